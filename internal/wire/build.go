@@ -1,0 +1,55 @@
+package wire
+
+import "github.com/miekg/dns"
+
+// The functions here that take buf build a message in its storage, from its
+// start, and grow it if they must.
+
+// AppendFixed appends the fields between a record's owner name and its RDATA.
+func AppendFixed(dst []byte, rrtype, class uint16, ttl uint32, size int) []byte {
+	dst = be.AppendUint16(be.AppendUint16(dst, rrtype), class)
+	return be.AppendUint16(be.AppendUint32(dst, ttl), uint16(size))
+}
+
+// Stripped returns m as it was before it was signed. buf may be m.Bytes, which
+// strips m in place and spoils it.
+func (m *Message) Stripped(buf []byte) []byte {
+	buf = append(buf[:0], m.Bytes[:m.BodyEnd]...)
+	AddCount(buf, Additional, -m.Signatures)
+	return buf
+}
+
+// AppendCovered appends m as signatures cover it: without them, and under the
+// given ID.
+func (m *Message) AppendCovered(dst []byte, id uint16) []byte {
+	start := len(dst)
+	dst = append(dst, m.Bytes[:m.BodyEnd]...)
+	SetID(dst[start:], id)
+	AddCount(dst[start:], Additional, -m.Signatures)
+	return dst
+}
+
+// Reply returns a response to m that holds only the question and, if m has
+// EDNS, an OPT record. It also serves an m whose Scan failed after the header,
+// and then echoes as much as was understood.
+func (m *Message) Reply(buf []byte, rcode int, flags uint16, why ExtendedError) []byte {
+	buf = append(buf[:0], m.Bytes[:max(HeaderSize, m.QuestionEnd)]...)
+	clear(buf[4:HeaderSize])
+	if m.QuestionEnd > HeaderSize {
+		SetCount(buf, Question, 1)
+	}
+	SetFlags(buf, Flags(buf)&(opcodeMask|FlagRD|FlagCD)|FlagQR|flags|uint16(rcode)&rcodeMask)
+	if m.HasEDNS() {
+		buf = appendOPT(buf, rcode, m.DO(), why)
+	}
+	return buf
+}
+
+// NewQuery returns a query of class IN with ID 0 and EDNS.
+func NewQuery(name Name, qtype, flags uint16, do bool) []byte {
+	msg := make([]byte, HeaderSize, MinUDPSize)
+	SetFlags(msg, flags)
+	SetCount(msg, Question, 1)
+	msg = be.AppendUint16(be.AppendUint16(append(msg, name...), qtype), dns.ClassINET)
+	return appendOPT(msg, dns.RcodeSuccess, do, ExtendedError{})
+}

@@ -1,0 +1,275 @@
+package wire
+
+import (
+	"errors"
+	"iter"
+
+	"github.com/miekg/dns"
+)
+
+// A Scheme is the kind of transaction signature on a message.
+type Scheme uint8
+
+// The schemes. A message never mixes them (draft 4.2).
+const (
+	Unsigned Scheme = iota
+	TSIG
+	SIG0
+	SIGZERO
+)
+
+// String returns the scheme's name as settings, logs and metrics spell it.
+func (s Scheme) String() string { return [...]string{"none", "tsig", "sig0", "sigzero"}[s] }
+
+// PublicKey reports whether the scheme is a SIG Zero.
+func (s Scheme) PublicKey() bool { return s == SIG0 || s == SIGZERO }
+
+const (
+	// TypeSIGZERO is the record type that the draft suggests, until IANA assigns one.
+	TypeSIGZERO uint16 = 248
+	// MaxSignatures is the most SIGZERO records that a message may carry.
+	MaxSignatures = 8
+)
+
+var (
+	errShort     = errors.New("the message is cut short")
+	errLong      = errors.New("the message is longer than 65535 bytes")
+	errTrailing  = errors.New("bytes follow the last record")
+	errQuestions = errors.New("there is more than one question or zone")
+	errOPT       = errors.New("an OPT record is misplaced or repeated")
+	errMisplaced = errors.New("a signature is not at the end of the additional section")
+	errMixed     = errors.New("signatures are combined in a forbidden way")
+	errTooMany   = errors.New("there are more than 8 SIGZERO records")
+)
+
+// A Message is a well-formed message and the places in it that matter to a
+// forwarder. It points into the bytes that were scanned.
+type Message struct {
+	Bytes []byte
+
+	// QType and QClass are zero if there is no question.
+	QType, QClass uint16
+	// QuestionEnd is where the records begin.
+	QuestionEnd int
+	// OPT is the EDNS record. Its Type is zero if there is none.
+	OPT Record
+
+	// Scheme and Signatures are the kind and number of the trailing signatures.
+	Scheme     Scheme
+	Signatures int
+	// BodyEnd is where the signatures begin, or else the end of the message.
+	BodyEnd int
+}
+
+// A Record locates one resource record in a message.
+type Record struct {
+	// Start is the offset of the owner name; RDATA is at [Data, End).
+	Start, Data, End int
+	TTL              uint32
+	Type, Class      uint16
+	Section          Section
+}
+
+// Scan checks that b parses to its last byte, with at most one question and
+// with any signatures where they belong, and describes it in m.
+func (m *Message) Scan(b []byte, sigzeroType uint16) error {
+	*m = Message{Bytes: b, BodyEnd: len(b)}
+	if len(b) > MaxSize {
+		return errLong
+	}
+	off, err := QuestionEnd(b)
+	if err != nil {
+		return err
+	}
+	if m.QuestionEnd = off; off > HeaderSize {
+		m.QType, m.QClass = be.Uint16(b[off-4:]), be.Uint16(b[off-2:])
+	}
+	for s := Answer; s <= Additional; s++ {
+		for range Count(b, s) {
+			r, err := readRecord(b, off, s)
+			if err != nil {
+				return err
+			}
+			if err := m.place(&r, sigzeroType); err != nil {
+				return err
+			}
+			off = r.End
+		}
+	}
+	if off != len(b) {
+		return errTrailing
+	}
+	return nil
+}
+
+// QuestionEnd checks the header and the question alone, and returns their size.
+func QuestionEnd(b []byte) (int, error) {
+	switch {
+	case len(b) < HeaderSize:
+		return 0, errShort
+	case Count(b, Question) == 0:
+		return HeaderSize, nil
+	case Count(b, Question) > 1:
+		return 0, errQuestions
+	}
+	off, err := SkipName(b, HeaderSize)
+	if err != nil {
+		return 0, err
+	}
+	if off+4 > len(b) {
+		return 0, errShort
+	}
+	return off + 4, nil
+}
+
+func readRecord(b []byte, start int, s Section) (Record, error) {
+	off, err := SkipName(b, start)
+	if err != nil {
+		return Record{}, err
+	}
+	data := off + fixedSize
+	if data > len(b) {
+		return Record{}, errShort
+	}
+	end := data + int(be.Uint16(b[off+8:]))
+	if end > len(b) {
+		return Record{}, errShort
+	}
+	return Record{
+		Start: start, Data: data, End: end, Section: s,
+		Type: be.Uint16(b[off:]), Class: be.Uint16(b[off+2:]), TTL: be.Uint32(b[off+4:]),
+	}, nil
+}
+
+// place notes r if it is an OPT record or a signature, and checks its position.
+func (m *Message) place(r *Record, sigzeroType uint16) error {
+	switch scheme := m.schemeOf(r, sigzeroType); {
+	case scheme == Unsigned && m.Signatures > 0, scheme != Unsigned && r.Section != Additional:
+		return errMisplaced
+	case r.Type == dns.TypeOPT:
+		if m.HasEDNS() || r.Section != Additional || m.Bytes[r.Start] != 0 {
+			return errOPT
+		}
+		m.OPT = *r
+	case scheme == Unsigned:
+	case m.Signatures == 0:
+		m.Scheme, m.Signatures, m.BodyEnd = scheme, 1, r.Start
+	case scheme != SIGZERO || m.Scheme != SIGZERO:
+		return errMixed
+	case m.Signatures == MaxSignatures:
+		return errTooMany
+	default:
+		m.Signatures++
+	}
+	return nil
+}
+
+func (m *Message) schemeOf(r *Record, sigzeroType uint16) Scheme {
+	switch {
+	case r.Type == dns.TypeTSIG:
+		return TSIG
+	case r.Type == sigzeroType:
+		return SIGZERO
+	case r.Type == dns.TypeSIG && r.End-r.Data >= 2 && be.Uint16(m.Bytes[r.Data:]) == 0:
+		return SIG0
+	}
+	return Unsigned
+}
+
+// Records yields every record but the signatures, in order.
+func (m *Message) Records() iter.Seq[Record] {
+	return func(yield func(Record) bool) {
+		off := m.QuestionEnd
+		for s := Answer; s <= Additional; s++ {
+			for n := Count(m.Bytes, s); n > 0 && off < m.BodyEnd; n-- {
+				r, _ := readRecord(m.Bytes, off, s) // Scan has checked it.
+				if !yield(r) {
+					return
+				}
+				off = r.End
+			}
+		}
+	}
+}
+
+// SignatureRecords yields the trailing signatures, in order.
+func (m *Message) SignatureRecords() iter.Seq[Record] {
+	return func(yield func(Record) bool) {
+		for off := m.BodyEnd; off < len(m.Bytes); {
+			r, _ := readRecord(m.Bytes, off, Additional) // Scan has checked it.
+			if !yield(r) {
+				return
+			}
+			off = r.End
+		}
+	}
+}
+
+// Owner returns the name of r.
+func (m *Message) Owner(r Record) Name { return NameAt(m.Bytes, r.Start) }
+
+// Data returns the RDATA of r. Names in it may be compressed.
+func (m *Message) Data(r Record) []byte { return m.Bytes[r.Data:r.End] }
+
+// RawQName returns the question's name in the case it came in, or nil. Being
+// the first name in the message, it is never compressed.
+func (m *Message) RawQName() []byte {
+	if m.QuestionEnd == HeaderSize {
+		return nil
+	}
+	return m.Bytes[HeaderSize : m.QuestionEnd-4]
+}
+
+// QName returns the name in the question or zone section, or the zero Name.
+func (m *Message) QName() Name {
+	if m.QuestionEnd == HeaderSize {
+		return ""
+	}
+	return NameAt(m.Bytes, HeaderSize)
+}
+
+// IsTransfer reports whether m asks for AXFR or IXFR.
+func (m *Message) IsTransfer() bool {
+	return Opcode(m.Bytes) == dns.OpcodeQuery && (m.QType == dns.TypeAXFR || m.QType == dns.TypeIXFR)
+}
+
+// IsPrivileged reports whether m is anything but an ordinary query.
+func (m *Message) IsPrivileged() bool {
+	return Opcode(m.Bytes) != dns.OpcodeQuery || m.IsTransfer() || m.QType == dns.TypeTKEY
+}
+
+// Answers reports whether reply is a response with the opcode and question of
+// request. Only an error or a truncated reply may leave the question out, and
+// the reply to an UPDATE (RFC 2136, 3.8). IDs are not compared.
+func Answers(reply, request []byte) bool {
+	end, err := QuestionEnd(reply)
+	if err != nil || !Has(reply, FlagQR) || Opcode(reply) != Opcode(request) {
+		return false
+	}
+	if end == HeaderSize {
+		failed := Rcode(reply) != dns.RcodeSuccess && Rcode(reply) != dns.RcodeNameError
+		return failed || Has(reply, FlagTC) || Count(request, Question) == 0 || Opcode(request) == dns.OpcodeUpdate
+	}
+	if Count(request, Question) != 1 || len(request) < end {
+		return false
+	}
+	for i := HeaderSize; i < end-4; i++ {
+		if lower(reply[i]) != lower(request[i]) {
+			return false
+		}
+	}
+	return be.Uint32(reply[end-4:]) == be.Uint32(request[end-4:])
+}
+
+// OriginalID returns the Original ID field of the first SIGZERO, or else the
+// message ID.
+func (m *Message) OriginalID() uint16 {
+	if m.Scheme == SIGZERO {
+		for r := range m.SignatureRecords() {
+			if data := m.Data(r); len(data) >= 4 {
+				return be.Uint16(data[2:])
+			}
+		}
+	}
+	return ID(m.Bytes)
+}
