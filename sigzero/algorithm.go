@@ -1,0 +1,206 @@
+package sigzero
+
+import (
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/rsa"
+	_ "crypto/sha1" //nolint:gosec // Algorithms 5 and 7 verify only on request.
+	_ "crypto/sha256"
+	_ "crypto/sha512"
+	"encoding/asn1"
+	"errors"
+	"fmt"
+	"math/big"
+	"strconv"
+
+	"github.com/cloudflare/circl/sign/ed448"
+	"github.com/miekg/dns"
+)
+
+// An Algorithm is a number from IANA's DNS Security Algorithm registry.
+type Algorithm uint8
+
+// The supported algorithms. The two with SHA-1 never sign, and verify only
+// where [Verifier.Algorithms] lists them.
+const (
+	RSASHA1          Algorithm = 5
+	RSASHA1NSEC3SHA1 Algorithm = 7
+	RSASHA256        Algorithm = 8
+	RSASHA512        Algorithm = 10
+	ECDSAP256SHA256  Algorithm = 13
+	ECDSAP384SHA384  Algorithm = 14
+	ED25519          Algorithm = 15
+	ED448            Algorithm = 16
+)
+
+// String returns the algorithm's mnemonic, or its number if it has none.
+func (a Algorithm) String() string {
+	if name, ok := dns.AlgorithmToString[uint8(a)]; ok {
+		return name
+	}
+	return strconv.Itoa(int(a))
+}
+
+const (
+	minRSABits = 1024
+	maxRSABits = 4096
+)
+
+// A suite is one algorithm's key and signature formats.
+type suite interface {
+	decode(key []byte) (crypto.PublicKey, error)
+	// encode returns nil for a key of another kind.
+	encode(key crypto.PublicKey) []byte
+	signatureSize(key crypto.PublicKey) int
+	sign(key crypto.Signer, data []byte) ([]byte, error)
+	verify(key crypto.PublicKey, data, signature []byte) bool
+}
+
+var suites = map[Algorithm]suite{
+	RSASHA1:          rsaSuite{crypto.SHA1},
+	RSASHA1NSEC3SHA1: rsaSuite{crypto.SHA1},
+	RSASHA256:        rsaSuite{crypto.SHA256},
+	RSASHA512:        rsaSuite{crypto.SHA512},
+	ECDSAP256SHA256:  ecdsaSuite{crypto.SHA256, elliptic.P256()},
+	ECDSAP384SHA384:  ecdsaSuite{crypto.SHA384, elliptic.P384()},
+	ED25519:          edSuite[ed25519.PublicKey]{ed25519.PublicKeySize, ed25519.Verify},
+	ED448: edSuite[ed448.PublicKey]{ed448.PublicKeySize, func(key ed448.PublicKey, data, signature []byte) bool {
+		return ed448.Verify(key, data, signature, "")
+	}},
+}
+
+func (a Algorithm) usesSHA1() bool { return a == RSASHA1 || a == RSASHA1NSEC3SHA1 }
+
+func digest(hash crypto.Hash, data []byte) []byte {
+	h := hash.New()
+	h.Write(data)
+	return h.Sum(nil)
+}
+
+// rsaSuite follows RFC 3110 and RFC 5702.
+type rsaSuite struct{ hash crypto.Hash }
+
+func (rsaSuite) decode(key []byte) (crypto.PublicKey, error) {
+	if len(key) < 3 {
+		return nil, errors.New("the RSA key is cut short")
+	}
+	size, key := int(key[0]), key[1:]
+	if size == 0 {
+		size, key = int(be.Uint16(key)), key[2:]
+	}
+	if size > len(key) {
+		return nil, errors.New("the RSA key is cut short")
+	}
+	e, n := new(big.Int).SetBytes(key[:size]), new(big.Int).SetBytes(key[size:])
+	if e.BitLen() < 2 || e.BitLen() > 31 || e.Bit(0) == 0 {
+		return nil, errors.New("the RSA exponent is not an odd number from 3 to 2^31-1")
+	}
+	if n.BitLen() < minRSABits || n.BitLen() > maxRSABits {
+		return nil, fmt.Errorf("the RSA modulus has %d bits, not %d to %d", n.BitLen(), minRSABits, maxRSABits)
+	}
+	return &rsa.PublicKey{N: n, E: int(e.Int64())}, nil
+}
+
+func (rsaSuite) encode(key crypto.PublicKey) []byte {
+	k, ok := key.(*rsa.PublicKey)
+	if !ok {
+		return nil
+	}
+	e := big.NewInt(int64(k.E)).Bytes()
+	return append(append([]byte{byte(len(e))}, e...), k.N.Bytes()...)
+}
+
+func (rsaSuite) signatureSize(key crypto.PublicKey) int { return key.(*rsa.PublicKey).Size() }
+
+func (s rsaSuite) sign(key crypto.Signer, data []byte) ([]byte, error) {
+	return key.Sign(rand.Reader, digest(s.hash, data), s.hash)
+}
+
+func (s rsaSuite) verify(key crypto.PublicKey, data, signature []byte) bool {
+	return rsa.VerifyPKCS1v15(key.(*rsa.PublicKey), s.hash, digest(s.hash, data), signature) == nil
+}
+
+// ecdsaSuite follows RFC 6605: keys and signatures are two fixed-size integers.
+type ecdsaSuite struct {
+	hash  crypto.Hash
+	curve elliptic.Curve
+}
+
+func (s ecdsaSuite) decode(key []byte) (crypto.PublicKey, error) {
+	const uncompressed = 4 // SEC 1, 2.3.3
+	k, err := ecdsa.ParseUncompressedPublicKey(s.curve, append([]byte{uncompressed}, key...))
+	if err != nil {
+		return nil, fmt.Errorf("the key is not a point on %s", s.curve.Params().Name)
+	}
+	return k, nil
+}
+
+func (s ecdsaSuite) encode(key crypto.PublicKey) []byte {
+	k, ok := key.(*ecdsa.PublicKey)
+	if !ok || k.Curve != s.curve {
+		return nil
+	}
+	point, err := k.Bytes()
+	if err != nil {
+		return nil
+	}
+	return point[1:]
+}
+
+func (s ecdsaSuite) signatureSize(crypto.PublicKey) int { return 2 * s.hash.Size() }
+
+func (s ecdsaSuite) sign(key crypto.Signer, data []byte) ([]byte, error) {
+	der, err := key.Sign(rand.Reader, digest(s.hash, data), s.hash)
+	if err != nil {
+		return nil, err
+	}
+	var pair struct{ R, S *big.Int }
+	if _, err := asn1.Unmarshal(der, &pair); err != nil {
+		return nil, err
+	}
+	half := s.hash.Size()
+	if max(pair.R.BitLen(), pair.S.BitLen()) > 8*half {
+		return nil, errors.New("the signature is too large for its curve")
+	}
+	signature := make([]byte, 2*half)
+	pair.R.FillBytes(signature[:half])
+	pair.S.FillBytes(signature[half:])
+	return signature, nil
+}
+
+func (s ecdsaSuite) verify(key crypto.PublicKey, data, signature []byte) bool {
+	half := s.hash.Size()
+	return len(signature) == 2*half && ecdsa.Verify(key.(*ecdsa.PublicKey), digest(s.hash, data),
+		new(big.Int).SetBytes(signature[:half]), new(big.Int).SetBytes(signature[half:]))
+}
+
+// edSuite follows RFC 8080.
+type edSuite[K ~[]byte] struct {
+	keySize int
+	valid   func(key K, data, signature []byte) bool
+}
+
+func (s edSuite[K]) decode(key []byte) (crypto.PublicKey, error) {
+	if len(key) != s.keySize {
+		return nil, fmt.Errorf("the key has %d bytes, not %d", len(key), s.keySize)
+	}
+	return K(key), nil
+}
+
+func (edSuite[K]) encode(key crypto.PublicKey) []byte {
+	k, _ := key.(K)
+	return k
+}
+
+func (s edSuite[K]) signatureSize(crypto.PublicKey) int { return 2 * s.keySize }
+
+func (edSuite[K]) sign(key crypto.Signer, data []byte) ([]byte, error) {
+	return key.Sign(rand.Reader, data, crypto.Hash(0))
+}
+
+func (s edSuite[K]) verify(key crypto.PublicKey, data, signature []byte) bool {
+	return s.valid(key.(K), data, signature)
+}
