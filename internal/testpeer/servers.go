@@ -1,0 +1,213 @@
+package testpeer
+
+import (
+	"cmp"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"os/exec"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/miekg/dns"
+)
+
+// A Server is a running peer.
+type Server struct {
+	*Process
+	Addr netip.AddrPort
+	// Dir holds its configuration and data.
+	Dir string
+}
+
+// Port returns the port as command lines want it.
+func (s *Server) Port() string { return strconv.Itoa(int(s.Addr.Port())) }
+
+// Restart starts the server again, on the same address and files, after Kill or
+// Stop. It returns when the port is open.
+func (s *Server) Restart(t testing.TB) {
+	t.Helper()
+	s.start(t, s.cmd.Path, s.cmd.Args[1:]...)
+}
+
+func newServer(t testing.TB, addr netip.AddrPort) *Server {
+	t.Helper()
+	if !addr.IsValid() {
+		addr = FreeAddr(t)
+	}
+	dir, err := os.MkdirTemp("", "peer") //nolint:usetesting // t.TempDir is too long for Knot's control socket.
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	return &Server{Addr: addr, Dir: dir}
+}
+
+func (s *Server) start(t testing.TB, program string, args ...string) {
+	t.Helper()
+	cmd := exec.Command(Path(t, program), args...)
+	cmd.Dir = s.Dir
+	s.Process = Start(t, cmd)
+	s.Await(t, "its port to open", func() bool {
+		conn, err := net.DialTimeout("tcp", s.Addr.String(), time.Second)
+		return err == nil && conn.Close() == nil
+	})
+}
+
+// awaitZones waits until the server answers for each zone.
+func (s *Server) awaitZones(t testing.TB, zones []Zone) {
+	t.Helper()
+	client := dns.Client{Timeout: 200 * time.Millisecond}
+	for _, z := range zones {
+		s.Await(t, "the zone "+z.Name+" to load", func() bool {
+			reply, _, err := client.Exchange(new(dns.Msg).SetQuestion(dns.Fqdn(z.Name), dns.TypeSOA), s.Addr.String())
+			return err == nil && reply.Authoritative
+		})
+	}
+}
+
+// A Zone is a primary zone.
+type Zone struct {
+	Name string
+	// Records are zone-file lines. An SOA, an NS and its address are added.
+	Records string
+	// File, if set, is a whole zone file to serve in place of Records.
+	File string
+	// Options, for BIND, replace the statements that let the server's keys update
+	// and transfer the zone.
+	Options string
+}
+
+// Text returns the zone file.
+func (z Zone) Text() string {
+	return fmt.Sprintf("$ORIGIN %s\n$TTL 300\n@ SOA ns hostmaster 1 3600 600 86400 60\n@ NS ns\nns A 127.0.0.1\n%s\n",
+		dns.Fqdn(z.Name), z.Records)
+}
+
+func (z Zone) write(t testing.TB, dir string, index int) string {
+	t.Helper()
+	if z.File != "" {
+		return z.File
+	}
+	return WriteFile(t, dir, fmt.Sprintf("%d.zone", index), z.Text())
+}
+
+// Authority describes an authoritative server.
+type Authority struct {
+	// Addr is chosen if it is not set.
+	Addr  netip.AddrPort
+	Zones []Zone
+	// Keys may update and transfer every zone.
+	Keys []TSIGKey
+	// Options goes into BIND's options block, or Knot's server section. Extra goes
+	// at the end of the configuration.
+	Options, Extra string
+}
+
+// BIND starts named.
+func BIND(t testing.TB, a Authority) *Server {
+	t.Helper()
+	s := newServer(t, a.Addr)
+	var conf strings.Builder
+	fmt.Fprintf(&conf, `options {
+	directory %q; pid-file none; session-keyfile none;
+	listen-on port %d { %s; }; listen-on-v6 { none; };
+	recursion no; dnssec-validation no; notify no; allow-transfer { none; };
+	%s
+};
+controls { };
+`, s.Dir, s.Addr.Port(), s.Addr.Addr(), a.Options)
+	var acl strings.Builder
+	for _, k := range a.Keys {
+		conf.WriteString(k.Statement())
+		acl.WriteString(`key "` + k.Name + `"; `)
+	}
+	grants := fmt.Sprintf("allow-update { %[1]s }; allow-transfer { %[1]s };", cmp.Or(acl.String(), "none;"))
+	for i, z := range a.Zones {
+		fmt.Fprintf(&conf, "zone %q { type primary; file %q; %s };\n", z.Name, z.write(t, s.Dir, i), cmp.Or(z.Options, grants))
+	}
+	s.start(t, "named", "-g", "-n", "1", "-c", WriteFile(t, s.Dir, "named.conf", conf.String()+a.Extra))
+	s.awaitZones(t, a.Zones)
+	return s
+}
+
+// Knot starts knotd.
+func Knot(t testing.TB, a Authority) *Server {
+	t.Helper()
+	s := newServer(t, a.Addr)
+	var conf strings.Builder
+	fmt.Fprintf(&conf, `server:
+  rundir: %[1]s
+  listen: %[2]s@%[3]d
+  udp-workers: 1
+  tcp-workers: 1
+  background-workers: 1
+  %[4]s
+database:
+  storage: %[1]s
+log:
+  - target: stderr
+    any: info
+`, s.Dir, s.Addr.Addr(), s.Addr.Port(), a.Options)
+	var names []string
+	for _, k := range a.Keys {
+		fmt.Fprintf(&conf, "key:\n  - id: %s\n    algorithm: %s\n    secret: %s\n", k.Name, k.Algorithm, k.Secret)
+		names = append(names, k.Name)
+	}
+	acl := ""
+	if len(names) > 0 {
+		fmt.Fprintf(&conf, "acl:\n  - id: keys\n    key: [%s]\n    action: [update, transfer]\n", strings.Join(names, ", "))
+		acl = "    acl: keys\n"
+	}
+	for i, z := range a.Zones {
+		fmt.Fprintf(&conf, "zone:\n  - domain: %s\n    file: %s\n    zonefile-sync: -1\n%s", z.Name, z.write(t, s.Dir, i), acl)
+	}
+	s.start(t, "knotd", "-c", WriteFile(t, s.Dir, "knot.conf", conf.String()+a.Extra))
+	s.awaitZones(t, a.Zones)
+	return s
+}
+
+// Dnsdist starts dnsdist with more lines of configuration, such as newServer.
+func Dnsdist(t testing.TB, config string) *Server {
+	t.Helper()
+	s := newServer(t, netip.AddrPort{})
+	conf := fmt.Sprintf("setSecurityPollSuffix(\"\")\nsetLocal(%q)\n%s\n", s.Addr, config)
+	s.start(t, "dnsdist", "--supervised", "--disable-syslog", "-C", WriteFile(t, s.Dir, "dnsdist.conf", conf))
+	return s
+}
+
+// Unbound starts unbound, with more lines for its server section. It forwards
+// every name to the address in forward, so it never asks a root server.
+func Unbound(t testing.TB, options, forward string) *Server {
+	t.Helper()
+	s := newServer(t, netip.AddrPort{})
+	conf := fmt.Sprintf(`server:
+  interface: %s@%d
+  directory: %q
+  chroot: ""
+  username: ""
+  pidfile: ""
+  use-syslog: no
+  do-not-query-localhost: no
+  module-config: "iterator"
+  local-zone: "test." nodefault
+  %s
+forward-zone:
+  name: "."
+  forward-addr: %s
+`, s.Addr.Addr(), s.Addr.Port(), s.Dir, options, forward)
+	s.start(t, "unbound", "-d", "-c", WriteFile(t, s.Dir, "unbound.conf", conf))
+	return s
+}
+
+// Redis starts redis-server, without persistence unless args turn it on.
+func Redis(t testing.TB, args ...string) *Server {
+	t.Helper()
+	s := newServer(t, netip.AddrPort{})
+	s.start(t, "redis-server", append([]string{"--bind", s.Addr.Addr().String(), "--port", s.Port(), "--save", ""}, args...)...)
+	s.AwaitLog(t, "Ready to accept connections")
+	return s
+}

@@ -1,0 +1,99 @@
+// Package textfile reads the files that operators write, however their editor
+// saved them. It is the one place where encodings and line ends are handled.
+package textfile
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"unicode/utf16"
+)
+
+// MaxSize is far above any real file: 10,000 RSA keys take a quarter of it.
+const MaxSize = 16 << 20
+
+// An Error is a fault at a place in a file. It never quotes a secret.
+type Error struct {
+	File string
+	// Line counts from 1, and is 0 for a fault of the whole file.
+	Line int
+	Err  error
+}
+
+// Errorf returns an [Error].
+func Errorf(file string, line int, format string, args ...any) error {
+	return &Error{file, line, fmt.Errorf(format, args...)}
+}
+
+func (e *Error) Error() string {
+	if e.Line == 0 {
+		return fmt.Sprintf("%s: %v", e.File, e.Err)
+	}
+	return fmt.Sprintf("%s:%d: %v", e.File, e.Line, e.Err)
+}
+
+func (e *Error) Unwrap() error { return e.Err }
+
+// Read returns a file's text as [Decode] does.
+func Read(path string) (string, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return "", err
+	}
+	defer f.Close()
+	return Decode(path, f)
+}
+
+// Decode reads r, which errors call name, and returns its text without a
+// byte-order mark, in UTF-8 if it was UTF-16, and with "\n" ending every line.
+// Bytes of a legacy code page are kept: they can do no harm in a comment.
+func Decode(name string, r io.Reader) (string, error) {
+	data, err := io.ReadAll(io.LimitReader(r, MaxSize+1))
+	if err != nil {
+		return "", err
+	}
+	if len(data) > MaxSize {
+		return "", Errorf(name, 0, "larger than %d MiB; is this the right file?", MaxSize>>20)
+	}
+	text, err := toUTF8(data)
+	if err != nil {
+		return "", &Error{File: name, Err: err}
+	}
+	// A mark can also stand mid-file, where two files were joined.
+	text = strings.NewReplacer("\r\n", "\n", "\r", "\n", "\uFEFF", "", "\u00A0", " ").Replace(text)
+	text = strings.TrimSuffix(text, "\x1a") // The end-of-file mark of DOS.
+	if i := strings.IndexByte(text, 0); i >= 0 {
+		return "", Errorf(name, 1+strings.Count(text[:i], "\n"), "not text: it has a NUL byte; save it as UTF-8")
+	}
+	if text != "" && !strings.HasSuffix(text, "\n") {
+		text += "\n"
+	}
+	return text, nil
+}
+
+// toUTF8 knows UTF-16 by its mark, or by the zero half of a first ASCII character.
+func toUTF8(data []byte) (string, error) {
+	var order binary.ByteOrder
+	switch {
+	case len(data) < 2:
+		return string(data), nil
+	case bytes.HasPrefix(data, []byte{0xFF, 0xFE}), data[0] != 0 && data[1] == 0:
+		order = binary.LittleEndian
+	case bytes.HasPrefix(data, []byte{0xFE, 0xFF}), data[0] == 0 && data[1] != 0:
+		order = binary.BigEndian
+	default:
+		return string(data), nil
+	}
+	if len(data)%2 != 0 {
+		return "", errors.New("UTF-16 text that ends in half a character; save it as UTF-8")
+	}
+	units := make([]uint16, len(data)/2)
+	for i := range units {
+		units[i] = order.Uint16(data[2*i:])
+	}
+	return string(utf16.Decode(units)), nil
+}
