@@ -1,0 +1,118 @@
+// Command sig0proxy is a DNS forwarder that verifies and makes SIG(0), SIGZERO
+// and TSIG signatures, and the clients and tools that go with it.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"slices"
+	"strings"
+	"syscall"
+)
+
+// stdio is a command's standard streams.
+type stdio struct {
+	in       io.Reader
+	out, err io.Writer
+}
+
+type command struct {
+	name, summary string
+	run           func(ctx context.Context, std stdio, args []string) error
+}
+
+var commands = []command{
+	{"version", "Print the version", runVersion},
+}
+
+// Exit codes, which docs/commands.md promises.
+const (
+	exitFailure   = 1
+	exitUsage     = 2
+	exitNoReply   = 3
+	exitUntrusted = 4
+	exitRefused   = 5
+	exitUndecided = 6
+)
+
+// An exitError is a failure with an exit code other than exitFailure.
+type exitError struct {
+	error
+	code int
+}
+
+func (e exitError) Unwrap() error { return e.error }
+
+// usageErrorf reports a fault in the command line.
+func usageErrorf(format string, args ...any) error {
+	return exitError{fmt.Errorf(format, args...), exitUsage}
+}
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // The second signal has its default effect.
+	os.Exit(run(ctx, stdio{os.Stdin, os.Stdout, os.Stderr}, os.Args[1:]))
+}
+
+// run runs a command line and returns its exit code.
+func run(ctx context.Context, std stdio, args []string) int {
+	name, args := splitCommand(args)
+	if name == "help" {
+		printOverview(std.out)
+		return 0
+	}
+	i := slices.IndexFunc(commands, func(c command) bool { return c.name == name })
+	if i < 0 {
+		return report(std, "sig0proxy", usageErrorf("there is no command %q", name))
+	}
+	return report(std, "sig0proxy "+name, commands[i].run(ctx, std, args))
+}
+
+func splitCommand(args []string) (name string, rest []string) {
+	switch {
+	case len(args) == 0:
+		return "serve", nil
+	case args[0] == "help" && len(args) > 1 && !isHelp(args[1]):
+		return args[1], []string{"--help"}
+	case isHelp(args[0]):
+		return "help", nil
+	case args[0] == "--version", args[0] == "-version":
+		return "version", args[1:]
+	case strings.HasPrefix(args[0], "-"):
+		return "serve", args
+	}
+	return args[0], args[1:]
+}
+
+func report(std stdio, program string, err error) int {
+	if err == nil || errors.Is(err, flag.ErrHelp) {
+		return 0
+	}
+	fmt.Fprintf(std.err, "%s: %v\n", program, err)
+	exit, ok := errors.AsType[exitError](err)
+	if !ok {
+		return exitFailure
+	}
+	if exit.code == exitUsage {
+		fmt.Fprintf(std.err, "Run \"%s --help\" for usage.\n", program)
+	}
+	return exit.code
+}
+
+func printOverview(w io.Writer) {
+	fmt.Fprint(w, `sig0proxy is a DNS forwarder that verifies and makes SIG(0), SIGZERO and TSIG signatures.
+
+Usage: sig0proxy [COMMAND] [FLAGS]
+
+Commands:
+`)
+	for _, c := range commands {
+		fmt.Fprintf(w, "  %-9s%s\n", c.name, c.summary)
+	}
+	fmt.Fprint(w, "\nWith no command it serves. Run \"sig0proxy COMMAND --help\" for a command's flags.\n")
+}
