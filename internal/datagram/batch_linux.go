@@ -1,0 +1,145 @@
+//go:build !portable
+
+package datagram
+
+import (
+	"os"
+	"runtime"
+	"sync"
+
+	"golang.org/x/sys/unix"
+)
+
+// slotSize holds any datagram. The odd tail keeps the slots' starts, which are
+// all that is usually touched, in different sets of the processor's cache.
+const slotSize = 1<<16 + 320
+
+// A reader is the buffers for one recvmmsg. Sockets borrow one only while they
+// have something to read, so idle sockets cost no memory.
+type reader struct {
+	headers
+	data []byte
+}
+
+// readers is not a sync.Pool, because its buffers are mapped outside the heap:
+// there only the pages that datagrams have touched take memory, and the garbage
+// collector's target does not grow by megabytes that hold nothing.
+var readers struct {
+	sync.Mutex
+	free []*reader
+}
+
+func borrowReader() (*reader, error) {
+	readers.Lock()
+	defer readers.Unlock()
+	if last := len(readers.free) - 1; last >= 0 {
+		r := readers.free[last]
+		readers.free = readers.free[:last]
+		return r, nil
+	}
+	data, err := unix.Mmap(-1, 0, batchSize*slotSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
+	if err != nil {
+		return nil, os.NewSyscallError("mmap", err)
+	}
+	_ = unix.Madvise(data, unix.MADV_NOHUGEPAGE) // Advice only.
+	r := &reader{data: data}
+	for i := range batchSize {
+		r.arm(i)
+	}
+	return r, nil
+}
+
+func (r *reader) giveBack() {
+	readers.Lock()
+	defer readers.Unlock()
+	if len(readers.free) > 2*maxSockets {
+		_ = unix.Munmap(r.data) // It fails only for memory that is not mapped.
+		return
+	}
+	readers.free = append(readers.free, r)
+}
+
+func (r *reader) arm(i int) {
+	r.point(i, r.data[i*slotSize:][:slotSize], len(r.slots[i].name), unix.CmsgSpace(unix.SizeofInet6Pktinfo))
+}
+
+// read stays in one RawConn.Read for as long as it can. The poller then keeps
+// every wake-up since the last recvmmsg, and a short batch proves the socket
+// empty without a further call that ends in EAGAIN.
+func (c *Conn) read(handle func([]byte, Peer)) (failure error) {
+	err := c.socket.raw.Read(func(fd uintptr) (done bool) {
+		for !c.stopped.Load() {
+			var n int
+			if n, failure = readBatch(fd, handle); n < batchSize {
+				return failure != nil
+			}
+			runtime.Gosched() // Let the batch be sent before the next is read.
+		}
+		return true
+	})
+	if failure != nil {
+		return failure
+	}
+	return err
+}
+
+func readBatch(fd uintptr, handle func([]byte, Peer)) (int, error) {
+	r, err := borrowReader()
+	if err != nil {
+		return 0, err
+	}
+	defer r.giveBack()
+	n, errno := r.call(unix.SYS_RECVMMSG, fd, 0, batchSize)
+	if errno == unix.EAGAIN {
+		return 0, nil
+	} else if errno != 0 {
+		return 0, errno
+	}
+	for i := range n {
+		size := int(r.msgs[i].size)
+		handle(r.data[i*slotSize:][:size:size], r.peer(i))
+		r.arm(i)
+	}
+	return n, nil
+}
+
+// A writer is the state of one Sender's sendmmsg calls.
+type writer struct {
+	headers
+	sent, count int
+	failure     error
+	flush       func(fd uintptr) bool // send, bound once so that passing it does not allocate.
+}
+
+func newWriter() *writer {
+	w := new(writer)
+	w.flush = w.send
+	return w
+}
+
+func (w *writer) write(c *Conn, data []byte, packets []packet) {
+	for ; len(packets) > 0; packets = packets[w.count:] {
+		w.sent, w.count, w.failure = 0, min(len(packets), batchSize), nil
+		for i := range w.count {
+			p, s := &packets[i], &w.slots[i]
+			w.point(i, data[p.start:p.end], s.setName(&p.to), s.control.setSource(p.to.path.local))
+		}
+		c.fail(c.socket.raw.Write(w.flush))
+		c.fail(w.failure)
+	}
+}
+
+func (w *writer) send(fd uintptr) (done bool) {
+	for w.sent < w.count {
+		switch n, errno := w.call(unix.SYS_SENDMMSG, fd, w.sent, w.count); errno {
+		case 0:
+			w.sent += n
+		case unix.EAGAIN:
+			return false
+		default: // One unreachable peer must not cost the others their replies.
+			w.sent++
+			w.failure = errno
+		}
+	}
+	return true
+}
