@@ -1,0 +1,98 @@
+package resolverclient
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"net/url"
+	"strconv"
+	"strings"
+)
+
+type transport uint8
+
+const (
+	overUDP transport = iota // with TCP for what needs it
+	overTCP
+	overTLS
+	overHTTPS
+)
+
+var schemes = map[string]struct {
+	transport transport
+	port      string
+}{
+	"": {overUDP, "53"}, "udp": {overUDP, "53"}, "tcp": {overTCP, "53"},
+	"tls": {overTLS, "853"}, "https": {overHTTPS, "443"},
+}
+
+// An Address says where an upstream is and how to talk to it.
+type Address struct {
+	transport transport
+	host      string
+	port      uint16
+	path      string
+}
+
+// ParseAddress reads host[:port], which is UDP and TCP, or a URL with the scheme
+// tcp, tls or https. The host is an IP address or a name.
+func ParseAddress(s string) (Address, error) {
+	name, rest, found := strings.Cut(s, "://")
+	if !found {
+		name, rest = "", s
+	}
+	scheme, ok := schemes[strings.ToLower(name)]
+	if !ok {
+		return Address{}, fmt.Errorf("unknown scheme %q; use host[:port], tcp://, tls:// or https://", name)
+	}
+	hostPort, path, _ := strings.Cut(rest, "/")
+	if strings.Contains(hostPort, "@") {
+		return Address{}, errors.New(`an address cannot contain "@"; write a port as host:port`)
+	}
+	host, port, err := net.SplitHostPort(hostPort)
+	if err != nil {
+		host, port = strings.TrimSuffix(strings.TrimPrefix(hostPort, "["), "]"), scheme.port
+	}
+	number, err := strconv.ParseUint(port, 10, 16)
+	if err != nil || number == 0 {
+		return Address{}, fmt.Errorf("%q: the port is not a number from 1 to 65535", s)
+	}
+	if !validHost(host) {
+		return Address{}, fmt.Errorf("%q: the host is neither an IP address nor a name", s)
+	}
+	a := Address{transport: scheme.transport, host: host, port: uint16(number)}
+	if a.transport == overHTTPS {
+		a.path = "/" + cmp.Or(path, "dns-query")
+		_, err = url.Parse(a.String())
+		return a, err
+	}
+	if path != "" {
+		return Address{}, fmt.Errorf("%q: only https:// takes a path", s)
+	}
+	return a, nil
+}
+
+func validHost(host string) bool {
+	if _, err := netip.ParseAddr(host); err == nil {
+		return true
+	}
+	const digits = ".0123456789"
+	return strings.Trim(host, digits) != "" &&
+		strings.Trim(strings.ToLower(host), digits+"abcdefghijklmnopqrstuvwxyz-_") == ""
+}
+
+// String returns the address in full, in the form that ParseAddress reads.
+func (a Address) String() string {
+	return [...]string{"", "tcp://", "tls://", "https://"}[a.transport] + a.HostPort() + a.path
+}
+
+// HostPort returns the address without its scheme and path.
+func (a Address) HostPort() string { return net.JoinHostPort(a.host, strconv.Itoa(int(a.port))) }
+
+// IsTLS reports whether the scheme is tls.
+func (a Address) IsTLS() bool { return a.transport == overTLS }
+
+// IsEncrypted reports whether the scheme is tls or https.
+func (a Address) IsEncrypted() bool { return a.transport >= overTLS }

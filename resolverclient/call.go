@@ -1,0 +1,277 @@
+package resolverclient
+
+import (
+	"cmp"
+	"crypto"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+)
+
+// A Query is a request and the way to send it.
+type Query struct {
+	// Message must be a well-formed request. The client writes each attempt's ID into
+	// it, so it is the client's until the call ends. The request as the upstream saw
+	// it is Message under the reply's ID.
+	Message []byte
+	// KeepID sends the message under the ID that it has.
+	KeepID bool
+	// Stream rules out UDP.
+	Stream bool
+	// Once tries the upstreams in the order given, and moves on to the next only if
+	// the message provably never left.
+	Once bool
+	// Timeout bounds the call, retries included. Zero means [Config.Timeout].
+	Timeout time.Duration
+}
+
+// A Reply came from an upstream and has the ID, opcode and question of the query.
+// Nothing after the question has been looked at.
+type Reply struct {
+	Message []byte
+	*Channel
+}
+
+// A Channel is what is known about the way that a reply came.
+type Channel struct {
+	Upstream string
+	Stream   bool
+	Loopback bool
+	// PeerKey is the public key of the upstream's certificate. It is nil without TLS.
+	PeerKey crypto.PublicKey
+	// Certified means that an authority vouches for PeerKey, and Keyed that
+	// [Config.TrustKey] does.
+	Certified, Keyed bool
+}
+
+// A Handler follows one call. Its methods run on the goroutine that reads a
+// socket, so they must not block; a reply is valid until they return.
+type Handler interface {
+	// Accept judges a reply. It runs under the Client's lock, and must not call it.
+	Accept(Reply) bool
+	// Done is called exactly once, with the accepted reply or with an error.
+	Done(Reply, error)
+}
+
+// A Call is a query in progress. It can be embedded in the caller's own state, and
+// used again once Done has been called, so that a query allocates nothing.
+type Call struct {
+	Query
+	Handler Handler
+
+	progress
+}
+
+type progress struct {
+	index       int  // in Client.calls
+	active      bool // index is valid
+	attempts    [maxAttempts]attempt
+	only        *upstream // A probe's target.
+	last        *upstream
+	tried       uint32 // A bit for each upstream.
+	tries       int
+	mayHaveLeft bool
+	deadline    time.Time
+	retryAt     time.Time
+	err         error
+}
+
+// An attempt is one copy of a query on one line. Earlier attempts stay open when
+// another is made, since an upstream that is late may only be recursing.
+type attempt struct {
+	call     *Call
+	line     *line // nil when the slot is free
+	id       uint16
+	sentAt   time.Time
+	answered bool
+}
+
+// Start begins a call without blocking. Done may be called before it returns.
+func (c *Client) Start(call *Call) { c.start(call, nil) }
+
+func (c *Client) start(call *Call, only *upstream) {
+	now := time.Now()
+	c.mu.Lock()
+	defer c.unlock()
+	call.progress = progress{
+		index: len(c.calls), active: true, only: only,
+		deadline: now.Add(cmp.Or(call.Timeout, c.config.Timeout)),
+	}
+	c.calls = append(c.calls, call)
+	if c.ctx.Err() != nil {
+		c.fail(call, errClosed)
+		return
+	}
+	c.try(call, now, nil)
+}
+
+// try sends the query to the best upstream that will take it. If none will, and
+// no attempt is outstanding, the call fails with the last cause.
+func (c *Client) try(call *Call, now time.Time, cause error) {
+	for call.mayTry(len(c.upstreams)) {
+		u := c.choose(call, now)
+		if u == nil {
+			cause = cmp.Or(cause, ErrLoop)
+			break
+		}
+		call.last = u
+		call.tried |= 1 << u.index
+		call.retryAt = now.Add(firstRetry << min(call.tries, maxAttempts))
+		call.tries++
+		err := c.send(call, u, now)
+		if err == nil {
+			return
+		}
+		cause = fmt.Errorf("%s: %w", u.name, err)
+	}
+	call.retryAt = call.deadline
+	if call.outstanding() == 0 {
+		c.fail(call, cause)
+	}
+}
+
+func (call *Call) mayTry(upstreams int) bool {
+	switch {
+	case call.Once:
+		return !call.mayHaveLeft && call.outstanding() == 0 && call.tries < upstreams
+	case call.only != nil:
+		return call.tries < 2
+	}
+	return call.outstanding() < maxAttempts && call.tries < upstreams+2
+}
+
+func (call *Call) outstanding() (n int) {
+	for i := range call.attempts {
+		if call.attempts[i].line != nil {
+			n++
+		}
+	}
+	return n
+}
+
+// send makes an attempt, for which there must be a free slot.
+func (c *Client) send(call *Call, u *upstream, now time.Time) error {
+	var a *attempt
+	for i := range call.attempts {
+		switch other := &call.attempts[i]; {
+		case other.line == nil:
+			a = other
+		case other.line.upstream == u && other.line.stream && !other.line.retired:
+			return nil // A stream that is alive does not lose messages.
+		}
+	}
+	l, err := c.lineFor(u, call, now)
+	if err != nil {
+		return err
+	}
+	id := wire.ID(call.Message)
+	if call.KeepID {
+		l.ids.Claim(id, a)
+	} else {
+		id, _ = l.ids.Assign(a) // lineFor has checked that there is room.
+		wire.SetID(call.Message, id)
+	}
+	*a = attempt{call: call, line: l, id: id, sentAt: now}
+	if l.ids.Waiting() == 1 {
+		l.activeAt = now
+	}
+	if err := l.link.send(call.Message); err != nil {
+		c.detach(a)
+		return err
+	}
+	return nil
+}
+
+// hedge deals with a call whose reply is overdue.
+func (c *Client) hedge(call *Call, now time.Time) {
+	for i := range call.attempts {
+		if a := &call.attempts[i]; a.line != nil && call.only == nil {
+			a.line.upstream.suspect(a.sentAt, now)
+		}
+	}
+	c.try(call, now, nil)
+}
+
+// deliver offers a message that arrived on l to the call that is waiting for it.
+func (c *Client) deliver(l *line, reply Reply) {
+	if len(reply.Message) < wire.HeaderSize {
+		return
+	}
+	now := time.Now()
+	c.mu.Lock()
+	a, ok := l.ids.Find(wire.ID(reply.Message))
+	if !ok || !wire.Answers(reply.Message, a.call.Message) {
+		c.mu.Unlock()
+		return
+	}
+	call := a.call
+	a.answered, l.answered, l.activeAt = true, true, now
+	c.heard(l.upstream, a.sentAt, now, !call.Once)
+	accepted := call.Handler.Accept(reply)
+	if accepted {
+		c.end(call)
+	} else if soon := now.Add(afterBadReply); l.stream && soon.Before(call.deadline) {
+		call.deadline = soon
+	}
+	c.mu.Unlock()
+	if accepted {
+		call.Handler.Done(reply, nil)
+	}
+}
+
+// lose deals with an attempt to which no reply can come any more.
+func (c *Client) lose(a *attempt, cause error, now time.Time) {
+	call, l := a.call, a.line
+	c.detach(a)
+	call.mayHaveLeft = call.mayHaveLeft || !errors.Is(cause, ErrNotSent)
+	if l.stream && l.answered && !call.Once && !a.answered {
+		// Servers close connections that have served some number of queries. That is
+		// progress, and only the deadline limits it.
+		call.tries--
+	}
+	c.try(call, now, fmt.Errorf("%s: %w", l.upstream.name, cause))
+}
+
+func (c *Client) detach(a *attempt) {
+	l := a.line
+	a.line = nil
+	if l.stream && a.answered {
+		l.ids.Release(a.id)
+	} else {
+		l.ids.Abandon(a.id)
+	}
+	if l.retired && l.ids.Waiting() == 0 {
+		c.closeLine(l)
+	}
+}
+
+// end forgets a call.
+func (c *Client) end(call *Call) {
+	for i := range call.attempts {
+		if a := &call.attempts[i]; a.line != nil {
+			call.mayHaveLeft = true
+			c.detach(a)
+		}
+	}
+	last := len(c.calls) - 1
+	c.calls[call.index] = c.calls[last]
+	c.calls[call.index].index = call.index
+	c.calls[last] = nil
+	c.calls, call.active = c.calls[:last], false
+}
+
+// fail ends a call, whose handler is told when the lock is released. The error
+// wraps ErrNotSent exactly if no attempt may have left.
+func (c *Client) fail(call *Call, cause error) {
+	c.end(call)
+	switch notSent := errors.Is(cause, ErrNotSent); {
+	case call.mayHaveLeft && notSent:
+		cause = errors.New(cause.Error())
+	case !call.mayHaveLeft && !notSent:
+		cause = fmt.Errorf("%w: %w", ErrNotSent, cause)
+	}
+	call.err = cause
+	c.ended = append(c.ended, call)
+}

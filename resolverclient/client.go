@@ -1,0 +1,162 @@
+package resolverclient
+
+import (
+	"cmp"
+	"context"
+	"crypto"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/datagram"
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+)
+
+// Errors that end a call wrap one of these, or the network's own.
+var (
+	// ErrNotSent means that the message provably never left.
+	ErrNotSent = errors.New("not sent")
+	// ErrTimeout means that no acceptable reply came in time.
+	ErrTimeout = errors.New("no reply in time")
+	// ErrLoop means that the upstream sends our queries back to us.
+	ErrLoop = errors.New("forwarding loop: the upstream sends our queries back to us")
+
+	errClosed = errors.New("the client is closed")
+	errBusy   = errors.New("too many sockets or queued messages")
+)
+
+// Config describes a group of upstreams that serve the same names.
+type Config struct {
+	Upstreams []Address
+	// InOrder sends queries to the first healthy upstream rather than the fastest.
+	InOrder bool
+	// Timeout is the default for [Query.Timeout]. Zero means three seconds.
+	Timeout time.Duration
+	// ProbeInterval is the time between probes of a healthy upstream. Zero turns
+	// probes off, and loop detection with them.
+	ProbeInterval time.Duration
+	// ProbeZone is the zone that probes ask about. Empty means the root.
+	ProbeZone string
+	// OnHealth, if set, is told when an upstream goes down and, with a nil cause,
+	// when it comes back. It must not call the Client.
+	OnHealth func(upstream string, cause error)
+
+	// ServerName is the name in the upstreams' certificates. Empty means their host.
+	ServerName string
+	// Roots returns the trusted authorities. Nil, or a nil pool, means the system's.
+	Roots func() *x509.CertPool
+	// TrustKey, if set, accepts a tls:// upstream by its certificate's public key
+	// alone. It may block, and is asked again each second while connections last.
+	TrustKey func(context.Context, crypto.PublicKey) bool
+	// AcceptAnyKey uses a tls:// upstream that could not be authenticated. The
+	// caller must then look at each reply's [Channel].
+	AcceptAnyKey bool
+}
+
+// A Client talks to one group of upstreams.
+type Client struct {
+	config    Config
+	upstreams []*upstream
+	sender    *datagram.Sender
+	ctx       context.Context // Ends at Close, and every goroutine with it.
+	cancel    context.CancelFunc
+	wg        sync.WaitGroup
+
+	mu    sync.Mutex
+	calls []*Call
+	lines map[*line]struct{}
+	// ended holds failed calls until the lock is released and they can be told.
+	ended []*Call
+}
+
+// New starts a client. It waits only to resolve upstreams that are given by name,
+// and keeps trying if that fails.
+func New(config Config) (*Client, error) {
+	if n := len(config.Upstreams); n == 0 || n > maxUpstreams {
+		return nil, fmt.Errorf("%d upstreams; give from 1 to %d", n, maxUpstreams)
+	}
+	zone, err := wire.ParseName(cmp.Or(config.ProbeZone, "."))
+	if err != nil {
+		return nil, err
+	}
+	config.Timeout = cmp.Or(config.Timeout, 3*time.Second)
+	c := &Client{config: config, sender: datagram.NewSender(), lines: map[*line]struct{}{}}
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	for i, address := range config.Upstreams {
+		c.upstreams = append(c.upstreams, c.newUpstream(i, address, zone))
+	}
+	for _, u := range c.upstreams {
+		c.resolve(u)
+		c.wg.Go(func() { c.watch(u) })
+	}
+	c.wg.Go(func() { c.every(tick, c.expire) })
+	if config.TrustKey != nil {
+		c.wg.Go(func() { c.every(recheckInterval, c.Recheck) })
+	}
+	return c, nil
+}
+
+// Close fails the calls in progress, and waits until every socket is closed.
+func (c *Client) Close() {
+	c.mu.Lock()
+	c.cancel()
+	for len(c.calls) > 0 {
+		c.fail(c.calls[0], errClosed)
+	}
+	for l := range c.lines {
+		c.closeLine(l)
+	}
+	c.unlock()
+	c.wg.Wait()
+	c.sender.Close()
+	for _, u := range c.upstreams {
+		if u.http != nil {
+			u.http.CloseIdleConnections()
+		}
+	}
+}
+
+// unlock releases the lock, and then tells the calls that failed under it.
+func (c *Client) unlock() {
+	ended := c.ended
+	c.ended = nil
+	c.mu.Unlock()
+	for _, call := range ended {
+		call.Handler.Done(Reply{}, call.err)
+	}
+}
+
+func (c *Client) every(interval time.Duration, do func()) {
+	ticker := time.NewTicker(interval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			do()
+		case <-c.ctx.Done():
+			return
+		}
+	}
+}
+
+// expire is the only timer: one pass over the calls costs less than a timer each.
+func (c *Client) expire() {
+	c.mu.Lock()
+	defer c.unlock()
+	now := time.Now()
+	for l := range c.lines {
+		if l.worn(now) {
+			c.retire(l)
+		}
+	}
+	for i := len(c.calls) - 1; i >= 0; i-- {
+		switch call := c.calls[i]; {
+		case now.After(call.deadline):
+			c.fail(call, fmt.Errorf("%s: %w", call.last.name, ErrTimeout))
+		case now.After(call.retryAt):
+			c.hedge(call, now)
+		}
+	}
+}

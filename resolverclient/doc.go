@@ -1,0 +1,66 @@
+// Package resolverclient sends DNS messages to a group of upstream servers, over
+// UDP, TCP, TLS or HTTPS, and brings back the replies that match them.
+//
+// It owns sockets, IDs, retries and health. It knows nothing of signatures: the
+// caller sees each matching reply and may turn it down, and the client then
+// keeps waiting for the real one.
+//
+// A Client is safe for concurrent use. One lock guards all of its state; it is
+// never held while waiting for the network.
+package resolverclient
+
+import "time"
+
+// Timing. Common clients wait two seconds, and failover has to fit in that.
+const (
+	tick = 50 * time.Millisecond
+	// firstRetry is how long a query waits before it is also sent elsewhere. The
+	// wait doubles each time.
+	firstRetry = 400 * time.Millisecond
+	// dialTimeout covers connecting, the TLS handshake and authenticating the peer.
+	dialTimeout = 1500 * time.Millisecond
+	// afterBadReply is how long a stream may take to follow a reply that was turned
+	// down with a better one.
+	afterBadReply = time.Second
+	// stallTimeout is how long a connection may owe replies in silence before new
+	// queries avoid it.
+	stallTimeout = time.Second
+	// streamIdle is shorter than the idle timeouts of BIND, Knot and PowerDNS.
+	streamIdle = 4 * time.Second
+	// onceIdle is how long a connection stays fit for a message that cannot be sent
+	// again should the server be closing it just then.
+	onceIdle = time.Second
+
+	probeTimeout  = time.Second
+	probeWhenDown = time.Second
+	loopInterval  = time.Minute
+	// loopMemory is how long an upstream stays out of use after our probe came back.
+	loopMemory      = 5 * time.Second
+	recheckInterval = time.Second
+)
+
+// Sizes.
+const (
+	maxUpstreams = 32
+	// maxAttempts is the most copies of a query that are outstanding at once.
+	maxAttempts = 4
+	// maxLines is the most sockets and connections of a Client.
+	maxLines = 1024
+
+	// Each upstream has this many UDP ports in use. One is replaced after portUses
+	// queries or after portLife.
+	ports    = 8
+	portUses = 1024
+	portLife = 10 * time.Second
+
+	// A connection takes pipelineDepth queries before another is opened, since BIND
+	// works on about that many at a time. Past the pool's size they deepen.
+	pipelineDepth = 20
+	queryPool     = 8
+	oncePool      = 32
+	// maxPool is how far a pool may grow for messages that need the same ID.
+	maxPool = 128
+
+	// maxCandidates is how many unjudged replies an Exchange holds.
+	maxCandidates = 16
+)

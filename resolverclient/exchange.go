@@ -1,0 +1,71 @@
+package resolverclient
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+)
+
+// Exchange sends a query and waits for a reply that judge accepts by returning
+// nil. Unlike a [Handler], judge runs on the caller's goroutine and may block; the
+// replies are its to keep. If it accepts none, the error wraps its last objection.
+// The query's message is not changed.
+func (c *Client) Exchange(ctx context.Context, q Query, judge func(Reply) error) (Reply, error) {
+	return c.exchange(ctx, q, nil, judge)
+}
+
+func (c *Client) exchange(ctx context.Context, q Query, only *upstream, judge func(Reply) error) (Reply, error) {
+	q.Message = bytes.Clone(q.Message)
+	w := &waiter{events: make(chan event, maxCandidates+1)}
+	w.call = Call{Query: q, Handler: w}
+	c.start(&w.call, only)
+	defer c.abandon(&w.call)
+
+	var objection error
+	for {
+		var e event
+		select {
+		case e = <-w.events:
+		case <-ctx.Done():
+			e.err = ctx.Err()
+		}
+		switch {
+		case e.err != nil && objection != nil:
+			return Reply{}, fmt.Errorf("%w (%w)", objection, e.err)
+		case e.err != nil:
+			return Reply{}, e.err
+		}
+		if objection = judge(e.reply); objection == nil {
+			return e.reply, nil
+		}
+	}
+}
+
+func (c *Client) abandon(call *Call) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if call.active {
+		c.end(call)
+	}
+}
+
+// A waiter hands a call's replies to the goroutine in Exchange.
+type waiter struct {
+	call   Call
+	events chan event
+}
+
+// An event is a reply to judge, or the end of the call.
+type event struct {
+	reply Reply
+	err   error
+}
+
+func (w *waiter) Accept(r Reply) bool {
+	if len(w.events) < maxCandidates { // The last place is Done's.
+		w.events <- event{reply: Reply{bytes.Clone(r.Message), r.Channel}}
+	}
+	return false
+}
+
+func (w *waiter) Done(_ Reply, err error) { w.events <- event{err: err} }

@@ -1,0 +1,175 @@
+package resolverclient
+
+import (
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/originalid"
+)
+
+// A line is one space of message IDs: a UDP socket, a connection, or a share of an
+// HTTP client.
+type line struct {
+	upstream *upstream
+	link     link
+	ids      *originalid.Table[*attempt]
+	stream   bool
+	// channel is set once the line is connected.
+	channel *Channel
+
+	openedAt time.Time
+	// activeAt is when the line last answered, or began to owe a reply.
+	activeAt time.Time
+	answered bool
+	// pool holds the line until it is retired. It then takes no more queries, and
+	// closes when the last has ended.
+	pool    *[]*line
+	retired bool
+}
+
+// A link is the transport under a line. Its methods run under the Client's lock,
+// so they only queue and signal.
+type link interface {
+	// send queues a copy of msg. After an error nothing was queued.
+	send(msg []byte) error
+	close()
+}
+
+// takes reports whether the call's ID, or any ID, is to be had on l.
+func (l *line) takes(call *Call) bool {
+	if call.KeepID {
+		return l.ids.Free(wire.ID(call.Message))
+	}
+	return !l.ids.Full()
+}
+
+// worn reports whether l should take no more queries.
+func (l *line) worn(now time.Time) bool {
+	switch {
+	case l.retired:
+		return false
+	case !l.stream:
+		return now.Sub(l.openedAt) > portLife
+	case l.ids.Waiting() == 0:
+		return now.Sub(l.activeAt) > streamIdle
+	}
+	abandoned := l.ids.Taken() - l.ids.Waiting()
+	return abandoned > portUses || l.channel != nil && now.Sub(l.activeAt) > stallTimeout
+}
+
+// lineFor returns a line to u that can take the call.
+func (c *Client) lineFor(u *upstream, call *Call, now time.Time) (*line, error) {
+	switch {
+	case u.address.transport == overUDP && !call.Stream:
+		return c.portFor(u, call, now)
+	case call.Once && u.address.transport != overHTTPS:
+		// An update has a connection to itself where it can: if the server closes one,
+		// all that was pipelined on it has an unknown outcome.
+		for i := len(u.onceLines) - 1; i >= 0; i-- {
+			if l := u.onceLines[i]; l.ids.Waiting() == 0 && now.Sub(l.activeAt) > onceIdle {
+				c.retire(l)
+			}
+		}
+		return c.connectionFor(u, &u.onceLines, oncePool, 1, call, now)
+	}
+	return c.connectionFor(u, &u.queryLines, queryPool, pipelineDepth, call, now)
+}
+
+// portFor picks one of u's UDP sockets at random for each batch of queries.
+func (c *Client) portFor(u *upstream, call *Call, now time.Time) (*line, error) {
+	if u.port >= len(u.ports) || c.sender.Idle() {
+		u.port = rand.IntN(ports) //nolint:gosec // The secret is the port, which the kernel draws.
+	}
+	if u.port < len(u.ports) {
+		l, crowded := u.ports[u.port], len(c.lines) >= maxLines/2
+		if l.takes(call) && (l.ids.Taken() < portUses || crowded) {
+			return l, nil
+		}
+		if crowded && call.KeepID { // Clients that repeat one ID must not use up everyone's sockets.
+			return nil, errBusy
+		}
+		c.retire(l)
+	}
+	u.port = len(u.ports)
+	return c.open(u, &u.ports, now, false)
+}
+
+// connectionFor returns the first connection in pool with fewer than depth queries
+// on it, or else a new one, or else the least loaded.
+func (c *Client) connectionFor(u *upstream, pool *[]*line, size, depth int, call *Call, now time.Time) (*line, error) {
+	var best *line
+	for _, l := range *pool {
+		switch {
+		case !l.takes(call):
+		case l.ids.Waiting() < depth:
+			return l, nil
+		case best == nil || l.ids.Waiting() < best.ids.Waiting():
+			best = l
+		}
+	}
+	if best != nil && len(*pool) >= size {
+		return best, nil
+	}
+	if len(*pool) >= maxPool {
+		return nil, errBusy
+	}
+	return c.open(u, pool, now, true)
+}
+
+func (c *Client) open(u *upstream, pool *[]*line, now time.Time, stream bool) (*line, error) {
+	if len(c.lines) >= maxLines {
+		return nil, errBusy
+	}
+	l := &line{upstream: u, ids: originalid.NewTable[*attempt](), stream: stream, pool: pool, openedAt: now, activeAt: now}
+	switch {
+	case !stream:
+		if err := c.openUDP(l); err != nil {
+			c.markDown(u, err)
+			return nil, err
+		}
+	case u.address.transport == overHTTPS:
+		c.openHTTPS(l)
+	default:
+		c.openStream(l)
+	}
+	c.lines[l] = struct{}{}
+	*pool = append(*pool, l)
+	return l, nil
+}
+
+func (c *Client) retire(l *line) {
+	if !l.retired {
+		l.retired = true
+		*l.pool = slices.DeleteFunc(*l.pool, func(other *line) bool { return other == l })
+	}
+	if l.ids.Waiting() == 0 {
+		c.closeLine(l)
+	}
+}
+
+func (c *Client) closeLine(l *line) {
+	if _, open := c.lines[l]; open {
+		delete(c.lines, l)
+		l.link.close()
+	}
+}
+
+// broken closes a line that has failed, and sends its queries elsewhere. If the
+// upstream could not be reached at all, it is marked down.
+func (c *Client) broken(l *line, cause error, unreachable bool) {
+	c.mu.Lock()
+	defer c.unlock()
+	if _, open := c.lines[l]; !open {
+		return
+	}
+	if unreachable {
+		c.markDown(l.upstream, cause)
+	}
+	c.retire(l)
+	now := time.Now()
+	for a := range l.ids.All() {
+		c.lose(a, cause, now)
+	}
+}

@@ -1,0 +1,114 @@
+package resolverclient
+
+import (
+	"bytes"
+	"cmp"
+	"crypto/rand"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+)
+
+const (
+	probeType   = dns.TypeSOA
+	probePrefix = "sig0proxy-probe-"
+)
+
+// A probeName makes names that only this upstream is ever asked, so that one which
+// comes back to us proves a loop.
+type probeName struct {
+	stem string
+	zone wire.Name
+}
+
+func newProbeName(zone wire.Name) probeName {
+	const room = 64 // for one label
+	for len(zone)+room > wire.MaxNameSize {
+		zone = zone.Parent()
+	}
+	return probeName{probePrefix + strings.ToLower(rand.Text()[:16]), zone}
+}
+
+func (p probeName) query(serial int, flags uint16) Query {
+	label := fmt.Sprintf("%s-%d", p.stem, serial)
+	name := wire.Name(append([]byte{byte(len(label))}, label...)) + p.zone
+	return Query{Message: wire.NewQuery(name, probeType, flags, false), Timeout: probeTimeout}
+}
+
+// watch keeps an upstream's address and health up to date.
+func (c *Client) watch(u *upstream) {
+	const pause = 250 * time.Millisecond // between probes, however many are asked for
+	var loopProbeAt time.Time
+	for serial := 0; ; serial++ {
+		healthy := c.config.ProbeInterval == 0 || c.probeHealth(u)
+		// A forwarder in between may pass on only recursive queries, and may have
+		// cached the last one. Those are rare, as they can travel far.
+		if c.config.ProbeInterval > 0 && (!healthy || time.Now().After(loopProbeAt)) {
+			c.start(&Call{Query: u.probe.query(serial, wire.FlagRD), Handler: ignore{}}, u)
+			if loopProbeAt = (time.Time{}); healthy {
+				loopProbeAt = time.Now().Add(loopInterval)
+			}
+		}
+		wait := probeWhenDown
+		if healthy {
+			wait = cmp.Or(c.config.ProbeInterval, portLife)
+		}
+		if !c.sleep(min(pause, wait), nil) || !c.sleep(wait-pause, u.probeNow) {
+			return
+		}
+		c.resolve(u)
+	}
+}
+
+// probeHealth asks without recursion, so that the answer does not hang on anyone else.
+func (c *Client) probeHealth(u *upstream) bool {
+	began := time.Now()
+	_, err := c.exchange(c.ctx, u.probe.query(0, 0), u, func(Reply) error { return nil })
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err != nil && u.heardAt.Before(began) {
+		c.markDown(u, err)
+	}
+	return u.down == nil && time.Now().After(u.loopedUntil)
+}
+
+// sleep reports whether the client is still open.
+func (c *Client) sleep(d time.Duration, interrupt <-chan struct{}) bool {
+	select {
+	case <-time.After(d):
+	case <-interrupt:
+	case <-c.ctx.Done():
+	}
+	return c.ctx.Err() == nil
+}
+
+type ignore struct{}
+
+func (ignore) Accept(Reply) bool { return true }
+func (ignore) Done(Reply, error) {}
+
+// Returned reports whether a question that has arrived, with its name in wire
+// format, is one of this client's own probes. If so the upstream that it was sent
+// to leads back here, and is taken out of use until probes stop returning.
+func (c *Client) Returned(name []byte, qtype uint16) bool {
+	if qtype != probeType || len(name) <= len(probePrefix) {
+		return false
+	}
+	for _, u := range c.upstreams {
+		if stem := u.probe.stem; len(name) > len(stem) && bytes.EqualFold(name[1:1+len(stem)], []byte(stem)) {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			if time.Now().After(u.loopedUntil) {
+				c.report(u, ErrLoop)
+				u.askProbe()
+			}
+			u.loopedUntil = time.Now().Add(loopMemory)
+			return true
+		}
+	}
+	return false
+}

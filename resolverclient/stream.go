@@ -1,0 +1,78 @@
+package resolverclient
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/outbox"
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+)
+
+const readBuffer = 16 << 10
+
+var errHungUp = errors.New("the upstream closed the connection")
+
+// A streamLink is a pipelined TCP or TLS connection. Messages queue while it is
+// being dialled.
+type streamLink struct {
+	out    *outbox.Outbox
+	cancel context.CancelFunc
+}
+
+func (k streamLink) send(msg []byte) error { return k.out.Send(msg) }
+
+func (k streamLink) close() {
+	k.out.Discard()
+	k.cancel()
+}
+
+func (c *Client) openStream(l *line) {
+	ctx, cancel := context.WithCancel(c.ctx)
+	out := outbox.New()
+	l.link = streamLink{out, cancel}
+	c.wg.Go(func() {
+		conn, channel, err := c.dial(ctx, l.upstream)
+		if err != nil {
+			c.broken(l, fmt.Errorf("%w: %w", ErrNotSent, err), true)
+			return
+		}
+		c.mu.Lock()
+		l.channel, l.activeAt = channel, time.Now()
+		c.mu.Unlock()
+
+		// A failed write leaves the reader to it: replies may precede the peer's close.
+		c.wg.Go(func() {
+			if out.Run(conn, c.config.Timeout) != nil {
+				_ = conn.SetReadDeadline(time.Now().Add(tick)) // It fails only when closed.
+			}
+		})
+		c.wg.Go(func() {
+			<-ctx.Done()
+			_ = conn.Close() // No reply is awaited any more.
+		})
+		c.broken(l, c.readReplies(l, conn, channel), false)
+	})
+}
+
+func (c *Client) readReplies(l *line, conn net.Conn, channel *Channel) (err error) {
+	in := bufio.NewReaderSize(conn, readBuffer)
+	for msg := []byte(nil); ; {
+		if msg, err = readFrame(in, msg); err != nil {
+			return err
+		}
+		c.deliver(l, Reply{msg, channel})
+	}
+}
+
+func readFrame(r io.Reader, buf []byte) ([]byte, error) {
+	msg, err := wire.ReadFrame(r, buf)
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		return nil, errHungUp
+	}
+	return msg, err
+}
