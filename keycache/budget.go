@@ -1,0 +1,74 @@
+package keycache
+
+import (
+	"math"
+	"time"
+
+	"golang.org/x/time/rate"
+)
+
+// A rank orders lookups when they are scarce: the harder one is for a stranger
+// to cause, the higher it stands.
+type rank int
+
+const (
+	rankStranger rank = iota // a name that has not had keys
+	rankRecheck              // a new key of a known name, or one renewal too many
+	rankRenewal              // a known name's keys, about to expire or gone
+)
+
+const (
+	// Strangers may start lookups until maxFlights are in flight. Each higher rank
+	// has spareFlights more.
+	maxFlights, spareFlights = 256, 128
+	minReserve               = 10
+	// signerRate paces the lookups of [Trust.Signers], per second.
+	signerRate = 100
+)
+
+// newRenewals returns one name's allowance of renewals at the top rank. Without
+// it, a key with a TTL of 0 would let a stranger drain the whole budget.
+func newRenewals() *rate.Limiter { return rate.NewLimiter(2, 8) }
+
+// A budget is one token bucket for all ranks, so that the rate holds overall.
+// Each rank must leave a reserve in it for every rank above.
+type budget struct {
+	tokens  *rate.Limiter
+	reserve int
+	signers *rate.Limiter
+}
+
+func newBudget(perSecond int) budget {
+	perSecond = min(perSecond, math.MaxInt32/4) // The burst must not overflow.
+	reserve := max(perSecond, minReserve)
+	return budget{
+		tokens:  rate.NewLimiter(rate.Limit(perSecond), perSecond+int(rankRenewal)*reserve),
+		reserve: reserve,
+		signers: rate.NewLimiter(signerRate, signerRate),
+	}
+}
+
+// allow charges for a lookup of a name under [Trust.Zones] whose entry is e, if
+// it may start beside those in flight. admit is asked last, and may be nil.
+func (b budget) allow(e *entry, why purpose, admit func() bool, inFlight int, now time.Time) bool {
+	// The asking source pays only for what it could cause over and over. Others
+	// can spend its budget by forging its address, and must not lock it out.
+	r, sourcePays := rankStranger, true
+	switch {
+	case why == recheck:
+		r, sourcePays = rankRecheck, !e.recheckAt.IsZero()
+	case e.isKnown() && e.renewals.TokensAt(now) >= 1:
+		r, sourcePays = rankRenewal, false
+	case e.isKnown():
+		r = rankRecheck
+	}
+	if inFlight >= maxFlights+int(r)*spareFlights ||
+		b.tokens.TokensAt(now) < float64(1+int(rankRenewal-r)*b.reserve) ||
+		sourcePays && admit != nil && !admit() {
+		return false
+	}
+	if r == rankRenewal {
+		e.renewals.AllowN(now, 1)
+	}
+	return b.tokens.AllowN(now, 1)
+}

@@ -1,0 +1,183 @@
+package keycache
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
+)
+
+// ErrThrottled means that a lookup was needed, and that a budget did not allow it.
+var ErrThrottled = errors.New("too many key lookups")
+
+var errClosed = errors.New("the key cache is closed")
+
+// Options tune a Cache. A field that is not positive takes its default.
+type Options struct {
+	// Size is how many names with keys are kept (10,000). As many absences and
+	// failures are kept apart from them.
+	Size int
+	// LookupRate is the lookups per second for all names under [Trust.Zones] (100).
+	LookupRate int
+	// Timeout bounds one lookup, with all its queries (3 s).
+	Timeout time.Duration
+	// Now is the clock. Nil means [time.Now].
+	Now func() time.Time
+}
+
+// Stats counts what a Cache has done. Pinned names and names out of scope are
+// not counted.
+type Stats struct {
+	// Entries is the number of names kept that have, or once had, keys.
+	Entries int
+	// Hits are requests that the cache answered, and Misses those that needed a
+	// lookup. Throttled are the misses that ended in [ErrThrottled].
+	Hits, Misses, Throttled uint64
+	// Lookups counts those begun, refreshes included, and Failures those that failed.
+	Lookups, Failures uint64
+}
+
+// A Cache keeps the results of lookups, and bounds how many are made.
+type Cache struct {
+	now     func() time.Time
+	timeout time.Duration
+
+	// A name stays in known from its first key until other keys push it out. All
+	// other names are in unknown, so no flood of them evicts a key. Reading either
+	// table needs no more than its own lock; changing one needs mu.
+	known, unknown *lru.Cache[string, *entry]
+
+	mu      sync.Mutex
+	flights map[string]*flight
+	budget  budget
+	closed  bool
+	running sync.WaitGroup
+
+	hits, misses, throttled, lookups, failures atomic.Uint64
+}
+
+// New returns an empty Cache. Call [Cache.Close] when done with it.
+func New(o Options) *Cache {
+	if o.Now == nil {
+		o.Now = time.Now
+	}
+	size := positiveOr(o.Size, 10_000)
+	known, _ := lru.New[string, *entry](size) // It fails only for a size below 1.
+	unknown, _ := lru.New[string, *entry](size)
+	return &Cache{
+		now: o.Now, timeout: positiveOr(o.Timeout, 3*time.Second),
+		known: known, unknown: unknown,
+		flights: map[string]*flight{}, budget: newBudget(positiveOr(o.LookupRate, 100)),
+	}
+}
+
+func positiveOr[T int | time.Duration](value, otherwise T) T {
+	if value > 0 {
+		return value
+	}
+	return otherwise
+}
+
+// Close stops all lookups and waits for them. From then on, a request that needs
+// a lookup fails.
+func (c *Cache) Close() {
+	c.mu.Lock()
+	c.closed = true
+	for name := range c.flights {
+		c.void(name)
+	}
+	c.mu.Unlock()
+	c.running.Wait()
+}
+
+// Forget drops what is known of a name's keys, or of their absence. A lookup in
+// flight may have read the old records, so its waiters start another.
+func (c *Cache) Forget(name string) {
+	name = canonical(name)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.void(name)
+	c.unknown.Remove(name)
+	if e, ok := c.known.Peek(name); ok {
+		c.known.Add(name, &entry{renewals: e.renewals})
+	}
+}
+
+// Stats returns the counters.
+func (c *Cache) Stats() Stats {
+	return Stats{
+		Entries: c.known.Len(),
+		Hits:    c.hits.Load(), Misses: c.misses.Load(), Throttled: c.throttled.Load(),
+		Lookups: c.lookups.Load(), Failures: c.failures.Load(),
+	}
+}
+
+// get returns the name's entry, fresh or not, or else nil.
+func (c *Cache) get(name string) *entry {
+	if e, ok := c.known.Get(name); ok {
+		return e
+	}
+	e, _ := c.unknown.Get(name)
+	return e
+}
+
+// put needs c.mu.
+func (c *Cache) put(name string, e *entry) {
+	if !e.isKnown() {
+		c.unknown.Add(name, e)
+		return
+	}
+	c.known.Add(name, e)
+	c.unknown.Remove(name)
+}
+
+// A flight is one lookup, shared by all who want its name.
+type flight struct {
+	anchors fingerprint
+	cancel  context.CancelFunc
+	done    chan struct{}
+	// result is set before done is closed. It stays nil if the flight is voided.
+	result *entry
+}
+
+// launch starts a lookup that the budget has allowed. It needs c.mu.
+func (c *Cache) launch(r *Ring, name string, why purpose) *flight {
+	// The lookup belongs to the cache: no waiter's context may end it.
+	ctx, cancel := context.WithTimeout(context.Background(), c.timeout)
+	f := &flight{anchors: r.anchors, cancel: cancel, done: make(chan struct{})}
+	c.flights[name] = f
+	c.lookups.Add(1)
+	c.running.Go(func() {
+		defer cancel()
+		c.land(name, f, why, r.find(ctx, name))
+	})
+	return f
+}
+
+// land stores a flight's finding and wakes its waiters.
+func (c *Cache) land(name string, f *flight, why purpose, found finding) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.flights[name] != f {
+		return
+	}
+	if found.err != nil {
+		c.failures.Add(1)
+	}
+	f.result = c.get(name).next(found, why, f.anchors, c.now())
+	c.put(name, f.result)
+	delete(c.flights, name)
+	close(f.done)
+}
+
+// void ends the name's flight, if any, without a result. It needs c.mu.
+func (c *Cache) void(name string) {
+	if f := c.flights[name]; f != nil {
+		f.cancel()
+		delete(c.flights, name)
+		close(f.done)
+	}
+}

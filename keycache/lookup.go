@@ -1,0 +1,148 @@
+package keycache
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/dnssec"
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/sigzero"
+)
+
+const (
+	maxKeys    = 16   // kept for one name
+	maxKeyText = 1024 // in base64; an RSA key of 4096 bits takes 688
+)
+
+// A finding is the outcome of a lookup.
+type finding struct {
+	keys    []*sigzero.PublicKey
+	expires time.Time
+	// certain is false for a failure, and for a denial that anyone could have sent.
+	certain bool
+	err     error
+}
+
+// find looks up the keys of a name.
+func (r *Ring) find(ctx context.Context, text string) finding {
+	name, err := wire.ParseName(text)
+	if err != nil {
+		return finding{} // What is not a name has no keys.
+	}
+	if r.signers[text] {
+		// There are few signers and all replies depend on them, so they queue.
+		err = r.cache.budget.signers.Wait(ctx)
+	}
+	var found finding
+	if err == nil {
+		found, err = r.fetch(ctx, name)
+	}
+	if err != nil {
+		return finding{err: fmt.Errorf("looking up the KEY of %s: %w", name, err)}
+	}
+	return found
+}
+
+// fetch asks for the KEY RRset, and decides on what grounds to trust the reply.
+func (r *Ring) fetch(ctx context.Context, name wire.Name) (finding, error) {
+	// A resolver that lacks the operator's anchor may take the zone for bogus, so
+	// it gets CD. Otherwise its AD is wanted.
+	onlyDNSSEC := r.ownAnchors && r.validator.Covers(name)
+	asked := r.cache.now()
+	reply, protected, err := r.ask(ctx, name, dns.TypeKEY, onlyDNSSEC)
+	if err != nil {
+		return finding{}, err
+	}
+	if protected && reply.Vouched && !onlyDNSSEC {
+		return r.believe(ctx, name, reply, asked)
+	}
+	result, err := r.validator.Validate(ctx, name, dns.TypeKEY, reply)
+	switch {
+	case err != nil && !onlyDNSSEC && !errors.Is(err, dnssec.ErrBogus):
+		return finding{}, fmt.Errorf("%s, so it needs DNSSEC: %w", distrust(protected), err)
+	case err != nil:
+		return finding{}, err
+	case !result.Secure:
+		return finding{expires: asked.Add(reply.DenialLifetime(asked)), certain: protected}, nil
+	}
+	return finding{keys: parseKeys(keyRecords(result.Records)), expires: result.Expires, certain: true}, nil
+}
+
+func distrust(protected bool) string {
+	if protected {
+		return "the reply has neither AA nor AD"
+	}
+	return "the reply came without TSIG, TLS or a pinned signer"
+}
+
+// believe takes a server's word for a reply.
+func (r *Ring) believe(ctx context.Context, name wire.Name, reply *dnssec.Reply, asked time.Time) (finding, error) {
+	set := reply.Owned(name, dns.TypeKEY)
+	if set == nil || set.Synthesised() {
+		return finding{expires: asked.Add(reply.DenialLifetime(asked)), certain: true}, nil
+	}
+	records := keyRecords(set.Records)
+	// Only signatures that someone has validated rule out a wildcard.
+	if !reply.Validated || !set.Signed() {
+		inherited, err := r.wildcardKeys(ctx, name)
+		if err != nil {
+			return finding{}, err
+		}
+		records = slices.DeleteFunc(records, func(key *dns.KEY) bool {
+			_, found := slices.BinarySearchFunc(inherited, key, compareKeys)
+			return found
+		})
+	}
+	return finding{keys: parseKeys(records), expires: asked.Add(set.Lifetime(asked)), certain: true}, nil
+}
+
+func (r *Ring) ask(ctx context.Context, name wire.Name, rrtype uint16, cd bool) (reply *dnssec.Reply, protected bool, err error) {
+	answer, err := r.lookup(ctx, Query{Name: name.String(), Type: rrtype, CheckingDisabled: cd})
+	if err != nil {
+		return nil, false, err
+	}
+	reply, err = dnssec.ParseReply(answer.Message)
+	return reply, answer.Protected, err
+}
+
+// askForChain sets CD, as RFC 6840, 5.9 asks of a validator.
+func (r *Ring) askForChain(ctx context.Context, name wire.Name, rrtype uint16) (*dnssec.Reply, error) {
+	reply, _, err := r.ask(ctx, name, rrtype, true)
+	return reply, err
+}
+
+// keyRecords sorts an RRset, so that the server's order decides nothing.
+func keyRecords(set []dns.RR) []*dns.KEY {
+	var records []*dns.KEY
+	for _, rr := range set {
+		if key, ok := rr.(*dns.KEY); ok && len(key.PublicKey) <= maxKeyText {
+			records = append(records, key)
+		}
+	}
+	slices.SortFunc(records, compareKeys)
+	return slices.CompactFunc(records, func(a, b *dns.KEY) bool { return compareKeys(a, b) == 0 })
+}
+
+func compareKeys(a, b *dns.KEY) int {
+	return cmp.Or(cmp.Compare(a.Algorithm, b.Algorithm), cmp.Compare(a.PublicKey, b.PublicKey),
+		cmp.Compare(a.Flags, b.Flags), cmp.Compare(a.Protocol, b.Protocol))
+}
+
+// parseKeys skips records that cannot verify a message: KEY has other uses too.
+func parseKeys(records []*dns.KEY) []*sigzero.PublicKey {
+	var keys []*sigzero.PublicKey
+	for _, rr := range records {
+		if key, err := sigzero.PublicKeyFromRecord(rr); err == nil && key.Usable() {
+			if keys = append(keys, key); len(keys) == maxKeys {
+				break
+			}
+		}
+	}
+	return slices.Clip(keys)
+}
