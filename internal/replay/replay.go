@@ -1,0 +1,143 @@
+// Package replay remembers the signatures of granted updates, so that each update
+// is applied at most once and its repeats get the first outcome.
+//
+// A Store is safe for concurrent use. A Claim belongs to one goroutine at a time.
+package replay
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+)
+
+// MaxOutcome is the size of the largest outcome.
+const MaxOutcome = 512
+
+const (
+	// linger keeps a mark through the last second of its window, and for one more
+	// in which a request verified at that moment can reach the store.
+	linger = 2 * time.Second
+	// margin keeps it longer still while its update is in flight, and for replicas
+	// whose clocks are behind.
+	margin = 30 * time.Second
+)
+
+// After any error from Begin, the update must not be forwarded.
+var (
+	ErrFull        = errors.New("the replay store is full")
+	ErrUnavailable = errors.New("the replay store is unavailable")
+	// ErrInFlight means that the context ended before the first of the same update
+	// did. That one may have been applied, so it is never claimed again.
+	ErrInFlight = errors.New("the same update is still in flight")
+	// ErrExpired means that a window ended between verifying and Begin, so that the
+	// store may have forgotten the mark.
+	ErrExpired = errors.New("the signature expired before the update could be sent")
+
+	errNoMarks = errors.New("an update needs at least one mark")
+)
+
+// A Mark stands for one signature.
+type Mark struct {
+	// Digest is a hash of the data that the signature covers.
+	Digest [32]byte
+	// Until is the end of the signature's window.
+	Until time.Time
+}
+
+// expiry returns when the mark may be forgotten, in Unix milliseconds. Windows
+// are judged by the wall clock, so marks must be too.
+func (m Mark) expiry() int64 { return m.Until.Add(linger).UnixMilli() }
+
+// A Store remembers marks and the outcomes of their updates.
+type Store interface {
+	// Begin remembers all marks atomically. If none was known it returns a Claim, and
+	// the caller forwards the update.
+	//
+	// Otherwise the update is a repeat. Its new marks are joined to the first one's
+	// outcome, which Begin waits for and returns with a nil Claim. If the first is
+	// released meanwhile, Begin starts over.
+	Begin(ctx context.Context, marks []Mark) (claim Claim, outcome []byte, err error)
+	// Ping checks that the store can be reached.
+	Ping(ctx context.Context) error
+	// Len returns the number of marks, if the store can tell.
+	Len() (entries int, known bool)
+	Close() error
+}
+
+// A Claim is the right to forward an update. The first call of either method
+// decides its fate, even if that call fails; only Finish may be tried again.
+type Claim interface {
+	// Finish records the outcome: 1 to MaxOutcome bytes that mean nothing to the store.
+	Finish(ctx context.Context, outcome []byte) error
+	// Release forgets an update that provably never left.
+	Release(ctx context.Context) error
+}
+
+// Open returns the store that spec names: "memory", which holds up to capacity
+// marks, or a redis:// or rediss:// URL. It does not connect. No error from this
+// package quotes a password.
+func Open(spec string, capacity int) (Store, error) {
+	if spec != memorySpec {
+		return openRedis(spec)
+	}
+	if capacity < 1 {
+		return nil, fmt.Errorf("a capacity of %d leaves no room for any update", capacity)
+	}
+	return newMemory(capacity), nil
+}
+
+// Describe returns spec without its credentials and options, for logs.
+func Describe(spec string) string {
+	if spec == memorySpec {
+		return spec
+	}
+	u, err := parseURL(spec)
+	if err != nil {
+		return "(invalid)"
+	}
+	return u.Scheme + "://" + u.Host + u.Path
+}
+
+func checkMarks(marks []Mark, now int64) error {
+	if len(marks) == 0 {
+		return errNoMarks
+	}
+	for _, m := range marks {
+		if m.expiry() <= now {
+			return ErrExpired
+		}
+	}
+	return nil
+}
+
+// A ledger is a store's side of a claim. Only its first success has any effect.
+type ledger interface {
+	record(ctx context.Context, outcome []byte) error
+	forget(ctx context.Context) error
+}
+
+// claim holds every store to the rules of [Claim].
+type claim struct {
+	ledger             ledger
+	finished, released bool
+}
+
+func (c *claim) Finish(ctx context.Context, outcome []byte) error {
+	if c.released {
+		return errors.New("the claim was released")
+	}
+	c.finished = true
+	if len(outcome) == 0 || len(outcome) > MaxOutcome {
+		return fmt.Errorf("an outcome has 1 to %d bytes, not %d", MaxOutcome, len(outcome))
+	}
+	return c.ledger.record(ctx, outcome)
+}
+
+func (c *claim) Release(ctx context.Context) error {
+	if c.finished || c.released {
+		return nil
+	}
+	c.released = true
+	return c.ledger.forget(ctx)
+}
