@@ -47,10 +47,3 @@ func explain(err error, file, text string, want kind, wanted string) error {
 	}
 	return err
 }
-
-// IsTSIG reports whether a file looks like one for [ReadTSIGKey] rather than for
-// [ReadPrivateKey].
-func IsTSIG(path string) bool {
-	text, err := textfile.Read(path)
-	return err == nil && kindOf(text) == kindTSIG
-}

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 
 	"github.com/sig0proxy/sig0proxy/internal/textfile"
+	"github.com/sig0proxy/sig0proxy/internal/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
@@ -20,16 +21,35 @@ var ErrNeedName = errors.New("a PEM key has no name of its own")
 // or their common base; name, if not empty, must be the key's. Or it reads a PEM
 // key, and makes it a host key of that name.
 func ReadPrivateKey(path, name string) (*sigzero.PrivateKey, error) {
+	path, text, err := readPrivateHalf(path)
+	if err != nil {
+		return nil, err
+	}
+	return parsePrivateKey(path, text, name)
+}
+
+// ReadEitherKey is [ReadPrivateKey] or [ReadTSIGKey], whichever the file calls
+// for, as nsupdate's -k is. It reads the file once, so that may be a pipe.
+func ReadEitherKey(path, name string) (*sigzero.PrivateKey, *tsig.Key, error) {
+	path, text, err := readPrivateHalf(path)
+	if err != nil {
+		return nil, nil, err
+	}
+	if kindOf(text) == kindTSIG {
+		secret, err := parseOneTSIGKey(path, text)
+		return nil, secret, err
+	}
+	key, err := parsePrivateKey(path, text, name)
+	return key, nil, err
+}
+
+func parsePrivateKey(path, text, name string) (*sigzero.PrivateKey, error) {
 	var owner wire.Name
 	if name != "" {
 		var err error
 		if owner, err = wire.ParseName(name); err != nil {
 			return nil, err
 		}
-	}
-	path, text, err := readPrivateHalf(path)
-	if err != nil {
-		return nil, err
 	}
 	if kindOf(text) == kindPEM {
 		return parsePEMKey(path, text, owner)

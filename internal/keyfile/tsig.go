@@ -16,39 +16,37 @@ import (
 // ReadTSIGKeys reads the TSIG keys in files and folders. A file is written as
 // tsig-keygen or "keymgr -t" writes it, or has lines of ALGORITHM:NAME:SECRET.
 func ReadTSIGKeys(paths ...string) (tsig.Keyring, error) {
-	type place struct {
-		file string
-		line int
-	}
-	ring, places := tsig.Keyring{}, map[wire.Name]place{}
-	err := eachFile(paths, func(file, text string) error {
-		return eachTSIGKey(file, text, func(key *tsig.Key, line int) error {
-			if other, ok := ring[key.Name()]; ok && !other.Equal(key) {
-				first := places[key.Name()]
-				return textfile.Errorf(file, line, "a different key has the same name, at %s:%d; rename or remove one", first.file, first.line)
-			}
-			ring[key.Name()], places[key.Name()] = key, place{file, line}
-			return nil
-		})
-	})
-	if err != nil {
+	set := tsigSet{}
+	if err := eachFile(paths, set.add); err != nil {
 		return nil, err
+	}
+	ring := tsig.Keyring{}
+	for name, found := range set {
+		ring[name] = found.key
 	}
 	return ring, nil
 }
 
 // ReadTSIGKey reads a file that holds exactly one TSIG key.
 func ReadTSIGKey(path string) (*tsig.Key, error) {
-	ring, err := ReadTSIGKeys(path)
-	switch {
+	text, err := textfile.Read(path)
+	if err != nil {
+		return nil, err
+	}
+	return parseOneTSIGKey(path, text)
+}
+
+func parseOneTSIGKey(file, text string) (*tsig.Key, error) {
+	set := tsigSet{}
+	switch err := set.add(file, text); {
 	case err != nil:
 		return nil, err
-	case len(ring) == 0:
-		return nil, textfile.Errorf(path, 0, `there is no TSIG key here; "tsig-keygen NAME" makes one`)
-	case len(ring) > 1:
-		return nil, textfile.Errorf(path, 0, "there are %d TSIG keys here; keep the one to sign with", len(ring))
+	case len(set) == 0:
+		return nil, textfile.Errorf(file, 0, `there is no TSIG key here; "tsig-keygen NAME" makes one`)
+	case len(set) > 1:
+		return nil, textfile.Errorf(file, 0, "there are %d TSIG keys here; keep the one to sign with", len(set))
 	}
-	return slices.Collect(maps.Values(ring))[0], nil
+	return slices.Collect(maps.Values(set))[0].key, nil
 }
 
 // ParseTSIGKey reads ALGORITHM:NAME:SECRET, the argument of dig's -y.
@@ -95,7 +93,16 @@ var (
 	knotSyntax = regexp.MustCompile(`(?im)^\s*(key\s*:\s*(#.*)?$|-\s+id\s*:)`)
 )
 
-func eachTSIGKey(file, text string, visit func(key *tsig.Key, line int) error) error {
+// A tsigSet holds keys by name, and where each was found.
+type tsigSet map[wire.Name]foundKey
+
+type foundKey struct {
+	key  *tsig.Key
+	file string
+	line int
+}
+
+func (set tsigSet) add(file, text string) error {
 	split := splitTriples
 	switch {
 	case knotSyntax.MatchString(text):
@@ -112,9 +119,10 @@ func eachTSIGKey(file, text string, visit func(key *tsig.Key, line int) error) e
 		if err != nil {
 			return &textfile.Error{File: file, Line: k.line, Err: err}
 		}
-		if err := visit(key, k.line); err != nil {
-			return err
+		if first, ok := set[key.Name()]; ok && !first.key.Equal(key) {
+			return textfile.Errorf(file, k.line, "a different key has the same name, at %s:%d; rename or remove one", first.file, first.line)
 		}
+		set[key.Name()] = foundKey{key, file, k.line}
 	}
 	return nil
 }
