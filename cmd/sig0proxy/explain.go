@@ -1,0 +1,172 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"net/netip"
+	"slices"
+
+	"github.com/sig0proxy/sig0proxy/internal/client"
+	"github.com/sig0proxy/sig0proxy/internal/keyfile"
+	"github.com/sig0proxy/sig0proxy/internal/nsupdate"
+	"github.com/sig0proxy/sig0proxy/internal/policy"
+	"github.com/sig0proxy/sig0proxy/internal/textfile"
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/sigzero"
+)
+
+// An explainer judges a script's updates as the proxy would, but offline.
+type explainer struct {
+	enabled    bool
+	policyFile string
+	signers    []policy.Signer
+	keyFiles   []string
+	from       netip.Addr
+
+	rules *policy.Policy
+}
+
+func (e *explainer) register(fs *flag.FlagSet) {
+	fs.BoolVar(&e.enabled, "explain", false, "send nothing; say what --policy makes of each record")
+	fs.StringVar(&e.policyFile, "policy", "", "policy `FILE` for --explain")
+	fs.Func("signer", "explain as if `NAME` had signed; may be repeated", func(s string) error {
+		name, err := wire.ParseName(s)
+		e.signers = append(e.signers, policy.Signer{Name: name})
+		return err
+	})
+	fs.Func("signer-key", "explain as if the KEY in `FILE` had signed, as keyscope rules need; may be repeated", func(s string) error {
+		e.keyFiles = append(e.keyFiles, s)
+		return nil
+	})
+	fs.Func("from", "explain as if it came from `ADDRESS`, over UDP unless --tcp is given", func(s string) error {
+		from, err := netip.ParseAddr(s)
+		if e.from = from.Unmap(); err != nil {
+			return errors.New("expected an IP address, without a port or a prefix length")
+		}
+		return nil
+	})
+}
+
+func (e *explainer) checkUsage() error {
+	switch {
+	case e.enabled && e.policyFile == "":
+		return usageErrorf("--explain needs --policy FILE")
+	case !e.enabled && (e.policyFile != "" || e.from.IsValid() || len(e.signers)+len(e.keyFiles) > 0):
+		return usageErrorf("--policy, --signer, --signer-key and --from need --explain; without it the update would be sent")
+	}
+	return nil
+}
+
+func (e *explainer) readFiles() error {
+	for _, file := range e.keyFiles {
+		keys, err := keyfile.ReadPublicKeys(file)
+		if err != nil {
+			return err
+		}
+		if len(keys) != 1 {
+			return textfile.Errorf(file, 0, "--signer-key needs one KEY, and there are %d here", len(keys))
+		}
+		e.signers = append(e.signers, keySigner(keys[0]))
+	}
+	text, err := textfile.Read(e.policyFile)
+	if err == nil {
+		e.rules, err = policy.Parse(e.policyFile, text)
+	}
+	return err
+}
+
+func keySigner(key *sigzero.PublicKey) policy.Signer {
+	return policy.Signer{Name: wire.MustName(key.Name()), Key: key}
+}
+
+func (e *explainer) run(ctx context.Context, u *updater) error {
+	if err := e.readFiles(); err != nil {
+		return err
+	}
+	var codes []int
+	for _, step := range u.steps {
+		if step.Action != nsupdate.Send {
+			continue
+		}
+		if step.Zone == "" {
+			return textfile.Errorf(u.file, step.Line, `--explain cannot ask a server for the zone; add a "zone" line or --zone`)
+		}
+		request, err := e.request(u.clientFor(step), step)
+		if err != nil {
+			return err
+		}
+		decision, doubt := e.rules.Decide(ctx, request, nil)
+		printChanges(u.std.out, u.file, step, decision.Changes)
+		verdict, code := e.verdict(decision, doubt, step.Zone)
+		fmt.Fprintf(u.std.out, "%s:%d: update of %s: %s\n", u.file, step.Line, step.Zone, verdict)
+		codes = append(codes, code)
+	}
+	switch {
+	case len(codes) == 0:
+		return textfile.Errorf(u.file, 0, "there is no update to explain")
+	case slices.Contains(codes, exitRefused):
+		return exitError{errors.New("the proxy would refuse an update"), exitRefused}
+	case slices.Contains(codes, exitUndecided):
+		return exitError{errors.New("the verdict depends on what the zone holds"), exitUndecided}
+	}
+	return nil
+}
+
+// request returns the update as the proxy would see it once verified.
+func (e *explainer) request(c *client.Client, step nsupdate.Step) (policy.Request, error) {
+	r := policy.Request{Message: new(wire.Message), Signers: slices.Clone(e.signers), Source: e.from}
+	for _, key := range c.Keys {
+		r.Signers = append(r.Signers, keySigner(key.Public()))
+	}
+	if c.TSIG != nil {
+		r.Signers = append(r.Signers, policy.Signer{Name: c.TSIG.Name()})
+	}
+	if len(r.Signers) == 0 && !e.from.IsValid() {
+		return r, usageErrorf("--explain needs a sender: --signer, --signer-key, --key or --from")
+	}
+	msg, err := step.Message().Pack()
+	if err != nil {
+		return r, err
+	}
+	r.Stream = c.Server.Transport != client.UDP || len(msg) > wire.MinUDPSize
+	if err := r.Message.Scan(msg, c.SIGZEROType); err != nil {
+		return r, err
+	}
+	return r, r.Message.CheckData()
+}
+
+func printChanges(out io.Writer, file string, step nsupdate.Step, changes []policy.Change) {
+	for i, c := range changes {
+		fmt.Fprintf(out, "%s:%d: %s: %s", file, step.Changes[i].Line, c, c.Why)
+		if c.Signer != "" {
+			fmt.Fprintf(out, " (signer %s)", c.Signer)
+		}
+		if c.Rule != nil {
+			fmt.Fprintf(out, "\n    %s", c.Rule)
+		}
+		fmt.Fprintln(out)
+	}
+}
+
+func (e *explainer) verdict(d policy.Decision, doubt error, zone wire.Name) (text string, code int) {
+	var pass *policy.Rule
+	if e.from.IsValid() {
+		pass = e.rules.Pass(e.from, zone)
+	}
+	switch {
+	case doubt != nil:
+		return fmt.Sprintf("UNDECIDED; it hangs on the upstream's word (%v)", doubt), exitUndecided
+	case d.Verdict == policy.Granted:
+		return "GRANTED", 0
+	case pass != nil:
+		return fmt.Sprintf("PASSED on untouched, for the upstream to judge\n    %s", pass), 0
+	case d.Verdict == policy.NotZone:
+		return "NOTZONE: " + d.Why, exitRefused
+	case d.Verdict == policy.Malformed:
+		return "FORMERR: " + d.Why, exitRefused
+	}
+	return "REFUSED: " + d.Why, exitRefused
+}
