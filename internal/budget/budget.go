@@ -95,7 +95,9 @@ func (b *Budget) bucket(from Source) *bucket {
 	return &b.unproven[i]
 }
 
-func (k *bucket) debt(now time.Duration) time.Duration { return time.Duration(k.spentUntil.Load()) - now }
+func (k *bucket) debt(now time.Duration) time.Duration {
+	return time.Duration(k.spentUntil.Load()) - now
+}
 
 func (k *bucket) spend(now, amount time.Duration) {
 	for amount > 0 {

@@ -5,17 +5,18 @@ import (
 	"sync/atomic"
 )
 
-// queuePerWorker is how much optional work may wait: about a tenth of a second
-// of the slowest verifications.
+// queuePerWorker is the length at which the queue counts as crowded: about a tenth
+// of a second of the slowest verifications.
 const queuePerWorker = 256
 
-// A Pool runs public-key work on a fixed number of goroutines.
+// A Pool runs public-key work on a fixed number of goroutines. Its queue is its
+// blocked callers, whose number they must bound.
 type Pool struct {
-	urgent, optional chan job
-	waiting          atomic.Int64 // for the optional lane
-	maxWaiting       int64
-	stop             chan struct{}
-	workers          sync.WaitGroup
+	urgent, patient chan job
+	waiting         atomic.Int64
+	maxWaiting      int64
+	stop            chan struct{}
+	workers         sync.WaitGroup
 }
 
 type job struct {
@@ -26,7 +27,7 @@ type job struct {
 // NewPool starts a pool, which Close stops.
 func NewPool(workers int) *Pool {
 	p := &Pool{
-		urgent: make(chan job), optional: make(chan job), stop: make(chan struct{}),
+		urgent: make(chan job), patient: make(chan job), stop: make(chan struct{}),
 		maxWaiting: int64(workers) * queuePerWorker,
 	}
 	for range workers {
@@ -35,28 +36,25 @@ func NewPool(workers int) *Pool {
 	return p
 }
 
-// Do runs work ahead of all that was given to Try, and waits for it.
-func (p *Pool) Do(work func()) { p.submit(p.urgent, work) }
-
-// Try runs work when nothing is more urgent, and waits for it. It reports false,
-// at once, if too much is waiting already.
-func (p *Pool) Try(work func()) bool {
-	defer p.waiting.Add(-1)
-	if p.waiting.Add(1) > p.maxWaiting {
-		return false
+// Do runs work and waits for it. What is urgent goes ahead of all that is not.
+func (p *Pool) Do(urgent bool, work func()) {
+	lane := p.patient
+	if urgent {
+		lane = p.urgent
 	}
-	p.submit(p.optional, work)
-	return true
-}
-
-func (p *Pool) submit(lane chan<- job, work func()) {
 	var done sync.WaitGroup
 	done.Add(1)
+	p.waiting.Add(1)
 	lane <- job{work, &done}
+	p.waiting.Add(-1)
 	done.Wait()
 }
 
-// Close stops the workers. No call of Do or Try may be in progress or follow.
+// Crowded reports whether so much is waiting that no work should be taken on that
+// can be turned away.
+func (p *Pool) Crowded() bool { return p.waiting.Load() > p.maxWaiting }
+
+// Close stops the workers. No call of Do may be in progress or follow.
 func (p *Pool) Close() {
 	close(p.stop)
 	p.workers.Wait()
@@ -70,7 +68,7 @@ func (p *Pool) run() {
 		default:
 			select {
 			case j = <-p.urgent:
-			case j = <-p.optional:
+			case j = <-p.patient:
 			case <-p.stop:
 				return
 			}

@@ -1,0 +1,176 @@
+package proxy
+
+import (
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+)
+
+// maxUDPReply bounds amplification, whatever size a client offers.
+const maxUDPReply = 4096
+
+// relay answers the client with the upstream's checked reply.
+func (r *request) relay() {
+	reply := &r.hop.reply
+	r.cause = nil
+	if r.hop.untouched {
+		r.answer(reply.Bytes)
+		return
+	}
+	r.out = reply.Stripped(r.out)
+	if changed := r.vouch(r.out, r.hop.protected); !changed && reply.Scheme == wire.SIGZERO {
+		r.out = r.appendSurvivors(r.out)
+	}
+	r.answer(r.out)
+}
+
+// vouch clears AD in a reply that we are about to sign, unless the hop that it came
+// over was protected (draft 7.1). It reports whether it did.
+func (r *request) vouch(reply []byte, protected bool) bool {
+	if protected || !wire.Has(reply, wire.FlagAD) || r.replyScheme() == wire.Unsigned {
+		return false
+	}
+	wire.SetFlags(reply, wire.Flags(reply)&^wire.FlagAD)
+	return true
+}
+
+// appendSurvivors puts back the SIGZEROs that we were not set up to check and that
+// the client still can (draft 7.1). A SIG(0) never survives: it covers our hop's ID.
+func (r *request) appendSurvivors(out []byte) []byte {
+	reply, scheme := &r.hop.reply, r.replyScheme()
+	if r.hop.sign == wire.TSIG || scheme == wire.TSIG || scheme == wire.SIG0 {
+		return out
+	}
+	signed, err := r.hop.parseSigned()
+	if err != nil {
+		return out
+	}
+	room, i := wire.MaxSignatures, 0
+	if scheme == wire.SIGZERO {
+		room--
+	}
+	for record := range reply.SignatureRecords() {
+		s := &signed.Signatures[i]
+		i++
+		if room == 0 || s.OriginalID != r.ids.Original || len(s.Value) == 0 || r.hop.route.HasSigner(s.Signer) {
+			continue
+		}
+		if longer, err := reply.AppendRecord(out, record); err == nil {
+			out, room = longer, room-1
+			wire.AddCount(out, wire.Additional, 1)
+		}
+	}
+	return out
+}
+
+// answer signs a reply, or as much of it as fits, and ends the request.
+func (r *request) answer(reply []byte) {
+	r.ids.Restore(reply)
+	limit := r.sizeLimit() - r.signatureSize()
+	if len(reply) > limit && r.source.Transport != UDP {
+		r.refuse(replyTooLarge)
+		return
+	}
+	if len(reply) > limit {
+		if reply = r.shorten(reply, limit); len(reply) > limit {
+			r.send(reply) // Not even the signature alone fits. TC is set.
+			return
+		}
+	}
+	signed, err := r.sign(reply)
+	if err != nil {
+		r.class = unchecked // So that this refusal is not signed either.
+		r.refuse(r.because(cannotSign, err))
+		return
+	}
+	r.send(signed)
+}
+
+func (r *request) send(reply []byte) {
+	if r.trail != nil {
+		r.trail.rcode = r.p.rcodeOf(reply)
+	}
+	r.finish(reply)
+}
+
+func (r *request) sizeLimit() int {
+	if r.source.Transport == UDP {
+		return min(r.msg.UDPSize(), maxUDPReply)
+	}
+	return wire.MaxSize
+}
+
+// shorten returns what stands in for a reply that is too long for UDP (draft 5.2).
+func (r *request) shorten(reply []byte, limit int) []byte {
+	flags, rcode := wire.Flags(reply)&(wire.FlagAA|wire.FlagRA), dns.RcodeSuccess
+	if r.isUpdate() {
+		// Some clients ignore TC, and would read RCODE 0 as success. The RCODE is all that
+		// they need, so they get TC only if there is no other way to sign it.
+		rcode = r.p.rcodeOf(reply)
+		if r.out = r.msg.Reply(r.out, rcode, flags, wire.ExtendedError{}); len(r.out) <= limit {
+			return r.out
+		}
+	}
+	r.out = r.msg.Reply(r.out, rcode, flags|wire.FlagTC, wire.ExtendedError{})
+	return r.out
+}
+
+func (p *Proxy) rcodeOf(reply []byte) int {
+	var m wire.Message
+	if m.Scan(reply, p.options.Verifier.Type) != nil {
+		return dns.RcodeServerFailure
+	}
+	return m.Rcode()
+}
+
+// replyScheme says how the reply is signed.
+func (r *request) replyScheme() wire.Scheme {
+	switch {
+	case !r.admitted || r.hop.untouched:
+	case r.class == unsigned:
+		return r.p.options.SignUnsigned
+	case r.class != verified:
+	case r.msg.Scheme == wire.TSIG, r.rules.HostKey != nil && !r.p.options.NeverSign:
+		return r.msg.Scheme
+	}
+	return wire.Unsigned
+}
+
+func (r *request) signatureSize() int {
+	switch scheme := r.replyScheme(); scheme {
+	case wire.Unsigned:
+		return 0
+	case wire.TSIG:
+		return r.session.Key().Overhead()
+	default:
+		return r.p.signer(r.rules, scheme).Overhead()
+	}
+}
+
+// sign signs the reply, or the next message of a transfer.
+func (r *request) sign(reply []byte) (_ []byte, err error) {
+	switch scheme := r.replyScheme(); scheme {
+	case wire.Unsigned:
+		return reply, nil
+	case wire.TSIG:
+		r.out, err = r.session.Sign(reply, time.Now())
+		return r.out, err
+	default:
+		return r.signPublic(reply, scheme)
+	}
+}
+
+func (r *request) signPublic(reply []byte, scheme wire.Scheme) (signed []byte, err error) {
+	signer := r.p.signer(r.rules, scheme)
+	r.p.pool.Do(r.urgent(), func() {
+		if r.previous == nil {
+			signed, err = signer.SignReply(reply, r.msg.Bytes)
+		} else {
+			signed, err = signer.SignNext(reply, r.previous)
+		}
+	})
+	r.previous = signed
+	return signed, err
+}

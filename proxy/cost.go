@@ -1,0 +1,64 @@
+package proxy
+
+import "github.com/sig0proxy/sig0proxy/sigzero"
+
+// Public-key work is budgeted in units of about one Ed25519 verification.
+const (
+	// bytesPerUnit is how much hashing costs a unit.
+	bytesPerUnit = 32 << 10
+	// forgeryFine is how many times its cost a wrong signature is counted against its
+	// source, so that a budget which is ample for a signer is small for a forger.
+	forgeryFine = 20
+)
+
+// afford takes from the budgets what the request's signatures will cost to check
+// or, if it has none, what the reply will cost to sign.
+func (r *request) afford() bool {
+	cost := 0
+	switch {
+	case r.signed != nil:
+		cost = r.verifyCost()
+	case r.class == unsigned && r.p.options.SignUnsigned.PublicKey():
+		cost = r.signCost()
+	default:
+		return true
+	}
+	return (r.source.Proven || !r.p.pool.Crowded()) && r.p.crypto.Take(r.payer(), cost)
+}
+
+// chargeForReply is for a verified request. It cannot be refused any more, but
+// its replays will be.
+func (r *request) chargeForReply() {
+	if r.replyScheme().PublicKey() {
+		r.p.crypto.Charge(r.payer(), r.signCost())
+	}
+}
+
+func (r *request) fineForForgery() { r.p.crypto.Fine(r.payer(), forgeryFine*r.verifyCost()) }
+
+func (r *request) verifyCost() (cost int) {
+	for _, s := range r.signed.Signatures {
+		cost += len(r.msg.Bytes) / bytesPerUnit
+		switch s.Algorithm {
+		case sigzero.ED25519, sigzero.ECDSAP256SHA256:
+			cost++
+		case sigzero.ED448, sigzero.ECDSAP384SHA384:
+			cost += 6
+		default: // RSA, whose signatures are as long as its keys.
+			cost += 1 + min(len(s.Value), 512)/128
+		}
+	}
+	return cost
+}
+
+func (r *request) signCost() int {
+	switch r.rules.HostKey.Public().Algorithm() {
+	case sigzero.ED25519, sigzero.ECDSAP256SHA256:
+		return 1
+	case sigzero.ED448, sigzero.ECDSAP384SHA384:
+		return 2
+	}
+	// RSA signing grows with the cube of the key: 16 units for 2048 bits.
+	kilobits := max(1, r.p.signer(r.rules, r.msg.Scheme).Overhead()/128)
+	return 2 * kilobits * kilobits * kilobits
+}

@@ -1,0 +1,137 @@
+// Package proxy decides what happens to each request: admit it, verify it,
+// authorise it, sign it again, check the reply, and answer. It opens no socket.
+//
+// To follow a request, read decide.go, then forward.go, hop.go and answer.go.
+// Updates and transfers branch off into update.go and transfer.go.
+//
+// A Proxy is safe for concurrent use. A request belongs to one goroutine at a time:
+// the listener's, then the one that reads the upstream's socket. It gets one of its
+// own only if it has to wait, for a key, a public-key operation or a store.
+package proxy
+
+import (
+	"context"
+	"net/netip"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/sig0proxy/sig0proxy/internal/answercache"
+	"github.com/sig0proxy/sig0proxy/internal/budget"
+	"github.com/sig0proxy/sig0proxy/internal/policy"
+	"github.com/sig0proxy/sig0proxy/internal/replay"
+	"github.com/sig0proxy/sig0proxy/internal/route"
+	"github.com/sig0proxy/sig0proxy/internal/tsig"
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/keycache"
+	"github.com/sig0proxy/sig0proxy/sigzero"
+)
+
+// Options are fixed for the life of a Proxy. docs/settings.md explains those that
+// have a setting of the same name.
+type Options struct {
+	// Verifier's Type must be set.
+	Verifier sigzero.Verifier
+	// SignUnsigned is the scheme of replies to unsigned requests.
+	SignUnsigned wire.Scheme
+	// NeverSign leaves replies to SIG Zero requests unsigned.
+	NeverSign     bool
+	RequireSigned bool
+	AllowFrom     []netip.Prefix
+
+	KeyCache *keycache.Cache
+	Replay   replay.Store
+	// Answers is nil if there is no answer cache.
+	Answers *answercache.Cache
+
+	MaxInFlight, MaxTransfers                               int
+	CryptoRate, CryptoRatePerSource, KeyLookupRatePerSource int
+	UpdateTimeout, TransferTimeout, IdleTimeout             time.Duration
+
+	Log zerolog.Logger
+}
+
+// Rules are what a reload replaces. They are immutable once set.
+type Rules struct {
+	// HostKey may be nil, if no route signs with it.
+	HostKey  *sigzero.PrivateKey
+	TSIGKeys tsig.Keyring
+	Keys     *keycache.Ring
+	Policy   *policy.Policy
+	Routes   *route.Table
+}
+
+// A Proxy answers requests.
+type Proxy struct {
+	options Options
+	rules   atomic.Pointer[Rules]
+
+	pool            *budget.Pool
+	crypto, lookups *budget.Budget
+	inFlight        atomic.Int64 // The weight of the requests in progress.
+	transfers       chan struct{}
+	requests        sync.Pool
+
+	ctx    context.Context // Ends at Close.
+	cancel context.CancelFunc
+
+	journal  journal
+	counters counters
+}
+
+// New returns a proxy, which needs [Proxy.SetRules] before it serves.
+func New(o Options) *Proxy {
+	p := &Proxy{
+		options:   o,
+		pool:      budget.NewPool(runtime.GOMAXPROCS(0)),
+		crypto:    budget.New(o.CryptoRatePerSource, o.CryptoRate),
+		lookups:   budget.New(o.KeyLookupRatePerSource, 0), // The key cache has the overall limit.
+		transfers: make(chan struct{}, o.MaxTransfers),
+	}
+	p.journal.init(o.Log)
+	p.requests.New = func() any { return new(request) }
+	p.ctx, p.cancel = context.WithCancel(context.Background())
+	return p
+}
+
+// SetRules replaces keys, policy and routes at once. A request is decided wholly
+// by the rules that it arrived under.
+func (p *Proxy) SetRules(rules *Rules) {
+	p.rules.Store(rules)
+	if p.options.Answers != nil { // The keys that vouched for them may be gone.
+		p.options.Answers.Drop(wire.Root)
+	}
+}
+
+// Drain waits until no request is in progress, or ctx ends.
+func (p *Proxy) Drain(ctx context.Context) error {
+	ticker := time.NewTicker(5 * time.Millisecond)
+	defer ticker.Stop()
+	for p.inFlight.Load() > 0 {
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+// Close fails the requests in progress and waits for them. No call of Serve may be
+// in progress or follow.
+func (p *Proxy) Close() {
+	p.cancel()
+	_ = p.Drain(context.Background()) // It fails only with its context.
+	p.pool.Close()
+}
+
+func (p *Proxy) signer(rules *Rules, scheme wire.Scheme) sigzero.Signer {
+	s := sigzero.Signer{Key: rules.HostKey, Scheme: sigzero.SIGZERO, Type: p.options.Verifier.Type}
+	if scheme == wire.SIG0 {
+		s.Scheme = sigzero.SIG0
+	}
+	return s
+}

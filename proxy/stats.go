@@ -1,0 +1,119 @@
+package proxy
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+)
+
+// An outcome is how a request ended.
+type outcome uint8
+
+const (
+	forwarded  outcome = iota // It got the upstream's reply.
+	passed                    // So it did, untouched.
+	cached                    // It got an answer that was fetched for another.
+	repeated                  // It got the outcome of its first copy.
+	rejected                  // It was wrong, or not allowed.
+	shed                      // We were too busy.
+	unanswered                // Something that we rely on failed.
+	outcomeCount
+)
+
+func (o outcome) String() string {
+	return [...]string{"forwarded", "passed", "cached", "repeated", "rejected", "shed", "failed"}[o]
+}
+
+// latencyBounds are the upper ends of the histogram's buckets.
+var latencyBounds = [...]time.Duration{
+	100 * time.Microsecond, 250 * time.Microsecond, 500 * time.Microsecond,
+	time.Millisecond, 2500 * time.Microsecond, 5 * time.Millisecond, 10 * time.Millisecond, 25 * time.Millisecond,
+	50 * time.Millisecond, 100 * time.Millisecond, 250 * time.Millisecond, 500 * time.Millisecond,
+	time.Second, 2500 * time.Millisecond, 5 * time.Second,
+}
+
+const schemeCount = wire.SIGZERO + 1
+
+// counters are plain arrays, so that counting a request takes no lock and no lookup.
+type counters struct {
+	requests            [classCount][schemeCount][outcomeCount]atomic.Uint64
+	reasons             [reasonCount]atomic.Uint64
+	queries, privileged histogram
+}
+
+type histogram struct {
+	buckets [len(latencyBounds) + 1]atomic.Uint64
+	micros  atomic.Uint64
+}
+
+func (c *counters) count(r *request) {
+	c.requests[r.class][r.msg.Scheme][r.outcome].Add(1)
+	if r.reason != none {
+		c.reasons[r.reason].Add(1)
+	}
+	h := &c.queries
+	if r.trail != nil {
+		h = &c.privileged
+	}
+	took, i := time.Since(r.arrived), 0
+	for i < len(latencyBounds) && took > latencyBounds[i] {
+		i++
+	}
+	h.buckets[i].Add(1)
+	h.micros.Add(uint64(took.Microseconds()))
+}
+
+// Stats is what a Proxy has done so far. Every string in it is from a fixed set.
+type Stats struct {
+	// Requests has the combinations that have occurred.
+	Requests map[RequestKind]uint64
+	// Refusals has every reason.
+	Refusals            map[string]uint64
+	Queries, Privileged Latency
+	// InFlight is the weight of the requests in progress.
+	InFlight int
+}
+
+// A RequestKind is a class of request, its scheme, and how it ended.
+type RequestKind struct{ Class, Scheme, Outcome string }
+
+// Latency is a histogram of the time from a request to its answer.
+type Latency struct {
+	Count   uint64
+	Seconds float64
+	// Within maps seconds to the number of requests that took no longer.
+	Within map[float64]uint64
+}
+
+// Stats returns the counts so far.
+func (p *Proxy) Stats() Stats {
+	c := &p.counters
+	s := Stats{
+		Requests: map[RequestKind]uint64{}, Refusals: map[string]uint64{},
+		Queries: c.queries.snapshot(), Privileged: c.privileged.snapshot(), InFlight: int(p.inFlight.Load()),
+	}
+	for class := range classCount {
+		for scheme := range schemeCount {
+			for outcome := range outcomeCount {
+				if n := c.requests[class][scheme][outcome].Load(); n > 0 {
+					s.Requests[RequestKind{class.String(), scheme.String(), outcome.String()}] = n
+				}
+			}
+		}
+	}
+	for why := none + 1; why < reasonCount; why++ {
+		s.Refusals[refusals[why].label] = c.reasons[why].Load()
+	}
+	return s
+}
+
+func (h *histogram) snapshot() Latency {
+	l := Latency{Seconds: float64(h.micros.Load()) / 1e6, Within: map[float64]uint64{}}
+	for i, bound := range latencyBounds {
+		l.Count += h.buckets[i].Load()
+		l.Within[bound.Seconds()] = l.Count
+	}
+	l.Count += h.buckets[len(latencyBounds)].Load()
+	return l
+}
