@@ -1,0 +1,85 @@
+package listener
+
+import (
+	"cmp"
+	"fmt"
+	"net"
+	"net/netip"
+	"strings"
+)
+
+// An Endpoint is an address to listen on.
+type Endpoint struct {
+	// Scheme is "tcp", "tls" or "https", or empty for both UDP and TCP.
+	Scheme string
+	// Addr may have port 0, for any.
+	Addr netip.AddrPort
+	// Path is for HTTPS.
+	Path string
+}
+
+var defaultPorts = map[string]string{"": "53", "tcp": "53", "tls": "853", "https": "443"}
+
+// ParseEndpoint reads [scheme://]host[:port][/path]. The host is an IP address,
+// "localhost", or empty for every address.
+func ParseEndpoint(s string) (Endpoint, error) {
+	scheme, rest, found := strings.Cut(s, "://")
+	if scheme = strings.ToLower(scheme); !found {
+		scheme, rest = "", s
+	}
+	if defaultPorts[scheme] == "" {
+		return Endpoint{}, fmt.Errorf("unknown scheme in %q; use host:port, tcp://, tls:// or https://", s)
+	}
+	hostPort, path, _ := strings.Cut(rest, "/")
+	host, port, err := net.SplitHostPort(hostPort)
+	if err != nil {
+		host, port = strings.Trim(hostPort, "[]"), defaultPorts[scheme]
+	}
+	if host == "localhost" {
+		host = "127.0.0.1"
+	}
+	addr, err := netip.ParseAddrPort(net.JoinHostPort(cmp.Or(host, "::"), port))
+	if err != nil || hostPort == "" {
+		return Endpoint{}, fmt.Errorf("%q is not an IP address and port; write it as 127.0.0.1:53, [::1]:53 or :53", s)
+	}
+	e := Endpoint{Scheme: scheme, Addr: plain(addr)}
+	if addr.Addr().Zone() != "" {
+		e.Addr = addr
+	}
+	if scheme == "https" {
+		e.Path = "/" + cmp.Or(path, "dns-query")
+	} else if path != "" {
+		return Endpoint{}, fmt.Errorf("%q: only https:// takes a path", s)
+	}
+	return e, nil
+}
+
+// String returns the form that ParseEndpoint reads.
+func (e Endpoint) String() string {
+	if e.Scheme == "" {
+		return e.Addr.String()
+	}
+	return e.Scheme + "://" + e.Addr.String() + e.Path
+}
+
+// Encrypted reports whether the endpoint needs a certificate.
+func (e Endpoint) Encrypted() bool { return e.Scheme == "tls" || e.Scheme == "https" }
+
+// family returns the suffix of the network's name. "[::]" takes IPv4 as well, unless
+// another endpoint has an IPv4 address on that port.
+func (e Endpoint) family(all []Endpoint) string {
+	if e.Addr.Addr().Is4() {
+		return "4"
+	}
+	for _, other := range all {
+		if other.Addr.Addr().Is4() && other.Addr.Port() == e.Addr.Port() {
+			return "6"
+		}
+	}
+	return ""
+}
+
+// plain returns an address as networks in settings and policies are matched against it.
+func plain(addr netip.AddrPort) netip.AddrPort {
+	return netip.AddrPortFrom(addr.Addr().Unmap().WithZone(""), addr.Port())
+}
