@@ -27,6 +27,7 @@ type command struct {
 }
 
 var commands = []command{
+	{"serve", "Run the proxy", runServe},
 	{"keygen", "Make a key pair and print its KEY record", runKeygen},
 	{"query", "Send a query, like dig, and check who signed the reply", runQuery},
 	{"update", "Send updates, like nsupdate, or explain what a policy makes of them", runUpdate},

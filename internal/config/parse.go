@@ -1,0 +1,206 @@
+package config
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"maps"
+	"reflect"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/caarlos0/env/v11"
+)
+
+// A Definition describes one setting.
+type Definition struct {
+	// Name is without the prefix.
+	Name, Default, Help string
+
+	choices []string
+	field   reflect.StructField
+}
+
+// Definitions returns the settings, routes aside, in the order of the help.
+func Definitions() []Definition { return definitions(reflect.TypeFor[Settings]()) }
+
+func definitions(t reflect.Type) (all []Definition) {
+	for _, field := range reflect.VisibleFields(t) {
+		if name := field.Tag.Get("env"); name != "" {
+			d := Definition{Name: name, Default: field.Tag.Get("envDefault"), Help: field.Tag.Get("help"), field: field}
+			if choices := field.Tag.Get("oneOf"); choices != "" {
+				d.choices = strings.Split(choices, ",")
+			}
+			all = append(all, d)
+		}
+	}
+	return all
+}
+
+// Values are settings as text, by their names without the prefix.
+type Values map[string]string
+
+// FromEnvironment picks the settings out of a list such as os.Environ returns.
+func FromEnvironment(environ []string) Values {
+	values := Values{}
+	for key, value := range env.ToMap(environ) {
+		if name, ok := strings.CutPrefix(key, Prefix); ok && !injected(name, value) {
+			values[name] = value
+		}
+	}
+	return values
+}
+
+// serviceLink matches the variables that Kubernetes makes for a Service whose name
+// is, or begins with, ours.
+var serviceLink = regexp.MustCompile(`^PORT$|(^|_)(SERVICE_HOST|SERVICE_PORT(_.+)?|PORT_\d+_(TCP|UDP|SCTP)(_PROTO|_PORT|_ADDR)?)$`)
+
+func injected(name, value string) bool {
+	return serviceLink.MatchString(name) || strings.HasSuffix(name, "_PORT") && strings.Contains(value, "://")
+}
+
+// AddFlags defines a flag for each setting. One that is given overrides its value in v.
+func (v Values) AddFlags(flags *flag.FlagSet) {
+	for _, d := range Definitions() {
+		help := d.Help
+		if d.choices != nil {
+			help += ": " + strings.Join(d.choices, ", ")
+		}
+		flags.Var(&flagValue{v, d}, strings.ToLower(strings.ReplaceAll(d.Name, "_", "-")), help)
+	}
+}
+
+type flagValue struct {
+	values Values
+	Definition
+}
+
+func (f *flagValue) String() string   { return f.Default }
+func (f *flagValue) IsBoolFlag() bool { return f.field.Type.Kind() == reflect.Bool }
+
+func (f *flagValue) Set(text string) error {
+	f.values[f.Name] = text
+	return nil
+}
+
+// Parse checks the values and their combination. It reads no file but a resolv.conf.
+func (v Values) Parse() (*Settings, error) {
+	known := v.known()
+	texts := map[string]string{}
+	for _, name := range slices.Sorted(maps.Keys(v)) {
+		d, ok := known[name]
+		if !ok {
+			return nil, unknownSetting(name, known)
+		}
+		text, err := d.check(strings.TrimSpace(v[name]))
+		if err != nil {
+			return nil, fmt.Errorf("%s%s: %w", Prefix, name, err)
+		}
+		texts[Prefix+name] = text
+	}
+	s, err := env.ParseAsWithOptions[Settings](env.Options{Prefix: Prefix, Environment: texts})
+	if err != nil {
+		return nil, err
+	}
+	for i := range s.Routes {
+		s.Routes[i].Prefix = routePrefix(i)
+	}
+	if err := s.validate(); err != nil {
+		return nil, err
+	}
+	return &s, nil
+}
+
+func routePrefix(i int) string { return "ROUTES_" + strconv.Itoa(i) + "_" }
+
+// known returns the names that may be set: routes count up from 0 without a gap.
+func (v Values) known() map[string]Definition {
+	known := map[string]Definition{}
+	for _, d := range Definitions() {
+		known[d.Name] = d
+	}
+	for i, used := 0, true; used; i++ {
+		used = false
+		for _, d := range definitions(reflect.TypeFor[Route]()) {
+			name := routePrefix(i) + d.Name
+			_, set := v[name]
+			known[name], used = d, used || set
+		}
+	}
+	return known
+}
+
+// check parses one value on its own, so that an error can name the setting and say
+// what it takes. It returns the text in the form that the whole is parsed from.
+func (d Definition) check(text string) (string, error) {
+	if text == "" {
+		return "", nil
+	}
+	if d.choices != nil {
+		if text = strings.ToLower(text); !slices.Contains(d.choices, text) {
+			return "", fmt.Errorf("%q is not one of %s", text, strings.Join(d.choices, ", "))
+		}
+	}
+	one := reflect.New(reflect.StructOf([]reflect.StructField{{Name: "Value", Type: d.field.Type, Tag: `env:"V"`}}))
+	err := env.ParseWithOptions(one.Interface(), env.Options{Environment: map[string]string{"V": text}})
+	value := one.Elem().Field(0)
+	if err == nil && (!value.CanInt() || value.Int() >= 0) {
+		return text, nil
+	}
+	switch {
+	case d.field.Type == reflect.TypeFor[time.Duration]():
+		return "", fmt.Errorf("%q is not a length of time; write it as 500ms, 5s or 1h", text)
+	case value.Kind() == reflect.Bool:
+		return "", fmt.Errorf("%q is neither true nor false", text)
+	case value.CanInt() || value.CanUint():
+		return "", fmt.Errorf("%q is not a whole number in range; write it in digits alone", text)
+	}
+	if parse, ok := errors.AsType[env.ParseError](err); ok {
+		return "", parse.Err
+	}
+	return "", err
+}
+
+var routeSetting = regexp.MustCompile(`^ROUTES_\d+_`)
+
+func unknownSetting(name string, known map[string]Definition) error {
+	hint := `"sig0proxy serve --help" lists them`
+	if _, ok := known[routeSetting.ReplaceAllString(name, routePrefix(0))]; ok {
+		hint = "number the routes 0, 1, 2 and so on, without a gap"
+	} else if near := nearest(name, known); near != "" {
+		hint = "did you mean " + Prefix + near + "?"
+	}
+	return fmt.Errorf("%s%s: there is no such setting; %s", Prefix, name, hint)
+}
+
+// nearest returns the known name that is fewest edits away, if it is close.
+func nearest(name string, known map[string]Definition) (best string) {
+	limit := 4
+	for _, candidate := range slices.Sorted(maps.Keys(known)) {
+		if d := editDistance(strings.ToUpper(name), candidate); d < limit {
+			best, limit = candidate, d
+		}
+	}
+	return best
+}
+
+func editDistance(a, b string) int {
+	row := make([]int, len(b)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range len(a) {
+		diagonal := row[0]
+		row[0] = i + 1
+		for j := range len(b) {
+			if a[i] != b[j] {
+				diagonal++
+			}
+			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
+		}
+	}
+	return row[len(b)]
+}

@@ -1,0 +1,91 @@
+// Package config reads the settings, from the environment and from flags that are
+// made from the same definitions, and the files that they name.
+//
+// Every error begins with the setting that it concerns. What the package returns is
+// not modified afterwards, and so is safe to share.
+package config
+
+import "time"
+
+// Prefix begins the name of every environment variable.
+const Prefix = "SIG0PROXY_"
+
+// Settings is everything that an operator can set. docs/settings.md must list each.
+type Settings struct {
+	Listen Endpoints `env:"LISTEN" envDefault:"127.0.0.1:5300" help:"addresses to serve: host:port (UDP and TCP), tcp://, tls:// or https://"`
+	Upstream
+	Routes []Route `envPrefix:"ROUTES_"`
+
+	UpstreamTimeout time.Duration `env:"UPSTREAM_TIMEOUT" envDefault:"3s" help:"time for a query upstream, retries included"`
+	UpdateTimeout   time.Duration `env:"UPDATE_TIMEOUT" envDefault:"10s" help:"time for the upstream to apply an update"`
+	HealthInterval  time.Duration `env:"HEALTH_INTERVAL" envDefault:"10s" help:"time between probes of a healthy upstream; 0 turns probes and loop detection off"`
+	CacheSize       int           `env:"CACHE_SIZE" envDefault:"0" help:"answers to keep; 0 turns the cache off"`
+
+	HostKey      string `env:"HOST_KEY" help:"our private key: K....private with its .key beside it, or PKCS#8 PEM"`
+	HostKeyName  string `env:"HOST_KEY_NAME" help:"the name of a PEM host key"`
+	TrustedKeys  Paths  `env:"TRUSTED_KEYS" help:"files or folders of KEY records"`
+	TSIGKeys     Paths  `env:"TSIG_KEYS" help:"files or folders of clients' TSIG keys"`
+	KeyZones     Names  `env:"KEY_ZONES" help:"zones in which clients' KEYs may be looked up"`
+	TrustAnchors string `env:"TRUST_ANCHORS" help:"file of DS or DNSKEY records (default: the root's)"`
+	KeyCacheSize int    `env:"KEY_CACHE_SIZE" envDefault:"10000" help:"names whose looked-up KEYs are kept"`
+
+	KeyResolver           Addresses `env:"KEY_RESOLVER" help:"where KEYs are looked up (default: the name's upstream)"`
+	KeyResolverCAFile     string    `env:"KEY_RESOLVER_CA_FILE" help:"PEM authorities for an encrypted KEY_RESOLVER (default: the system's)"`
+	KeyResolverServerName string    `env:"KEY_RESOLVER_SERVER_NAME" help:"name in the KEY_RESOLVER's certificate (default: its host)"`
+
+	Policy         string   `env:"POLICY" help:"rules for updates, transfers and notifies (default: deny all)"`
+	PolicyFile     string   `env:"POLICY_FILE" help:"file of such rules"`
+	SignReplies    string   `env:"SIGN_REPLIES" envDefault:"mirror" oneOf:"mirror,sigzero,sig0,never" help:"which replies get a SIG Zero"`
+	RequireSigned  bool     `env:"REQUIRE_SIGNED" envDefault:"false" help:"refuse requests that are not verified"`
+	AllowFrom      Networks `env:"ALLOW_FROM" envDefault:"127.0.0.0/8,::1,10.0.0.0/8,172.16.0.0/12,192.168.0.0/16,fc00::/7,100.64.0.0/10,169.254.0.0/16,fe80::/10" help:"networks that may send requests that are not verified, or none"`
+	ReplayStore    string   `env:"REPLAY_STORE" envDefault:"memory" help:"where updates are remembered: memory, redis:// or rediss://"`
+	ReplayCapacity int      `env:"REPLAY_CAPACITY" envDefault:"200000" help:"entries in the memory replay store"`
+
+	ClockSkew   time.Duration `env:"CLOCK_SKEW" envDefault:"5s" help:"how far in the future a SIG Zero's window may begin"`
+	Algorithms  Algorithms    `env:"ALGORITHMS" envDefault:"8,10,13,14,15,16" help:"SIG Zero algorithms to accept"`
+	SIGZEROType uint16        `env:"SIGZERO_TYPE" envDefault:"248" help:"record type of SIGZERO"`
+
+	TLSCert           string   `env:"TLS_CERT" help:"PEM certificate chain for tls:// and https:// (default: self-signed by the host key)"`
+	TLSKey            string   `env:"TLS_KEY" help:"its PEM private key"`
+	ProxyProtocolFrom Networks `env:"PROXY_PROTOCOL_FROM" help:"load balancers that send the PROXY protocol v2"`
+
+	CryptoRate             int           `env:"CRYPTO_RATE" envDefault:"0" help:"public-key work a second for all clients, in Ed25519 verifications; 0 means 4000 for each CPU"`
+	CryptoRatePerSource    int           `env:"CRYPTO_RATE_PER_SOURCE" envDefault:"2000" help:"the same for one source"`
+	KeyLookupRate          int           `env:"KEY_LOOKUP_RATE" envDefault:"100" help:"lookups of unknown signers a second"`
+	KeyLookupRatePerSource int           `env:"KEY_LOOKUP_RATE_PER_SOURCE" envDefault:"50" help:"the same for one source"`
+	MaxInFlight            int           `env:"MAX_IN_FLIGHT" envDefault:"4096" help:"requests in progress; each KiB of a request counts as one more"`
+	MaxConnections         int           `env:"MAX_CONNECTIONS" envDefault:"1024" help:"clients' open connections"`
+	MaxTransfers           int           `env:"MAX_TRANSFERS" envDefault:"32" help:"zone transfers in progress"`
+	IdleTimeout            time.Duration `env:"IDLE_TIMEOUT" envDefault:"30s" help:"how long a connection may be silent, or not read"`
+	TransferTimeout        time.Duration `env:"TRANSFER_TIMEOUT" envDefault:"1h" help:"time for a whole zone transfer"`
+
+	HTTPListen      string        `env:"HTTP_LISTEN" help:"host:port for /healthz, /readyz and /metrics (default: off)"`
+	ReloadInterval  time.Duration `env:"RELOAD_INTERVAL" envDefault:"1s" help:"time between looks for changed files; 0 leaves it to SIGHUP"`
+	ShutdownDelay   time.Duration `env:"SHUTDOWN_DELAY" envDefault:"0s" help:"how long to keep serving, unready, after SIGTERM"`
+	ShutdownTimeout time.Duration `env:"SHUTDOWN_TIMEOUT" envDefault:"15s" help:"time for requests in progress to finish after that"`
+	LogLevel        string        `env:"LOG_LEVEL" envDefault:"info" oneOf:"debug,info,warn,error,off" help:"least level to log"`
+	LogFormat       string        `env:"LOG_FORMAT" envDefault:"auto" oneOf:"auto,console,json" help:"auto is console on a terminal"`
+}
+
+// Upstream is a group of servers and the security of the hop to them. A route has
+// its own, and inherits nothing.
+type Upstream struct {
+	Addresses   Addresses `env:"UPSTREAM" help:"servers to forward to: host[:port], tcp://, tls://, https://, or the path of a resolv.conf"`
+	Select      string    `env:"UPSTREAM_SELECT" envDefault:"latency" oneOf:"latency,order" help:"how queries choose among them"`
+	Sign        string    `env:"UPSTREAM_SIGN" oneOf:"none,tsig,sig0,sigzero" help:"our signature on requests (default: tsig with a TSIG key, else none)"`
+	TSIGKey     string    `env:"UPSTREAM_TSIG_KEY" help:"file of the TSIG key to sign with"`
+	SignQueries bool      `env:"UPSTREAM_SIGN_QUERIES" envDefault:"false" help:"sign unsigned ordinary queries too"`
+	Signers     Names     `env:"UPSTREAM_SIGNER" help:"names, one of which must sign each reply"`
+	CAFile      string    `env:"UPSTREAM_CA_FILE" help:"PEM authorities for tls:// and https:// (default: the system's)"`
+	ServerName  string    `env:"UPSTREAM_SERVER_NAME" help:"name in the upstreams' certificates (default: their host)"`
+}
+
+// A Route sends some requests to other upstreams.
+type Route struct {
+	Zones Names  `env:"ZONES" help:"zones that the route takes"`
+	Only  string `env:"ONLY" oneOf:"queries,privileged" help:"the only requests that it takes"`
+	Upstream
+
+	// Prefix begins the names of the route's settings.
+	Prefix string
+}
