@@ -23,9 +23,11 @@ type claim struct {
 }
 
 // denies reports whether the name has no RRset of the type. The parent's side
-// of a cut knows nothing of the child's records (RFC 6840, 4.1 and 4.3).
+// of a cut knows nothing of the child's records (RFC 6840, 4.1). A CNAME does not
+// spoil the denial: it is not followed, and BIND denies a KEY beside one in this
+// way, since the two may coexist (RFC 4035, 2.5).
 func (c claim) denies(rrtype uint16) bool {
-	return c.evidence != nil && !c.types.has(rrtype) && !c.types.has(dns.TypeCNAME) && !c.types.isCut()
+	return c.evidence != nil && !c.types.has(rrtype) && !c.types.isCut()
 }
 
 // unsigned reports whether the name is a delegation without a DS (RFC 6840, 4.4).
