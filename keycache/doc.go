@@ -6,8 +6,8 @@
 // looked up, and what makes an answer trustworthy.
 //
 // The package opens no socket and signs nothing. Its queries go through a
-// [LookupFunc], which must never ask for a key itself; a signed lookup whose
-// reply needs another lookup is the deadly embrace of RFC 2931, 2.4.
+// [LookupFunc], which must never ask for a key itself: a lookup whose reply needs
+// another lookup is the deadly embrace that the SIGZERO draft warns of (section 4).
 //
 // Caches and Rings are safe for concurrent use. No lock is held while a lookup
 // waits or validates. The slices of keys that they return are shared, and must
