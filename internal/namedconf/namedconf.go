@@ -111,10 +111,14 @@ func (p *parser) word() (Word, error) {
 		}
 	}
 	word := Word{p.rest[:end], line}
-	if quoted {
-		if end++; end > len(p.rest) {
-			return Word{}, textfile.Errorf(p.file, line, "a quote is never closed")
-		}
+	switch {
+	case quoted && end == len(p.rest):
+		return Word{}, textfile.Errorf(p.file, line, "a quote is never closed")
+	case quoted:
+		end++
+	case strings.Contains(word.Text, "//"), strings.Contains(word.Text, "/*"):
+		// BIND sees a comment here, but the writer may mean base64: either guess can be wrong.
+		return Word{}, textfile.Errorf(p.file, line, `"//" or "/*" inside a word; quote the word, or put a space before the comment`)
 	}
 	p.advance(end)
 	return word, nil
