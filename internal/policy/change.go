@@ -31,7 +31,7 @@ type Change struct {
 	Granted bool
 	// Rule is nil if none matched.
 	Rule *Rule
-	// Signer is the one to whom Rule applied. It is zero for an unsigned update.
+	// Signer is the one that Rule and Why are about, if there is one.
 	Signer wire.Name
 	Why    string
 }

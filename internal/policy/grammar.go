@@ -169,11 +169,11 @@ func isType(word string) bool {
 // parseIdentity takes whatever resembles a network for one, so that a mistyped
 // address is an error and not the name of a key that never signs.
 func parseIdentity(word string) (who identity, err error) {
-	resemblesNetwork := strings.ContainsAny(word, ":/") || strings.Trim(word, "0123456789.*") == "" && word != "*"
-	if resemblesNetwork && !strings.HasSuffix(word, ".") {
-		who.network, err = parseNetwork(word)
-	} else {
+	resemblesNetwork := strings.ContainsAny(word, ":/") || strings.Trim(word, "0123456789.*-!") == "" && word != "*"
+	if !resemblesNetwork || strings.HasSuffix(word, ".") {
 		who.name, err = parseName(word)
+	} else if who.network, err = parseNetwork(word); err != nil {
+		err = fmt.Errorf("%w; if it is a key's name, end it with a dot", err)
 	}
 	return who, err
 }

@@ -48,8 +48,9 @@ var (
 		dns.TypeNS, dns.TypeDS, dns.TypeDNAME, dns.TypeSOA, dns.TypeRRSIG,
 		dns.TypeDNSKEY, dns.TypeCDS, dns.TypeCDNSKEY, dns.TypeCSYNC, dns.TypeNSEC3PARAM,
 	}
-	// guardedByZoneControl are the types that may need it.
-	guardedByZoneControl = append([]uint16{dns.TypeA, dns.TypeAAAA, dns.TypeKEY}, structuralTypes...)
+	// guardedByZoneControl are the types that may need it at a name without NS
+	// records. The other structural types have no effect there.
+	guardedByZoneControl = []uint16{dns.TypeA, dns.TypeAAAA, dns.TypeKEY, dns.TypeDNAME}
 )
 
 // The methods here return what RFC 2137 has against a request, or "" if nothing.

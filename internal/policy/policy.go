@@ -20,8 +20,8 @@ type Policy struct {
 	index
 	rules                       int
 	grants, grantsSignedUpdates bool
-	// blocks holds the zones that have an update-policy of their own, and guarded
-	// the names of those among them that deny something.
+	// blocks has the line of each zone's update-policy, and guarded the names of the
+	// zones whose update-policy denies something.
 	blocks  map[zone]int
 	guarded map[wire.Name]bool
 }
