@@ -43,6 +43,7 @@ func openRedis(spec string) (Store, error) {
 	o.PoolTimeout = cmp.Or(o.PoolTimeout, timeout)
 	o.DialerRetries = cmp.Or(o.DialerRetries, 1)
 	o.MaxRetries = cmp.Or(o.MaxRetries, 1) // For a pooled connection that has died.
+	o.Protocol = cmp.Or(o.Protocol, 2)     // Nothing here needs the server to push.
 	o.ContextTimeoutEnabled = true
 	o.DisableIdentity = true
 	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}

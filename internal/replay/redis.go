@@ -120,12 +120,14 @@ type redisUpdate struct {
 	key   string
 }
 
-func (u redisUpdate) record(ctx context.Context, outcome []byte) error {
-	return u.store.explain(settleScript.Run(ctx, u.store.client, []string{u.key}, outcome).Err())
-}
+func (u redisUpdate) record(ctx context.Context, outcome []byte) error { return u.settle(ctx, outcome) }
 
-func (u redisUpdate) forget(ctx context.Context) error {
-	return u.store.explain(settleScript.Run(ctx, u.store.client, []string{u.key}).Err())
+func (u redisUpdate) forget(ctx context.Context) error { return u.settle(ctx, nil) }
+
+// settle outlasts ctx, within the client's timeouts: a request that ran out of
+// time is the very one that will be sent again.
+func (u redisUpdate) settle(ctx context.Context, outcome []byte) error {
+	return u.store.explain(settleScript.Run(context.WithoutCancel(ctx), u.store.client, []string{u.key}, outcome).Err())
 }
 
 func (s *redisStore) Ping(ctx context.Context) error { return s.explain(s.client.Ping(ctx).Err()) }

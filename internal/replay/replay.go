@@ -66,7 +66,8 @@ type Store interface {
 }
 
 // A Claim is the right to forward an update. The first call of either method
-// decides its fate, even if that call fails; only Finish may be tried again.
+// decides its fate, even if that call fails; only Finish may be tried again. Both
+// work with a context that has ended.
 type Claim interface {
 	// Finish records the outcome: 1 to MaxOutcome bytes that mean nothing to the store.
 	Finish(ctx context.Context, outcome []byte) error

@@ -1,0 +1,338 @@
+package replay
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"path"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"go.uber.org/goleak"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+// The stores' clocks stand still at epoch unless a test moves them.
+var (
+	epoch       = time.Unix(1_800_000_000, 0)
+	endOfWindow = epoch.Add(5 * time.Minute)
+)
+
+// A fixture is a store under test. Its methods name each mark by a letter.
+type fixture struct {
+	*testing.T
+	store   Store
+	elapsed *atomic.Int64
+}
+
+func open(t *testing.T, spec string, capacity int) fixture {
+	t.Helper()
+	store, err := Open(spec, capacity)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = store.Close() })
+	f := fixture{t, store, new(atomic.Int64)}
+	now := func() time.Time { return epoch.Add(time.Duration(f.elapsed.Load())) }
+	switch s := store.(type) {
+	case *memory:
+		s.now = now
+	case *redisStore:
+		s.now = now
+	}
+	return f
+}
+
+// patient keeps a busy machine from looking like a server that is down.
+const patient = "?dial_timeout=60s&read_timeout=60s&pool_timeout=60s"
+
+func openServer(t *testing.T, server *testpeer.Server) fixture {
+	t.Helper()
+	return open(t, "redis://"+server.Addr.String()+patient, 0)
+}
+
+func (f fixture) setClock(to time.Time) { f.elapsed.Store(int64(to.Sub(epoch))) }
+
+func marksUntil(letters string, until time.Time) (marks []Mark) {
+	for _, letter := range letters {
+		marks = append(marks, Mark{sha256.Sum256([]byte(string(letter))), until})
+	}
+	return marks
+}
+
+func marks(letters string) []Mark { return marksUntil(letters, endOfWindow) }
+
+func (f fixture) must(err error) {
+	f.Helper()
+	if err != nil {
+		f.Fatal(err)
+	}
+}
+
+func (f fixture) claim(marks []Mark) Claim {
+	f.Helper()
+	claim, outcome, err := f.store.Begin(f.Context(), marks)
+	if claim == nil || outcome != nil || err != nil {
+		f.Fatalf("got %q, %v; want a claim", outcome, err)
+	}
+	return claim
+}
+
+func (f fixture) apply(marks []Mark, outcome string) {
+	f.Helper()
+	f.must(f.claim(marks).Finish(f.Context(), []byte(outcome)))
+}
+
+func (f fixture) repeats(marks []Mark, want string) {
+	f.Helper()
+	if claim, outcome, err := f.store.Begin(f.Context(), marks); claim != nil || string(outcome) != want || err != nil {
+		f.Errorf("got %v, %q, %v; want the outcome %q", claim, outcome, err, want)
+	}
+}
+
+func (f fixture) fails(marks []Mark, want error) {
+	f.Helper()
+	if claim, outcome, err := f.store.Begin(f.Context(), marks); claim != nil || outcome != nil || !errors.Is(err, want) {
+		f.Errorf("got %v, %q, %v; want %v", claim, outcome, err, want)
+	}
+}
+
+// waitSpy tells when Begin has started to wait: that is when this package, rather
+// than the client library, asks for Done.
+type waitSpy struct {
+	context.Context
+	waiting func()
+}
+
+func (s waitSpy) Done() <-chan struct{} {
+	if _, file, _, _ := runtime.Caller(1); path.Base(path.Dir(file)) == "replay" {
+		s.waiting()
+	}
+	return s.Context.Done()
+}
+
+type result struct {
+	claim   Claim
+	outcome []byte
+	err     error
+}
+
+// waiter starts a Begin that has to wait, and returns once it does.
+func (f fixture) waiter(ctx context.Context, marks []Mark) <-chan result {
+	f.Helper()
+	waiting, done := make(chan struct{}), make(chan result, 1)
+	go func() {
+		claim, outcome, err := f.store.Begin(waitSpy{ctx, sync.OnceFunc(func() { close(waiting) })}, marks)
+		done <- result{claim, outcome, err}
+	}()
+	select {
+	case <-waiting:
+	case r := <-done:
+		f.Fatalf("got %+v without a wait", r)
+	}
+	return done
+}
+
+func (f fixture) givesUp(marks []Mark) {
+	f.Helper()
+	ctx, cancel := context.WithCancel(f.Context())
+	defer cancel()
+	done := f.waiter(ctx, marks)
+	cancel()
+	if r := <-done; r.claim != nil || !errors.Is(r.err, ErrInFlight) {
+		f.Errorf("got %+v, want ErrInFlight", r)
+	}
+}
+
+var behaviours = map[string]func(f fixture){
+	"a repeat gets the first outcome": func(f fixture) {
+		binary := "1 \x00\xff\n" + string(bytes.Repeat([]byte{0}, MaxOutcome-5))
+		f.apply(marks("a"), binary)
+		f.apply(marks("bb"), " ")
+		f.repeats(marks("a"), binary)
+		f.repeats(marks("b"), " ")
+	},
+	"co-signatures can be dropped, added or swapped": func(f fixture) {
+		f.apply(marks("ab"), "first")
+		for _, letters := range []string{"a", "b", "ba", "cb", "c", "defghijklmnopqrc", "r"} {
+			f.repeats(marks(letters), "first")
+		}
+	},
+	"the outcome is copied": func(f fixture) {
+		outcome := []byte("first")
+		f.must(f.claim(marks("a")).Finish(f.Context(), outcome))
+		clear(outcome)
+		_, outcome, _ = f.store.Begin(f.Context(), marks("a"))
+		clear(outcome)
+		f.repeats(marks("a"), "first")
+	},
+	"a repeat waits": func(f fixture) {
+		claim := f.claim(marks("a"))
+		done := f.waiter(f.Context(), marks("ab"))
+		f.must(claim.Finish(f.Context(), []byte("first")))
+		if r := <-done; r.claim != nil || string(r.outcome) != "first" {
+			f.Errorf("got %+v", r)
+		}
+	},
+	"a repeat that gave up is still joined": func(f fixture) {
+		claim := f.claim(marks("a"))
+		f.givesUp(marks("ab"))
+		f.givesUp(marks("b"))
+		f.must(claim.Finish(f.Context(), []byte("first")))
+		f.repeats(marks("b"), "first")
+	},
+	"an outcome is preferred to a wait": func(f fixture) {
+		f.claim(marks("a"))
+		f.apply(marks("b"), "second")
+		f.repeats(marks("abc"), "second")
+	},
+	"a release forgets joined marks too": func(f fixture) {
+		claim := f.claim(marks("a"))
+		f.givesUp(marks("ab"))
+		f.must(claim.Release(f.Context()))
+		f.apply(marks("a"), "second")
+		f.apply(marks("b"), "third")
+	},
+	"a waiter takes over after a release": func(f fixture) {
+		claim := f.claim(marks("a"))
+		done := f.waiter(f.Context(), marks("ab"))
+		f.must(claim.Release(f.Context()))
+		r := <-done
+		if r.claim == nil {
+			f.Fatalf("got %+v", r)
+		}
+		f.must(claim.Release(f.Context()))
+		if claim.Finish(f.Context(), []byte("stale")) == nil {
+			f.Error("a released claim was finished")
+		}
+		f.must(r.claim.Finish(f.Context(), []byte("second")))
+		f.repeats(marks("b"), "second")
+	},
+	"what was finished is never released": func(f fixture) {
+		claim := f.claim(marks("a"))
+		if claim.Finish(f.Context(), nil) == nil || claim.Finish(f.Context(), make([]byte, MaxOutcome+1)) == nil {
+			f.Error("an outcome of the wrong size was taken")
+		}
+		f.must(claim.Release(f.Context()))
+		f.givesUp(marks("a"))
+		f.must(claim.Finish(f.Context(), []byte("first")))
+		f.must(claim.Finish(f.Context(), []byte("second")))
+		f.must(claim.Release(f.Context()))
+		f.repeats(marks("a"), "first")
+	},
+	"a mark outlives its window, and is refused once it may be forgotten": func(f fixture) {
+		later := marksUntil("b", endOfWindow.Add(time.Minute))
+		f.apply(marks("a"), "first")
+		f.repeats(append(marks("a"), later...), "first")
+		f.setClock(endOfWindow.Add(linger - time.Millisecond))
+		f.repeats(marks("a"), "first")
+		f.setClock(endOfWindow.Add(linger))
+		f.fails(marks("a"), ErrExpired)
+		f.repeats(later, "first")
+	},
+	"retransmissions are folded only for a while": func(f fixture) {
+		sentAt := func(second time.Duration) []Mark {
+			f.setClock(epoch.Add(second * time.Second))
+			return marksUntil("a", epoch.Add((second+5)*time.Second))
+		}
+		f.apply(sentAt(0), "first")
+		f.repeats(sentAt(4), "first")
+		slow := f.claim(sentAt(8))
+		f.givesUp(sentAt(20))
+		f.must(slow.Finish(f.Context(), []byte("second")))
+		f.claim(sentAt(21))
+	},
+	"a request that has run out of time can still settle": func(f fixture) {
+		ended, cancel := context.WithCancel(f.Context())
+		cancel()
+		f.must(f.claim(marks("a")).Release(ended))
+		f.must(f.claim(marks("a")).Finish(ended, []byte("first")))
+		f.repeats(marks("a"), "first")
+	},
+	"no marks": func(f fixture) { f.fails(nil, errNoMarks) },
+	"closed": func(f fixture) {
+		f.must(f.store.Ping(f.Context()))
+		claim := f.claim(marks("a"))
+		done := f.waiter(f.Context(), marks("a"))
+		f.must(f.store.Close())
+		f.must(f.store.Close())
+		f.fails(marks("b"), ErrUnavailable)
+		for _, err := range []error{(<-done).err, f.store.Ping(f.Context()), claim.Finish(f.Context(), []byte("x"))} {
+			if !errors.Is(err, ErrUnavailable) {
+				f.Errorf("got %v", err)
+			}
+		}
+	},
+	"one of many racers applies each update": func(f fixture) { race(f, f) },
+}
+
+// race sends each update from many goroutines, each with a co-signature of its
+// own. The first two claims on an update are released.
+func race(replicas ...fixture) {
+	const updates, racers, releases = 20, 8, 2
+	var wg sync.WaitGroup
+	claims := make([]atomic.Int32, updates)
+	for i := range updates * racers {
+		f, n := replicas[i%len(replicas)], i/racers
+		wg.Go(func() {
+			want := fmt.Sprint("outcome ", n)
+			claim, outcome, err := f.store.Begin(f.Context(), marks(string([]rune{rune(1000 + i), rune(n)})))
+			switch {
+			case claim != nil && claims[n].Add(1) <= releases:
+				err = claim.Release(f.Context())
+			case claim != nil:
+				err = claim.Finish(f.Context(), []byte(want))
+			case string(outcome) != want:
+				f.Errorf("got %q, want %q", outcome, want)
+			}
+			if err != nil {
+				f.Error(err)
+			}
+		})
+	}
+	wg.Wait()
+	for n := range claims {
+		if got := claims[n].Load(); got != releases+1 {
+			replicas[0].Errorf("update %d was claimed %d times, want %d", n, got, releases+1)
+		}
+	}
+}
+
+func TestConformance(t *testing.T) {
+	for name, behaviour := range behaviours {
+		t.Run("memory/"+name, func(t *testing.T) { behaviour(open(t, "memory", 1000)) })
+		t.Run("redis/"+name, func(t *testing.T) { behaviour(openServer(t, testpeer.Redis(t))) })
+	}
+}
+
+func TestFull(t *testing.T) {
+	behaviour := func(f fixture, fill, drain func()) {
+		f.apply(marks("a"), "first")
+		finishing, releasing := f.claim(marks("b")), f.claim(marks("c"))
+		fill()
+		f.fails(marks("de"), ErrFull)
+		f.fails(marks("ad"), ErrFull)
+		f.repeats(marks("a"), "first")
+		f.must(finishing.Finish(f.Context(), []byte("second")))
+		f.repeats(marks("b"), "second")
+		f.must(releasing.Release(f.Context()))
+		drain()
+		f.claim(marks("d"))
+	}
+	t.Run("memory", func(t *testing.T) { behaviour(open(t, "memory", 3), func() {}, func() {}) })
+	t.Run("redis", func(t *testing.T) {
+		f := openServer(t, testpeer.Redis(t))
+		limit := func(bytes string) func() {
+			return func() { f.must(f.redis().ConfigSet(t.Context(), "maxmemory", bytes).Err()) }
+		}
+		behaviour(f, limit("1"), limit("0"))
+	})
+}

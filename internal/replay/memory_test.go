@@ -1,0 +1,78 @@
+package replay
+
+import (
+	"encoding/binary"
+	"runtime"
+	"testing"
+	"time"
+)
+
+func (f fixture) holds(want int) {
+	f.Helper()
+	if got, known := f.store.Len(); got != want || !known {
+		f.Errorf("%d marks, want %d", got, want)
+	}
+}
+
+func TestMemoryExpiresInOrder(t *testing.T) {
+	f := open(t, "memory", 3)
+	f.apply(marksUntil("a", epoch.Add(time.Hour)), "long")
+	f.apply(marksUntil("b", epoch), "short")
+	abandoned := f.claim(marksUntil("c", epoch))
+	f.holds(3)
+	f.setClock(epoch.Add(linger))
+	f.holds(2)
+	f.setClock(epoch.Add(linger + margin))
+	f.holds(1)
+
+	// The mark is now another update's, which the old claim must leave alone.
+	f.apply(marks("cd"), "new")
+	f.must(abandoned.Release(t.Context()))
+	f.repeats(marks("c"), "new")
+	f.repeats(marksUntil("a", epoch.Add(time.Hour)), "long")
+}
+
+func numbered(n int, until time.Time) []Mark {
+	m := Mark{Until: until}
+	binary.BigEndian.PutUint64(m.Digest[24:], uint64(n))
+	return []Mark{m}
+}
+
+func liveHeap() int {
+	var stats runtime.MemStats
+	runtime.GC()
+	runtime.ReadMemStats(&stats)
+	return int(stats.HeapAlloc)
+}
+
+func TestMemoryIsCompact(t *testing.T) {
+	const count, limit = 200_000, 40 << 20
+	before := liveHeap()
+	f := open(t, "memory", count)
+	for n := range count {
+		claim, _, err := f.store.Begin(t.Context(), numbered(n, endOfWindow))
+		if err != nil || claim.Finish(t.Context(), []byte("sixteen bytes...")) != nil {
+			t.Fatalf("mark %d was not stored: %v", n, err)
+		}
+	}
+	used := liveHeap() - before
+	t.Logf("%d bytes, %d a mark", used, used/count)
+	if used > limit {
+		t.Errorf("%d marks take %d bytes, want at most %d", count, used, limit)
+	}
+	f.holds(count)
+}
+
+// BenchmarkMemory holds 200,000 marks, and expires one for each that it adds.
+func BenchmarkMemory(b *testing.B) {
+	const live = 200_000
+	s, n := newMemory(live), 0
+	s.now = func() time.Time { return epoch.Add(time.Duration(n) * time.Millisecond) }
+	b.ReportAllocs()
+	for ; b.Loop(); n++ {
+		claim, _, err := s.Begin(b.Context(), numbered(n, s.now().Add(live*time.Millisecond-linger)))
+		if err != nil || claim.Finish(b.Context(), []byte("outcome")) != nil {
+			b.Fatalf("mark %d was not stored: %v", n, err)
+		}
+	}
+}

@@ -1,0 +1,279 @@
+package replay
+
+import (
+	"bytes"
+	"context"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"io"
+	"net"
+	"net/http/httptest"
+	"regexp"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+)
+
+func (f fixture) redis() *redis.Client { return f.store.(*redisStore).client }
+
+// keyOfA is where the mark "a" is stored.
+const keyOfA = "{sig0proxy}:mark:ca978112ca1bbdcafac231b39a23dc4da786eff8147c4e72b9807785afee48bb"
+
+// Replicas of different releases share a server, so a change here needs a new version.
+func TestStoredFormat(t *testing.T) {
+	f := openServer(t, testpeer.Redis(t))
+	get := func(key string) string { return f.redis().Get(t.Context(), key).Val() }
+	claim := f.claim(marks("a"))
+	match := regexp.MustCompile(`^1 1800000302000 (\{sig0proxy\}:update:[A-Z2-7]{26})$`).FindStringSubmatch(get(keyOfA))
+	if match == nil {
+		t.Fatalf("the mark is %q", get(keyOfA))
+	}
+	if got := get(match[1]); got != "1 " {
+		t.Errorf("the update in flight is %q", got)
+	}
+	f.must(claim.Finish(t.Context(), []byte("out\x00come")))
+	if got, keys := get(match[1]), f.redis().DBSize(t.Context()).Val(); got != "1 out\x00come" || keys != 2 {
+		t.Errorf("the finished update is %q, among %d keys", got, keys)
+	}
+
+	f.must(f.redis().MSet(t.Context(), keyOfA, "1 1800000302000 {sig0proxy}:update:X", "{sig0proxy}:update:X", "1 stored").Err())
+	f.repeats(marks("a"), "stored")
+}
+
+func TestUnknownVersionFailsClosed(t *testing.T) {
+	f := openServer(t, testpeer.Redis(t))
+	const update = "{sig0proxy}:update:X"
+	for _, stored := range [][2]string{
+		{"2 1800000302000 " + update, "1 x"},
+		{"1 1800000302000 " + update, "2 x"},
+		{"1 1800000302000 " + update, ""},
+		{"", "1 x"},
+	} {
+		f.must(f.redis().MSet(t.Context(), keyOfA, stored[0], update, stored[1]).Err())
+		f.fails(marks("ba"), ErrUnavailable)
+		if keys := f.redis().DBSize(t.Context()).Val(); keys != 2 {
+			t.Errorf("%q: %d keys, want the same 2", stored, keys)
+		}
+	}
+
+	f.must(f.redis().MSet(t.Context(), keyOfA, "1 1800000302000 "+update, update, "1 ").Err())
+	done := f.waiter(t.Context(), marks("a"))
+	f.must(f.redis().Set(t.Context(), update, "2 x", 0).Err())
+	if r := <-done; !errors.Is(r.err, errVersion) {
+		t.Errorf("a waiter got %+v", r)
+	}
+}
+
+func TestLifetimes(t *testing.T) {
+	f := openServer(t, testpeer.Redis(t))
+	serverTime := func() time.Time { return f.redis().Time(t.Context()).Val() }
+	// Both keys' lives are bounded by the server's time before and after.
+	livesFor := func(want time.Duration, write func()) {
+		t.Helper()
+		before := serverTime().Add(-time.Millisecond)
+		write()
+		mark := f.redis().PTTL(t.Context(), keyOfA).Val()
+		update := f.redis().PTTL(t.Context(), strings.Fields(f.redis().Get(t.Context(), keyOfA).Val())[2]).Val()
+		slack := serverTime().Sub(before)
+		if mark > want || mark < want-slack || update > want+time.Second || update < want+time.Second-slack {
+			t.Errorf("the mark lives %v and its update %v; want %v and a second more", mark, update, want)
+		}
+	}
+	livesFor(37*time.Second, func() { f.apply(marksUntil("ab", epoch.Add(5*time.Second)), "first") })
+	f.must(f.redis().Del(t.Context(), keyOfA).Err())
+	livesFor(332*time.Second, func() { f.repeats(marks("ba"), "first") })
+}
+
+func TestReplicasShareOneStore(t *testing.T) {
+	server := testpeer.Redis(t)
+	ahead, behind := openServer(t, server), openServer(t, server)
+	race(ahead, behind)
+
+	ahead.apply(marks("a"), "first")
+	ahead.claim(marks("b"))
+	ahead.setClock(endOfWindow.Add(margin))
+	ahead.fails(marks("a"), ErrExpired)
+	ahead.must(ahead.store.Close())
+	behind.repeats(marks("a"), "first")
+	behind.givesUp(marks("b"))
+}
+
+func TestServerRestart(t *testing.T) {
+	server := testpeer.Redis(t, "--appendonly", "yes", "--appendfsync", "always")
+	f := openServer(t, server)
+	f.apply(marks("a"), "first")
+	claim := f.claim(marks("b"))
+	done := f.waiter(t.Context(), marks("b"))
+
+	server.Kill()
+	f.fails(marks("a"), ErrUnavailable)
+	for _, err := range []error{(<-done).err, f.store.Ping(t.Context()), claim.Finish(t.Context(), []byte("second"))} {
+		if !errors.Is(err, ErrUnavailable) {
+			t.Errorf("with the server down: %v", err)
+		}
+	}
+	openedWhileDown := openServer(t, server)
+
+	server.Restart(t)
+	testpeer.Eventually(t, "the server to load", func() bool { return f.store.Ping(t.Context()) == nil })
+	f.repeats(marks("a"), "first")
+	openedWhileDown.repeats(marks("a"), "first")
+	f.must(claim.Release(t.Context()))
+	f.givesUp(marks("b"))
+	f.must(claim.Finish(t.Context(), []byte("second")))
+	f.repeats(marks("b"), "second")
+}
+
+func TestSilentServer(t *testing.T) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer listener.Close()
+	f := open(t, "redis://"+listener.Addr().String()+"?read_timeout=1h", 0)
+	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
+	defer cancel()
+	if claim, _, err := f.store.Begin(ctx, marks("a")); claim != nil || !errors.Is(err, ErrUnavailable) {
+		t.Errorf("got %v, %v", claim, err)
+	}
+}
+
+// lossy breaks a connection as the reply to Begin's script arrives, once.
+type lossy struct{ lost *atomic.Bool }
+
+func (lossy) ProcessHook(next redis.ProcessHook) redis.ProcessHook { return next }
+
+func (lossy) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
+	return next
+}
+
+func (l lossy) DialHook(next redis.DialHook) redis.DialHook {
+	return func(ctx context.Context, network, addr string) (net.Conn, error) {
+		conn, err := next(ctx, network, addr)
+		return lossyConn{conn, l.lost}, err
+	}
+}
+
+type lossyConn struct {
+	net.Conn
+	lost *atomic.Bool
+}
+
+func (c lossyConn) Read(b []byte) (int, error) {
+	n, err := c.Conn.Read(b)
+	if bytes.Contains(b[:n], []byte(updatePrefix)) && c.lost.CompareAndSwap(false, true) {
+		_ = c.Close()
+		return 0, io.EOF
+	}
+	return n, err
+}
+
+func TestARetryKnowsItsOwnClaim(t *testing.T) {
+	f := openServer(t, testpeer.Redis(t))
+	var lost atomic.Bool
+	f.redis().AddHook(lossy{&lost})
+	f.apply(marks("a"), "first")
+	f.repeats(marks("a"), "first")
+	if !lost.Load() {
+		t.Error("no reply was lost")
+	}
+}
+
+func TestDocumentedAccessList(t *testing.T) {
+	rights := strings.Fields("--user proxy on >p/w ~{sig0proxy}:* +eval +evalsha +get +set +del +pttl +pexpire +ping +info +select")
+	server := testpeer.Redis(t, append(rights, "--user", "default", "off")...)
+	f := open(t, "redis://proxy:p%2Fw@"+server.Addr.String()+"/2"+patient, 0)
+	f.must(f.store.Ping(t.Context()))
+	f.must(f.claim(marks("a")).Release(t.Context()))
+	f.apply(marksUntil("a", epoch), "first")
+	f.repeats(marks("ab"), "first")
+	if len(Audit(t.Context(), f.store)) == 0 {
+		t.Error("the audit could not ask")
+	}
+}
+
+func TestTLS(t *testing.T) {
+	web := httptest.NewTLSServer(nil) // For its certificate, which names 127.0.0.1.
+	web.Close()
+	key, err := x509.MarshalPKCS8PrivateKey(web.TLS.Certificates[0].PrivateKey)
+	if err != nil {
+		t.Fatal(err)
+	}
+	file := testpeer.WriteFile(t, t.TempDir(), "tls.pem",
+		string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: web.Certificate().Raw}))+
+			string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
+	addr := testpeer.FreeAddr(t).String()
+	_, port, _ := strings.Cut(addr, ":")
+	testpeer.Redis(t, "--tls-port", port, "--tls-cert-file", file, "--tls-key-file", file, "--tls-auth-clients", "no")
+
+	open(t, "rediss://"+addr+patient, 0).fails(marks("a"), ErrUnavailable)
+	f := open(t, "rediss://"+addr+patient, 0)
+	f.redis().Options().TLSConfig.RootCAs = x509.NewCertPool()
+	f.redis().Options().TLSConfig.RootCAs.AddCert(web.Certificate())
+	f.apply(marks("a"), "first")
+}
+
+func TestAudit(t *testing.T) {
+	for args, want := range map[string]string{
+		"--appendonly yes": "^$",
+		"--appendonly no":  "^[^|]*appendonly off[^|]*$",
+		"--appendonly yes --maxmemory-policy volatile-ttl": `^[^|]*"volatile-ttl"[^|]*$`,
+		"--maxmemory-policy allkeys-lru":                   `allkeys-lru.*\|.*appendonly`,
+		"--rename-command INFO hidden":                     "^$",
+	} {
+		f := openServer(t, testpeer.Redis(t, strings.Fields(args)...))
+		if got := strings.Join(Audit(t.Context(), f.store), "|"); !regexp.MustCompile(want).MatchString(got) {
+			t.Errorf("%s: got %q", args, got)
+		}
+	}
+	if got := Audit(t.Context(), open(t, "memory", 1).store); got != nil {
+		t.Errorf("memory: got %q", got)
+	}
+}
+
+func TestSpecs(t *testing.T) {
+	for spec, want := range map[string]string{
+		"memory":                        "memory",
+		"redis://127.0.0.1":             "redis://127.0.0.1",
+		"redis://:hunter2@[::1]:7/3":    "redis://[::1]:7/3",
+		"redis://u:a@hunter2@[::1]":     "redis://[::1]",
+		"rediss://u:hunter2@[::1]?db=1": "rediss://[::1]",
+	} {
+		open(t, spec, 1)
+		if got := Describe(spec); got != want {
+			t.Errorf("%s is described as %s", spec, got)
+		}
+	}
+	for _, spec := range []string{
+		"", "hunter2", "memory://hunter2", "unix:///hunter2", "u:hunter2@127.0.0.1", "redis://", "redis://:hunter2",
+		"redis://:hunter2@", "redis://u:hunter2%@127.0.0.1", "redis://u:hunter2/x@127.0.0.1", "redis://u:1/hunter2@127.0.0.1",
+		"redis://hunter2:1#x@127.0.0.1", "redis://hunter2:1?x@127.0.0.1", "redis://127.0.0.1/hunter2",
+		"redis://127.0.0.1?password=hunter2", "redis://127.0.0.1?read_timeout=hunter2",
+	} {
+		if _, err := Open(spec, 1); err == nil || strings.Contains(err.Error()+Describe(spec), "hunter2") {
+			t.Errorf("%q: got %v, described as %s", spec, err, Describe(spec))
+		}
+	}
+	if _, err := Open("memory", 0); err == nil {
+		t.Error("a store without room was opened")
+	}
+}
+
+func TestServerErrorsHideThePassword(t *testing.T) {
+	for args, want := range map[string]string{
+		"--requirepass other":                              "WRONGPASS",
+		"--rename-command AUTH a --rename-command HELLO h": "unknown command",
+	} {
+		server := testpeer.Redis(t, strings.Fields(args)...)
+		err := open(t, "redis://:hunter2@"+server.Addr.String()+patient, 0).store.Ping(t.Context())
+		if !errors.Is(err, ErrUnavailable) || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
+			t.Errorf("%s: got %v", args, err)
+		}
+	}
+}
