@@ -28,11 +28,11 @@ var skippedSuffixes = []string{privateSuffix, "~", "#", ".bak", ".old", ".orig",
 
 // Files returns every file that the readers may open for these paths, whether or
 // not it exists. The list changes with the contents of folders, so a watcher
-// asks again each time that it looks.
+// asks again each time that it looks. An empty path stands for no file.
 func Files(paths ...string) []string {
 	var files []string
 	for _, path := range paths {
-		if contents, err := folderContents(path); err == nil {
+		if contents, err := folderContents(path); err == nil || path == "" {
 			files = append(files, contents...)
 			continue
 		}

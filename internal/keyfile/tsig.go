@@ -89,7 +89,7 @@ func (k *tsigText) set(keyword, value string) bool {
 }
 
 var (
-	bindSyntax = regexp.MustCompile(`(?im)^[^#\n]*\{|^\s*(/\*|key\s+["\w]|include\s)`)
+	bindSyntax = regexp.MustCompile(`(?im)^[^#/\n]*\{|^\s*(/\*|key\s+["\w]|include\s)`)
 	knotSyntax = regexp.MustCompile(`(?im)^\s*(key\s*:\s*(#.*)?$|-\s+id\s*:)`)
 )
 
