@@ -27,6 +27,7 @@ type clientFlags struct {
 	server                      client.Server
 	port                        uint16
 	transport                   client.Transport
+	tcp                         bool
 	keys, trust                 []string
 	keyName, secret, scheme, ca string
 	tlsName                     string
@@ -43,12 +44,7 @@ func (f *clientFlags) register(fs *flag.FlagSet) {
 		f.port, err = client.ParsePort(s)
 		return err
 	})
-	fs.BoolFunc("tcp", "use TCP from the start", func(s string) error {
-		if f.transport = client.UDP; s != "false" {
-			f.transport = client.TCP
-		}
-		return nil
-	})
+	fs.BoolVar(&f.tcp, "tcp", false, "use TCP from the start")
 	fs.Func("timeout", "`TIME` to wait for each reply (default "+client.DefaultTimeout.String()+")", f.setTimeout)
 	fs.Func("key", "sign with the key pair, PEM key or TSIG key in `FILE`; repeat it to co-sign", appendTo(&f.keys))
 	fs.StringVar(&f.keyName, "key-name", "", "`NAME` of a PEM key")
@@ -105,6 +101,9 @@ func (f *clientFlags) resolve(s client.Server) client.Server {
 	}
 	if s.Transport == client.UDP {
 		s.Transport = f.transport
+	}
+	if s.Transport == client.UDP && f.tcp {
+		s.Transport = client.TCP
 	}
 	s.Port = cmp.Or(s.Port, f.port)
 	if s.Host == "" {

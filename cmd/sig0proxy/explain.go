@@ -8,6 +8,9 @@ import (
 	"io"
 	"net/netip"
 	"slices"
+	"strings"
+
+	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/client"
 	"github.com/sig0proxy/sig0proxy/internal/keyfile"
@@ -98,9 +101,18 @@ func (e *explainer) run(ctx context.Context, u *updater) error {
 		if err != nil {
 			return err
 		}
-		decision, doubt := e.rules.Decide(ctx, request, nil)
-		printChanges(u.std.out, u.file, step, decision.Changes)
-		verdict, code := e.verdict(decision, doubt, step.Zone)
+		upstream := bareZone{name: step.Zone}
+		decision, err := e.rules.Decide(ctx, request, upstream.ask)
+		if err != nil {
+			return err
+		}
+		certain, _ := e.rules.Decide(ctx, request, nil) // It fails just where the upstream was asked.
+		printChanges(u.std.out, u.file, step, decision.Changes, certain.Changes)
+		verdict, code := e.verdict(decision, step.Zone)
+		if len(upstream.asked) > 0 {
+			verdict, code = fmt.Sprintf("UNDECIDED: it hangs on the upstream's word about %s\n    in a zone with only its SOA and NS: %s",
+				strings.Join(upstream.asked, ", "), verdict), exitUndecided
+		}
 		fmt.Fprintf(u.std.out, "%s:%d: update of %s: %s\n", u.file, step.Line, step.Zone, verdict)
 		codes = append(codes, code)
 	}
@@ -138,9 +150,12 @@ func (e *explainer) request(c *client.Client, step nsupdate.Step) (policy.Reques
 	return r, r.Message.CheckData()
 }
 
-func printChanges(out io.Writer, file string, step nsupdate.Step, changes []policy.Change) {
+func printChanges(out io.Writer, file string, step nsupdate.Step, changes, certain []policy.Change) {
 	for i, c := range changes {
 		fmt.Fprintf(out, "%s:%d: %s: %s", file, step.Changes[i].Line, c, c.Why)
+		if c.Why != certain[i].Why {
+			fmt.Fprint(out, ", if the upstream agrees")
+		}
 		if c.Signer != "" {
 			fmt.Fprintf(out, " (signer %s)", c.Signer)
 		}
@@ -151,14 +166,12 @@ func printChanges(out io.Writer, file string, step nsupdate.Step, changes []poli
 	}
 }
 
-func (e *explainer) verdict(d policy.Decision, doubt error, zone wire.Name) (text string, code int) {
+func (e *explainer) verdict(d policy.Decision, zone wire.Name) (text string, code int) {
 	var pass *policy.Rule
 	if e.from.IsValid() {
 		pass = e.rules.Pass(e.from, zone)
 	}
 	switch {
-	case doubt != nil:
-		return fmt.Sprintf("UNDECIDED; it hangs on the upstream's word (%v)", doubt), exitUndecided
 	case d.Verdict == policy.Granted:
 		return "GRANTED", 0
 	case pass != nil:
@@ -169,4 +182,34 @@ func (e *explainer) verdict(d policy.Decision, doubt error, zone wire.Name) (tex
 		return "FORMERR: " + d.Why, exitRefused
 	}
 	return "REFUSED: " + d.Why, exitRefused
+}
+
+// A bareZone stands in for the upstream, so that the rule which would decide can
+// be named. It holds only an SOA and an NS, and notes what it is asked.
+type bareZone struct {
+	name  wire.Name
+	asked []string
+}
+
+func (z *bareZone) ask(_ context.Context, name wire.Name, qtype uint16) (*wire.Message, error) {
+	z.asked = append(z.asked, fmt.Sprintf("%s %s", name, dns.Type(qtype)))
+	header := func(rrtype uint16) dns.RR_Header {
+		return dns.RR_Header{Name: z.name.String(), Rrtype: rrtype, Class: dns.ClassINET}
+	}
+	reply := new(dns.Msg).SetQuestion(name.String(), qtype)
+	reply.Response, reply.Authoritative = true, true
+	switch soa := (&dns.SOA{Hdr: header(dns.TypeSOA), Ns: ".", Mbox: "."}); {
+	case name == z.name && qtype == dns.TypeSOA:
+		reply.Answer = []dns.RR{soa}
+	case name == z.name && qtype == dns.TypeNS:
+		reply.Answer = []dns.RR{&dns.NS{Hdr: header(dns.TypeNS), Ns: "."}}
+	default:
+		reply.Ns = []dns.RR{soa}
+	}
+	msg, err := reply.Pack()
+	if err != nil {
+		return nil, err
+	}
+	m := new(wire.Message)
+	return m, m.Scan(msg, sigzero.DefaultType)
 }
