@@ -69,7 +69,7 @@ func (r *request) appendSurvivors(out []byte) []byte {
 func (r *request) answer(reply []byte) {
 	r.ids.Restore(reply)
 	limit := r.sizeLimit() - r.signatureSize()
-	if len(reply) > limit && r.source.Transport != UDP {
+	if len(reply) > limit && r.source.Transport != UDP && !r.isUpdate() {
 		r.refuse(replyTooLarge)
 		return
 	}
@@ -102,7 +102,7 @@ func (r *request) sizeLimit() int {
 	return wire.MaxSize
 }
 
-// shorten returns what stands in for a reply that is too long for UDP (draft 5.2).
+// shorten returns what stands in for a reply that is too long (draft 5.2).
 func (r *request) shorten(reply []byte, limit int) []byte {
 	flags, rcode := wire.Flags(reply)&(wire.FlagAA|wire.FlagRA), dns.RcodeSuccess
 	if r.isUpdate() {

@@ -97,7 +97,7 @@ func (r *request) authenticateSIGZero() reason {
 	switch {
 	case err == nil:
 		r.class = verified
-		r.chargeForReply()
+		r.chargeForSigning()
 		return none
 	case errors.Is(err, sigzero.ErrNoKey):
 		r.class, r.cause = unverifiable, err

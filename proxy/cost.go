@@ -1,6 +1,9 @@
 package proxy
 
-import "github.com/sig0proxy/sig0proxy/sigzero"
+import (
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/sigzero"
+)
 
 // Public-key work is budgeted in units of about one Ed25519 verification.
 const (
@@ -26,11 +29,13 @@ func (r *request) afford() bool {
 	return (r.source.Proven || !r.p.pool.Crowded()) && r.p.crypto.Take(r.payer(), cost)
 }
 
-// chargeForReply is for a verified request. It cannot be refused any more, but
+// chargeForSigning is for a verified request. It cannot be refused any more, but
 // its replays will be.
-func (r *request) chargeForReply() {
-	if r.replyScheme().PublicKey() {
-		r.p.crypto.Charge(r.payer(), r.signCost())
+func (r *request) chargeForSigning() {
+	for _, scheme := range [...]wire.Scheme{r.hop.route.Sign, r.replyScheme()} {
+		if scheme.PublicKey() {
+			r.p.crypto.Charge(r.payer(), r.signCost())
+		}
 	}
 }
 

@@ -100,17 +100,24 @@ func (h *hop) exchange(ctx context.Context, q resolverclient.Query) error {
 
 // judge returns nil for a reply that ends the wait.
 func (h *hop) judge(reply resolverclient.Reply) error {
-	h.upstream = reply.Upstream
-	err := h.reply.Scan(reply.Message, h.p.options.Verifier.Type)
 	// A TC that we act on need not be authentic: nothing else in that reply is used.
-	h.truncated = !reply.Stream && wire.Has(reply.Message, wire.FlagTC) && (err != nil || h.retriesTruncated())
-	if err == nil && !h.truncated {
+	cut := !reply.Stream && wire.Has(reply.Message, wire.FlagTC)
+	err := h.take(reply)
+	if h.truncated = cut && h.retriesTruncated(); err == nil && !h.truncated {
 		err = h.verify(reply.Channel)
 	}
-	if err != nil && !h.truncated {
+	if err != nil && !cut {
 		return fmt.Errorf("reply from %s: %w", reply.Upstream, err)
 	}
+	// An upstream leaves TC unsigned if it is busy, or if even its signature does not fit.
+	h.truncated = h.truncated || err != nil
 	return nil
+}
+
+// take makes reply the one that h describes.
+func (h *hop) take(reply resolverclient.Reply) error {
+	h.upstream, h.protected = reply.Upstream, false
+	return h.reply.Scan(reply.Message, h.p.options.Verifier.Type)
 }
 
 // retriesTruncated reports whether TC is ours to deal with. It is if signatures that
@@ -121,22 +128,26 @@ func (h *hop) retriesTruncated() bool {
 }
 
 // verify checks the signature of h.reply.
-func (h *hop) verify(channel *resolverclient.Channel) error {
-	h.protected = true
+func (h *hop) verify(channel *resolverclient.Channel) (err error) {
 	switch {
 	case h.sign == wire.TSIG:
-		record, err := tsig.Parse(&h.reply)
-		if err != nil {
-			return err
-		}
-		return h.session.Verify(&record, time.Now())
+		err = h.verifyTSIG()
 	case channel.Keyed: // The signer's KEY has authenticated the whole connection.
-		return nil
 	case h.needsSigner():
-		return h.verifySigner()
+		err = h.verifySigner()
+	case !channel.Certified:
+		return nil
 	}
-	h.protected = channel.Certified
-	return nil
+	h.protected = err == nil
+	return err
+}
+
+func (h *hop) verifyTSIG() error {
+	record, err := tsig.Parse(&h.reply)
+	if err != nil {
+		return err
+	}
+	return h.session.Verify(&record, time.Now())
 }
 
 func (h *hop) verifySigner() error {

@@ -78,15 +78,24 @@ func (j *journal) write(r *request) {
 	if line == nil {
 		return
 	}
-	if s := &j.samplers[r.reason]; sampled && !s.limiter.AllowN(r.arrived, 1) {
+	if sampled && !j.samplers[r.reason].admit(line) {
+		line.Discard()
+	} else {
+		r.describe(line)
+	}
+	line.Msg(message) // This also frees a discarded line for reuse.
+}
+
+// admit reports whether a line is to be written, and notes in it how many were not.
+func (s *sampler) admit(line *zerolog.Event) bool {
+	if !s.limiter.Allow() {
 		s.suppressed.Add(1)
-		line.Discard().Send()
-		return
-	} else if n := s.suppressed.Swap(0); n > 0 {
+		return false
+	}
+	if n := s.suppressed.Swap(0); n > 0 {
 		line.Uint64("suppressed", n)
 	}
-	r.describe(line)
-	line.Msg(message)
+	return true
 }
 
 func (r *request) describe(line *zerolog.Event) {
@@ -102,8 +111,8 @@ func (r *request) describe(line *zerolog.Event) {
 	}
 	if r.trail != nil {
 		r.describePrivileged(line)
-	} else if name := r.msg.QName(); name != "" {
-		line.Stringer("name", name).Stringer("type", dns.Type(r.msg.QType))
+	} else if r.msg.QuestionEnd > wire.HeaderSize { // In a malformed request, the name may be the fault.
+		line.Stringer("name", r.msg.QName()).Stringer("type", dns.Type(r.msg.QType))
 	}
 	if r.hop.upstream != "" {
 		line.Str("upstream", r.hop.upstream).Stringer("upstream_scheme", r.hop.sign).Bool("protected", r.hop.protected)

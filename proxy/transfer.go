@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 
+	"github.com/miekg/dns"
+
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/internal/xfr"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
@@ -12,7 +14,8 @@ import (
 
 var errUnsignedEnd = errors.New("the last message has no TSIG")
 
-// transfer relays AXFR or IXFR, message by message.
+// transfer relays AXFR or IXFR, message by message. One that fails midway also ends
+// the connection, for the clients that look at the RCODE of the first message only.
 func (r *request) transfer() {
 	client, ok := r.client.(StreamClient)
 	switch {
@@ -41,9 +44,12 @@ func (r *request) transfer() {
 	switch {
 	case err == nil:
 		r.cause, r.trail.rcode = nil, r.hop.reply.Rcode()
+		if r.trail.rcode != dns.RcodeSuccess && r.trail.records > 0 {
+			client.HangUp()
+		}
 		r.finish(nil)
 	case t.begun:
-		client.HangUp() // For clients that look at the RCODE of the first message only.
+		client.HangUp()
 		r.refuse(r.because(transferBroken, err))
 	default:
 		r.refuse(r.upstreamFailure(err))
@@ -63,9 +69,7 @@ type transfer struct {
 func (t *transfer) run() error {
 	ctx, cancel := context.WithTimeout(t.p.ctx, t.p.options.TransferTimeout)
 	defer cancel()
-	query := t.call.Query
-	query.Timeout = t.p.options.IdleTimeout
-	stream, err := t.hop.route.Client.Transfer(ctx, query)
+	stream, err := t.hop.route.Client.Transfer(ctx, t.query())
 	if err != nil {
 		return err
 	}
@@ -94,11 +98,22 @@ func (t *transfer) run() error {
 	return nil
 }
 
+// query sends a TSIG transfer under its Original ID, which is safe on a connection of
+// its own. RFC 8945, 5.3.1 does not say which ID is hashed for a message without a
+// TSIG, and servers differ; this way there is only one.
+func (t *transfer) query() resolverclient.Query {
+	q := t.call.Query
+	if t.hop.sign == wire.TSIG {
+		t.ids.Stamp(q.Message)
+	}
+	q.KeepID, q.Timeout = q.KeepID || t.hop.sign == wire.TSIG || t.hop.untouched, t.p.options.IdleTimeout
+	return q
+}
+
 // check reports whether the message, and all that are held, may be relayed.
 func (t *transfer) check(reply resolverclient.Reply) (vouched bool, err error) {
 	h := &t.hop
-	h.upstream = reply.Upstream
-	if err := h.reply.Scan(reply.Message, t.p.options.Verifier.Type); err != nil {
+	if err := h.take(reply); err != nil {
 		return false, err
 	}
 	if vouched = h.sign != wire.TSIG || h.reply.Scheme != wire.Unsigned; vouched {

@@ -25,13 +25,6 @@ const (
 // update forwards an update that is granted or passed. One that is granted is
 // applied at most once.
 func (r *request) update() {
-	if why := r.prepare(); why != none {
-		r.refuse(why)
-		return
-	}
-	query := r.call.Query
-	query.Stream, query.Timeout = query.Stream || !r.hop.untouched, r.p.options.UpdateTimeout
-
 	claim, first, why := r.claim()
 	switch {
 	case why != none:
@@ -43,6 +36,13 @@ func (r *request) update() {
 		return
 	}
 
+	if why := r.prepare(); why != none { // Only now, so that a replay costs no signing here.
+		r.settle(claim, nil)
+		r.refuse(why)
+		return
+	}
+	query := r.call.Query
+	query.Stream, query.Timeout = query.Stream || !r.hop.untouched, r.p.options.UpdateTimeout
 	err := r.hop.exchange(r.p.ctx, query)
 	if errors.Is(err, resolverclient.ErrNotSent) {
 		r.settle(claim, nil)
