@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"path"
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -255,6 +256,11 @@ var behaviours = map[string]func(f fixture){
 		cancel()
 		f.must(f.claim(marks("a")).Release(ended))
 		f.must(f.claim(marks("a")).Finish(ended, []byte("first")))
+		f.repeats(marks("a"), "first")
+	},
+	"a digest given twice keeps its longest window": func(f fixture) {
+		f.apply(slices.Concat(marksUntil("a", epoch), marks("a"), marksUntil("a", epoch)), "first")
+		f.setClock(endOfWindow)
 		f.repeats(marks("a"), "first")
 	},
 	"no marks": func(f fixture) { f.fails(nil, errNoMarks) },

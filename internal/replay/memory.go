@@ -84,17 +84,16 @@ func (s *memory) remember(marks []Mark) (u *update, f *flight, mine bool, err er
 	if s.entries == nil {
 		return nil, nil, false, errClosed
 	}
-	if err := checkMarks(marks, now); err != nil {
+	if marks, err = distinct(marks, now); err != nil {
 		return nil, nil, false, err
 	}
 	var fresh []Mark
 	for _, m := range marks {
-		if e := s.entries[m.Digest]; e != nil {
-			if u == nil || u.flight != nil && e.update.flight == nil {
-				u = e.update // An outcome is better than a wait.
-			}
-		} else if !slices.ContainsFunc(fresh, func(other Mark) bool { return other.Digest == m.Digest }) {
+		switch e := s.entries[m.Digest]; {
+		case e == nil:
 			fresh = append(fresh, m)
+		case u == nil, u.flight != nil && e.update.flight == nil: // An outcome is better than a wait.
+			u = e.update
 		}
 	}
 	if len(s.entries)+len(fresh) > s.capacity {

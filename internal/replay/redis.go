@@ -66,7 +66,7 @@ func (s *redisStore) Begin(ctx context.Context, marks []Mark) (Claim, []byte, er
 // remember returns the key and value of the update that marks belong to.
 func (s *redisStore) remember(ctx context.Context, mine string, marks []Mark) (key, value string, err error) {
 	now := s.now().UnixMilli()
-	if err := checkMarks(marks, now); err != nil {
+	if marks, err = distinct(marks, now); err != nil {
 		return "", "", err
 	}
 	keys, args := []string{mine}, []any{now, margin.Milliseconds()}

@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 )
 
@@ -100,16 +101,23 @@ func Describe(spec string) string {
 	return u.Scheme + "://" + u.Host + u.Path
 }
 
-func checkMarks(marks []Mark, now int64) error {
+// distinct checks marks, and returns each digest once, with its latest window.
+func distinct(marks []Mark, now int64) ([]Mark, error) {
 	if len(marks) == 0 {
-		return errNoMarks
+		return nil, errNoMarks
 	}
+	kept := make([]Mark, 0, len(marks))
 	for _, m := range marks {
-		if m.expiry() <= now {
-			return ErrExpired
+		switch i := slices.IndexFunc(kept, func(k Mark) bool { return k.Digest == m.Digest }); {
+		case m.expiry() <= now:
+			return nil, ErrExpired
+		case i < 0:
+			kept = append(kept, m)
+		case m.Until.After(kept[i].Until):
+			kept[i] = m
 		}
 	}
-	return nil
+	return kept, nil
 }
 
 // A ledger is a store's side of a claim. Only its first success has any effect.
