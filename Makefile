@@ -1,0 +1,65 @@
+# "make help" lists the targets.
+
+VERSION  ?= $(shell packaging/version.sh)
+IMAGE    ?= sig0proxy:$(subst +,_,$(VERSION))
+ENGINE   ?= $(firstword $(foreach e,docker podman buildah,$(shell command -v $(e))) docker)
+FUZZTIME ?= 5m
+SOAKTIME ?= 10m
+
+# The modules that hold code. Those under tools/ only pin versions.
+MODULES := . $(patsubst %/go.mod,%,$(wildcard test/*/go.mod))
+
+.PHONY: build peers test lint check dist image fuzz soak bench bench-flood clean help
+
+build: ## Build a static bin/sig0proxy
+	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/sig0proxy ./cmd/sig0proxy
+
+peers: ## Install the Debian packages that the tests run against
+	@tools/install-packages.sh tools/peers.txt
+
+# The race detector allocates, so the tests that count allocations need a run without it.
+test: peers ## Run unit and integration tests, with the race detector
+	go test -race -timeout 30m ./...
+	go test -tags portable ./internal/datagram ./internal/listener
+	go test -run Allocat ./...
+
+lint: bin/golangci-lint ## Lint every module, and build for macOS and Windows
+	set -e; for module in $(MODULES); do \
+		(cd $$module && go vet ./... && "$(CURDIR)/bin/golangci-lint" run ./...); \
+	done
+	set -e; for os in darwin windows; do \
+		export GOOS=$$os GOARCH=amd64 CGO_ENABLED=0; go build -trimpath ./...; go vet -trimpath ./...; \
+	done
+
+check: peers build dist bin/helm ## Test the chart, examples, alerts, image and packages (Linux, as root)
+	@tools/install-packages.sh tools/packaging.txt
+	go mod download
+	go test -C test/ship -count 1 -timeout 40m -v ./...
+
+dist: ## Write archives, Debian packages and checksums to dist/
+	packaging/dist.sh '$(VERSION)'
+
+image: ## Build the image IMAGE with ENGINE; IMAGEFLAGS adds flags
+	$(ENGINE) build --build-arg VERSION='$(VERSION)' --tag '$(IMAGE)' $(IMAGEFLAGS) .
+
+fuzz: ## Run each fuzz target for FUZZTIME
+	tools/fuzz.sh '$(FUZZTIME)'
+
+soak: ## Run the soak test for SOAKTIME
+	go test ./test/soak -run Soak -timeout 0 -soak=$(SOAKTIME)
+
+bench: ## Measure throughput and latency
+	go run ./bench
+
+bench-flood: ## Measure service during a flood
+	go run ./bench flood
+
+clean: ## Remove bin/ and dist/
+	rm -rf bin dist
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-13s%s\n", $$1, $$2 }' Makefile
+
+bin/golangci-lint bin/helm: bin/%: tools/%/go.mod tools/%/go.sum
+	GOBIN="$(CURDIR)/bin" go install -C tools/$* tool
+	@touch $@
