@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -59,9 +60,9 @@ func (s *Settings) Load() (*Files, error) {
 	f.Anchors = load(&l, "TRUST_ANCHORS", s.TrustAnchors, keyfile.ReadAnchors)
 	f.KeyResolverRoots = load(&l, "KEY_RESOLVER_CA_FILE", s.KeyResolverCAFile, readRoots)
 	f.Certificate = load(&l, "TLS_CERT", s.TLSCert, s.readCertificate)
-	f.Policy = load(&l, "POLICY_FILE", s.PolicyFile, ReadPolicy)
+	f.Policy = load(&l, "POLICY_FILE", s.PolicyFile, readPolicy)
 	if s.Policy != "" {
-		f.Policy = load(&l, "POLICY", s.Policy, func(text string) (*policy.Policy, error) { return policy.Parse("POLICY", text) })
+		f.Policy = load(&l, "POLICY", s.Policy, parseInlinePolicy)
 	}
 	for _, r := range s.AllRoutes() {
 		f.Routes = append(f.Routes, RouteFiles{
@@ -103,8 +104,16 @@ func load[T any](l *loader, setting, value string, read func(string) (T, error))
 	return result
 }
 
-// ReadPolicy reads a policy file.
-func ReadPolicy(path string) (*policy.Policy, error) {
+func parseInlinePolicy(value string) (*policy.Policy, error) {
+	const name = "POLICY"
+	text, err := textfile.Decode(name, strings.NewReader(value))
+	if err != nil {
+		return nil, err
+	}
+	return policy.Parse(name, text)
+}
+
+func readPolicy(path string) (*policy.Policy, error) {
 	text, err := textfile.Read(path)
 	if err != nil {
 		return nil, err
@@ -130,8 +139,8 @@ func readTSIGKey(path string) (*tsig.Key, error) {
 
 // hideSecret keeps a secret that was given in place of its file's path out of the log.
 func hideSecret(err error) error {
-	if missing, ok := errors.AsType[*fs.PathError](err); ok &&
-		(strings.ContainsAny(missing.Path, "=\n{") || strings.Count(missing.Path, ":") > 1) {
+	missing, ok := errors.AsType[*fs.PathError](err)
+	if ok && strings.ContainsAny(missing.Path[len(filepath.VolumeName(missing.Path)):], ":={\n") {
 		return errors.New("no such file; give the path of a file that holds the key, not the key itself")
 	}
 	return err

@@ -51,7 +51,7 @@ type Settings struct {
 
 	CryptoRate             int           `env:"CRYPTO_RATE" envDefault:"0" help:"public-key work a second for all clients, in Ed25519 verifications; 0 means 4000 for each CPU"`
 	CryptoRatePerSource    int           `env:"CRYPTO_RATE_PER_SOURCE" envDefault:"2000" help:"the same for one source"`
-	KeyLookupRate          int           `env:"KEY_LOOKUP_RATE" envDefault:"100" help:"lookups of unknown signers a second"`
+	KeyLookupRate          int           `env:"KEY_LOOKUP_RATE" envDefault:"100" help:"lookups of clients' KEYs a second"`
 	KeyLookupRatePerSource int           `env:"KEY_LOOKUP_RATE_PER_SOURCE" envDefault:"50" help:"the same for one source"`
 	MaxInFlight            int           `env:"MAX_IN_FLIGHT" envDefault:"4096" help:"requests in progress; each KiB of a request counts as one more"`
 	MaxConnections         int           `env:"MAX_CONNECTIONS" envDefault:"1024" help:"clients' open connections"`
