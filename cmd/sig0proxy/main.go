@@ -28,6 +28,8 @@ type command struct {
 
 var commands = []command{
 	{"serve", "Run the proxy", runServe},
+	{"demo", "Run a sidecar, a gateway and a zone on loopback, and show them at work", runDemo},
+	{"check", "Test the settings, keys and upstreams, and say what to fix", runCheck},
 	{"keygen", "Make a key pair and print its KEY record", runKeygen},
 	{"query", "Send a query, like dig, and check who signed the reply", runQuery},
 	{"update", "Send updates, like nsupdate, or explain what a policy makes of them", runUpdate},

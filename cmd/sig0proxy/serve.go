@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"flag"
 	"os"
 	"os/signal"
 	"runtime/debug"
@@ -30,7 +31,7 @@ Exit codes: 0 after a graceful stop, 1 if it cannot start, 2 for a bad setting.
 `
 
 func runServe(ctx context.Context, std stdio, args []string) error {
-	settings, err := parseSettings(std, "serve", serveUsage, args)
+	settings, err := parseSettings(newFlagSet(std, "serve", serveUsage), args)
 	if err != nil {
 		return err
 	}
@@ -61,20 +62,24 @@ func runServe(ctx context.Context, std stdio, args []string) error {
 }
 
 // parseSettings reads the environment, and then the flags.
-func parseSettings(std stdio, command, usage string, args []string) (*config.Settings, error) {
+func parseSettings(flags *flag.FlagSet, args []string) (*config.Settings, error) {
 	values := config.FromEnvironment(os.Environ())
-	flags := newFlagSet(std, command, usage)
 	values.AddFlags(flags)
-	rest, err := parseFlags(flags, args)
-	if err != nil {
+	if err := parseOnlyFlags(flags, args); err != nil {
 		return nil, err
-	}
-	if len(rest) > 0 {
-		return nil, usageErrorf("%q is not a flag; %s takes no other arguments", rest[0], command)
 	}
 	settings, err := values.Parse()
 	if err != nil {
 		return nil, usageErrorf("%w", err)
 	}
 	return settings, nil
+}
+
+// parseOnlyFlags is parseFlags for a command that takes no other arguments.
+func parseOnlyFlags(flags *flag.FlagSet, args []string) error {
+	rest, err := parseFlags(flags, args)
+	if err == nil && len(rest) > 0 {
+		return usageErrorf("%s takes only flags, each written --name VALUE or --name=VALUE", flags.Name())
+	}
+	return err
 }

@@ -87,6 +87,15 @@ func (r *Record) KeyName() wire.Name { return wire.NameAt(r.message.Bytes, r.nam
 // NotAfter returns the end of the record's window.
 func (r *Record) NotAfter() time.Time { return time.Unix(r.signed+int64(r.fudge), 0) }
 
+// Clock returns the signer's time. In a BADTIME reply, Time Signed is the client's,
+// and the server's is in Other Data (RFC 8945, 5.2.3).
+func (r *Record) Clock() time.Time {
+	if r.Error == dns.RcodeBadTime && len(r.other) == 6 {
+		return time.Unix(wire.Uint48(r.other), 0)
+	}
+	return time.Unix(r.signed, 0)
+}
+
 // Digest returns a hash of the data that a request's MAC covers. It identifies a
 // replay whatever was done to the ID or to the spelling of the record.
 func (r *Record) Digest() [sha256.Size]byte {
@@ -108,8 +117,8 @@ func (r *Record) names(key *Key) bool {
 
 // rejection describes the Error field of a reply.
 func (r *Record) rejection() error {
-	if r.Error == dns.RcodeBadTime && len(r.other) == 6 {
-		offset := time.Duration(wire.Uint48(r.other)-r.signed) * time.Second
+	if r.Error == dns.RcodeBadTime && len(r.other) > 0 {
+		offset := r.Clock().Sub(time.Unix(r.signed, 0))
 		return fmt.Errorf("%w: BADTIME: its clock differs from ours by %s", ErrRejected, offset)
 	}
 	if name, ok := dns.RcodeToString[int(r.Error)]; ok {

@@ -1,0 +1,35 @@
+package main
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/sig0proxy/sig0proxy/internal/check"
+	"github.com/sig0proxy/sig0proxy/internal/config"
+)
+
+const checkUsage = `Usage: sig0proxy check [--zone NAME] [--unpublished] [FLAGS]
+
+Tests the settings that serve would run with, and says what to fix: the files and
+the policy, the replay store, the published host KEY, and for each upstream whether
+it is reachable, verifies our signature, takes our updates, signs its replies and
+has a good clock. It changes nothing, and can run beside the proxy.
+
+Exit codes: 0 if nothing fails, 1 if something does, 2 for a bad setting.
+`
+
+func runCheck(ctx context.Context, std stdio, args []string) error {
+	var zones config.Names
+	flags := newFlagSet(std, "check", checkUsage)
+	flags.Func("zone", "`names` of zones to send an empty update to (default: a guess from the settings)",
+		func(text string) error { return zones.UnmarshalText([]byte(text)) })
+	unpublished := flags.Bool("unpublished", false, "every peer pins the host key, so its KEY need not be in the DNS")
+	settings, err := parseSettings(flags, args)
+	if err != nil {
+		return err
+	}
+	if failures := check.Run(ctx, std.out, settings, check.Options{Zones: zones, Unpublished: *unpublished}); failures > 0 {
+		return fmt.Errorf("%d of the checks failed", failures)
+	}
+	return nil
+}

@@ -1,0 +1,166 @@
+package check
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/miekg/dns"
+	"github.com/rs/zerolog"
+
+	"github.com/sig0proxy/sig0proxy/internal/client"
+	"github.com/sig0proxy/sig0proxy/internal/config"
+	"github.com/sig0proxy/sig0proxy/internal/keylookup"
+	"github.com/sig0proxy/sig0proxy/internal/replay"
+	"github.com/sig0proxy/sig0proxy/internal/server"
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/keycache"
+	"github.com/sig0proxy/sig0proxy/proxy"
+	"github.com/sig0proxy/sig0proxy/sigzero"
+)
+
+// Options are what the settings do not tell.
+type Options struct {
+	// Zones are those that updates are meant for. Without them, one is guessed.
+	Zones []wire.Name
+	// Unpublished says that every peer pins the host key.
+	Unpublished bool
+}
+
+type checker struct {
+	report
+	Options
+	settings config.Settings
+	files    *config.Files
+}
+
+// Run prints a line for each test, and returns how many have failed.
+func Run(ctx context.Context, out io.Writer, settings *config.Settings, o Options) (failures int) {
+	c := &checker{report: report{out: out}, Options: o, settings: *settings}
+	c.settings.HealthInterval = 0
+	if c.loadFiles() {
+		c.replayStore(ctx)
+		c.withUpstreams(&c.settings, func(rules *proxy.Rules) { c.keys(ctx, rules) })
+		for i, r := range settings.AllRoutes() {
+			for _, address := range r.Addresses {
+				c.upstream(ctx, i, address)
+			}
+		}
+	}
+	return c.failures
+}
+
+func (c *checker) loadFiles() bool {
+	var err error
+	if c.files, err = c.settings.Load(); err != nil {
+		c.fail("files", err.Error(), "mend that, and run the check again")
+		return false
+	}
+	c.ok("files", fmt.Sprintf("%d trusted KEYs, %d clients' TSIG keys", len(c.files.TrustedKeys), len(c.files.TSIGKeys)))
+	if n := c.files.Policy.Len(); n > 0 {
+		c.ok("policy", fmt.Sprintf("%d rules", n))
+	} else {
+		c.skip("policy", "no rules, so every update, transfer and notify is refused")
+	}
+	for _, warning := range server.Warnings(&c.settings, c.files) {
+		c.warn("settings", warning)
+	}
+	return true
+}
+
+func (c *checker) replayStore(ctx context.Context) {
+	const subject = "replay store"
+	store, err := replay.Open(c.settings.ReplayStore, c.settings.ReplayCapacity)
+	if err != nil {
+		c.fail(subject, err.Error(), "set REPLAY_STORE to memory, or to a redis:// or rediss:// URL")
+		return
+	}
+	defer store.Close()
+	ctx, cancel := context.WithTimeout(ctx, c.settings.UpstreamTimeout)
+	defer cancel()
+	if err := store.Ping(ctx); err != nil {
+		c.fail(subject, err.Error(), "start Redis, or mend the address and password in REPLAY_STORE; until then no update is forwarded")
+		return
+	}
+	c.ok(subject, replay.Describe(c.settings.ReplayStore))
+	for _, warning := range replay.Audit(ctx, store) {
+		c.warn(subject, warning)
+	}
+}
+
+func (c *checker) withUpstreams(settings *config.Settings, use func(*proxy.Rules)) {
+	upstreams, err := server.NewUpstreams(settings, c.files, zerolog.Nop())
+	if err != nil {
+		c.fail("settings", err.Error(), "mend that, and run the check again")
+		return
+	}
+	defer upstreams.Close()
+	use(upstreams.Rules())
+}
+
+func (c *checker) keys(ctx context.Context, rules *proxy.Rules) {
+	if c.files.HostKey != nil {
+		c.hostKey(ctx, rules)
+	}
+	var signers []string
+	for _, r := range c.settings.AllRoutes() {
+		signers = append(signers, r.Signers.Strings()...)
+	}
+	slices.Sort(signers)
+	for _, name := range slices.Compact(signers) {
+		const fix = "put its KEY record in TRUSTED_KEYS; or publish it in a zone that DNSSEC secures, or that KEY_RESOLVER reaches over TSIG, TLS or loopback"
+		switch keys, err := rules.Keys.Keys(ctx, keycache.Request{Name: name}); {
+		case err != nil:
+			c.fail("signer "+name, "its KEY cannot be looked up: "+err.Error(), fix)
+		case !slices.ContainsFunc(keys, (*sigzero.PublicKey).Usable):
+			c.fail("signer "+name, "it has no KEY that we can trust", fix)
+		default:
+			c.ok("signer "+name, fmt.Sprintf("%d trusted KEYs", len(keys)))
+		}
+	}
+}
+
+// hostKey asks as a peer would. Whether a peer can trust the answer depends on its
+// settings, which are not known here.
+func (c *checker) hostKey(ctx context.Context, rules *proxy.Rules) {
+	ours := c.files.HostKey.Public()
+	subject := "host key " + ours.Name()
+	if c.Unpublished {
+		c.skip(subject, "peers pin it")
+		return
+	}
+	fix := fmt.Sprintf("publish this record, or pass --unpublished if every peer pins it: %s", ours)
+	published, err := c.publishedKeys(ctx, rules, ours.Name())
+	switch {
+	case err != nil:
+		c.fail(subject, "its KEY cannot be looked up: "+err.Error(), "mend the upstream, or "+fix)
+	case slices.ContainsFunc(published, ours.Equal):
+		c.ok(subject, fmt.Sprintf("published, with tag %d", ours.Tag()))
+	case len(published) > 0:
+		c.fail(subject, fmt.Sprintf("the published KEY (tag %d) is not ours (tag %d)", published[0].Tag(), ours.Tag()), fix)
+	default:
+		c.fail(subject, "no KEY is published", fix)
+	}
+}
+
+func (c *checker) publishedKeys(ctx context.Context, rules *proxy.Rules, name string) (keys []*sigzero.PublicKey, err error) {
+	lookup := keylookup.Lookup{Routes: rules.Routes, Known: rules.Keys, Verifier: c.settings.Verifier()}
+	answer, err := lookup.Do(ctx, keycache.Query{Name: name, Type: dns.TypeKEY})
+	var reply dns.Msg
+	if err == nil {
+		err = reply.Unpack(answer.Message)
+	}
+	if err == nil && reply.Rcode != dns.RcodeSuccess && reply.Rcode != dns.RcodeNameError {
+		err = errors.New("the upstream answers " + client.RcodeName(reply.Rcode))
+	}
+	for _, rr := range reply.Answer {
+		if record, ok := rr.(*dns.KEY); ok {
+			if key, err := sigzero.PublicKeyFromRecord(record); err == nil && key.Name() == name {
+				keys = append(keys, key)
+			}
+		}
+	}
+	return keys, err
+}
