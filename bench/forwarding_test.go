@@ -1,0 +1,119 @@
+//go:build linux
+
+package bench
+
+import (
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/sha256"
+	"fmt"
+	"testing"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+	"github.com/sig0proxy/sig0proxy/sigzero"
+)
+
+// outstanding is how many queries a load keeps in flight.
+const outstanding = 100
+
+// A comparison is ours against a yardstick, with the ratio of CPU that we must not exceed.
+type comparison struct {
+	work            string
+	ours, yardstick *subject
+	must, aim       float64
+}
+
+func (c comparison) ratio() float64 { return median(c.ours.micros) / median(c.yardstick.micros) }
+
+func BenchmarkForwarding(b *testing.B) {
+	pinSelf(b)
+	w := newWorld(b, "")
+	var done []comparison
+	compare := func(name, work string, must, aim float64, setUp func(*testing.B) (ours, yardstick *subject)) {
+		b.Run(name, func(b *testing.B) {
+			c := comparison{work: work, must: must, aim: aim}
+			c.ours, c.yardstick = setUp(b)
+			measure(b, true, c.ours, c.yardstick)
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(c.ratio(), "ratio")
+			done = append(done, c)
+		})
+	}
+	againstDnsdist := func(l load, ours testpeer.Settings, theirs string) func(*testing.B) (*subject, *subject) {
+		return func(b *testing.B) (*subject, *subject) {
+			return startProxy(b, "sig0proxy", w.settings(b, ours), l), startDnsdist(b, w, theirs, l)
+		}
+	}
+	udp := dnsperf(w.queryFile, "-q", fmt.Sprint(outstanding))
+	tcp := dnsperf(w.queryFile, "-q", fmt.Sprint(outstanding), "-m", "tcp")
+
+	compare("udp", "Plain UDP", 1, 0.7, againstDnsdist(udp, nil, ""))
+	compare("tcp", "Pipelined TCP", 0.5, 0.25, againstDnsdist(tcp, nil, ""))
+	compare("cache", "Cache hit", 1, 0.7, againstDnsdist(udp, testpeer.Settings{"CACHE_SIZE": "10000"}, `getPool(""):setCache(newPacketCache(10000))`))
+	compare("tsig", "TSIG verified and re-signed", 1.6, 1.3, w.tsigAgainstPlain)
+	compare("ed25519", "Ed25519 verified and re-signed", 1.25, 1.1, w.signedAgainstBare(sigzero.ED25519))
+	compare("p256", "P-256 verified and re-signed", 1.25, 1.1, w.signedAgainstBare(sigzero.ECDSAP256SHA256))
+	compare("hop", "Hop over TLS keyed by KEY", 0.3, 0.15, func(b *testing.B) (*subject, *subject) { return w.hops(b, udp) })
+
+	publish(b, "performance.md", "ratios", ratioTable(done))
+	publish(b, "performance.md", "figures", figureTable(done))
+	drawChart(b, done)
+}
+
+func (w *world) tsigAgainstPlain(b *testing.B) (ours, yardstick *subject) {
+	b.Helper()
+	settings := w.settings(b, testpeer.Settings{"TSIG_KEYS": w.tsigFile, "UPSTREAM_TSIG_KEY": w.tsigFile})
+	signed := prepared(names, true, func(n int) exchange { return withTSIG(w.tsig, query(n)) })
+	unsigned := prepared(names, true, func(n int) exchange { return plain(query(n)) })
+	return startProxy(b, "sig0proxy", settings, generator("udp", outstanding, signed)),
+		startProxy(b, "our plain path", w.settings(b, nil), generator("udp", outstanding, unsigned))
+}
+
+// signedAgainstBare has the proxy verify a SIG(0), sign the query with SIGZERO, which
+// Knot ignores, and sign the reply: one verification and two signatures.
+func (w *world) signedAgainstBare(algorithm sigzero.Algorithm) func(*testing.B) (*subject, *subject) {
+	return func(b *testing.B) (*subject, *subject) {
+		host, peer := newKey("gateway."+zone, algorithm), newKey("client."+zone, algorithm)
+		settings := w.settings(b, testpeer.Settings{"HOST_KEY": keyFile(b, host), "TRUSTED_KEYS": trustFile(b, peer), "UPSTREAM_SIGN": "sigzero"})
+		signed := prepared(names, true, func(n int) exchange { return withSIG0(peer, host.Public(), query(n)) })
+		return startProxy(b, "sig0proxy", settings, generator("udp", outstanding, signed)),
+			&subject{name: "the bare operations", bare: bareOperations(host.Signer())}
+	}
+}
+
+// bareOperations uses only the standard library.
+func bareOperations(key crypto.Signer) func() {
+	data := query(0)
+	sign, verify := func() []byte { return must(key.Sign(rand.Reader, data, crypto.Hash(0))) },
+		func(signature []byte) bool { return ed25519.Verify(key.Public().(ed25519.PublicKey), data, signature) }
+	if private, ok := key.(*ecdsa.PrivateKey); ok {
+		digest := sha256.Sum256(data)
+		sign = func() []byte { return must(ecdsa.SignASN1(rand.Reader, private, digest[:])) }
+		verify = func(signature []byte) bool { return ecdsa.VerifyASN1(&private.PublicKey, digest[:], signature) }
+	}
+	return func() {
+		if sign(); !verify(sign()) {
+			panic("a good signature fails")
+		}
+	}
+}
+
+// hops returns two pairs of proxies, each pair on the one core.
+func (w *world) hops(b *testing.B, l load) (keyed, signed *subject) {
+	b.Helper()
+	host := newKey("gateway."+zone, sigzero.ED25519)
+	pair := func(name string, far testpeer.Settings, upstream string) *subject {
+		far["HOST_KEY"] = keyFile(b, host)
+		gateway := startProxy(b, "", w.settings(b, far), nil)
+		near := startProxy(b, name, w.settings(b, testpeer.Settings{
+			"UPSTREAM": upstream, "UPSTREAM_SIGNER": host.Public().Name(), "TRUSTED_KEYS": trustFile(b, host),
+		}), l)
+		near.pids = append(near.pids, gateway.pids...)
+		return near
+	}
+	secure, open := "tls://"+testpeer.FreeAddr(b).String(), testpeer.FreeAddr(b).String()
+	return pair("two sig0proxies", testpeer.Settings{"LISTEN": testpeer.FreeAddr(b).String() + "," + secure}, secure),
+		pair("a hop with signed replies", testpeer.Settings{"LISTEN": open, "SIGN_REPLIES": "sigzero"}, open)
+}

@@ -1,0 +1,105 @@
+//go:build linux
+
+// Package bench measures the built binary on loopback. It holds only benchmarks, each
+// of which runs once and prints a table: see "make bench" and docs/performance.md.
+package bench
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"regexp"
+	"runtime"
+	"slices"
+	"strconv"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+)
+
+var (
+	rounds    = flag.Int("rounds", 5, "rounds to take medians over")
+	roundTime = flag.Duration("round-time", 2*time.Second, "length of a round")
+	write     = flag.Bool("write", false, "put the results into docs/")
+)
+
+func TestMain(m *testing.M) { os.Exit(testpeer.Main(m)) }
+
+// The cores of the thing measured, and of everything else.
+const (
+	subjectCore = 0
+	loadCore    = 1
+)
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+func median(values []float64) float64 {
+	sorted := slices.Sorted(slices.Values(values))
+	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
+}
+
+// pin moves every thread of a process to one core. Its children inherit that.
+func pin(b *testing.B, pid, core int) {
+	b.Helper()
+	testpeer.MustRun(b, "", "taskset", "-a", "-c", "-p", strconv.Itoa(core), strconv.Itoa(pid))
+}
+
+// pinSelf moves the benchmark, and so the servers that it starts, to the load's core.
+func pinSelf(b *testing.B) {
+	b.Helper()
+	if runtime.NumCPU() < 2 {
+		b.Fatal("two cores are needed")
+	}
+	testpeer.Binary(b) // It builds faster before.
+	pin(b, os.Getpid(), loadCore)
+	before := runtime.GOMAXPROCS(1)
+	b.Cleanup(func() {
+		runtime.GOMAXPROCS(before)
+		testpeer.MustRun(b, "", "taskset", "-a", "-c", "-p", fmt.Sprintf("0-%d", runtime.NumCPU()-1), strconv.Itoa(os.Getpid()))
+	})
+}
+
+// cpuTime returns the user and system time of processes, to the nanosecond.
+func cpuTime(pids ...int) (total time.Duration) {
+	for _, pid := range pids {
+		var t unix.Timespec
+		if err := unix.ClockGettime(int32(^pid<<3|2), &t); err != nil { // clock_getcpuclockid(3)
+			panic(err)
+		}
+		total += time.Duration(t.Nano())
+	}
+	return total
+}
+
+// memory returns a field of /proc/PID/status, such as VmHWM, in MB.
+func memory(pid int, field string) float64 {
+	status := must(os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)))
+	return must(strconv.ParseFloat(string(regexp.MustCompile(field + `:\s*(\d+) kB`).FindSubmatch(status)[1]), 64)) * 1024 / 1e6
+}
+
+// publish prints a table and, with -write, puts it between its markers in a page.
+func publish(b *testing.B, page, name, table string) {
+	b.Helper()
+	fmt.Printf("\n%s\n", table)
+	if !*write {
+		return
+	}
+	path := "../docs/" + page
+	text := must(os.ReadFile(path))
+	block := regexp.MustCompile(`(?s)<!-- ` + name + ` -->\n.*?<!-- end -->`)
+	if !block.Match(text) {
+		b.Fatalf("%s has no marker for %s", path, name)
+	}
+	text = block.ReplaceAllLiteral(text, []byte("<!-- "+name+" -->\n"+table+"<!-- end -->"))
+	if err := os.WriteFile(path, text, 0o644); err != nil {
+		b.Fatal(err)
+	}
+}

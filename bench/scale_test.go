@@ -1,0 +1,83 @@
+//go:build linux
+
+package bench
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+	"github.com/sig0proxy/sig0proxy/sigzero"
+)
+
+const (
+	updaters        = 20
+	updatesPerRound = 4000
+)
+
+// BenchmarkScale shows the cost of a request at ten times the size.
+func BenchmarkScale(b *testing.B) {
+	pinSelf(b)
+	w := newWorld(b, "")
+	table := "| Ten times the | Small | CPU, µs | Large | CPU, µs | Ratio | Peak MB, large |\n|---|--:|--:|--:|--:|--:|--:|\n"
+	grow := func(name, what string, size int, start func(b *testing.B, size int) *subject) {
+		b.Run(name, func(b *testing.B) {
+			small, large := start(b, size), start(b, 10*size)
+			measure(b, false, small, large)
+			b.ReportMetric(0, "ns/op")
+			table += fmt.Sprintf("| %s | %d | %.1f | %d | %.1f | %.2f | %.0f |\n", what, size, median(small.micros),
+				10*size, median(large.micros), median(large.micros)/median(small.micros), large.peakMB)
+		})
+	}
+	grow("outstanding", "outstanding UDP queries", outstanding, func(b *testing.B, n int) *subject {
+		return startProxy(b, "", w.settings(b, nil), dnsperf(w.queryFile, "-q", fmt.Sprint(n)))
+	})
+	grow("connections", "TCP connections, one query outstanding on each", 100, func(b *testing.B, n int) *subject {
+		return startProxy(b, "", w.settings(b, nil), generator("tcp", n, prepared(names, true, func(n int) exchange { return plain(query(n)) })))
+	})
+	grow("keys", "keys and policy rules, for SIG(0) updates", 1000, func(b *testing.B, n int) *subject { return w.gateway(b, n) })
+	publish(b, "performance.md", "scale", table)
+}
+
+// BenchmarkUpdates compares the gateway with TSIG updates straight to its upstream.
+func BenchmarkUpdates(b *testing.B) {
+	pinSelf(b)
+	w := newWorld(b, "")
+	direct := prepared(updatesPerRound, false, func(n int) exchange { return withTSIG(w.tsig, update(hostName(n%names))) })
+	subjects := []*subject{
+		{name: "TSIG, straight to Knot", addr: w.knot.Addr, load: generator("tcp", updaters, direct)},
+		startProxy(b, "TSIG, through the gateway", w.settings(b, testpeer.Settings{
+			"TSIG_KEYS": w.tsigFile, "UPSTREAM_TSIG_KEY": w.tsigFile, "POLICY": "grant " + w.tsig.Name().String() + " zonesub TXT;",
+		}), generator("tcp", updaters, direct)),
+		w.gateway(b, names),
+	}
+	measure(b, false, subjects...)
+	var table strings.Builder
+	table.WriteString("| Updates | A second | Lost, % | Gateway's CPU, µs |\n|---|--:|--:|--:|\n")
+	for _, s := range subjects {
+		fmt.Fprintf(&table, "| %s | %.0f | %.2f | %.0f |\n", s.name, median(s.perSecond), median(s.lossPercent), median(s.micros))
+	}
+	b.ReportMetric(0, "ns/op")
+	publish(b, "performance.md", "updates", table.String())
+}
+
+// gateway has so many pinned keys, each with a rule of its own, and a load of updates
+// that are spread over all of them. Replies are signed, but checking those would take
+// the core that Knot needs.
+func (w *world) gateway(b *testing.B, size int) *subject {
+	b.Helper()
+	keys, policy := make([]*sigzero.PrivateKey, size), new(strings.Builder)
+	for i := range keys {
+		keys[i] = newKey(fmt.Sprintf("key%d.%s", i, zone), sigzero.ED25519)
+		fmt.Fprintf(policy, "grant %s name %s TXT;\n", keys[i].Public().Name(), hostName(i%names))
+	}
+	signed := prepared(updatesPerRound, false, func(n int) exchange {
+		i := n * 7919 % size
+		return withSIG0(keys[i], nil, update(hostName(i%names)))
+	})
+	return startProxy(b, "Ed25519 SIG(0), through the gateway", w.settings(b, testpeer.Settings{
+		"UPSTREAM_TSIG_KEY": w.tsigFile, "HOST_KEY": keyFile(b, newKey("gateway."+zone, sigzero.ED25519)),
+		"TRUSTED_KEYS": trustFile(b, keys...), "POLICY_FILE": testpeer.WriteFile(b, b.TempDir(), "policy", policy.String()),
+	}), generator("tcp", updaters, signed))
+}
