@@ -60,6 +60,7 @@ func TestPublicKeyFaults(t *testing.T) {
 		"@" + data:                                     `f:1: "@" needs an $ORIGIN`,
 		"$ORIGIN test.\nh.test" + data:                 "f:2: the name ends in the $ORIGIN",
 		"“h.test”" + data:                              "f:1: the name has a quote",
+		`\#h.test` + data:                              "f:1: the name begins with",
 		"h..test" + data:                               "f:1: the name is not a domain name",
 		"h. KYE 512 3 15 " + material:                  "f:1: not a record",
 		"h. KEY 512 3 15":                              "f:1: the record is cut short",

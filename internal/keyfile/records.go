@@ -176,6 +176,9 @@ func parseName(s string) (wire.Name, error) {
 	if err != nil {
 		return "", errors.New("the name is not a domain name")
 	}
+	if text := name.String(); strings.HasPrefix(text, "#") || strings.HasPrefix(text, "//") {
+		return "", errors.New(`the name begins with "#" or "//", which start a comment in a key file`)
+	}
 	return name, nil
 }
 

@@ -16,11 +16,15 @@ import (
 // WriteKeyPair writes key to dir under the names, and in the format, that BIND's
 // tools read. It never overwrites, and on failure leaves neither file.
 func WriteKeyPair(dir string, key *sigzero.PrivateKey) (privatePath string, err error) {
+	name, err := parseName(key.Public().Name())
+	if err != nil {
+		return "", err
+	}
 	text, err := formatBINDKey(key)
 	if err != nil {
 		return "", err
 	}
-	base := filepath.Join(dir, baseName(key.Public()))
+	base := filepath.Join(dir, baseName(name, key.Public()))
 	if err := create(base+privateSuffix, text, 0o600); err != nil {
 		return "", err
 	}
@@ -31,9 +35,9 @@ func WriteKeyPair(dir string, key *sigzero.PrivateKey) (privatePath string, err 
 }
 
 // baseName escapes as BIND does, so no name can lead out of the folder.
-func baseName(key *sigzero.PublicKey) string {
+func baseName(name wire.Name, key *sigzero.PublicKey) string {
 	var s strings.Builder
-	for name := wire.MustName(key.Name()); name != wire.Root; name = name.Parent() {
+	for ; name != wire.Root; name = name.Parent() {
 		for _, c := range []byte(name[1 : 1+int(name[0])]) {
 			if 'a' <= c && c <= 'z' || '0' <= c && c <= '9' || c == '-' || c == '_' {
 				s.WriteByte(c)
