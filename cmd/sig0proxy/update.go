@@ -169,6 +169,9 @@ func (u *updater) run(ctx context.Context) error {
 			}
 		}
 	}
+	if sent == 0 {
+		fmt.Fprintf(u.std.err, "%s: there is no update to send\n", u.file)
+	}
 	if refused > 0 {
 		return exitError{fmt.Errorf("%d of %d updates failed", refused, sent), exitRefused}
 	}
