@@ -105,7 +105,8 @@ func (x exchange) checkFlip(t rapid.TB, both []byte, bit int) {
 
 // FuzzVerify knows no private key, so whatever verifies must be a vector in disguise.
 func FuzzVerify(f *testing.F) {
-	all, genuine := vectors(f), map[[32]byte]bool{}
+	all := slices.DeleteFunc(vectors(f), func(v vector) bool { return v.Expect != "valid" })
+	genuine := map[[32]byte]bool{}
 	for i, v := range all {
 		f.Add(uint8(i), []byte(v.Message), []byte(slices.Concat(v.Request, v.Previous)))
 		for _, proof := range v.proofs(f) {
@@ -121,7 +122,7 @@ func FuzzVerify(f *testing.F) {
 			v.Request = other
 		}
 		for _, proof := range v.proofs(t) {
-			if v.Expect == "valid" && !genuine[proof.Digest()] {
+			if !genuine[proof.Digest()] {
 				t.Errorf("a forgery by %s verifies", proof.Key.Name())
 			}
 		}
