@@ -1,0 +1,21 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: {{ .Release.Name }}
+spec:
+  selector:
+    matchLabels:
+      app.kubernetes.io/instance: {{ .Release.Name }}
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/instance: {{ .Release.Name }}
+    spec:
+      initContainers:
+        {{- include "sig0proxy.sidecar" .Subcharts.sig0proxy | nindent 8 }}
+      containers:
+        # It sends its updates to 127.0.0.1:5300.
+        - name: app
+          image: registry.example.test/app:1.0.0
+      volumes:
+        {{- include "sig0proxy.volumes" .Subcharts.sig0proxy | trim | nindent 8 }}

@@ -1,0 +1,111 @@
+# Alert rules for Prometheus. The chart makes a PrometheusRule of this file.
+groups:
+  - name: sig0proxy
+    rules:
+      - alert: Sig0proxyDown
+        # The second half picks out our targets, whatever their job is called.
+        expr: up == 0 and on (job, instance) max_over_time(sig0proxy_build_info[1d])
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot be scraped."
+
+      - alert: Sig0proxyRouteDown
+        expr: max without (upstream) (sig0proxy_upstream_up) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "No upstream of the route {{ $labels.route }} answers {{ $labels.instance }}."
+          description: Run "sig0proxy check" with the same settings.
+
+      - alert: Sig0proxyUpstreamDown
+        expr: sig0proxy_upstream_up == 0 and ignoring (upstream) sig0proxy_upstream_up == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.upstream }} does not answer {{ $labels.instance }}; the route's other upstreams do."
+
+      - alert: Sig0proxyRequestsFailing
+        expr: >-
+          sum without (class, scheme, outcome) (rate(sig0proxy_requests_total{outcome="failed"}[5m]))
+          / sum without (class, scheme, outcome) (rate(sig0proxy_requests_total[5m])) > 0.05
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} fails {{ $value | humanizePercentage }} of its requests."
+          description: The reason label of sig0proxy_rejections_total says why.
+
+      - alert: Sig0proxyQueriesSlow
+        expr: histogram_quantile(0.99, rate(sig0proxy_request_duration_seconds_bucket{kind="query"}[5m])) > 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "One query in a hundred takes {{ $labels.instance }} more than a second."
+
+      - alert: Sig0proxySheddingLoad
+        expr: rate(sig0proxy_load_shed_total[5m]) > 0 or rate(sig0proxy_connections_shed_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} turns requests or connections away."
+          description: It is flooded, or needs higher limits or more replicas.
+
+      - alert: Sig0proxyReplayStoreDown
+        expr: sig0proxy_replay_store_up == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach its replay store, so signed updates fail."
+
+      - alert: Sig0proxyReplayStoreFilling
+        expr: sig0proxy_replay_store_entries / sig0proxy_replay_store_capacity > 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The replay store of {{ $labels.instance }} is {{ $value | humanizePercentage }} full."
+          description: Updates fail once it is full. Raise SIG0PROXY_REPLAY_CAPACITY.
+
+      - alert: Sig0proxyReplayStoreFull
+        expr: increase(sig0proxy_rejections_total{reason="replay_store_full"}[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has failed updates because its replay store is full."
+          description: Raise SIG0PROXY_REPLAY_CAPACITY, or the maxmemory of Redis.
+
+      - alert: Sig0proxyUpdateOutcomeUnknown
+        expr: increase(sig0proxy_rejections_total{reason="outcome_unknown"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} forwarded an update and never learnt whether it was applied."
+          description: The log names the update. Compare it with the zone.
+
+      - alert: Sig0proxyReloadFailed
+        expr: sig0proxy_last_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} could not reload its keys or policy."
+          description: The old ones stay in force, withdrawn keys included, and a restart would fail. The log names the file.
+
+      - alert: Sig0proxyRepliesUnverifiable
+        expr: rate(sig0proxy_rejections_total{reason="bad_reply"}[5m]) > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot verify its upstream's replies."
+          description: A key has changed, a clock is wrong, or something alters replies on their way.
+
+      - alert: Sig0proxySignaturesRejected
+        expr: rate(sig0proxy_rejections_total{reason=~"bad_signature|bad_time"}[5m]) > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps rejecting requests for {{ $labels.reason }}."
+          description: A client has the wrong key or clock, or someone sends forgeries or old requests.
+
+      - alert: Sig0proxyKeyLookupsFailing
+        expr: rate(sig0proxy_key_lookup_failures_total[5m]) / rate(sig0proxy_key_lookups_total[5m]) > 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Most KEY lookups by {{ $labels.instance }} fail."

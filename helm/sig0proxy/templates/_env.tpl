@@ -1,0 +1,66 @@
+{{/* The settings that the chart makes, each with the value that it is made from. */}}
+{{- define "sig0proxy.ownSettings" }}
+LISTEN: ports
+HTTP_LISTEN: ports.http
+SHUTDOWN_DELAY: shutdown.delaySeconds
+SHUTDOWN_TIMEOUT: shutdown.timeoutSeconds
+POLICY: policy.rules
+POLICY_FILE: policy.existingConfigMap
+REPLAY_STORE: replayStore
+HOST_KEY: keys.hostSecret
+UPSTREAM_TSIG_KEY: keys.upstreamTSIGSecret
+TSIG_KEYS: keys.clientTSIGSecret
+TRUSTED_KEYS: keys.trusted
+TLS_CERT: keys.tlsSecret
+TLS_KEY: keys.tlsSecret
+{{- end }}
+
+{{- define "sig0proxy.env" }}
+{{- /*
+A sidecar signs for whoever reaches it, so its DNS stays on localhost; probes come to
+the pod's address. It is stopped after its clients, and so has nobody to wait for.
+*/}}
+{{- $sidecar := eq .Values.mode "sidecar" }}
+{{- $host := ternary "127.0.0.1" "" $sidecar }}
+{{- $listen := list (printf "%s:%v" $host .Values.ports.dns) }}
+{{- range $scheme := list "tls" "https" }}
+  {{- with get $.Values.ports $scheme }}
+    {{- $listen = append $listen (printf "%s://%s:%v" $scheme $host .) }}
+  {{- end }}
+{{- end }}
+{{- $settings := dict
+  "LISTEN" $listen
+  "HTTP_LISTEN" (printf ":%v" .Values.ports.http)
+  "SHUTDOWN_DELAY" (printf "%vs" (ternary 0 .Values.shutdown.delaySeconds $sidecar))
+  "SHUTDOWN_TIMEOUT" (printf "%vs" .Values.shutdown.timeoutSeconds) }}
+{{- range $folder := include "sig0proxy.folders" . | fromYamlArray }}
+  {{- range $setting, $file := $folder.settings }}
+    {{- $path := clean (printf "/etc/sig0proxy/%s/%s" $folder.name $file) }}
+    {{- $_ := set $settings $setting (append (get $settings $setting | default list) $path) }}
+  {{- end }}
+{{- end }}
+{{- with .Values.replayStore.url }}
+  {{- $_ := set $settings "REPLAY_STORE" . }}
+{{- end }}
+
+{{- range $name, $value := merge $settings (.Values.settings | default dict) }}
+- name: SIG0PROXY_{{ $name }}
+  value: {{ include "sig0proxy.text" $value | quote }}
+{{- end }}
+{{- with .Values.replayStore.existingSecret }}
+- name: SIG0PROXY_REPLAY_STORE
+  valueFrom:
+    secretKeyRef: {name: {{ quote . }}, key: {{ quote $.Values.replayStore.key }}}
+{{- end }}
+{{- with .Values.extraEnv }}
+{{ toYaml . }}
+{{- end }}
+{{- end }}
+
+{{/* A value as a setting. Numbers go through JSON, or a million would be 1e+06. */}}
+{{- define "sig0proxy.text" }}
+{{- if kindIs "slice" . }}{{ join "," . }}
+{{- else if kindIs "string" . }}{{ . }}
+{{- else if not (kindIs "invalid" .) }}{{ toJson . }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,27 @@
+{{- if eq .Values.mode "deployment" }}
+{{- $service := .Values.service }}
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "sig0proxy.metadata" (dict "root" .) | nindent 2 }}
+  {{- with $service.annotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
+spec:
+  type: {{ $service.type }}
+  {{- if ne $service.type "ClusterIP" }}
+  externalTrafficPolicy: {{ $service.externalTrafficPolicy }}
+  {{- end }}
+  {{- range $field, $value := pick $service "clusterIP" "ipFamilyPolicy" "loadBalancerClass" "loadBalancerSourceRanges" }}
+  {{- with $value }}
+  {{- dict $field . | toYaml | nindent 2 }}
+  {{- end }}
+  {{- end }}
+  selector:
+    {{- include "sig0proxy.selectorLabels" . | nindent 4 }}
+  ports:
+    {{- range include "sig0proxy.dnsPorts" . | fromYamlArray }}
+    - {name: {{ .name }}, port: {{ get $service.ports .kind }}, targetPort: {{ .name }}, protocol: {{ .protocol }}}
+    {{- end }}
+{{- end }}

@@ -1,0 +1,54 @@
+{{- /* What values.schema.json cannot say, or cannot explain. This file renders nothing. */}}
+{{- $names := keys (.Values.settings | default dict) }}
+{{- range $names }}
+  {{- if hasPrefix "SIG0PROXY_" . }}
+    {{- fail (printf "settings.%s: leave out the prefix SIG0PROXY_" .) }}
+  {{- end }}
+{{- end }}
+{{- range .Values.extraEnv }}
+  {{- if hasPrefix "SIG0PROXY_" .name }}
+    {{- $names = append $names (trimPrefix "SIG0PROXY_" .name) }}
+  {{- end }}
+{{- end }}
+
+{{- /* The checks on replays and the grace period hold only if the chart sees these. */}}
+{{- range $setting, $value := include "sig0proxy.ownSettings" . | fromYaml }}
+  {{- if has $setting $names }}
+    {{- fail (printf "SIG0PROXY_%s cannot be given in settings or extraEnv; use the value %s" $setting $value) }}
+  {{- end }}
+{{- end }}
+{{- range .Values.extraVolumeMounts }}
+  {{- if regexMatch "^/etc/sig0proxy(/|$)" (clean (print "/" .mountPath)) }}
+    {{- fail (printf "extraVolumeMounts: %s would hide the chart's own files; mount it outside /etc/sig0proxy" .mountPath) }}
+  {{- end }}
+{{- end }}
+
+{{- if not (has "UPSTREAM" $names) }}
+  {{- fail "settings.UPSTREAM is required; give the server to forward to, such as 192.0.2.53" }}
+{{- end }}
+{{- if and .Values.policy.rules .Values.policy.existingConfigMap }}
+  {{- fail "policy.rules and policy.existingConfigMap are both set; keep one of them" }}
+{{- end }}
+{{- if and (or .Values.ports.tls .Values.ports.https) (not (or .Values.keys.tlsSecret .Values.keys.hostSecret)) }}
+  {{- fail "ports.tls and ports.https need a certificate; set keys.tlsSecret or keys.hostSecret" }}
+{{- end }}
+
+{{- /* The URL is checked here because the schema's error would print it. */}}
+{{- with .Values.replayStore }}
+  {{- if and .url .existingSecret }}
+    {{- fail "replayStore.url and replayStore.existingSecret are both set; keep one of them" }}
+  {{- else if contains "@" .url }}
+    {{- fail "replayStore.url has a user or password; put the URL in a Secret, and name that in replayStore.existingSecret" }}
+  {{- else if not (regexMatch "^(rediss?://.+)?$" .url) }}
+    {{- fail "replayStore.url must begin with redis:// or rediss://; leave it empty for the memory store" }}
+  {{- end }}
+{{- end }}
+
+{{- if eq .Values.mode "deployment" }}
+  {{- if and .Values.autoscaling.enabled (gt (int .Values.autoscaling.minReplicas) (int .Values.autoscaling.maxReplicas)) }}
+    {{- fail "autoscaling.minReplicas is more than autoscaling.maxReplicas" }}
+  {{- end }}
+  {{- include "sig0proxy.refuseReplays" . }}
+{{- else if semverCompare "<1.29.0-0" .Capabilities.KubeVersion.Version }}
+  {{- fail "mode: sidecar needs Kubernetes 1.29 or later, for native sidecars" }}
+{{- end }}

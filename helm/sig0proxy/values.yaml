@@ -1,0 +1,148 @@
+# deployment: a gateway or resolver, with its Service.
+# sidecar: only the ConfigMaps, for a parent chart that includes "sig0proxy.sidecar".
+mode: deployment
+
+nameOverride: ""
+fullnameOverride: ""
+
+image:
+  # Build it with "make image", and push it to a registry of yours.
+  repository: sig0proxy
+  # The default is the chart's appVersion. A digest wins over the tag.
+  tag: ""
+  digest: ""
+  pullPolicy: IfNotPresent
+
+# Any setting, by its name without SIG0PROXY_. A list is joined with commas. UPSTREAM is
+# required. Settings that have a value of their own in this file are refused here.
+settings: {}
+
+# Give one or neither. Without a policy, no update, transfer or NOTIFY is granted.
+policy:
+  rules: ""
+  # A ConfigMap with the entry policy.conf.
+  existingConfigMap: ""
+
+# The Secrets must exist already. A change to any of them is picked up without a restart.
+keys:
+  # The proxy's key pair, as the entries host.private and host.key.
+  hostSecret: ""
+  # The TSIG key to sign with towards UPSTREAM, as the entry tsig.key.
+  upstreamTSIGSecret: ""
+  # Clients' TSIG keys, as entries of any names.
+  clientTSIGSecret: ""
+  # KEY records to trust: as text, in a ConfigMap with entries of any names, or both.
+  trusted: ""
+  trustedConfigMap: ""
+  # A kubernetes.io/tls Secret for ports.tls and ports.https. The default is a
+  # certificate that the host key signs.
+  tlsSecret: ""
+
+# Give one or neither. Without Redis or Valkey, each pod remembers updates by itself.
+replayStore:
+  # redis:// or rediss://, with no password.
+  url: ""
+  # A Secret with the whole URL, password included, under the entry that "key" names.
+  existingSecret: ""
+  key: url
+
+# In the container. 0 turns DNS over TLS or HTTPS off. http has the probes and metrics.
+ports:
+  dns: 5300
+  tls: 0
+  https: 0
+  http: 8053
+
+# The pod's grace period is their sum, and five seconds more.
+shutdown:
+  # How long a stopping pod still serves, while the Service and load balancers take note.
+  delaySeconds: 5
+  # How long requests in progress then have.
+  timeoutSeconds: 15
+
+resources:
+  requests:
+    cpu: 50m
+    memory: 64Mi
+  limits:
+    memory: 256Mi
+
+securityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities:
+    drop: [ALL]
+  seccompProfile:
+    type: RuntimeDefault
+
+# For files that other settings name: routes' keys, CA files, trust anchors. Mount whole
+# folders, outside /etc/sig0proxy: Kubernetes never updates a subPath.
+extraEnv: []
+extraVolumes: []
+extraVolumeMounts: []
+
+# The rest applies to a Deployment only.
+
+replicaCount: 1
+
+# The default is a rolling update that keeps every replica serving, or Recreate where
+# signed updates are granted without a shared replay store.
+strategy: {}
+
+autoscaling:
+  enabled: false
+  minReplicas: 2
+  maxReplicas: 10
+  targetCPUUtilizationPercentage: 70
+
+podDisruptionBudget:
+  enabled: true
+  maxUnavailable: 1
+
+service:
+  type: ClusterIP
+  annotations: {}
+  ports:
+    dns: 53
+    tls: 853
+    https: 443
+  # For NodePort and LoadBalancer. Local keeps clients' source addresses. Cluster puts a
+  # node's in their place, which ALLOW_FROM and the policy's networks may well trust.
+  externalTrafficPolicy: Local
+  clusterIP: ""
+  ipFamilyPolicy: ""
+  loadBalancerClass: ""
+  loadBalancerSourceRanges: []
+
+networkPolicy:
+  enabled: false
+  # NetworkPolicy peers. An empty list admits everyone.
+  dnsFrom: []
+  metricsFrom: []
+  # NetworkPolicy egress rules. An empty list leaves egress open.
+  egress: []
+
+# Both need the Prometheus Operator.
+serviceMonitor:
+  enabled: false
+  labels: {}
+  interval: 30s
+# The rules cover every sig0proxy that the Prometheus scrapes, so enable them in one release.
+prometheusRule:
+  enabled: false
+  labels: {}
+
+podSecurityContext:
+  fsGroup: 65532
+imagePullSecrets: []
+podAnnotations: {}
+podLabels: {}
+priorityClassName: ""
+nodeSelector: {}
+tolerations: []
+affinity: {}
+# The default spreads the pods over nodes where it can.
+topologySpreadConstraints: []
