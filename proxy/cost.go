@@ -17,7 +17,7 @@ const (
 // afford takes from the budgets what the request's signatures will cost to check
 // or, if it has none, what the reply will cost to sign.
 func (r *request) afford() bool {
-	cost := 0
+	var cost int
 	switch {
 	case r.signed != nil:
 		cost = r.verifyCost()

@@ -116,11 +116,11 @@ func (r *request) pass() *policy.Rule {
 
 func (r *request) decideQuery() {
 	to := r.hop.route
-	switch {
-	case r.class == unverifiable: // Draft 7.1
+	switch r.class {
+	case unverifiable: // Draft 7.1
 		r.leaveUntouched()
 		r.forward()
-	case r.class == verified:
+	case verified:
 		r.hop.sign = to.Sign
 		r.forward()
 	default:

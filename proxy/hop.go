@@ -78,6 +78,11 @@ func (h *hop) signRequest(rules *Rules, ids originalid.Pair, now time.Time) (err
 	case wire.SIG0:
 		originalid.Randomize(h.sent)
 	}
+	return h.signPublic(rules)
+}
+
+// signPublic stands apart because its closure puts err on the heap.
+func (h *hop) signPublic(rules *Rules) (err error) {
 	h.p.pool.Do(h.urgent, func() { h.sent, err = h.p.signer(rules, h.sign).SignRequest(h.sent) })
 	return err
 }

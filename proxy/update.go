@@ -84,7 +84,7 @@ func (r *request) claim() (_ replay.Claim, first []byte, _ reason) {
 
 // marks returns what a repeat of the update is known by.
 func (r *request) marks() (marks []replay.Mark) {
-	const lastSecond = time.Second // A window includes all of it.
+	const inclusive = time.Second // A window includes all of its last second.
 	switch {
 	case r.hop.untouched:
 		return nil
@@ -93,11 +93,11 @@ func (r *request) marks() (marks []replay.Mark) {
 		addr := r.source.Addr.Addr().As16()
 		marks = append(marks, replay.Mark{Digest: digest("unsigned", addr[:], r.msg.Bytes), Until: r.arrived.Add(foldWindow)})
 	case r.msg.Scheme == wire.TSIG:
-		marks = append(marks, replay.Mark{Digest: r.tsigRecord.Digest(), Until: r.tsigRecord.NotAfter().Add(lastSecond)})
+		marks = append(marks, replay.Mark{Digest: r.tsigRecord.Digest(), Until: r.tsigRecord.NotAfter().Add(inclusive)})
 	}
 	for _, proof := range r.proofs {
 		s := proof.Signature
-		until := s.NotAfter.Add(lastSecond)
+		until := s.NotAfter.Add(inclusive)
 		marks = append(marks, replay.Mark{Digest: proof.Digest(), Until: until})
 		if r.msg.Scheme == wire.SIGZERO {
 			// Whoever holds a co-signed update can send it once with each signature alone.

@@ -1,0 +1,122 @@
+package proxy_test
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/proxy"
+	"github.com/sig0proxy/sig0proxy/sigzero"
+)
+
+// overspent returns a rig in which a forgery has just put a source seconds into debt.
+func overspent(t *testing.T, from proxy.Source) *rig {
+	r := newRig(t, testpeer.Settings{"SIGN_REPLIES": "sigzero"}, func(o *proxy.Options) { o.CryptoRatePerSource = 1 })
+	r.expect(t, from, alice.Forge(query()), "NOTAUTH BADSIG")
+	return r
+}
+
+func TestOverBudgetDatagramsAreSentToTCP(t *testing.T) {
+	r := overspent(t, overUDP)
+	r.expect(t, overUDP, alice.Sign(query()), "NOERROR TC")
+	r.expect(t, overUDP, query(), "NOERROR TC")              // Its reply would have to be signed.
+	r.expect(t, overUDP, alice.Sign(update()), "REFUSED TC") // Some clients ignore TC.
+	if signings, sent := r.signings.Load(), len(r.upstream.Requests()); signings+int64(sent) > 0 {
+		t.Errorf("they cost %d signatures and %d requests upstream", signings, sent)
+	}
+}
+
+func TestForgedDatagramsCannotSpendTheBudgetOfOthers(t *testing.T) {
+	r := overspent(t, overUDP)
+	r.expect(t, overTCP, alice.Sign(update()), "NOERROR")
+	r.expect(t, overUDP, alice.In(wire.TSIG).Sign(update()), "NOERROR")
+}
+
+func TestAStreamHasABudgetToo(t *testing.T) {
+	overspent(t, overTCP).expect(t, overTCP, alice.Sign(query()), "REFUSED")
+}
+
+func TestOurSignatureUpstreamIsChargedFor(t *testing.T) {
+	dear := gateway.In(wire.SIGZERO)
+	dear.Key = must(sigzero.GenerateKey(dear.Name, dear.Key.Public().Flags(), sigzero.RSASHA256))
+	r := newRig(t, dear.AsSigner(t), func(o *proxy.Options) { o.CryptoRatePerSource, o.NeverSign = 2, true })
+	r.expect(t, overUDP, alice.Sign(query()), "NOERROR")
+	r.expect(t, overUDP, alice.Sign(query()), "NOERROR TC")
+}
+
+func TestARejectionCostsNoSigning(t *testing.T) {
+	r := newRig(t, testpeer.Settings{"SIGN_REPLIES": "sigzero", "UPSTREAM_SIGN": "sigzero"})
+	for _, scheme := range testpeer.Schemes {
+		for _, request := range [][]byte{
+			alice.In(scheme).Forge(query()),
+			alice.In(scheme).Forge(update()),
+			alice.In(scheme).Skewed(time.Hour).Sign(update()),
+			mallory.In(scheme).Sign(update()),
+		} {
+			if rcode := wire.Rcode(r.start(overTCP, request).wait(t)); rcode != dns.RcodeNotAuth && rcode != dns.RcodeRefused {
+				t.Errorf("%s: RCODE %d", scheme, rcode)
+			}
+		}
+	}
+	if n := r.signings.Load(); n != 0 {
+		t.Errorf("%d signatures were made", n)
+	}
+}
+
+func TestAReplayCostsNoSigningUpstream(t *testing.T) {
+	r, request := newRig(t, testpeer.Settings{"UPSTREAM_SIGN": "sigzero"}), alice.In(wire.TSIG).Sign(update())
+	for range 3 {
+		r.expect(t, overUDP, request, "NOERROR")
+	}
+	if n := r.signings.Load(); n != 1 {
+		t.Errorf("%d signatures were made, want 1", n)
+	}
+}
+
+func TestKeyLookupsAreRationedBySource(t *testing.T) {
+	r := newRig(t, testpeer.Settings{"KEY_ZONES": zone}, func(o *proxy.Options) { o.KeyLookupRatePerSource = 1 })
+	stranger := func(i int) []byte {
+		return testpeer.NewCredential(fmt.Sprintf("s%d.%s", i, zone), wire.SIG0).Sign(update())
+	}
+	throttled := false
+	for i := 0; i < 50 && !throttled; i++ {
+		throttled = testpeer.Status(r.start(overUDP, stranger(i)).wait(t)) == "SERVFAIL TC"
+	}
+	if !throttled {
+		t.Error("every unknown signer was looked up")
+	}
+	r.expect(t, overUDP, alice.Sign(update()), "NOERROR")
+	r.expect(t, overTCP, stranger(50), "REFUSED")
+}
+
+func TestTheLastRoomIsForProvenSources(t *testing.T) {
+	r := newRig(t, nil, func(o *proxy.Options) { o.MaxInFlight = 4 })
+	r.hold()
+	waiting := []*client{r.start(overUDP, query()), r.start(overUDP, query()), r.start(overUDP, query())}
+	r.expect(t, overUDP, query(), "SERVFAIL")
+	testpeer.Eventually(t, "three in flight", func() bool { return r.Stats().InFlight == 3 })
+	waiting = append(waiting, r.start(overTCP, query()))
+	r.expect(t, overTCP, query(), "SERVFAIL")
+	if n := r.Stats().Refusals["overloaded"]; n != 2 {
+		t.Errorf("%d were shed, want 2", n)
+	}
+	r.stop()
+	for _, c := range waiting {
+		c.expect(t, "SERVFAIL")
+	}
+}
+
+func TestTransfersAreCapped(t *testing.T) {
+	r, axfr := newRig(t, nil, func(o *proxy.Options) { o.MaxTransfers = 1 }), alice.Sign(testpeer.Query(zone, dns.TypeAXFR))
+	held := r.hold()
+	first, request := r.start(overTCP, axfr), <-held
+	r.expect(t, overTCP, axfr, "SERVFAIL")
+	r.upstream.Follow(gateway.Answers)
+	gateway.Answers(request)
+	first.expect(t, "NOERROR")
+	testpeer.Eventually(t, "its place to be free", func() bool { return testpeer.Status(r.start(overTCP, axfr).wait(t)) == "NOERROR" })
+}

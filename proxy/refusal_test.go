@@ -1,0 +1,32 @@
+package proxy
+
+import (
+	"regexp"
+	"slices"
+	"testing"
+
+	"github.com/miekg/dns"
+)
+
+func TestEveryReasonHasACompleteRefusal(t *testing.T) {
+	label, seen := regexp.MustCompile(`^[a-z]+(_[a-z]+)*$`), map[string]bool{}
+	for why := none + 1; why < reasonCount; why++ {
+		r := refusals[why]
+		if !label.MatchString(r.label) || r.text == "" || seen[r.label] || seen[r.text] {
+			t.Errorf("reason %d needs a label and a text of its own: %+v", why, r)
+		}
+		seen[r.label], seen[r.text] = true, true
+
+		rcodes := map[outcome][]int{
+			rejected:   {formErr, refused, notAuth, dns.RcodeNotZone},
+			shed:       {refused, servFail},
+			unanswered: {servFail},
+		}
+		if !slices.Contains(rcodes[r.outcome], r.rcode) {
+			t.Errorf("%s: a request that is %s must not get %s", r.label, r.outcome, rcodeName(r.rcode))
+		}
+		if (r.signatureError != 0) != (r.rcode == notAuth) {
+			t.Errorf("%s: NOTAUTH and a signature error go together", r.label)
+		}
+	}
+}
