@@ -1,0 +1,107 @@
+package soak
+
+import (
+	"bufio"
+	"fmt"
+	"math"
+	"net/http"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+)
+
+// What an idle proxy may hold above its baseline.
+const (
+	// Pooled connections to Redis stay open, and probes come and go.
+	redisPool        = 4
+	spareGoroutines  = 4
+	spareDescriptors = redisPool + 4
+	spareHeap        = 1 << 20
+	// heapPerMark is for the memory replay store, whose marks outlive the run.
+	heapPerMark = 400
+
+	// settleTime only matters on failure.
+	settleTime = time.Minute
+)
+
+// metrics is one scrape, by series.
+type metrics map[string]float64
+
+var scraper = http.Client{Timeout: time.Minute, Transport: &http.Transport{DisableKeepAlives: true}}
+
+func (p *proxy) scrape(t *testing.T) metrics {
+	response, err := scraper.Get("http://" + p.settings["HTTP_LISTEN"] + "/metrics")
+	if err != nil {
+		t.Fatalf("scraping the %s: %v", p.name, err)
+	}
+	defer response.Body.Close()
+	m, lines := metrics{}, bufio.NewScanner(response.Body)
+	for lines.Scan() {
+		series, text, _ := strings.Cut(lines.Text(), " ")
+		if value, err := strconv.ParseFloat(text, 64); err == nil {
+			m[series] = value
+		}
+	}
+	if err := lines.Err(); err != nil {
+		t.Fatalf("scraping the %s: %v", p.name, err)
+	}
+	return m
+}
+
+func (m metrics) value(t *testing.T, series string) int {
+	value, ok := m[series]
+	if !ok {
+		t.Fatalf("/metrics has no %s", series)
+	}
+	return int(value)
+}
+
+type usage struct{ goroutines, descriptors, heap int }
+
+func (u usage) String() string {
+	return fmt.Sprintf("%d goroutines, %d descriptors, %d KiB of heap", u.goroutines, u.descriptors, u.heap>>10)
+}
+
+// usage returns the least that the proxy holds over two garbage collections, which
+// the scrapes' own garbage brings on. Its heap is then close to what is live.
+func (p *proxy) usage(t *testing.T) usage {
+	const collections = "go_gc_duration_seconds_count"
+	least, goal := usage{math.MaxInt, math.MaxInt, math.MaxInt}, p.scrape(t).value(t, collections)+2
+	p.Await(t, "the "+p.name+" to collect garbage", func() bool {
+		m := p.scrape(t)
+		least.goroutines = min(least.goroutines, m.value(t, "go_goroutines"))
+		least.descriptors = min(least.descriptors, m.value(t, "process_open_fds"))
+		least.heap = min(least.heap, m.value(t, "go_memstats_heap_alloc_bytes"))
+		return m.value(t, collections) >= goal
+	})
+	return least
+}
+
+// A baseline is what a long-lived proxy held before its first request.
+type baseline struct {
+	proxy  *proxy
+	before usage
+}
+
+func (c *chain) baselines(t *testing.T) []baseline {
+	return []baseline{{c.sidecar, c.sidecar.usage(t)}, {c.steady, c.steady.usage(t)}}
+}
+
+func (b baseline) awaitReturn(t *testing.T) {
+	marks := int(b.proxy.scrape(t)["sig0proxy_replay_store_entries"]) // There are none with Redis.
+	limit := usage{
+		b.before.goroutines + spareGoroutines, b.before.descriptors + spareDescriptors, b.before.heap + spareHeap + marks*heapPerMark,
+	}
+	for deadline := time.Now().Add(settleTime); ; time.Sleep(lull) {
+		now := b.proxy.usage(t)
+		if now.goroutines <= limit.goroutines && now.descriptors <= limit.descriptors && now.heap <= limit.heap {
+			t.Logf("%s: %s before; %s after, with %d marks", b.proxy.name, b.before, now, marks)
+			return
+		}
+		if time.Now().After(deadline) {
+			t.Errorf("the %s still holds %s; it began with %s, and may hold %s", b.proxy.name, now, b.before, limit)
+			return
+		}
+	}
+}
