@@ -44,8 +44,10 @@ the pod's address. It is stopped after its clients, and so has nobody to wait fo
 {{- end }}
 
 {{- range $name, $value := merge $settings (.Values.settings | default dict) }}
+{{- with include "sig0proxy.text" $value }}
 - name: SIG0PROXY_{{ $name }}
-  value: {{ include "sig0proxy.text" $value | quote }}
+  value: {{ quote . }}
+{{- end }}
 {{- end }}
 {{- with .Values.replayStore.existingSecret }}
 - name: SIG0PROXY_REPLAY_STORE
@@ -57,7 +59,7 @@ the pod's address. It is stopped after its clients, and so has nobody to wait fo
 {{- end }}
 {{- end }}
 
-{{/* A value as a setting. Numbers go through JSON, or a million would be 1e+06. */}}
+{{/* A value as a setting, with null as nothing. Numbers go through JSON, or a million would be 1e+06. */}}
 {{- define "sig0proxy.text" }}
 {{- if kindIs "slice" . }}{{ join "," . }}
 {{- else if kindIs "string" . }}{{ . }}

@@ -1,8 +1,10 @@
 {{- /* What values.schema.json cannot say, or cannot explain. This file renders nothing. */}}
-{{- $names := keys (.Values.settings | default dict) }}
-{{- range $names }}
-  {{- if hasPrefix "SIG0PROXY_" . }}
-    {{- fail (printf "settings.%s: leave out the prefix SIG0PROXY_" .) }}
+{{- $names := list }}
+{{- range $name, $value := .Values.settings }}
+  {{- if hasPrefix "SIG0PROXY_" $name }}
+    {{- fail (printf "settings.%s: leave out the prefix SIG0PROXY_" $name) }}
+  {{- else if include "sig0proxy.text" $value }}
+    {{- $names = append $names $name }}
   {{- end }}
 {{- end }}
 {{- range .Values.extraEnv }}

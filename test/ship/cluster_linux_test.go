@@ -1,0 +1,236 @@
+package ship
+
+import (
+	"cmp"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/util/intstr"
+	"k8s.io/utils/ptr"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+)
+
+// placeholders fills in the examples' addresses, as a user would.
+var placeholders = strings.NewReplacer("192.0.2.53", primaryHost, "192.0.2.10", gatewayHost, "10.96.0.10", clusterDNSHost)
+
+// entries are the contents of a Secret or ConfigMap.
+type entries = map[string]string
+
+// A cluster does for a sig0proxy container what the kubelet would: it lays out the
+// volumes, makes the environment, drops to the user and runs the probes.
+type cluster struct {
+	*site
+	secrets, configMaps map[string]entries
+}
+
+// newCluster has the Secrets and ConfigMaps that docs/kubernetes.md and docs/sidecar.md make.
+func newCluster(t *testing.T) *cluster {
+	t.Helper()
+	s := newSite(t, primaryHost)
+	testpeer.BIND(t, testpeer.Authority{
+		Addr: at(clusterDNSHost, 53), Zones: []testpeer.Zone{{Name: "cluster.local", Records: "redis.default.svc A " + localhost}},
+	})
+	pair := func(k testpeer.KeyPair) entries {
+		return entries{"host.private": readFile(t, k.Private), "host.key": k.Record}
+	}
+	return &cluster{
+		site: s,
+		secrets: map[string]entries{
+			"gateway-host-key":   pair(s.gatewayKey),
+			"gateway-tsig":       {"tsig.key": s.tsig.Statement()},
+			"sig0proxy-host-key": pair(s.sidecarKey),
+		},
+		configMaps: map[string]entries{"gateway-key": {"gateway.key": s.gatewayKey.Record}},
+	}
+}
+
+// A pod is a running sig0proxy container.
+type pod struct {
+	*testpeer.Process
+	spec      corev1.PodSpec
+	container corev1.Container
+	root      string
+}
+
+func proxyContainer(t *testing.T, spec corev1.PodSpec) corev1.Container {
+	t.Helper()
+	all := slices.Concat(spec.InitContainers, spec.Containers)
+	return only(t, slices.DeleteFunc(all, func(c corev1.Container) bool { return c.Name != "sig0proxy" }))
+}
+
+// install starts one pod of a rendered chart.
+func (c *cluster) install(t *testing.T, m manifest) *pod {
+	t.Helper()
+	c.apply(m)
+	return c.start(t, only(t, m.deployments).Spec.Template.Spec)
+}
+
+func (c *cluster) apply(m manifest) {
+	for _, configMap := range m.configMaps {
+		c.configMaps[configMap.Name] = configMap.Data
+	}
+}
+
+// start returns once the probes have succeeded.
+func (c *cluster) start(t *testing.T, spec corev1.PodSpec) *pod {
+	t.Helper()
+	p := &pod{spec: spec, container: proxyContainer(t, spec), root: t.TempDir()}
+	wantRestricted(t, p.container)
+	security := ptr.Deref(spec.SecurityContext, corev1.PodSecurityContext{})
+	setSysctls(t, security.Sysctls)
+
+	nameserver := clusterDNSHost
+	if spec.DNSPolicy == corev1.DNSNone {
+		nameserver = only(t, spec.DNSConfig.Nameservers)
+	}
+	writeFile(t, filepath.Join(p.root, "etc/resolv.conf"), "nameserver "+nameserver+"\n", 0o644)
+	writeFile(t, filepath.Join(p.root, "sig0proxy"), readFile(t, built(t, "bin/sig0proxy")), 0o755)
+	c.syncVolumes(t, p)
+
+	user := syscall.Credential{Uid: uint32(*p.container.SecurityContext.RunAsUser), Gid: uint32(*p.container.SecurityContext.RunAsGroup)}
+	if security.FSGroup != nil {
+		user.Groups = []uint32{uint32(*security.FSGroup)}
+	}
+	p.Process = testpeer.StartProxy(t, confined(p.root, user, c.environment(t, p.container), "/sig0proxy", p.container.Args...))
+	for _, probe := range []*corev1.Probe{p.container.StartupProbe, p.container.LivenessProbe} {
+		if !p.passes(t, probe) {
+			t.Fatalf("the probe of %s fails at the pod's address", probe.HTTPGet.Path)
+		}
+	}
+	return p
+}
+
+func (c *cluster) environment(t *testing.T, container corev1.Container) (env []string) {
+	t.Helper()
+	for _, v := range container.Env {
+		value := placeholders.Replace(v.Value)
+		if v.ValueFrom != nil {
+			ref, found := v.ValueFrom.SecretKeyRef, false
+			if value, found = c.secrets[ref.Name][ref.Key]; !found {
+				t.Fatalf("no Secret %s with the entry %s", ref.Name, ref.Key)
+			}
+		}
+		env = append(env, v.Name+"="+value)
+	}
+	return env
+}
+
+func setSysctls(t *testing.T, sysctls []corev1.Sysctl) {
+	t.Helper()
+	for _, s := range sysctls {
+		// Many other sysctls reach beyond our namespace.
+		if s.Name != "net.ipv4.ip_unprivileged_port_start" {
+			t.Fatalf("the sysctl %s is not known to be safe", s.Name)
+		}
+		path := "/proc/sys/" + strings.ReplaceAll(s.Name, ".", "/")
+		before := readFile(t, path)
+		writeFile(t, path, s.Value, 0)
+		t.Cleanup(func() { writeFile(t, path, before, 0) })
+	}
+}
+
+func (c *cluster) syncVolumes(t *testing.T, p *pod) {
+	t.Helper()
+	group := ptr.Deref(ptr.Deref(p.spec.SecurityContext, corev1.PodSecurityContext{}).FSGroup, 0)
+	for _, mount := range p.container.VolumeMounts {
+		i := slices.IndexFunc(p.spec.Volumes, func(v corev1.Volume) bool { return v.Name == mount.Name })
+		if i < 0 || mount.SubPath != "" || !mount.ReadOnly {
+			t.Fatalf("%s is not a whole volume of the pod, mounted read-only", mount.MountPath)
+		}
+		files, mode := c.contents(t, p.spec.Volumes[i])
+		project(t, filepath.Join(p.root, mount.MountPath), files, mode, int(group))
+	}
+}
+
+func (c *cluster) contents(t *testing.T, v corev1.Volume) (entries, os.FileMode) {
+	t.Helper()
+	var (
+		files entries
+		items []corev1.KeyToPath
+		mode  *int32
+	)
+	switch {
+	case v.Secret != nil:
+		files, items, mode = c.secrets[v.Secret.SecretName], v.Secret.Items, v.Secret.DefaultMode
+	case v.ConfigMap != nil:
+		files, items, mode = c.configMaps[v.ConfigMap.Name], v.ConfigMap.Items, v.ConfigMap.DefaultMode
+	}
+	if files == nil {
+		t.Fatalf("the volume %s names no Secret or ConfigMap that exists", v.Name)
+	}
+	if len(items) > 0 {
+		chosen := entries{}
+		for _, item := range items {
+			chosen[item.Path] = files[item.Key]
+		}
+		files = chosen
+	}
+	return files, os.FileMode(ptr.Deref(mode, corev1.SecretVolumeSourceDefaultMode))
+}
+
+// project writes a volume as the kubelet does: each name is a link through "..data",
+// which is swapped to replace all the files at once.
+func project(t *testing.T, dir string, files entries, mode os.FileMode, group int) {
+	t.Helper()
+	must(t, os.MkdirAll(dir, 0o755))
+	version, err := os.MkdirTemp(dir, "..") //nolint:usetesting // It has to be in dir.
+	must(t, cmp.Or(err, os.Chmod(version, 0o755)))
+	for name, text := range files {
+		must(t, os.Chown(writeFile(t, filepath.Join(version, name), text, mode), 0, group))
+		if err := os.Symlink("..data/"+name, filepath.Join(dir, name)); !os.IsExist(err) {
+			must(t, err)
+		}
+	}
+	next := filepath.Join(dir, "..data_tmp")
+	must(t, os.Symlink(filepath.Base(version), next))
+	must(t, os.Rename(next, filepath.Join(dir, "..data")))
+}
+
+// passes runs a probe as the kubelet does, against the pod's address.
+func (p *pod) passes(t *testing.T, probe *corev1.Probe) bool {
+	t.Helper()
+	if probe == nil {
+		t.Fatal("a probe is missing")
+	}
+	status, _ := get(at(podHost, portNumber(t, p.container, probe.HTTPGet.Port, corev1.ProtocolTCP)), probe.HTTPGet.Path)
+	return status == http.StatusOK
+}
+
+func portNumber(t *testing.T, container corev1.Container, port intstr.IntOrString, protocol corev1.Protocol) uint16 {
+	t.Helper()
+	if port.Type == intstr.Int {
+		return uint16(port.IntVal)
+	}
+	for _, p := range container.Ports {
+		if p.Name == port.StrVal && p.Protocol == protocol {
+			return uint16(p.ContainerPort)
+		}
+	}
+	t.Fatalf("the container has no %s port %q", protocol, port.StrVal)
+	return 0
+}
+
+// wantRestricted checks for the "restricted" Pod Security Standard, and a read-only root.
+func wantRestricted(t *testing.T, container corev1.Container) {
+	t.Helper()
+	s := ptr.Deref(container.SecurityContext, corev1.SecurityContext{})
+	capabilities := ptr.Deref(s.Capabilities, corev1.Capabilities{})
+	for want, ok := range map[string]bool{
+		"a user other than root":   ptr.Deref(s.RunAsNonRoot, false) && ptr.Deref(s.RunAsUser, 0) > 0 && ptr.Deref(s.RunAsGroup, 0) > 0,
+		"no privilege escalation":  !ptr.Deref(s.AllowPrivilegeEscalation, true),
+		"a read-only root":         ptr.Deref(s.ReadOnlyRootFilesystem, false),
+		"no capabilities":          slices.Contains(capabilities.Drop, "ALL") && len(capabilities.Add) == 0,
+		"the default seccomp list": s.SeccompProfile != nil && s.SeccompProfile.Type == corev1.SeccompProfileTypeRuntimeDefault,
+	} {
+		if !ok {
+			t.Fatalf("the container should have %s", want)
+		}
+	}
+}

@@ -1,0 +1,101 @@
+package ship
+
+import (
+	"fmt"
+	"net/netip"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+)
+
+const (
+	zone       = "example.test"
+	laptop     = "laptop.hosts." + zone
+	webAddress = "203.0.113.80"
+	newAddress = "203.0.113.7"
+)
+
+// A site is a BIND primary that knows only TSIG, and the keys of those around it.
+type site struct {
+	primary *testpeer.Server
+	tsig    testpeer.TSIGKey
+	// The KEYs of these are in the zone.
+	gatewayKey, laptopKey, sidecarKey testpeer.KeyPair
+}
+
+func newSite(t *testing.T, host string) *site {
+	t.Helper()
+	s := &site{
+		tsig:       testpeer.NewTSIGKey("gateway", "hmac-sha256"),
+		gatewayKey: testpeer.NewKeyPair(t, "gateway."+zone, "ED25519"),
+		laptopKey:  testpeer.NewKeyPair(t, laptop, "ED25519"),
+		sidecarKey: testpeer.NewKeyPair(t, "k8s."+zone, "ED25519"),
+	}
+	records := s.gatewayKey.Record + s.laptopKey.Record + s.sidecarKey.Record + "www A " + webAddress
+	s.primary = testpeer.BIND(t, testpeer.Authority{
+		Addr: at(host, 53), Keys: []testpeer.TSIGKey{s.tsig}, Zones: []testpeer.Zone{{Name: zone, Records: records}},
+	})
+	return s
+}
+
+// startGateway starts the gateway that sidecars talk to. It takes nothing unsigned.
+func (s *site) startGateway(t *testing.T) *testpeer.Process {
+	t.Helper()
+	cmd := exec.Command(built(t, "bin/sig0proxy"),
+		"--listen", gatewayHost, "--upstream", s.primary.Addr.String(), "--upstream-tsig-key", s.tsig.File(t),
+		"--host-key", s.gatewayKey.Private, "--key-zones", zone, "--require-signed",
+		"--policy", "grant k8s.example.test selfsub . A AAAA CNAME TXT; grant k8s.example.test transfer example.test;")
+	cmd.Env = []string{}
+	return testpeer.StartProxy(t, cmd)
+}
+
+// wantGateway checks a proxy with the policy "grant *.hosts.example.test self . A AAAA".
+func (s *site) wantGateway(t *testing.T, proxy netip.AddrPort) {
+	t.Helper()
+	s.wantRefused(t, proxy, laptop, "A", newAddress)
+	s.wantRefused(t, proxy, "other.hosts."+zone, "A", newAddress, "-k", s.laptopKey.Private)
+	s.wantApplied(t, proxy, laptop, "A", newAddress, "-k", s.laptopKey.Private)
+}
+
+func (s *site) wantApplied(t *testing.T, proxy netip.AddrPort, name, rrtype, data string, flags ...string) {
+	t.Helper()
+	if out, err := addRecord(t, proxy, name, rrtype, data, flags); err != nil {
+		t.Fatalf("adding %s %s: %v\n%s", name, rrtype, err, out)
+	}
+	wantText(t, dig(t, s.primary.Addr, "+short", name, rrtype), data)
+}
+
+func (s *site) wantRefused(t *testing.T, proxy netip.AddrPort, name, rrtype, data string, flags ...string) {
+	t.Helper()
+	out, _ := addRecord(t, proxy, name, rrtype, data, flags)
+	wantText(t, out, "REFUSED")
+	if got := dig(t, s.primary.Addr, "+short", name, rrtype); strings.Contains(got, data) {
+		t.Fatalf("the zone has %s %s %s, which was refused", name, rrtype, got)
+	}
+}
+
+func addRecord(t *testing.T, server netip.AddrPort, name, rrtype, data string, flags []string) (string, error) {
+	t.Helper()
+	script := fmt.Sprintf("server %s %d\nzone %s\nadd %s 60 %s %s\nsend\n", server.Addr(), server.Port(), zone, name, rrtype, data)
+	return testpeer.Run(t, script, "nsupdate", flags...)
+}
+
+func dig(t *testing.T, server netip.AddrPort, args ...string) string {
+	t.Helper()
+	target := []string{"-r", "@" + server.Addr().String(), "-p", strconv.Itoa(int(server.Port()))}
+	return testpeer.MustRun(t, "", "dig", append(target, args...)...)
+}
+
+// newCertificate returns the paths of a self-signed certificate and its key.
+func newCertificate(t *testing.T, name string) (certificate, key string) {
+	t.Helper()
+	dir := t.TempDir()
+	certificate, key = filepath.Join(dir, "tls.crt"), filepath.Join(dir, "tls.key")
+	testpeer.MustRun(t, "", "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes",
+		"-subj", "/CN="+name, "-addext", "subjectAltName=DNS:"+name, "-out", certificate, "-keyout", key)
+	return certificate, key
+}
