@@ -39,6 +39,9 @@ type Address struct {
 // ParseAddress reads host[:port], which is UDP and TCP, or a URL with the scheme
 // tcp, tls or https. The host is an IP address or a name.
 func ParseAddress(s string) (Address, error) {
+	if strings.ContainsFunc(s, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return Address{}, fmt.Errorf("%q has a space or a character that is not ASCII; separate addresses with commas", s)
+	}
 	name, rest, found := strings.Cut(s, "://")
 	if !found {
 		name, rest = "", s
@@ -65,8 +68,10 @@ func ParseAddress(s string) (Address, error) {
 	a := Address{transport: scheme.transport, host: host, port: uint16(number)}
 	if a.transport == overHTTPS {
 		a.path = "/" + cmp.Or(path, "dns-query")
-		_, err = url.Parse(a.String())
-		return a, err
+		if _, err = url.Parse(a.String()); err != nil {
+			return Address{}, err
+		}
+		return a, nil
 	}
 	if path != "" {
 		return Address{}, fmt.Errorf("%q: only https:// takes a path", s)
@@ -76,7 +81,7 @@ func ParseAddress(s string) (Address, error) {
 
 func validHost(host string) bool {
 	if _, err := netip.ParseAddr(host); err == nil {
-		return true
+		return !strings.ContainsAny(host, "[]") // A zone may hold anything.
 	}
 	const digits = ".0123456789"
 	return strings.Trim(host, digits) != "" &&

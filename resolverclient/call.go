@@ -5,6 +5,7 @@ import (
 	"crypto"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/wire"
@@ -119,6 +120,9 @@ func (c *Client) try(call *Call, now time.Time, cause error) {
 		call.last = u
 		call.tried |= 1 << u.index
 		call.retryAt = now.Add(firstRetry << min(call.tries, maxAttempts))
+		if call.awaits(u) {
+			return // A stream that is alive does not lose messages.
+		}
 		call.tries++
 		err := c.send(call, u, now)
 		if err == nil {
@@ -151,17 +155,19 @@ func (call *Call) outstanding() (n int) {
 	return n
 }
 
-// send makes an attempt, for which there must be a free slot.
-func (c *Client) send(call *Call, u *upstream, now time.Time) error {
-	var a *attempt
+// awaits reports whether the call has an attempt on a live stream to u.
+func (call *Call) awaits(u *upstream) bool {
 	for i := range call.attempts {
-		switch other := &call.attempts[i]; {
-		case other.line == nil:
-			a = other
-		case other.line.upstream == u && other.line.stream && !other.line.retired:
-			return nil // A stream that is alive does not lose messages.
+		if l := call.attempts[i].line; l != nil && l.upstream == u && l.stream && !l.retired {
+			return true
 		}
 	}
+	return false
+}
+
+// send makes an attempt, for which there must be a free slot.
+func (c *Client) send(call *Call, u *upstream, now time.Time) error {
+	a := &call.attempts[slices.IndexFunc(call.attempts[:], func(a attempt) bool { return a.line == nil })]
 	l, err := c.lineFor(u, call, now)
 	if err != nil {
 		return err
@@ -174,7 +180,7 @@ func (c *Client) send(call *Call, u *upstream, now time.Time) error {
 		wire.SetID(call.Message, id)
 	}
 	*a = attempt{call: call, line: l, id: id, sentAt: now}
-	if l.ids.Waiting() == 1 {
+	if l.queries++; l.ids.Waiting() == 1 {
 		l.activeAt = now
 	}
 	if err := l.link.send(call.Message); err != nil {
@@ -201,13 +207,17 @@ func (c *Client) deliver(l *line, reply Reply) {
 	}
 	now := time.Now()
 	c.mu.Lock()
-	a, ok := l.ids.Find(wire.ID(reply.Message))
+	id := wire.ID(reply.Message)
+	if !l.ids.Free(id) { // A reply that is no longer awaited shows progress too.
+		l.replies++
+	}
+	a, ok := l.ids.Find(id)
 	if !ok || !wire.Answers(reply.Message, a.call.Message) {
 		c.mu.Unlock()
 		return
 	}
 	call := a.call
-	a.answered, l.answered, l.activeAt = true, true, now
+	a.answered, l.activeAt = true, now
 	c.heard(l.upstream, a.sentAt, now, !call.Once)
 	accepted := call.Handler.Accept(reply)
 	if accepted {
@@ -226,7 +236,7 @@ func (c *Client) lose(a *attempt, cause error, now time.Time) {
 	call, l := a.call, a.line
 	c.detach(a)
 	call.mayHaveLeft = call.mayHaveLeft || !errors.Is(cause, ErrNotSent)
-	if l.stream && l.answered && !call.Once && !a.answered {
+	if l.connection() && l.replies > 0 && !call.Once && !a.answered {
 		// Servers close connections that have served some number of queries. That is
 		// progress, and only the deadline limits it.
 		call.tries--
@@ -250,10 +260,16 @@ func (c *Client) detach(a *attempt) {
 // end forgets a call.
 func (c *Client) end(call *Call) {
 	for i := range call.attempts {
-		if a := &call.attempts[i]; a.line != nil {
+		a := &call.attempts[i]
+		switch l := a.line; {
+		case l == nil:
+			continue
+		case call.Once && l.channel == nil && l.ids.Waiting() == 1:
+			c.retire(l) // It is still being dialled, and closing it takes the message back.
+		default:
 			call.mayHaveLeft = true
-			c.detach(a)
 		}
+		c.detach(a)
 	}
 	last := len(c.calls) - 1
 	c.calls[call.index] = c.calls[last]

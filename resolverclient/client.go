@@ -7,7 +7,9 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/datagram"
@@ -29,6 +31,7 @@ var (
 
 // Config describes a group of upstreams that serve the same names.
 type Config struct {
+	// Upstreams that are listed twice count once.
 	Upstreams []Address
 	// InOrder sends queries to the first healthy upstream rather than the fastest.
 	InOrder bool
@@ -63,10 +66,12 @@ type Client struct {
 	ctx       context.Context // Ends at Close, and every goroutine with it.
 	cancel    context.CancelFunc
 	wg        sync.WaitGroup
+	rechecks  atomic.Uint64
 
-	mu    sync.Mutex
-	calls []*Call
-	lines map[*line]struct{}
+	mu       sync.Mutex
+	calls    []*Call
+	lines    map[*line]struct{}
+	sessions map[*session]struct{}
 	// ended holds failed calls until the lock is released and they can be told.
 	ended []*Call
 }
@@ -82,10 +87,12 @@ func New(config Config) (*Client, error) {
 		return nil, err
 	}
 	config.Timeout = cmp.Or(config.Timeout, 3*time.Second)
-	c := &Client{config: config, sender: datagram.NewSender(), lines: map[*line]struct{}{}}
+	c := &Client{config: config, sender: datagram.NewSender(), lines: map[*line]struct{}{}, sessions: map[*session]struct{}{}}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	for i, address := range config.Upstreams {
-		c.upstreams = append(c.upstreams, c.newUpstream(i, address, zone))
+		if slices.Index(config.Upstreams, address) == i {
+			c.upstreams = append(c.upstreams, c.newUpstream(len(c.upstreams), address, zone))
+		}
 	}
 	for _, u := range c.upstreams {
 		c.resolve(u)
@@ -93,7 +100,7 @@ func New(config Config) (*Client, error) {
 	}
 	c.wg.Go(func() { c.every(tick, c.expire) })
 	if config.TrustKey != nil {
-		c.wg.Go(func() { c.every(recheckInterval, c.Recheck) })
+		c.wg.Go(func() { c.every(recheckInterval, c.recheckKeys) })
 	}
 	return c, nil
 }
@@ -111,10 +118,8 @@ func (c *Client) Close() {
 	c.unlock()
 	c.wg.Wait()
 	c.sender.Close()
-	for _, u := range c.upstreams {
-		if u.http != nil {
-			u.http.CloseIdleConnections()
-		}
+	for _, s := range c.openSessions() { // Those of HTTP, which may not count them idle yet.
+		_ = s.Close()
 	}
 }
 
@@ -147,12 +152,15 @@ func (c *Client) expire() {
 	defer c.unlock()
 	now := time.Now()
 	for l := range c.lines {
+		if l.stream && l.replies > 0 && now.Sub(l.activeAt) > hangUpTime {
+			l.upstream.keepsOpen = true
+		}
 		if l.worn(now) {
 			c.retire(l)
 		}
 	}
-	for i := len(c.calls) - 1; i >= 0; i-- {
-		switch call := c.calls[i]; {
+	for _, call := range slices.Backward(c.calls) { // One that ends changes only what has been passed.
+		switch {
 		case now.After(call.deadline):
 			c.fail(call, fmt.Errorf("%s: %w", call.last.name, ErrTimeout))
 		case now.After(call.retryAt):

@@ -30,12 +30,20 @@ const (
 	// onceIdle is how long a connection stays fit for a message that cannot be sent
 	// again should the server be closing it just then.
 	onceIdle = time.Second
+	// onceLife is how long such a connection is used, so that updates have moved on
+	// from a server's old key before that is withdrawn.
+	onceLife = 10 * time.Second
+	// hangUpTime is how long a server that takes one message a connection may need
+	// to close it.
+	hangUpTime = 250 * time.Millisecond
 
 	probeTimeout  = time.Second
 	probeWhenDown = time.Second
 	loopInterval  = time.Minute
 	// loopMemory is how long an upstream stays out of use after our probe came back.
-	loopMemory      = 5 * time.Second
+	loopMemory = 5 * time.Second
+	// downMemory is how long an upstream is avoided when no probe can bring it back.
+	downMemory      = 2 * time.Second
 	recheckInterval = time.Second
 )
 
@@ -58,6 +66,9 @@ const (
 	pipelineDepth = 20
 	queryPool     = 8
 	oncePool      = 32
+	// onceUses stays below the 100 messages after which dnsmasq closes a connection,
+	// and the 128 of servers built on miekg/dns.
+	onceUses = 96
 	// maxPool is how far a pool may grow for messages that need the same ID.
 	maxPool = 128
 

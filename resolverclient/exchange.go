@@ -15,6 +15,9 @@ func (c *Client) Exchange(ctx context.Context, q Query, judge func(Reply) error)
 }
 
 func (c *Client) exchange(ctx context.Context, q Query, only *upstream, judge func(Reply) error) (Reply, error) {
+	if err := ctx.Err(); err != nil {
+		return Reply{}, fmt.Errorf("%w: %w", ErrNotSent, err)
+	}
 	q.Message = bytes.Clone(q.Message)
 	w := &waiter{events: make(chan event, maxCandidates+1)}
 	w.call = Call{Query: q, Handler: w}
@@ -27,7 +30,9 @@ func (c *Client) exchange(ctx context.Context, q Query, only *upstream, judge fu
 		select {
 		case e = <-w.events:
 		case <-ctx.Done():
-			e.err = ctx.Err()
+			if e.err = ctx.Err(); !c.abandon(&w.call) {
+				e.err = fmt.Errorf("%w: %w", ErrNotSent, e.err)
+			}
 		}
 		switch {
 		case e.err != nil && objection != nil:
@@ -41,12 +46,14 @@ func (c *Client) exchange(ctx context.Context, q Query, only *upstream, judge fu
 	}
 }
 
-func (c *Client) abandon(call *Call) {
+// abandon ends a call without telling its handler.
+func (c *Client) abandon(call *Call) (mayHaveLeft bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if call.active {
 		c.end(call)
 	}
+	return call.mayHaveLeft
 }
 
 // A waiter hands a call's replies to the goroutine in Exchange.

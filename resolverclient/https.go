@@ -34,7 +34,7 @@ func (c *Client) newTransport(u *upstream) *http.Transport {
 		MaxIdleConnsPerHost:    oncePool,
 		IdleConnTimeout:        httpIdle,
 		MaxResponseHeaderBytes: readBuffer,
-		HTTP2:                  &http.HTTP2Config{SendPingTimeout: streamIdle, PingTimeout: stallTimeout},
+		HTTP2:                  &http.HTTP2Config{SendPingTimeout: streamIdle, PingTimeout: streamIdle},
 	}
 }
 
@@ -58,13 +58,13 @@ func (k httpsLink) close() { k.cancel() }
 func (k httpsLink) send(msg []byte) error {
 	c, l, id := k.client, k.line, wire.ID(msg)
 	a, _ := l.ids.Find(id)
-	sent, deadline, channel := *a, a.call.deadline, l.channel
+	sent, deadline, once, channel := *a, a.call.deadline, a.call.Once, l.channel
 	msg = bytes.Clone(msg)
 	c.wg.Go(func() {
 		ctx, cancel := context.WithDeadline(k.ctx, deadline)
 		defer cancel()
-		reply, err := k.post(ctx, msg)
-		if err == nil && (len(reply) < wire.HeaderSize || wire.ID(reply) != id || !wire.Answers(reply, msg)) {
+		reply, err := k.post(ctx, msg, once)
+		if err == nil && (len(reply) < wire.HeaderSize || len(reply) > wire.MaxSize || wire.ID(reply) != id || !wire.Answers(reply, msg)) {
 			err = errNoMatch
 		}
 		if err == nil {
@@ -77,20 +77,24 @@ func (k httpsLink) send(msg []byte) error {
 			if errors.Is(err, ErrNotSent) {
 				c.markDown(l.upstream, err)
 			}
-			l.answered = false // One exchange's failure is not a connection that has run its course.
 			c.lose(a, err, time.Now())
 		}
 	})
 	return nil
 }
 
-func (k httpsLink) post(ctx context.Context, msg []byte) ([]byte, error) {
+func (k httpsLink) post(ctx context.Context, msg []byte, once bool) ([]byte, error) {
 	var connected atomic.Bool
 	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }})
 	u := k.line.upstream
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, u.name, bytes.NewReader(msg))
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrNotSent, err)
+	}
+	if once {
+		// With it, net/http posts again when the server resets the stream with
+		// PROTOCOL_ERROR, which does not say that the request had no effect.
+		request.GetBody = nil
 	}
 	request.Host = k.client.config.ServerName
 	request.Header.Set("Content-Type", mediaType)

@@ -21,8 +21,8 @@ type line struct {
 
 	openedAt time.Time
 	// activeAt is when the line last answered, or began to owe a reply.
-	activeAt time.Time
-	answered bool
+	activeAt         time.Time
+	queries, replies int
 	// pool holds the line until it is retired. It then takes no more queries, and
 	// closes when the last has ended.
 	pool    *[]*line
@@ -37,13 +37,21 @@ type link interface {
 	close()
 }
 
-// takes reports whether the call's ID, or any ID, is to be had on l.
+// takes reports whether l is fit for the call, and has its ID, or any ID, free.
 func (l *line) takes(call *Call) bool {
-	if call.KeepID {
+	switch {
+	case call.Once && l.mayBeClosing():
+		return false
+	case call.KeepID:
 		return l.ids.Free(wire.ID(call.Message))
 	}
 	return !l.ids.Full()
 }
+
+// mayBeClosing reports whether the server could be one that hangs up after a reply.
+func (l *line) mayBeClosing() bool { return l.connection() && l.replies > 0 && !l.upstream.keepsOpen }
+
+func (l *line) connection() bool { return l.stream && l.upstream.address.transport != overHTTPS }
 
 // worn reports whether l should take no more queries.
 func (l *line) worn(now time.Time) bool {
@@ -65,16 +73,22 @@ func (c *Client) lineFor(u *upstream, call *Call, now time.Time) (*line, error) 
 	case u.address.transport == overUDP && !call.Stream:
 		return c.portFor(u, call, now)
 	case call.Once && u.address.transport != overHTTPS:
-		// An update has a connection to itself where it can: if the server closes one,
-		// all that was pipelined on it has an unknown outcome.
-		for i := len(u.onceLines) - 1; i >= 0; i-- {
-			if l := u.onceLines[i]; l.ids.Waiting() == 0 && now.Sub(l.activeAt) > onceIdle {
-				c.retire(l)
-			}
-		}
-		return c.connectionFor(u, &u.onceLines, oncePool, 1, call, now)
+		return c.onceLineFor(u, call, now)
 	}
 	return c.connectionFor(u, &u.queryLines, queryPool, pipelineDepth, call, now)
+}
+
+// onceLineFor gives an update a connection to itself where it can, and none that the
+// server may be about to close: all that is on it then has an unknown outcome.
+func (c *Client) onceLineFor(u *upstream, call *Call, now time.Time) (*line, error) {
+	for i, l := range slices.Backward(u.onceLines) {
+		// The first stays, to show whether the server keeps connections open.
+		unfit := now.Sub(l.activeAt) > onceIdle || i > 0 && l.mayBeClosing()
+		if l.queries >= onceUses || now.Sub(l.openedAt) > onceLife || unfit && l.ids.Waiting() == 0 {
+			c.retire(l)
+		}
+	}
+	return c.connectionFor(u, &u.onceLines, oncePool, 1, call, now)
 }
 
 // portFor picks one of u's UDP sockets at random for each batch of queries.
@@ -167,8 +181,11 @@ func (c *Client) broken(l *line, cause error, unreachable bool) {
 	if unreachable {
 		c.markDown(l.upstream, cause)
 	}
-	c.retire(l)
 	now := time.Now()
+	if l.stream && l.replies == 1 && now.Sub(l.activeAt) < hangUpTime {
+		l.upstream.keepsOpen = false
+	}
+	c.retire(l)
 	for a := range l.ids.All() {
 		c.lose(a, cause, now)
 	}

@@ -73,7 +73,11 @@ func (c *Client) probeHealth(u *upstream) bool {
 	if err != nil && u.heardAt.Before(began) {
 		c.markDown(u, err)
 	}
-	return u.down == nil && time.Now().After(u.loopedUntil)
+	if !u.loopedUntil.IsZero() && time.Now().After(u.loopedUntil) {
+		u.loopedUntil = time.Time{}
+		c.report(u, u.down)
+	}
+	return u.down == nil && u.loopedUntil.IsZero()
 }
 
 // sleep reports whether the client is still open.
@@ -102,7 +106,7 @@ func (c *Client) Returned(name []byte, qtype uint16) bool {
 		if stem := u.probe.stem; len(name) > len(stem) && bytes.EqualFold(name[1:1+len(stem)], []byte(stem)) {
 			c.mu.Lock()
 			defer c.mu.Unlock()
-			if time.Now().After(u.loopedUntil) {
+			if u.loopedUntil.IsZero() {
 				c.report(u, ErrLoop)
 				u.askProbe()
 			}

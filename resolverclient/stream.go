@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/outbox"
@@ -33,7 +34,7 @@ func (k streamLink) close() {
 
 func (c *Client) openStream(l *line) {
 	ctx, cancel := context.WithCancel(c.ctx)
-	out := outbox.New()
+	out := outbox.New(nil)
 	l.link = streamLink{out, cancel}
 	c.wg.Go(func() {
 		conn, channel, err := c.dial(ctx, l.upstream)
@@ -57,6 +58,37 @@ func (c *Client) openStream(l *line) {
 		})
 		c.broken(l, c.readReplies(l, conn, channel), false)
 	})
+}
+
+// dial connects to u. Nothing is sent before the peer has been authenticated.
+func (c *Client) dial(ctx context.Context, u *upstream) (net.Conn, *Channel, error) {
+	ctx, cancel := context.WithTimeout(ctx, c.timeToDial(u))
+	defer cancel()
+	conn, err := new(net.Dialer).DialContext(ctx, "tcp", u.address.HostPort())
+	if err != nil {
+		return nil, nil, err
+	}
+	channel := &Channel{Upstream: u.name, Stream: true, Loopback: conn.RemoteAddr().(*net.TCPAddr).IP.IsLoopback()}
+	if !u.address.IsEncrypted() {
+		return conn, channel, nil
+	}
+	secure, err := c.secure(ctx, u, conn, channel)
+	if err != nil {
+		_ = conn.Close() // The first error says more.
+		return nil, nil, err
+	}
+	return secure, channel, nil
+}
+
+// timeToDial is short only if there is somewhere else to go: a distant upstream is
+// better than none.
+func (c *Client) timeToDial(u *upstream) time.Duration {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if slices.ContainsFunc(c.upstreams, func(other *upstream) bool { return other != u && other.down == nil }) {
+		return dialTimeout
+	}
+	return max(dialTimeout, c.config.Timeout)
 }
 
 func (c *Client) readReplies(l *line, conn net.Conn, channel *Channel) (err error) {

@@ -20,7 +20,6 @@ var errStray = errors.New("a message in the stream does not answer the request")
 // reader holds up the upstream's writes to that connection and nothing else.
 // It is for one goroutine.
 type Transfer struct {
-	client  *Client
 	ctx     context.Context
 	stop    func() bool
 	conn    net.Conn
@@ -42,7 +41,7 @@ func (c *Client) Transfer(ctx context.Context, q Query) (*Transfer, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrNotSent, err)
 	}
-	t := &Transfer{client: c, ctx: ctx, conn: conn, in: bufio.NewReaderSize(conn, readBuffer), channel: channel, query: q}
+	t := &Transfer{ctx: ctx, conn: conn, in: bufio.NewReaderSize(conn, readBuffer), channel: channel, query: q}
 	t.stop = context.AfterFunc(ctx, func() { _ = conn.Close() })
 	if err = conn.SetWriteDeadline(time.Now().Add(q.Timeout)); err == nil {
 		_, err = conn.Write(wire.AppendFrame(nil, q.Message))
@@ -75,9 +74,7 @@ func (c *Client) dialInOrder(ctx context.Context) (conn net.Conn, channel *Chann
 
 // Next returns the next message, which is valid until the call after.
 func (t *Transfer) Next() (Reply, error) {
-	if err := t.conn.SetReadDeadline(time.Now().Add(t.query.Timeout)); err != nil {
-		return Reply{}, cmp.Or(t.ctx.Err(), err)
-	}
+	_ = t.conn.SetReadDeadline(time.Now().Add(t.query.Timeout)) // If it is closed, reading says why.
 	first := t.buf == nil
 	msg, err := readFrame(t.in, t.buf)
 	switch t.buf = msg; {
@@ -88,8 +85,6 @@ func (t *Transfer) Next() (Reply, error) {
 	// RFC 5936, 2.2: later messages may leave the question out.
 	case (first || wire.Count(msg, wire.Question) > 0) && !wire.Answers(msg, t.query.Message):
 		return Reply{}, errStray
-	case t.channel.Keyed && !t.client.config.TrustKey(t.ctx, t.channel.PeerKey):
-		return Reply{}, errKeyWithdrawn
 	}
 	return Reply{msg, t.channel}, nil
 }

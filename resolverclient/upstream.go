@@ -30,8 +30,12 @@ type upstream struct {
 	ports, queryLines, onceLines []*line
 	port                         int // The index in ports of the current batch.
 
-	down        error
-	heardAt     time.Time
+	// keepsOpen means that it has been seen not to hang up after one reply.
+	keepsOpen bool
+
+	down            error
+	downAt, heardAt time.Time
+	// loopedUntil is zero while it is not known to loop.
 	loopedUntil time.Time
 	latency     time.Duration
 	replies     uint64
@@ -84,8 +88,8 @@ func (c *Client) resolve(u *upstream) {
 }
 
 // choose returns the upstream for a call's next attempt: one that it has not tried
-// before one that it has, a healthy one before one that is down, and then by order
-// or latency. An upstream that loops is never chosen.
+// before one that it has, a healthy one before one that is down, any before the last
+// that it tried, and then by order or latency. An upstream that loops is never chosen.
 func (c *Client) choose(call *Call, now time.Time) *upstream {
 	if call.only != nil {
 		return call.only
@@ -93,8 +97,11 @@ func (c *Client) choose(call *Call, now time.Time) *upstream {
 	var best *upstream
 	bestRank := 0
 	for _, u := range c.upstreams {
-		rank := int(call.tried>>u.index&1) * 2
-		if u.down != nil {
+		rank := int(call.tried>>u.index&1) * 4
+		if u.down != nil && (c.config.ProbeInterval > 0 || now.Sub(u.downAt) < downMemory) {
+			rank += 2
+		}
+		if u == call.last {
 			rank++
 		}
 		faster := !call.Once && !c.config.InOrder && best != nil && u.latency < best.latency
@@ -115,8 +122,9 @@ func (c *Client) heard(u *upstream, sentAt, now time.Time, measure bool) {
 		u.latency += (sample - u.latency) / 8
 	}
 	if u.down != nil {
-		u.down = nil
-		c.report(u, nil)
+		if u.down = nil; u.loopedUntil.IsZero() {
+			c.report(u, nil)
+		}
 	}
 }
 
@@ -141,7 +149,7 @@ func (c *Client) markDown(u *upstream, cause error) {
 		c.report(u, cause)
 		u.askProbe()
 	}
-	u.down = cause
+	u.down, u.downAt = cause, time.Now()
 }
 
 func (c *Client) report(u *upstream, cause error) {

@@ -1,138 +1,125 @@
 package listener
 
 import (
-	"errors"
+	"cmp"
 	"maps"
-	"net"
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
-// acceptPause is the wait after an error such as running out of descriptors.
-const acceptPause = 50 * time.Millisecond
+// weights is what a connection counts as, against the limit. It follows the size of
+// the buffers that a client can make it keep for as long as it is open.
+var weights = [...]int{proxy.TCP: 1, proxy.TLS: 2, proxy.HTTPS: 4}
 
-// A gate is a TCP listener whose connections are counted, and know their client.
-type gate struct {
-	net.Listener
-	group     *Group
-	transport proxy.Transport
-}
+const (
+	// heldPerConnection, times the limit, is the most that slow senders and readers
+	// can make us keep, and minHeld the least that this may be.
+	heldPerConnection = 16 << 10
+	minHeld           = 16 << 20
+)
 
-// Accept fails only when the listener is closed.
-func (g gate) Accept() (net.Conn, error) {
-	for {
-		tcp, err := g.Listener.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return nil, err
-		} else if err != nil {
-			time.Sleep(acceptPause)
-			continue
-		}
-		addr := plain(tcp.RemoteAddr().(*net.TCPAddr).AddrPort())
-		c := &conn{
-			Conn: tcp, table: &g.group.conns, awaitsHeader: g.group.isBalancer(addr.Addr()),
-			source: proxy.Source{Addr: addr, Transport: g.transport, Proven: true},
-		}
-		c.client = c.source
-		c.touch(time.Now())
-		loser := c.table.add(c)
-		if loser != nil {
-			_ = loser.Close() // It is owed nothing.
-		}
-		if loser != c {
-			return c, nil
-		}
-	}
-}
-
-// A conn is an accepted connection, below any TLS.
-type conn struct {
-	net.Conn
-	table *connTable
-	// source is the other end. client is the same or, once something has been read,
-	// whom that load balancer speaks for.
-	source, client proxy.Source
-	awaitsHeader   bool
-
-	requests atomic.Int32 // in progress
-	activeAt atomic.Int64
-}
-
-func (c *conn) Read(b []byte) (int, error) {
-	if c.awaitsHeader {
-		client, err := readProxyHeader(c.Conn, c.source)
-		if err != nil {
-			return 0, errors.Join(err, c.Close())
-		}
-		c.client, c.awaitsHeader = client, false
-	}
-	return c.Conn.Read(b)
-}
-
-func (c *conn) Close() error {
-	c.table.remove(c)
-	return c.Conn.Close()
-}
-
-func (c *conn) touch(now time.Time) { c.activeAt.Store(now.UnixNano()) }
-
-// interrupt makes a Read in progress return.
-func (c *conn) interrupt() { _ = c.SetReadDeadline(time.Unix(1, 0)) }
-
-// A connTable holds the open connections of all listeners.
+// A connTable holds the open connections of all listeners. When it runs out of places
+// or of memory, those that have been still for longest make room, so that they cannot
+// shut out a new client.
 type connTable struct {
-	mu    sync.Mutex
-	limit int
-	open  map[*conn]struct{}
-	shed  uint64
+	held    atomic.Int64
+	maxHeld int64
+
+	mu            sync.Mutex
+	limit, weight int
+	open          map[*conn]struct{}
+	closed        bool
+	shed          uint64
 }
 
-// add enters c. In a full table it takes the place of the connection that has been
-// idle longest, so that idle clients cannot shut out a new one. It returns the
-// connection to close, which is c if all are busy.
-func (t *connTable) add(c *conn) (loser *conn) {
+func (t *connTable) init(limit int, maxHeld int64) {
+	t.limit, t.open = limit, map[*conn]struct{}{}
+	t.maxHeld = cmp.Or(maxHeld, max(minHeld, int64(limit)*heldPerConnection))
+}
+
+func (t *connTable) weightOf(c *conn) int { return min(weights[c.source.Transport], t.limit) }
+
+// add enters c, unless the table is full of connections with requests in progress.
+func (t *connTable) add(c *conn) (entered bool) {
+	for {
+		entered, loser := t.enterOrEvict(c)
+		if loser == nil {
+			return entered
+		}
+		_ = loser.Close() // It is owed nothing.
+	}
+}
+
+func (t *connTable) enterOrEvict(c *conn) (entered bool, loser *conn) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if len(t.open) >= t.limit {
+	switch {
+	case t.closed:
+		return false, nil
+	case t.weight+t.weightOf(c) > t.limit:
 		t.shed++
-		for other := range t.open {
-			if other.requests.Load() == 0 && (loser == nil || other.activeAt.Load() < loser.activeAt.Load()) {
-				loser = other
-			}
-		}
-		if loser == nil {
-			return c
-		}
-		delete(t.open, loser)
+		return false, t.evict(func(other *conn) bool { return other.requests.Load() == 0 })
 	}
 	t.open[c] = struct{}{}
+	t.weight += t.weightOf(c)
+	return true, nil
+}
+
+// relieve closes connections that hold more than their share, until the rest fit.
+func (t *connTable) relieve() {
+	for loser := t.evictHolder(); loser != nil; loser = t.evictHolder() {
+		loser.abort()
+	}
+}
+
+func (t *connTable) evictHolder() *conn {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.held.Load() <= t.maxHeld || len(t.open) == 0 {
+		return nil
+	}
+	share := t.maxHeld / int64(len(t.open))
+	loser := t.evict(func(c *conn) bool { return c.holding() >= share })
+	if loser != nil {
+		t.shed++
+	}
+	return loser
+}
+
+// evict takes out the eligible connection that has been still for longest, if any.
+func (t *connTable) evict(eligible func(*conn) bool) (loser *conn) {
+	for c := range t.open {
+		if (loser == nil || c.activeAt.Load() < loser.activeAt.Load()) && eligible(c) {
+			loser = c
+		}
+	}
+	t.delete(loser)
 	return loser
 }
 
 func (t *connTable) remove(c *conn) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	delete(t.open, c)
+	t.delete(c)
 }
 
-func (t *connTable) all() []*conn {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return slices.Collect(maps.Keys(t.open))
+func (t *connTable) delete(c *conn) {
+	if _, open := t.open[c]; open {
+		delete(t.open, c)
+		t.weight -= t.weightOf(c)
+		c.writeOff()
+	}
 }
 
 // close admits no more connections, and returns those that are open.
 func (t *connTable) close() []*conn {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	open := slices.Collect(maps.Keys(t.open))
-	t.limit = 0
-	clear(t.open)
-	return open
+	t.closed = true
+	return slices.Collect(maps.Keys(t.open))
 }
 
 func (t *connTable) stats() (open int, shed uint64) {

@@ -39,7 +39,7 @@ func ParseEndpoint(s string) (Endpoint, error) {
 		host = "127.0.0.1"
 	}
 	addr, err := netip.ParseAddrPort(net.JoinHostPort(cmp.Or(host, "::"), port))
-	if err != nil || hostPort == "" {
+	if err != nil || hostPort == "" || strings.ContainsAny(host, "[]") {
 		return Endpoint{}, fmt.Errorf("%q is not an IP address and port; write it as 127.0.0.1:53, [::1]:53 or :53", s)
 	}
 	e := Endpoint{Scheme: scheme, Addr: plain(addr)}

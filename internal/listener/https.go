@@ -3,7 +3,6 @@ package listener
 import (
 	"bytes"
 	"context"
-	"crypto/tls"
 	"encoding/base64"
 	"errors"
 	"io"
@@ -26,10 +25,10 @@ import (
 const (
 	mediaType = "application/dns-message"
 	// maxHeaderBytes leaves room for a GET of any ordinary query.
-	maxHeaderBytes = 16 << 10
-	// maxWebRequests is the most HTTP requests, each a goroutine, on one endpoint.
-	maxWebRequests = 1024
-	maxStreams     = 256
+	maxHeaderBytes = 4 << 10
+	// maxWebRequests is the most HTTP requests that wait for an answer, each a goroutine.
+	maxWebRequests = 512
+	maxStreams     = 128
 )
 
 type connKey struct{}
@@ -38,27 +37,31 @@ type connKey struct{}
 type dohHandler struct {
 	group *Group
 	path  string
-	slots chan struct{}
 	// open is held, for reading, around each call of the Group's handler.
 	open   sync.RWMutex
 	closed bool
 }
 
 func (g *Group) serveHTTPS(l gate, path string) {
-	handler := &dohHandler{group: g, path: path, slots: make(chan struct{}, maxWebRequests)}
+	handler := &dohHandler{group: g, path: path}
 	idle := g.config.IdleTimeout
 	server := &http.Server{
-		Handler: handler, TLSConfig: g.tlsConfig("h2", "http/1.1"),
+		Handler: handler, Protocols: new(http.Protocols), DisableGeneralOptionsHandler: true,
 		ReadHeaderTimeout: idle, ReadTimeout: idle, WriteTimeout: 2 * idle, IdleTimeout: idle, MaxHeaderBytes: maxHeaderBytes,
-		HTTP2: &http.HTTP2Config{MaxConcurrentStreams: maxStreams, MaxReadFrameSize: 16 << 10, MaxReceiveBufferPerConnection: 128 << 10},
-		// Strangers' failed handshakes are not news, and would be an unbounded log.
+		HTTP2: &http.HTTP2Config{
+			MaxConcurrentStreams: maxStreams, MaxReadFrameSize: 16 << 10, MaxReceiveBufferPerConnection: 128 << 10, WriteByteTimeout: idle,
+		},
+		// Strangers' mistakes are not news, and would be an unbounded log.
 		ErrorLog: log.New(io.Discard, "", 0),
 		ConnContext: func(ctx context.Context, c net.Conn) context.Context {
-			return context.WithValue(ctx, connKey{}, c.(*tls.Conn).NetConn())
+			return context.WithValue(ctx, connKey{}, c.(*webConn).raw)
 		},
 	}
+	server.Protocols.SetHTTP1(true)
+	server.Protocols.SetUnencryptedHTTP2(true) // The gate has seen to TLS.
+	secure := webGate{l, g.tlsConfig("h2", "http/1.1")}
 	g.web = append(g.web, webServer{server, handler})
-	g.readers.Go(func() { _ = server.ServeTLS(l, "", "") }) // It ends only when l is closed.
+	g.readers.Go(func() { _ = server.Serve(secure) }) // It ends only when l is closed.
 }
 
 type webServer struct {
@@ -75,33 +78,41 @@ func (s webServer) close() {
 }
 
 func (h *dohHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	select {
-	case h.slots <- struct{}{}:
-		defer func() { <-h.slots }()
-	default:
-		http.Error(w, "too many requests in progress", http.StatusServiceUnavailable)
-		return
+	x := webExchange{dohHandler: h, conn: r.Context().Value(connKey{}).(*conn), w: w, control: http.NewResponseController(w)}
+	x.conn.used.Store(true)
+	if r.ProtoMajor == 2 {
+		x.size = streamSize
 	}
-	request, status := h.readRequest(w, r)
+	request, status := x.receive(r)
+	var reply []byte
+	if status == http.StatusOK {
+		reply, status = x.ask(request)
+	}
 	if status != http.StatusOK {
-		http.Error(w, http.StatusText(status), status)
+		x.respond(status, "text/plain", "no-store", []byte(http.StatusText(status)+"\n"))
 		return
 	}
-	reply := h.ask(r.Context().Value(connKey{}).(*conn), request)
-	if reply == nil {
-		http.Error(w, "not a DNS request", http.StatusBadRequest)
-		return
-	}
-	w.Header().Set("Content-Type", mediaType)
-	w.Header().Set("Content-Length", strconv.Itoa(len(reply)))
-	w.Header().Set("Cache-Control", cacheControl(request, reply, h.group.config.SIGZEROType))
-	_, _ = w.Write(reply) //nolint:gosec // A DNS message, declared as one. A client that has left needs no more.
+	x.respond(status, mediaType, cacheControl(request, reply, h.group.config.SIGZEROType), reply)
 }
 
-func (h *dohHandler) readRequest(w http.ResponseWriter, r *http.Request) (msg []byte, status int) {
+// A webExchange is one HTTP request. While it waits for the client, its memory counts
+// as held by the connection; while it waits for an answer, it takes up a slot.
+type webExchange struct {
+	*dohHandler
+	conn    *conn
+	w       http.ResponseWriter
+	control *http.ResponseController
+	size    int // What the connection holds for it from the start.
+}
+
+func (x webExchange) receive(r *http.Request) (msg []byte, status int) {
+	body := &heldReader{ReadCloser: r.Body, conn: x.conn}
+	defer func() { x.conn.hold(-body.held) }()
+	defer x.conn.settle()
+
 	var err error
 	switch {
-	case r.URL.Path != h.path:
+	case r.URL.Path != x.path:
 		return nil, http.StatusNotFound
 	case r.Method == http.MethodGet:
 		msg, err = base64.RawURLEncoding.DecodeString(strings.TrimRight(r.URL.Query().Get("dns"), "="))
@@ -109,9 +120,9 @@ func (h *dohHandler) readRequest(w http.ResponseWriter, r *http.Request) (msg []
 		if kind, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); kind != mediaType {
 			return nil, http.StatusUnsupportedMediaType
 		}
-		msg, err = io.ReadAll(http.MaxBytesReader(w, r.Body, wire.MaxSize))
+		msg, err = io.ReadAll(http.MaxBytesReader(x.w, body, wire.MaxSize))
 	default:
-		w.Header().Set("Allow", "GET, POST")
+		x.w.Header().Set("Allow", "GET, POST")
 		return nil, http.StatusMethodNotAllowed
 	}
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
@@ -122,19 +133,57 @@ func (h *dohHandler) readRequest(w http.ResponseWriter, r *http.Request) (msg []
 	return msg, http.StatusOK
 }
 
-func (h *dohHandler) ask(c *conn, request []byte) []byte {
-	c.touch(time.Now())
-	c.requests.Add(1)
-	defer c.requests.Add(-1)
-	client := webClient{c.client, make(chan []byte, 1)}
-	h.open.RLock()
-	if h.closed {
+// A heldReader counts a body as held, since other streams settle the connection.
+type heldReader struct {
+	io.ReadCloser
+	conn *conn
+	held int
+}
+
+func (r *heldReader) Read(b []byte) (int, error) {
+	n, err := r.ReadCloser.Read(b)
+	r.held += n
+	r.conn.hold(n)
+	return n, err
+}
+
+func (x webExchange) ask(request []byte) (reply []byte, status int) {
+	select {
+	case x.group.webSlots <- struct{}{}:
+		defer func() { <-x.group.webSlots }()
+	default:
+		return nil, http.StatusServiceUnavailable
+	}
+	x.conn.requests.Add(1)
+	defer x.conn.requests.Add(-1)
+	x.conn.hold(-x.size)
+	defer x.conn.hold(x.size)
+	_ = x.control.SetWriteDeadline(time.Time{}) // The time that an answer takes is not the client's.
+
+	client := webClient{x.conn.client, make(chan []byte, 1)}
+	x.open.RLock()
+	if x.closed {
 		client.Reply(nil)
 	} else {
-		h.group.config.Handler.Serve(client, request)
+		x.group.config.Handler.Serve(client, request)
 	}
-	h.open.RUnlock()
-	return <-client.reply
+	x.open.RUnlock()
+	if reply = <-client.reply; reply == nil {
+		return nil, http.StatusBadRequest
+	}
+	return reply, http.StatusOK
+}
+
+// respond ignores errors: a client that has left needs no more.
+func (x webExchange) respond(status int, contentType, caching string, body []byte) {
+	x.conn.hold(len(body))
+	defer x.conn.hold(-len(body))
+	_ = x.control.SetWriteDeadline(time.Now().Add(x.group.config.IdleTimeout))
+	x.w.Header().Set("Content-Type", contentType)
+	x.w.Header().Set("Content-Length", strconv.Itoa(len(body)))
+	x.w.Header().Set("Cache-Control", caching)
+	x.w.WriteHeader(status)
+	_, _ = x.w.Write(body) //nolint:gosec // A DNS message or a status, declared as one.
 }
 
 type webClient struct {
@@ -159,10 +208,10 @@ func cacheControl(request, reply []byte, sigzeroType uint16) string {
 			age = min(age, minimum)
 		}
 		if r.Type != dns.TypeOPT {
-			age = min(age, r.TTL)
+			age = min(age, uint32(max(0, int32(r.TTL)))) // RFC 2181, 8
 		}
 	}
-	if age > math.MaxInt32 {
+	if age > math.MaxInt32 { // There are no records.
 		age = 0
 	}
 	return "max-age=" + strconv.Itoa(int(age))

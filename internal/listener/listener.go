@@ -21,6 +21,12 @@ import (
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
+// maxHello is four times a post-quantum ClientHello. A connection keeps the buffer
+// that its handshake needed.
+const maxHello = 8 << 10
+
+var errLongHello = errors.New("the ClientHello is too long")
+
 // A Handler answers requests. Serve must not block, nor keep msg.
 type Handler interface {
 	Serve(client proxy.Client, msg []byte)
@@ -33,12 +39,16 @@ type Config struct {
 	// Certificate is asked at each handshake.
 	Certificate func() *tls.Certificate
 	// Balancers are the sources that must send a PROXY protocol header. No other may.
-	Balancers      []netip.Prefix
+	Balancers []netip.Prefix
+	// MaxConnections counts TLS twice and HTTPS four times.
 	MaxConnections int
 	// IdleTimeout is how long a connection may take to send a request, or to read a reply.
 	IdleTimeout time.Duration
 	// SIGZEROType tells HTTPS which messages are signed.
 	SIGZEROType uint16
+
+	// maxHeld follows from MaxConnections unless it is set.
+	maxHeld int64
 }
 
 // A Group is a set of running listeners.
@@ -48,17 +58,19 @@ type Group struct {
 	conns     connTable
 	stopping  atomic.Bool
 
-	sockets []udpSocket
-	streams []net.Listener
-	web     []webServer
+	sockets  []udpSocket
+	streams  []net.Listener
+	web      []webServer
+	webSlots chan struct{}
 
-	// readers are the goroutines that may call the handler, and others the rest.
-	readers, others sync.WaitGroup
+	// Both kinds of reader may call the handler. The others do not.
+	datagramReaders, readers, others sync.WaitGroup
 }
 
 // Listen opens every endpoint and serves it, or opens none.
 func Listen(config Config) (*Group, error) {
-	g := &Group{config: config, conns: connTable{limit: config.MaxConnections, open: map[*conn]struct{}{}}}
+	g := &Group{config: config, webSlots: make(chan struct{}, maxWebRequests)}
+	g.conns.init(config.MaxConnections, config.maxHeld)
 	for _, e := range config.Endpoints {
 		bound, err := g.listen(e)
 		// A port that the kernel chose for TCP may be taken for UDP.
@@ -108,6 +120,12 @@ func (g *Group) tlsConfig(protocols ...string) *tls.Config {
 	return &tls.Config{
 		MinVersion: tls.VersionTLS12, NextProtos: protocols,
 		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return g.config.Certificate(), nil },
+		GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+			if hello.Conn.(*conn).partial.Load() > maxHello {
+				return nil, errLongHello
+			}
+			return nil, nil
+		},
 	}
 }
 
@@ -132,15 +150,19 @@ func (g *Group) Stop(ctx context.Context) {
 	for _, s := range g.streams {
 		_ = s.Close() // It fails only when closed.
 	}
-	for _, c := range g.conns.all() {
-		if c.source.Transport != proxy.HTTPS {
+	for _, c := range g.conns.close() {
+		// HTTP sees to its own, but would give one that has not spoken five seconds.
+		if c.source.Transport != proxy.HTTPS || !c.used.Load() {
 			c.interrupt()
 		}
 	}
+	g.datagramReaders.Wait()
+	var web sync.WaitGroup
 	for _, server := range g.web {
-		_ = server.Shutdown(ctx) // Close deals with what is left.
+		web.Go(func() { _ = server.Shutdown(ctx) }) // Close deals with what is left.
 	}
-	for ctx.Err() == nil && len(g.conns.all()) > 0 {
+	web.Wait()
+	for open, _ := g.conns.stats(); open > 0 && ctx.Err() == nil; open, _ = g.conns.stats() {
 		time.Sleep(5 * time.Millisecond)
 	}
 }

@@ -20,6 +20,8 @@ const (
 	// The rest wait in its socket.
 	maxPipelined = 1024
 	readBuffer   = 4096
+	// socketBuffers is what the kernel keeps for a connection that is full both ways.
+	socketBuffers = 192 << 10
 	// linger is how long we wait for the peer to close after we have.
 	linger = 250 * time.Millisecond
 )
@@ -44,10 +46,8 @@ func (g *Group) serveStreams(l gate) {
 			if err != nil {
 				return
 			}
-			c := &streamClient{
-				group: g, conn: accepted.(*conn), stream: accepted,
-				out: outbox.New(), slots: make(chan struct{}, maxPipelined),
-			}
+			c := &streamClient{group: g, conn: accepted.(*conn), stream: accepted, slots: make(chan struct{}, maxPipelined)}
+			c.out = outbox.New(c.conn.hold)
 			if l.transport == proxy.TLS {
 				c.stream = tls.Server(accepted, config)
 			}
@@ -96,15 +96,24 @@ func (c *streamClient) read() (err error) {
 		if msg, err = wire.ReadFrame(in, msg); err != nil {
 			return err
 		}
-		c.conn.touch(time.Now())
-		if err := c.out.Wait(); err != nil { // No more work for a client that does not read.
+		if err := c.awaitReader(); err != nil { // No more work for a client that does not read.
 			return err
 		}
+		c.conn.requests.Add(1)
 		c.slots <- struct{}{}
 		c.pending.Add(1)
-		c.conn.requests.Add(1)
+		c.conn.settle()
 		c.group.config.Handler.Serve(c, msg)
 	}
+}
+
+// awaitReader blocks while the client is behind with its replies.
+func (c *streamClient) awaitReader() error {
+	if c.out.Behind() {
+		c.conn.hold(socketBuffers)
+		defer c.conn.hold(-socketBuffers)
+	}
+	return c.out.Wait()
 }
 
 // drain lets the peer close first. Closing with requests unread would reset the
@@ -113,8 +122,8 @@ func (c *streamClient) drain() {
 	if secure, ok := c.stream.(*tls.Conn); ok {
 		_ = secure.CloseWrite() // The connection ends either way.
 	}
-	if c.conn.Conn.(*net.TCPConn).CloseWrite() == nil && c.conn.SetReadDeadline(time.Now().Add(linger)) == nil {
-		_, _ = io.Copy(io.Discard, c.conn.Conn)
+	if c.conn.tcp.CloseWrite() == nil && c.conn.SetReadDeadline(time.Now().Add(linger)) == nil {
+		_, _ = io.Copy(io.Discard, c.conn.tcp)
 	}
 }
 
@@ -122,7 +131,7 @@ func (c *streamClient) Source() proxy.Source { return c.conn.client }
 
 func (c *streamClient) Reply(msg []byte) {
 	if msg != nil && c.out.Send(msg) != nil {
-		_ = c.conn.Close() // A connection that has lost a reply must not look healthy.
+		c.conn.abort() // A connection that has lost a reply must not look healthy.
 	}
 	c.conn.requests.Add(-1)
 	<-c.slots
@@ -130,7 +139,7 @@ func (c *streamClient) Reply(msg []byte) {
 }
 
 func (c *streamClient) Send(msg []byte) error {
-	if err := c.out.Wait(); err != nil {
+	if err := c.awaitReader(); err != nil {
 		return err
 	}
 	return c.out.Send(msg)

@@ -24,7 +24,7 @@ var udpClients = sync.Pool{New: func() any { return new(udpClient) }}
 func (g *Group) serveUDP(conn *datagram.Conn) {
 	socket := udpSocket{conn, datagram.NewSender()}
 	g.sockets = append(g.sockets, socket)
-	g.readers.Go(func() {
+	g.datagramReaders.Go(func() {
 		conn.Read(func(msg []byte, from datagram.Peer) {
 			source := proxy.Source{Addr: plain(from.Addr), Transport: proxy.UDP}
 			if g.isBalancer(source.Addr.Addr()) {

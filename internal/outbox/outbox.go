@@ -8,19 +8,16 @@ import (
 	"errors"
 	"net"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
 const (
-	// Comfortable is the backlog below which Wait returns.
-	Comfortable = 32 << 10
+	// comfortable is the backlog up to which Wait returns.
+	comfortable = 32 << 10
 	// maxBacklog is the most that one peer may be behind.
 	maxBacklog = 8 << 20
-	// maxTotal is the most that all peers may be behind, but for one message each.
-	maxTotal = 24 << 20
 	// keptBuffer is the largest buffer that an idle connection holds on to.
 	keptBuffer = 8 << 10
 )
@@ -28,22 +25,23 @@ const (
 // ErrBacklog means that the peer reads too slowly.
 var ErrBacklog = errors.New("too much is waiting to be written")
 
-var total atomic.Int64
-
 // An Outbox is the messages that are waiting for one connection.
 type Outbox struct {
 	mu      sync.Mutex
 	filled  sync.Cond // Run waits for messages.
 	drained sync.Cond // Wait waits for room.
 	queued  []byte
-	backlog int // queued, and what is being written
+	batch   []byte // What Run is writing, or the storage of what it wrote last.
+	meter   func(delta int)
+	metered int
 	err     error
 }
 
 // New returns an Outbox, which can be filled before there is a connection.
-// Either Run or Discard must follow.
-func New() *Outbox {
-	o := new(Outbox)
+// Either Run or Discard must follow. meter, unless nil, is told each change in the
+// bytes of memory that the Outbox holds, and must not call it.
+func New(meter func(delta int)) *Outbox {
+	o := &Outbox{meter: meter}
 	o.filled.L, o.drained.L = &o.mu, &o.mu
 	return o
 }
@@ -55,25 +53,36 @@ func (o *Outbox) Send(msg []byte) error {
 	switch {
 	case o.err != nil:
 		return o.err
-	case o.backlog > maxBacklog, o.backlog > Comfortable && total.Load() > maxTotal:
+	case o.backlog() > maxBacklog:
 		return ErrBacklog
 	}
 	o.queued = wire.AppendFrame(o.queued, msg)
-	o.account(2 + len(msg))
+	o.account()
 	o.filled.Signal()
 	return nil
 }
 
-func (o *Outbox) account(bytes int) {
-	o.backlog += bytes
-	total.Add(int64(bytes))
+func (o *Outbox) backlog() int { return len(o.queued) + len(o.batch) }
+
+func (o *Outbox) account() {
+	if delta := cap(o.queued) + cap(o.batch) - o.metered; delta != 0 && o.meter != nil {
+		o.metered += delta
+		o.meter(delta)
+	}
+}
+
+// Behind reports whether Wait would block.
+func (o *Outbox) Behind() bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.err == nil && o.backlog() > comfortable
 }
 
 // Wait blocks until the peer has nearly caught up, or the Outbox has ended.
 func (o *Outbox) Wait() error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	for o.err == nil && o.backlog > Comfortable {
+	for o.err == nil && o.backlog() > comfortable {
 		o.drained.Wait()
 	}
 	return o.err
@@ -91,8 +100,8 @@ func (o *Outbox) Discard() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.end(net.ErrClosed)
-	o.account(-len(o.queued))
-	o.queued = nil
+	o.queued, o.batch = nil, nil
+	o.account()
 }
 
 func (o *Outbox) end(err error) {
@@ -106,39 +115,30 @@ func (o *Outbox) end(err error) {
 // Run writes to conn until Close, or until a write fails or outlasts timeout.
 func (o *Outbox) Run(conn net.Conn, timeout time.Duration) error {
 	defer o.Discard()
-	var batch []byte
-	for {
-		if batch = o.next(batch); len(batch) == 0 {
-			return nil
+	for batch := o.next(); len(batch) > 0; batch = o.next() {
+		if err := conn.SetWriteDeadline(time.Now().Add(timeout)); err != nil {
+			return err
 		}
-		err := conn.SetWriteDeadline(time.Now().Add(timeout))
-		if err == nil {
-			_, err = conn.Write(batch)
-		}
-		o.mu.Lock()
-		o.account(-len(batch))
-		if err != nil {
-			o.end(err)
-		}
-		o.drained.Broadcast()
-		o.mu.Unlock()
-		if err != nil {
+		if _, err := conn.Write(batch); err != nil {
 			return err
 		}
 	}
+	return nil
 }
 
 // next waits for messages, and trades them for the storage of the last batch.
-func (o *Outbox) next(spent []byte) []byte {
+func (o *Outbox) next() []byte {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	o.batch = o.batch[:0]
+	o.drained.Broadcast()
 	for len(o.queued) == 0 && o.err == nil {
-		if max(cap(spent), cap(o.queued)) > keptBuffer {
-			spent, o.queued = nil, nil
+		if max(cap(o.batch), cap(o.queued)) > keptBuffer {
+			o.batch, o.queued = nil, nil
+			o.account()
 		}
 		o.filled.Wait()
 	}
-	batch := o.queued
-	o.queued = spent[:0]
-	return batch
+	o.batch, o.queued = o.queued, o.batch
+	return o.batch
 }
