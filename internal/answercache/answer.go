@@ -13,8 +13,9 @@ import (
 
 const (
 	maxKeySize = wire.MaxNameSize + 11
-	// maxAnswerSize, times the number of entries, bounds the cache's memory.
+	// maxAnswerSize and maxNames bound an entry's memory: names are kept expanded.
 	maxAnswerSize  = 4096
+	maxNames       = 32
 	maxTTL         = 24 * 60 * 60
 	maxNegativeTTL = 60 * 60
 	ttlBeforeData  = 6 // TTL and RDLENGTH
@@ -130,6 +131,9 @@ func (a *Answer) index(reply *wire.Message) uint32 {
 			a.mention(wire.NameAt(reply.Bytes, r.Data))
 		}
 	}
+	if len(a.names) > maxNames {
+		return 0
+	}
 	// RFC 2308, 5: without an SOA, nothing says how long an absence holds.
 	if rcode := reply.Rcode(); rcode == dns.RcodeSuccess && (hasData || hasSOA) || rcode == dns.RcodeNameError && hasSOA {
 		return lifetime
@@ -138,7 +142,7 @@ func (a *Answer) index(reply *wire.Message) uint32 {
 }
 
 func (a *Answer) mention(name wire.Name) {
-	if !slices.Contains(a.names, name) {
+	if len(a.names) <= maxNames && !slices.Contains(a.names, name) {
 		a.names = append(a.names, name)
 	}
 }

@@ -18,6 +18,8 @@ const (
 	burst = time.Second
 	// maxDebt bounds how long a source pays for what it has done.
 	maxDebt = 5 * time.Second
+	// maxUnprovenDebt is less than burst, so that no overdraft of theirs stops a stream.
+	maxUnprovenDebt = burst * 3 / 4
 	// ipv6Bits is the prefix that one subscriber usually holds. An IPv4 source is
 	// one address.
 	ipv6Bits = 56
@@ -73,13 +75,17 @@ func (b *Budget) Take(from Source, cost int) bool {
 
 // Charge spends cost units on work that has to be done regardless.
 func (b *Budget) Charge(from Source, cost int) {
-	b.overall.spend(time.Since(b.epoch), time.Duration(cost)*b.total)
+	ceiling := maxDebt
+	if !from.Proven {
+		ceiling = maxUnprovenDebt
+	}
+	b.overall.spend(time.Since(b.epoch), time.Duration(cost)*b.total, ceiling)
 	b.Fine(from, cost)
 }
 
 // Fine takes cost units from a source without using up anyone else's.
 func (b *Budget) Fine(from Source, cost int) {
-	b.bucket(from).spend(time.Since(b.epoch), time.Duration(cost)*b.perSource)
+	b.bucket(from).spend(time.Since(b.epoch), time.Duration(cost)*b.perSource, maxDebt)
 }
 
 func (b *Budget) bucket(from Source) *bucket {
@@ -99,10 +105,12 @@ func (k *bucket) debt(now time.Duration) time.Duration {
 	return time.Duration(k.spentUntil.Load()) - now
 }
 
-func (k *bucket) spend(now, amount time.Duration) {
+// spend adds to the debt, but does not take it above ceiling.
+func (k *bucket) spend(now, amount, ceiling time.Duration) {
 	for amount > 0 {
 		old := k.spentUntil.Load()
-		if k.spentUntil.CompareAndSwap(old, int64(min(max(time.Duration(old), now)+amount, now+maxDebt))) {
+		until := int64(min(max(time.Duration(old), now)+amount, now+ceiling))
+		if until <= old || k.spentUntil.CompareAndSwap(old, until) {
 			return
 		}
 	}

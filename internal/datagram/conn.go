@@ -12,6 +12,7 @@ import (
 	"net/netip"
 	"os"
 	"sync/atomic"
+	"syscall"
 	"time"
 )
 
@@ -65,6 +66,7 @@ func (c *Conn) Read(handle func(msg []byte, from Peer)) {
 func (c *Conn) fail(err error) {
 	switch {
 	case err == nil, errors.Is(err, os.ErrDeadlineExceeded):
+	case errors.Is(err, syscall.EMSGSIZE): // That is one datagram's fault.
 	case errors.Is(err, net.ErrClosed):
 		c.stopped.Store(true)
 	case c.refused != nil:
