@@ -107,13 +107,14 @@ func (x *exchange) protected(m *wire.Message, channel *resolverclient.Channel) (
 }
 
 // keyed reports whether the peer's certificate holds a signer's KEY. A KEY that was
-// looked up cannot vouch for itself, or it could never be withdrawn.
+// looked up cannot vouch for any signer's: alone or by turns with another, it could
+// then never be withdrawn.
 func (x *exchange) keyed(channel *resolverclient.Channel) bool {
+	keys := x.Known.Peek
+	if x.route.HasSigner(x.name) {
+		keys = x.Known.Pinned
+	}
 	return channel.PeerKey != nil && slices.ContainsFunc(x.route.Signers, func(signer string) bool {
-		keys := x.Known.Peek
-		if signer == x.name {
-			keys = x.Known.Pinned
-		}
 		return slices.ContainsFunc(keys(signer), func(k *sigzero.PublicKey) bool { return k.Usable() && k.Holds(channel.PeerKey) })
 	})
 }
