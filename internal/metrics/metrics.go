@@ -141,8 +141,8 @@ func (out output) counter(name, help string, value uint64, labels ...string) {
 
 func describe(name, help string, pairs ...string) *prometheus.Desc {
 	labels := prometheus.Labels{}
-	for i := 0; i < len(pairs); i += 2 {
-		labels[pairs[i]] = pairs[i+1]
+	for ; len(pairs) >= 2; pairs = pairs[2:] {
+		labels[pairs[0]] = pairs[1]
 	}
 	return prometheus.NewDesc("sig0proxy_"+name, help, nil, labels)
 }

@@ -7,15 +7,15 @@ import (
 	"log"
 	"net"
 	"net/http"
+	"slices"
+	"sync"
 	"time"
-
-	"golang.org/x/net/netutil"
 
 	"github.com/sig0proxy/sig0proxy/internal/metrics"
 )
 
 const (
-	maxHTTPConnections = 256
+	maxHTTPConnections = 64
 	httpTimeout        = 5 * time.Second
 )
 
@@ -33,16 +33,37 @@ func (s *Server) serveHTTP() error {
 	mux.HandleFunc("GET /readyz", s.readyz)
 	mux.Handle("GET /metrics", metrics.Handler(s.snapshot))
 	server := &http.Server{
-		Handler: mux, ErrorLog: log.New(io.Discard, "", 0), MaxHeaderBytes: 8 << 10,
+		Handler: mux, ErrorLog: log.New(io.Discard, "", 0), MaxHeaderBytes: 8 << 10, ConnState: new(recentConns).note,
 		ReadTimeout: httpTimeout, WriteTimeout: httpTimeout, IdleTimeout: httpTimeout,
 	}
-	s.background.Go(func() { _ = server.Serve(netutil.LimitListener(l, maxHTTPConnections)) }) // It ends at Close.
+	s.background.Go(func() { _ = server.Serve(l) }) // It ends at Close.
 	s.background.Go(func() {
 		<-s.ctx.Done()
 		_ = server.Close() // Nobody is left to tell.
 	})
 	s.log.Info().Stringer("address", l.Addr()).Msg("serving probes and metrics")
 	return nil
+}
+
+// recentConns closes the oldest connection to make room for a new one. A probe that
+// had to wait behind idle ones would get us restarted.
+type recentConns struct {
+	mu   sync.Mutex
+	open []net.Conn
+}
+
+func (r *recentConns) note(c net.Conn, state http.ConnState) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	switch state {
+	case http.StateNew:
+		if r.open = append(r.open, c); len(r.open) > maxHTTPConnections {
+			_ = r.open[0].Close() // It is owed nothing.
+			r.open = slices.Delete(r.open, 0, 1)
+		}
+	case http.StateClosed:
+		r.open = slices.DeleteFunc(r.open, func(other net.Conn) bool { return other == c })
+	}
 }
 
 // readyz does not depend on the upstreams or the replay store. Every replica shares
@@ -69,8 +90,6 @@ func (s *Server) snapshot() metrics.Snapshot {
 		m.ReplayEntries, m.ReplayCapacity = entries, s.settings.ReplayCapacity
 	}
 	m.Connections, m.ConnectionsShed = s.listeners.Connections()
-	s.reloading.Lock()
-	defer s.reloading.Unlock()
-	m.Reloads = s.reloads
+	m.Reloads = *s.reloads.Load()
 	return m
 }

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/config"
+	"github.com/sig0proxy/sig0proxy/internal/metrics"
+	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
 const (
@@ -46,10 +48,12 @@ func (s *Server) watch() {
 	for s.sleep(s.settings.ReloadInterval) {
 		now := statFiles(s.settings.Paths())
 		s.reloading.Lock()
-		changed := !now.equal(s.seen)
+		changed, failed := !now.equal(s.seen), s.failure != ""
 		s.reloading.Unlock()
-		if changed && s.sleep(settle) && now.equal(statFiles(s.settings.Paths())) {
-			s.Reload()
+		// A failure is tried again, since its cause need not show in the files: we may
+		// have been out of descriptors, with a withdrawn key still in force.
+		if (changed || failed) && s.sleep(settle) && now.equal(statFiles(s.settings.Paths())) {
+			s.reload(!changed)
 		}
 	}
 }
@@ -65,23 +69,31 @@ func (s *Server) sleep(d time.Duration) bool {
 }
 
 // Reload reads keys, policy and certificates again. If any is bad, all stay as they were.
-func (s *Server) Reload() {
+func (s *Server) Reload() { s.reload(false) }
+
+func (s *Server) reload(retry bool) {
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
 	files, err := s.loadSettled()
 	if err == nil {
 		err = s.upstreams.use(files)
 	}
-	if err != nil {
-		s.reloads.Failed++
-		s.reloads.LastFailed = true
+	history := *s.reloads.Load()
+	switch {
+	case err == nil:
+		s.adopt(files)
+		s.upstreams.recheck()
+		if s.answers != nil { // Until now, answers could come over what has just been closed.
+			s.answers.Drop(wire.Root)
+		}
+		s.failure = ""
+		s.reloads.Store(&metrics.Reloads{Succeeded: history.Succeeded + 1, Failed: history.Failed, Last: time.Now()})
+		describeFiles(s.log.Info(), files).Msg("reloaded")
+	case !retry || err.Error() != s.failure:
+		s.failure = err.Error()
+		s.reloads.Store(&metrics.Reloads{Succeeded: history.Succeeded, Failed: history.Failed + 1, Last: history.Last, LastFailed: true})
 		s.log.Error().AnErr("cause", err).Msg("reload failed; the old keys and policy stay in force")
-		return
 	}
-	s.adopt(files)
-	s.upstreams.recheck()
-	s.reloads.Succeeded++
-	describeFiles(s.log.Info(), files).Msg("reloaded")
 }
 
 // loadSettled returns files that all stood together at one moment.
@@ -100,7 +112,6 @@ func (s *Server) loadSettled() (*config.Files, error) {
 func (s *Server) adopt(files *config.Files) {
 	s.proxy.SetRules(s.upstreams.Rules())
 	s.certificate.Store(files.Certificate)
-	s.reloads.Last, s.reloads.LastFailed = time.Now(), false
 	for _, warning := range Warnings(s.settings, files) {
 		s.log.Warn().Msg(warning)
 	}

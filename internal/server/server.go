@@ -1,6 +1,6 @@
 // Package server puts the daemon together from its settings, and owns its life:
 // start, reload and shutdown. Its methods are safe for concurrent use, except that
-// Listen comes first and Close last.
+// Shutdown or Close comes last.
 package server
 
 import (
@@ -40,10 +40,11 @@ type Server struct {
 	ready     atomic.Bool
 
 	certificate atomic.Pointer[tls.Certificate]
+	reloads     atomic.Pointer[metrics.Reloads]
 	// reloading makes reloads take turns, and guards the two fields below it.
 	reloading sync.Mutex
 	seen      fileStates
-	reloads   metrics.Reloads
+	failure   string // of the last reload
 
 	ctx        context.Context // Ends at Close.
 	cancel     context.CancelFunc
@@ -52,14 +53,14 @@ type Server struct {
 
 // Start reads the files, opens the listeners and serves, until Close.
 func Start(settings *config.Settings, log zerolog.Logger, version string) (_ *Server, err error) {
-	s := &Server{settings: settings, log: log, version: version, seen: statFiles(settings.Paths())}
+	s := &Server{settings: settings, log: log, version: version}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	defer func() {
 		if err != nil {
 			s.Close()
 		}
 	}()
-	files, err := settings.Load()
+	files, err := s.loadSettled()
 	if err != nil {
 		return nil, err
 	}
@@ -76,6 +77,7 @@ func Start(settings *config.Settings, log zerolog.Logger, version string) (_ *Se
 	}
 	s.proxy = s.newProxy(s.upstreams.keys)
 	s.adopt(files)
+	s.reloads.Store(&metrics.Reloads{Last: time.Now()})
 	if err := s.listen(); err != nil {
 		return nil, err
 	}

@@ -84,7 +84,8 @@ func (u *Upstreams) connect() (err error) {
 // KEY_RESOLVER, and whose keys lookups can therefore use, or -1.
 func (u *Upstreams) keyResolverRoute() int {
 	return slices.IndexFunc(u.settings.AllRoutes(), func(r config.Route) bool {
-		return slices.Equal(r.Addresses, u.settings.KeyResolver) && u.settings.KeyResolverCAFile == ""
+		s := u.settings
+		return slices.Equal(r.Addresses, s.KeyResolver) && s.KeyResolverCAFile == "" && s.KeyResolverServerName == ""
 	})
 }
 
@@ -174,10 +175,11 @@ func (u *Upstreams) use(files *config.Files) error {
 // Rules returns the current keys, policy and routes.
 func (u *Upstreams) Rules() *proxy.Rules { return u.current.Load().rules }
 
-// recheck closes the connections that relied on a key which is no longer trusted.
+// recheck closes the connections that relied on a key or an authority which is no
+// longer trusted.
 func (u *Upstreams) recheck() {
-	for _, r := range u.routes {
-		r.Client.Recheck()
+	for _, client := range u.clients {
+		client.Recheck()
 	}
 }
 
