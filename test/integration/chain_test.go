@@ -63,6 +63,16 @@ func TestTheRealReplyCountsAfterForgedOnes(t *testing.T) {
 	})
 }
 
+// A sidecar never signs these queries, so a gateway that only mirrors leaves the replies unsigned.
+func TestQueriesForKeysNeedAGatewayThatSignsEveryReply(t *testing.T) {
+	t.Parallel()
+	upstream := testpeer.NewMock(t, gateway.Answers)
+	for mode, status := range map[string]string{"mirror": "SERVFAIL", "sigzero": "NOERROR"} {
+		gw := startGateway(t, upstream.Addr, settings{"SIGN_REPLIES": mode})
+		tcp(t, startSidecar(t, gw.Addr, wire.SIGZERO)).expect(testpeer.Query(zone, dns.TypeDNSKEY), status)
+	}
+}
+
 func TestSIGZEROSurvivesDnsdist(t *testing.T) {
 	t.Parallel()
 	server := bind.serve(t, "www A 192.0.2.10")

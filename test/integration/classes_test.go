@@ -289,7 +289,7 @@ func TestABrokenQuestionIsLoggedAndSurvived(t *testing.T) {
 	t.Parallel()
 	b := newBench(t, wire.TSIG)
 	for _, question := range []string{"", "\xc0\x0c\x00\x01\x00\x01", "\x3fabc"} {
-		request := append(freshQuery()[:wire.HeaderSize], question...)
+		request := []byte(string(freshQuery()[:wire.HeaderSize]) + question)
 		udp(t, b.proxy).expect(request, "FORMERR")
 		contains(t, lineAbout(t, b.proxy, request).text("reason"), "malformed")
 	}

@@ -88,7 +88,7 @@ func newPairing(t *testing.T, upstream wire.Scheme) pairing {
 	}
 	p.relay = testpeer.NewRelay(t, p.upstream.Addr)
 	p.proxy = startGateway(t, p.relay.Addr, gateway.In(upstream).AsSigner(t), testpeer.Trusting(t, primary, secondary, secondary.In(wire.SIG0)),
-		settings{"UPSTREAM_SIGNER": primary.Name, "POLICY": "grant * transfer *; pass 127.0.0.1 .;"})
+		settings{"UPSTREAM_SIGNER": primary.Name, "POLICY": "grant * transfer *; pass 127.0.0.1 .;", "IDLE_TIMEOUT": "10m"})
 	return p
 }
 
