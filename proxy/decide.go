@@ -110,6 +110,19 @@ func (r *request) asksForKeys() bool {
 	return (t == dns.TypeKEY || t == dns.TypeDNSKEY || t == dns.TypeDS) && !r.msg.IsPrivileged()
 }
 
+// asksForOurKey reports whether the query could be part of a lookup of the host key:
+// of the KEY, of a wildcard beside it, or of the chain above it.
+func (r *request) asksForOurKey() bool {
+	if !r.asksForKeys() {
+		return false
+	}
+	name := r.msg.QName()
+	if name.IsWildcard() {
+		name = name.Parent()
+	}
+	return wire.MustName(r.rules.HostKey.Public().Name()).Within(name)
+}
+
 func (r *request) pass() *policy.Rule {
 	return r.rules.Policy.Pass(r.source.Addr.Addr(), r.msg.QName())
 }
@@ -124,9 +137,11 @@ func (r *request) decideQuery() {
 		r.hop.sign = to.Sign
 		r.forward()
 	default:
-		// Draft 4: this may be a peer's lookup of our own KEY. With a SIG Zero on it, the
-		// peer could not answer before it had the answer.
-		if to.SignQueries && (to.Sign == wire.TSIG || !r.asksForKeys()) {
+		if to.SignQueries && to.Sign.PublicKey() && r.asksForOurKey() {
+			// Draft 4: this may be the upstream's own lookup. With our SIG Zero on it, the
+			// upstream could not answer before it had the answer.
+			r.hop.signIfNeeded = true
+		} else if to.SignQueries {
 			r.hop.sign = to.Sign
 		}
 		r.forwardOrRecall()

@@ -32,7 +32,13 @@ func (r *request) forward() {
 		r.hop.route.Client.Start(&r.call)
 		return
 	}
-	r.conclude(r.hop.exchange(r.p.ctx, r.call.Query))
+	err := r.hop.exchange(r.p.ctx, r.call.Query)
+	if err == nil && r.hop.unproven {
+		r.hop.sign, r.hop.signIfNeeded = r.hop.route.Sign, false
+		r.forward()
+		return
+	}
+	r.conclude(err)
 }
 
 // prepare makes the upstream's copy of the request, and says how to send it.

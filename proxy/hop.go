@@ -24,6 +24,9 @@ type hop struct {
 	// sign is the scheme of our signature. It is Unsigned if the request is untouched.
 	sign      wire.Scheme
 	untouched bool
+	// signIfNeeded is set for a query that goes unsigned first. An upstream may sign
+	// its replies to signed queries only, and is then asked again.
+	signIfNeeded bool
 	// clientChecks is set for an untouched TSIG request, whose reply only the client
 	// has the key for.
 	clientChecks bool
@@ -42,6 +45,8 @@ type hop struct {
 	protected bool
 	// truncated means that it is to be ignored, and the request repeated over a stream.
 	truncated bool
+	// unproven means that it is to be ignored, and the request repeated with a signature.
+	unproven bool
 }
 
 // An objection is why a reply was not accepted.
@@ -110,6 +115,9 @@ func (h *hop) judge(reply resolverclient.Reply) error {
 	err := h.take(reply)
 	if h.truncated = cut && h.retriesTruncated(); err == nil && !h.truncated {
 		err = h.verify(reply.Channel)
+	}
+	if h.unproven = err != nil && !cut && h.signIfNeeded && h.needsSigner(); h.unproven {
+		return nil
 	}
 	if err != nil && !cut {
 		return fmt.Errorf("reply from %s: %w", reply.Upstream, err)

@@ -111,8 +111,8 @@ func (r *request) describe(line *zerolog.Event) {
 	}
 	if r.trail != nil {
 		r.describePrivileged(line)
-	} else if r.msg.QuestionEnd > wire.HeaderSize { // In a malformed request, the name may be the fault.
-		line.Stringer("name", r.msg.QName()).Stringer("type", dns.Type(r.msg.QType))
+	} else if name := r.msg.QName(); name != "" {
+		line.Stringer("name", name).Stringer("type", dns.Type(r.msg.QType))
 	}
 	if r.hop.upstream != "" {
 		line.Str("upstream", r.hop.upstream).Stringer("upstream_scheme", r.hop.sign).Bool("protected", r.hop.protected)

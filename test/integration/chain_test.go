@@ -3,6 +3,7 @@ package integration
 import (
 	"bytes"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -63,13 +64,23 @@ func TestTheRealReplyCountsAfterForgedOnes(t *testing.T) {
 	})
 }
 
-// A sidecar never signs these queries, so a gateway that only mirrors leaves the replies unsigned.
-func TestQueriesForKeysNeedAGatewayThatSignsEveryReply(t *testing.T) {
+// Such a query goes unsigned first, and a gateway that only mirrors leaves that reply unsigned.
+func TestQueriesForTheSidecarsOwnKeyAreAnswered(t *testing.T) {
 	t.Parallel()
 	upstream := testpeer.NewMock(t, gateway.Answers)
-	for mode, status := range map[string]string{"mirror": "SERVFAIL", "sigzero": "NOERROR"} {
-		gw := startGateway(t, upstream.Addr, settings{"SIGN_REPLIES": mode})
-		tcp(t, startSidecar(t, gw.Addr, wire.SIGZERO)).expect(testpeer.Query(zone, dns.TypeDNSKEY), status)
+	for mode, want := range map[string][]wire.Scheme{"mirror": {wire.Unsigned, wire.SIGZERO}, "sigzero": {wire.Unsigned}} {
+		between := testpeer.NewRelay(t, startGateway(t, upstream.Addr, settings{"SIGN_REPLIES": mode}).Addr)
+		tcp(t, startSidecar(t, between.Addr, wire.SIGZERO)).expect(testpeer.Query(zone, dns.TypeDNSKEY), "NOERROR")
+		var got []wire.Scheme
+		for _, request := range between.Requests() {
+			var m wire.Message
+			if m.Scan(request.Bytes, wire.TypeSIGZERO) == nil && m.QType == dns.TypeDNSKEY {
+				got = append(got, m.Scheme)
+			}
+		}
+		if !slices.Equal(got, want) {
+			t.Errorf("%s: the gateway was asked with %v, want %v", mode, got, want)
+		}
 	}
 }
 

@@ -145,8 +145,9 @@ func TestUnsignedQueriesAreSignedOnRequest(t *testing.T) {
 		b.check(t, udp, cell{"not granted", privileged["UPDATE"](fresh("passed.test")), untouched, "NOERROR", nobody})
 		// The upstream may be asking for our own key.
 		forKeys := map[bool]string{true: bare, false: resigned}[ours.PublicKey()]
-		for _, qtype := range []uint16{dns.TypeKEY, dns.TypeDNSKEY, dns.TypeDS} {
-			b.check(t, udp, cell{dns.Type(qtype).String(), testpeer.Query(fresh(zone), qtype), forKeys, "NOERROR", nobody})
+		for name, qtype := range map[string]uint16{"gateway." + zone: dns.TypeKEY, "*." + zone: dns.TypeKEY, zone: dns.TypeDNSKEY, "test": dns.TypeDS} {
+			b.check(t, udp, cell{name, testpeer.Query(name, qtype), forKeys, "NOERROR", nobody})
+			b.check(t, udp, cell{"beside " + name, testpeer.Query(fresh(zone), qtype), resigned, "NOERROR", nobody})
 		}
 	})
 }
