@@ -214,7 +214,7 @@ func (m *Message) Data(r Record) []byte { return m.Bytes[r.Data:r.End] }
 // RawQName returns the question's name in the case it came in, or nil. Being
 // the first name in the message, it is never compressed.
 func (m *Message) RawQName() []byte {
-	if m.QuestionEnd == HeaderSize {
+	if m.QuestionEnd <= HeaderSize {
 		return nil
 	}
 	return m.Bytes[HeaderSize : m.QuestionEnd-4]
@@ -222,7 +222,7 @@ func (m *Message) RawQName() []byte {
 
 // QName returns the name in the question or zone section, or the zero Name.
 func (m *Message) QName() Name {
-	if m.QuestionEnd == HeaderSize {
+	if m.QuestionEnd <= HeaderSize {
 		return ""
 	}
 	return NameAt(m.Bytes, HeaderSize)

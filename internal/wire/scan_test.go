@@ -262,6 +262,9 @@ func FuzzScan(f *testing.F) {
 				t.Errorf("the refusal is %x", reply)
 			}
 		}
+		if name := m.QName(); len(name) != len(m.RawQName()) { // A log may ask, whatever the fault.
+			t.Errorf("the question's name is both %q and %q", name, m.RawQName())
+		}
 		if err != nil {
 			return
 		}
