@@ -1,0 +1,171 @@
+package commands
+
+import (
+	"fmt"
+	"io"
+	"io/fs"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/sig0proxy/sig0proxy/internal/config"
+	"github.com/sig0proxy/sig0proxy/internal/policy"
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+)
+
+const root = "../.."
+
+func page(t *testing.T, name string) string {
+	t.Helper()
+	text, err := os.ReadFile(filepath.Join(root, name))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return string(text)
+}
+
+// pages returns every Markdown file, by its path from the root.
+func pages(t *testing.T) map[string]string {
+	t.Helper()
+	all := map[string]string{}
+	err := fs.WalkDir(os.DirFS(root), ".", func(path string, _ fs.DirEntry, err error) error {
+		if filepath.Ext(path) == ".md" {
+			all[path] = page(t, path)
+		}
+		return err
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return all
+}
+
+// fences returns the code blocks in the given languages.
+func fences(text, languages string) (blocks []string) {
+	for _, match := range regexp.MustCompile("(?s)```(?:"+languages+")\n(.*?)```").FindAllStringSubmatch(text, -1) {
+		blocks = append(blocks, match[1])
+	}
+	return blocks
+}
+
+var assignment = regexp.MustCompile(`SIG0PROXY_(\w+)=(?:'([^']*)'|"([^"]*)"|(\S*))`)
+
+func TestSettingsInTheManualParse(t *testing.T) {
+	examples := 0
+	for name, text := range pages(t) {
+		for _, block := range fences(text, "sh|env") {
+			values := config.Values{}
+			for _, match := range assignment.FindAllStringSubmatch(block, -1) {
+				values[match[1]] = match[2] + match[3] + match[4]
+			}
+			if len(values) == 0 {
+				continue
+			}
+			examples++
+			// An example may leave the upstream out, and this machine's resolv.conf is not ours to use.
+			if values["UPSTREAM"] == "" || strings.HasSuffix(values["UPSTREAM"], "resolv.conf") {
+				values["UPSTREAM"] = "192.0.2.53"
+			}
+			_, err := values.Parse()
+			if err == nil {
+				_, err = policy.Parse("POLICY", values["POLICY"])
+			}
+			if err != nil {
+				t.Errorf("%s: %v, in:\n%s", name, err, block)
+			}
+		}
+	}
+	if examples < 5 {
+		t.Errorf("only %d examples were found", examples)
+	}
+}
+
+func TestEverySettingIsInTheManual(t *testing.T) {
+	text := page(t, "docs/settings.md")
+	for _, d := range config.Definitions() {
+		row := regexp.MustCompile("(?m)^\\|[^|]*`" + d.Name + "`[^|]*\\|([^|]*)\\|").FindStringSubmatch(text)
+		if row == nil {
+			t.Errorf("%s has no row", d.Name)
+		} else if d.Default != "" && d.Name != "ALLOW_FROM" && strings.TrimSpace(row[1]) != "`"+d.Default+"`" {
+			t.Errorf("the default of %s is %s, not %s", d.Name, d.Default, row[1])
+		}
+	}
+}
+
+func TestEveryMetricAndReasonIsInTheManual(t *testing.T) {
+	t.Parallel()
+	web := testpeer.FreeAddr(t).String()
+	testpeer.Proxy(t, settings{"UPSTREAM": testpeer.FreeAddr(t).String(), "HTTP_LISTEN": web})
+	response, err := http.Get("http://" + web + "/metrics")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer response.Body.Close()
+	metrics, err := io.ReadAll(response.Body)
+	names := regexp.MustCompile(`# TYPE sig0proxy_(\w+)|reason="(\w+)"`).FindAllSubmatch(metrics, -1)
+	if err != nil || len(names) < 40 {
+		t.Fatalf("%d names, %v", len(names), err)
+	}
+	text := page(t, "docs/operations.md")
+	for _, match := range names {
+		if name := string(match[1]) + string(match[2]); !strings.Contains(text, "`"+name+"`") {
+			t.Errorf("%s is missing", name)
+		}
+	}
+}
+
+func TestLinksInTheManualLead(t *testing.T) {
+	all := pages(t)
+	notInAnchors := regexp.MustCompile(`[^\w -]`)
+	for name, text := range all {
+		for _, link := range regexp.MustCompile(`\]\(([^)#:]*)(?:#([^)]*))?\)`).FindAllStringSubmatch(text, -1) {
+			target := name
+			if link[1] != "" {
+				target = filepath.ToSlash(filepath.Join(filepath.Dir(name), link[1]))
+			}
+			_, err := os.Stat(filepath.Join(root, target))
+			found := link[2] == ""
+			for _, heading := range regexp.MustCompile(`(?m)^#+ (.*)`).FindAllStringSubmatch(all[target], -1) {
+				found = found || strings.ReplaceAll(strings.ToLower(notInAnchors.ReplaceAllString(heading[1], "")), " ", "-") == link[2]
+			}
+			if err != nil || !found {
+				t.Errorf("%s: %s leads nowhere", name, link[0])
+			}
+		}
+	}
+}
+
+// The README's commands run as they stand, but for the ports and BIND's paths.
+func TestREADMESetUp(t *testing.T) {
+	t.Parallel()
+	testpeer.Path(t, "nsupdate")
+	readme := page(t, "README.md")
+	steps, namedConf := fences(readme, "sh")[1:], fences(readme, "text")[0]
+	dir, upstream, listen := t.TempDir(), testpeer.FreeAddr(t), testpeer.FreeAddr(t)
+	local := strings.NewReplacer("127.0.0.1:53", upstream.String(), "5300", fmt.Sprint(listen.Port()), "/etc/bind", dir, "/var/lib/bind", dir)
+	shell := func(script string) *exec.Cmd {
+		cmd := exec.Command("sh", "-ec", local.Replace(script))
+		cmd.Dir, cmd.Env = dir, settings{"LISTEN": listen.String()}.Command(t).Env
+		cmd.Env = append(cmd.Env, "PATH="+filepath.Dir(testpeer.Binary(t))+":"+filepath.Dir(testpeer.Path(t, "tsig-keygen"))+":"+os.Getenv("PATH"))
+		return cmd
+	}
+	run := func(script string) {
+		t.Helper()
+		if out, err := shell(script).CombinedOutput(); err != nil {
+			t.Fatalf("%s: %v\n%s", script, err, out)
+		}
+	}
+
+	run(steps[0])
+	testpeer.WriteFile(t, dir, "example.test", testpeer.Zone{Name: "example.test"}.Text())
+	bind := testpeer.BIND(t, testpeer.Authority{Addr: upstream, Extra: local.Replace(namedConf)})
+	bind.AwaitLog(t, "all zones loaded")
+	run(strings.Replace(steps[1], "sig0proxy", "sig0proxy check", 1))
+	testpeer.StartProxy(t, shell("exec "+steps[1]))
+	run(steps[2])
+	wantIn(t, testpeer.MustRun(t, "", "dig", "@127.0.0.1", "-p", bind.Port(), "+short", "laptop.example.test"), "192.0.2.7")
+}
