@@ -39,8 +39,11 @@ check: peers build dist bin/helm ## Test the chart, examples, alerts, image and 
 dist: ## Write archives, Debian packages and checksums to dist/
 	packaging/dist.sh '$(VERSION)'
 
+# Debian 12's buildah does not set BUILDPLATFORM for a FROM line.
+BUILDPLATFORM_FLAG = $(if $(filter buildah podman,$(notdir $(ENGINE))),--build-arg BUILDPLATFORM=linux/$(shell go env GOHOSTARCH))
+
 image: ## Build the image IMAGE with ENGINE; IMAGEFLAGS adds flags
-	$(ENGINE) build --build-arg VERSION='$(VERSION)' --tag '$(IMAGE)' $(IMAGEFLAGS) .
+	$(ENGINE) build --build-arg VERSION='$(VERSION)' $(BUILDPLATFORM_FLAG) --tag '$(IMAGE)' $(IMAGEFLAGS) .
 
 fuzz: ## Run each fuzz target for FUZZTIME
 	tools/fuzz.sh '$(FUZZTIME)'
