@@ -112,8 +112,8 @@ func (c *cluster) environment(t *testing.T, container corev1.Container) (env []s
 	for _, v := range container.Env {
 		value := placeholders.Replace(v.Value)
 		if v.ValueFrom != nil {
-			ref, found := v.ValueFrom.SecretKeyRef, false
-			if value, found = c.secrets[ref.Name][ref.Key]; !found {
+			ref := v.ValueFrom.SecretKeyRef
+			if value = c.secrets[ref.Name][ref.Key]; value == "" {
 				t.Fatalf("no Secret %s with the entry %s", ref.Name, ref.Key)
 			}
 		}

@@ -43,14 +43,14 @@ func newSite(t *testing.T, host string) *site {
 }
 
 // startGateway starts the gateway that sidecars talk to. It takes nothing unsigned.
-func (s *site) startGateway(t *testing.T) *testpeer.Process {
+func (s *site) startGateway(t *testing.T) {
 	t.Helper()
 	cmd := exec.Command(built(t, "bin/sig0proxy"),
 		"--listen", gatewayHost, "--upstream", s.primary.Addr.String(), "--upstream-tsig-key", s.tsig.File(t),
 		"--host-key", s.gatewayKey.Private, "--key-zones", zone, "--require-signed",
 		"--policy", "grant k8s.example.test selfsub . A AAAA CNAME TXT; grant k8s.example.test transfer example.test;")
 	cmd.Env = []string{}
-	return testpeer.StartProxy(t, cmd)
+	testpeer.StartProxy(t, cmd)
 }
 
 // wantGateway checks a proxy with the policy "grant *.hosts.example.test self . A AAAA".
