@@ -94,8 +94,6 @@ func (s *Session) Verify(r *Record, now time.Time) error {
 		return fmt.Errorf("%w: %s", ErrBadKey, r.KeyName())
 	case !isRequest && r.Error != 0 && len(r.mac) == 0:
 		return r.rejection()
-	case len(r.mac) == 0:
-		return ErrBadSignature
 	case len(r.mac) > s.key.macSize || len(r.mac) < max(minMACSize, s.key.macSize/2):
 		return fmt.Errorf("%w: its MAC has %d bytes", ErrFormat, len(r.mac))
 	}

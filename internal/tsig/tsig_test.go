@@ -128,6 +128,20 @@ func TestMiekgBothWays(t *testing.T) {
 	}
 }
 
+// RFC 8945, 4.2 and 10.
+func TestFieldsAsSent(t *testing.T) {
+	bare := must(query().Pack())
+	signed := must(session(key).Sign(bare, epoch))
+	want := dns.TSIG{
+		Hdr: dns.RR_Header{Name: keyName, Rrtype: dns.TypeTSIG, Class: dns.ClassANY}, Algorithm: dns.HmacSHA256,
+		TimeSigned: uint64(epoch.Unix()), Fudge: 300, MACSize: sha256.Size, MAC: macOf(signed), OrigId: id,
+	}
+	record := make([]byte, wire.MinUDPSize)
+	if record = record[:must(dns.PackRR(&want, record, 0, nil, false))]; !bytes.Equal(signed[len(bare):], record) {
+		t.Errorf("got %x, want %x", signed[len(bare):], record)
+	}
+}
+
 func TestRequestFaults(t *testing.T) {
 	request, _ := byMiekg(query(), dns.HmacSHA256, "", false)
 	cut := func(size int) func(*dns.TSIG) {
@@ -146,7 +160,7 @@ func TestRequestFaults(t *testing.T) {
 		"wrong MAC Size":     {func(r *dns.TSIG) { r.MACSize = 99 }, tsig.ErrFormat},
 		"other Original ID":  {func(r *dns.TSIG) { r.OrigId++ }, tsig.ErrBadSignature},
 		"forged and late":    {func(r *dns.TSIG) { r.TimeSigned = 1 }, tsig.ErrBadSignature},
-		"no MAC":             {cut(0), tsig.ErrBadSignature},
+		"no MAC":             {cut(0), tsig.ErrFormat},
 		"under half the MAC": {cut(15), tsig.ErrFormat},
 		"half the MAC":       {cut(16), tsig.ErrTruncated},
 		"one byte short":     {cut(31), tsig.ErrTruncated},
@@ -155,6 +169,7 @@ func TestRequestFaults(t *testing.T) {
 	} {
 		wantError(t, name, verify(session(key), edited(request, c.edit), epoch), c.want)
 	}
+	wantError(t, "truncated and late", verify(session(key), edited(request, cut(16)), epoch.Add(time.Hour)), tsig.ErrBadTime)
 	wantError(t, "another secret", verify(session(newKey("hmac-sha256", "AAAA")), request, epoch), tsig.ErrBadSignature)
 	wantError(t, "unsigned", verify(session(key), must(query().Pack()), epoch), tsig.ErrUnsigned)
 }
@@ -182,6 +197,19 @@ func TestRefusals(t *testing.T) {
 			t.Errorf("got %v, want %s", err, want)
 		}
 	}
+}
+
+// RFC 8945, 5.2.3.
+func TestBADTIMEHasTheClientsTimersAndOurClock(t *testing.T) {
+	const fudge = 77
+	request, _, err := dns.TsigGenerate(query().SetTsig(keyName, dns.HmacSHA256, fudge, epoch.Unix()), secret, "", false)
+	server, record, late := session(key), must(parse(must(request, err))), epoch.Add(time.Hour)
+	wantError(t, "request", server.Verify(record, late), tsig.ErrBadTime)
+	edited(must(server.SignError(must(answer().Pack()), record, dns.RcodeBadTime, late)), func(r *dns.TSIG) {
+		if int64(r.TimeSigned) != epoch.Unix() || r.Fudge != fudge || r.OtherData != fmt.Sprintf("%012x", late.Unix()) {
+			t.Errorf("got %v", r)
+		}
+	})
 }
 
 func TestAForgedReplyDoesNotSpoilTheRealOne(t *testing.T) {
