@@ -45,9 +45,10 @@ func TestKeyscope(t *testing.T) {
 	}
 	powerless, own := holder("plain", hostKey), holder("own", hostKey|general)
 	wild, admin := holder("*.lan", hostKey|general), holder("*.sub", hostKey|zoneControl)
+	reserved := holder("both", hostKey|zoneControl|general) // RFC 2137, 3.1.3
 	each(t, authorities, func(t *testing.T, a authority) {
 		records := []string{"old.lan A 192.0.2.9"}
-		for _, c := range []credential{powerless, own, wild, admin} {
+		for _, c := range []credential{powerless, own, wild, admin, reserved} {
 			records = append(records, c.Key.Public().String())
 		}
 		server := a.serve(t, records...)
@@ -61,6 +62,7 @@ func TestKeyscope(t *testing.T) {
 			{own, "add x.own A 192.0.2.1", "REFUSED"},
 			{own, "add own NS ns.test.", "REFUSED"},
 			{own, "add " + holder("own", hostKey|zoneControl).Key.Public().String(), "REFUSED"},
+			{reserved, "add both A 192.0.2.1", "NOERROR"},
 			{wild, "add deep.new.lan A 192.0.2.1", "NOERROR"},
 			{wild, "delete old.lan", "NOERROR"},
 			{wild, "add x.sub A 192.0.2.1", "REFUSED"},
