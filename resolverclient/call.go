@@ -183,11 +183,17 @@ func (c *Client) send(call *Call, u *upstream, now time.Time) error {
 	if l.queries++; l.ids.Waiting() == 1 {
 		l.activeAt = now
 	}
-	if err := l.link.send(call.Message); err != nil {
-		c.detach(a)
+	if err = l.link.send(call.Message); err == nil {
+		return nil
+	}
+	c.detach(a)
+	if !l.stream {
 		return err
 	}
-	return nil
+	// Its writer has failed or is stuck, and its reader has yet to say so. A new
+	// connection takes any message, so this ends.
+	c.retire(l)
+	return c.send(call, u, now)
 }
 
 // hedge deals with a call whose reply is overdue.

@@ -253,6 +253,18 @@ func TestQueryOnAClosedConnectionIsRetried(t *testing.T) {
 	})
 }
 
+func TestConnectionWhoseWriterHasFailedIsPassedOver(t *testing.T) {
+	t.Parallel()
+	c := newClient(t, Config{}, newPeer(t, "tcp", answer))
+	ask(t, c, query("a.test"))
+	c.mu.Lock()
+	for l := range c.lines {
+		l.link.(streamLink).out.Discard()
+	}
+	c.mu.Unlock()
+	ask(t, c, query("b.test"))
+}
+
 func TestClose(t *testing.T) {
 	over(t, transports, func(t *testing.T, transport string) {
 		p := newPeer(t, transport, silence)

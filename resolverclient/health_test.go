@@ -60,7 +60,7 @@ func TestSilentUpstreamIsHedgedAndThenAvoided(t *testing.T) {
 		config, causes := probing(silent)
 		config.ProbeInterval = time.Hour // The overdue reply must ask for one.
 		c := newClient(t, config, silent, good)
-		testpeer.Eventually(t, "the first probes", func() bool { return c.Health()[0].Replies >= 2 })
+		testpeer.Eventually(t, "the first probes", func() bool { h := c.Health(); return min(h[0].Replies, h[1].Replies) >= 2 })
 		silent.follow(silence)
 		expectFrom(t, ask(t, c, query("a.test")), good)
 		awaitCause(t, causes, isDown)

@@ -58,12 +58,12 @@ func (k httpsLink) close() { k.cancel() }
 func (k httpsLink) send(msg []byte) error {
 	c, l, id := k.client, k.line, wire.ID(msg)
 	a, _ := l.ids.Find(id)
-	sent, deadline, once, channel := *a, a.call.deadline, a.call.Once, l.channel
+	sent, deadline, channel := *a, a.call.deadline, l.channel
 	msg = bytes.Clone(msg)
 	c.wg.Go(func() {
 		ctx, cancel := context.WithDeadline(k.ctx, deadline)
 		defer cancel()
-		reply, err := k.post(ctx, msg, once)
+		reply, err := k.post(ctx, msg)
 		if err == nil && (len(reply) < wire.HeaderSize || len(reply) > wire.MaxSize || wire.ID(reply) != id || !wire.Answers(reply, msg)) {
 			err = errNoMatch
 		}
@@ -83,7 +83,7 @@ func (k httpsLink) send(msg []byte) error {
 	return nil
 }
 
-func (k httpsLink) post(ctx context.Context, msg []byte, once bool) ([]byte, error) {
+func (k httpsLink) post(ctx context.Context, msg []byte) ([]byte, error) {
 	var connected atomic.Bool
 	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }})
 	u := k.line.upstream
@@ -91,11 +91,9 @@ func (k httpsLink) post(ctx context.Context, msg []byte, once bool) ([]byte, err
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrNotSent, err)
 	}
-	if once {
-		// With it, net/http posts again when the server resets the stream with
-		// PROTOCOL_ERROR, which does not say that the request had no effect.
-		request.GetBody = nil
-	}
+	// With it, net/http posts again, without end, when the server resets the stream with
+	// PROTOCOL_ERROR. That does not say that the request had no effect.
+	request.GetBody = nil
 	request.Host = k.client.config.ServerName
 	request.Header.Set("Content-Type", mediaType)
 	request.Header.Set("Accept", mediaType)

@@ -134,6 +134,14 @@ func TestOnceAvoidsAConnectionThatMayBeClosing(t *testing.T) {
 		if n := len(p.requests()); n != 40 {
 			t.Errorf("%d arrived", n)
 		}
+
+		// The close has not been seen yet when the next update is due.
+		p.follow(answer)
+		ask(t, c, update())
+		ask(t, c, update())
+		if sent := p.requests(); sent[40].from == sent[41].from {
+			t.Error("the connection was used again at once")
+		}
 	})
 }
 

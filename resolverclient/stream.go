@@ -49,7 +49,7 @@ func (c *Client) openStream(l *line) {
 		// A failed write leaves the reader to it: replies may precede the peer's close.
 		c.wg.Go(func() {
 			if out.Run(conn, c.config.Timeout) != nil {
-				_ = conn.SetReadDeadline(time.Now().Add(tick)) // It fails only when closed.
+				_ = conn.SetReadDeadline(time.Now().Add(stallTimeout)) // It fails only when closed.
 			}
 		})
 		c.wg.Go(func() {
