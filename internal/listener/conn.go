@@ -30,7 +30,6 @@ func (g gate) Accept() (net.Conn, error) {
 			time.Sleep(acceptPause)
 			continue
 		}
-		limitUnsent(tcp)
 		addr := plain(tcp.RemoteAddr().(*net.TCPAddr).AddrPort())
 		c := &conn{
 			Conn: tcp, tcp: tcp, table: &g.group.conns, awaitsHeader: g.group.isBalancer(addr.Addr()),
@@ -62,9 +61,9 @@ type conn struct {
 	// partial is what has been read since the last whole request. It is part of held.
 	partial atomic.Int64
 
-	mu     sync.Mutex
+	mu     sync.Mutex // Guards held, and the setting of closed.
 	held   int64
-	closed bool
+	closed atomic.Bool
 }
 
 func (c *conn) Read(b []byte) (int, error) {
@@ -105,7 +104,7 @@ func (c *conn) hold(bytes int) {
 	}
 	c.mu.Lock()
 	over := false
-	if !c.closed {
+	if !c.closed.Load() {
 		c.held += int64(bytes)
 		over = c.table.held.Add(int64(bytes)) > c.table.maxHeld
 	}
@@ -126,12 +125,25 @@ func (c *conn) writeOff() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.table.held.Add(-c.held)
-	c.held, c.closed = 0, true
+	c.held = 0
+	c.closed.Store(true)
 }
 
+// Close leaves c its place in the table while requests are in progress, since they
+// keep its buffers alive.
 func (c *conn) Close() error {
-	c.table.remove(c)
+	if c.writeOff(); c.requests.Load() == 0 {
+		c.table.remove(c)
+	}
 	return c.Conn.Close()
+}
+
+func (c *conn) beginRequest() { c.requests.Add(1) }
+
+func (c *conn) endRequest() {
+	if c.requests.Add(-1) == 0 && c.closed.Load() {
+		c.table.remove(c)
+	}
 }
 
 // abort closes c, and has the kernel drop what the client has not read.

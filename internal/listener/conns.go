@@ -61,7 +61,9 @@ func (t *connTable) enterOrEvict(c *conn) (entered bool, loser *conn) {
 		return false, nil
 	case t.weight+t.weightOf(c) > t.limit:
 		t.shed++
-		return false, t.evict(func(other *conn) bool { return other.requests.Load() == 0 })
+		loser = t.stillest(func(other *conn) bool { return other.requests.Load() == 0 })
+		t.delete(loser)
+		return false, loser
 	}
 	t.open[c] = struct{}{}
 	t.weight += t.weightOf(c)
@@ -82,21 +84,21 @@ func (t *connTable) evictHolder() *conn {
 		return nil
 	}
 	share := t.maxHeld / int64(len(t.open))
-	loser := t.evict(func(c *conn) bool { return c.holding() >= share })
+	loser := t.stillest(func(c *conn) bool { return c.holding() > share })
 	if loser != nil {
+		loser.writeOff()
 		t.shed++
 	}
 	return loser
 }
 
-// evict takes out the eligible connection that has been still for longest, if any.
-func (t *connTable) evict(eligible func(*conn) bool) (loser *conn) {
+// stillest returns the eligible connection that has been still for longest, if any.
+func (t *connTable) stillest(eligible func(*conn) bool) (loser *conn) {
 	for c := range t.open {
 		if (loser == nil || c.activeAt.Load() < loser.activeAt.Load()) && eligible(c) {
 			loser = c
 		}
 	}
-	t.delete(loser)
 	return loser
 }
 
@@ -110,7 +112,6 @@ func (t *connTable) delete(c *conn) {
 	if _, open := t.open[c]; open {
 		delete(t.open, c)
 		t.weight -= t.weightOf(c)
-		c.writeOff()
 	}
 }
 

@@ -154,8 +154,8 @@ func (x webExchange) ask(request []byte) (reply []byte, status int) {
 	default:
 		return nil, http.StatusServiceUnavailable
 	}
-	x.conn.requests.Add(1)
-	defer x.conn.requests.Add(-1)
+	x.conn.beginRequest()
+	defer x.conn.endRequest()
 	x.conn.hold(-x.size)
 	defer x.conn.hold(x.size)
 	_ = x.control.SetWriteDeadline(time.Time{}) // The time that an answer takes is not the client's.

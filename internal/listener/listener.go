@@ -53,10 +53,12 @@ type Config struct {
 
 // A Group is a set of running listeners.
 type Group struct {
-	config    Config
-	endpoints []Endpoint
-	conns     connTable
-	stopping  atomic.Bool
+	config     Config
+	endpoints  []Endpoint
+	conns      connTable
+	stopping   atomic.Bool
+	closed     context.Context
+	markClosed context.CancelFunc
 
 	sockets  []udpSocket
 	streams  []net.Listener
@@ -70,6 +72,7 @@ type Group struct {
 // Listen opens every endpoint and serves it, or opens none.
 func Listen(config Config) (*Group, error) {
 	g := &Group{config: config, webSlots: make(chan struct{}, maxWebRequests)}
+	g.closed, g.markClosed = context.WithCancel(context.Background())
 	g.conns.init(config.MaxConnections, config.maxHeld)
 	for _, e := range config.Endpoints {
 		bound, err := g.listen(e)
@@ -90,7 +93,7 @@ func (g *Group) listen(e Endpoint) (Endpoint, error) {
 	family := e.family(g.config.Endpoints)
 	// TCP comes first. UDP sockets share their port among cores, so they would not
 	// notice another instance.
-	stream, err := net.ListenTCP("tcp"+family, net.TCPAddrFromAddrPort(e.Addr))
+	stream, err := listenTCP("tcp"+family, e.Addr)
 	if err != nil {
 		return e, err
 	}
@@ -114,6 +117,16 @@ func (g *Group) listen(e Endpoint) (Endpoint, error) {
 	}
 	g.streams = append(g.streams, stream)
 	return e, nil
+}
+
+func listenTCP(network string, addr netip.AddrPort) (*net.TCPListener, error) {
+	config := net.ListenConfig{Control: limitBuffers}
+	config.SetMultipathTCP(false) // Its connections would not inherit the limits.
+	l, err := config.Listen(context.Background(), network, addr.String())
+	if err != nil {
+		return nil, err
+	}
+	return l.(*net.TCPListener), nil
 }
 
 func (g *Group) tlsConfig(protocols ...string) *tls.Config {
@@ -169,9 +182,8 @@ func (g *Group) Stop(ctx context.Context) {
 
 // Close closes everything. Once it returns, the handler is not called again.
 func (g *Group) Close() {
-	ctx, cancel := context.WithCancel(context.Background())
-	cancel()
-	g.Stop(ctx)
+	g.markClosed()
+	g.Stop(g.closed)
 	for _, c := range g.conns.close() {
 		_ = c.Close() // Its reader may have been first.
 	}
@@ -185,6 +197,6 @@ func (g *Group) Close() {
 	}
 }
 
-// Wait returns when every goroutine has ended, which takes Close, and an answer to
-// every request.
+// Wait returns when the goroutines of TCP and TLS have ended, which takes Close, and an
+// answer to every request. Those of HTTP end with their answers too.
 func (g *Group) Wait() { g.others.Wait() }

@@ -69,8 +69,9 @@ func start(t *testing.T, config Config, endpoints ...string) *fixture {
 		f.Close()
 		f.release(len(f.held))
 		f.Wait()
-		if open, _ := f.Connections(); open != 0 || f.conns.weight != 0 || f.conns.held.Load() != 0 {
-			t.Errorf("%d connections, of weight %d, hold %d bytes", open, f.conns.weight, f.conns.held.Load())
+		f.awaitOpen(0)
+		if f.conns.weight != 0 || f.conns.held.Load() != 0 {
+			t.Errorf("no connections weigh %d and hold %d bytes", f.conns.weight, f.conns.held.Load())
 		}
 	})
 	return f
@@ -314,6 +315,18 @@ func TestIdleConnectionsMakeRoom(t *testing.T) {
 	}
 }
 
+func TestClosedConnectionCountsUntilItsRequestsEnd(t *testing.T) {
+	f := start(t, Config{MaxConnections: 1}, "127.0.0.1:0")
+	c := f.dialRaw("tcp").(*net.TCPConn)
+	send(c, "slow.", "slow.")
+	f.awaitHeld(2)
+	_, _ = c.SetLinger(0), c.Close()
+	f.release(1) // Writing it fails.
+	expectClosed(t, f.dial())
+	f.release(1)
+	f.awaitOpen(0)
+}
+
 func TestEncryptedConnectionsWeighMore(t *testing.T) {
 	for scheme, want := range map[string]int{"tcp": 8, "tls": 4, "https": 2} {
 		f := start(t, Config{MaxConnections: 8}, scheme+"://127.0.0.1:0")
@@ -397,8 +410,8 @@ func TestStopFinishesWhatIsInProgress(t *testing.T) {
 func TestStopGivesUp(t *testing.T) {
 	f := start(t, Config{}, "127.0.0.1:0")
 	c := f.dial()
-	send(c, "slow.")
-	f.awaitHeld(1)
+	send(c, slices.Repeat([]string{"slow."}, maxPipelined+1)...)
+	f.awaitHeld(maxPipelined)
 	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
 	defer cancel()
 	f.Stop(ctx)

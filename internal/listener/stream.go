@@ -21,7 +21,7 @@ const (
 	maxPipelined = 1024
 	readBuffer   = 4096
 	// socketBuffers is what the kernel keeps for a connection that is full both ways.
-	socketBuffers = 192 << 10
+	socketBuffers = 112 << 10
 	// linger is how long we wait for the peer to close after we have.
 	linger = 250 * time.Millisecond
 )
@@ -87,7 +87,7 @@ func (c *streamClient) read() (err error) {
 				return err
 			}
 		}
-		if c.hungUp.Load() || c.group.stopping.Load() {
+		if c.hungUp.Load() || c.conn.closed.Load() || c.group.stopping.Load() {
 			return nil
 		}
 		if cap(msg) > readBuffer {
@@ -99,11 +99,28 @@ func (c *streamClient) read() (err error) {
 		if err := c.awaitReader(); err != nil { // No more work for a client that does not read.
 			return err
 		}
-		c.conn.requests.Add(1)
-		c.slots <- struct{}{}
+		if !c.takeSlot() {
+			return net.ErrClosed
+		}
+		c.conn.beginRequest()
 		c.pending.Add(1)
 		c.conn.settle()
 		c.group.config.Handler.Serve(c, msg)
+	}
+}
+
+// takeSlot waits for room in the pipeline, but not beyond the Group's Close.
+func (c *streamClient) takeSlot() bool {
+	select {
+	case c.slots <- struct{}{}:
+		return true
+	default:
+	}
+	select {
+	case c.slots <- struct{}{}:
+		return true
+	case <-c.group.closed.Done():
+		return false
 	}
 }
 
@@ -130,10 +147,10 @@ func (c *streamClient) drain() {
 func (c *streamClient) Source() proxy.Source { return c.conn.client }
 
 func (c *streamClient) Reply(msg []byte) {
-	if msg != nil && c.out.Send(msg) != nil {
+	if msg != nil && !c.conn.closed.Load() && c.out.Send(msg) != nil {
 		c.conn.abort() // A connection that has lost a reply must not look healthy.
 	}
-	c.conn.requests.Add(-1)
+	c.conn.endRequest()
 	<-c.slots
 	c.pending.Done()
 }
