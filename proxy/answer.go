@@ -26,14 +26,21 @@ func (r *request) relay() {
 	r.answer(r.out)
 }
 
-// vouch clears AD in a reply that we are about to sign, unless the hop that it came
-// over was protected (draft 7.1). It reports whether it did.
+// vouch clears the flags that we cannot stand behind, because the reply came over an
+// unprotected hop. It reports whether it changed any.
 func (r *request) vouch(reply []byte, protected bool) bool {
-	if protected || !wire.Has(reply, wire.FlagAD) || r.replyScheme() == wire.Unsigned {
-		return false
+	var doubtful uint16
+	switch {
+	case protected:
+	case r.msg.QType == dns.TypeKEY && !r.hop.local:
+		// A proxy behind us trusts a KEY with AA or AD if its hop to us is protected.
+		doubtful = wire.FlagAA | wire.FlagAD
+	case r.replyScheme() != wire.Unsigned: // Draft 7.1
+		doubtful = wire.FlagAD
 	}
-	wire.SetFlags(reply, wire.Flags(reply)&^wire.FlagAD)
-	return true
+	changed := wire.Has(reply, doubtful)
+	wire.SetFlags(reply, wire.Flags(reply)&^doubtful)
+	return changed
 }
 
 // appendSurvivors puts back the SIGZEROs that we were not set up to check and that

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"time"
 
+	"github.com/miekg/dns"
+
 	"github.com/sig0proxy/sig0proxy/internal/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/originalid"
@@ -116,7 +118,8 @@ func (r *request) upstreamFailure(err error) reason {
 // forwardOrRecall serves an unsigned query from the answer cache if it can.
 func (r *request) forwardOrRecall() {
 	cache := r.p.options.Answers
-	if cache == nil || !answercache.Cacheable(&r.msg) {
+	// A KEY is never served from here: a proxy behind us asks again to learn of a new one.
+	if cache == nil || r.msg.QType == dns.TypeKEY || !answercache.Cacheable(&r.msg) {
 		r.forward()
 		return
 	}

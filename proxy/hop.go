@@ -43,6 +43,8 @@ type hop struct {
 	upstream string
 	// protected means that TSIG, a signer or TLS vouches for it.
 	protected bool
+	// local means that it never left the machine.
+	local bool
 	// truncated means that it is to be ignored, and the request repeated over a stream.
 	truncated bool
 	// unproven means that it is to be ignored, and the request repeated with a signature.
@@ -129,7 +131,7 @@ func (h *hop) judge(reply resolverclient.Reply) error {
 
 // take makes reply the one that h describes.
 func (h *hop) take(reply resolverclient.Reply) error {
-	h.upstream, h.protected = reply.Upstream, false
+	h.upstream, h.protected, h.local = reply.Upstream, false, reply.Loopback
 	return h.reply.Scan(reply.Message, h.p.options.Verifier.Type)
 }
 
