@@ -5,6 +5,7 @@ IMAGE    ?= sig0proxy:$(subst +,_,$(VERSION))
 ENGINE   ?= $(firstword $(foreach e,docker podman buildah,$(shell command -v $(e))) docker)
 FUZZTIME ?= 5m
 SOAKTIME ?= 10m
+BENCH     = go test ./bench -run '^$$' -benchtime 1x -timeout 0 $(BENCHFLAGS)
 
 # The modules that hold code. Those under tools/ only pin versions.
 MODULES := . $(patsubst %/go.mod,%,$(wildcard test/*/go.mod))
@@ -49,13 +50,13 @@ fuzz: ## Run each fuzz target for FUZZTIME
 	tools/fuzz.sh '$(FUZZTIME)'
 
 soak: ## Run the soak test for SOAKTIME
-	go test ./test/soak -run Soak -timeout 0 -soak=$(SOAKTIME)
+	go test ./test/soak -run Soak -v -timeout 0 -soak=$(SOAKTIME)
 
-bench: ## Measure throughput and latency
-	go run ./bench
+bench: peers ## Measure beside dnsdist; BENCHFLAGS=-write puts the figures in docs/
+	$(BENCH) -bench 'Forwarding|Updates|Scale'
 
-bench-flood: ## Measure service during a flood
-	go run ./bench flood
+bench-flood: peers ## Measure service during a flood
+	$(BENCH) -bench Flood
 
 clean: ## Remove bin/ and dist/
 	rm -rf bin dist

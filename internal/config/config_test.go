@@ -33,9 +33,11 @@ func parse(t *testing.T, values config.Values) *config.Settings {
 	return s
 }
 
+func algorithms(s *config.Settings) string { return fmt.Sprintf("%v", s.Algorithms) }
+
 func TestDefaults(t *testing.T) {
 	s := parse(t, with(nil))
-	got := fmt.Sprintln(s.Listen, s.Addresses, s.Scheme(), s.SignReplies, s.RequireSigned, s.ReplayStore, s.CacheSize, s.ClockSkew, s.Algorithms, s.SIGZEROType)
+	got := fmt.Sprintln(s.Listen, s.Addresses, s.Scheme(), s.SignReplies, s.RequireSigned, s.ReplayStore, s.CacheSize, s.ClockSkew, algorithms(s), s.SIGZEROType)
 	want := "[127.0.0.1:5300] [127.0.0.1:53] none mirror false memory 0 5s [RSASHA256 RSASHA512 ECDSAP256SHA256 ECDSAP384SHA384 ED25519 ED448] 248\n"
 	if got != want {
 		t.Errorf("\n got %s want %s", got, want)
@@ -51,7 +53,7 @@ func TestValuesAsPeopleWriteThem(t *testing.T) {
 		"KEY_ZONES": "Example.TEST, b.test.", "ALLOW_FROM": "192.0.2.77/24, 2001:db8::1", "ALGORITHMS": "ed25519, 5",
 		"LOG_LEVEL": "WARN\r", "CACHE_SIZE": "", "REQUIRE_SIGNED": "1", "TLS_CERT": "c", "TLS_KEY": "k",
 	})
-	got := fmt.Sprintln(s.Listen, s.Addresses, s.KeyZones, s.AllowFrom, s.Algorithms, s.LogLevel, s.CacheSize, s.RequireSigned)
+	got := fmt.Sprintln(s.Listen, s.Addresses, s.KeyZones, s.AllowFrom, algorithms(s), s.LogLevel, s.CacheSize, s.RequireSigned)
 	want := "[[::]:5353 tls://127.0.0.1:853 https://[::1]:8443/q] [[::1]:53 [::1]:54 tls://dns.example:853 https://dns.example:443/dns-query] " +
 		"[example.test. b.test.] [192.0.2.0/24 2001:db8::1/128] [ED25519 RSASHA1] warn 0 true\n"
 	if got != want {
