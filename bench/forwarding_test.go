@@ -18,14 +18,15 @@ import (
 // outstanding is how many queries a load keeps in flight.
 const outstanding = 100
 
-// A comparison is ours against a yardstick, with the ratio of CPU that we must not exceed.
+// A comparison is ours against a yardstick, with the ratio of CPU that we must not
+// exceed, if there is one.
 type comparison struct {
 	work            string
 	ours, yardstick *subject
 	must, aim       float64
 }
 
-func (c comparison) ratio() float64 { return median(c.ours.micros) / median(c.yardstick.micros) }
+func (c comparison) ratio() float64 { return medianRatio(c.ours, c.yardstick) }
 
 func BenchmarkForwarding(b *testing.B) {
 	pinSelf(b)
@@ -48,10 +49,15 @@ func BenchmarkForwarding(b *testing.B) {
 	}
 	udp := dnsperf(w.queryFile, "-q", fmt.Sprint(outstanding))
 	tcp := dnsperf(w.queryFile, "-q", fmt.Sprint(outstanding), "-m", "tcp")
+	spread := dnsperf(w.queryFile, "-q", fmt.Sprint(outstanding), "-c", fmt.Sprint(outstanding))
+	ourCache, theirCache := testpeer.Settings{"CACHE_SIZE": "10000"}, `getPool(""):setCache(newPacketCache(10000))`
 
 	compare("udp", "Plain UDP", 1, 0.7, againstDnsdist(udp, nil, ""))
 	compare("tcp", "Pipelined TCP", 0.5, 0.25, againstDnsdist(tcp, nil, ""))
-	compare("cache", "Cache hit", 1, 0.7, againstDnsdist(udp, testpeer.Settings{"CACHE_SIZE": "10000"}, `getPool(""):setCache(newPacketCache(10000))`))
+	compare("cache", "Cache hit", 1, 0.7, againstDnsdist(udp, ourCache, theirCache))
+	// With a socket for each query, no two replies can leave as one.
+	compare("spread", "Plain UDP, 100 client sockets", 0, 0, againstDnsdist(spread, nil, ""))
+	compare("spreadcache", "Cache hit, 100 client sockets", 0, 0, againstDnsdist(spread, ourCache, theirCache))
 	compare("tsig", "TSIG verified and re-signed", 1.6, 1.3, w.tsigAgainstPlain)
 	compare("ed25519", "Ed25519 verified and re-signed", 1.25, 1.1, w.signedAgainstBare(sigzero.ED25519))
 	compare("p256", "P-256 verified and re-signed", 1.25, 1.1, w.signedAgainstBare(sigzero.ECDSAP256SHA256))

@@ -4,6 +4,7 @@ package bench
 
 import (
 	"bufio"
+	"bytes"
 	"fmt"
 	"net"
 	"net/netip"
@@ -78,13 +79,14 @@ type exchange struct {
 
 // generator returns a load of clients that each have one request outstanding.
 // prepare runs before the clock starts, and returns the source of the nth request.
+// Replies are checked after it stops, so that checking takes nothing from the subject.
 func generator(network string, clients int, prepare func() func(n int) (exchange, bool)) load {
-	return func(b *testing.B, to netip.AddrPort, rate int) (total tally) {
+	return func(b *testing.B, to netip.AddrPort, rate int) (t tally) {
 		b.Helper()
 		next := prepare()
 		var (
 			wg      sync.WaitGroup
-			tallies = make([]tally, clients)
+			results = make([][]result, clients)
 			conns   = make([]*client, clients)
 		)
 		for i := range conns {
@@ -102,27 +104,27 @@ func generator(network string, clients int, prepare func() func(n int) (exchange
 					if !more {
 						return
 					}
-					tallies[i].record(c, x)
+					sentAt := time.Now()
+					reply, _ := c.ask(x.request, sentAt.Add(patience)) // No reply is a wrong one.
+					results[i] = append(results[i], result{x.correct, bytes.Clone(reply), time.Since(sentAt)})
 				}
 			})
 		}
 		wg.Wait()
-		total.seconds = time.Since(start).Seconds()
-		for _, t := range tallies {
-			total.sent, total.correct, total.latencies = total.sent+t.sent, total.correct+t.correct, append(total.latencies, t.latencies...)
+		t.seconds = time.Since(start).Seconds()
+		for _, r := range slices.Concat(results...) {
+			if t.sent++; r.correct(r.reply) {
+				t.correct, t.latencies = t.correct+1, append(t.latencies, r.took)
+			}
 		}
-		return total
+		return t
 	}
 }
 
-func (t *tally) record(c *client, x exchange) {
-	sentAt := time.Now()
-	t.sent++
-	reply, err := c.ask(x.request, sentAt.Add(patience))
-	if took := time.Since(sentAt); err == nil && x.correct(reply) {
-		t.correct++
-		t.latencies = append(t.latencies, took)
-	}
+type result struct {
+	correct func([]byte) bool
+	reply   []byte
+	took    time.Duration
 }
 
 type client struct {

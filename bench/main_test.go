@@ -21,8 +21,8 @@ import (
 )
 
 var (
-	rounds    = flag.Int("rounds", 5, "rounds to take medians over")
-	roundTime = flag.Duration("round-time", 2*time.Second, "length of a round")
+	rounds    = flag.Int("rounds", 9, "rounds to take medians over")
+	roundTime = flag.Duration("round-time", time.Second, "length of a round")
 	write     = flag.Bool("write", false, "put the results into docs/")
 )
 

@@ -16,6 +16,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
+const latencyRounds = 3
+
 // A subject is one or more processes under one load.
 type subject struct {
 	name string
@@ -76,7 +78,7 @@ func measure(b *testing.B, latency bool, subjects ...*subject) {
 			slowest = min(slowest, median(s.perSecond))
 		}
 	}
-	for range *rounds {
+	for range min(*rounds, latencyRounds) {
 		for _, s := range subjects {
 			if latency && s.load != nil {
 				t := s.load(b, s.addr, int(slowest/2))
@@ -84,6 +86,15 @@ func measure(b *testing.B, latency bool, subjects ...*subject) {
 			}
 		}
 	}
+}
+
+// medianRatio compares CPU round by round, since the machine's speed drifts.
+func medianRatio(a, b *subject) float64 {
+	ratios := make([]float64, len(a.micros))
+	for i := range ratios {
+		ratios[i] = a.micros[i] / b.micros[i]
+	}
+	return median(ratios)
 }
 
 func (s *subject) saturate(b *testing.B) {

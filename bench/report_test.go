@@ -13,12 +13,17 @@ func ratioTable(all []comparison) string {
 	var t strings.Builder
 	t.WriteString("| Work | CPU, µs | Yardstick | CPU, µs | Ratio | Must | Aim |\n|---|--:|---|--:|--:|--:|--:|\n")
 	for _, c := range all {
-		must := fmt.Sprint(c.must)
-		if c.ratio() > c.must {
-			must += ", missed"
+		target := func(limit float64) string {
+			switch {
+			case limit == 0:
+				return ""
+			case c.ratio() > limit:
+				return fmt.Sprint(limit, ", missed")
+			}
+			return fmt.Sprint(limit)
 		}
-		fmt.Fprintf(&t, "| %s | %.1f | %s | %.1f | **%.2f** | %s | %v |\n",
-			c.work, median(c.ours.micros), c.yardstick.name, median(c.yardstick.micros), c.ratio(), must, c.aim)
+		fmt.Fprintf(&t, "| %s | %.1f | %s | %.1f | **%.2f** | %s | %s |\n",
+			c.work, median(c.ours.micros), c.yardstick.name, median(c.yardstick.micros), c.ratio(), target(c.must), target(c.aim))
 	}
 	return t.String()
 }

@@ -27,7 +27,7 @@ func BenchmarkScale(b *testing.B) {
 			measure(b, false, small, large)
 			b.ReportMetric(0, "ns/op")
 			table += fmt.Sprintf("| %s | %d | %.1f | %d | %.1f | %.2f | %.0f |\n", what, size, median(small.micros),
-				10*size, median(large.micros), median(large.micros)/median(small.micros), large.peakMB)
+				10*size, median(large.micros), medianRatio(large, small), large.peakMB)
 		})
 	}
 	grow("outstanding", "outstanding UDP queries", outstanding, func(b *testing.B, n int) *subject {

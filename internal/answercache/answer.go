@@ -27,17 +27,12 @@ var be = binary.BigEndian
 // another client. Any EDNS option but those that leave the answer alone rules that
 // out: a client subnet, and whatever we do not know.
 func Cacheable(query *wire.Message) bool {
-	for r := range query.Records() {
-		if r.Type != dns.TypeOPT {
-			return false
-		}
-	}
 	for code := range query.Options() {
 		if !concernsHop(code) {
 			return false
 		}
 	}
-	return query.RawQName() != nil
+	return query.RawQName() != nil && !query.HasRecords()
 }
 
 func concernsHop(option uint16) bool {

@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"math/rand/v2"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"syscall"
 	"testing"
@@ -98,8 +100,44 @@ func TestBatchesKeepEachDatagramWithItsPeer(t *testing.T) {
 		_, _ = clients[i%len(clients)].Write(binary.BigEndian.AppendUint16(make([]byte, i), uint16(i)))
 	}
 	echo(t, conns)
-	for i := range count {
-		expect(t, clients[i%len(clients)], binary.BigEndian.AppendUint16(make([]byte, i), uint16(i)))
+	for n, c := range clients {
+		var want [][]byte
+		for i := n; i < count; i += len(clients) {
+			want = append(want, binary.BigEndian.AppendUint16(make([]byte, i), uint16(i)))
+		}
+		expectAll(t, c, want)
+	}
+}
+
+// expectAll reads the datagrams in any order.
+func expectAll(t *testing.T, c *net.UDPConn, want [][]byte) {
+	t.Helper()
+	for buf := make([]byte, 1<<16); len(want) > 0; {
+		n, err := c.Read(buf)
+		i := slices.IndexFunc(want, func(msg []byte) bool { return bytes.Equal(msg, buf[:n]) })
+		if err != nil || i < 0 {
+			t.Fatalf("from %s: %v, or a datagram of %d bytes that was not sent; %d are missing", c.RemoteAddr(), err, n, len(want))
+		}
+		want = slices.Delete(want, i, i+1)
+	}
+}
+
+// On Linux these leave in trains, which the kernel has to cut at the right places.
+func TestDatagramsToOnePeerArriveApart(t *testing.T) {
+	for _, c := range []struct{ network, host, asked string }{
+		{"udp4", "127.0.0.1", "127.0.0.1"}, {"udp6", "::1", "::1"}, {"udp4", "0.0.0.0", "127.0.0.1"}, {"udp", "::", "127.0.0.1"},
+	} {
+		conns, port := listen(t, c.network, c.host)
+		client, random := dial(t, c.asked, port), rand.New(rand.NewPCG(1, 2))
+		_ = client.SetReadBuffer(socketBuffer)
+		sizes := []int{0, 1, 40, 40, 40, 41, 90, 90, 1232, 1233}
+		var want [][]byte
+		for i := range 80 {
+			want = append(want, bytes.Repeat([]byte{byte(i)}, sizes[random.IntN(len(sizes))]))
+			_, _ = client.Write(want[i])
+		}
+		echo(t, conns)
+		expectAll(t, client, want)
 	}
 }
 

@@ -25,14 +25,13 @@ type mmsghdr struct {
 	size uint32
 }
 
-// A slot holds what one mmsghdr points to.
+// A slot holds the name and the control messages that one mmsghdr points to.
 type slot struct {
-	iovec   unix.Iovec
 	name    [unix.SizeofSockaddrInet6]byte
-	control control
+	control [2]control
 }
 
-// control is one control message: an in_pktinfo or the larger in6_pktinfo.
+// control is room for one control message, of which an in6_pktinfo is the largest.
 type control struct {
 	unix.Cmsghdr
 	data [24]byte
@@ -40,8 +39,9 @@ type control struct {
 
 // headers is the argument of recvmmsg and sendmmsg.
 type headers struct {
-	msgs  [batchSize]mmsghdr
-	slots [batchSize]slot
+	msgs   [batchSize]mmsghdr
+	slots  [batchSize]slot
+	iovecs [batchSize]unix.Iovec
 }
 
 // call runs recvmmsg or sendmmsg on msgs[from:to]. The socket never blocks, so
@@ -57,22 +57,40 @@ func (h *headers) call(trap, fd uintptr, from, to int) (int, unix.Errno) {
 	}
 }
 
-// point makes message i stand for data, with a name and control message of the
-// given sizes.
-//
-//nolint:gosec // The kernel's interface is pointers.
-func (h *headers) point(i int, data []byte, nameSize, controlSize int) {
+// setData makes iovecs[i] stand for data.
+func (h *headers) setData(i int, data []byte) {
+	h.iovecs[i].Base = unsafe.SliceData(data) //nolint:gosec // The kernel's interface is pointers.
+	h.iovecs[i].SetLen(len(data))
+}
+
+// point makes message i stand for some of the iovecs, with a name and control messages
+// of the given sizes.
+func (h *headers) point(i int, iovecs []unix.Iovec, nameSize, controlSize int) {
 	s, m := &h.slots[i], &h.msgs[i]
-	s.iovec.Base = unsafe.SliceData(data)
-	s.iovec.SetLen(len(data))
-	m.Msghdr = unix.Msghdr{Iov: &s.iovec, Iovlen: 1, Namelen: uint32(nameSize)}
+	m.Msghdr = unix.Msghdr{Iov: &iovecs[0], Namelen: uint32(nameSize)}
+	m.SetIovlen(len(iovecs))
 	m.SetControllen(controlSize)
 	if nameSize > 0 {
 		m.Name = &s.name[0]
 	}
 	if controlSize > 0 {
-		m.Control = (*byte)(unsafe.Pointer(&s.control))
+		m.Control = &s.controlBytes()[0]
 	}
+}
+
+func (s *slot) controlBytes() []byte {
+	return unsafe.Slice((*byte)(unsafe.Pointer(&s.control)), unsafe.Sizeof(s.control)) //nolint:gosec // As above.
+}
+
+// putControl writes the header of a control message at off. It returns the message's
+// data, zeroed, and its end.
+func (s *slot) putControl(off int, level, kind int32, size int) (data []byte, end int) {
+	b := s.controlBytes()[off : off+unix.CmsgSpace(size)]
+	clear(b)
+	header := (*unix.Cmsghdr)(unsafe.Pointer(&b[0])) //nolint:gosec // As above.
+	header.Level, header.Type = level, kind
+	header.SetLen(unix.CmsgLen(size))
+	return b[unix.CmsgLen(0):], off + len(b)
 }
 
 // peer decodes the sender of message i.
@@ -85,7 +103,7 @@ func (h *headers) peer(i int) (p Peer) {
 		p.Addr = netip.AddrPortFrom(netip.AddrFrom16([16]byte(s.name[8:])), port)
 		p.path.scope = binary.NativeEndian.Uint32(s.name[24:])
 	}
-	switch c := &s.control; {
+	switch c := &s.control[0]; {
 	case h.msgs[i].Controllen == 0:
 	case c.Level == unix.IPPROTO_IP && c.Type == unix.IP_PKTINFO:
 		p.path.local = netip.AddrFrom4([4]byte(c.data[4:]))
@@ -114,20 +132,25 @@ func (s *slot) setName(p *Peer) int {
 	return unix.SizeofSockaddrInet6
 }
 
-// setSource encodes the address to send from, and returns the message's size.
-func (c *control) setSource(local netip.Addr) int {
-	if !local.IsValid() {
-		return 0
+// setSource encodes the address to send from, if any, as the first control message,
+// and returns its end.
+func (s *slot) setSource(local netip.Addr) (end int) {
+	var data []byte
+	switch {
+	case local.Is4():
+		data, end = s.putControl(0, unix.IPPROTO_IP, unix.IP_PKTINFO, unix.SizeofInet4Pktinfo)
+		*(*[4]byte)(data[4:]) = local.As4()
+	case local.IsValid():
+		data, end = s.putControl(0, unix.IPPROTO_IPV6, unix.IPV6_PKTINFO, unix.SizeofInet6Pktinfo)
+		*(*[16]byte)(data) = local.As16()
 	}
-	clear(c.data[:])
-	size := unix.SizeofInet6Pktinfo
-	if local.Is4() {
-		c.Level, c.Type, size = unix.IPPROTO_IP, unix.IP_PKTINFO, unix.SizeofInet4Pktinfo
-		*(*[4]byte)(c.data[4:]) = local.As4()
-	} else {
-		c.Level, c.Type = unix.IPPROTO_IPV6, unix.IPV6_PKTINFO
-		*(*[16]byte)(c.data[:]) = local.As16()
-	}
-	c.SetLen(unix.CmsgLen(size))
-	return unix.CmsgSpace(size)
+	return end
+}
+
+// setSegmentSize adds a control message that has the kernel cut the data into
+// datagrams, and returns its end.
+func (s *slot) setSegmentSize(off, size int) (end int) {
+	data, end := s.putControl(off, unix.SOL_UDP, unix.UDP_SEGMENT, 2)
+	binary.NativeEndian.PutUint16(data, uint16(size))
+	return end
 }

@@ -1,6 +1,9 @@
 package datagram
 
-import "sync"
+import (
+	"runtime"
+	"sync"
+)
 
 // A Sender's queue drops what exceeds these, as a full socket buffer would.
 const (
@@ -10,7 +13,7 @@ const (
 
 // A Sender writes datagrams from a goroutine of its own. Whatever is queued while
 // it is busy or not yet scheduled leaves in one system call, so batches form
-// under load and nothing waits for a timer.
+// under load and nothing waits for a timer. A batch may leave in any order.
 type Sender struct {
 	mu      sync.Mutex
 	filling queue
@@ -77,6 +80,7 @@ func (s *Sender) run() {
 	var q queue
 	w := newWriter()
 	for range s.wake {
+		runtime.Gosched() // Whoever else is ready to run may add to the batch.
 		s.mu.Lock()
 		q, s.filling = s.filling, queue{q.data[:0], q.packets[:0]}
 		s.mu.Unlock()

@@ -16,11 +16,27 @@ import (
 // maxSockets bounds the sockets that share one listening address.
 const maxSockets = 8
 
-type socket struct{ raw syscall.RawConn }
+type socket struct {
+	raw syscall.RawConn
+	// segments is set if the kernel knows UDP_SEGMENT. An older one would ignore it,
+	// and send one long datagram.
+	segments bool
+	// toLoopback is set if the socket is connected to such an address.
+	toLoopback bool
+}
 
-func newSocket(udp *net.UDPConn) (socket, error) {
-	raw, err := udp.SyscallConn()
-	return socket{raw}, err
+func newSocket(udp *net.UDPConn) (s socket, err error) {
+	if s.raw, err = udp.SyscallConn(); err != nil {
+		return s, err
+	}
+	if peer, connected := udp.RemoteAddr().(*net.UDPAddr); connected {
+		s.toLoopback = peer.IP.IsLoopback()
+	}
+	err = s.raw.Control(func(fd uintptr) {
+		_, err := unix.GetsockoptInt(int(fd), unix.SOL_UDP, unix.UDP_SEGMENT)
+		s.segments = err == nil
+	})
+	return s, err
 }
 
 // Listen opens the sockets that serve addr on network "udp", "udp4" or "udp6":

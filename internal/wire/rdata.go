@@ -81,9 +81,11 @@ func (m *Message) eachDataName(r Record, visit func(start, end int)) error {
 // its signature is changed: a name that borrowed those bytes would reach the
 // upstream with another meaning than the one its sender signed.
 func (m *Message) CheckData() error {
-	for r := range m.Records() {
-		if err := m.eachDataName(r, func(int, int) {}); err != nil {
-			return err
+	if m.HasRecords() {
+		for r := range m.Records() {
+			if err := m.eachDataName(r, func(int, int) {}); err != nil {
+				return err
+			}
 		}
 	}
 	size := 0

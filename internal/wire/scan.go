@@ -192,6 +192,10 @@ func (m *Message) Records() iter.Seq[Record] {
 	}
 }
 
+// HasRecords reports whether m has any besides OPT and the signatures. Most queries
+// have none, and this spares them a second pass.
+func (m *Message) HasRecords() bool { return m.BodyEnd-m.QuestionEnd > m.OPT.End-m.OPT.Start }
+
 // SignatureRecords yields the trailing signatures, in order.
 func (m *Message) SignatureRecords() iter.Seq[Record] {
 	return func(yield func(Record) bool) {

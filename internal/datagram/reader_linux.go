@@ -60,7 +60,8 @@ func (r *reader) giveBack() {
 }
 
 func (r *reader) arm(i int) {
-	r.point(i, r.data[i*slotSize:][:slotSize], len(r.slots[i].name), unix.CmsgSpace(unix.SizeofInet6Pktinfo))
+	r.setData(i, r.data[i*slotSize:][:slotSize])
+	r.point(i, r.iovecs[i:i+1], len(r.slots[i].name), unix.CmsgSpace(unix.SizeofInet6Pktinfo))
 }
 
 // read stays in one RawConn.Read for as long as it can. The poller then keeps
@@ -101,45 +102,4 @@ func readBatch(fd uintptr, handle func([]byte, Peer)) (int, error) {
 		r.arm(i)
 	}
 	return n, nil
-}
-
-// A writer is the state of one Sender's sendmmsg calls.
-type writer struct {
-	headers
-	sent, count int
-	failure     error
-	flush       func(fd uintptr) bool // send, bound once so that passing it does not allocate.
-}
-
-func newWriter() *writer {
-	w := new(writer)
-	w.flush = w.send
-	return w
-}
-
-func (w *writer) write(c *Conn, data []byte, packets []packet) {
-	for ; len(packets) > 0; packets = packets[w.count:] {
-		w.sent, w.count, w.failure = 0, min(len(packets), batchSize), nil
-		for i := range w.count {
-			p, s := &packets[i], &w.slots[i]
-			w.point(i, data[p.start:p.end], s.setName(&p.to), s.control.setSource(p.to.path.local))
-		}
-		c.fail(c.socket.raw.Write(w.flush))
-		c.fail(w.failure)
-	}
-}
-
-func (w *writer) send(fd uintptr) (done bool) {
-	for w.sent < w.count {
-		switch n, errno := w.call(unix.SYS_SENDMMSG, fd, w.sent, w.count); errno {
-		case 0:
-			w.sent += n
-		case unix.EAGAIN:
-			return false
-		default: // One unreachable peer must not cost the others their replies.
-			w.sent++
-			w.failure = errno
-		}
-	}
-	return true
 }
