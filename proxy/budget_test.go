@@ -7,6 +7,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/route"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/proxy"
@@ -119,4 +120,27 @@ func TestTransfersAreCapped(t *testing.T) {
 	gateway.Answers(request)
 	first.expect(t, "NOERROR")
 	testpeer.Eventually(t, "its place to be free", func() bool { return testpeer.Status(r.start(overTCP, axfr).wait(t)) == "NOERROR" })
+}
+
+func TestLongRepliesCannotPileUpBeforeThePool(t *testing.T) {
+	const size, count = 60_000, 300 // Twice the room that there is.
+	r := newRig(t, testpeer.Settings{"SIGN_REPLIES": "sigzero"})
+	r.upstream.Follow(func(p *testpeer.Packet) { p.Send(testpeer.WithSize(testpeer.Answer(p.Bytes), wire.Answer, size)) })
+	upstream := r.rules.Routes.Find(nil, 0, route.Queries).Client
+
+	r.signing.Lock()
+	var clients []*client
+	for range count {
+		clients = append(clients, r.start(overTCP, query()))
+	}
+	testpeer.Eventually(t, "the replies", func() bool { return upstream.Health()[0].Replies >= count })
+	r.signing.Unlock()
+	statuses := map[string]int{}
+	for _, c := range clients {
+		statuses[testpeer.Status(c.wait(t))]++
+	}
+	if statuses["NOERROR"] < 100 || statuses["SERVFAIL"] < 50 || r.Stats().Refusals["overloaded"] != uint64(statuses["SERVFAIL"]) {
+		t.Errorf("got %v, and the refusals %v", statuses, r.Stats().Refusals)
+	}
+	r.expect(t, overTCP, query(), "NOERROR") // The room has been given back.
 }

@@ -43,11 +43,12 @@ func (r *request) screen() reason {
 	}
 	r.hop.route = r.rules.Routes.Find(r.msg.RawQName(), r.msg.QType, kind)
 
-	if kind == route.Queries && r.hop.route.Client.Returned(r.msg.RawQName(), r.msg.QType) {
-		return r.because(looped, resolverclient.ErrLoop)
-	}
-	if r.class == unsigned && !r.sourceAllowed() {
+	allowed := r.sourceAllowed()
+	if r.class == unsigned && !allowed {
 		return notAllowed
+	}
+	if allowed && kind == route.Queries && r.hop.route.Client.Returned(r.msg.RawQName(), r.msg.QType) {
+		return r.because(looped, resolverclient.ErrLoop)
 	}
 	if err := r.checkTimes(); err != nil {
 		r.class = failed

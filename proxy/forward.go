@@ -109,6 +109,8 @@ func (r *request) upstreamFailure(err error) reason {
 	switch {
 	case isObjection(err):
 		return r.because(badReply, err)
+	case errors.Is(err, errNoRoom):
+		return r.because(overloaded, err)
 	case errors.Is(err, resolverclient.ErrLoop):
 		return r.because(looped, err)
 	}

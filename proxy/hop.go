@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -32,6 +33,9 @@ type hop struct {
 	clientChecks bool
 	urgent       bool
 
+	// held is its share of [Proxy.heldReplies].
+	held int64
+
 	sent    []byte
 	session tsig.Session
 	// previous is the last message of a transfer, while signers have to chain to it.
@@ -50,6 +54,8 @@ type hop struct {
 	// unproven means that it is to be ignored, and the request repeated with a signature.
 	unproven bool
 }
+
+var errNoRoom = errors.New("too many long replies are waiting for public-key work")
 
 // An objection is why a reply was not accepted.
 type objection struct{ error }
@@ -97,17 +103,35 @@ func (h *hop) signPublic(rules *Rules) (err error) {
 // exchange sends the request and waits for a reply that passes.
 func (h *hop) exchange(ctx context.Context, q resolverclient.Query) error {
 	for {
+		var noRoom error
 		_, err := h.route.Client.Exchange(ctx, q, func(reply resolverclient.Reply) error {
-			if err := h.judge(reply); err != nil {
+			if !q.Once && !h.hold(len(reply.Message)) {
+				noRoom = errNoRoom
+			} else if err := h.judge(reply); err != nil {
 				return objection{err}
 			}
 			return nil
 		})
-		if err != nil || !h.truncated {
+		if err = cmp.Or(err, noRoom); err != nil || !h.truncated {
 			return err
 		}
 		q.Stream = true
 	}
+}
+
+// hold makes room for a long reply, which may have to wait for the pool. Short ones are
+// covered by the weight of their requests.
+func (h *hop) hold(size int) bool {
+	more := int64(size) - h.held
+	if size <= keptBuffer || more <= 0 {
+		return true
+	}
+	if h.p.heldReplies.Add(more) > maxHeldReplies {
+		h.p.heldReplies.Add(-more)
+		return false
+	}
+	h.held += more
+	return true
 }
 
 // judge returns nil for a reply that ends the wait.

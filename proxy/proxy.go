@@ -72,6 +72,7 @@ type Proxy struct {
 	pool            *budget.Pool
 	crypto, lookups *budget.Budget
 	inFlight        atomic.Int64 // The weight of the requests in progress.
+	heldReplies     atomic.Int64 // Bytes.
 	transfers       chan struct{}
 	requests        sync.Pool
 

@@ -34,6 +34,8 @@ const (
 	bytesPerWeight = 1024
 	// keptBuffer is the largest buffer that is used again.
 	keptBuffer = 4096
+	// maxHeldReplies is the most bytes in longer replies that wait for the pool.
+	maxHeldReplies = 8 << 20
 )
 
 // A request is all the state of one exchange with a client. It is pooled: nothing
@@ -91,6 +93,9 @@ func (r *request) finish(reply []byte) {
 	p.journal.write(r)
 	r.client.Reply(reply)
 
+	if r.hop.held > 0 {
+		p.heldReplies.Add(-r.hop.held)
+	}
 	in, sent, out := reuse(r.msg.Bytes), reuse(r.hop.sent), reuse(r.out)
 	*r = request{}
 	r.msg.Bytes, r.hop.sent, r.out = in, sent, out

@@ -63,6 +63,9 @@ type rig struct {
 	upstream *testpeer.Mock
 	// signings counts the uses of the host key.
 	signings atomic.Int64
+	// signing, while it is locked, holds up every use of the host key.
+	signing sync.RWMutex
+	rules   *proxy.Rules
 	// stop is what the end of the test does, for a test that cannot wait.
 	stop func()
 }
@@ -91,10 +94,11 @@ func newRig(t testing.TB, settings testpeer.Settings, tune ...func(*proxy.Option
 		change(&options)
 	}
 	rules := *upstreams.Rules()
-	rules.HostKey = must(sigzero.NewPrivateKey(rules.HostKey.Public(), countingSigner{rules.HostKey.Signer(), &r.signings}))
+	rules.HostKey = must(sigzero.NewPrivateKey(rules.HostKey.Public(), countingSigner{rules.HostKey.Signer(), r}))
 	r.signings.Store(0)
 	r.Proxy = proxy.New(options)
-	r.SetRules(&rules)
+	r.rules = &rules
+	r.SetRules(r.rules)
 	r.stop = sync.OnceFunc(func() {
 		upstreams.Close()
 		r.Close()
@@ -107,11 +111,13 @@ func newRig(t testing.TB, settings testpeer.Settings, tune ...func(*proxy.Option
 
 type countingSigner struct {
 	crypto.Signer
-	count *atomic.Int64
+	rig *rig
 }
 
 func (s countingSigner) Sign(random io.Reader, digest []byte, opts crypto.SignerOpts) ([]byte, error) {
-	s.count.Add(1)
+	s.rig.signings.Add(1)
+	s.rig.signing.RLock()
+	defer s.rig.signing.RUnlock()
 	return s.Signer.Sign(random, digest, opts)
 }
 

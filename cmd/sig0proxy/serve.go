@@ -43,7 +43,7 @@ func runServe(ctx context.Context, std stdio, args []string) error {
 	log := settings.Logger(std.err)
 	if limit := memlimit.Find(os.DirFS("/")); limit > 0 && os.Getenv("GOMEMLIMIT") == "" {
 		// The rest is for the program itself and the kernel's socket buffers.
-		debug.SetMemoryLimit(limit / 4 * 3)
+		debug.SetMemoryLimit(limit / 8 * 5)
 		log.Info().Int64("bytes", limit).Msg("following the container's memory limit")
 	}
 	s, err := server.Start(settings, log, versionString())

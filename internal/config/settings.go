@@ -54,7 +54,7 @@ type Settings struct {
 	KeyLookupRate          int           `env:"KEY_LOOKUP_RATE" envDefault:"100" help:"lookups of clients' KEYs a second"`
 	KeyLookupRatePerSource int           `env:"KEY_LOOKUP_RATE_PER_SOURCE" envDefault:"50" help:"the same for one source"`
 	MaxInFlight            int           `env:"MAX_IN_FLIGHT" envDefault:"4096" help:"requests in progress; each KiB of a request counts as one more"`
-	MaxConnections         int           `env:"MAX_CONNECTIONS" envDefault:"1024" help:"clients' open connections"`
+	MaxConnections         int           `env:"MAX_CONNECTIONS" envDefault:"1024" help:"clients' open connections; TLS counts twice, HTTPS four times"`
 	MaxTransfers           int           `env:"MAX_TRANSFERS" envDefault:"32" help:"zone transfers in progress"`
 	IdleTimeout            time.Duration `env:"IDLE_TIMEOUT" envDefault:"30s" help:"how long a connection may be silent, or not read"`
 	TransferTimeout        time.Duration `env:"TRANSFER_TIMEOUT" envDefault:"1h" help:"time for a whole zone transfer"`

@@ -15,6 +15,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"sync"
 	"syscall"
@@ -184,13 +185,21 @@ func FreeAddr(t testing.TB) netip.AddrPort {
 			continue
 		}
 		t.Cleanup(func() { _ = lock.Close() })
-		if probe, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(at(port))); err == nil {
-			_ = probe.Close()
+		if canListen(at(port)) {
 			return at(port)
 		}
 	}
 	t.Fatal("no free port on loopback")
 	return netip.AddrPort{}
+}
+
+func canListen(addr netip.AddrPort) bool {
+	if runtime.GOOS == "linux" { // A child forked meanwhile would hold the port until it execs.
+		syscall.ForkLock.RLock()
+		defer syscall.ForkLock.RUnlock()
+	}
+	probe, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(addr))
+	return err == nil && probe.Close() == nil
 }
 
 // WriteFile writes a private file in dir and returns its path.

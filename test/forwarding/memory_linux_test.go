@@ -112,7 +112,7 @@ func TestWorstClientsAllocateLessThanASmallContainerHas(t *testing.T) {
 		t.Skip("it is slow, and the race detector multiplies memory")
 	}
 	const maxResident, maxQueued = 128 << 20, 48 << 20
-	t.Setenv("GOMEMLIMIT", "96MiB") // As the daemon sets it under that cap.
+	t.Setenv("GOMEMLIMIT", "80MiB") // As the daemon sets it under that cap.
 	all := hoards()
 	cases := map[string][]hoard{"all together": slices.Collect(maps.Values(all))}
 	for name, h := range all {
