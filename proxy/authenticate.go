@@ -79,7 +79,7 @@ func (r *request) authenticateTSIG() reason {
 }
 
 func (r *request) authenticateSIGZero() reason {
-	admit := func() bool { return r.p.lookups.Take(r.payer(), 1) }
+	admit := func() bool { return r.p.lookups.Take(r.source.payer(), 1) }
 	keys, err := r.p.keysFor(r.rules, r.signed, func(string) bool { return true }, admit)
 	switch {
 	case errors.Is(err, keycache.ErrThrottled):

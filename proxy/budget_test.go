@@ -144,3 +144,17 @@ func TestLongRepliesCannotPileUpBeforeThePool(t *testing.T) {
 	}
 	r.expect(t, overTCP, query(), "NOERROR") // The room has been given back.
 }
+
+func TestASwampedSocketDropsOnlySignaturesThatAreOverBudget(t *testing.T) {
+	r := overspent(t, overUDP)
+	forger, other := overUDP, source("192.0.2.2", proxy.UDP)
+	forger.Swamped, other.Swamped = true, true
+	if reply := r.start(forger, alice.Sign(query())).wait(t); reply != nil || r.Stats().Refusals["over_budget"] != 1 {
+		t.Errorf("got the reply %x, and the refusals %v", reply, r.Stats().Refusals)
+	}
+	r.expect(t, forger, alice.In(wire.TSIG).Sign(query()), "NOERROR")
+	if r.start(other, alice.Sign(update())).wait(t) == nil { // Once in 8,192 runs it shares the forger's slot.
+		other.Addr = source("192.0.2.3", proxy.UDP).Addr
+		r.expect(t, other, alice.Sign(update()), "NOERROR")
+	}
+}

@@ -23,6 +23,8 @@ type Source struct {
 	// Proven means that a handshake has shown Addr to be the sender's. It is false
 	// for UDP, also where a load balancer has passed that on over a stream.
 	Proven bool
+	// Swamped means that its socket is not keeping up, and will soon drop datagrams blindly.
+	Swamped bool
 }
 
 // A Client is the way back to the sender of one request.

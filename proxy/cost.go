@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"github.com/sig0proxy/sig0proxy/internal/budget"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
@@ -12,7 +13,12 @@ const (
 	// forgeryFine is how many times its cost a wrong signature is counted against its
 	// source, so that a budget which is ample for a signer is small for a forger.
 	forgeryFine = 20
+	// sharedFine is the part of that which all of UDP pays too. No one source is to blame
+	// for a flood from forged addresses, and reading it needs the processor.
+	sharedFine = 4
 )
+
+func (s Source) payer() budget.Source { return budget.Source{Addr: s.Addr.Addr(), Proven: s.Proven} }
 
 // afford takes from the budgets what the request's signatures will cost to check
 // or, if it has none, what the reply will cost to sign.
@@ -26,7 +32,23 @@ func (r *request) afford() bool {
 	default:
 		return true
 	}
-	return (r.source.Proven || !r.p.pool.Crowded()) && r.p.crypto.Take(r.payer(), cost)
+	return (r.source.Proven || !r.p.pool.Crowded()) && r.p.crypto.Take(r.source.payer(), cost)
+}
+
+// dropsUnanswered reports whether a request is to get nothing, not even TC. That is for
+// a SIG Zero over budget on a swamped socket: an answer costs several times what reading
+// does, and the kernel would then drop everyone's datagrams alike.
+func (p *Proxy) dropsUnanswered(from Source, msg []byte) bool {
+	if !from.Swamped || !p.crypto.Spent(from.payer()) {
+		return false
+	}
+	var m wire.Message
+	if m.Scan(msg, p.options.Verifier.Type) != nil || !m.Scheme.PublicKey() {
+		return false
+	}
+	p.counters.requests[unchecked][m.Scheme][shed].Add(1)
+	p.counters.reasons[overBudget].Add(1)
+	return true
 }
 
 // chargeForSigning is for a verified request. It cannot be refused any more, but
@@ -34,12 +56,19 @@ func (r *request) afford() bool {
 func (r *request) chargeForSigning() {
 	for _, scheme := range [...]wire.Scheme{r.hop.route.Sign, r.replyScheme()} {
 		if scheme.PublicKey() {
-			r.p.crypto.Charge(r.payer(), r.signCost())
+			r.p.crypto.Charge(r.source.payer(), r.signCost())
 		}
 	}
 }
 
-func (r *request) fineForForgery() { r.p.crypto.Fine(r.payer(), forgeryFine*r.verifyCost()) }
+func (r *request) fineForForgery() {
+	from, cost, shared := r.source.payer(), r.verifyCost(), 0
+	if !from.Proven {
+		shared = sharedFine
+	}
+	r.p.crypto.Charge(from, shared*cost)
+	r.p.crypto.Fine(from, (forgeryFine-shared)*cost)
+}
 
 func (r *request) verifyCost() (cost int) {
 	for _, s := range r.signed.Signatures {

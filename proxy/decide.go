@@ -19,6 +19,10 @@ func (p *Proxy) Serve(client Client, msg []byte) {
 		client.Reply(nil) // Answering a reply could start a packet loop.
 		return
 	}
+	if p.dropsUnanswered(client.Source(), msg) {
+		client.Reply(nil)
+		return
+	}
 	r := p.newRequest(client, msg)
 	switch why := r.screen(); {
 	case why != none:

@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/answercache"
-	"github.com/sig0proxy/sig0proxy/internal/budget"
 	"github.com/sig0proxy/sig0proxy/internal/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/originalid"
@@ -108,10 +107,6 @@ func reuse(buf []byte) []byte {
 		return nil
 	}
 	return buf[:0]
-}
-
-func (r *request) payer() budget.Source {
-	return budget.Source{Addr: r.source.Addr.Addr(), Proven: r.source.Proven}
 }
 
 // urgent reports whether the request's public-key work goes ahead of what may be

@@ -62,15 +62,20 @@ func New(perSource, overall int) *Budget {
 // Take spends cost units, and reports false if there is nothing left to spend.
 // The last taker may overdraw, so that no request is too dear ever to be served.
 func (b *Budget) Take(from Source, cost int) bool {
-	now, limit := time.Since(b.epoch), burst
-	if !from.Proven {
-		limit /= 2
-	}
-	if b.bucket(from).debt(now) >= burst || b.overall.debt(now) >= limit {
+	if b.Spent(from) {
 		return false
 	}
 	b.Charge(from, cost)
 	return true
+}
+
+// Spent reports whether Take would fail.
+func (b *Budget) Spent(from Source) bool {
+	now, limit := time.Since(b.epoch), burst
+	if !from.Proven {
+		limit /= 2
+	}
+	return b.bucket(from).debt(now) >= burst || b.overall.debt(now) >= limit
 }
 
 // Charge spends cost units on work that has to be done regardless.

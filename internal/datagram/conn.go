@@ -32,6 +32,8 @@ type Conn struct {
 	socket  socket
 	refused func(error)
 	stopped atomic.Bool
+	// fullBatches counts the reads in a row that have left more behind.
+	fullBatches int
 }
 
 func newConn(udp *net.UDPConn, refused func(error)) (*Conn, error) {
@@ -60,6 +62,13 @@ func (c *Conn) Read(handle func(msg []byte, from Peer)) {
 	for !c.stopped.Load() {
 		c.fail(c.read(handle))
 	}
+}
+
+// Behind reports, to Read's handler, whether datagrams are coming faster than it deals
+// with them. Only Linux can tell.
+func (c *Conn) Behind() bool {
+	const tolerated = 3 // A burst is not a backlog.
+	return c.fullBatches > tolerated
 }
 
 // fail passes on an error that concerns the peer rather than our own closing.

@@ -72,8 +72,10 @@ func (c *Conn) read(handle func([]byte, Peer)) (failure error) {
 		for !c.stopped.Load() {
 			var n int
 			if n, failure = readBatch(fd, handle); n < batchSize {
+				c.fullBatches = 0
 				return failure != nil
 			}
+			c.fullBatches++
 			runtime.Gosched() // Let the batch be sent before the next is read.
 		}
 		return true

@@ -26,7 +26,7 @@ func (g *Group) serveUDP(conn *datagram.Conn) {
 	g.sockets = append(g.sockets, socket)
 	g.datagramReaders.Go(func() {
 		conn.Read(func(msg []byte, from datagram.Peer) {
-			source := proxy.Source{Addr: plain(from.Addr), Transport: proxy.UDP}
+			source := proxy.Source{Addr: plain(from.Addr), Transport: proxy.UDP, Swamped: conn.Behind()}
 			if g.isBalancer(source.Addr.Addr()) {
 				var err error
 				if source, msg, err = parseProxyHeader(msg, source); err != nil {
