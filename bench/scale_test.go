@@ -13,7 +13,7 @@ import (
 
 const (
 	updaters        = 20
-	updatesPerRound = 4000
+	updatesPerRound = 8000
 )
 
 // BenchmarkScale shows the cost of a request at ten times the size.
@@ -44,6 +44,8 @@ func BenchmarkScale(b *testing.B) {
 func BenchmarkUpdates(b *testing.B) {
 	pinSelf(b)
 	w := newWorld(b, "")
+	*roundTime *= 3 // Knot now and then holds updates back for a second.
+	defer func() { *roundTime /= 3 }()
 	direct := prepared(updatesPerRound, false, func(n int) exchange { return withTSIG(w.tsig, update(hostName(n%names))) })
 	subjects := []*subject{
 		{name: "TSIG, straight to Knot", addr: w.knot.Addr, load: generator("tcp", updaters, direct)},
@@ -56,7 +58,11 @@ func BenchmarkUpdates(b *testing.B) {
 	var table strings.Builder
 	table.WriteString("| Updates | A second | Lost, % | Gateway's CPU, µs |\n|---|--:|--:|--:|\n")
 	for _, s := range subjects {
-		fmt.Fprintf(&table, "| %s | %.0f | %.2f | %.0f |\n", s.name, median(s.perSecond), median(s.lossPercent), median(s.micros))
+		cpu := ""
+		if len(s.pids) > 0 {
+			cpu = fmt.Sprintf("%.0f", median(s.micros))
+		}
+		fmt.Fprintf(&table, "| %s | %.0f | %.2f | %s |\n", s.name, median(s.perSecond), median(s.lossPercent), cpu)
 	}
 	b.ReportMetric(0, "ns/op")
 	publish(b, "performance.md", "updates", table.String())
