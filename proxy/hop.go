@@ -198,7 +198,7 @@ func (h *hop) verifySigner() error {
 	if len(signed.Signatures) > 0 && !slices.ContainsFunc(signed.Signatures, ours) {
 		s := signed.Signatures[0]
 		if s.Error != 0 {
-			return fmt.Errorf("our signature was rejected: %s", rcodeName(int(s.Error)))
+			return fmt.Errorf("our signature was rejected: %s", wire.ErrorName(s.Error))
 		}
 		return fmt.Errorf("it is signed by %s, which is not an UPSTREAM_SIGNER", s.Signer)
 	}

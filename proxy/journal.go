@@ -148,7 +148,7 @@ func (r *request) describePrivileged(line *zerolog.Event) {
 	if r.trail.records > 0 {
 		line.Int("records", r.trail.records)
 	}
-	line.Str("rcode", rcodeName(r.trail.rcode)).AnErr("replay_store", r.trail.storeErr)
+	line.Str("rcode", wire.RcodeName(r.trail.rcode)).AnErr("replay_store", r.trail.storeErr)
 }
 
 func (r *request) operation() string {

@@ -1,8 +1,6 @@
 package proxy
 
 import (
-	"strconv"
-
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/wire"
@@ -163,11 +161,4 @@ func (r *request) explain(reply []byte, code uint16) []byte {
 		return reply
 	}
 	return signed
-}
-
-func rcodeName(rcode int) string {
-	if name, ok := dns.RcodeToString[rcode]; ok {
-		return name
-	}
-	return "RCODE" + strconv.Itoa(rcode)
 }

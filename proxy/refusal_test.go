@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
 func TestEveryReasonHasACompleteRefusal(t *testing.T) {
@@ -23,7 +25,7 @@ func TestEveryReasonHasACompleteRefusal(t *testing.T) {
 			unanswered: {servFail},
 		}
 		if !slices.Contains(rcodes[r.outcome], r.rcode) {
-			t.Errorf("%s: a request that is %s must not get %s", r.label, r.outcome, rcodeName(r.rcode))
+			t.Errorf("%s: a request that is %s must not get %s", r.label, r.outcome, wire.RcodeName(r.rcode))
 		}
 		if (r.signatureError != 0) != (r.rcode == notAuth) {
 			t.Errorf("%s: NOTAUTH and a signature error go together", r.label)

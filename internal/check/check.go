@@ -10,14 +10,11 @@ import (
 	"github.com/miekg/dns"
 	"github.com/rs/zerolog"
 
-	"github.com/sig0proxy/sig0proxy/internal/client"
 	"github.com/sig0proxy/sig0proxy/internal/config"
-	"github.com/sig0proxy/sig0proxy/internal/keylookup"
 	"github.com/sig0proxy/sig0proxy/internal/replay"
 	"github.com/sig0proxy/sig0proxy/internal/server"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/keycache"
-	"github.com/sig0proxy/sig0proxy/proxy"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -42,7 +39,7 @@ func Run(ctx context.Context, out io.Writer, settings *config.Settings, o Option
 	c.settings.HealthInterval = 0
 	if c.loadFiles() {
 		c.replayStore(ctx)
-		c.withUpstreams(&c.settings, func(rules *proxy.Rules) { c.keys(ctx, rules) })
+		c.withUpstreams(&c.settings, func(all *server.Upstreams) { c.keys(ctx, all) })
 		for i, r := range settings.AllRoutes() {
 			for _, address := range r.Addresses {
 				c.upstream(ctx, i, address)
@@ -90,19 +87,19 @@ func (c *checker) replayStore(ctx context.Context) {
 	}
 }
 
-func (c *checker) withUpstreams(settings *config.Settings, use func(*proxy.Rules)) {
+func (c *checker) withUpstreams(settings *config.Settings, use func(*server.Upstreams)) {
 	upstreams, err := server.NewUpstreams(settings, c.files, zerolog.Nop())
 	if err != nil {
 		c.fail("settings", err.Error(), "mend that, and run the check again")
 		return
 	}
 	defer upstreams.Close()
-	use(upstreams.Rules())
+	use(upstreams)
 }
 
-func (c *checker) keys(ctx context.Context, rules *proxy.Rules) {
+func (c *checker) keys(ctx context.Context, all *server.Upstreams) {
 	if c.files.HostKey != nil {
-		c.hostKey(ctx, rules)
+		c.hostKey(ctx, all)
 	}
 	var signers []string
 	for _, r := range c.settings.AllRoutes() {
@@ -111,7 +108,7 @@ func (c *checker) keys(ctx context.Context, rules *proxy.Rules) {
 	slices.Sort(signers)
 	for _, name := range slices.Compact(signers) {
 		const fix = "put its KEY record in TRUSTED_KEYS; or publish it in a zone that DNSSEC secures, or that KEY_RESOLVER reaches over TSIG, TLS or loopback"
-		switch keys, err := rules.Keys.Keys(ctx, keycache.Request{Name: name}); {
+		switch keys, err := all.Rules().Keys.Keys(ctx, keycache.Request{Name: name}); {
 		case err != nil:
 			c.fail("signer "+name, "its KEY cannot be looked up: "+err.Error(), fix)
 		case !slices.ContainsFunc(keys, (*sigzero.PublicKey).Usable):
@@ -124,7 +121,7 @@ func (c *checker) keys(ctx context.Context, rules *proxy.Rules) {
 
 // hostKey asks as a peer would. Whether a peer can trust the answer depends on its
 // settings, which are not known here.
-func (c *checker) hostKey(ctx context.Context, rules *proxy.Rules) {
+func (c *checker) hostKey(ctx context.Context, all *server.Upstreams) {
 	ours := c.files.HostKey.Public()
 	subject := "host key " + ours.Name()
 	if c.Unpublished {
@@ -132,7 +129,7 @@ func (c *checker) hostKey(ctx context.Context, rules *proxy.Rules) {
 		return
 	}
 	fix := fmt.Sprintf("publish this record, or pass --unpublished if every peer pins it: %s", ours)
-	published, err := c.publishedKeys(ctx, rules, ours.Name())
+	published, err := publishedKeys(ctx, all, ours.Name())
 	switch {
 	case err != nil:
 		c.fail(subject, "its KEY cannot be looked up: "+err.Error(), "mend the upstream, or "+fix)
@@ -145,15 +142,14 @@ func (c *checker) hostKey(ctx context.Context, rules *proxy.Rules) {
 	}
 }
 
-func (c *checker) publishedKeys(ctx context.Context, rules *proxy.Rules, name string) (keys []*sigzero.PublicKey, err error) {
-	lookup := keylookup.Lookup{Routes: rules.Routes, Known: rules.Keys, Verifier: c.settings.Verifier()}
-	answer, err := lookup.Do(ctx, keycache.Query{Name: name, Type: dns.TypeKEY})
+func publishedKeys(ctx context.Context, all *server.Upstreams, name string) (keys []*sigzero.PublicKey, err error) {
+	answer, err := all.Lookup(ctx, keycache.Query{Name: name, Type: dns.TypeKEY})
 	var reply dns.Msg
 	if err == nil {
 		err = reply.Unpack(answer.Message)
 	}
 	if err == nil && reply.Rcode != dns.RcodeSuccess && reply.Rcode != dns.RcodeNameError {
-		err = errors.New("the upstream answers " + client.RcodeName(reply.Rcode))
+		err = errors.New("the upstream answers " + wire.RcodeName(reply.Rcode))
 	}
 	for _, rr := range reply.Answer {
 		if record, ok := rr.(*dns.KEY); ok {

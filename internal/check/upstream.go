@@ -9,9 +9,9 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/client"
 	"github.com/sig0proxy/sig0proxy/internal/config"
 	"github.com/sig0proxy/sig0proxy/internal/route"
+	"github.com/sig0proxy/sig0proxy/internal/server"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/proxy"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
@@ -42,7 +42,8 @@ type upstream struct {
 
 func (c *checker) upstream(ctx context.Context, index int, address resolverclient.Address) {
 	r := c.settings.AllRoutes()[index]
-	c.withUpstreams(c.narrowed(index, address), func(rules *proxy.Rules) {
+	c.withUpstreams(c.narrowed(index, address), func(only *server.Upstreams) {
+		rules := only.Rules()
 		u := &upstream{checker: c, subject: "upstream " + address.String(), setting: r.Prefix + "UPSTREAM", rules: rules}
 		for _, kind := range []route.Kind{route.Queries, route.Privileged} {
 			if found := rules.Routes.Find([]byte(r.AllZones()[0]), dns.TypeSOA, kind); found.Only == r.Kind() {
@@ -179,7 +180,7 @@ func (u *upstream) judgeTSIG(r *result) {
 	case r.rejection == dns.RcodeBadSig:
 		u.fail(u.subject, "it has another secret for our TSIG key (BADSIG)", "copy its key file to "+u.setting+"_TSIG_KEY")
 	case r.proof != nil:
-		u.fail(u.subject, fmt.Sprintf("its %s reply does not verify: %v", client.RcodeName(r.Rcode()), r.proof),
+		u.fail(u.subject, fmt.Sprintf("its %s reply does not verify: %v", wire.RcodeName(r.Rcode()), r.proof),
 			"point "+u.setting+" at the server that has the key; most resolvers do not speak TSIG")
 	}
 }
@@ -202,7 +203,7 @@ func (u *upstream) judgeSIGZero(ctx context.Context, r *result, name wire.Name) 
 	case forged == nil:
 	case forged.Rcode() == r.Rcode() && forged.rejection == 0:
 		u.fail(u.subject, fmt.Sprintf("it answers %s to a forged signature too, so it does not verify ours; BIND from 9.18.28, Knot and PowerDNS never do",
-			client.RcodeName(r.Rcode())), useTSIG+"; if it can verify, "+trustUs)
+			wire.RcodeName(r.Rcode())), useTSIG+"; if it can verify, "+trustUs)
 	case u.route.Sign == wire.SIG0 && r.Signatures == 0:
 		u.warn(u.subject, "if it is BIND 9.20, list this proxy in sig0checks-quota-exempt, or concurrent updates are REFUSED")
 	}
@@ -255,7 +256,7 @@ func (u *upstream) takesUpdate(ctx context.Context, zone wire.Name) {
 	case r.Rcode() == dns.RcodeSuccess:
 		u.ok(u.subject, "it accepts our empty update of "+zone.String())
 	default:
-		u.fail(u.subject, fmt.Sprintf("it answers %s to an empty update of %s", client.RcodeName(r.Rcode()), zone),
+		u.fail(u.subject, fmt.Sprintf("it answers %s to an empty update of %s", wire.RcodeName(r.Rcode()), zone),
 			"it must be the primary and let our key update the zone: allow-update or update-policy in BIND, an acl with action update in Knot, "+
 				"TSIG-ALLOW-DNSUPDATE in PowerDNS; if updates are for another zone, name it with --zone")
 	}

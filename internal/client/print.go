@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
 // Parts selects what [Print] and [Reply.Print] show, as dig's options do.
@@ -64,7 +66,7 @@ func printHeader(w io.Writer, m *dns.Msg, reasons []string) {
 	if m.Opcode == dns.OpcodeUpdate {
 		counts = "ZONE: %d, PREREQ: %d, UPDATE: %d, ADDITIONAL: %d"
 	}
-	fmt.Fprintf(w, ";; ->>HEADER<<- opcode: %s, status: %s, id: %d\n%s %s\n\n", dns.OpcodeToString[m.Opcode], RcodeName(m.Rcode), m.Id,
+	fmt.Fprintf(w, ";; ->>HEADER<<- opcode: %s, status: %s, id: %d\n%s %s\n\n", dns.OpcodeToString[m.Opcode], wire.RcodeName(m.Rcode), m.Id,
 		flags, fmt.Sprintf(counts, len(m.Question), len(m.Answer), len(m.Ns), len(m.Extra)))
 	opt := m.IsEdns0()
 	if opt != nil {

@@ -65,7 +65,7 @@ func (r *Reply) Err() error {
 
 // Status returns the RCODE with the server's reasons, safe to print.
 func (r *Reply) Status() string {
-	return strings.Join(append([]string{RcodeName(r.Msg.Rcode)}, r.Reasons()...), "; ")
+	return strings.Join(append([]string{wire.RcodeName(r.Msg.Rcode)}, r.Reasons()...), "; ")
 }
 
 // Reasons returns the error in a SIGZERO and the Extended DNS Errors (RFC 8914),
@@ -73,7 +73,7 @@ func (r *Reply) Status() string {
 func (r *Reply) Reasons() []string {
 	var reasons []string
 	if r.rejection != 0 {
-		reasons = append(reasons, "SIGZERO error: "+errorName(int(r.rejection)))
+		reasons = append(reasons, "SIGZERO error: "+wire.ErrorName(r.rejection))
 	}
 	opt := r.Msg.IsEdns0()
 	if opt == nil {
@@ -92,21 +92,6 @@ func (r *Reply) Reasons() []string {
 		}
 	}
 	return reasons
-}
-
-// RcodeName returns the mnemonic of a message's RCODE.
-func RcodeName(rcode int) string {
-	if rcode == dns.RcodeBadVers { // Only in a signature record is 16 BADSIG.
-		return "BADVERS"
-	}
-	return errorName(rcode)
-}
-
-func errorName(code int) string {
-	if name, ok := dns.RcodeToString[code]; ok {
-		return name
-	}
-	return fmt.Sprintf("RCODE%d", code)
 }
 
 // Escape writes as \DDD each byte that is neither printable ASCII nor a tab, so

@@ -42,6 +42,7 @@ type generation struct {
 	files  *config.Files
 	routes []*route.Route
 	rules  *proxy.Rules
+	lookup keycache.LookupFunc
 }
 
 // NewUpstreams starts the clients. Close stops them.
@@ -161,7 +162,7 @@ func (u *Upstreams) use(files *config.Files) error {
 		only.Zones, only.Only = []wire.Name{wire.Root}, route.Everything
 		lookup.Routes = route.NewTable(&only)
 	}
-	trust.Lookup = lookup.Do
+	trust.Lookup, g.lookup = lookup.Do, lookup.Do
 	ring, err := u.keys.Ring(trust)
 	if err != nil {
 		return config.Fault{Setting: "TRUST_ANCHORS", Err: err}
@@ -174,6 +175,11 @@ func (u *Upstreams) use(files *config.Files) error {
 
 // Rules returns the current keys, policy and routes.
 func (u *Upstreams) Rules() *proxy.Rules { return u.current.Load().rules }
+
+// Lookup sends a query the way that the key cache would.
+func (u *Upstreams) Lookup(ctx context.Context, q keycache.Query) (keycache.Answer, error) {
+	return u.current.Load().lookup(ctx, q)
+}
 
 // recheck closes the connections that relied on a key or an authority which is no
 // longer trusted.

@@ -121,10 +121,7 @@ func (r *Record) rejection() error {
 		offset := r.Clock().Sub(time.Unix(r.signed, 0))
 		return fmt.Errorf("%w: BADTIME: its clock differs from ours by %s", ErrRejected, offset)
 	}
-	if name, ok := dns.RcodeToString[int(r.Error)]; ok {
-		return fmt.Errorf("%w: %s", ErrRejected, name)
-	}
-	return fmt.Errorf("%w: error %d", ErrRejected, r.Error)
+	return fmt.Errorf("%w: %s", ErrRejected, wire.ErrorName(r.Error))
 }
 
 // Reject adds a TSIG without a MAC to reply, for BADKEY and BADSIG. Those replies

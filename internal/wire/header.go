@@ -5,7 +5,12 @@
 // allocate. No type in this package is safe for concurrent modification.
 package wire
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"strconv"
+
+	"github.com/miekg/dns"
+)
 
 // Sizes fixed by RFC 1035.
 const (
@@ -86,4 +91,20 @@ func Uint48(b []byte) int64 { return int64(be.Uint16(b))<<32 | int64(be.Uint32(b
 // AppendUint48 appends the 48-bit time of a TSIG or SIGZERO record.
 func AppendUint48(b []byte, v int64) []byte {
 	return be.AppendUint32(be.AppendUint16(b, uint16(v>>32)), uint32(v))
+}
+
+// RcodeName returns the mnemonic of a message's RCODE.
+func RcodeName(rcode int) string {
+	if rcode == dns.RcodeBadVers { // Only in a signature record is 16 BADSIG.
+		return "BADVERS"
+	}
+	return ErrorName(uint16(rcode))
+}
+
+// ErrorName returns the mnemonic of the Error field of a TSIG or SIGZERO record.
+func ErrorName(code uint16) string {
+	if name, ok := dns.RcodeToString[int(code)]; ok {
+		return name
+	}
+	return "RCODE" + strconv.Itoa(int(code))
 }

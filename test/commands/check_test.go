@@ -1,7 +1,6 @@
 package commands
 
 import (
-	"maps"
 	"strings"
 	"testing"
 	"time"
@@ -16,12 +15,6 @@ import (
 )
 
 type settings = testpeer.Settings
-
-func merged(base, more settings) settings {
-	all := maps.Clone(base)
-	maps.Copy(all, more)
-	return all
-}
 
 // wantCheck runs the command, and compares its exit code and parts of its output.
 func wantCheck(t *testing.T, s settings, code int, parts ...string) {
@@ -44,6 +37,7 @@ func TestCheck(t *testing.T) {
 	zones := []testpeer.Zone{{Name: "example.test", Records: host.Record + sidecar.Record}, {Name: "locked.test", Options: "allow-update { none; };"}}
 	bind := testpeer.BIND(t, testpeer.Authority{Zones: zones, Keys: []testpeer.TSIGKey{key}})
 	knot := testpeer.Knot(t, testpeer.Authority{Zones: zones, Keys: []testpeer.TSIGKey{key}})
+	bare := testpeer.Knot(t, testpeer.Authority{Zones: []testpeer.Zone{{Name: "example.test"}}, Keys: []testpeer.TSIGKey{key}})
 	good := settings{
 		"UPSTREAM": bind.Addr.String(), "UPSTREAM_TSIG_KEY": key.File(t), "HOST_KEY": host.Private,
 		"KEY_ZONES": "example.test", "POLICY": "grant *.example.test self . A;",
@@ -63,6 +57,7 @@ func TestCheck(t *testing.T) {
 	}{
 		{"BIND", good, nil, 0, []string{"published", "verifies our tsig", "accepts our empty update of example.test.", "its clock differs"}},
 		{"Knot", good, settings{"UPSTREAM": knot.Addr.String()}, 0, []string{"accepts our empty update"}},
+		{"a host key that only the KEY_RESOLVER has", good, settings{"UPSTREAM": bare.Addr.String(), "KEY_RESOLVER": bind.Addr.String()}, 0, []string{"published, with tag"}},
 		{"a gateway", chained, nil, 0, []string{"verifies our sigzero", "signed by a key that we trust", "accepts our empty update"}},
 		{"one dead upstream of two", good, settings{"UPSTREAM": bind.Addr.String() + "," + nobody}, 1, []string{"FAIL  upstream " + nobody + ": no reply"}},
 		{"an unknown TSIG key", good, settings{"UPSTREAM_TSIG_KEY": testpeer.NewTSIGKey("other", key.Algorithm).File(t), "HOST_KEY": ""}, 1, []string{"BADKEY"}},
@@ -80,7 +75,7 @@ func TestCheck(t *testing.T) {
 		{"no Redis", good, settings{"REPLAY_STORE": "redis://" + nobody}, 1, []string{"FAIL  replay store"}},
 		{"a bad setting", good, settings{"CACHE_SIZE": "x"}, 2, []string{"SIG0PROXY_CACHE_SIZE"}},
 	} {
-		t.Run(c.name, func(t *testing.T) { wantCheck(t, merged(c.base, c.more), c.code, c.parts...) })
+		t.Run(c.name, func(t *testing.T) { wantCheck(t, testpeer.Merged(c.base, c.more), c.code, c.parts...) })
 	}
 
 	for _, server := range []*testpeer.Server{bind, knot} {
