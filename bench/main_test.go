@@ -21,7 +21,7 @@ import (
 )
 
 var (
-	rounds    = flag.Int("rounds", 9, "rounds to take medians over")
+	rounds    = flag.Int("rounds", 11, "rounds to take medians over")
 	roundTime = flag.Duration("round-time", time.Second, "length of a round")
 	write     = flag.Bool("write", false, "put the results into docs/")
 )

@@ -10,14 +10,16 @@ import (
 	_ "crypto/sha1" //nolint:gosec // Algorithms 5 and 7 verify only on request.
 	_ "crypto/sha256"
 	_ "crypto/sha512"
-	"encoding/asn1"
 	"errors"
 	"fmt"
 	"math/big"
+	"slices"
 	"strconv"
 
 	"github.com/cloudflare/circl/sign/ed448"
 	"github.com/miekg/dns"
+	"golang.org/x/crypto/cryptobyte"
+	"golang.org/x/crypto/cryptobyte/asn1"
 )
 
 // An Algorithm is a number from IANA's DNS Security Algorithm registry.
@@ -157,17 +159,19 @@ func (s ecdsaSuite) sign(key crypto.Signer, data []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	var pair struct{ R, S *big.Int }
-	if _, err := asn1.Unmarshal(der, &pair); err != nil {
-		return nil, err
+	var (
+		input, pair = cryptobyte.String(der), cryptobyte.String(nil)
+		half        = s.hash.Size()
+		signature   = make([]byte, 2*half)
+	)
+	ok := input.ReadASN1(&pair, asn1.SEQUENCE)
+	for field := range slices.Chunk(signature, half) {
+		var integer []byte
+		if !ok || !pair.ReadASN1Integer(&integer) || len(integer) > half {
+			return nil, errors.New("the signer returned no ECDSA signature for its curve")
+		}
+		copy(field[half-len(integer):], integer)
 	}
-	half := s.hash.Size()
-	if max(pair.R.BitLen(), pair.S.BitLen()) > 8*half {
-		return nil, errors.New("the signature is too large for its curve")
-	}
-	signature := make([]byte, 2*half)
-	pair.R.FillBytes(signature[:half])
-	pair.S.FillBytes(signature[half:])
 	return signature, nil
 }
 

@@ -41,11 +41,11 @@ func (c *coverage) originalID() uint16 {
 	return c.other.OriginalID()
 }
 
-// data returns the bytes to sign (draft 6). For SIGZERO, originalID replaces the
+// data appends to head the rest of the bytes to sign (draft 6). For SIGZERO, originalID replaces the
 // ID of every message. With literal, it replaces only that of a request, which
 // is all that the draft spells out.
 func (c *coverage) data(scheme Scheme, head []byte, originalID uint16, literal bool) []byte {
-	data := slices.Grow(slices.Clip(head), len(c.self.Bytes)+len(c.other.Bytes))
+	data := slices.Grow(head, len(c.self.Bytes)+len(c.other.Bytes))
 	id := func(m *wire.Message, isRequest bool) uint16 {
 		if scheme == SIGZERO && (isRequest || !literal) {
 			return originalID

@@ -55,24 +55,25 @@ func (s Signer) signatureSize() int {
 
 func (s Signer) sign(p position, msg, other []byte) ([]byte, error) {
 	c, err := newCoverage(p, msg, other, s.Type)
+	overhead := s.Overhead()
 	switch {
 	case err != nil:
 		return nil, err
 	case c.self.Signatures > 0 && (s.Scheme != SIGZERO || c.self.Scheme != wire.SIGZERO),
 		c.self.Signatures == wire.MaxSignatures:
 		return nil, fmt.Errorf("%w: it cannot take another signature", ErrFormat)
-	case len(msg)+s.Overhead() > wire.MaxSize:
+	case len(msg)+overhead > wire.MaxSize:
 		return nil, ErrTooLarge
 	}
 
 	originalID := c.originalID()
-	head := s.head(originalID)
+	head := s.appendHead(make([]byte, 0, overhead+len(msg)+len(other)), originalID)
 	value, err := suites[s.Key.public.Algorithm()].sign(s.Key.signer, c.data(s.Scheme, head, originalID, false))
 	if err != nil {
 		return nil, fmt.Errorf("signing with %s: %w", s.Key.public.name, err)
 	}
 
-	signed := append(make([]byte, 0, len(msg)+s.Overhead()), msg...)
+	signed := append(make([]byte, 0, len(msg)+overhead), msg...)
 	wire.AddCount(signed, wire.Additional, 1)
 	if s.Scheme == SIG0 {
 		signed = wire.AppendFixed(append(signed, wire.Root...), dns.TypeSIG, dns.ClassANY, 0, len(head)+len(value))
@@ -83,10 +84,9 @@ func (s Signer) sign(p position, msg, other []byte) ([]byte, error) {
 	return signed, nil
 }
 
-// head returns the part of the record that begins the signed data.
-func (s Signer) head(originalID uint16) []byte {
+// appendHead appends the part of the record that begins the signed data.
+func (s Signer) appendHead(b []byte, originalID uint16) []byte {
 	key, now := s.Key.public, timeFrom(s.Now)
-	b := make([]byte, 0, s.Overhead())
 	if s.Scheme == SIGZERO {
 		return sigzeroFields{
 			rrtype: cmp.Or(s.Type, DefaultType), owner: key.owner, algorithm: key.Algorithm(), tag: key.tag,

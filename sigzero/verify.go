@@ -202,13 +202,13 @@ func (m *Message) prove(s *Signature, keys []*PublicKey, operations *int) (Proof
 
 // readings returns the data that s may have been made over, the likelier first.
 func (m *Message) readings(s *Signature) [][]byte {
-	c := &m.coverage
-	ours := c.data(s.Scheme, s.head, s.OriginalID, false)
+	c, head := &m.coverage, slices.Clip(s.head) // Each reading needs bytes of its own.
+	ours := c.data(s.Scheme, head, s.OriginalID, false)
 	switch {
 	case s.loweredHead != nil: // dnsjava sends the signer as typed but hashes it in lower case.
-		return [][]byte{ours, c.data(s.Scheme, s.loweredHead, s.OriginalID, false)}
+		return [][]byte{ours, c.data(s.Scheme, slices.Clip(s.loweredHead), s.OriginalID, false)}
 	case s.Scheme == SIGZERO && c.position != asRequest && wire.ID(c.self.Bytes) != s.OriginalID:
-		return [][]byte{ours, c.data(s.Scheme, s.head, s.OriginalID, true)}
+		return [][]byte{ours, c.data(s.Scheme, head, s.OriginalID, true)}
 	}
 	return [][]byte{ours}
 }
