@@ -7,6 +7,7 @@ package outbox
 import (
 	"errors"
 	"net"
+	"runtime"
 	"sync"
 	"time"
 
@@ -138,6 +139,9 @@ func (o *Outbox) next() []byte {
 			o.account()
 		}
 		o.filled.Wait()
+		o.mu.Unlock()
+		runtime.Gosched() // Whoever else is ready to run may add to the batch.
+		o.mu.Lock()
 	}
 	o.batch, o.queued = o.queued, o.batch
 	return o.batch
