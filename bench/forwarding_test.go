@@ -89,18 +89,32 @@ func (w *world) signedAgainstBare(algorithm sigzero.Algorithm) func(*testing.B) 
 	}
 }
 
-// bareOperations uses only the standard library.
+// bareOperations uses only the standard library. It goes through the load's queries:
+// Ed25519 signs one message always alike, and the processor would learn every branch
+// of verifying that signature.
 func bareOperations(key crypto.Signer) func() {
-	data := query(0)
-	sign, verify := func() []byte { return must(key.Sign(rand.Reader, data, crypto.Hash(0))) },
-		func(signature []byte) bool { return ed25519.Verify(key.Public().(ed25519.PublicKey), data, signature) }
-	if private, ok := key.(*ecdsa.PrivateKey); ok {
-		digest := sha256.Sum256(data)
-		sign = func() []byte { return must(ecdsa.SignASN1(rand.Reader, private, digest[:])) }
-		verify = func(signature []byte) bool { return ecdsa.VerifyASN1(&private.PublicKey, digest[:], signature) }
+	var queries [names][]byte
+	for i := range queries {
+		queries[i] = query(i)
 	}
+	public := key.Public()
+	sign := func(data []byte) []byte { return must(key.Sign(rand.Reader, data, crypto.Hash(0))) }
+	verify := func(data, signature []byte) bool { return ed25519.Verify(public.(ed25519.PublicKey), data, signature) }
+	if private, ok := key.(*ecdsa.PrivateKey); ok {
+		sign = func(data []byte) []byte {
+			digest := sha256.Sum256(data)
+			return must(ecdsa.SignASN1(rand.Reader, private, digest[:]))
+		}
+		verify = func(data, signature []byte) bool {
+			digest := sha256.Sum256(data)
+			return ecdsa.VerifyASN1(&private.PublicKey, digest[:], signature)
+		}
+	}
+	n := 0
 	return func() {
-		if sign(); !verify(sign()) {
+		n++
+		data := queries[n%names]
+		if sign(data); !verify(data, sign(data)) {
 			panic("a good signature fails")
 		}
 	}

@@ -51,6 +51,7 @@ func newSender(t *testing.T) *Sender {
 func echo(t *testing.T, conns []*Conn) {
 	s := newSender(t)
 	for _, c := range conns {
+		c.Pace(s)
 		read(t, c, func(msg []byte, from Peer) { s.Send(c, msg, from) })
 	}
 }
@@ -89,6 +90,21 @@ func TestEverySize(t *testing.T) {
 		for _, size := range []int{0, 1, 512, 4097, 65507, 12} {
 			roundTrip(t, c, bytes.Repeat([]byte{byte(size)}, size))
 		}
+	}
+}
+
+// The rounds outlast the allowance of reads, and each ends with a datagram that nothing follows.
+func TestAPacedSocketStrandsNoDatagram(t *testing.T) {
+	conns, port := listen(t, "udp4", "127.0.0.1")
+	echo(t, conns)
+	c := dial(t, "127.0.0.1", port)
+	for round := range 3000 {
+		var want [][]byte
+		for i := range 1 + round%8 {
+			want = append(want, []byte{byte(round), byte(i)})
+			_, _ = c.Write(want[i])
+		}
+		expectAll(t, c, want)
 	}
 }
 

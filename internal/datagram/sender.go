@@ -58,10 +58,12 @@ func (s *Sender) Send(c *Conn, msg []byte, to Peer) bool {
 }
 
 // Idle reports whether the next Send begins a batch.
-func (s *Sender) Idle() bool {
+func (s *Sender) Idle() bool { return s.queued() == 0 }
+
+func (s *Sender) queued() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return len(s.filling.packets) == 0
+	return len(s.filling.packets)
 }
 
 // Close writes what is queued and stops the Sender.

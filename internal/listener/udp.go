@@ -23,6 +23,7 @@ var udpClients = sync.Pool{New: func() any { return new(udpClient) }}
 
 func (g *Group) serveUDP(conn *datagram.Conn) {
 	socket := udpSocket{conn, datagram.NewSender()}
+	conn.Pace(socket.sender)
 	g.sockets = append(g.sockets, socket)
 	g.datagramReaders.Go(func() {
 		conn.Read(func(msg []byte, from datagram.Peer) {
