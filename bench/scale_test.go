@@ -33,8 +33,15 @@ func BenchmarkScale(b *testing.B) {
 	grow("outstanding", "outstanding UDP queries", outstanding, func(b *testing.B, n int) *subject {
 		return startProxy(b, "", w.settings(b, nil), dnsperf(w.queryFile, "-q", fmt.Sprint(n)))
 	})
+	connections := func(n int) load {
+		return generator("tcp", n, prepared(names, true, func(n int) exchange { return plain(query(n)) }))
+	}
 	grow("connections", "TCP connections, one query outstanding on each", 100, func(b *testing.B, n int) *subject {
-		return startProxy(b, "", w.settings(b, nil), generator("tcp", n, prepared(names, true, func(n int) exchange { return plain(query(n)) })))
+		return startProxy(b, "", w.settings(b, nil), connections(n))
+	})
+	// This shows how much of that growth is the machine's.
+	grow("dnsdist", "TCP connections, to dnsdist instead", 100, func(b *testing.B, n int) *subject {
+		return startDnsdist(b, w, "", connections(n))
 	})
 	grow("keys", "keys and policy rules, for SIG(0) updates", 1000, func(b *testing.B, n int) *subject { return w.gateway(b, n) })
 	publish(b, "performance.md", "scale", table)
