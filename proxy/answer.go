@@ -86,7 +86,24 @@ func (r *request) answer(reply []byte) {
 			return
 		}
 	}
-	signed, err := r.sign(reply)
+	if r.inline && r.replyScheme().PublicKey() {
+		r.leaveToPool(reply)
+		return
+	}
+	r.sendSigned(r.sign(reply))
+}
+
+// leaveToPool has a worker sign the reply and end the request.
+func (r *request) leaveToPool(reply []byte) {
+	if !r.hop.hold(len(reply)) {
+		r.refuse(r.because(overloaded, errNoRoom))
+		return
+	}
+	r.out = append(r.out[:0], reply...)
+	r.p.pool.Go(r.urgent(), func() { r.sendSigned(r.signNow(r.out)) })
+}
+
+func (r *request) sendSigned(signed []byte, err error) {
 	if err != nil {
 		r.class = unchecked // So that this refusal is not signed either.
 		r.refuse(r.because(cannotSign, err))
@@ -158,26 +175,29 @@ func (r *request) signatureSize() int {
 
 // sign signs the reply, or the next message of a transfer.
 func (r *request) sign(reply []byte) (_ []byte, err error) {
-	switch scheme := r.replyScheme(); scheme {
+	switch r.replyScheme() {
 	case wire.Unsigned:
 		return reply, nil
 	case wire.TSIG:
 		r.out, err = r.session.Sign(reply, time.Now())
 		return r.out, err
 	default:
-		return r.signPublic(reply, scheme)
+		return r.signOnPool(reply)
 	}
 }
 
-func (r *request) signPublic(reply []byte, scheme wire.Scheme) (signed []byte, err error) {
-	signer := r.p.signer(r.rules, scheme)
-	r.p.pool.Do(r.urgent(), func() {
-		if r.previous == nil {
-			signed, err = signer.SignReply(reply, r.msg.Bytes)
-		} else {
-			signed, err = signer.SignNext(reply, r.previous)
-		}
-	})
-	r.previous = signed
+// signOnPool stands apart because its closure puts the results on the heap.
+func (r *request) signOnPool(reply []byte) (signed []byte, err error) {
+	r.p.pool.Do(r.urgent(), func() { signed, err = r.signNow(reply) })
 	return signed, err
+}
+
+// signNow adds a SIG Zero. It is for the pool's workers.
+func (r *request) signNow(reply []byte) (_ []byte, err error) {
+	if signer := r.p.signer(r.rules, r.replyScheme()); r.previous == nil {
+		r.previous, err = signer.SignReply(reply, r.msg.Bytes)
+	} else {
+		r.previous, err = signer.SignNext(reply, r.previous)
+	}
+	return r.previous, err
 }

@@ -27,7 +27,7 @@ func (p *Proxy) Serve(client Client, msg []byte) {
 	switch why := r.screen(); {
 	case why != none:
 		r.refuse(why)
-	case r.msg.IsPrivileged() || r.msg.Scheme.PublicKey() || r.replyScheme().PublicKey():
+	case r.msg.IsPrivileged() || r.msg.Scheme.PublicKey():
 		r.inline = false
 		go r.decide()
 	default:

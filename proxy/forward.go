@@ -29,8 +29,8 @@ func (r *request) forward() {
 		r.refuse(why)
 		return
 	}
-	if r.inline {
-		r.call.Handler = r
+	if !r.msg.IsPrivileged() && !r.hop.needsSigner() { // Nothing that follows has to wait.
+		r.inline, r.call.Handler = true, r
 		r.hop.route.Client.Start(&r.call)
 		return
 	}
@@ -127,7 +127,7 @@ func (r *request) forwardOrRecall() {
 	}
 	switch answer, flight := cache.Get(&r.msg, r, r.arrived); {
 	case answer != nil:
-		r.recall(answer, nil)
+		r.Resume(answer, nil)
 	case flight != nil:
 		r.flight = flight
 		r.forward()
@@ -136,14 +136,6 @@ func (r *request) forwardOrRecall() {
 
 // Resume is for the answer cache, which calls it when an equal query has ended.
 func (r *request) Resume(answer *answercache.Answer, err error) {
-	if r.inline {
-		r.recall(answer, err)
-	} else {
-		go r.recall(answer, err)
-	}
-}
-
-func (r *request) recall(answer *answercache.Answer, err error) {
 	switch {
 	case err != nil:
 		r.conclude(err)

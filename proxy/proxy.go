@@ -5,8 +5,9 @@
 // Updates and transfers branch off into update.go and transfer.go.
 //
 // A Proxy is safe for concurrent use. A request belongs to one goroutine at a time:
-// the listener's, then the one that reads the upstream's socket. It gets one of its
-// own only if it has to wait, for a key, a public-key operation or a store.
+// the listener's, then the one that reads the upstream's socket, then the pool's worker
+// that signs the reply. It has one of its own only while it has to wait, for a key, a
+// public-key operation or a store.
 package proxy
 
 import (

@@ -46,8 +46,7 @@ type request struct {
 	source  Source
 	arrived time.Time
 	weight  int64
-	// inline is set while it runs on a goroutine that reads a socket, and so must
-	// not block.
+	// inline is set while it has no goroutine of its own, and so must not block.
 	inline bool
 
 	msg wire.Message

@@ -141,6 +141,19 @@ func TestPoolServesTheUrgentFirst(t *testing.T) {
 	})
 }
 
+func TestPoolFinishesItsQueueInOrderBeforeItCloses(t *testing.T) {
+	p, release := NewPool(1), make(chan struct{})
+	var order []int
+	p.Go(false, func() { <-release })
+	for i := range 3 {
+		p.Go(false, func() { order = append(order, i) })
+	}
+	close(release)
+	if p.Close(); !slices.Equal(order, []int{0, 1, 2}) {
+		t.Errorf("ran %v", order)
+	}
+}
+
 func TestPoolIsBounded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		p := NewPool(2)

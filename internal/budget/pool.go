@@ -9,71 +9,109 @@ import (
 // of a second of the slowest verifications.
 const queuePerWorker = 256
 
-// A Pool runs public-key work on a fixed number of goroutines. Its queue is its
-// blocked callers, whose number they must bound.
+// A Pool runs public-key work on a fixed number of goroutines. What is urgent goes ahead
+// of all that is not. Its callers must bound the work that they queue.
 type Pool struct {
-	urgent, patient chan job
-	waiting         atomic.Int64
-	maxWaiting      int64
-	stop            chan struct{}
-	workers         sync.WaitGroup
+	mu              sync.Mutex
+	queued          sync.Cond
+	urgent, patient lane
+	closed          bool
+
+	waiting    atomic.Int64
+	maxWaiting int64
+	workers    sync.WaitGroup
 }
 
 type job struct {
 	work func()
-	done *sync.WaitGroup
+	done sync.WaitGroup
+	next *job
+}
+
+// A lane is a queue of jobs.
+type lane struct{ first, last *job }
+
+func (l *lane) push(j *job) {
+	if l.first == nil {
+		l.first = j
+	} else {
+		l.last.next = j
+	}
+	l.last = j
+}
+
+func (l *lane) pop() *job {
+	j := l.first
+	if l.first = j.next; l.first == nil {
+		l.last = nil
+	}
+	return j
 }
 
 // NewPool starts a pool, which Close stops.
 func NewPool(workers int) *Pool {
-	p := &Pool{
-		urgent: make(chan job), patient: make(chan job), stop: make(chan struct{}),
-		maxWaiting: int64(workers) * queuePerWorker,
-	}
+	p := &Pool{maxWaiting: int64(workers) * queuePerWorker}
+	p.queued.L = &p.mu
 	for range workers {
 		p.workers.Go(p.run)
 	}
 	return p
 }
 
-// Do runs work and waits for it. What is urgent goes ahead of all that is not.
-func (p *Pool) Do(urgent bool, work func()) {
-	lane := p.patient
+// Do runs work and waits for it.
+func (p *Pool) Do(urgent bool, work func()) { p.add(urgent, work).done.Wait() }
+
+// Go is Do without the wait. In neither may work call Do.
+func (p *Pool) Go(urgent bool, work func()) { p.add(urgent, work) }
+
+func (p *Pool) add(urgent bool, work func()) *job {
+	j := &job{work: work}
+	j.done.Add(1)
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	if urgent {
-		lane = p.urgent
+		p.urgent.push(j)
+	} else {
+		p.patient.push(j)
 	}
-	var done sync.WaitGroup
-	done.Add(1)
 	p.waiting.Add(1)
-	lane <- job{work, &done}
-	p.waiting.Add(-1)
-	done.Wait()
+	p.queued.Signal()
+	return j
 }
 
 // Crowded reports whether so much is waiting that no work should be taken on that
 // can be turned away.
 func (p *Pool) Crowded() bool { return p.waiting.Load() > p.maxWaiting }
 
-// Close stops the workers. No call of Do may be in progress or follow.
+// Close finishes the work and stops the workers. No more may be added.
 func (p *Pool) Close() {
-	close(p.stop)
+	p.mu.Lock()
+	p.closed = true
+	p.mu.Unlock()
+	p.queued.Broadcast()
 	p.workers.Wait()
 }
 
 func (p *Pool) run() {
-	for {
-		var j job
-		select {
-		case j = <-p.urgent:
-		default:
-			select {
-			case j = <-p.urgent:
-			case j = <-p.patient:
-			case <-p.stop:
-				return
-			}
-		}
+	for j := p.next(); j != nil; j = p.next() {
 		j.work()
 		j.done.Done()
 	}
+}
+
+// next waits for a job. It returns nil once the pool is closed and has none.
+func (p *Pool) next() *job {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for p.waiting.Load() == 0 {
+		if p.closed {
+			return nil
+		}
+		p.queued.Wait()
+	}
+	p.waiting.Add(-1)
+	if p.urgent.first != nil {
+		return p.urgent.pop()
+	}
+	return p.patient.pop()
 }
