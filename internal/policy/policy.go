@@ -18,8 +18,8 @@ import (
 // A Policy is an ordered list of rules. A nil Policy has none, and denies all.
 type Policy struct {
 	index
-	rules                       int
-	grants, grantsSignedUpdates bool
+	rules  int
+	grants bool
 	// blocks has the line of each zone's update-policy, and guarded the names of the
 	// zones whose update-policy denies something.
 	blocks  map[zone]int
@@ -88,9 +88,6 @@ func (p *Policy) Len() int { return cmp.Or(p, &noRules).rules }
 
 // Grants reports whether there is any grant rule.
 func (p *Policy) Grants() bool { return p != nil && p.grants }
-
-// GrantsSignedUpdates reports whether some rule could grant a signer an update.
-func (p *Policy) GrantsSignedUpdates() bool { return p != nil && p.grantsSignedUpdates }
 
 // Decide judges a request. An error means that the verdict depends on what the
 // zone holds and ask, which may be nil, could not find out. The Decision is then
@@ -163,7 +160,6 @@ func (p *Policy) add(r *Rule) {
 	p.rules++
 	p.insert(r)
 	p.grants = p.grants || r.grant
-	p.grantsSignedUpdates = p.grantsSignedUpdates || r.grant && r.op == opUpdate && r.who.name != ""
 	if !r.grant && r.op == opUpdate && r.zone.name != "" {
 		p.guarded[r.zone.name] = true
 	}

@@ -300,7 +300,7 @@ func TestNoRulesDenyAll(t *testing.T) {
 				t.Errorf("got %+v, %v", d, err)
 			}
 		}
-		if p.Len() != 0 || p.Grants() || p.GrantsSignedUpdates() || p.Pass(netip.IPv6Loopback(), wire.Root) != nil {
+		if p.Len() != 0 || p.Grants() || p.Pass(netip.IPv6Loopback(), wire.Root) != nil {
 			t.Error("a policy without rules allows something")
 		}
 	}
@@ -308,13 +308,13 @@ func TestNoRulesDenyAll(t *testing.T) {
 
 func TestSummary(t *testing.T) {
 	for text, want := range map[string]string{
-		"deny * zonesub; pass ::1 .":                     "2 false false",
-		"grant k transfer *; grant ::1 zonesub":          "2 true false",
-		"grant * keyscope":                               "1 true true",
-		"zone a { update-policy { grant k zonesub; }; }": "1 true true",
+		"deny * zonesub; pass ::1 .":                     "2 false",
+		"grant k transfer *; grant ::1 zonesub":          "2 true",
+		"grant * keyscope":                               "1 true",
+		"zone a { update-policy { grant k zonesub; }; }": "1 true",
 	} {
 		p := mustParse(t, text)
-		if got := fmt.Sprint(p.Len(), p.Grants(), p.GrantsSignedUpdates()); got != want {
+		if got := fmt.Sprint(p.Len(), p.Grants()); got != want {
 			t.Errorf("%s: got %s, want %s", text, got, want)
 		}
 	}
