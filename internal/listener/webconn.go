@@ -17,8 +17,8 @@ const (
 	frameReset      = 3
 	flagEndStream   = 1
 
-	// streamSize is about what a stream's goroutine, headers and buffers take.
-	streamSize = 16 << 10
+	// streamSize is about the most that a stream's goroutine, headers and buffers take.
+	streamSize = 32 << 10
 	// Any frame may have net/http queue one in return, of about queuedFrameSize. Its
 	// queue is empty when it writes less than its writeBuffer.
 	queuedFrameSize = 128
