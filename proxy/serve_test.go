@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -168,6 +169,22 @@ func TestAnUpdateThatCannotBeSignedIsNotRemembered(t *testing.T) {
 		if why := testpeer.Why(r.expect(t, source("127.0.0.1", proxy.UDP), request, "REFUSED")); !strings.Contains(why, "too large") {
 			t.Errorf("the reason is %q", why)
 		}
+	}
+}
+
+func TestAnUpdateIsRememberedWhenTheKeyOfItsReplyCannotBeLookedUp(t *testing.T) {
+	server := testpeer.NewCredential("ns.upstream.test", wire.SIGZERO)
+	r := newRig(t, testpeer.Settings{
+		"UPSTREAM_SIGN": "sigzero", "UPSTREAM_TSIG_KEY": "", "UPSTREAM_SIGNER": server.Name,
+		"KEY_RESOLVER": "tcp://" + testpeer.FreeAddr(t).String(),
+	}, func(o *proxy.Options) { o.UpdateTimeout = 500 * time.Millisecond })
+	r.upstream.Follow(server.Answers)
+	request := alice.Sign(update())
+	for range 3 {
+		r.expect(t, overTCP, request, "SERVFAIL")
+	}
+	if n := len(r.upstream.Requests()); n != 1 {
+		t.Errorf("the upstream got %d requests, want 1", n)
 	}
 }
 

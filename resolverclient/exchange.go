@@ -3,13 +3,14 @@ package resolverclient
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 )
 
 // Exchange sends a query and waits for a reply that judge accepts by returning
 // nil. Unlike a [Handler], judge runs on the caller's goroutine and may block; the
-// replies are its to keep. If it accepts none, the error wraps its last objection.
-// The query's message is not changed.
+// replies are its to keep. If it accepts none, the error wraps its last objection, and
+// is never [ErrNotSent]. The query's message is not changed.
 func (c *Client) Exchange(ctx context.Context, q Query, judge func(Reply) error) (Reply, error) {
 	return c.exchange(ctx, q, nil, judge)
 }
@@ -36,7 +37,7 @@ func (c *Client) exchange(ctx context.Context, q Query, only *upstream, judge fu
 		}
 		switch {
 		case e.err != nil && objection != nil:
-			return Reply{}, fmt.Errorf("%w (%w)", objection, e.err)
+			return Reply{}, answeredError{fmt.Errorf("%w (%w)", objection, e.err)}
 		case e.err != nil:
 			return Reply{}, e.err
 		}
@@ -45,6 +46,18 @@ func (c *Client) exchange(ctx context.Context, q Query, only *upstream, judge fu
 		}
 	}
 }
+
+// An answeredError ends an exchange that got a reply. It wraps all that its cause does
+// but ErrNotSent, which a judge may have from a query of its own.
+type answeredError struct{ cause error }
+
+func (e answeredError) Error() string { return e.cause.Error() }
+
+func (e answeredError) Is(target error) bool {
+	return !errors.Is(target, ErrNotSent) && errors.Is(e.cause, target)
+}
+
+func (e answeredError) As(target any) bool { return errors.As(e.cause, target) }
 
 // abandon ends a call without telling its handler.
 func (c *Client) abandon(call *Call) (mayHaveLeft bool) {

@@ -5,6 +5,7 @@ import (
 	"crypto"
 	"crypto/x509"
 	"errors"
+	"fmt"
 	"io"
 	"maps"
 	"net"
@@ -98,6 +99,16 @@ func TestOnceToAnUntrustedPeerIsNotSent(t *testing.T) {
 			t.Errorf("%v; the peer got %d", e.err, len(p.requests()))
 		}
 	})
+}
+
+func TestAnAnsweredExchangeWasSentWhateverItsJudgeSays(t *testing.T) {
+	q := update()
+	q.Timeout = 10 * tick
+	judge := func(Reply) error { return fmt.Errorf("its own lookup: %w: %w", ErrNotSent, x509.UnknownAuthorityError{}) }
+	_, err := newClient(t, Config{}, newPeer(t, "tcp", answer)).Exchange(t.Context(), q, judge)
+	if _, kept := errors.AsType[x509.UnknownAuthorityError](err); !kept || errors.Is(err, ErrNotSent) {
+		t.Errorf("got %v", err)
+	}
 }
 
 func TestOnceThatEndsWhileDiallingIsTakenBack(t *testing.T) {
