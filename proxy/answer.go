@@ -99,7 +99,10 @@ func (r *request) leaveToPool(reply []byte) {
 		r.refuse(r.because(overloaded, errNoRoom))
 		return
 	}
-	r.out = append(r.out[:0], reply...)
+	if len(reply) <= keptBuffer {
+		r.out = reuse(r.out) // It may have held a long reply, which hold has not counted.
+	}
+	r.out, r.hop.reply = append(r.out[:0], reply...), wire.Message{}
 	r.p.pool.Go(r.urgent(), func() { r.sendSigned(r.signNow(r.out)) })
 }
 

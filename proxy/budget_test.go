@@ -2,6 +2,8 @@ package proxy_test
 
 import (
 	"fmt"
+	"runtime"
+	"slices"
 	"testing"
 	"time"
 
@@ -143,6 +145,53 @@ func TestLongRepliesCannotPileUpBeforeThePool(t *testing.T) {
 		t.Errorf("got %v, and the refusals %v", statuses, r.Stats().Refusals)
 	}
 	r.expect(t, overTCP, query(), "NOERROR") // The room has been given back.
+}
+
+func liveHeap() int64 {
+	var m runtime.MemStats
+	runtime.GC()
+	runtime.GC() // The first only moves what sync.Pools hold.
+	runtime.ReadMemStats(&m)
+	return int64(m.HeapAlloc)
+}
+
+// A refusal, or a reply with TC, stands in for the long reply and waits for the pool too.
+func TestAStandInDoesNotKeepALongReplyAlive(t *testing.T) {
+	const size, count = 60_000, 800 // 46 MiB, where there is room for 8.
+	for _, from := range []proxy.Source{overTCP, overUDP} {
+		r := newRig(t, testpeer.Settings{"SIGN_REPLIES": "sigzero", "UPSTREAM_SIGN_QUERIES": "true"},
+			func(o *proxy.Options) { o.MaxInFlight = 2 * count })
+		held := make(chan *testpeer.Packet, count)
+		r.upstream.Follow(func(p *testpeer.Packet) {
+			if p.Stream {
+				held <- p
+			} else {
+				p.Send(testpeer.WithFlags(testpeer.Reply(p.Bytes, dns.RcodeSuccess), wire.FlagQR|wire.FlagTC))
+			}
+		})
+		upstream := r.rules.Routes.Find(nil, 0, route.Queries).Client
+
+		r.signing.Lock()
+		clients, packets := make([]*client, count), make([]*testpeer.Packet, count)
+		for i := range count {
+			clients[i], packets[i] = r.start(from, query()), <-held
+		}
+		before, replies := liveHeap(), upstream.Health()[0].Replies
+		for batch := range slices.Chunk(packets, 50) {
+			for _, p := range batch {
+				p.Send(gateway.SignReply(testpeer.WithSize(testpeer.Answer(p.Bytes), wire.Answer, size), p.Bytes))
+			}
+			replies += uint64(len(batch))
+			testpeer.Eventually(t, "the replies", func() bool { return upstream.Health()[0].Replies >= replies })
+		}
+		if grown := (liveHeap() - before) >> 20; grown > 20 {
+			t.Errorf("%s: the heap grew by %d MiB", from.Transport, grown)
+		}
+		r.signing.Unlock()
+		for _, c := range clients {
+			c.wait(t)
+		}
+	}
 }
 
 func TestASwampedSocketDropsOnlySignaturesThatAreOverBudget(t *testing.T) {
