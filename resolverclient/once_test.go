@@ -104,7 +104,9 @@ func TestOnceToAnUntrustedPeerIsNotSent(t *testing.T) {
 func TestAnAnsweredExchangeWasSentWhateverItsJudgeSays(t *testing.T) {
 	q := update()
 	q.Timeout = 10 * tick
-	judge := func(Reply) error { return fmt.Errorf("its own lookup: %w: %w", ErrNotSent, x509.UnknownAuthorityError{}) }
+	judge := func(Reply) error {
+		return fmt.Errorf("its own lookup: %w: %w", ErrNotSent, x509.UnknownAuthorityError{})
+	}
 	_, err := newClient(t, Config{}, newPeer(t, "tcp", answer)).Exchange(t.Context(), q, judge)
 	if _, kept := errors.AsType[x509.UnknownAuthorityError](err); !kept || errors.Is(err, ErrNotSent) {
 		t.Errorf("got %v", err)

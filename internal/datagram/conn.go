@@ -65,7 +65,7 @@ func (c *Conn) Read(handle func(msg []byte, from Peer)) {
 	}
 }
 
-// Pace, called before Read, names the Sender of the handler's replies. While a busy socket's
+// Pace names the Sender of the handler's replies, and must precede Read. While a busy socket's
 // requests are answered at once, Linux then reads it less often and in larger batches.
 func (c *Conn) Pace(replies *Sender) { c.replies = replies }
 
