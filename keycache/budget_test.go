@@ -4,24 +4,17 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
 	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/keycache"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
 func stranger(i int) keycache.Request { return keycache.Request{Name: fmt.Sprintf("n%d.%s", i, zone)} }
-
-func heapInUse() int64 {
-	var m runtime.MemStats
-	runtime.GC()
-	runtime.ReadMemStats(&m)
-	return int64(m.HeapAlloc)
-}
 
 func TestFloodOfDistinctNames(t *testing.T) {
 	const rate, seconds, perSecond = 50, 100, 2000
@@ -56,7 +49,7 @@ func TestFloodOfDistinctNames(t *testing.T) {
 			f.expectFor(keycache.Request{Name: signer.Name(), Admit: deny}, signer)
 			f.queries = nil
 			if second == 10 {
-				early = heapInUse()
+				early = testpeer.LiveHeap()
 			}
 		}
 
@@ -64,7 +57,7 @@ func TestFloodOfDistinctNames(t *testing.T) {
 		if lookups := stats.Lookups - seconds; lookups > rate*(seconds+1) || lookups < rate*(seconds-1) {
 			t.Errorf("%d lookups in %d s at %d a second", lookups, seconds, rate)
 		}
-		if grown := heapInUse() - early; grown > 256<<10 {
+		if grown := testpeer.LiveHeap() - early; grown > 256<<10 {
 			t.Errorf("the heap grew by %d bytes", grown)
 		}
 		if stats.Entries != 3 || stats.Throttled < seconds*(perSecond-rate) || f.ring.Peek(idle.Name()) == nil {
@@ -188,13 +181,13 @@ func BenchmarkFlood(b *testing.B) {
 		f.queries = f.queries[:0]
 		return f.lookup(ctx, q)
 	}})
-	before := heapInUse()
+	before := testpeer.LiveHeap()
 	for i := 0; b.Loop(); i++ {
 		now = now.Add(time.Second / 10_000)
 		if keys, _ := f.keys(stranger(i)); keys != nil {
 			b.Fatal("a stranger has keys")
 		}
 	}
-	b.ReportMetric(float64(heapInUse()-before)/1e6, "heap-MB")
+	b.ReportMetric(float64(testpeer.LiveHeap()-before)/1e6, "heap-MB")
 	b.ReportMetric(float64(f.cache.Stats().Lookups)/now.Sub(time.Time{}).Seconds(), "lookups/s")
 }

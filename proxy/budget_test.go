@@ -2,7 +2,6 @@ package proxy_test
 
 import (
 	"fmt"
-	"runtime"
 	"slices"
 	"testing"
 	"time"
@@ -147,14 +146,6 @@ func TestLongRepliesCannotPileUpBeforeThePool(t *testing.T) {
 	r.expect(t, overTCP, query(), "NOERROR") // The room has been given back.
 }
 
-func liveHeap() int64 {
-	var m runtime.MemStats
-	runtime.GC()
-	runtime.GC() // The first only moves what sync.Pools hold.
-	runtime.ReadMemStats(&m)
-	return int64(m.HeapAlloc)
-}
-
 // A refusal, or a reply with TC, stands in for the long reply and waits for the pool too.
 func TestAStandInDoesNotKeepALongReplyAlive(t *testing.T) {
 	const size, count = 60_000, 800 // 46 MiB, where there is room for 8.
@@ -176,7 +167,7 @@ func TestAStandInDoesNotKeepALongReplyAlive(t *testing.T) {
 		for i := range count {
 			clients[i], packets[i] = r.start(from, query()), <-held
 		}
-		before, replies := liveHeap(), upstream.Health()[0].Replies
+		before, replies := testpeer.LiveHeap(), upstream.Health()[0].Replies
 		for batch := range slices.Chunk(packets, 50) {
 			for _, p := range batch {
 				p.Send(gateway.SignReply(testpeer.WithSize(testpeer.Answer(p.Bytes), wire.Answer, size), p.Bytes))
@@ -184,7 +175,7 @@ func TestAStandInDoesNotKeepALongReplyAlive(t *testing.T) {
 			replies += uint64(len(batch))
 			testpeer.Eventually(t, "the replies", func() bool { return upstream.Health()[0].Replies >= replies })
 		}
-		if grown := (liveHeap() - before) >> 20; grown > 20 {
+		if grown := (testpeer.LiveHeap() - before) >> 20; grown > 20 {
 			t.Errorf("%s: the heap grew by %d MiB", from.Transport, grown)
 		}
 		r.signing.Unlock()

@@ -2,9 +2,10 @@ package replay
 
 import (
 	"encoding/binary"
-	"runtime"
 	"testing"
 	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
 func (f fixture) holds(want int) {
@@ -38,16 +39,9 @@ func numbered(n int, until time.Time) []Mark {
 	return []Mark{m}
 }
 
-func liveHeap() int {
-	var stats runtime.MemStats
-	runtime.GC()
-	runtime.ReadMemStats(&stats)
-	return int(stats.HeapAlloc)
-}
-
 func TestMemoryIsCompact(t *testing.T) {
 	const count, limit = 200_000, 40 << 20
-	before := liveHeap()
+	before := testpeer.LiveHeap()
 	f := open(t, "memory", count)
 	for n := range count {
 		claim, _, err := f.store.Begin(t.Context(), numbered(n, endOfWindow))
@@ -55,7 +49,7 @@ func TestMemoryIsCompact(t *testing.T) {
 			t.Fatalf("mark %d was not stored: %v", n, err)
 		}
 	}
-	used := liveHeap() - before
+	used := testpeer.LiveHeap() - before
 	t.Logf("%d bytes, %d a mark", used, used/count)
 	if used > limit {
 		t.Errorf("%d marks take %d bytes, want at most %d", count, used, limit)
