@@ -95,7 +95,7 @@ func (r *request) answer(reply []byte) {
 
 // leaveToPool has a worker sign the reply and end the request.
 func (r *request) leaveToPool(reply []byte) {
-	if !r.hop.hold(len(reply)) {
+	if !r.p.hold(&r.hop, len(reply)) {
 		r.refuse(r.because(overloaded, errNoRoom))
 		return
 	}

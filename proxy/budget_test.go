@@ -8,6 +8,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/route"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
@@ -196,5 +197,24 @@ func TestASwampedSocketDropsOnlySignaturesThatAreOverBudget(t *testing.T) {
 	if r.start(other, alice.Sign(update())).wait(t) == nil { // Once in 8,192 runs it shares the forger's slot.
 		other.Addr = source("192.0.2.3", proxy.UDP).Addr
 		r.expect(t, other, alice.Sign(update()), "NOERROR")
+	}
+}
+
+// Those who share a query, or find it cached, have no hop of their own.
+func TestALongSharedReplyIsSigned(t *testing.T) {
+	for _, size := range []int{4096, 4097, 60_000} {
+		r := newRig(t, testpeer.Settings{"SIGN_REPLIES": "sigzero"}, func(o *proxy.Options) { o.Answers = must(answercache.New(4)) })
+		held := r.hold()
+		first, request := r.start(overTCP, query()), <-held
+		sharer := r.start(overTCP, query())
+		answer := func(p *testpeer.Packet) { p.Send(testpeer.WithSize(testpeer.Answer(p.Bytes), wire.Answer, size)) }
+		r.upstream.Follow(answer)
+		answer(request)
+		first.expect(t, "NOERROR")
+		sharer.expect(t, "NOERROR")
+		again := query()
+		if reply := r.expect(t, overTCP, again, "NOERROR"); len(reply) < size || gateway.In(wire.SIGZERO).CheckReply(again, reply) != nil {
+			t.Errorf("of %d bytes, %d came, or not under our signature", size, len(reply))
+		}
 	}
 }

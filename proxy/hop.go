@@ -105,7 +105,7 @@ func (h *hop) exchange(ctx context.Context, q resolverclient.Query) error {
 	for {
 		var noRoom error
 		_, err := h.route.Client.Exchange(ctx, q, func(reply resolverclient.Reply) error {
-			if !q.Once && !h.hold(len(reply.Message)) {
+			if !q.Once && !h.p.hold(h, len(reply.Message)) {
 				noRoom = errNoRoom
 			} else if err := h.judge(reply); err != nil {
 				return objection{err}
@@ -121,13 +121,13 @@ func (h *hop) exchange(ctx context.Context, q resolverclient.Query) error {
 
 // hold makes room for a long reply, which may have to wait for the pool. Short ones are
 // covered by the weight of their requests.
-func (h *hop) hold(size int) bool {
+func (p *Proxy) hold(h *hop, size int) bool {
 	more := int64(size) - h.held
 	if size <= keptBuffer || more <= 0 {
 		return true
 	}
-	if h.p.heldReplies.Add(more) > maxHeldReplies {
-		h.p.heldReplies.Add(-more)
+	if p.heldReplies.Add(more) > maxHeldReplies {
+		p.heldReplies.Add(-more)
 		return false
 	}
 	h.held += more
