@@ -9,8 +9,8 @@ import (
 
 // Exchange sends a query and waits for a reply that judge accepts by returning
 // nil. Unlike a [Handler], judge runs on the caller's goroutine and may block; the
-// replies are its to keep. If it accepts none, the error wraps its last objection, and
-// is never [ErrNotSent]. The query's message is not changed.
+// replies are its to keep. If it objects to all that come, the error wraps its last
+// objection and is never [ErrNotSent]. The query's message is not changed.
 func (c *Client) Exchange(ctx context.Context, q Query, judge func(Reply) error) (Reply, error) {
 	return c.exchange(ctx, q, nil, judge)
 }

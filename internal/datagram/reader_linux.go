@@ -74,7 +74,10 @@ func (c *Conn) read(handle func([]byte, Peer)) (failure error) {
 			if n, failure = readBatch(fd, handle); n == batchSize {
 				c.fullBatches++
 				runtime.Gosched() // Let the batch be sent before the next is read.
-			} else if c.fullBatches = 0; n == 0 || !c.gather() {
+				continue
+			}
+			c.fullBatches = 0
+			if n == 0 || !c.gather() {
 				return failure != nil
 			}
 		}
