@@ -186,7 +186,7 @@ func (r *request) authorise() reason {
 	if err != nil {
 		return r.because(policyUndecided, err)
 	}
-	r.trail.rule, r.trail.changes = decision.Rule, decision.Changes
+	r.trail.rule, r.trail.changes, r.narrowed = decision.Rule, decision.Changes, decision.Narrowed
 	why := denied
 	switch decision.Verdict {
 	case policy.Granted:

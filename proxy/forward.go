@@ -53,7 +53,9 @@ func (r *request) prepare() reason {
 		// TSIG has its own copy of the ID. A SIG Zero, here or on the reply, may not.
 		q.KeepID = r.msg.Scheme != wire.TSIG
 	} else {
-		h.sent = r.msg.Stripped(h.sent)
+		if h.sent = r.msg.Stripped(h.sent); r.narrowed != nil {
+			h.sent = append(h.sent[:0], r.narrowed...)
+		}
 		if err := h.signRequest(r.rules, r.ids, r.arrived); tooLargeToSign(err) {
 			return r.because(requestTooLarge, err)
 		} else if err != nil {

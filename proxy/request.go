@@ -61,6 +61,9 @@ type request struct {
 	// admitted means that screen has let it in, and has charged for signing the reply.
 	admitted bool
 
+	// narrowed, unless nil, is what the policy sends in the request's place.
+	narrowed []byte
+
 	hop    hop
 	call   resolverclient.Call
 	flight *answercache.Flight

@@ -20,6 +20,8 @@ type Policy struct {
 	index
 	rules  int
 	grants bool
+	// grantsNetworks is set if a grant of updates names a network.
+	grantsNetworks bool
 	// blocks has the line of each zone's update-policy, and guarded the names of the
 	// zones whose update-policy denies something.
 	blocks  map[zone]int
@@ -72,6 +74,9 @@ type Decision struct {
 	// Changes has an entry for each record in the update section of a well-formed
 	// update.
 	Changes []Change
+	// Narrowed, unless nil, is the unsigned update that goes upstream in place of a
+	// granted one that asks to delete more types than its sender may.
+	Narrowed []byte
 }
 
 // Reasons that more than one kind of request can be given.
@@ -88,6 +93,9 @@ func (p *Policy) Len() int { return cmp.Or(p, &noRules).rules }
 
 // Grants reports whether there is any grant rule.
 func (p *Policy) Grants() bool { return p != nil && p.grants }
+
+// GrantsNetworks reports whether any update can be granted without a signature.
+func (p *Policy) GrantsNetworks() bool { return p != nil && p.grantsNetworks }
 
 // Decide judges a request. An error means that the verdict depends on what the
 // zone holds and ask, which may be nil, could not find out. The Decision is then
@@ -160,6 +168,7 @@ func (p *Policy) add(r *Rule) {
 	p.rules++
 	p.insert(r)
 	p.grants = p.grants || r.grant
+	p.grantsNetworks = p.grantsNetworks || r.grant && r.op == opUpdate && r.who.network.IsValid()
 	if !r.grant && r.op == opUpdate && r.zone.name != "" {
 		p.guarded[r.zone.name] = true
 	}
