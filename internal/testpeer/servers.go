@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
@@ -102,8 +103,8 @@ type Authority struct {
 	Zones []Zone
 	// Keys may update and transfer every zone.
 	Keys []TSIGKey
-	// Options goes into BIND's options block, or Knot's server section. Extra goes
-	// at the end of the configuration.
+	// Options goes into BIND's options block, the server section of Knot or NSD, or
+	// among PowerDNS's settings. Extra goes at the end of the configuration.
 	Options, Extra string
 }
 
@@ -166,6 +167,101 @@ log:
 		fmt.Fprintf(&conf, "zone:\n  - domain: %s\n    file: %s\n    zonefile-sync: -1\n%s", z.Name, z.write(t, s.Dir, i), acl)
 	}
 	s.start(t, "knotd", "-c", WriteFile(t, s.Dir, "knot.conf", conf.String()+a.Extra))
+	s.awaitZones(t, a.Zones)
+	return s
+}
+
+// powerDNSSchema makes the tables of the sqlite3 backend.
+const powerDNSSchema = "/usr/share/pdns-backend-sqlite3/schema/schema.sqlite3.sql"
+
+// PowerDNS starts pdns_server on a database of its own, without caches. To change
+// that database, run pdnsutil with the server's Dir as --config-dir.
+func PowerDNS(t testing.TB, a Authority) *Server {
+	t.Helper()
+	schema, err := os.ReadFile(powerDNSSchema)
+	if err != nil {
+		Missing(t, "pdns-backend-sqlite3")
+	}
+	s := newServer(t, a.Addr)
+	database := filepath.Join(s.Dir, "pdns.sqlite3")
+	MustRun(t, "PRAGMA synchronous = OFF; PRAGMA journal_mode = WAL;\n"+string(schema), "sqlite3", database)
+	WriteFile(t, s.Dir, "pdns.conf", fmt.Sprintf(`local-address=%s
+local-port=%d
+socket-dir=%s
+launch=gsqlite3
+gsqlite3-database=%s
+gsqlite3-pragma-synchronous=0
+security-poll-suffix=
+disable-syslog=yes
+write-pid=no
+distributor-threads=1
+max-tcp-connections=200
+cache-ttl=0
+query-cache-ttl=0
+negquery-cache-ttl=0
+zone-cache-refresh-interval=0
+zone-metadata-cache-ttl=0
+dnsupdate=yes
+allow-dnsupdate-from=
+allow-axfr-ips=
+%s
+%s
+`, s.Addr.Addr(), s.Addr.Port(), s.Dir, database, a.Options, a.Extra))
+	pdnsutil := func(args ...string) {
+		t.Helper()
+		MustRun(t, "", "pdnsutil", append([]string{"--config-dir", s.Dir}, args...)...)
+	}
+	var names []string
+	for _, k := range a.Keys {
+		pdnsutil("import-tsig-key", k.Name, k.Algorithm, k.Secret)
+		names = append(names, k.Name)
+	}
+	for i, z := range a.Zones {
+		pdnsutil("load-zone", z.Name, z.write(t, s.Dir, i))
+		if len(names) > 0 { // Without a key, the address alone would be enough.
+			pdnsutil("set-meta", z.Name, "ALLOW-DNSUPDATE-FROM", "127.0.0.0/8")
+			pdnsutil(append([]string{"set-meta", z.Name, "TSIG-ALLOW-DNSUPDATE"}, names...)...)
+			pdnsutil(append([]string{"set-meta", z.Name, "TSIG-ALLOW-AXFR"}, names...)...)
+		}
+	}
+	s.start(t, "pdns_server", "--config-dir="+s.Dir)
+	s.awaitZones(t, a.Zones)
+	return s
+}
+
+// NSD starts nsd. It takes no updates, so the keys may only transfer. A secondary
+// zone goes in Extra.
+func NSD(t testing.TB, a Authority) *Server {
+	t.Helper()
+	s := newServer(t, a.Addr)
+	var conf strings.Builder
+	fmt.Fprintf(&conf, `server:
+  ip-address: %[2]s@%[3]d
+  zonesdir: %[1]q
+  xfrdir: %[1]q
+  zonelistfile: "zone.list"
+  xfrdfile: ""
+  database: ""
+  pidfile: ""
+  username: ""
+  verbosity: 2
+  xfrd-reload-timeout: 0
+  rrl-ratelimit: 0
+  %[4]s
+remote-control:
+  control-enable: no
+`, s.Dir, s.Addr.Addr(), s.Addr.Port(), a.Options)
+	var acl strings.Builder
+	for _, k := range a.Keys {
+		fmt.Fprintf(&conf, "key:\n  name: %q\n  algorithm: %s\n  secret: %q\n", k.Name, k.Algorithm, k.Secret)
+		fmt.Fprintf(&acl, "  provide-xfr: 127.0.0.0/8 %s\n", k.Name)
+	}
+	for i, z := range a.Zones {
+		fmt.Fprintf(&conf, "zone:\n  name: %q\n  zonefile: %q\n%s", z.Name, z.write(t, s.Dir, i), acl.String())
+	}
+	s.start(t, "nsd", "-d", "-c", WriteFile(t, s.Dir, "nsd.conf", conf.String()+a.Extra))
+	// It is several processes, and only a SIGTERM to the first ends them all.
+	t.Cleanup(func() { s.Stop() })
 	s.awaitZones(t, a.Zones)
 	return s
 }
