@@ -45,6 +45,9 @@ type Channel struct {
 	// Certified means that an authority vouches for PeerKey, and Keyed that
 	// [Config.TrustKey] does.
 	Certified, Keyed bool
+	// Age is how long an HTTP cache has held this reply. Its TTLs are that much too
+	// high (RFC 8484, 5.1), and are left so because a signature may cover them.
+	Age time.Duration
 }
 
 // A Handler follows one call. Its methods run on the goroutine that reads a

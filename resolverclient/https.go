@@ -9,6 +9,8 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptrace"
+	"strconv"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -63,12 +65,12 @@ func (k httpsLink) send(msg []byte) error {
 	c.wg.Go(func() {
 		ctx, cancel := context.WithDeadline(k.ctx, deadline)
 		defer cancel()
-		reply, err := k.post(ctx, msg)
+		reply, age, err := k.post(ctx, msg)
 		if err == nil && (len(reply) < wire.HeaderSize || len(reply) > wire.MaxSize || wire.ID(reply) != id || !wire.Answers(reply, msg)) {
 			err = errNoMatch
 		}
 		if err == nil {
-			c.deliver(l, Reply{reply, channel})
+			c.deliver(l, Reply{reply, channel.aged(age)})
 			return
 		}
 		c.mu.Lock()
@@ -83,13 +85,13 @@ func (k httpsLink) send(msg []byte) error {
 	return nil
 }
 
-func (k httpsLink) post(ctx context.Context, msg []byte) ([]byte, error) {
+func (k httpsLink) post(ctx context.Context, msg []byte) (reply []byte, age time.Duration, err error) {
 	var connected atomic.Bool
 	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }})
 	u := k.line.upstream
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, u.name, bytes.NewReader(msg))
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrNotSent, err)
+		return nil, 0, fmt.Errorf("%w: %w", ErrNotSent, err)
 	}
 	// With it, net/http posts again, without end, when the server resets the stream with
 	// PROTOCOL_ERROR. That does not say that the request had no effect.
@@ -99,13 +101,31 @@ func (k httpsLink) post(ctx context.Context, msg []byte) ([]byte, error) {
 	request.Header.Set("Accept", mediaType)
 	response, err := u.http.RoundTrip(request) // Unlike http.Client, it follows no redirect.
 	if err != nil && !connected.Load() {
-		return nil, fmt.Errorf("%w: %w", ErrNotSent, err)
+		return nil, 0, fmt.Errorf("%w: %w", ErrNotSent, err)
 	} else if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	defer response.Body.Close()
 	if response.StatusCode != http.StatusOK {
-		return nil, fmt.Errorf("HTTP status %d", response.StatusCode)
+		return nil, 0, fmt.Errorf("HTTP status %d", response.StatusCode)
 	}
-	return io.ReadAll(io.LimitReader(response.Body, wire.MaxSize+1))
+	reply, err = io.ReadAll(io.LimitReader(response.Body, wire.MaxSize+1))
+	return reply, parseAge(response.Header.Get("Age")), err
+}
+
+// parseAge takes the first of a list, and ignores what is no number (RFC 9111, 5.1).
+func parseAge(header string) time.Duration {
+	first, _, _ := strings.Cut(header, ",")
+	seconds, _ := strconv.ParseUint(strings.TrimSpace(first), 10, 31) // One that is too large gives the largest.
+	return time.Duration(seconds) * time.Second
+}
+
+// aged leaves c as it is, since replies share it.
+func (c *Channel) aged(age time.Duration) *Channel {
+	if age == 0 {
+		return c
+	}
+	aged := *c
+	aged.Age = age
+	return &aged
 }

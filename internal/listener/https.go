@@ -83,16 +83,20 @@ func (h *dohHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if r.ProtoMajor == 2 {
 		x.size = streamSize
 	}
+	x.fromPage = x.shareWithOrigin(r)
 	request, status := x.receive(r)
 	var reply []byte
 	if status == http.StatusOK {
 		reply, status = x.ask(request)
 	}
-	if status != http.StatusOK {
+	switch status {
+	case http.StatusOK:
+		x.respond(status, mediaType, cacheControl(request, reply, h.group.config.SIGZEROType), reply)
+	case http.StatusNoContent:
+		w.WriteHeader(status)
+	default:
 		x.respond(status, "text/plain", "no-store", []byte(http.StatusText(status)+"\n"))
-		return
 	}
-	x.respond(status, mediaType, cacheControl(request, reply, h.group.config.SIGZEROType), reply)
 }
 
 // A webExchange is one HTTP request. While it waits for the client, its memory counts
@@ -103,6 +107,8 @@ type webExchange struct {
 	w       http.ResponseWriter
 	control *http.ResponseController
 	size    int // What the connection holds for it from the start.
+	// fromPage means that it has one of the listed origins.
+	fromPage bool
 }
 
 func (x webExchange) receive(r *http.Request) (msg []byte, status int) {
@@ -114,6 +120,8 @@ func (x webExchange) receive(r *http.Request) (msg []byte, status int) {
 	switch {
 	case r.URL.Path != x.path:
 		return nil, http.StatusNotFound
+	case r.Method == http.MethodOptions && x.fromPage:
+		return nil, x.preflight()
 	case r.Method == http.MethodGet:
 		msg, err = base64.RawURLEncoding.DecodeString(strings.TrimRight(r.URL.Query().Get("dns"), "="))
 	case r.Method == http.MethodPost:
@@ -125,10 +133,13 @@ func (x webExchange) receive(r *http.Request) (msg []byte, status int) {
 		x.w.Header().Set("Allow", "GET, POST")
 		return nil, http.StatusMethodNotAllowed
 	}
-	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+	switch _, tooLarge := errors.AsType[*http.MaxBytesError](err); {
+	case tooLarge:
 		return nil, http.StatusRequestEntityTooLarge
-	} else if err != nil {
+	case err != nil:
 		return nil, http.StatusBadRequest
+	case x.fromPage && !x.fitForPages(msg):
+		return nil, http.StatusForbidden
 	}
 	return msg, http.StatusOK
 }

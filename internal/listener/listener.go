@@ -46,6 +46,8 @@ type Config struct {
 	IdleTimeout time.Duration
 	// SIGZEROType tells HTTPS which messages are signed.
 	SIGZEROType uint16
+	// Origins are the web pages that may send queries over HTTPS, from [ParseOrigin].
+	Origins []string
 
 	// maxHeld follows from MaxConnections unless it is set.
 	maxHeld int64
