@@ -27,7 +27,8 @@ var (
 	endOfWindow = epoch.Add(5 * time.Minute)
 )
 
-// A fixture is a store under test. Its methods name each mark by a letter.
+// A fixture is a store under test. Its methods name each mark by a letter, and
+// a shared one by a capital.
 type fixture struct {
 	*testing.T
 	store   Store
@@ -64,7 +65,7 @@ func (f fixture) setClock(to time.Time) { f.elapsed.Store(int64(to.Sub(epoch))) 
 
 func marksUntil(letters string, until time.Time) (marks []Mark) {
 	for _, letter := range letters {
-		marks = append(marks, Mark{sha256.Sum256([]byte(string(letter))), until})
+		marks = append(marks, Mark{Digest: sha256.Sum256([]byte(string(letter))), Until: until, Shared: letter >= 'A' && letter <= 'Z'})
 	}
 	return marks
 }
@@ -103,6 +104,25 @@ func (f fixture) fails(marks []Mark, want error) {
 	f.Helper()
 	if claim, outcome, err := f.store.Begin(f.Context(), marks); claim != nil || outcome != nil || !errors.Is(err, want) {
 		f.Errorf("got %v, %q, %v; want %v", claim, outcome, err, want)
+	}
+}
+
+// traceLife is long because Redis also counts it down by its own clock.
+const traceLife = 10 * time.Minute
+
+func trace(datagram, token byte) Trace {
+	return Trace{Datagram: [32]byte{31: datagram}, Retry: [32]byte{' ', '\n', token}, Token: [16]byte{15: token}}
+}
+
+func (f fixture) touches(letters string, mine, want Trace) {
+	f.Helper()
+	var names [][32]byte
+	for _, m := range marks(letters) {
+		names = append(names, m.Digest)
+	}
+	until := epoch.Add(time.Duration(f.elapsed.Load()) + traceLife)
+	if last, err := f.store.Touch(f.Context(), names, mine, until); last != want || err != nil {
+		f.Errorf("%q held %x, %v; want %x", letters, last, err, want)
 	}
 }
 
@@ -263,6 +283,87 @@ var behaviours = map[string]func(f fixture){
 		f.setClock(endOfWindow)
 		f.repeats(marks("a"), "first")
 	},
+	"another signer of the same body is refused, each time": func(f fixture) {
+		claim := f.claim(marks("aS"))
+		f.fails(marks("bS"), ErrAmbiguous)
+		f.must(claim.Finish(f.Context(), []byte("first")))
+		f.fails(marks("bS"), ErrAmbiguous)
+		f.repeats(marks("aS"), "first")
+		f.repeats(marks("acS"), "first")
+		f.repeats(marks("cS"), "first")
+	},
+	"a refused signer's other shared marks are remembered": func(f fixture) {
+		f.apply(marks("aS"), "first")
+		f.fails(marks("bScT"), ErrAmbiguous)
+		f.fails(marks("cT"), ErrAmbiguous)
+	},
+	"a repeat gets its own outcome, not that of a shared mark": func(f fixture) {
+		f.apply(marks("aS"), "first")
+		f.apply(marks("b"), "second")
+		f.repeats(marks("Sb"), "second")
+	},
+	"a shared mark goes with a release": func(f fixture) {
+		claim := f.claim(marks("aS"))
+		f.fails(marks("bS"), ErrAmbiguous)
+		f.must(claim.Release(f.Context()))
+		f.claim(marks("bS"))
+	},
+	"a shared mark lasts through the longest window": func(f fixture) {
+		later := marksUntil("bS", endOfWindow.Add(time.Hour))
+		f.apply(marks("aS"), "first")
+		f.fails(later, ErrAmbiguous)
+		f.fails(marks("cS"), ErrAmbiguous)
+		f.setClock(endOfWindow.Add(time.Hour))
+		f.fails(later, ErrAmbiguous)
+	},
+	"names keep the trace of a datagram that comes again": func(f fixture) {
+		f.touches("ab", trace(1, 1), Trace{})
+		f.touches("ab", trace(1, 2), trace(1, 1))
+		f.touches("bab", trace(1, 3), trace(1, 1))
+		f.touches("", trace(1, 4), Trace{})
+	},
+	"another datagram on any name ends a trace": func(f fixture) {
+		f.touches("ab", trace(1, 1), Trace{})
+		f.touches("b", trace(2, 2), trace(1, 1))
+		f.touches("ab", trace(1, 3), Trace{})
+		f.touches("abc", trace(1, 4), Trace{})
+		f.touches("cab", trace(1, 5), trace(1, 4))
+	},
+	"a trace can be cleared": func(f fixture) {
+		f.touches("ab", trace(1, 1), Trace{})
+		f.touches("a", Trace{}, trace(1, 1))
+		f.touches("a", Trace{}, Trace{})
+		f.touches("ab", trace(1, 2), Trace{})
+	},
+	"a trace lives from its last touch": func(f fixture) {
+		f.touches("a", trace(1, 1), Trace{})
+		f.setClock(epoch.Add(traceLife - time.Millisecond))
+		f.touches("a", trace(1, 2), trace(1, 1))
+		f.setClock(epoch.Add(traceLife))
+		f.touches("a", trace(1, 3), trace(1, 1))
+		f.setClock(epoch.Add(2 * traceLife))
+		f.touches("a", trace(1, 4), Trace{})
+	},
+	"traces have a cap of their own": func(f fixture) {
+		const most = 6000
+		var err error
+		f.touches("a", trace(1, 1), Trace{})
+		names := make([][32]byte, most)
+		for n := 0; err == nil && n <= maxTraces; {
+			for i := range names {
+				names[i], n = numbered(n, epoch)[0].Digest, n+1
+			}
+			_, err = f.store.Touch(f.Context(), names, trace(2, 2), epoch.Add(traceLife))
+		}
+		if !errors.Is(err, ErrFull) {
+			f.Fatalf("got %v, want ErrFull", err)
+		}
+		f.apply(marks("a"), "first")
+		f.touches("a", Trace{}, trace(1, 1))
+		f.setClock(epoch.Add(traceLife))
+		_, err = f.store.Touch(f.Context(), names, trace(2, 2), epoch.Add(2*traceLife))
+		f.must(err)
+	},
 	"no marks": func(f fixture) { f.fails(nil, errNoMarks) },
 	"closed": func(f fixture) {
 		f.must(f.store.Ping(f.Context()))
@@ -323,7 +424,9 @@ func TestFull(t *testing.T) {
 	behaviour := func(f fixture, fill, drain func()) {
 		f.apply(marks("a"), "first")
 		finishing, releasing := f.claim(marks("b")), f.claim(marks("c"))
+		f.touches("a", trace(1, 1), Trace{})
 		fill()
+		f.touches("a", Trace{}, trace(1, 1))
 		f.fails(marks("de"), ErrFull)
 		f.fails(marks("ad"), ErrFull)
 		f.repeats(marks("a"), "first")

@@ -1,6 +1,7 @@
 package replay
 
 import (
+	"cmp"
 	"container/heap"
 	"context"
 	"fmt"
@@ -22,6 +23,7 @@ type memory struct {
 	mu       sync.Mutex
 	entries  map[[32]byte]*entry
 	byExpiry queue
+	traces   traces
 }
 
 // An entry is a remembered mark.
@@ -48,7 +50,10 @@ type flight struct {
 }
 
 func newMemory(capacity int) *memory {
-	return &memory{capacity: capacity, now: time.Now, closed: make(chan struct{}), entries: map[[32]byte]*entry{}}
+	return &memory{
+		capacity: capacity, now: time.Now, closed: make(chan struct{}),
+		entries: map[[32]byte]*entry{}, traces: traces{byName: map[[32]byte]*touch{}},
+	}
 }
 
 func (s *memory) Begin(ctx context.Context, marks []Mark) (Claim, []byte, error) {
@@ -87,14 +92,24 @@ func (s *memory) remember(marks []Mark) (u *update, f *flight, mine bool, err er
 	if marks, err = distinct(marks, now); err != nil {
 		return nil, nil, false, err
 	}
-	var fresh []Mark
+	var (
+		fresh []Mark
+		kin   *update
+	)
 	for _, m := range marks {
 		switch e := s.entries[m.Digest]; {
 		case e == nil:
 			fresh = append(fresh, m)
+		case m.Shared:
+			kin = cmp.Or(kin, e.update)
+			s.lengthen(e, m)
 		case u == nil, u.flight != nil && e.update.flight == nil: // An outcome is better than a wait.
 			u = e.update
 		}
+	}
+	ambiguous := u == nil && kin != nil
+	if ambiguous {
+		u, fresh = kin, slices.DeleteFunc(fresh, func(m Mark) bool { return !m.Shared })
 	}
 	if len(s.entries)+len(fresh) > s.capacity {
 		return nil, nil, false, ErrFull
@@ -106,7 +121,22 @@ func (s *memory) remember(marks []Mark) (u *update, f *flight, mine bool, err er
 	for _, m := range fresh {
 		s.insert(m, u)
 	}
+	if ambiguous {
+		return nil, nil, false, ErrAmbiguous
+	}
 	return u, u.flight, mine, nil
+}
+
+// lengthen makes e last through m's window.
+func (s *memory) lengthen(e *entry, m Mark) {
+	expiry := m.expiry()
+	if e.update.flight != nil {
+		expiry += margin.Milliseconds()
+	}
+	if expiry > e.expiry {
+		e.expiry = expiry
+		heap.Fix(&s.byExpiry, e.position)
+	}
 }
 
 func (s *memory) insert(m Mark, u *update) {
@@ -160,6 +190,15 @@ func (f *flight) settle(outcome string) error {
 	*f.update = update{outcome: outcome}
 	close(f.settled)
 	return nil
+}
+
+func (s *memory) Touch(_ context.Context, names [][32]byte, mine Trace, until time.Time) (Trace, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.entries == nil {
+		return Trace{}, errClosed
+	}
+	return s.traces.touch(names, mine, until.UnixMilli(), s.now().UnixMilli())
 }
 
 func (s *memory) Ping(context.Context) error {

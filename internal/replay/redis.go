@@ -18,6 +18,8 @@ import (
 const (
 	markPrefix    = "{sig0proxy}:mark:"
 	updatePrefix  = "{sig0proxy}:update:"
+	tracePrefix   = "{sig0proxy}:trace:"
+	tallyKey      = "{sig0proxy}:traces"
 	versionPrefix = "1 "
 )
 
@@ -32,11 +34,15 @@ var (
 	beginSource string
 	//go:embed settle.lua
 	settleSource string
+	//go:embed touch.lua
+	touchSource string
 
 	beginScript  = redis.NewScript(beginSource)
 	settleScript = redis.NewScript(settleSource)
+	touchScript  = redis.NewScript(touchSource)
 
-	errVersion = fmt.Errorf("%w: an entry is of an unknown version", ErrUnavailable)
+	errNonsense = fmt.Errorf("%w: the server's reply makes no sense", ErrUnavailable)
+	errVersion  = fmt.Errorf("%w: an entry is of an unknown version", ErrUnavailable)
 )
 
 // redisStore is the store that replicas share, in Redis or Valkey.
@@ -72,16 +78,19 @@ func (s *redisStore) remember(ctx context.Context, mine string, marks []Mark) (k
 	keys, args := []string{mine}, []any{now, margin.Milliseconds()}
 	for _, m := range marks {
 		keys = append(keys, markPrefix+hex.EncodeToString(m.Digest[:]))
-		args = append(args, m.expiry())
+		args = append(args, m.expiry(), m.Shared)
 	}
 	reply, err := beginScript.Run(ctx, s.client, keys, args...).StringSlice()
 	if err != nil {
 		return "", "", s.explain(err)
 	}
-	if len(reply) != 2 {
-		return "", "", fmt.Errorf("%w: the server's reply makes no sense", ErrUnavailable)
+	switch len(reply) {
+	case 0:
+		return "", "", ErrAmbiguous
+	case 2:
+		return reply[0], reply[1], nil
 	}
-	return reply[0], reply[1], nil
+	return "", "", errNonsense
 }
 
 // await returns an update's outcome once it has one, or nil if it is released.
@@ -128,6 +137,31 @@ func (u redisUpdate) forget(ctx context.Context) error { return u.settle(ctx, ni
 // time is the very one that will be sent again.
 func (u redisUpdate) settle(ctx context.Context, outcome []byte) error {
 	return u.store.explain(settleScript.Run(context.WithoutCancel(ctx), u.store.client, []string{u.key}, outcome).Err())
+}
+
+func (s *redisStore) Touch(ctx context.Context, names [][32]byte, mine Trace, until time.Time) (Trace, error) {
+	if len(names) == 0 {
+		return Trace{}, nil
+	}
+	keys := []string{tallyKey}
+	for _, name := range names {
+		keys = append(keys, tracePrefix+hex.EncodeToString(name[:]))
+	}
+	var trace []byte
+	if mine != (Trace{}) {
+		trace = mine.append(nil)
+	}
+	// Names of the tally before this one can still be alive, so each gets half the room.
+	last, err := touchScript.Run(ctx, s.client, keys, s.now().UnixMilli(), until.UnixMilli(), trace, maxTraces/2).Text()
+	switch {
+	case redis.HasErrorPrefix(err, "CROWDED"):
+		return Trace{}, ErrFull
+	case err != nil || last == "":
+		return Trace{}, s.explain(err)
+	case len(last) != traceSize:
+		return Trace{}, errNonsense
+	}
+	return parseTrace([]byte(last)), nil
 }
 
 func (s *redisStore) Ping(ctx context.Context) error { return s.explain(s.client.Ping(ctx).Err()) }

@@ -34,6 +34,9 @@ var (
 	// ErrExpired means that a window ended between verifying and Begin, so that the
 	// store may have forgotten the mark.
 	ErrExpired = errors.New("the signature expired before the update could be sent")
+	// ErrAmbiguous means that only shared marks were known: the update is another
+	// signer's, or a part of a co-signed one that has been split.
+	ErrAmbiguous = errors.New("another key signed the same update in the same second")
 
 	errNoMarks = errors.New("an update needs at least one mark")
 )
@@ -44,6 +47,9 @@ type Mark struct {
 	Digest [32]byte
 	// Until is the end of the signature's window.
 	Until time.Time
+	// Shared says that Digest covers only what the co-signers of an update have in
+	// common, so that knowing it does not make an update a repeat.
+	Shared bool
 }
 
 // expiry returns when the mark may be forgotten, in Unix milliseconds. Windows
@@ -55,10 +61,17 @@ type Store interface {
 	// Begin remembers all marks atomically. If none was known it returns a Claim, and
 	// the caller forwards the update.
 	//
-	// Otherwise the update is a repeat. Its new marks are joined to the first one's
-	// outcome, which Begin waits for and returns with a nil Claim. If the first is
-	// released meanwhile, Begin starts over.
+	// If an unshared mark was known, the update is a repeat. Its new marks are joined
+	// to the first one's outcome, which Begin waits for and returns with a nil Claim.
+	// If the first is released meanwhile, Begin starts over.
+	//
+	// If only shared marks were known, Begin remembers no unshared one, and returns
+	// ErrAmbiguous. A shared mark lives as long as the longest window it was seen with.
 	Begin(ctx context.Context, marks []Mark) (claim Claim, outcome []byte, err error)
+	// Touch returns the live trace that all the names hold, or else the zero Trace. In
+	// the same step it gives them mine until the given time, except that they keep a
+	// trace of the same Datagram. A zero mine clears them, which needs no room.
+	Touch(ctx context.Context, names [][32]byte, mine Trace, until time.Time) (last Trace, err error)
 	// Ping checks that the store can be reached.
 	Ping(ctx context.Context) error
 	// Len returns the number of marks, if the store can tell.

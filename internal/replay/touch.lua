@@ -1,0 +1,40 @@
+-- Reads the trace that some names share, and replaces or clears it. docs/state.md
+-- describes what is stored.
+--
+-- KEYS: the tally's key, then one for each name.
+-- ARGV: the caller's time, the new expiry, the new trace (empty to clear), and how
+-- many names a tally may count.
+-- Returns the trace that all the names held, or an empty string.
+local now, expiry, mine, limit = tonumber(ARGV[1]), ARGV[2], ARGV[3], tonumber(ARGV[4])
+local DATAGRAM, TRACE = 32, 80
+local UNKNOWN = 'FORMAT an entry is of an unknown version; do all replicas run the same release?'
+
+-- The tally counts the names that were written in one trace's lifetime.
+local period, count = string.match(redis.call('GET', KEYS[1]) or '', '^1 (%d+) (%d+)$')
+if not period or tonumber(period) <= now then period, count = expiry, 0 end
+
+local last
+local present = {}
+for i = 2, #KEYS do
+  local value, ends, held = redis.call('GET', KEYS[i]), 0, ''
+  if value then
+    ends, held = string.match(value, '^1 (%d+) (.*)$')
+    if not held or #held ~= TRACE then return redis.error_reply(UNKNOWN) end
+    if tonumber(ends) <= now then held = '' end
+    present[#present + 1] = KEYS[i]
+  end
+  if tonumber(ends) < tonumber(period) then count = count + 1 end
+  if not last then last = held elseif held ~= last then last = '' end
+end
+
+if mine == '' then
+  for _, key in ipairs(present) do redis.call('DEL', key) end
+  return last
+end
+if tonumber(count) > limit then return redis.error_reply('CROWDED too many names hold a trace') end
+if string.sub(last, 1, DATAGRAM) == string.sub(mine, 1, DATAGRAM) then mine = last end
+redis.call('SET', KEYS[1], '1 ' .. period .. ' ' .. count, 'PX', math.max(period - now, 1))
+for i = 2, #KEYS do
+  redis.call('SET', KEYS[i], '1 ' .. expiry .. ' ' .. mine, 'PX', math.max(expiry - now, 1))
+end
+return last
