@@ -52,7 +52,7 @@ type Cache struct {
 
 	mu      sync.Mutex
 	flights map[string]*flight
-	budget  budget
+	gate    gate
 	closed  bool
 	running sync.WaitGroup
 
@@ -70,7 +70,7 @@ func New(o Options) *Cache {
 	return &Cache{
 		now: o.Now, timeout: positiveOr(o.Timeout, 3*time.Second),
 		known: known, unknown: unknown,
-		flights: map[string]*flight{}, budget: newBudget(positiveOr(o.LookupRate, 100)),
+		flights: map[string]*flight{}, gate: newGate(positiveOr(o.LookupRate, 100), o.Now()),
 	}
 }
 
@@ -143,7 +143,7 @@ type flight struct {
 	result *entry
 }
 
-// launch starts a lookup that the budget has allowed. It needs c.mu.
+// launch starts a lookup that the gate has allowed. It needs c.mu.
 func (c *Cache) launch(r *Ring, name string, why purpose) *flight {
 	// The lookup belongs to the cache: no waiter's context may end it.
 	ctx, cancel := context.WithTimeout(context.Background(), c.timeout)

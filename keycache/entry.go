@@ -5,8 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/time/rate"
-
+	"github.com/sig0proxy/sig0proxy/internal/budget"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -43,7 +42,7 @@ type entry struct {
 	// until one has done so in vain.
 	recheckAt time.Time
 	// renewals passes from entry to entry, once the name has had keys.
-	renewals *rate.Limiter
+	renewals *budget.Bucket
 }
 
 func (e *entry) isKnown() bool { return e != nil && e.renewals != nil }
@@ -84,7 +83,7 @@ func (e *entry) next(found finding, why purpose, anchors fingerprint, now time.T
 	if e.isKnown() {
 		n.renewals = e.renewals
 	} else if len(n.keys) > 0 {
-		n.renewals = newRenewals()
+		n.renewals = newRenewals(now)
 	}
 	switch life := found.expires.Sub(now); {
 	case len(n.keys) > 0:

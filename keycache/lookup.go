@@ -37,7 +37,7 @@ func (r *Ring) find(ctx context.Context, text string) finding {
 	}
 	if r.signers[text] {
 		// There are few signers and all replies depend on them, so they queue.
-		err = r.cache.budget.signers.Wait(ctx)
+		err = r.cache.gate.signers.Wait(ctx)
 	}
 	var found finding
 	if err == nil {

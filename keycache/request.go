@@ -112,7 +112,7 @@ func (r *Ring) flightFor(req Request, e *entry, why purpose) (*flight, error) {
 		return f, nil
 	case c.closed:
 		return nil, errClosed
-	case !r.signers[req.Name] && !c.budget.allow(e, why, req.Admit, len(c.flights), c.now()):
+	case !r.signers[req.Name] && !c.gate.allow(e, why, req.Admit, len(c.flights), c.now()):
 		return nil, ErrThrottled
 	}
 	return c.launch(r, req.Name, why), nil

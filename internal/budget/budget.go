@@ -1,6 +1,7 @@
-// Package budget shares out work that strangers can make us do.
+// Package budget shares out work that strangers can make us do. A [Bucket] limits
+// its rate, a [Budget] does so for each source too, and a [Pool] runs it.
 //
-// Its tables have a fixed size and no keys: sources that hash alike share an
+// A Budget's tables have a fixed size and no keys: sources that hash alike share an
 // allowance, and the hash is seeded, so nobody can choose whom to share with.
 // Everything is safe for concurrent use.
 package budget
@@ -8,7 +9,6 @@ package budget
 import (
 	"hash/maphash"
 	"net/netip"
-	"sync/atomic"
 	"time"
 )
 
@@ -41,22 +41,13 @@ type Budget struct {
 	epoch            time.Time
 	seed             maphash.Seed
 	perSource, total time.Duration // The time that one unit takes to earn.
-	overall          bucket
-	unproven, proven [slots]bucket
+	overall          account
+	unproven, proven [slots]account
 }
-
-// A bucket is the time, since the epoch, up to which its allowance is spent.
-type bucket struct{ spentUntil atomic.Int64 }
 
 // New returns a budget of so many units a second. Zero means no limit.
 func New(perSource, overall int) *Budget {
-	interval := func(rate int) time.Duration {
-		if rate == 0 {
-			return 0
-		}
-		return time.Second / time.Duration(rate)
-	}
-	return &Budget{epoch: time.Now(), seed: maphash.MakeSeed(), perSource: interval(perSource), total: interval(overall)}
+	return &Budget{epoch: time.Now(), seed: maphash.MakeSeed(), perSource: timeToEarn(perSource), total: timeToEarn(overall)}
 }
 
 // Take spends cost units, and reports false if there is nothing left to spend.
@@ -75,7 +66,7 @@ func (b *Budget) Spent(from Source) bool {
 	if !from.Proven {
 		limit /= 2
 	}
-	return b.bucket(from).debt(now) >= burst || b.overall.debt(now) >= limit
+	return b.account(from).debt(now) >= burst || b.overall.debt(now) >= limit
 }
 
 // Charge spends cost units on work that has to be done regardless.
@@ -90,10 +81,10 @@ func (b *Budget) Charge(from Source, cost int) {
 
 // Fine takes cost units from a source without using up anyone else's.
 func (b *Budget) Fine(from Source, cost int) {
-	b.bucket(from).spend(time.Since(b.epoch), time.Duration(cost)*b.perSource, maxDebt)
+	b.account(from).spend(time.Since(b.epoch), time.Duration(cost)*b.perSource, maxDebt)
 }
 
-func (b *Budget) bucket(from Source) *bucket {
+func (b *Budget) account(from Source) *account {
 	addr := from.Addr.Unmap()
 	key := addr.As16()
 	if !addr.Is4() {
@@ -104,19 +95,4 @@ func (b *Budget) bucket(from Source) *bucket {
 		return &b.proven[i]
 	}
 	return &b.unproven[i]
-}
-
-func (k *bucket) debt(now time.Duration) time.Duration {
-	return time.Duration(k.spentUntil.Load()) - now
-}
-
-// spend adds to the debt, but does not take it above ceiling.
-func (k *bucket) spend(now, amount, ceiling time.Duration) {
-	for amount > 0 {
-		old := k.spentUntil.Load()
-		until := int64(min(max(time.Duration(old), now)+amount, now+ceiling))
-		if until <= old || k.spentUntil.CompareAndSwap(old, until) {
-			return
-		}
-	}
 }

@@ -18,13 +18,13 @@ const (
 
 var errTooCostly = errors.New("validation is too costly")
 
-// A budget bounds one kind of work in one validation.
-type budget struct {
+// A quota bounds one kind of work in one validation.
+type quota struct {
 	what        string
 	limit, used int
 }
 
-func (b *budget) spend() error {
+func (b *quota) spend() error {
 	if b.used >= b.limit {
 		return fmt.Errorf("%w: it reached the limit of %d %s", errTooCostly, b.limit, b.what)
 	}
@@ -32,15 +32,15 @@ func (b *budget) spend() error {
 	return nil
 }
 
-// budgets keep a hostile zone from buying much work with one reply, as in
+// quotas keep a hostile zone from buying much work with one reply, as in
 // KeyTrap (CVE-2023-50387) and its NSEC3 twin (CVE-2023-50868).
-type budgets struct{ queries, signatures, mismatches, hashes budget }
+type quotas struct{ queries, signatures, mismatches, hashes quota }
 
-func newBudgets() budgets {
-	return budgets{
-		queries:    budget{what: "queries", limit: 48}, // A name in ip6.arpa has 34 labels.
-		signatures: budget{what: "signature checks", limit: 32},
-		mismatches: budget{what: "wrong signatures", limit: 8},
-		hashes:     budget{what: "NSEC3 hashes", limit: 160},
+func newQuotas() quotas {
+	return quotas{
+		queries:    quota{what: "queries", limit: 48}, // A name in ip6.arpa has 34 labels.
+		signatures: quota{what: "signature checks", limit: 32},
+		mismatches: quota{what: "wrong signatures", limit: 8},
+		hashes:     quota{what: "NSEC3 hashes", limit: 160},
 	}
 }

@@ -75,7 +75,7 @@ func (v *Validator) Validate(ctx context.Context, name wire.Name, rrtype uint16,
 	if anchor == "" {
 		return Result{}, nil
 	}
-	run := validation{Validator: v, budgets: newBudgets(), anchor: anchor, start: v.now()}
+	run := validation{Validator: v, quotas: newQuotas(), anchor: anchor, start: v.now()}
 	if set := reply.Owned(name, rrtype); set != nil {
 		return run.answer(ctx, name, set, reply)
 	}
@@ -90,7 +90,7 @@ func (v *Validator) Validate(ctx context.Context, name wire.Name, rrtype uint16,
 // A validation is the state of one call of Validate.
 type validation struct {
 	*Validator
-	budgets
+	quotas
 	anchor wire.Name
 	start  time.Time
 }

@@ -4,7 +4,7 @@ import (
 	"math"
 	"time"
 
-	"golang.org/x/time/rate"
+	"github.com/sig0proxy/sig0proxy/internal/budget"
 )
 
 // A rank orders lookups when they are scarce: the harder one is for a stranger
@@ -28,47 +28,48 @@ const (
 
 // newRenewals returns one name's allowance of renewals at the top rank. Without
 // it, a key with a TTL of 0 would let a stranger drain the whole budget.
-func newRenewals() *rate.Limiter { return rate.NewLimiter(2, 8) }
+func newRenewals(now time.Time) *budget.Bucket { return budget.NewBucket(2, 8, now) }
 
-// A budget is one token bucket for all ranks, so that the rate holds overall.
-// Each rank must leave a reserve in it for every rank above.
-type budget struct {
-	tokens  *rate.Limiter
+// A gate lets lookups start. All ranks draw on one bucket, so that the rate holds
+// overall, and each must leave a reserve in it for every rank above.
+type gate struct {
+	tokens  *budget.Bucket
 	reserve int
-	signers *rate.Limiter
+	// signers is waited for, so it runs on the real clock.
+	signers *budget.Bucket
 }
 
-func newBudget(perSecond int) budget {
+func newGate(perSecond int, now time.Time) gate {
 	perSecond = min(perSecond, math.MaxInt32/4) // The burst must not overflow.
 	reserve := max(perSecond, minReserve)
-	return budget{
-		tokens:  rate.NewLimiter(rate.Limit(perSecond), perSecond+int(rankRenewal)*reserve),
+	return gate{
+		tokens:  budget.NewBucket(perSecond, perSecond+int(rankRenewal)*reserve, now),
 		reserve: reserve,
-		signers: rate.NewLimiter(signerRate, signerRate),
+		signers: budget.NewBucket(signerRate, signerRate, time.Now()),
 	}
 }
 
 // allow charges for a lookup of a name under [Trust.Zones] whose entry is e, if
 // it may start beside those in flight. admit is asked last, and may be nil.
-func (b budget) allow(e *entry, why purpose, admit func() bool, inFlight int, now time.Time) bool {
+func (g gate) allow(e *entry, why purpose, admit func() bool, inFlight int, now time.Time) bool {
 	// The asking source pays only for what it could cause over and over. Others
 	// can spend its budget by forging its address, and must not lock it out.
 	r, sourcePays := rankStranger, true
 	switch {
 	case why == recheck:
 		r, sourcePays = rankRecheck, !e.recheckAt.IsZero()
-	case e.isKnown() && e.renewals.TokensAt(now) >= 1:
+	case e.isKnown() && e.renewals.Left(now) > 0:
 		r, sourcePays = rankRenewal, false
 	case e.isKnown():
 		r = rankRecheck
 	}
 	if inFlight >= maxFlights+int(r)*spareFlights ||
-		b.tokens.TokensAt(now) < float64(1+int(rankRenewal-r)*b.reserve) ||
+		g.tokens.Left(now) <= int(rankRenewal-r)*g.reserve ||
 		sourcePays && admit != nil && !admit() {
 		return false
 	}
 	if r == rankRenewal {
-		e.renewals.AllowN(now, 1)
+		e.renewals.Take(now)
 	}
-	return b.tokens.AllowN(now, 1)
+	return g.tokens.Take(now)
 }
