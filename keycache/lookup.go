@@ -71,7 +71,8 @@ func (r *Ring) fetch(ctx context.Context, name wire.Name) (finding, error) {
 	case !result.Secure:
 		return finding{expires: asked.Add(reply.DenialLifetime(asked)), certain: protected}, nil
 	}
-	return finding{keys: parseKeys(keyRecords(result.Records)), expires: result.Expires, certain: true}, nil
+	records, err := r.ownKeys(ctx, r.byDNSSEC(result.Zone), name, result.Records)
+	return finding{keys: parseKeys(records), expires: result.Expires, certain: true}, err
 }
 
 func distrust(protected bool) string {
@@ -87,19 +88,8 @@ func (r *Ring) believe(ctx context.Context, name wire.Name, reply *dnssec.Reply,
 	if set == nil || set.Synthesised() {
 		return finding{expires: asked.Add(reply.DenialLifetime(asked)), certain: true}, nil
 	}
-	records := keyRecords(set.Records)
-	// Only signatures that someone has validated rule out a wildcard.
-	if !reply.Validated || !set.Signed() {
-		inherited, err := r.wildcardKeys(ctx, name)
-		if err != nil {
-			return finding{}, err
-		}
-		records = slices.DeleteFunc(records, func(key *dns.KEY) bool {
-			_, found := slices.BinarySearchFunc(inherited, key, compareKeys)
-			return found
-		})
-	}
-	return finding{keys: parseKeys(records), expires: asked.Add(set.Lifetime(asked)), certain: true}, nil
+	records, err := r.ownKeys(ctx, r.byWord(reply.Validated && set.Signed()), name, set.Records)
+	return finding{keys: parseKeys(records), expires: asked.Add(set.Lifetime(asked)), certain: true}, err
 }
 
 func (r *Ring) ask(ctx context.Context, name wire.Name, rrtype uint16, cd bool) (reply *dnssec.Reply, protected bool, err error) {

@@ -60,11 +60,12 @@ func TestTrustWithoutAChain(t *testing.T) {
 }
 
 func TestValidatedSignatureTellsOfAWildcard(t *testing.T) {
-	for labels, own := range map[string]bool{"3": true, "2": false} {
+	for labels, queries := range map[string]int{"3": 2, "2": 1} {
+		own := labels == "3"
 		f := newFixture(t, keycache.Options{})
 		f.set(host, record(t, f.key.String()), record(t, host+" RRSIG KEY 15 "+labels+" 60 20800101000000 20000101000000 1 "+zone+" AA=="))
 		f.behave(0, func(m *dns.Msg) bool { m.Authoritative, m.AuthenticatedData = false, true; return true })
-		if keys, err := f.keys(keycache.Request{Name: host}); err != nil || (keys != nil) != own || len(f.queries) != 1 {
+		if keys, err := f.keys(keycache.Request{Name: host}); err != nil || (keys != nil) != own || len(f.queries) != queries {
 			t.Errorf("%s labels: got %v, %v after %v", labels, keys, err, f.queries)
 		}
 	}

@@ -2,7 +2,6 @@ package keycache_test
 
 import (
 	"context"
-	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -169,16 +168,12 @@ func TestSignedTree(t *testing.T) {
 			f.expectZone(t, origin, starred...)
 			// Knot 3.2 expands a wildcard for these without the denial that proves it right.
 			for _, prefix := range starred {
-				if keys, _ := f.keys(keycache.Request{Name: prefix + origin}); keys != nil {
-					t.Errorf("%s has %v", prefix+origin, keys)
-				}
+				f.expectNoKey(prefix + origin)
 			}
 		}
 	})
 	t.Run("through a validating resolver", func(t *testing.T) {
-		options := fmt.Sprintf("module-config: \"validator iterator\"\ntrust-anchor-signaling: no\ntrust-anchor: %q",
-			strings.Join(strings.Fields(root[0].String()), " "))
-		resolver := testpeer.Unbound(t, options, server.Addr.Addr().String()+"@"+server.Port())
+		resolver := validatingResolver(t, server, root[0])
 		(&hop{server: resolver}).fixture(t, root, "test").expectZone(t, "nsec3.test.")
 
 		// Our own anchors are the real root's here, so only its AD can vouch for a key.

@@ -127,6 +127,18 @@ func (r *Reply) Owned(name wire.Name, rrtype uint16) *RRset {
 	return find(r.answer, name, rrtype)
 }
 
+// Believe returns what the reply says of name, on its sender's word. The result
+// is not Secure.
+func (r *Reply) Believe(name wire.Name, rrtype uint16) Result {
+	set := r.Owned(name, rrtype)
+	if set == nil {
+		return Result{Alias: r.alias(name) != nil}
+	}
+	// A resolver relays bad signatures beside the one that it has validated.
+	own := slices.ContainsFunc(set.signatures, func(sig signature) bool { return !set.expands(sig) })
+	return Result{Records: set.Records, Wildcard: set.Signed() && !own}
+}
+
 // alias returns the DNAME or CNAME that redirects name, or nil. The DNAME comes
 // first, since the CNAME made from it is unsigned (RFC 6672, 5.3.1).
 func (r *Reply) alias(name wire.Name) *RRset {

@@ -62,14 +62,21 @@ type Result struct {
 	// signed tree. Nothing is then known of its records.
 	Secure bool
 	// Records are the name's own. There are none if it provably has none: that
-	// includes an alias, and a name that only a wildcard matches.
+	// includes an alias, and a name that only a wildcard matches. But a server that
+	// signs on the fly can pass a wildcard's records off as the name's own.
 	Records []dns.RR
+	// Zone has signed Records.
+	Zone wire.Name
+	// Alias is set if a CNAME or DNAME redirects the name.
+	Alias bool
+	// Wildcard is set if the answer is signed as one made from a wildcard.
+	Wildcard bool
 	// Expires is when the TTL or a signature in the chain runs out, if Secure.
 	Expires time.Time
 }
 
-// Validate judges the reply to a query for name and rrtype, which is not DS or
-// CNAME. An error means that the reply is bogus or the chain out of reach.
+// Validate judges the reply to a query for name and rrtype, which is not DS.
+// An error means that the reply is bogus or the chain out of reach.
 func (v *Validator) Validate(ctx context.Context, name wire.Name, rrtype uint16, reply *Reply) (Result, error) {
 	anchor := v.anchors.closest(name)
 	if anchor == "" {
@@ -81,7 +88,7 @@ func (v *Validator) Validate(ctx context.Context, name wire.Name, rrtype uint16,
 	}
 	if set := reply.alias(name); set != nil {
 		result, err := run.answer(ctx, name, set, reply)
-		result.Records = nil
+		result.Records, result.Alias = nil, result.Secure
 		return result, err
 	}
 	return run.denial(ctx, name, rrtype, reply)
@@ -113,7 +120,7 @@ func (v *validation) answer(ctx context.Context, name wire.Name, set *RRset, rep
 		return Result{}, err
 	}
 	if !set.expands(sig) {
-		return Result{Secure: true, Records: set.Records, Expires: life.ends()}, nil
+		return Result{Secure: true, Records: set.Records, Zone: z.name, Expires: life.ends()}, nil
 	}
 	// RFC 4035, 5.3.4: a wildcard's signature fits any name, so it takes a denial
 	// to show that this one does not exist.
@@ -121,7 +128,10 @@ func (v *validation) answer(ctx context.Context, name wire.Name, set *RRset, rep
 	if err != nil {
 		return Result{}, err
 	}
-	return v.absence(z, name, set.rrtype, c, life)
+	result, err := v.absence(z, name, set.rrtype, c, life)
+	// A compact denial (RFC 9824) says that the name exists, and so shows no wildcard.
+	result.Wildcard = err == nil && len(c.types) == 0
+	return result, err
 }
 
 func (v *validation) denial(ctx context.Context, name wire.Name, rrtype uint16, reply *Reply) (Result, error) {
