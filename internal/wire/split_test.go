@@ -75,3 +75,30 @@ func TestSplitRefusesWhatCannotBeMoved(t *testing.T) {
 		}
 	}
 }
+
+// A client stops reading at the closing SOA, and would take a later part for the reply
+// to its next request.
+func TestSplitLeavesNothingAfterTheClosingSOA(t *testing.T) {
+	whole := compressedZone()
+	whole.Answer = append(whole.Answer, must(dns.NewRR("example.test. SOA ns.example.test. mail.example.test. 1 1 1 1 1")))
+	whole.Ns, whole.Extra = nil, whole.Extra[2:]
+	m := scanned(t, must(whole.Pack()))
+	const smallest = 180 // The question, the SOA and what follows it.
+	for limit := 110; limit <= len(m.Bytes); limit++ {
+		parts, err := m.Split(limit)
+		if err != nil && limit >= smallest {
+			t.Fatalf("limit %d: %v", limit, err)
+		}
+		var got []string
+		for i, part := range parts {
+			var read dns.Msg
+			if err := read.Unpack(part); err != nil || len(read.Answer) == 0 || len(part) > limit {
+				t.Fatalf("limit %d: part %d has %d bytes: %v\n%v", limit, i, len(part), err, &read)
+			}
+			got = append(got, recordsOf(&read)...)
+		}
+		if err == nil && !slices.Equal(got, recordsOf(whole)) {
+			t.Fatalf("limit %d: got %q", limit, got)
+		}
+	}
+}
