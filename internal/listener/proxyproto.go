@@ -19,10 +19,15 @@ const (
 	commandLocal = 0x20
 	commandProxy = 0x21
 
-	familyIPv4  = 1
-	familyIPv6  = 2
-	protoStream = 1
+	familyIPv4    = 1
+	familyIPv6    = 2
+	familyUnix    = 3
+	protoStream   = 1
+	protoDatagram = 2
 )
+
+// addressBlocks is the size of the addresses and ports of each family that is defined.
+var addressBlocks = [...]int{familyIPv4: 12, familyIPv6: 36, familyUnix: 216}
 
 var errProxyHeader = errors.New("no valid PROXY protocol v2 header")
 
@@ -47,18 +52,19 @@ func parseProxyHeader(b []byte, balancer proxy.Source) (client proxy.Source, res
 	}
 	payload, rest := b[proxyFixedSize:size], b[size:]
 	family, proto := b[13]>>4, b[13]&0xF
-	if b[12] == commandLocal || family != familyIPv4 && family != familyIPv6 {
+	if b[12] == commandLocal {
 		return balancer, rest, nil // Its own traffic, such as a health check.
 	}
-	addrSize := 4
-	if family == familyIPv6 {
-		addrSize = 16
-	}
-	if len(payload) < 2*addrSize+4 {
+	if int(family) >= len(addressBlocks) || proto > protoDatagram || len(payload) < addressBlocks[family] {
 		return proxy.Source{}, nil, errProxyHeader
 	}
-	addr, _ := netip.AddrFromSlice(payload[:addrSize])
 	client = balancer
+	if family != familyIPv4 && family != familyIPv6 { // A client without an IP address, as on a Unix socket.
+		client.Proven = balancer.Proven && proto != protoDatagram
+		return client, rest, nil
+	}
+	addrSize := (addressBlocks[family] - 4) / 2
+	addr, _ := netip.AddrFromSlice(payload[:addrSize])
 	client.Proven = balancer.Proven && proto == protoStream
 	// Another machine's loopback is not ours, and must not get the trust of ours.
 	if !addr.Unmap().IsLoopback() || balancer.Addr.Addr().IsLoopback() {
