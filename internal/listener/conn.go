@@ -56,7 +56,7 @@ type conn struct {
 
 	requests atomic.Int32 // in progress
 	used     atomic.Bool  // by HTTP
-	// activeAt is when a request last came in whole, or a write last ended.
+	// activeAt is when a request last came in whole or was answered, or a write ended.
 	activeAt atomic.Int64
 	// partial is what has been read since the last whole request. It is part of held.
 	partial atomic.Int64
@@ -141,6 +141,7 @@ func (c *conn) Close() error {
 func (c *conn) beginRequest() { c.requests.Add(1) }
 
 func (c *conn) endRequest() {
+	c.touch()
 	if c.requests.Add(-1) == 0 && c.closed.Load() {
 		c.table.remove(c)
 	}
@@ -153,6 +154,13 @@ func (c *conn) abort() {
 }
 
 func (c *conn) touch() { c.activeAt.Store(time.Now().UnixNano()) }
+
+func (c *conn) idleSince() time.Time {
+	if c.requests.Load() > 0 {
+		return time.Now()
+	}
+	return time.Unix(0, c.activeAt.Load())
+}
 
 // interrupt makes a Read in progress return.
 func (c *conn) interrupt() { _ = c.SetReadDeadline(time.Unix(1, 0)) }

@@ -16,9 +16,11 @@ var weights = [...]int{proxy.TCP: 1, proxy.TLS: 2, proxy.HTTPS: 4}
 
 const (
 	// heldPerConnection, times the limit, is the most that slow senders and readers
-	// can make us keep, and minHeld the least that this may be.
+	// can make us keep.
 	heldPerConnection = 16 << 10
-	minHeld           = 16 << 20
+	// minHeld is the least that this may be. All the HTTP requests that we admit may
+	// come, or be answered, in one instant, and no client is slow for that.
+	minHeld = maxWebRequests * (streamSize + 8<<10)
 )
 
 // A connTable holds the open connections of all listeners. When it runs out of places

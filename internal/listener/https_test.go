@@ -162,6 +162,12 @@ func TestHTTPStopFinishesWhatIsInProgress(t *testing.T) {
 	}
 }
 
+const (
+	frameSettings, flagEndHeaders = 4, 4
+	noWindow                      = "\x00\x04\x00\x00\x00\x00"
+	postHeaders                   = "\x83\x87\x04\x0a/dns-query\x0f\x10\x17" + mediaType
+)
+
 func frame(kind, flags byte, stream uint32, payload string) []byte {
 	header := binary.BigEndian.AppendUint32(nil, uint32(len(payload))<<8|uint32(kind))
 	return append(binary.BigEndian.AppendUint32(append(header, flags), stream), payload...)
@@ -169,23 +175,18 @@ func frame(kind, flags byte, stream uint32, payload string) []byte {
 
 // Every request here gets a reply with a body, for which the client grants no window.
 func TestHTTP2HoardersMakeRoom(t *testing.T) {
-	const (
-		settings, endHeaders = 4, 4
-		noWindow             = "\x00\x04\x00\x00\x00\x00"
-		post                 = "\x83\x87\x04\x0a/dns-query\x0f\x10\x17" + mediaType
-	)
 	for name, request := range map[string]func(stream uint32) []byte{
-		"unread replies":    func(id uint32) []byte { return frame(frameHeaders, endHeaders|flagEndStream, id, post) },
-		"unfinished bodies": func(id uint32) []byte { return frame(frameHeaders, endHeaders, id, post) },
+		"unread replies":    func(id uint32) []byte { return frame(frameHeaders, flagEndHeaders|flagEndStream, id, postHeaders) },
+		"unfinished bodies": func(id uint32) []byte { return frame(frameHeaders, flagEndHeaders, id, postHeaders) },
 		"net/http's refusal": func(id uint32) []byte {
-			return frame(frameHeaders, endHeaders|flagEndStream, id, post+"\x00\x02te\x01x")
+			return frame(frameHeaders, flagEndHeaders|flagEndStream, id, postHeaders+"\x00\x02te\x01x")
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := smallTable(t, "https://127.0.0.1:0")
 			modest := f.httpClient(2)
 			f.post(modest, query("a."))
-			frames := append([]byte(http2Preface), frame(settings, 0, 0, noWindow)...)
+			frames := append([]byte(http2Preface), frame(frameSettings, 0, 0, noWindow)...)
 			for i := range uint32(100) {
 				frames = append(frames, request(1+2*i)...)
 			}
@@ -219,4 +220,23 @@ func TestFramesAreFoundHoweverTheyAreCut(t *testing.T) {
 			t.Fatalf("found %v", got)
 		}
 	})
+}
+
+// Answers that come together must not cost their clients the connections.
+func TestEveryAdmittedHTTPRequestMayWaitToBeRead(t *testing.T) {
+	f := start(t, Config{}, "https://127.0.0.1:0")
+	body := string(query("slow."))
+	for range maxWebRequests / maxStreams {
+		frames := append([]byte(http2Preface), frame(frameSettings, 0, 0, noWindow)...)
+		for i := range uint32(maxStreams) {
+			frames = slices.Concat(frames, frame(frameHeaders, flagEndHeaders, 1+2*i, postHeaders), frame(frameData, flagEndStream, 1+2*i, body))
+		}
+		_, _ = f.secure(f.dialRaw("tcp"), "h2").Write(frames)
+	}
+	f.awaitHeld(maxWebRequests)
+	f.release(maxWebRequests)
+	f.await("the answers to be ready", func() bool { return len(f.webSlots) == 0 })
+	if _, shed := f.Connections(); shed > 0 {
+		t.Errorf("%d connections were closed", shed)
+	}
 }

@@ -266,6 +266,22 @@ func TestIdleTimeout(t *testing.T) {
 	})
 }
 
+func TestConnectionWithARequestInProgressIsNotIdle(t *testing.T) {
+	overStreams(t, Config{IdleTimeout: time.Second}, func(t *testing.T, f *fixture) {
+		t.Parallel()
+		c := f.dial()
+		send(c, "slow.")
+		f.awaitHeld(1)
+		for range 2 { // Each takes the timeout.
+			expectClosed(t, f.dialRaw("tcp"))
+		}
+		roundTrip(t, c)
+		f.release(1)
+		receive(t, c)
+		expectClosed(t, c)
+	})
+}
+
 func TestTransferWaitsForItsReader(t *testing.T) {
 	const count = 200
 	var sent atomic.Int64

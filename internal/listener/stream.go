@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -36,6 +37,7 @@ type streamClient struct {
 	slots   chan struct{}
 	pending sync.WaitGroup
 	hungUp  atomic.Bool
+	served  bool // It has sent a request.
 }
 
 func (g *Group) serveStreams(l gate) {
@@ -76,7 +78,7 @@ func (c *streamClient) serve() {
 }
 
 func (c *streamClient) read() (err error) {
-	in := bufio.NewReaderSize(c.stream, readBuffer)
+	in := bufio.NewReaderSize(c, readBuffer)
 	_ = c.conn.SetWriteDeadline(time.Now().Add(c.group.config.IdleTimeout)) // For the TLS handshake.
 	var msg []byte
 	for armedAt := (time.Time{}); ; {
@@ -87,7 +89,7 @@ func (c *streamClient) read() (err error) {
 				return err
 			}
 		}
-		if c.hungUp.Load() || c.conn.closed.Load() || c.group.stopping.Load() {
+		if c.ending() {
 			return nil
 		}
 		if cap(msg) > readBuffer {
@@ -102,10 +104,31 @@ func (c *streamClient) read() (err error) {
 		if !c.takeSlot() {
 			return net.ErrClosed
 		}
+		c.served = true
 		c.conn.beginRequest()
 		c.pending.Add(1)
 		c.conn.settle()
 		c.group.config.Handler.Serve(c, msg)
+	}
+}
+
+func (c *streamClient) ending() bool {
+	return c.hungUp.Load() || c.conn.closed.Load() || c.group.stopping.Load()
+}
+
+// Read outlasts its deadline until the connection has been idle for the timeout, which
+// it is not while a reply is owed (RFC 7766, 3).
+func (c *streamClient) Read(b []byte) (int, error) {
+	for {
+		n, err := c.stream.Read(b)
+		if n > 0 || !c.served || !errors.Is(err, os.ErrDeadlineExceeded) {
+			return n, err
+		}
+		deadline := c.conn.idleSince().Add(c.group.config.IdleTimeout)
+		// An interruption that the new deadline undoes shows in ending.
+		if time.Now().After(deadline) || c.conn.SetReadDeadline(deadline) != nil || c.ending() {
+			return 0, err
+		}
 	}
 }
 
