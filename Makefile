@@ -7,10 +7,15 @@ FUZZTIME ?= 5m
 SOAKTIME ?= 10m
 BENCH     = go test ./bench -run '^$$' -benchtime 1x -timeout 0 $(BENCHFLAGS)
 
-# The modules that hold code. Those under tools/ only pin versions.
-MODULES := . $(patsubst %/go.mod,%,$(wildcard test/*/go.mod))
+# The packages that other programs may import, and the release that they must stay compatible with.
+PUBLIC   = ./keycache ./originalid ./proxy ./resolverclient ./sigzero
+RELEASE ?= da70f2c
+BASELINE = tools/apidiff/baseline.txt
 
-.PHONY: build peers test lint check dist image fuzz soak bench bench-flood clean help
+# The modules that hold code. The others under tools/ only pin versions.
+MODULES := . tools/apidiff $(patsubst %/go.mod,%,$(wildcard test/*/go.mod))
+
+.PHONY: build peers test lint api api-baseline check dist image fuzz soak bench bench-flood clean help
 
 build: ## Build a static bin/sig0proxy
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/sig0proxy ./cmd/sig0proxy
@@ -31,6 +36,17 @@ lint: bin/golangci-lint ## Lint every module, and build for macOS and Windows
 	set -e; for os in darwin windows; do \
 		export GOOS=$$os GOARCH=amd64 CGO_ENABLED=0; go build -trimpath ./...; go vet -trimpath ./...; \
 	done
+
+api: export PATH := $(CURDIR)/bin:$(PATH)
+api: bin/apidiff bin/surface ## Fail on a change that can break a program written against RELEASE
+	go test -C tools/apidiff -count 1 ./...
+	tools/apidiff/compare.sh $(BASELINE) $(PUBLIC)
+
+api-baseline: bin/surface ## Describe the public packages of the commit RELEASE, for "make api"
+	set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; \
+	git archive --output "$$work/release.tar" '$(RELEASE)'; \
+	(cd "$$work" && tar -xf release.tar && "$(CURDIR)/bin/surface" $(PUBLIC) >baseline); \
+	cp "$$work/baseline" $(BASELINE)
 
 check: peers build dist bin/helm ## Test the chart, examples, alerts, image and packages (Linux, as root)
 	@tools/install-packages.sh tools/packaging.txt
@@ -62,8 +78,11 @@ clean: ## Remove bin/ and dist/
 	rm -rf bin dist
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-13s%s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-14s%s\n", $$1, $$2 }' Makefile
 
-bin/golangci-lint bin/helm: bin/%: tools/%/go.mod tools/%/go.sum
+bin/apidiff bin/golangci-lint bin/helm: bin/%: tools/%/go.mod tools/%/go.sum
 	GOBIN="$(CURDIR)/bin" go install -C tools/$* tool
 	@touch $@
+
+bin/surface: $(wildcard tools/apidiff/surface/*.go)
+	go build -C tools/apidiff -o "$(CURDIR)/$@" ./surface
