@@ -22,8 +22,6 @@ const (
 	// Signatures hold for clockLimit either way. Drift past clockWarning is on its way there.
 	clockLimit   = 5 * time.Minute
 	clockWarning = 30 * time.Second
-	// maxGuesses bounds the names that are tried to find a zone.
-	maxGuesses = 8
 
 	fixClocks = "run NTP on both machines"
 )
@@ -79,7 +77,7 @@ func (u *upstream) run(ctx context.Context) {
 		return
 	}
 	zones := u.findZones(ctx)
-	name := append(zones, u.route.Zones[0])[0]
+	name := u.servedName(ctx, zones)
 	if u.route.Sign == wire.Unsigned || u.acceptsSignature(ctx, name) {
 		u.signsReplies(ctx, name)
 		u.takesUpdates(ctx, zones)
@@ -113,45 +111,7 @@ func (u *upstream) reachable(ctx context.Context) bool {
 	return r != nil
 }
 
-// findZones returns the zones whose updates go to this route.
-func (u *upstream) findZones(ctx context.Context) []wire.Name {
-	elsewhere := func(name wire.Name) bool {
-		return u.rules.Routes.Find([]byte(name), dns.TypeSOA, route.Privileged) != u.route
-	}
-	if len(u.Zones) > 0 {
-		return slices.DeleteFunc(slices.Clone(u.Zones), elsewhere)
-	}
-	guesses := slices.Concat(u.route.Zones, u.settings.KeyZones)
-	for _, key := range u.files.TrustedKeys[:min(len(u.files.TrustedKeys), maxGuesses/2)] {
-		guesses = append(guesses, wire.MustName(key.Name()))
-	}
-	if u.files.HostKey != nil {
-		guesses = append(guesses, wire.MustName(u.files.HostKey.Public().Name()))
-	}
-	guesses = slices.DeleteFunc(guesses, func(name wire.Name) bool { return name == wire.Root || elsewhere(name) })
-	for _, name := range guesses[:min(len(guesses), maxGuesses)] {
-		if zone := u.zoneOf(ctx, name); zone != "" {
-			return []wire.Name{zone}
-		}
-	}
-	return nil
-}
-
-func (u *upstream) zoneOf(ctx context.Context, name wire.Name) wire.Name {
-	for _, scheme := range slices.Compact([]wire.Scheme{wire.Unsigned, u.route.Sign}) {
-		r, err := u.send(ctx, probe{message: soaQuery(name), scheme: scheme})
-		if err != nil || !wire.Has(r.Bytes, wire.FlagAA) {
-			continue
-		}
-		for record := range r.Records() {
-			if record.Type == dns.TypeSOA {
-				return r.Owner(record)
-			}
-		}
-	}
-	return ""
-}
-
+// acceptsSignature reports false if it has found that the upstream does not.
 func (u *upstream) acceptsSignature(ctx context.Context, name wire.Name) bool {
 	const silent = "it may drop what it cannot parse; try another "
 	before, scheme := u.failures, u.route.Sign
@@ -160,15 +120,28 @@ func (u *upstream) acceptsSignature(ctx context.Context, name wire.Name) bool {
 	case r == nil:
 	case r.rejection == dns.RcodeBadTime || r.Rcode() == dns.RcodeBadTime:
 		u.fail(u.subject, "it finds our signature out of time (BADTIME)", fixClocks)
+	case scheme == wire.TSIG && r.Rcode() == dns.RcodeRefused && r.Signatures == 0 && u.refusesUnsigned(ctx, name):
+		u.cannotTell(name) // Knot looks at a TSIG only within its zones.
+		return true
 	case scheme == wire.TSIG:
 		u.judgeTSIG(r)
-	default:
-		u.judgeSIGZero(ctx, r, name)
+	case !u.judgeSIGZero(ctx, r, name):
+		u.cannotTell(name)
+		return true
 	}
 	if u.failures == before {
 		u.ok(u.subject, "it verifies our "+scheme.String()+" signature")
 	}
 	return u.failures == before
+}
+
+func (u *upstream) refusesUnsigned(ctx context.Context, name wire.Name) bool {
+	r, err := u.send(ctx, probe{message: soaQuery(name)})
+	return err == nil && r.Rcode() == dns.RcodeRefused
+}
+
+func (u *upstream) cannotTell(name wire.Name) {
+	u.skip(u.subject, fmt.Sprintf("it refuses any query for %s, so our signature is untested; name a zone that it serves with --zone", name))
 }
 
 func (u *upstream) judgeTSIG(r *result) {
@@ -179,6 +152,9 @@ func (u *upstream) judgeTSIG(r *result) {
 			fmt.Sprintf("give it the key %s with the algorithm %s; Knot also needs an acl that names the key", key.Name(), key.Algorithm()))
 	case r.rejection == dns.RcodeBadSig:
 		u.fail(u.subject, "it has another secret for our TSIG key (BADSIG)", "copy its key file to "+u.setting+"_TSIG_KEY")
+	case r.Rcode() == dns.RcodeNotAuth && r.Signatures == 0:
+		u.fail(u.subject, "it rejects our TSIG key without saying why (an unsigned NOTAUTH), as PowerDNS does",
+			fmt.Sprintf("give it the key %s with the algorithm %s and the secret in %s_TSIG_KEY", key.Name(), key.Algorithm(), u.setting))
 	case r.proof != nil:
 		u.fail(u.subject, fmt.Sprintf("its %s reply does not verify: %v", wire.RcodeName(r.Rcode()), r.proof),
 			"point "+u.setting+" at the server that has the key; most resolvers do not speak TSIG")
@@ -186,27 +162,31 @@ func (u *upstream) judgeTSIG(r *result) {
 }
 
 // judgeSIGZero also sends a forgery: a server that ignores signatures accepts any.
-func (u *upstream) judgeSIGZero(ctx context.Context, r *result, name wire.Name) {
+// It reports whether the replies allowed a verdict.
+func (u *upstream) judgeSIGZero(ctx context.Context, r *result, name wire.Name) bool {
 	useTSIG := fmt.Sprintf("set %[1]s_SIGN=tsig with %[1]s_TSIG_KEY, or put a sig0proxy gateway in front of it", u.setting)
 	const trustUs = "let it trust our KEY: in a sig0proxy through TRUSTED_KEYS or KEY_ZONES, in BIND 9.20 by publishing it in a zone that it serves"
 	switch rcode := r.Rcode(); {
 	case rcode == dns.RcodeFormatError:
-		u.fail(u.subject, "it answers FORMERR to our signature, as Unbound does to both kinds and BIND to SIGZERO",
+		u.fail(u.subject, "it answers FORMERR to our signature, as Unbound and NSD do to both kinds and BIND to SIGZERO",
 			useTSIG+"; if it is such a gateway, "+trustUs+", and check SIGZERO_TYPE")
-		return
+		return true
 	case r.rejection != 0 || rcode == dns.RcodeNotAuth:
 		u.fail(u.subject, "it rejects our signature", trustUs)
-		return
+		return true
 	}
 	forged := u.ask(ctx, probe{message: soaQuery(name), scheme: u.route.Sign, forged: true}, useTSIG)
 	switch {
 	case forged == nil:
+	case r.Rcode() == dns.RcodeRefused && forged.Rcode() == dns.RcodeRefused && forged.rejection == 0 && name == wire.Root:
+		return false
 	case forged.Rcode() == r.Rcode() && forged.rejection == 0:
 		u.fail(u.subject, fmt.Sprintf("it answers %s to a forged signature too, so it does not verify ours; BIND from 9.18.28, Knot and PowerDNS never do",
 			wire.RcodeName(r.Rcode())), useTSIG+"; if it can verify, "+trustUs)
 	case u.route.Sign == wire.SIG0 && r.Signatures == 0:
 		u.warn(u.subject, "if it is BIND 9.20, list this proxy in sig0checks-quota-exempt, or concurrent updates are REFUSED")
 	}
+	return true
 }
 
 func (u *upstream) signsReplies(ctx context.Context, name wire.Name) {
@@ -234,31 +214,6 @@ func (u *upstream) signsReplies(ctx context.Context, name wire.Name) {
 	default:
 		u.fail(u.subject, r.proof.Error(), fmt.Sprintf(
 			"behind a load balancer that rewrites IDs, such as dnsdist, set %[1]s_SIGN=sigzero and %[1]s_SIGN_QUERIES=true", u.setting))
-	}
-}
-
-func (u *upstream) takesUpdates(ctx context.Context, zones []wire.Name) {
-	switch {
-	case !u.files.Policy.Grants() || u.route.Only == route.Queries:
-	case len(zones) == 0 && len(u.Zones) == 0:
-		u.skip(u.subject, "no zone to try an update on; name one with --zone")
-	default:
-		for _, zone := range zones {
-			u.takesUpdate(ctx, zone)
-		}
-	}
-}
-
-func (u *upstream) takesUpdate(ctx context.Context, zone wire.Name) {
-	r := u.ask(ctx, probe{message: emptyUpdate(zone), scheme: u.route.Sign, stream: true}, "check the upstream's log")
-	switch {
-	case r == nil:
-	case r.Rcode() == dns.RcodeSuccess:
-		u.ok(u.subject, "it accepts our empty update of "+zone.String())
-	default:
-		u.fail(u.subject, fmt.Sprintf("it answers %s to an empty update of %s", wire.RcodeName(r.Rcode()), zone),
-			"it must be the primary and let our key update the zone: allow-update or update-policy in BIND, an acl with action update in Knot, "+
-				"TSIG-ALLOW-DNSUPDATE in PowerDNS; if updates are for another zone, name it with --zone")
 	}
 }
 

@@ -1,6 +1,7 @@
 package commands
 
 import (
+	"os/exec"
 	"strings"
 	"testing"
 	"time"
@@ -19,7 +20,11 @@ type settings = testpeer.Settings
 // wantCheck runs the command, and compares its exit code and parts of its output.
 func wantCheck(t *testing.T, s settings, code int, parts ...string) {
 	t.Helper()
-	cmd := s.Command(t, "check")
+	wantReport(t, s.Command(t, "check"), code, parts...)
+}
+
+func wantReport(t *testing.T, cmd *exec.Cmd, code int, parts ...string) string {
+	t.Helper()
 	out, _ := cmd.CombinedOutput()
 	if got := cmd.ProcessState.ExitCode(); got != code {
 		t.Errorf("exit code %d, want %d:\n%s", got, code, out)
@@ -28,6 +33,7 @@ func wantCheck(t *testing.T, s settings, code int, parts ...string) {
 		t.Errorf("a failure has no fix:\n%s", out)
 	}
 	wantIn(t, string(out), parts...)
+	return string(out)
 }
 
 func TestCheck(t *testing.T) {
