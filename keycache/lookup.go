@@ -55,31 +55,28 @@ func (r *Ring) fetch(ctx context.Context, name wire.Name) (finding, error) {
 	// it gets CD. Otherwise its AD is wanted.
 	onlyDNSSEC := r.ownAnchors && r.validator.Covers(name)
 	asked := r.cache.now()
-	reply, protected, err := r.ask(ctx, name, dns.TypeKEY, onlyDNSSEC)
+	reply, err := r.ask(ctx, name, dns.TypeKEY, onlyDNSSEC)
 	if err != nil {
 		return finding{}, err
 	}
-	if protected && reply.Vouched && !onlyDNSSEC {
-		return r.believe(ctx, name, reply, asked)
+	distrust := reply.distrust()
+	if distrust == nil && !onlyDNSSEC {
+		return r.believe(ctx, name, reply.Reply, asked)
 	}
-	result, err := r.validator.Validate(ctx, name, dns.TypeKEY, reply)
+	result, err := r.validator.Validate(ctx, name, dns.TypeKEY, reply.Reply)
+	if err == nil && !result.Secure && reply.doubt != nil {
+		err = errors.New("the zone is unsigned, or under no anchor")
+	}
 	switch {
-	case err != nil && !onlyDNSSEC && !errors.Is(err, dnssec.ErrBogus):
-		return finding{}, fmt.Errorf("%s, so it needs DNSSEC: %w", distrust(protected), err)
+	case err != nil && !onlyDNSSEC && (reply.doubt != nil || !errors.Is(err, dnssec.ErrBogus)):
+		return finding{}, fmt.Errorf("%w, so it needs DNSSEC: %w", distrust, err)
 	case err != nil:
 		return finding{}, err
 	case !result.Secure:
-		return finding{expires: asked.Add(reply.DenialLifetime(asked)), certain: protected}, nil
+		return finding{expires: asked.Add(reply.DenialLifetime(asked)), certain: reply.protected}, nil
 	}
 	records, err := r.ownKeys(ctx, r.byDNSSEC(result.Zone), name, result.Records)
 	return finding{keys: parseKeys(records), expires: result.Expires, certain: true}, err
-}
-
-func distrust(protected bool) string {
-	if protected {
-		return "the reply has neither AA nor AD"
-	}
-	return "the reply came without TSIG, TLS or a pinned signer"
 }
 
 // believe takes a server's word for a reply.
@@ -92,19 +89,37 @@ func (r *Ring) believe(ctx context.Context, name wire.Name, reply *dnssec.Reply,
 	return finding{keys: parseKeys(records), expires: asked.Add(set.Lifetime(asked)), certain: true}, err
 }
 
-func (r *Ring) ask(ctx context.Context, name wire.Name, rrtype uint16, cd bool) (reply *dnssec.Reply, protected bool, err error) {
+// A delivery is a reply, and what is known of the way that it came.
+type delivery struct {
+	*dnssec.Reply
+	protected bool
+	doubt     error
+}
+
+// distrust returns why the sender's word is not enough, or nil if it is.
+func (d delivery) distrust() error {
+	switch {
+	case !d.protected:
+		return errors.New("the reply came without TSIG, TLS or a pinned signer")
+	case !d.Vouched:
+		return errors.New("the reply has neither AA nor AD")
+	}
+	return d.doubt
+}
+
+func (r *Ring) ask(ctx context.Context, name wire.Name, rrtype uint16, cd bool) (delivery, error) {
 	answer, err := r.lookup(ctx, Query{Name: name.String(), Type: rrtype, CheckingDisabled: cd})
 	if err != nil {
-		return nil, false, err
+		return delivery{}, err
 	}
-	reply, err = dnssec.ParseReply(answer.Message)
-	return reply, answer.Protected, err
+	reply, err := dnssec.ParseReply(answer.Message)
+	return delivery{reply, answer.Protected, answer.Doubt}, err
 }
 
 // askForChain sets CD, as RFC 6840, 5.9 asks of a validator.
 func (r *Ring) askForChain(ctx context.Context, name wire.Name, rrtype uint16) (*dnssec.Reply, error) {
-	reply, _, err := r.ask(ctx, name, rrtype, true)
-	return reply, err
+	d, err := r.ask(ctx, name, rrtype, true)
+	return d.Reply, err
 }
 
 // keyRecords sorts an RRset, so that the server's order decides nothing.

@@ -27,6 +27,9 @@ type Answer struct {
 	// Protected is set if nobody could have forged the reply: it came under TSIG,
 	// TLS or a pinned signer's signature, or over loopback.
 	Protected bool
+	// Doubt, unless nil, is why the reply's AA does not show authority. A KEY in it
+	// then needs DNSSEC, and without that the lookup fails for this reason.
+	Doubt error
 }
 
 // A LookupFunc sends a query, and returns the whole reply whose ID and question

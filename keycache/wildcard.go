@@ -2,7 +2,6 @@ package keycache
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 
@@ -41,12 +40,12 @@ func (r *Ring) byDNSSEC(zone wire.Name) witness {
 // validated it need not vouch again: under NSEC3 opt-out, no denial has AD.
 func (r *Ring) byWord(validated bool) witness {
 	ask := func(ctx context.Context, name wire.Name, rrtype uint16) (dnssec.Result, error) {
-		reply, protected, err := r.ask(ctx, name, rrtype, false)
+		reply, err := r.ask(ctx, name, rrtype, false)
 		if err != nil {
 			return dnssec.Result{}, err
 		}
-		if !protected || !reply.Vouched && !validated {
-			return dnssec.Result{}, errors.New(distrust(protected))
+		if err := reply.distrust(); err != nil && (!validated || !reply.protected) {
+			return dnssec.Result{}, err
 		}
 		return reply.Believe(name, rrtype), nil
 	}

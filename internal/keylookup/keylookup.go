@@ -7,9 +7,14 @@ package keylookup
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
+	"fmt"
+	"math"
 	"slices"
 	"time"
+
+	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/route"
 	"github.com/sig0proxy/sig0proxy/internal/tsig"
@@ -43,33 +48,46 @@ func (l *Lookup) Do(ctx context.Context, q keycache.Query) (keycache.Answer, err
 	if q.CheckingDisabled {
 		flags |= wire.FlagCD
 	}
-	x := exchange{
-		Lookup: l, name: name.String(), route: l.Routes.Find([]byte(name), q.Type, route.Queries),
-		query: wire.NewQuery(name, q.Type, flags, true),
-	}
-	if x.route.TSIG != nil {
-		originalid.Randomize(x.query)
-		x.session = tsig.NewSession(x.route.TSIG, wire.ID(x.query))
-		if x.query, err = x.session.Sign(x.query, time.Now()); err != nil {
-			return keycache.Answer{}, err
-		}
-	}
-	reply, err := x.route.LookupClient.Exchange(ctx, resolverclient.Query{Message: x.query}, x.judge)
-	if err == nil && truncated(reply) {
-		_, err = x.route.LookupClient.Exchange(ctx, resolverclient.Query{Message: x.query, Stream: true}, x.judge)
+	x := exchange{Lookup: l, name: name, route: l.Routes.Find([]byte(name), q.Type, route.Queries)}
+	err = x.run(ctx, func() []byte { return wire.NewQuery(name, q.Type, flags, true) })
+	if err == nil && restsOnDoubtfulAA(q, x.answer) {
+		x.answer.Doubt = x.confirmAuthority(ctx)
 	}
 	return x.answer, err
 }
 
 func truncated(r resolverclient.Reply) bool { return !r.Stream && wire.Has(r.Message, wire.FlagTC) }
 
+// An exchange is one question about a name's keys, and its answer.
 type exchange struct {
 	*Lookup
-	name    string
+	name    wire.Name
 	route   *route.Route
 	query   []byte
 	session tsig.Session
-	answer  keycache.Answer
+
+	answer   keycache.Answer
+	upstream string
+}
+
+// run sends a query, and another over a stream if the reply is truncated.
+func (x *exchange) run(ctx context.Context, newQuery func() []byte) error {
+	reply, err := x.send(ctx, newQuery(), false)
+	if err == nil && truncated(reply) {
+		_, err = x.send(ctx, newQuery(), true)
+	}
+	return err
+}
+
+func (x *exchange) send(ctx context.Context, query []byte, stream bool) (_ resolverclient.Reply, err error) {
+	if x.query = query; x.route.TSIG != nil {
+		originalid.Randomize(query)
+		x.session = tsig.NewSession(x.route.TSIG, wire.ID(query))
+		if x.query, err = x.session.Sign(query, time.Now()); err != nil {
+			return resolverclient.Reply{}, err
+		}
+	}
+	return x.route.LookupClient.Exchange(ctx, resolverclient.Query{Message: x.query, Stream: stream}, x.judge)
 }
 
 func (x *exchange) judge(r resolverclient.Reply) error {
@@ -82,19 +100,38 @@ func (x *exchange) judge(r resolverclient.Reply) error {
 	}
 	protected, err := x.protected(&m, r.Channel)
 	if err == nil {
-		x.answer = keycache.Answer{Message: m.Stripped(nil), Protected: protected}
+		x.answer, x.upstream = keycache.Answer{Message: aged(&m, r.Age), Protected: protected}, r.Upstream
 	}
 	return err
+}
+
+// aged returns m without its transaction signatures, and with TTLs that are less by
+// the time that an HTTP cache has held it.
+func aged(m *wire.Message, age time.Duration) []byte {
+	out, seconds := m.Stripped(nil), uint32(age/time.Second)
+	for record := range m.Records() {
+		if record.Section != wire.Additional && record.TTL <= math.MaxInt32 {
+			const ttlBeforeData = 6
+			binary.BigEndian.PutUint32(out[record.Data-ttlBeforeData:], record.TTL-min(seconds, record.TTL))
+		}
+	}
+	return out
+}
+
+// unsignedBecause explains the replies to a TSIG that servers send without one.
+var unsignedBecause = map[int]string{
+	dns.RcodeRefused: ", which is how Knot answers for a zone that it does not serve",
+	dns.RcodeNotAuth: ", which is how PowerDNS rejects a key",
 }
 
 // protected reports whether the reply's AA and AD flags can be believed.
 func (x *exchange) protected(m *wire.Message, channel *resolverclient.Channel) (bool, error) {
 	if x.route.TSIG != nil {
 		record, err := tsig.Parse(m)
-		if err == nil {
-			err = x.session.Verify(&record, time.Now())
+		if err != nil {
+			return false, fmt.Errorf("%w on a %s reply%s", err, wire.RcodeName(m.Rcode()), unsignedBecause[m.Rcode()])
 		}
-		return true, err
+		return true, x.session.Verify(&record, time.Now())
 	}
 	if x.keyed(channel) {
 		return true, nil
@@ -111,7 +148,7 @@ func (x *exchange) protected(m *wire.Message, channel *resolverclient.Channel) (
 // then never be withdrawn.
 func (x *exchange) keyed(channel *resolverclient.Channel) bool {
 	keys := x.Known.Peek
-	if x.route.HasSigner(x.name) {
+	if x.route.HasSigner(x.name.String()) {
 		keys = x.Known.Pinned
 	}
 	return channel.PeerKey != nil && slices.ContainsFunc(x.route.Signers, func(signer string) bool {
