@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"github.com/sig0proxy/sig0proxy/internal/budget"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
@@ -22,57 +23,41 @@ func (s Source) payer() budget.Source { return budget.Source{Addr: s.Addr.Addr()
 
 // afford takes from the budgets what the request's signatures will cost to check
 // or, if it has none, what the reply will cost to sign.
-func (r *request) afford() bool {
+func (p *Proxy) afford(r *request) bool {
 	var cost int
-	switch {
-	case r.signed != nil:
-		cost = r.verifyCost()
-	case r.class == unsigned && r.p.options.SignUnsigned.PublicKey():
-		cost = r.signCost()
+	switch scheme := r.in.Message().Scheme; {
+	case scheme.PublicKey():
+		cost = verifyCost(&r.in)
+	case scheme == wire.Unsigned && p.options.SignUnsigned.PublicKey():
+		cost = signCost(p.host(r))
 	default:
 		return true
 	}
-	return (r.source.Proven || !r.p.pool.Crowded()) && r.p.crypto.Take(r.source.payer(), cost)
-}
-
-// dropsUnanswered reports whether a request is to get nothing, not even TC. That is for
-// a SIG Zero over budget on a swamped socket: an answer costs several times what reading
-// does, and the kernel would then drop everyone's datagrams alike.
-func (p *Proxy) dropsUnanswered(from Source, msg []byte) bool {
-	if !from.Swamped || !p.crypto.Spent(from.payer()) {
-		return false
-	}
-	var m wire.Message
-	if m.Scan(msg, p.options.Verifier.Type) != nil || !m.Scheme.PublicKey() {
-		return false
-	}
-	p.counters.requests[unchecked][m.Scheme][shed].Add(1)
-	p.counters.reasons[overBudget].Add(1)
-	return true
+	return (r.source.Proven || !p.pool.Crowded()) && p.crypto.Take(r.source.payer(), cost)
 }
 
 // chargeForSigning is for a verified request. It cannot be refused any more, but
 // its replays will be.
-func (r *request) chargeForSigning() {
-	for _, scheme := range [...]wire.Scheme{r.hop.route.Sign, r.replyScheme()} {
+func (p *Proxy) chargeForSigning(r *request) {
+	for _, scheme := range [...]wire.Scheme{r.route.Sign, r.out.Scheme()} {
 		if scheme.PublicKey() {
-			r.p.crypto.Charge(r.source.payer(), r.signCost())
+			p.crypto.Charge(r.source.payer(), signCost(p.host(r)))
 		}
 	}
 }
 
-func (r *request) fineForForgery() {
-	from, cost, shared := r.source.payer(), r.verifyCost(), 0
+func (p *Proxy) fineForForgery(r *request) {
+	from, cost, shared := r.source.payer(), verifyCost(&r.in), 0
 	if !from.Proven {
 		shared = sharedFine
 	}
-	r.p.crypto.Charge(from, shared*cost)
-	r.p.crypto.Fine(from, (forgeryFine-shared)*cost)
+	p.crypto.Charge(from, shared*cost)
+	p.crypto.Fine(from, (forgeryFine-shared)*cost)
 }
 
-func (r *request) verifyCost() (cost int) {
-	for _, s := range r.signed.Signatures {
-		cost += len(r.msg.Bytes) / bytesPerUnit
+func verifyCost(r *auth.Request) (cost int) {
+	for _, s := range r.SIGZeros() {
+		cost += len(r.Message().Bytes) / bytesPerUnit
 		switch s.Algorithm {
 		case sigzero.ED25519, sigzero.ECDSAP256SHA256:
 			cost++
@@ -85,14 +70,14 @@ func (r *request) verifyCost() (cost int) {
 	return cost
 }
 
-func (r *request) signCost() int {
-	switch r.rules.HostKey.Public().Algorithm() {
+func signCost(host auth.Host) int {
+	switch host.Key.Public().Algorithm() {
 	case sigzero.ED25519, sigzero.ECDSAP256SHA256:
 		return 1
 	case sigzero.ED448, sigzero.ECDSAP384SHA384:
 		return 2
 	}
 	// RSA signing grows with the cube of the key: 16 units for 2048 bits.
-	kilobits := max(1, r.p.signer(r.rules, r.msg.Scheme).Overhead()/128)
+	kilobits := max(1, host.Signer(wire.SIGZERO).Overhead()/128)
 	return 2 * kilobits * kilobits * kilobits
 }

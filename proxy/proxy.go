@@ -1,13 +1,11 @@
 // Package proxy decides what happens to each request: admit it, verify it,
 // authorise it, sign it again, check the reply, and answer. It opens no socket.
 //
-// To follow a request, read decide.go, then forward.go, hop.go and answer.go.
-// Updates and transfers branch off into update.go and transfer.go.
+// [Proxy.Serve] admits a request, and sends it one of two ways: privileged.go tells the
+// story of an update, a transfer or a NOTIFY, and query.go is the fast path for the rest.
+// Each step is a package under internal/stage, which keeps its state to itself.
 //
-// A Proxy is safe for concurrent use. A request belongs to one goroutine at a time:
-// the listener's, then the one that reads the upstream's socket, then the pool's worker
-// that signs the reply. It has one of its own only while it has to wait, for a key, a
-// public-key operation or a store.
+// A Proxy is safe for concurrent use.
 package proxy
 
 import (
@@ -25,6 +23,9 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/policy"
 	"github.com/sig0proxy/sig0proxy/internal/replay"
 	"github.com/sig0proxy/sig0proxy/internal/route"
+	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
+	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
+	"github.com/sig0proxy/sig0proxy/internal/stage/once"
 	"github.com/sig0proxy/sig0proxy/internal/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/keycache"
@@ -76,11 +77,13 @@ type Proxy struct {
 	heldReplies     atomic.Int64 // Bytes.
 	transfers       chan struct{}
 	requests        sync.Pool
+	hops            hop.Shared
+	once            once.Guard
 
 	ctx    context.Context // Ends at Close.
 	cancel context.CancelFunc
 
-	journal  journal
+	journal  *journal.Journal
 	counters counters
 }
 
@@ -92,8 +95,13 @@ func New(o Options) *Proxy {
 		crypto:    budget.New(o.CryptoRatePerSource, o.CryptoRate),
 		lookups:   budget.New(o.KeyLookupRatePerSource, 0), // The key cache has the overall limit.
 		transfers: make(chan struct{}, o.MaxTransfers),
+		once:      once.Guard{Store: o.Replay, UpdateTimeout: o.UpdateTimeout},
+		journal:   journal.New(o.Log),
 	}
-	p.journal.init(o.Log)
+	p.hops = hop.Shared{
+		Verifier: o.Verifier, Pool: p.pool, Keys: func() *keycache.Ring { return p.rules.Load().Keys },
+		UpdateTimeout: o.UpdateTimeout, IdleTimeout: o.IdleTimeout,
+	}
 	p.requests.New = func() any { return new(request) }
 	p.ctx, p.cancel = context.WithCancel(context.Background())
 	return p
@@ -128,12 +136,4 @@ func (p *Proxy) Close() {
 	p.cancel()
 	_ = p.Drain(context.Background()) // It fails only with its context.
 	p.pool.Close()
-}
-
-func (p *Proxy) signer(rules *Rules, scheme wire.Scheme) sigzero.Signer {
-	s := sigzero.Signer{Key: rules.HostKey, Scheme: sigzero.SIGZERO, Type: p.options.Verifier.Type}
-	if scheme == wire.SIG0 {
-		s.Scheme = sigzero.SIG0
-	}
-	return s
 }

@@ -1,116 +1,146 @@
 package proxy
 
 import (
+	"errors"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/answercache"
-	"github.com/sig0proxy/sig0proxy/internal/tsig"
+	"github.com/sig0proxy/sig0proxy/internal/route"
+	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
+	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
+	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
+	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
-	"github.com/sig0proxy/sig0proxy/originalid"
-	"github.com/sig0proxy/sig0proxy/resolverclient"
-	"github.com/sig0proxy/sig0proxy/sigzero"
 )
-
-// A class is what a request's signatures have shown.
-type class uint8
-
-const (
-	unchecked    class = iota // It was turned away before they were looked at.
-	unsigned                  // It has none.
-	verified                  // Each checks against a trusted key.
-	unverifiable              // None fails, but one cannot be checked.
-	failed                    // One is wrong or out of its window.
-	classCount
-)
-
-func (c class) String() string {
-	return [...]string{"unchecked", "unsigned", "verified", "unverifiable", "failed"}[c]
-}
 
 const (
 	// A request weighs 1 against MaxInFlight, and 1 more for each bytesPerWeight,
 	// so that the limit bounds memory too.
 	bytesPerWeight = 1024
-	// keptBuffer is the largest buffer that is used again.
-	keptBuffer = 4096
-	// maxHeldReplies is the most bytes in longer replies that wait for the pool.
+	// maxHeldReplies is the most bytes in long replies that wait for the pool.
 	maxHeldReplies = 8 << 20
 )
 
-// A request is all the state of one exchange with a client. It is pooled: nothing
-// may touch it after finish.
+var errNoRoom = refusal.Overloaded.Because(errors.New("too many long replies are waiting for public-key work"))
+
+// A request is one exchange with a client: where it came from, and the three stages that
+// have state of their own. It is pooled, and nothing may touch it after conclude.
 type request struct {
-	p       *Proxy
-	rules   *Rules
-	client  Client
-	source  Source
-	arrived time.Time
-	weight  int64
-	// inline is set while it has no goroutine of its own, and so must not block.
-	inline bool
+	rules  *Rules
+	client Client
+	source Source
+	route  *route.Route
+	// weight and held are its shares of [Proxy.inFlight] and [Proxy.heldReplies].
+	weight, held int64
 
-	msg wire.Message
-	ids originalid.Pair
+	in  auth.Request
+	hop hop.Hop
+	out answer.Writer
 
-	class class
-	// signed and proofs are for SIG Zeros; tsigRecord and session for TSIG.
-	signed     *sigzero.Message
-	proofs     []sigzero.Proof
-	tsigRecord tsig.Record
-	session    tsig.Session
-	// admitted means that screen has let it in, and has charged for signing the reply.
-	admitted bool
-
-	// narrowed, unless nil, is what the policy sends in the request's place.
-	narrowed []byte
-
-	hop    hop
-	call   resolverclient.Call
-	flight *answercache.Flight
-
-	// out is where the reply is built. previous is the last message of a transfer.
-	out, previous []byte
-
-	outcome outcome
-	reason  reason
-	cause   error
-	trail   *trail // Privileged requests only.
+	query query
 }
 
-func (p *Proxy) newRequest(client Client, msg []byte) *request {
+// Serve handles one request. It does not block, and does not keep msg.
+func (p *Proxy) Serve(client Client, msg []byte) {
+	// Answering a reply could start a packet loop.
+	if len(msg) < wire.HeaderSize || wire.Has(msg, wire.FlagQR) || p.dropsUnanswered(client.Source(), msg) {
+		client.Reply(nil)
+		return
+	}
+	r := p.newRequest(client, len(msg))
+	switch err := p.admit(r, msg, time.Now()); {
+	case err != nil:
+		p.conclude(r, r.out.Refuse(err), journal.Audit{})
+	case r.in.Privileged():
+		go p.servePrivileged(r)
+	default:
+		r.query.serve(p, r)
+	}
+}
+
+func (p *Proxy) newRequest(client Client, size int) *request {
 	r := p.requests.Get().(*request)
-	r.p, r.rules, r.client, r.source = p, p.rules.Load(), client, client.Source()
-	r.arrived, r.inline, r.weight = time.Now(), true, 1+int64(len(msg))/bytesPerWeight
-	r.msg.Bytes = append(r.msg.Bytes, msg...)
-	r.ids = originalid.Pair{Client: wire.ID(msg), Original: wire.ID(msg)}
+	r.rules, r.client, r.source, r.weight = p.rules.Load(), client, client.Source(), 1+int64(size)/bytesPerWeight
+	r.out.Open(answer.Recipient{Request: &r.in, Datagram: r.source.Transport == UDP, Proven: r.source.Proven, Host: p.host(r)})
 	p.inFlight.Add(r.weight)
 	return r
 }
 
-// finish sends the last message, if any, and ends the request.
-func (r *request) finish(reply []byte) {
-	p, weight := r.p, r.weight
-	p.counters.count(r)
-	p.journal.write(r)
-	r.client.Reply(reply)
-
-	if r.hop.held > 0 {
-		p.heldReplies.Add(-r.hop.held)
-	}
-	in, sent, out := reuse(r.msg.Bytes), reuse(r.hop.sent), reuse(r.out)
-	*r = request{}
-	r.msg.Bytes, r.hop.sent, r.out = in, sent, out
-	p.requests.Put(r)
-	p.inFlight.Add(-weight)
+func (p *Proxy) host(r *request) auth.Host {
+	return auth.Host{Key: r.rules.HostKey, Type: p.options.Verifier.Type}
 }
 
-func reuse(buf []byte) []byte {
-	if cap(buf) > keptBuffer {
-		return nil
+// way says where the request goes upstream.
+func (p *Proxy) way(r *request) hop.Way {
+	return hop.Way{
+		Shared: &p.hops, Route: r.route, Host: p.host(r), IDs: r.in.IDs(),
+		Stream: r.source.Transport != UDP, Urgent: r.urgent(),
 	}
-	return buf[:0]
 }
 
 // urgent reports whether the request's public-key work goes ahead of what may be
 // a flood from forged addresses.
-func (r *request) urgent() bool { return r.source.Proven || r.class == verified }
+func (r *request) urgent() bool { return r.source.Proven || r.in.Class() == auth.Verified }
+
+// conclude signs the reply, sends it and ends the request. It does not block.
+func (p *Proxy) conclude(r *request, reply answer.Draft, audit journal.Audit) {
+	if reply.Costly() {
+		p.concludeOnPool(r, reply, audit)
+		return
+	}
+	p.finish(r, r.out.Sign(reply), audit)
+}
+
+// concludeOnPool stands apart because its closure puts the arguments on the heap.
+func (p *Proxy) concludeOnPool(r *request, reply answer.Draft, audit journal.Audit) {
+	if !r.in.Privileged() { // An update's outcome must not be lost for want of room.
+		if err := p.hold(r, len(reply.Bytes)); err != nil {
+			reply = r.out.Refuse(err)
+		}
+	}
+	reply = r.out.Keep(reply)
+	r.hop.End()
+	p.pool.Go(r.urgent(), func() { p.finish(r, r.out.Sign(reply), audit) })
+}
+
+// hold makes room for a long reply, which may have to wait for the pool. Short ones are
+// covered by the weight of their requests.
+func (p *Proxy) hold(r *request, size int) error {
+	more := int64(size) - r.held
+	if size <= wire.KeptBuffer || more <= 0 {
+		return nil
+	}
+	if p.heldReplies.Add(more) > maxHeldReplies {
+		p.heldReplies.Add(-more)
+		return errNoRoom
+	}
+	r.held += more
+	return nil
+}
+
+func (p *Proxy) finish(r *request, reply answer.Draft, audit journal.Audit) {
+	if r.in.Privileged() && reply.Bytes != nil {
+		audit.Rcode = r.out.Rcode(reply.Bytes)
+	}
+	entry := journal.Entry{
+		Client: r.source.Addr, Transport: r.source.Transport.String(), Request: &r.in,
+		Outcome: reply.Outcome, Refusal: reply.Refusal, Hop: r.hop.End(), Audit: audit,
+	}
+	p.counters.count(&entry)
+	p.journal.Write(&entry)
+	r.client.Reply(reply.Bytes)
+	p.release(r)
+}
+
+func (p *Proxy) release(r *request) {
+	weight := r.weight
+	if r.held > 0 {
+		p.heldReplies.Add(-r.held)
+	}
+	r.rules, r.client, r.route, r.held, r.query = nil, nil, nil, 0, query{}
+	r.in.Reset()
+	r.hop.Reset()
+	r.out.Reset()
+	p.requests.Put(r)
+	p.inFlight.Add(-weight)
+}

@@ -4,26 +4,12 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
+	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
+	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
+	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
-
-// An outcome is how a request ended.
-type outcome uint8
-
-const (
-	forwarded  outcome = iota // It got the upstream's reply.
-	passed                    // So it did, untouched.
-	cached                    // It got an answer that was fetched for another.
-	repeated                  // It got the outcome of its first copy.
-	rejected                  // It was wrong, or not allowed.
-	shed                      // We were too busy.
-	unanswered                // Something that we rely on failed.
-	outcomeCount
-)
-
-func (o outcome) String() string {
-	return [...]string{"forwarded", "passed", "cached", "repeated", "rejected", "shed", "failed"}[o]
-}
 
 // latencyBounds are the upper ends of the histogram's buckets.
 var latencyBounds = [...]time.Duration{
@@ -37,8 +23,8 @@ const schemeCount = wire.SIGZERO + 1
 
 // counters are plain arrays, so that counting a request takes no lock and no lookup.
 type counters struct {
-	requests            [classCount][schemeCount][outcomeCount]atomic.Uint64
-	reasons             [reasonCount]atomic.Uint64
+	requests            [auth.ClassCount][schemeCount][outcome.Count]atomic.Uint64
+	reasons             [refusal.Count]atomic.Uint64
 	queries, privileged histogram
 }
 
@@ -47,16 +33,21 @@ type histogram struct {
 	micros  atomic.Uint64
 }
 
-func (c *counters) count(r *request) {
-	c.requests[r.class][r.msg.Scheme][r.outcome].Add(1)
-	if r.reason != none {
-		c.reasons[r.reason].Add(1)
+func (c *counters) countEnding(class auth.Class, scheme wire.Scheme, kind outcome.Kind, why refusal.Reason) {
+	c.requests[class][scheme][kind].Add(1)
+	if why != refusal.None {
+		c.reasons[why].Add(1)
 	}
+}
+
+func (c *counters) count(e *journal.Entry) {
+	why, _ := refusal.Of(e.Refusal)
+	c.countEnding(e.Request.Class(), e.Request.Message().Scheme, e.Outcome, why)
 	h := &c.queries
-	if r.trail != nil {
+	if e.Request.Privileged() {
 		h = &c.privileged
 	}
-	took, i := time.Since(r.arrived), 0
+	took, i := time.Since(e.Request.Arrived()), 0
 	for i < len(latencyBounds) && took > latencyBounds[i] {
 		i++
 	}
@@ -93,17 +84,17 @@ func (p *Proxy) Stats() Stats {
 		Requests: map[RequestKind]uint64{}, Refusals: map[string]uint64{},
 		Queries: c.queries.snapshot(), Privileged: c.privileged.snapshot(), InFlight: int(p.inFlight.Load()),
 	}
-	for class := range classCount {
+	for class := range auth.ClassCount {
 		for scheme := range schemeCount {
-			for outcome := range outcomeCount {
-				if n := c.requests[class][scheme][outcome].Load(); n > 0 {
-					s.Requests[RequestKind{class.String(), scheme.String(), outcome.String()}] = n
+			for kind := range outcome.Count {
+				if n := c.requests[class][scheme][kind].Load(); n > 0 {
+					s.Requests[RequestKind{class.String(), scheme.String(), kind.String()}] = n
 				}
 			}
 		}
 	}
-	for why := none + 1; why < reasonCount; why++ {
-		s.Refusals[refusals[why].label] = c.reasons[why].Load()
+	for why := refusal.None + 1; why < refusal.Count; why++ {
+		s.Refusals[why.Label()] = c.reasons[why].Load()
 	}
 	return s
 }

@@ -23,6 +23,14 @@ const (
 	Privileged
 )
 
+// KindOf returns the narrowest kind of route that takes a request.
+func KindOf(request *wire.Message) Kind {
+	if request.IsPrivileged() {
+		return Privileged
+	}
+	return Queries
+}
+
 // A Route is a group of upstreams and the signatures used with them.
 type Route struct {
 	Zones []wire.Name

@@ -5,6 +5,17 @@ import "github.com/miekg/dns"
 // The functions here that take buf build a message in its storage, from its
 // start, and grow it if they must.
 
+// KeptBuffer is the largest buffer that a pooled request holds on to.
+const KeptBuffer = 4096
+
+// Reuse returns buf emptied, or nil if it is too large to keep.
+func Reuse(buf []byte) []byte {
+	if cap(buf) > KeptBuffer {
+		return nil
+	}
+	return buf[:0]
+}
+
 // AppendFixed appends the fields between a record's owner name and its RDATA.
 func AppendFixed(dst []byte, rrtype, class uint16, ttl uint32, size int) []byte {
 	dst = be.AppendUint16(be.AppendUint16(dst, rrtype), class)

@@ -232,6 +232,9 @@ func (m *Message) QName() Name {
 	return NameAt(m.Bytes, HeaderSize)
 }
 
+// IsUpdate reports whether m has the opcode UPDATE.
+func (m *Message) IsUpdate() bool { return Opcode(m.Bytes) == dns.OpcodeUpdate }
+
 // IsTransfer reports whether m asks for AXFR or IXFR.
 func (m *Message) IsTransfer() bool {
 	return Opcode(m.Bytes) == dns.OpcodeQuery && (m.QType == dns.TypeAXFR || m.QType == dns.TypeIXFR)

@@ -1,4 +1,4 @@
-package proxy
+package refusal
 
 import (
 	"regexp"
@@ -7,22 +7,23 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
 func TestEveryReasonHasACompleteRefusal(t *testing.T) {
 	label, seen := regexp.MustCompile(`^[a-z]+(_[a-z]+)*$`), map[string]bool{}
-	for why := none + 1; why < reasonCount; why++ {
+	for why := None + 1; why < Count; why++ {
 		r := refusals[why]
 		if !label.MatchString(r.label) || r.text == "" || seen[r.label] || seen[r.text] {
 			t.Errorf("reason %d needs a label and a text of its own: %+v", why, r)
 		}
 		seen[r.label], seen[r.text] = true, true
 
-		rcodes := map[outcome][]int{
-			rejected:   {formErr, refused, notAuth, dns.RcodeNotZone},
-			shed:       {refused, servFail},
-			unanswered: {servFail},
+		rcodes := map[outcome.Kind][]int{
+			rejected: {formErr, refused, notAuth, dns.RcodeNotZone},
+			shed:     {refused, servFail},
+			failed:   {servFail},
 		}
 		if !slices.Contains(rcodes[r.outcome], r.rcode) {
 			t.Errorf("%s: a request that is %s must not get %s", r.label, r.outcome, wire.RcodeName(r.rcode))

@@ -1,0 +1,131 @@
+package hop
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
+	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
+	"github.com/sig0proxy/sig0proxy/internal/tsig"
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/resolverclient"
+	"github.com/sig0proxy/sig0proxy/sigzero"
+)
+
+// A step is what follows a reply that ends the wait.
+type step uint8
+
+const (
+	deliver step = iota
+	// The other two ignore the reply, and send the request again.
+	retryOnStream
+	retrySigned
+)
+
+// judged is a reply, and what was made of it.
+type judged struct {
+	message          wire.Message
+	upstream         string
+	protected, local bool
+	next             step
+}
+
+// needsSigner reports whether a reply must be signed by one of the route's signers.
+// Only then can checking it block.
+func (h *Hop) needsSigner() bool {
+	return len(h.way.Route.Signers) > 0 && h.scheme != wire.TSIG && h.treatment != clientsTSIG
+}
+
+// judge returns nil for a reply that ends the wait.
+func (h *Hop) judge(ctx context.Context, reply resolverclient.Reply) error {
+	// A TC that we act on need not be authentic: nothing else in that reply is used.
+	cut := !reply.Stream && wire.Has(reply.Message, wire.FlagTC)
+	err := h.take(reply)
+	if cut && h.retriesTruncated() {
+		h.last.next = retryOnStream
+		return nil
+	}
+	if err == nil {
+		err = h.verify(ctx, reply.Channel)
+	}
+	switch {
+	case err == nil:
+	case cut: // An upstream leaves TC unsigned if it is busy, or if even its signature does not fit.
+		h.last.next = retryOnStream
+	case h.treatment == signedIfNeeded && h.needsSigner(): // It may sign its replies to signed queries only.
+		h.last.next = retrySigned
+	default:
+		return refusal.BadReply.Because(fmt.Errorf("reply from %s: %w", reply.Upstream, err))
+	}
+	return nil
+}
+
+// take makes reply the one that h.last describes.
+func (h *Hop) take(reply resolverclient.Reply) error {
+	h.last = judged{upstream: reply.Upstream, local: reply.Loopback}
+	return h.last.message.Scan(reply.Message, h.way.Verifier.Type)
+}
+
+// retriesTruncated reports whether TC is ours to deal with. It is if signatures that
+// the client never asked for took up the room, and for an update, whose client may
+// take TC for success.
+func (h *Hop) retriesTruncated() bool {
+	return wire.Opcode(h.call.Message) == dns.OpcodeUpdate || !h.isUntouched() && (h.scheme != wire.Unsigned || h.needsSigner())
+}
+
+// verify checks the signature of the last reply.
+func (h *Hop) verify(ctx context.Context, channel *resolverclient.Channel) (err error) {
+	switch {
+	case h.scheme == wire.TSIG:
+		err = h.verifyTSIG()
+	case channel.Keyed: // The signer's KEY has authenticated the whole connection.
+	case h.needsSigner():
+		err = h.verifySigner(ctx)
+	case !channel.Certified:
+		return nil
+	}
+	h.last.protected = err == nil
+	return err
+}
+
+func (h *Hop) verifyTSIG() error {
+	record, err := tsig.Parse(&h.last.message)
+	if err != nil {
+		return err
+	}
+	return h.session.Verify(&record, time.Now())
+}
+
+func (h *Hop) verifySigner(ctx context.Context) error {
+	signed, err := h.parseSigned()
+	if err != nil {
+		return err
+	}
+	ours := func(s sigzero.Signature) bool { return h.way.Route.HasSigner(s.Signer) }
+	if len(signed.Signatures) > 0 && !slices.ContainsFunc(signed.Signatures, ours) {
+		s := signed.Signatures[0]
+		if s.Error != 0 {
+			return fmt.Errorf("our signature was rejected: %s", wire.ErrorName(s.Error))
+		}
+		return fmt.Errorf("it is signed by %s, which is not an UPSTREAM_SIGNER", s.Signer)
+	}
+	keys, err := auth.KeysFor(ctx, h.way.Keys(), signed, h.way.Route.HasSigner, nil)
+	if err != nil {
+		return fmt.Errorf("looking up its signer's KEY: %w", err)
+	}
+	h.way.Pool.Do(h.way.Urgent, func() { _, err = signed.VerifyAny(keys...) })
+	return err
+}
+
+func (h *Hop) parseSigned() (*sigzero.Message, error) {
+	reply := h.last.message.Bytes
+	if h.previous != nil {
+		return h.way.Verifier.ParseNext(reply, h.previous)
+	}
+	wire.SetID(h.call.Message, wire.ID(reply)) // As this attempt was sent.
+	return h.way.Verifier.ParseReply(reply, h.call.Message)
+}

@@ -1,0 +1,101 @@
+package hop
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
+	"github.com/sig0proxy/sig0proxy/resolverclient"
+)
+
+// Exchange signs the request, sends it, and waits for a reply that passes.
+func (h *Hop) Exchange(ctx context.Context) (Reply, error) {
+	if err := h.signAndWait(); err != nil {
+		return Reply{}, err
+	}
+	for {
+		var noRoom error
+		_, err := h.way.Route.Client.Exchange(ctx, h.call.Query, func(reply resolverclient.Reply) error {
+			if h.waiter != nil {
+				noRoom = h.waiter.Hold(len(reply.Message))
+			}
+			if noRoom != nil {
+				return nil
+			}
+			return h.judge(ctx, reply)
+		})
+		switch err = cmp.Or(err, noRoom); {
+		case err != nil:
+			return Reply{}, failure(err)
+		case h.last.next == retryOnStream:
+			h.call.Stream = true
+		case h.last.next == retrySigned:
+			h.treatment, h.scheme = signed, h.way.Route.Sign
+			return h.Exchange(ctx)
+		default:
+			return h.reply(), nil
+		}
+	}
+}
+
+// A Waiter is a request that has no goroutine to wait on. Its methods must not block.
+type Waiter interface {
+	// Hold makes room for a reply that may have to wait for the pool, or refuses.
+	Hold(size int) error
+	// Arrived is called once. The reply is valid until it returns, and the Hop is no
+	// longer in use.
+	Arrived(Reply, error)
+}
+
+// Start is Exchange without the wait. It takes a goroutine only if the reply's signer
+// has to be looked up and verified, and otherwise allocates only for a SIG Zero.
+func (h *Hop) Start(ctx context.Context, w Waiter) {
+	switch h.waiter = w; {
+	case h.needsSigner() || h.treatment == signedIfNeeded:
+		go func() { w.Arrived(h.Exchange(ctx)) }()
+	case h.scheme.PublicKey():
+		h.way.Pool.Go(h.way.Urgent, h.launch)
+	default:
+		h.launch()
+	}
+}
+
+func (h *Hop) launch() {
+	if err := h.sign(); err != nil {
+		h.waiter.Arrived(Reply{}, err)
+		return
+	}
+	h.call.Handler = (*handler)(h)
+	h.way.Route.Client.Start(&h.call)
+}
+
+// A handler is a Hop as the upstream client sees it.
+type handler Hop
+
+func (h *handler) Accept(reply resolverclient.Reply) bool {
+	err := (*Hop)(h).judge(context.Background(), reply) // Without a signer, it cannot block.
+	h.objection = cmp.Or(err, h.objection)
+	return err == nil
+}
+
+func (h *handler) Done(_ resolverclient.Reply, err error) {
+	switch {
+	case err != nil:
+		h.waiter.Arrived(Reply{}, failure(cmp.Or(h.objection, err)))
+	case h.last.next == retryOnStream:
+		h.call.Stream = true
+		h.way.Route.Client.Start(&h.call)
+	default:
+		h.waiter.Arrived((*Hop)(h).reply(), nil)
+	}
+}
+
+// failure gives the reason for an error that has ended a hop.
+func failure(err error) error {
+	why, _ := refusal.Of(err)
+	if why == refusal.NoReply && errors.Is(err, resolverclient.ErrLoop) {
+		why = refusal.Looped
+	}
+	return why.Because(err)
+}

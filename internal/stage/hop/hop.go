@@ -1,0 +1,215 @@
+// Package hop is the stage that takes a request upstream: it puts our signature on it,
+// sends it, and checks the reply.
+//
+// There are three ways to begin a hop, and they are all that can leave the proxy:
+// [Hop.Query] for an ordinary query, [Hop.Granted] for what the policy has granted, and
+// [Hop.Untouched], which never gets our signature.
+//
+// A Hop belongs to one goroutine at a time. Its errors are refusals, and wrap
+// [resolverclient.ErrNotSent] exactly if the request never left.
+package hop
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/budget"
+	"github.com/sig0proxy/sig0proxy/internal/route"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
+	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
+	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
+	"github.com/sig0proxy/sig0proxy/internal/tsig"
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/keycache"
+	"github.com/sig0proxy/sig0proxy/originalid"
+	"github.com/sig0proxy/sig0proxy/resolverclient"
+	"github.com/sig0proxy/sig0proxy/sigzero"
+)
+
+// Shared is what all the hops of a proxy have in common.
+type Shared struct {
+	Verifier sigzero.Verifier
+	Pool     *budget.Pool
+	// Keys returns the newest keys, so that one that has been withdrawn vouches for
+	// nothing more.
+	Keys                       func() *keycache.Ring
+	UpdateTimeout, IdleTimeout time.Duration
+}
+
+// A Way is where one request goes, and on whose behalf.
+type Way struct {
+	*Shared
+	Route *route.Route
+	Host  auth.Host
+	IDs   originalid.Pair
+	// Stream rules out UDP.
+	Stream bool
+	// Urgent puts its public-key work ahead of what may be a flood.
+	Urgent bool
+}
+
+// A treatment is what is done to a request's signatures.
+type treatment uint8
+
+const (
+	// signed strips them and adds ours, if the scheme is not Unsigned.
+	signed treatment = iota
+	// signedIfNeeded strips them, and adds ours only for a second try.
+	signedIfNeeded
+	// untouched leaves the request and its reply as they are.
+	untouched
+	// clientsTSIG is untouched, and only the client has the key to check the reply.
+	clientsTSIG
+)
+
+// A Hop is the upstream half of a request.
+type Hop struct {
+	way       Way
+	treatment treatment
+	scheme    wire.Scheme // of our signature
+	call      resolverclient.Call
+	session   tsig.Session
+	// previous is the last message of a transfer, while signers have to chain to it.
+	previous []byte
+
+	// last is the last reply that was judged.
+	last judged
+
+	waiter Waiter
+	// objection is why a reply to a hop that has no goroutine was turned down.
+	objection error
+}
+
+// Query begins the hop of an ordinary query, with our signature if sign is set.
+func (h *Hop) Query(way Way, query *wire.Message, sign bool) {
+	h.begin(way, query, query.Stripped(h.call.Message))
+	switch {
+	case !sign || query.IsPrivileged():
+	case way.Route.Sign.PublicKey() && asksFor(way.Host.Key, query):
+		// Draft 4: this may be the upstream's own lookup. With our SIG Zero on it, the
+		// upstream could not answer before it had the answer.
+		h.treatment = signedIfNeeded
+	default:
+		h.scheme = way.Route.Sign
+	}
+}
+
+// Granted begins the hop of a privileged request that gets our signature.
+func (h *Hop) Granted(way Way, grant *permit.Grant) {
+	m := grant.Message()
+	h.begin(way, m, m.Stripped(nil))
+	h.scheme = way.Route.Sign
+	h.call.Stream = h.call.Stream || m.IsUpdate()
+}
+
+// Untouched begins the hop of a request that passes byte for byte, as its reply does.
+func (h *Hop) Untouched(way Way, m *wire.Message) {
+	h.begin(way, m, append(h.call.Message[:0], m.Bytes...))
+	// TSIG has its own copy of the ID. A SIG Zero, here or on the reply, may not.
+	if h.treatment, h.call.KeepID = untouched, m.Scheme != wire.TSIG; m.Scheme == wire.TSIG {
+		h.treatment = clientsTSIG
+	}
+}
+
+func (h *Hop) begin(way Way, m *wire.Message, outgoing []byte) {
+	h.way = way
+	h.call.Query = resolverclient.Query{Message: outgoing, Stream: way.Stream, Once: m.IsPrivileged()}
+	if m.IsUpdate() {
+		h.call.Timeout = way.UpdateTimeout
+	}
+}
+
+// Reset makes h ready for another request.
+func (h *Hop) Reset() {
+	buf := wire.Reuse(h.call.Message)
+	*h = Hop{}
+	h.call.Message = buf
+}
+
+// Ask gets the upstream's word on a name. The query is ours, not a client's.
+func Ask(ctx context.Context, way Way, name wire.Name, qtype uint16) (*wire.Message, error) {
+	query := wire.NewQuery(name, qtype, 0, false)
+	originalid.Randomize(query)
+	way.IDs, way.Urgent = originalid.Pair{Original: wire.ID(query)}, true
+	h := &Hop{way: way, scheme: way.Route.Sign}
+	// Once and Stream send it where an update will go, by a way that is hard to forge.
+	h.call.Query = resolverclient.Query{Message: query, Stream: true, Once: true}
+	reply, err := h.Exchange(ctx)
+	return reply.Message, err
+}
+
+// AsksForKeys reports whether m is a query that a peer needs in order to verify us.
+func AsksForKeys(m *wire.Message) bool {
+	return (m.QType == dns.TypeKEY || m.QType == dns.TypeDNSKEY || m.QType == dns.TypeDS) && !m.IsPrivileged()
+}
+
+// asksFor reports whether a query could be part of a lookup of key: of the KEY, of a
+// wildcard beside it, or of the chain above it.
+func asksFor(key *sigzero.PrivateKey, query *wire.Message) bool {
+	if !AsksForKeys(query) {
+		return false
+	}
+	name := query.QName()
+	if name.IsWildcard() {
+		name = name.Parent()
+	}
+	return wire.MustName(key.Public().Name()).Within(name)
+}
+
+func (h *Hop) isUntouched() bool { return h.treatment >= untouched }
+
+// sign puts our signature on the request, which for a SIG Zero is work for the pool.
+func (h *Hop) sign() (err error) {
+	q := &h.call.Query
+	switch h.scheme {
+	case wire.Unsigned:
+	case wire.TSIG:
+		h.session = tsig.NewSession(h.way.Route.TSIG, h.way.IDs.Original)
+		q.Message, err = h.session.Sign(q.Message, time.Now())
+	case wire.SIGZERO:
+		h.way.IDs.Stamp(q.Message)
+		q.Message, err = h.way.Host.Signer(h.scheme).SignRequest(q.Message)
+	case wire.SIG0:
+		originalid.Randomize(q.Message)
+		q.Message, err = h.way.Host.Signer(h.scheme).SignRequest(q.Message)
+		q.KeepID = true
+	}
+	if err == nil {
+		q.Stream = q.Stream || !h.isUntouched() && len(q.Message) > wire.OwnUDPSize
+		return nil
+	}
+	why := refusal.CannotSign
+	if errors.Is(err, tsig.ErrTooLarge) || errors.Is(err, sigzero.ErrTooLarge) {
+		why = refusal.RequestTooLarge
+	}
+	return why.Because(fmt.Errorf("%w: %w", resolverclient.ErrNotSent, err))
+}
+
+// signAndWait is sign for a hop that may block.
+func (h *Hop) signAndWait() (err error) {
+	if !h.scheme.PublicKey() {
+		return h.sign()
+	}
+	h.way.Pool.Do(h.way.Urgent, func() { err = h.sign() })
+	return err
+}
+
+// A Summary is what the log says of a hop.
+type Summary struct {
+	// Begun is false for a request that got no further than the proxy.
+	Begun bool
+	// Upstream is empty unless a reply came.
+	Upstream  string
+	Scheme    wire.Scheme
+	Protected bool
+}
+
+// End lets go of the reply, which may be long, and returns what became of the hop.
+func (h *Hop) End() Summary {
+	h.last.message = wire.Message{}
+	return Summary{Begun: h.way.Shared != nil, Upstream: h.last.upstream, Scheme: h.scheme, Protected: h.last.protected}
+}

@@ -1,0 +1,93 @@
+package hop
+
+import (
+	"bytes"
+	"context"
+	"errors"
+
+	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/xfr"
+	"github.com/sig0proxy/sig0proxy/resolverclient"
+)
+
+var errUnsignedEnd = errors.New("the last message has no TSIG")
+
+// Transfer is Exchange for AXFR and IXFR. It gives each message to relay once that has
+// been vouched for, and notes in progress how far it has got.
+func (h *Hop) Transfer(ctx context.Context, progress *xfr.Progress, relay func(Reply) error) error {
+	if err := h.signAndWait(); err != nil {
+		return err
+	}
+	stream, err := h.way.Route.Client.Transfer(ctx, h.transferQuery())
+	if err != nil {
+		return failure(err)
+	}
+	defer stream.Close()
+
+	// held is the unsigned messages since the last TSIG, which vouches for them too
+	// (RFC 8945, 5.3.1). The session allows 99.
+	var held [][]byte
+	for !progress.Done() {
+		reply, err := stream.Next()
+		if err != nil {
+			return failure(err)
+		}
+		vouched, err := h.checkPart(ctx, reply, progress)
+		if err != nil {
+			return refusal.BadReply.Because(err)
+		}
+		if !vouched {
+			held = append(held, bytes.Clone(reply.Message))
+			continue
+		}
+		for _, msg := range append(held, reply.Message) {
+			if err := h.relayPart(msg, relay); err != nil {
+				return err
+			}
+		}
+		held = nil
+	}
+	return nil
+}
+
+// transferQuery sends a TSIG transfer under its Original ID, which is safe on a
+// connection of its own. RFC 8945, 5.3.1 does not say which ID is hashed for a message
+// without a TSIG, and servers differ; this way there is only one.
+func (h *Hop) transferQuery() resolverclient.Query {
+	q := h.call.Query
+	if h.scheme == wire.TSIG {
+		h.way.IDs.Stamp(q.Message)
+	}
+	q.KeepID, q.Timeout = q.KeepID || h.scheme == wire.TSIG || h.isUntouched(), h.way.IdleTimeout
+	return q
+}
+
+// checkPart reports whether the message, and all that are held, may be relayed.
+func (h *Hop) checkPart(ctx context.Context, reply resolverclient.Reply, progress *xfr.Progress) (vouched bool, err error) {
+	if err := h.take(reply); err != nil {
+		return false, err
+	}
+	if vouched = h.scheme != wire.TSIG || h.last.message.Scheme != wire.Unsigned; vouched {
+		err = h.verify(ctx, reply.Channel)
+	} else {
+		err = h.session.Skip(reply.Message)
+	}
+	if err == nil {
+		err = progress.Add(&h.last.message)
+	}
+	if err == nil && !vouched && progress.Done() {
+		err = errUnsignedEnd
+	}
+	if h.needsSigner() {
+		h.previous = append(h.previous[:0], reply.Message...)
+	}
+	return vouched, err
+}
+
+func (h *Hop) relayPart(msg []byte, relay func(Reply) error) error {
+	if err := h.last.message.Scan(msg, h.way.Verifier.Type); err != nil {
+		return err
+	}
+	return relay(Reply{Message: &h.last.message, Untouched: h.isUntouched(), Protected: h.last.protected, Local: h.last.local})
+}

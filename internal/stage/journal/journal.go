@@ -1,0 +1,132 @@
+// Package journal is the stage that writes at most one line for each request that has
+// ended. A Journal is safe for concurrent use.
+package journal
+
+import (
+	"cmp"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"github.com/miekg/dns"
+	"github.com/rs/zerolog"
+
+	"github.com/sig0proxy/sig0proxy/internal/budget"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
+	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
+	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
+	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
+)
+
+// Lines that a stranger can cause are limited, for each reason, to this rate.
+const (
+	linesPerSecond = 5
+	linesAtOnce    = 100
+)
+
+// An Entry is a request that has ended.
+type Entry struct {
+	Client    netip.AddrPort
+	Transport string
+	Request   *auth.Request
+	Outcome   outcome.Kind
+	// Refusal is why it got an answer of our own, if it did.
+	Refusal error
+	Hop     hop.Summary
+	// Audit is for privileged requests.
+	Audit Audit
+}
+
+// A Journal is the log of requests.
+type Journal struct {
+	log, audit zerolog.Logger
+	// samplers has one for each reason. That of None is for repeated updates.
+	samplers [refusal.Count]sampler
+}
+
+type sampler struct {
+	lines      *budget.Bucket
+	suppressed atomic.Uint64
+}
+
+// New returns a journal that writes to log.
+func New(log zerolog.Logger) *Journal {
+	j := &Journal{log: log, audit: log}
+	if level := log.GetLevel(); level > zerolog.InfoLevel && level != zerolog.Disabled {
+		j.audit = log.Level(zerolog.InfoLevel) // A quiet log must not lose the record of who did what.
+	}
+	for i := range j.samplers {
+		j.samplers[i].lines = budget.NewBucket(linesPerSecond, linesAtOnce, time.Now())
+	}
+	return j
+}
+
+// Write logs a request, unless its level or the sampling leaves it out.
+func (j *Journal) Write(e *Entry) {
+	var (
+		line    *zerolog.Event
+		message string
+		sampled = e.Refusal != nil
+	)
+	switch {
+	case e.Request.Privileged():
+		line, message = j.audit.Info(), "audit"
+		// Whatever reached the upstream, or came from a known signer, is always recorded.
+		strangers := e.Request.Class() != auth.Verified && !e.Hop.Begun
+		sampled = strangers || e.Outcome == outcome.Repeated
+	case e.Outcome == outcome.Failed:
+		line, message = j.log.Warn(), "query failed"
+	case e.Refusal != nil:
+		line, message = j.log.Info(), "request refused"
+	default:
+		line, message = j.log.Debug(), "query"
+	}
+	if line == nil {
+		return
+	}
+	if why, _ := refusal.Of(e.Refusal); sampled && !j.samplers[why].admit(line) {
+		line.Discard()
+	} else {
+		e.describe(line)
+	}
+	line.Msg(message) // This also frees a discarded line for reuse.
+}
+
+// admit reports whether a line is to be written, and notes in it how many were not.
+func (s *sampler) admit(line *zerolog.Event) bool {
+	if !s.lines.Take(time.Now()) {
+		s.suppressed.Add(1)
+		return false
+	}
+	if n := s.suppressed.Swap(0); n > 0 {
+		line.Uint64("suppressed", n)
+	}
+	return true
+}
+
+func (e *Entry) describe(line *zerolog.Event) {
+	r, m, ids := e.Request, e.Request.Message(), e.Request.IDs()
+	line.Stringer("client", e.Client).Str("transport", e.Transport).
+		Stringer("class", r.Class()).Stringer("scheme", m.Scheme).Uint16("id", ids.Client)
+	if ids.Original != ids.Client {
+		line.Uint16("original_id", ids.Original)
+	}
+	if signers := r.Claims(); r.Class() == auth.Verified {
+		line.Strs("signers", signers)
+	} else if len(signers) > 0 {
+		line.Strs("claimed_signers", signers)
+	}
+	if r.Privileged() {
+		e.describePrivileged(line)
+	} else if name := m.QName(); name != "" {
+		line.Stringer("name", name).Stringer("type", dns.Type(m.QType))
+	}
+	if e.Hop.Upstream != "" {
+		line.Str("upstream", e.Hop.Upstream).Stringer("upstream_scheme", e.Hop.Scheme).Bool("protected", e.Hop.Protected)
+	}
+	line.Stringer("outcome", e.Outcome)
+	if why, cause := refusal.Of(e.Refusal); why != refusal.None {
+		line.Str("reason", why.Label()).AnErr("cause", cmp.Or(cause, r.Doubt()))
+	}
+	line.Dur("ms", time.Since(r.Arrived()).Round(time.Microsecond))
+}

@@ -1,0 +1,175 @@
+// Package refusal holds every reason for which a request gets an answer of the proxy's
+// own, and all that follows from each. The stages return them as errors.
+package refusal
+
+import (
+	"errors"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+)
+
+// A Reason is why a request did not get the upstream's answer. Returning one as an
+// error allocates nothing.
+type Reason uint8
+
+// The reasons. The table below says what each means.
+const (
+	None Reason = iota
+	Malformed
+	BadSignature
+	BadTime
+	BadTruncation
+	NotAllowed
+	SignatureRequired
+	UntrustedKey
+	Denied
+	NotZone
+	BadUpdate
+	RequestTooLarge
+	NeedsStream
+
+	Overloaded
+	OverBudget
+	LookupThrottled
+	TooManyTransfers
+
+	LookupFailed
+	PolicyUndecided
+	ReplayFull
+	ReplayDown
+	OutcomeUnknown
+	CannotSign
+	Looped
+	NoReply
+	BadReply
+	ReplyTooLarge
+	TransferBroken
+	Count
+)
+
+// A refusal is everything that follows from a reason.
+type refusal struct {
+	label   string // for metrics and logs
+	outcome outcome.Kind
+	rcode   int
+	// signatureError goes in the Error field of a TSIG or SIGZERO.
+	signatureError uint16
+	// tryStream sends a UDP client to TCP.
+	tryStream bool
+	code      uint16 // of the Extended DNS Error
+	text      string
+}
+
+const (
+	edeOther        = dns.ExtendedErrorCodeOther
+	edeNotReady     = dns.ExtendedErrorCodeNotReady
+	edeProhibited   = dns.ExtendedErrorCodeProhibited
+	edeNotSupported = dns.ExtendedErrorCodeNotSupported
+	edeNetwork      = dns.ExtendedErrorCodeNetworkError
+
+	rejected, shed, failed = outcome.Rejected, outcome.Shed, outcome.Failed
+
+	formErr  = dns.RcodeFormatError
+	servFail = dns.RcodeServerFailure
+	refused  = dns.RcodeRefused
+	notAuth  = dns.RcodeNotAuth
+)
+
+var refusals = [Count]refusal{
+	Malformed:         {"malformed", rejected, formErr, 0, false, edeOther, "malformed request"},
+	BadSignature:      {"bad_signature", rejected, notAuth, dns.RcodeBadSig, false, edeProhibited, "the signature is wrong"},
+	BadTime:           {"bad_time", rejected, notAuth, dns.RcodeBadTime, false, edeProhibited, "the signature is out of its time window"},
+	BadTruncation:     {"bad_truncation", rejected, notAuth, dns.RcodeBadTrunc, false, edeProhibited, "a truncated MAC is not accepted"},
+	NotAllowed:        {"source_not_allowed", rejected, refused, 0, false, edeProhibited, "this address needs a trusted signature"},
+	SignatureRequired: {"signature_required", rejected, refused, 0, false, edeProhibited, "a trusted signature is required"},
+	UntrustedKey:      {"untrusted_key", rejected, refused, 0, false, edeProhibited, "the signature cannot be verified with a trusted key"},
+	Denied:            {"denied", rejected, refused, 0, false, edeProhibited, "the policy does not grant this"},
+	NotZone:           {"not_zone", rejected, dns.RcodeNotZone, 0, false, edeProhibited, "a record lies outside the zone"},
+	BadUpdate:         {"bad_update", rejected, formErr, 0, false, edeOther, "the update breaks the rules of RFC 2136"},
+	RequestTooLarge:   {"request_too_large", rejected, refused, 0, false, edeOther, "too large to sign within 65535 bytes; split the update"},
+	NeedsStream:       {"needs_stream", rejected, refused, 0, true, edeNotSupported, "a zone transfer needs TCP or TLS"},
+
+	Overloaded:       {"overloaded", shed, servFail, 0, false, edeNotReady, "too many requests in progress"},
+	OverBudget:       {"over_budget", shed, refused, 0, true, edeNotReady, "too much public-key work; try TCP, or later"},
+	LookupThrottled:  {"key_lookup_throttled", shed, servFail, 0, true, edeNotReady, "too many key lookups; try TCP, or later"},
+	TooManyTransfers: {"too_many_transfers", shed, servFail, 0, false, edeNotReady, "too many zone transfers in progress"},
+
+	LookupFailed:    {"key_lookup_failed", failed, servFail, 0, false, edeNetwork, "the signer's KEY could not be looked up"},
+	PolicyUndecided: {"policy_undecided", failed, servFail, 0, false, edeNetwork, "the policy needs zone data that the upstream did not give"},
+	ReplayFull:      {"replay_store_full", failed, servFail, 0, false, edeNotReady, "the replay store is full; the update was not forwarded"},
+	ReplayDown:      {"replay_store_down", failed, servFail, 0, false, edeNotReady, "the replay store is unreachable; the update was not forwarded"},
+	OutcomeUnknown:  {"outcome_unknown", failed, servFail, 0, false, edeNetwork, "the update may or may not have been applied"},
+	CannotSign:      {"cannot_sign", failed, servFail, 0, false, edeOther, "signing failed"},
+	Looped:          {"loop", failed, servFail, 0, false, edeNetwork, "forwarding loop"},
+	NoReply:         {"no_reply", failed, servFail, 0, false, edeNetwork, "no reply from the upstream"},
+	BadReply:        {"bad_reply", failed, servFail, 0, false, edeNetwork, "the upstream's reply could not be verified"},
+	ReplyTooLarge:   {"reply_too_large", failed, servFail, 0, false, edeOther, "the reply is too large to sign"},
+	TransferBroken:  {"transfer_broken", failed, servFail, 0, false, edeNetwork, "the zone transfer broke off"},
+}
+
+// Error returns what the client is told.
+func (r Reason) Error() string { return refusals[r].text }
+
+// Label returns the word that logs and metrics use.
+func (r Reason) Label() string { return refusals[r].label }
+
+// Outcome returns how a request ends for this reason.
+func (r Reason) Outcome() outcome.Kind { return refusals[r].outcome }
+
+// SignatureError returns what goes in the Error field of a TSIG or SIGZERO, or 0.
+func (r Reason) SignatureError() uint16 { return refusals[r].signatureError }
+
+// Reply builds, in buf, the unsigned answer to a request. proven says that it did not
+// come over UDP.
+func (r Reason) Reply(buf []byte, request *wire.Message, proven bool) []byte {
+	spec := &refusals[r]
+	rcode, flags := spec.rcode, uint16(0)
+	if spec.tryStream && !proven {
+		// An update keeps its RCODE, for the clients that ignore TC.
+		if flags = wire.FlagTC; !request.IsUpdate() {
+			rcode = dns.RcodeSuccess
+		}
+	}
+	if r == BadTime && request.Scheme == wire.SIG0 && request.HasEDNS() {
+		rcode = dns.RcodeBadTime // SIG(0) has no Error field to say it in.
+	}
+	return request.Reply(buf, rcode, flags, wire.ExtendedError{Code: spec.code, Text: spec.text})
+}
+
+// Because adds details for the log. The client is not told them. If cause has a reason
+// of its own, r takes its place.
+func (r Reason) Because(cause error) error {
+	if c, ok := cause.(caused); ok { //nolint:errorlint // Only the outermost is replaced.
+		cause = c.cause
+	}
+	if cause == nil {
+		return r
+	}
+	return caused{r, cause}
+}
+
+type caused struct {
+	reason Reason
+	cause  error
+}
+
+func (c caused) Error() string { return c.cause.Error() }
+func (c caused) Unwrap() error { return c.cause }
+
+// Of returns the reason in a stage's error, and its details if it has any. An error
+// without a reason is taken for the network's.
+func Of(err error) (_ Reason, cause error) {
+	if err == nil {
+		return None, nil
+	}
+	if c, ok := errors.AsType[caused](err); ok {
+		return c.reason, c.cause
+	}
+	if r, ok := errors.AsType[Reason](err); ok {
+		return r, nil
+	}
+	return NoReply, err
+}

@@ -1,0 +1,116 @@
+package proxy
+
+import (
+	"context"
+	"errors"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
+	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
+	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
+	"github.com/sig0proxy/sig0proxy/internal/stage/once"
+	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
+	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/resolverclient"
+)
+
+// servePrivileged is the goroutine of a request that is not an ordinary query.
+func (p *Proxy) servePrivileged(r *request) {
+	var audit journal.Audit
+	reply, err := p.carryOut(r, &audit)
+	if err != nil {
+		reply = r.out.Refuse(err)
+	}
+	p.conclude(r, reply, audit)
+}
+
+// carryOut is the whole story of an admitted request: authenticate, authorise, claim,
+// send, settle, answer.
+func (p *Proxy) carryOut(r *request, audit *journal.Audit) (answer.Draft, error) {
+	if err := p.authenticate(r); err != nil {
+		return answer.Draft{}, err
+	}
+	ruling, err := p.authorise(r)
+	if audit.Rule, audit.Changes = ruling.Rule, ruling.Changes; err != nil {
+		return answer.Draft{}, err
+	}
+	if r.in.Message().IsTransfer() {
+		return p.transfer(r, ruling, audit)
+	}
+	claim, err := p.claim(r, ruling)
+	if err != nil {
+		return answer.Draft{}, err
+	}
+	if claim.First != nil {
+		return r.out.Repeat(claim.First), nil
+	}
+	reply, err := p.send(r, ruling)
+	if audit.StoreErr = claim.Settle(reply.Message, err); err != nil {
+		return answer.Draft{}, err
+	}
+	return r.out.Relay(reply), nil
+}
+
+func (p *Proxy) authorise(r *request) (permit.Ruling, error) {
+	return permit.Decide(p.ctx, permit.Case{
+		Request: &r.in, Source: r.source.Addr.Addr(), Proven: r.source.Proven,
+		Policy: r.rules.Policy, RequireSigned: p.options.RequireSigned, SIGZEROType: p.options.Verifier.Type,
+		Ask: func(ctx context.Context, name wire.Name, qtype uint16) (*wire.Message, error) {
+			return hop.Ask(ctx, p.way(r), name, qtype)
+		},
+	})
+}
+
+// claim is for granted updates. Anything else may be sent any number of times.
+func (p *Proxy) claim(r *request, ruling permit.Ruling) (once.Claim, error) {
+	if ruling.Grant == nil || !r.in.Message().IsUpdate() {
+		return once.Claim{}, nil
+	}
+	return p.once.Claim(p.ctx, once.Update{Request: &r.in, Source: r.source.Addr.Addr(), Proven: r.source.Proven})
+}
+
+// beginHop has the request leave under our signature if it is granted, and else untouched.
+func (p *Proxy) beginHop(r *request, ruling permit.Ruling) {
+	if ruling.Grant != nil {
+		r.hop.Granted(p.way(r), ruling.Grant)
+	} else {
+		r.hop.Untouched(p.way(r), r.in.Message())
+	}
+}
+
+// send takes the request upstream, and returns the checked reply.
+func (p *Proxy) send(r *request, ruling permit.Ruling) (hop.Reply, error) {
+	p.beginHop(r, ruling)
+	reply, err := r.hop.Exchange(p.ctx)
+	m := r.in.Message()
+	if !m.IsUpdate() || errors.Is(err, resolverclient.ErrNotSent) {
+		return reply, err
+	}
+	p.forgetAnswers(m)
+	// Anyone under a pass rule could otherwise empty the key cache.
+	if ruling.Grant != nil || err != nil || reply.Rcode() == dns.RcodeSuccess {
+		p.forgetKeys(m)
+	}
+	if err != nil {
+		return reply, refusal.OutcomeUnknown.Because(err)
+	}
+	return reply, nil
+}
+
+// forgetAnswers drops the cached answers from a zone that may have changed.
+func (p *Proxy) forgetAnswers(about *wire.Message) {
+	if zone := about.QName(); p.options.Answers != nil && zone != "" {
+		p.options.Answers.Drop(zone)
+	}
+}
+
+// forgetKeys drops the cached KEYs that an update may have changed.
+func (p *Proxy) forgetKeys(update *wire.Message) {
+	for record := range update.Records() {
+		if record.Section == wire.Update && (record.Type == dns.TypeKEY || record.Type == dns.TypeANY) {
+			p.options.KeyCache.Forget(update.Owner(record).String())
+		}
+	}
+}

@@ -1,0 +1,99 @@
+package proxy
+
+import (
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/answercache"
+	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
+	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
+	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
+)
+
+// A query is an ordinary query on its way.
+//
+// A plain or TSIG query costs no allocation and no goroutine, so it cannot be one
+// function that waits. It lives in its pooled request, and whoever has the next thing
+// that it needs calls it back: the listener serve, the answer cache Resume, and the
+// reader of the upstream's socket Arrived. None of those may block, and after each
+// call that hands it on, it must not be touched.
+type query struct {
+	p *Proxy
+	r *request
+	// flight is set if equal queries may be waiting for this one's reply.
+	flight *answercache.Flight
+}
+
+func (q *query) serve(p *Proxy, r *request) {
+	q.p, q.r = p, r
+	if r.in.Message().Scheme.PublicKey() {
+		go q.decide() // It has to wait for its keys, and for the pool.
+		return
+	}
+	q.decide()
+}
+
+func (q *query) decide() {
+	if err := q.p.authenticate(q.r); err != nil {
+		q.answer(q.r.out.Refuse(err))
+		return
+	}
+	cache, m := q.p.options.Answers, q.r.in.Message()
+	// A KEY is never served from the cache: a proxy behind us asks again to learn of a new one.
+	if cache == nil || q.r.in.Class() != auth.Unsigned || m.QType == dns.TypeKEY || !answercache.Cacheable(m) {
+		q.forward()
+		return
+	}
+	switch known, flight := cache.Get(m, q, q.r.in.Arrived()); {
+	case known != nil:
+		q.answer(q.r.out.Recall(known))
+	case flight != nil:
+		q.flight = flight
+		q.forward()
+	}
+}
+
+// Resume is called when an equal query has ended.
+func (q *query) Resume(shared *answercache.Answer, err error) {
+	switch {
+	case err != nil:
+		q.answer(q.r.out.Refuse(err))
+	case shared == nil:
+		q.forward()
+	default:
+		q.answer(q.r.out.Recall(shared))
+	}
+}
+
+func (q *query) forward() {
+	r := q.r
+	if class := r.in.Class(); class == auth.Unverifiable { // Draft 7.1
+		r.hop.Untouched(q.p.way(r), r.in.Message())
+	} else {
+		r.hop.Query(q.p.way(r), r.in.Message(), class == auth.Verified || r.route.SignQueries)
+	}
+	r.hop.Start(q.p.ctx, q)
+}
+
+// Hold is called before a reply waits for the pool to verify it.
+func (q *query) Hold(size int) error { return q.p.hold(q.r, size) }
+
+// Arrived answers the client, and those who share its query, once the hop has ended.
+func (q *query) Arrived(reply hop.Reply, err error) {
+	cache := q.p.options.Answers
+	if err != nil {
+		if q.flight != nil {
+			cache.Fail(q.flight, err)
+		}
+		q.answer(q.r.out.Refuse(err))
+		return
+	}
+	if q.flight != nil {
+		cache.Land(q.flight, reply.Message, reply.Protected, time.Now())
+	}
+	q.answer(q.r.out.Relay(reply))
+}
+
+func (q *query) answer(reply answer.Draft) { q.p.conclude(q.r, reply, journal.Audit{}) }
