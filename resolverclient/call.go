@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"crypto"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
 
@@ -22,10 +21,13 @@ type Query struct {
 	// Stream rules out UDP.
 	Stream bool
 	// Once tries the upstreams in the order given, and moves on to the next only if
-	// the message provably never left.
+	// the message provably never left. While all connections are taken, it waits.
 	Once bool
 	// Timeout bounds the call, retries included. Zero means [Config.Timeout].
 	Timeout time.Duration
+	// Repeat, with Once, sends a datagram again at this interval from the same port, as
+	// a stub resolver does. The upstream may then get several.
+	Repeat time.Duration
 }
 
 // A Reply came from an upstream and has the ID, opcode and question of the query.
@@ -66,6 +68,9 @@ type Call struct {
 	Handler Handler
 
 	progress
+	// held is a reply that waits for a better one, if heldFrom is set. Its storage
+	// serves the next call too.
+	held []byte
 }
 
 type progress struct {
@@ -75,10 +80,14 @@ type progress struct {
 	only        *upstream // A probe's target.
 	last        *upstream
 	tried       uint32 // A bit for each upstream.
+	failed      uint32 // A bit for each whose reply was of no use.
+	heldFrom    *Channel
 	tries       int
+	queued      bool
 	mayHaveLeft bool
 	deadline    time.Time
 	retryAt     time.Time
+	reply       Reply
 	err         error
 }
 
@@ -88,6 +97,8 @@ type attempt struct {
 	call     *Call
 	line     *line // nil when the slot is free
 	id       uint16
+	number   int       // among the line's queries
+	body     *postBody // over HTTPS
 	sentAt   time.Time
 	answered bool
 }
@@ -105,36 +116,43 @@ func (c *Client) start(call *Call, only *upstream) {
 	}
 	c.calls = append(c.calls, call)
 	if c.ctx.Err() != nil {
-		c.fail(call, errClosed)
+		c.fail(call, Error{Err: errClosed})
 		return
 	}
-	c.try(call, now, nil)
+	c.try(call, now, Error{})
 }
 
 // try sends the query to the best upstream that will take it. If none will, and
 // no attempt is outstanding, the call fails with the last cause.
-func (c *Client) try(call *Call, now time.Time, cause error) {
+func (c *Client) try(call *Call, now time.Time, cause Error) {
 	for call.mayTry(len(c.upstreams)) {
+		if c.settleForHeld(call, now) {
+			return
+		}
 		u := c.choose(call, now)
 		if u == nil {
-			cause = cmp.Or(cause, ErrLoop)
+			cause.Err = cmp.Or(cause.Err, ErrLoop)
 			break
 		}
 		call.last = u
-		call.tried |= 1 << u.index
-		call.retryAt = now.Add(firstRetry << min(call.tries, maxAttempts))
+		call.retryAt = now.Add(cmp.Or(call.Repeat, firstRetry<<min(call.tries, maxAttempts)))
 		if call.awaits(u) {
 			return // A stream that is alive does not lose messages.
 		}
-		call.tries++
 		err := c.send(call, u, now)
+		if call.Once && errors.Is(err, errBusy) && c.enqueue(call) {
+			return
+		}
+		c.dequeue(call)
+		call.tried |= u.bit()
+		call.tries++
 		if err == nil {
 			return
 		}
-		cause = fmt.Errorf("%s: %w", u.name, err)
+		cause = u.failure(err)
 	}
 	call.retryAt = call.deadline
-	if call.outstanding() == 0 {
+	if !c.settleForHeld(call, now) && call.outstanding() == 0 {
 		c.fail(call, cause)
 	}
 }
@@ -146,7 +164,7 @@ func (call *Call) mayTry(upstreams int) bool {
 	case call.only != nil:
 		return call.tries < 2
 	}
-	return call.outstanding() < maxAttempts && call.tries < upstreams+2
+	return call.outstanding() < maxAttempts && call.tries < upstreams+extraTries
 }
 
 func (call *Call) outstanding() (n int) {
@@ -182,11 +200,11 @@ func (c *Client) send(call *Call, u *upstream, now time.Time) error {
 		id, _ = l.ids.Assign(a) // lineFor has checked that there is room.
 		wire.SetID(call.Message, id)
 	}
-	*a = attempt{call: call, line: l, id: id, sentAt: now}
+	*a = attempt{call: call, line: l, id: id, number: l.queries, sentAt: now}
 	if l.queries++; l.ids.Waiting() == 1 {
 		l.activeAt = now
 	}
-	if err = l.link.send(call.Message); err == nil {
+	if err = l.link.send(a); err == nil {
 		return nil
 	}
 	c.detach(a)
@@ -202,11 +220,19 @@ func (c *Client) send(call *Call, u *upstream, now time.Time) error {
 // hedge deals with a call whose reply is overdue.
 func (c *Client) hedge(call *Call, now time.Time) {
 	for i := range call.attempts {
-		if a := &call.attempts[i]; a.line != nil && call.only == nil {
-			a.line.upstream.suspect(a.sentAt, now)
+		a := &call.attempts[i]
+		if a.line == nil || call.only != nil {
+			continue
+		}
+		a.line.upstream.suspect(a.sentAt, now)
+		if call.Once && call.Repeat > 0 && !a.line.stream {
+			if call.retryAt = call.retryAt.Add(call.Repeat); now.Before(call.deadline) {
+				_ = a.line.link.send(a) // It is as if the network had lost it.
+			}
+			return
 		}
 	}
-	c.try(call, now, nil)
+	c.try(call, now, Error{})
 }
 
 // deliver offers a message that arrived on l to the call that is waiting for it.
@@ -219,6 +245,7 @@ func (c *Client) deliver(l *line, reply Reply) {
 	id := wire.ID(reply.Message)
 	if !l.ids.Free(id) { // A reply that is no longer awaited shows progress too.
 		l.replies++
+		l.upstream.mostServed = max(l.upstream.mostServed, l.replies)
 	}
 	a, ok := l.ids.Find(id)
 	if !ok || !wire.Answers(reply.Message, a.call.Message) {
@@ -228,29 +255,39 @@ func (c *Client) deliver(l *line, reply Reply) {
 	call := a.call
 	a.answered, l.activeAt = true, now
 	c.heard(l.upstream, a.sentAt, now, !call.Once)
-	accepted := call.Handler.Accept(reply)
-	if accepted {
-		c.end(call)
-	} else if soon := now.Add(afterBadReply); l.stream && soon.Before(call.deadline) {
-		call.deadline = soon
-	}
-	c.mu.Unlock()
+	accepted := !c.holdBack(call, l.upstream, reply, now) && c.offer(call, l.upstream, reply, now)
+	c.unlock()
 	if accepted {
 		call.Handler.Done(reply, nil)
 	}
 }
 
+// offer ends the call if its handler accepts the reply.
+func (c *Client) offer(call *Call, u *upstream, reply Reply, now time.Time) (accepted bool) {
+	if call.Handler.Accept(reply) {
+		c.accepted(call, u, reply, now)
+		c.end(call)
+		return true
+	}
+	if _, judgesLater := call.Handler.(*waiter); !judgesLater {
+		c.turnedDown(call, u, reply, now)
+	}
+	return false
+}
+
 // lose deals with an attempt to which no reply can come any more.
 func (c *Client) lose(a *attempt, cause error, now time.Time) {
-	call, l := a.call, a.line
+	call, l, left := a.call, a.line, !a.line.link.recall(a)
 	c.detach(a)
-	call.mayHaveLeft = call.mayHaveLeft || !errors.Is(cause, ErrNotSent)
-	if l.connection() && l.replies > 0 && !call.Once && !a.answered {
+	call.mayHaveLeft = call.mayHaveLeft || left
+	if l.connection() && l.replies > 0 && !a.answered && (!call.Once || !left) {
 		// Servers close connections that have served some number of queries. That is
 		// progress, and only the deadline limits it.
-		call.tries--
+		if call.tries--; call.Once {
+			call.tried &^= l.upstream.bit()
+		}
 	}
-	c.try(call, now, fmt.Errorf("%s: %w", l.upstream.name, cause))
+	c.try(call, now, l.upstream.failure(cause))
 }
 
 func (c *Client) detach(a *attempt) {
@@ -273,13 +310,14 @@ func (c *Client) end(call *Call) {
 		switch l := a.line; {
 		case l == nil:
 			continue
-		case call.Once && l.channel == nil && l.ids.Waiting() == 1:
-			c.retire(l) // It is still being dialled, and closing it takes the message back.
-		default:
+		case !call.Once, l.connection() && l.ids.Waiting() > 1, !l.link.recall(a):
 			call.mayHaveLeft = true
+		case l.connection():
+			c.retire(l)
 		}
 		c.detach(a)
 	}
+	c.dequeue(call)
 	last := len(c.calls) - 1
 	c.calls[call.index] = c.calls[last]
 	c.calls[call.index].index = call.index
@@ -287,16 +325,13 @@ func (c *Client) end(call *Call) {
 	c.calls, call.active = c.calls[:last], false
 }
 
-// fail ends a call, whose handler is told when the lock is released. The error
-// wraps ErrNotSent exactly if no attempt may have left.
-func (c *Client) fail(call *Call, cause error) {
-	c.end(call)
-	switch notSent := errors.Is(cause, ErrNotSent); {
-	case call.mayHaveLeft && notSent:
-		cause = errors.New(cause.Error())
-	case !call.mayHaveLeft && !notSent:
-		cause = fmt.Errorf("%w: %w", ErrNotSent, cause)
+// fail ends a call, whose handler is told when the lock is released.
+func (c *Client) fail(call *Call, cause Error) {
+	if c.offerHeld(call) {
+		return
 	}
-	call.err = cause
+	c.end(call)
+	cause.mayHaveLeft = call.mayHaveLeft
+	call.err = &cause
 	c.ended = append(c.ended, call)
 }

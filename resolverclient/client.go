@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto"
 	"crypto/x509"
-	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -14,19 +13,6 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/datagram"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
-)
-
-// Errors that end a call wrap one of these, or the network's own.
-var (
-	// ErrNotSent means that the message provably never left.
-	ErrNotSent = errors.New("not sent")
-	// ErrTimeout means that no acceptable reply came in time.
-	ErrTimeout = errors.New("no reply in time")
-	// ErrLoop means that the upstream sends our queries back to us.
-	ErrLoop = errors.New("forwarding loop: the upstream sends our queries back to us")
-
-	errClosed = errors.New("the client is closed")
-	errBusy   = errors.New("too many sockets or queued messages")
 )
 
 // Config describes a group of upstreams that serve the same names.
@@ -53,6 +39,8 @@ type Config struct {
 	// TrustKey, if set, accepts a tls:// upstream by its certificate's public key
 	// alone. It may block, and is asked again each second while connections last.
 	TrustKey func(context.Context, crypto.PublicKey) bool
+	// TrustKeyOverHTTPS lets TrustKey accept an https:// upstream too.
+	TrustKeyOverHTTPS bool
 	// AcceptAnyKey uses a tls:// upstream that could not be authenticated. The
 	// caller must then look at each reply's [Channel].
 	AcceptAnyKey bool
@@ -72,7 +60,9 @@ type Client struct {
 	calls    []*Call
 	lines    map[*line]struct{}
 	sessions map[*session]struct{}
-	// ended holds failed calls until the lock is released and they can be told.
+	// queue holds the calls that wait for a line, oldest first.
+	queue []*Call
+	// ended holds calls until the lock is released and they can be told.
 	ended []*Call
 }
 
@@ -110,7 +100,7 @@ func (c *Client) Close() {
 	c.mu.Lock()
 	c.cancel()
 	for len(c.calls) > 0 {
-		c.fail(c.calls[0], errClosed)
+		c.fail(c.calls[0], Error{Err: errClosed})
 	}
 	for l := range c.lines {
 		c.closeLine(l)
@@ -123,13 +113,15 @@ func (c *Client) Close() {
 	}
 }
 
-// unlock releases the lock, and then tells the calls that failed under it.
+// unlock gives out the lines that have come free, releases the lock, and then tells
+// the calls that ended under it.
 func (c *Client) unlock() {
+	c.advanceQueue()
 	ended := c.ended
 	c.ended = nil
 	c.mu.Unlock()
 	for _, call := range ended {
-		call.Handler.Done(Reply{}, call.err)
+		call.Handler.Done(call.reply, call.err)
 	}
 }
 
@@ -152,8 +144,9 @@ func (c *Client) expire() {
 	defer c.unlock()
 	now := time.Now()
 	for l := range c.lines {
-		if l.stream && l.replies > 0 && now.Sub(l.activeAt) > hangUpTime {
-			l.upstream.keepsOpen = true
+		l.noteOpen(now)
+		if l.stalled(now) && l.upstream.web != nil {
+			c.replaceSilentWeb(l.upstream, now)
 		}
 		if l.worn(now) {
 			c.retire(l)
@@ -162,7 +155,7 @@ func (c *Client) expire() {
 	for _, call := range slices.Backward(c.calls) { // One that ends changes only what has been passed.
 		switch {
 		case now.After(call.deadline):
-			c.fail(call, fmt.Errorf("%s: %w", call.last.name, ErrTimeout))
+			c.fail(call, call.last.failure(ErrTimeout))
 		case now.After(call.retryAt):
 			c.hedge(call, now)
 		}

@@ -33,8 +33,8 @@ const (
 	// onceLife is how long such a connection is used, so that updates have moved on
 	// from a server's old key before that is withdrawn.
 	onceLife = 10 * time.Second
-	// hangUpTime is how long a server that takes one message a connection may need
-	// to close it.
+	// hangUpTime is how long a server may need to close a connection after the last
+	// message that it takes on one.
 	hangUpTime = 250 * time.Millisecond
 
 	probeTimeout  = time.Second
@@ -45,6 +45,8 @@ const (
 	// downMemory is how long an upstream is avoided when no probe can bring it back.
 	downMemory      = 2 * time.Second
 	recheckInterval = time.Second
+	// trialInterval is the time between the queries that a useless upstream gets.
+	trialInterval = time.Second
 )
 
 // Sizes.
@@ -52,6 +54,15 @@ const (
 	maxUpstreams = 32
 	// maxAttempts is the most copies of a query that are outstanding at once.
 	maxAttempts = 4
+	// extraTries is how many copies a query may have beyond one for each upstream.
+	extraTries = 2
+	// maxStrikes is how many queries in a row an upstream fails, and another answers,
+	// before it counts as useless.
+	maxStrikes = 5
+	// maxHeld is the longest failure that is held back. It has room for any signature.
+	maxHeld = 4096
+	// maxQueue is the most calls that wait for a line.
+	maxQueue = 1 << 14
 	// maxLines is the most sockets and connections of a Client.
 	maxLines = 1024
 
@@ -69,7 +80,7 @@ const (
 	// onceUses stays below the 100 messages after which dnsmasq closes a connection,
 	// and the 128 of servers built on miekg/dns.
 	onceUses = 96
-	// maxPool is how far a pool may grow for messages that need the same ID.
+	// maxPool is how far a pool may grow for queries that need the same ID.
 	maxPool = 128
 
 	// maxCandidates is how many unjudged replies an Exchange holds.

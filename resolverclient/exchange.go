@@ -3,8 +3,9 @@ package resolverclient
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
+	"slices"
+	"time"
 )
 
 // Exchange sends a query and waits for a reply that judge accepts by returning
@@ -17,7 +18,7 @@ func (c *Client) Exchange(ctx context.Context, q Query, judge func(Reply) error)
 
 func (c *Client) exchange(ctx context.Context, q Query, only *upstream, judge func(Reply) error) (Reply, error) {
 	if err := ctx.Err(); err != nil {
-		return Reply{}, fmt.Errorf("%w: %w", ErrNotSent, err)
+		return Reply{}, &Error{Err: err}
 	}
 	q.Message = bytes.Clone(q.Message)
 	w := &waiter{events: make(chan event, maxCandidates+1)}
@@ -31,38 +32,37 @@ func (c *Client) exchange(ctx context.Context, q Query, only *upstream, judge fu
 		select {
 		case e = <-w.events:
 		case <-ctx.Done():
-			if e.err = ctx.Err(); !c.abandon(&w.call) {
-				e.err = fmt.Errorf("%w: %w", ErrNotSent, e.err)
-			}
+			e.err = &Error{Err: ctx.Err(), mayHaveLeft: c.abandon(&w.call)}
 		}
 		switch {
 		case e.err != nil && objection != nil:
-			return Reply{}, answeredError{fmt.Errorf("%w (%w)", objection, e.err)}
+			return Reply{}, &Error{Err: fmt.Errorf("%w (%w)", objection, e.err), mayHaveLeft: true}
 		case e.err != nil:
 			return Reply{}, e.err
 		}
-		if objection = judge(e.reply); objection == nil {
+		objection = judge(e.reply)
+		if c.judged(&w.call, e.reply, objection == nil); objection == nil {
 			return e.reply, nil
 		}
 	}
 }
 
-// An answeredError ends an exchange that got a reply. It wraps all that its cause does
-// but ErrNotSent, which a judge may have from a query of its own.
-type answeredError struct{ cause error }
-
-func (e answeredError) Error() string { return e.cause.Error() }
-
-func (e answeredError) Is(target error) bool {
-	return !errors.Is(target, ErrNotSent) && errors.Is(e.cause, target)
+// judged takes note of a verdict that was reached outside the lock.
+func (c *Client) judged(call *Call, reply Reply, accepted bool) {
+	c.mu.Lock()
+	defer c.unlock()
+	u := c.upstreams[slices.IndexFunc(c.upstreams, func(u *upstream) bool { return u.name == reply.Upstream })]
+	if accepted {
+		c.accepted(call, u, reply, time.Now())
+	} else if call.active {
+		c.turnedDown(call, u, reply, time.Now())
+	}
 }
-
-func (e answeredError) As(target any) bool { return errors.As(e.cause, target) }
 
 // abandon ends a call without telling its handler.
 func (c *Client) abandon(call *Call) (mayHaveLeft bool) {
 	c.mu.Lock()
-	defer c.mu.Unlock()
+	defer c.unlock()
 	if call.active {
 		c.end(call)
 	}

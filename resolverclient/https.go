@@ -3,14 +3,17 @@ package resolverclient
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
+	"mime"
 	"net"
 	"net/http"
 	"net/http/httptrace"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -24,10 +27,24 @@ const (
 
 var errNoMatch = errors.New("the HTTP response held no acceptable reply")
 
-func (c *Client) newTransport(u *upstream) *http.Transport {
-	return &http.Transport{
+// A web is the HTTP connections to one upstream.
+type web struct {
+	*http.Transport
+	// dialledAt is when the last was made. It is guarded by the Client's lock.
+	dialledAt time.Time
+	replaced  atomic.Bool
+}
+
+func (c *Client) newWeb(u *upstream) *web {
+	w := new(web)
+	w.Transport = &http.Transport{
 		DialTLSContext: func(context.Context, string, string) (net.Conn, error) {
 			conn, _, err := c.dial(c.ctx, u)
+			if err == nil {
+				c.mu.Lock()
+				w.dialledAt = time.Now()
+				c.mu.Unlock()
+			}
 			return conn, err
 		},
 		ForceAttemptHTTP2:      true,
@@ -38,6 +55,21 @@ func (c *Client) newTransport(u *upstream) *http.Transport {
 		MaxResponseHeaderBytes: readBuffer,
 		HTTP2:                  &http.HTTP2Config{SendPingTimeout: streamIdle, PingTimeout: streamIdle},
 	}
+	return w
+}
+
+// replaceSilentWeb has the next posts dial anew, since net/http keeps using a connection
+// that has gone silent. Those in progress may still be answered.
+func (c *Client) replaceSilentWeb(u *upstream, now time.Time) {
+	old := u.web
+	if old.dialledAt.IsZero() || now.Sub(old.dialledAt) < stallTimeout/2 || now.Sub(u.heardAt) < stallTimeout {
+		return
+	}
+	old.replaced.Store(true)
+	c.wg.Go(old.CloseIdleConnections)
+	for u.web = c.newWeb(u); len(u.queryLines) > 0; {
+		c.retire(u.queryLines[0])
+	}
 }
 
 // An httpsLink posts each message (RFC 8484). IDs stay random, though HTTP has no
@@ -45,38 +77,60 @@ func (c *Client) newTransport(u *upstream) *http.Transport {
 type httpsLink struct {
 	client *Client
 	line   *line
+	web    *web
 	ctx    context.Context
 	cancel context.CancelFunc
 }
 
 func (c *Client) openHTTPS(l *line) {
 	ctx, cancel := context.WithCancel(c.ctx)
-	l.link = httpsLink{c, l, ctx, cancel}
+	l.link = httpsLink{c, l, l.upstream.web, ctx, cancel}
 	l.channel = &Channel{Upstream: l.upstream.name, Stream: true, Certified: true}
 }
 
 func (k httpsLink) close() { k.cancel() }
 
-func (k httpsLink) send(msg []byte) error {
-	c, l, id := k.client, k.line, wire.ID(msg)
-	a, _ := l.ids.Find(id)
-	sent, deadline, channel := *a, a.call.deadline, l.channel
-	msg = bytes.Clone(msg)
+func (httpsLink) recall(a *attempt) bool { return a.body.decide(false) }
+
+// A postBody is a message that has left once net/http has begun to read it.
+type postBody struct {
+	reader  io.Reader
+	decided sync.Once
+	leaves  bool
+}
+
+// decide says whether the message may leave, and reports whether the first to say agreed.
+func (b *postBody) decide(leaves bool) bool {
+	b.decided.Do(func() { b.leaves = leaves })
+	return b.leaves == leaves
+}
+
+func (b *postBody) Read(p []byte) (int, error) {
+	if !b.decide(true) {
+		return 0, context.Canceled
+	}
+	return b.reader.Read(p)
+}
+
+func (k httpsLink) send(a *attempt) error {
+	c, l, msg := k.client, k.line, bytes.Clone(a.call.Message)
+	body, id, deadline := &postBody{reader: bytes.NewReader(msg)}, a.id, a.call.deadline
+	a.body = body
 	c.wg.Go(func() {
 		ctx, cancel := context.WithDeadline(k.ctx, deadline)
 		defer cancel()
-		reply, age, err := k.post(ctx, msg)
-		if err == nil && (len(reply) < wire.HeaderSize || len(reply) > wire.MaxSize || wire.ID(reply) != id || !wire.Answers(reply, msg)) {
-			err = errNoMatch
+		reply, connected, err := k.post(ctx, msg, body)
+		if k.web.replaced.Load() {
+			k.web.CloseIdleConnections()
 		}
 		if err == nil {
-			c.deliver(l, Reply{reply, channel.aged(age)})
+			c.deliver(l, reply)
 			return
 		}
 		c.mu.Lock()
 		defer c.unlock()
-		if a, waiting := l.ids.Find(id); waiting && *a == sent {
-			if errors.Is(err, ErrNotSent) {
+		if a, waiting := l.ids.Find(id); waiting && a.body == body && ctx.Err() == nil { // Timeouts are for expire.
+			if !connected {
 				c.markDown(l.upstream, err)
 			}
 			c.lose(a, err, time.Now())
@@ -85,32 +139,49 @@ func (k httpsLink) send(msg []byte) error {
 	return nil
 }
 
-func (k httpsLink) post(ctx context.Context, msg []byte) (reply []byte, age time.Duration, err error) {
-	var connected atomic.Bool
-	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }})
-	u := k.line.upstream
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, u.name, bytes.NewReader(msg))
+func (k httpsLink) post(ctx context.Context, msg []byte, body *postBody) (reply Reply, connected bool, err error) {
+	var over atomic.Pointer[session]
+	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) {
+		over.Store(info.Conn.(*tls.Conn).NetConn().(*session))
+	}})
+	// It has no GetBody. With one, net/http posts again, without end, when the server resets
+	// the stream with PROTOCOL_ERROR. That does not say that the request had no effect.
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, k.line.upstream.name, body)
 	if err != nil {
-		return nil, 0, fmt.Errorf("%w: %w", ErrNotSent, err)
+		return Reply{}, false, err
 	}
-	// With it, net/http posts again, without end, when the server resets the stream with
-	// PROTOCOL_ERROR. That does not say that the request had no effect.
-	request.GetBody = nil
-	request.Host = k.client.config.ServerName
+	request.Host, request.ContentLength = k.client.config.ServerName, int64(len(msg))
 	request.Header.Set("Content-Type", mediaType)
 	request.Header.Set("Accept", mediaType)
-	response, err := u.http.RoundTrip(request) // Unlike http.Client, it follows no redirect.
-	if err != nil && !connected.Load() {
-		return nil, 0, fmt.Errorf("%w: %w", ErrNotSent, err)
-	} else if err != nil {
-		return nil, 0, err
+	response, err := k.web.RoundTrip(request) // Unlike http.Client, it follows no redirect.
+	if err != nil {
+		return Reply{}, over.Load() != nil, err
 	}
 	defer response.Body.Close()
-	if response.StatusCode != http.StatusOK {
-		return nil, 0, fmt.Errorf("HTTP status %d", response.StatusCode)
+	if reply.Message, err = readResponse(response, msg); err != nil {
+		return Reply{}, true, err
 	}
-	reply, err = io.ReadAll(io.LimitReader(response.Body, wire.MaxSize+1))
-	return reply, parseAge(response.Header.Get("Age")), err
+	reply.Channel = k.line.channel
+	if age, via := parseAge(response.Header.Get("Age")), over.Load().channel; age > 0 || via.Keyed {
+		own := *reply.Channel
+		if own.Age = age; via.Keyed {
+			own.PeerKey, own.Keyed, own.Certified = via.PeerKey, true, false
+		}
+		reply.Channel = &own
+	}
+	return reply, true, nil
+}
+
+func readResponse(response *http.Response, request []byte) ([]byte, error) {
+	kind, _, _ := mime.ParseMediaType(response.Header.Get("Content-Type"))
+	if response.StatusCode != http.StatusOK {
+		return nil, fmt.Errorf("HTTP status %d with content type %q; is the path right?", response.StatusCode, kind)
+	}
+	reply, err := io.ReadAll(io.LimitReader(response.Body, wire.MaxSize+1))
+	if err == nil && (len(reply) < wire.HeaderSize || len(reply) > wire.MaxSize || wire.ID(reply) != wire.ID(request) || !wire.Answers(reply, request)) {
+		return nil, fmt.Errorf("%w, and has content type %q; is the path right?", errNoMatch, kind)
+	}
+	return reply, err
 }
 
 // parseAge takes the first of a list, and ignores what is no number (RFC 9111, 5.1).
@@ -118,14 +189,4 @@ func parseAge(header string) time.Duration {
 	first, _, _ := strings.Cut(header, ",")
 	seconds, _ := strconv.ParseUint(strings.TrimSpace(first), 10, 31) // One that is too large gives the largest.
 	return time.Duration(seconds) * time.Second
-}
-
-// aged leaves c as it is, since replies share it.
-func (c *Channel) aged(age time.Duration) *Channel {
-	if age == 0 {
-		return c
-	}
-	aged := *c
-	aged.Age = age
-	return &aged
 }

@@ -26,3 +26,19 @@ func TestAge(t *testing.T) {
 		}
 	}
 }
+
+func TestSilentConnectionIsReplaced(t *testing.T) {
+	over(t, streams, func(t *testing.T, transport string) {
+		p := newPeer(t, transport, answer)
+		c := newClient(t, Config{}, p)
+		ask(t, c, query("a.test"))
+		dead := p.requests()[0].from
+		p.follow(func(p packet) {
+			if p.from != dead {
+				answer(p)
+			}
+		})
+		ask(t, c, query("b.test"))
+		ask(t, c, query("c.test"))
+	})
+}

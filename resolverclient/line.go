@@ -32,15 +32,18 @@ type line struct {
 // A link is the transport under a line. Its methods run under the Client's lock,
 // so they only queue and signal.
 type link interface {
-	// send queues a copy of msg. After an error nothing was queued.
-	send(msg []byte) error
+	// send queues a copy of the attempt's message. After an error nothing was queued.
+	send(*attempt) error
+	// recall reports whether the message has not left, and then sees to it that it never
+	// does. That costs a connection all else that is queued on it.
+	recall(*attempt) bool
 	close()
 }
 
 // takes reports whether l is fit for the call, and has its ID, or any ID, free.
 func (l *line) takes(call *Call) bool {
 	switch {
-	case call.Once && l.mayBeClosing():
+	case call.Once && l.connection() && (l.mayBeClosing() || l.ids.Waiting() > 0 && !l.pipelines()):
 		return false
 	case call.KeepID:
 		return l.ids.Free(wire.ID(call.Message))
@@ -48,8 +51,30 @@ func (l *line) takes(call *Call) bool {
 	return !l.ids.Full()
 }
 
-// mayBeClosing reports whether the server could be one that hangs up after a reply.
-func (l *line) mayBeClosing() bool { return l.connection() && l.replies > 0 && !l.upstream.keepsOpen }
+// mayBeClosing reports whether the server could hang up after the messages that l has had.
+func (l *line) mayBeClosing() bool {
+	u := l.upstream
+	return l.queries > 0 && !u.keepsOpen || u.closesAfter > 0 && l.queries >= u.closesAfter
+}
+
+// pipelines reports whether the server is known to read a further message on l.
+func (l *line) pipelines() bool { return l.channel != nil && l.queries < l.upstream.mostServed }
+
+// noteOpen learns from a connection that has outlasted its last reply.
+func (l *line) noteOpen(now time.Time) {
+	if u := l.upstream; l.stream && l.replies > 0 && now.Sub(l.activeAt) > hangUpTime {
+		if u.keepsOpen = true; l.replies >= u.closesAfter {
+			u.closesAfter = 0
+		}
+	}
+}
+
+// noteHangUp learns from one that has not.
+func (l *line) noteHangUp(now time.Time) {
+	if u := l.upstream; l.stream && l.replies > 0 && now.Sub(l.activeAt) < hangUpTime {
+		u.keepsOpen, u.closesAfter, u.mostServed = l.replies > 1, l.replies, l.replies
+	}
+}
 
 func (l *line) connection() bool { return l.stream && l.upstream.address.transport != overHTTPS }
 
@@ -64,7 +89,12 @@ func (l *line) worn(now time.Time) bool {
 		return now.Sub(l.activeAt) > streamIdle
 	}
 	abandoned := l.ids.Taken() - l.ids.Waiting()
-	return abandoned > portUses || l.channel != nil && now.Sub(l.activeAt) > stallTimeout
+	return abandoned > portUses || l.stalled(now)
+}
+
+// stalled reports whether a stream that is in use has owed replies in silence for long.
+func (l *line) stalled(now time.Time) bool {
+	return l.stream && !l.retired && l.channel != nil && l.ids.Waiting() > 0 && now.Sub(l.activeAt) > stallTimeout
 }
 
 // lineFor returns a line to u that can take the call.
@@ -75,7 +105,14 @@ func (c *Client) lineFor(u *upstream, call *Call, now time.Time) (*line, error) 
 	case call.Once && u.address.transport != overHTTPS:
 		return c.onceLineFor(u, call, now)
 	}
-	return c.connectionFor(u, &u.queryLines, queryPool, pipelineDepth, call, now)
+	best := leastLoaded(u.queryLines, pipelineDepth, call)
+	switch {
+	case best != nil && (best.ids.Waiting() < pipelineDepth || len(u.queryLines) >= queryPool):
+		return best, nil
+	case len(u.queryLines) >= maxPool:
+		return nil, errBusy
+	}
+	return c.open(u, &u.queryLines, now, true)
 }
 
 // onceLineFor gives an update a connection to itself where it can, and none that the
@@ -88,7 +125,19 @@ func (c *Client) onceLineFor(u *upstream, call *Call, now time.Time) (*line, err
 			c.retire(l)
 		}
 	}
-	return c.connectionFor(u, &u.onceLines, oncePool, 1, call, now)
+	best := leastLoaded(u.onceLines, 1, call)
+	if best != nil && (best.ids.Waiting() == 0 || len(u.onceLines) >= oncePool) {
+		return best, nil
+	}
+	if len(u.onceLines) >= oncePool {
+		// One that is idle and will not do, having this call's ID in quarantine, makes room.
+		i := slices.IndexFunc(u.onceLines, func(l *line) bool { return l.ids.Waiting() == 0 && !l.mayBeClosing() })
+		if i < 0 {
+			return nil, errBusy
+		}
+		c.retire(u.onceLines[i])
+	}
+	return c.open(u, &u.onceLines, now, true)
 }
 
 // portFor picks one of u's UDP sockets at random for each batch of queries.
@@ -110,26 +159,19 @@ func (c *Client) portFor(u *upstream, call *Call, now time.Time) (*line, error) 
 	return c.open(u, &u.ports, now, false)
 }
 
-// connectionFor returns the first connection in pool with fewer than depth queries
-// on it, or else a new one, or else the least loaded.
-func (c *Client) connectionFor(u *upstream, pool *[]*line, size, depth int, call *Call, now time.Time) (*line, error) {
-	var best *line
-	for _, l := range *pool {
+// leastLoaded returns the first line that takes the call and has fewer than depth
+// queries on it, or else the one with fewest, or nil.
+func leastLoaded(pool []*line, depth int, call *Call) (best *line) {
+	for _, l := range pool {
 		switch {
 		case !l.takes(call):
 		case l.ids.Waiting() < depth:
-			return l, nil
+			return l
 		case best == nil || l.ids.Waiting() < best.ids.Waiting():
 			best = l
 		}
 	}
-	if best != nil && len(*pool) >= size {
-		return best, nil
-	}
-	if len(*pool) >= maxPool {
-		return nil, errBusy
-	}
-	return c.open(u, pool, now, true)
+	return best
 }
 
 func (c *Client) open(u *upstream, pool *[]*line, now time.Time, stream bool) (*line, error) {
@@ -182,9 +224,7 @@ func (c *Client) broken(l *line, cause error, unreachable bool) {
 		c.markDown(l.upstream, cause)
 	}
 	now := time.Now()
-	if l.stream && l.replies == 1 && now.Sub(l.activeAt) < hangUpTime {
-		l.upstream.keepsOpen = false
-	}
+	l.noteHangUp(now)
 	c.retire(l)
 	for a := range l.ids.All() {
 		c.lose(a, cause, now)

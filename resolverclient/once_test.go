@@ -3,6 +3,7 @@ package resolverclient
 import (
 	"context"
 	"crypto"
+	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/outbox"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
@@ -187,4 +189,107 @@ func TestManyOnceAtATime(t *testing.T) {
 			t.Errorf("%d arrived", n)
 		}
 	})
+}
+
+// oneEach answers the first message of each connection, once gate is closed.
+func oneEach(gate <-chan struct{}) func(packet) {
+	return func(p packet) { <-gate; answer(p); p.hangUp() }
+}
+
+func TestOnceWaitsItsTurn(t *testing.T) {
+	over(t, []string{"tcp", "tls"}, func(t *testing.T, transport string) {
+		for _, keepID := range []bool{false, true} {
+			gate := make(chan struct{})
+			p := newPeer(t, transport, oneEach(gate))
+			c, results := newClient(t, Config{}, p), make([]result, maxPool+oncePool)
+			for i := range results {
+				q := update()
+				q.Message, q.KeepID = testpeer.WithID(q.Message, 7), keepID
+				results[i] = begin(c, q)
+			}
+			close(gate)
+			for _, r := range results {
+				r.reply(t)
+			}
+			if n := len(p.requests()); n != len(results) {
+				t.Errorf("%d of %d arrived", n, len(results))
+			}
+		}
+	})
+}
+
+func TestOnceThatEndsWhileWaitingIsNotSent(t *testing.T) {
+	over(t, []string{"tls", "https", "https/1.1"}, func(t *testing.T, transport string) {
+		p, gate := downPeer(t, transport, answer), make(chan struct{})
+		p.config.GetConfigForClient = func(*tls.ClientHelloInfo) (*tls.Config, error) { <-gate; return nil, nil }
+		p.start(t)
+		c, results := newClient(t, Config{}, p), make([]result, oncePool)
+		for i := range results {
+			results[i] = begin(c, update())
+		}
+		late := update()
+		late.Timeout = tick
+		if e := <-begin(c, late); !errors.Is(e.err, ErrNotSent) || !errors.Is(e.err, ErrTimeout) {
+			t.Errorf("at its deadline: %v", e.err)
+		}
+		ctx, cancel := context.WithTimeout(t.Context(), tick)
+		defer cancel()
+		if _, err := c.Exchange(ctx, update(), acceptAll); !errors.Is(err, ErrNotSent) {
+			t.Errorf("when its context ends: %v", err)
+		}
+		close(gate)
+		for _, r := range results {
+			r.reply(t)
+		}
+		if ask(t, c, update()); len(p.requests()) != len(results)+1 {
+			t.Errorf("%d that were not sent have arrived", len(p.requests())-len(results)-1)
+		}
+	})
+}
+
+func TestOnceKeepsToALimitThatItHasSeen(t *testing.T) {
+	t.Parallel()
+	const limit = 3
+	var p *peer
+	p = downPeer(t, "tcp", func(pk packet) {
+		if answer(pk); p.bySocket()[pk.from] == limit {
+			pk.hangUp()
+		}
+	})
+	p.start(t)
+	c, results := newClient(t, Config{}, p), make([]result, 3*oncePool)
+	testpeer.Eventually(t, "queries to show the limit", func() bool {
+		ask(t, c, query("a.test"))
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		return c.upstreams[0].closesAfter == limit
+	})
+	for range 3 {
+		for i := range results {
+			results[i] = begin(c, update())
+		}
+		for _, r := range results {
+			r.reply(t)
+		}
+	}
+}
+
+func TestOnceThatWasQueuedButNeverWrittenTakesAnotherConnection(t *testing.T) {
+	t.Parallel()
+	p := newPeer(t, "tcp", answer)
+	c := newClient(t, Config{}, p)
+	ask(t, c, update())
+	awaitKeepsOpen(t, c, "tcp")
+	c.mu.Lock()
+	l := c.upstreams[0].onceLines[0]
+	stuck := l.link.(streamLink)
+	stuck.out.Discard()
+	stuck.out = outbox.New(nil) // Nothing writes from it.
+	l.link, l.queries = stuck, 0
+	c.mu.Unlock()
+	r := begin(c, update())
+	p.requests()[0].hangUp()
+	if r.reply(t); len(p.requests()) != 2 {
+		t.Errorf("%d arrived", len(p.requests()))
+	}
 }

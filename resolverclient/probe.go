@@ -75,7 +75,7 @@ func (c *Client) probeHealth(u *upstream) bool {
 	}
 	if !u.loopedUntil.IsZero() && time.Now().After(u.loopedUntil) {
 		u.loopedUntil = time.Time{}
-		c.report(u, u.down)
+		c.report(u, u.trouble())
 	}
 	return u.down == nil && u.loopedUntil.IsZero()
 }

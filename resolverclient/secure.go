@@ -88,7 +88,7 @@ func (c *Client) admit(ctx context.Context, s *session) error {
 // authenticate decides who vouches for the key that the handshake has proved.
 func (c *Client) authenticate(ctx context.Context, s *session) error {
 	isTLS := s.upstream.address.IsTLS()
-	byKey := isTLS && c.config.TrustKey != nil
+	byKey := (isTLS || c.config.TrustKeyOverHTTPS) && c.config.TrustKey != nil
 	if s.channel.Keyed = byKey && c.config.TrustKey(ctx, s.channel.PeerKey); s.channel.Keyed {
 		return nil
 	}
@@ -111,9 +111,19 @@ func (c *Client) certify(s *session) error {
 	for _, certificate := range s.chain[1:] {
 		options.Intermediates.AddCert(certificate)
 	}
-	_, err := s.chain[0].Verify(options)
-	return err
+	if _, err := s.chain[0].Verify(options); err != nil {
+		return certificateError{&tls.CertificateVerificationError{UnverifiedCertificates: s.chain, Err: err}}
+	}
+	return nil
 }
+
+// A certificateError is what crypto/tls would return, without its preamble.
+type certificateError struct {
+	cause *tls.CertificateVerificationError
+}
+
+func (e certificateError) Error() string { return e.cause.Err.Error() }
+func (e certificateError) Unwrap() error { return e.cause }
 
 // Recheck closes the connections for which [Config.Roots] or [Config.TrustKey] no
 // longer vouches. Call it when either has changed its mind.

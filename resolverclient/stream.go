@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"net"
 	"slices"
@@ -16,8 +15,6 @@ import (
 
 const readBuffer = 16 << 10
 
-var errHungUp = errors.New("the upstream closed the connection")
-
 // A streamLink is a pipelined TCP or TLS connection. Messages queue while it is
 // being dialled.
 type streamLink struct {
@@ -25,7 +22,9 @@ type streamLink struct {
 	cancel context.CancelFunc
 }
 
-func (k streamLink) send(msg []byte) error { return k.out.Send(msg) }
+func (k streamLink) send(a *attempt) error { return k.out.Send(a.call.Message) }
+
+func (k streamLink) recall(a *attempt) bool { return k.out.Recall(a.number) }
 
 func (k streamLink) close() {
 	k.out.Discard()
@@ -39,7 +38,7 @@ func (c *Client) openStream(l *line) {
 	c.wg.Go(func() {
 		conn, channel, err := c.dial(ctx, l.upstream)
 		if err != nil {
-			c.broken(l, fmt.Errorf("%w: %w", ErrNotSent, err), true)
+			c.broken(l, err, true)
 			return
 		}
 		c.mu.Lock()

@@ -39,7 +39,7 @@ func (c *Client) Transfer(ctx context.Context, q Query) (*Transfer, error) {
 	}
 	conn, channel, err := c.dialInOrder(ctx)
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrNotSent, err)
+		return nil, &Error{Err: err}
 	}
 	t := &Transfer{ctx: ctx, conn: conn, in: bufio.NewReaderSize(conn, readBuffer), channel: channel, query: q}
 	t.stop = context.AfterFunc(ctx, func() { _ = conn.Close() })
@@ -62,7 +62,7 @@ func (c *Client) dialInOrder(ctx context.Context) (conn net.Conn, channel *Chann
 		if u == nil {
 			return nil, nil, ErrLoop
 		}
-		call.tried |= 1 << u.index
+		call.tried |= u.bit()
 		if u.address.transport == overHTTPS {
 			err = fmt.Errorf("%s: HTTPS cannot carry a zone transfer", u.name)
 		} else if conn, channel, err = c.dial(ctx, u); err == nil {

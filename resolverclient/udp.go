@@ -1,6 +1,7 @@
 package resolverclient
 
 import (
+	"fmt"
 	"net/netip"
 
 	"github.com/sig0proxy/sig0proxy/internal/datagram"
@@ -15,7 +16,7 @@ type udpLink struct {
 func (c *Client) openUDP(l *line) error {
 	u := l.upstream
 	if len(u.addrs) == 0 {
-		return errUnresolved
+		return fmt.Errorf("%w: %w", errUnresolved, u.unresolved)
 	}
 	conn, err := datagram.Dial(netip.AddrPortFrom(u.addrs[0], u.address.port), func(err error) { c.broken(l, err, true) })
 	if err != nil {
@@ -30,11 +31,13 @@ func (c *Client) openUDP(l *line) error {
 	return nil
 }
 
-func (k udpLink) send(msg []byte) error {
-	if !k.sender.Send(k.conn, msg, datagram.Peer{}) {
+func (k udpLink) send(a *attempt) error {
+	if !k.sender.Send(k.conn, a.call.Message, datagram.Peer{}) {
 		return errBusy
 	}
 	return nil
 }
+
+func (udpLink) recall(*attempt) bool { return false }
 
 func (k udpLink) close() { k.conn.Stop() }

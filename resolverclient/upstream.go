@@ -1,10 +1,10 @@
 package resolverclient
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
-	"net/http"
 	"net/netip"
 	"slices"
 	"time"
@@ -19,7 +19,6 @@ type upstream struct {
 	index   int
 	address Address
 	name    string
-	http    *http.Transport
 	probe   probeName
 	// probeNow asks the watcher for a probe out of turn.
 	probeNow chan struct{}
@@ -30,8 +29,18 @@ type upstream struct {
 	ports, queryLines, onceLines []*line
 	port                         int // The index in ports of the current batch.
 
+	web        *web  // for HTTPS
+	unresolved error // Why there are no addrs.
+
 	// keepsOpen means that it has been seen not to hang up after one reply.
 	keepsOpen bool
+	// mostServed is the most replies that one connection has been seen to give, and
+	// closesAfter, unless zero, the number after which it was seen to hang up.
+	mostServed, closesAfter int
+
+	// strikes counts the queries in a row that it has failed and another has answered.
+	strikes int
+	trialAt time.Time
 
 	down            error
 	downAt, heardAt time.Time
@@ -47,9 +56,25 @@ func (c *Client) newUpstream(index int, address Address, zone wire.Name) *upstre
 		probe: newProbeName(zone), probeNow: make(chan struct{}, 1),
 	}
 	if address.transport == overHTTPS {
-		u.http = c.newTransport(u)
+		u.web = c.newWeb(u)
 	}
 	return u
+}
+
+func (u *upstream) bit() uint32 { return 1 << u.index }
+
+func (u *upstream) failure(err error) Error { return Error{Upstream: u.name, Err: err} }
+
+// trouble returns why u is avoided, loops aside, or nil.
+func (u *upstream) trouble() error {
+	if u.down == nil && u.useless() {
+		return errUseless
+	}
+	return u.down
+}
+
+func (c *Client) isDown(u *upstream, now time.Time) bool {
+	return u.down != nil && (c.config.ProbeInterval > 0 || now.Sub(u.downAt) < downMemory)
 }
 
 // resolve finds the addresses for UDP. Streams resolve the name as they dial.
@@ -60,11 +85,9 @@ func (c *Client) resolve(u *upstream) {
 	addr, err := netip.ParseAddr(u.address.host)
 	addrs := []netip.Addr{addr}
 	if err != nil {
-		ctx, cancel := context.WithTimeout(c.ctx, dialTimeout)
+		ctx, cancel := context.WithTimeout(c.ctx, c.timeToDial(u))
 		defer cancel()
-		if addrs, err = net.DefaultResolver.LookupNetIP(ctx, "ip", u.address.host); err != nil {
-			return // The last answer is better than none.
-		}
+		addrs, err = net.DefaultResolver.LookupNetIP(ctx, "ip", u.address.host)
 	}
 	for i := range addrs {
 		addrs[i] = addrs[i].Unmap()
@@ -73,6 +96,9 @@ func (c *Client) resolve(u *upstream) {
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if u.unresolved = err; err != nil {
+		return // The last answer is better than none.
+	}
 	// Stay with the address in use while it works; otherwise move on to the next.
 	if len(u.addrs) > 0 {
 		if i := slices.Index(addrs, u.addrs[0]); i >= 0 && u.down != nil {
@@ -87,23 +113,44 @@ func (c *Client) resolve(u *upstream) {
 	u.addrs = addrs
 }
 
-// choose returns the upstream for a call's next attempt: one that it has not tried
-// before one that it has, a healthy one before one that is down, any before the last
-// that it tried, and then by order or latency. An upstream that loops is never chosen.
+// What speaks against an upstream for a call's next attempt, from least to most.
+const (
+	rankLast = 1 << iota
+	rankUseless
+	rankDown
+	rankTried
+	rankFailed
+)
+
+func (c *Client) rank(u *upstream, call *Call, now time.Time) (rank int) {
+	if u == call.last && !call.Once {
+		rank |= rankLast
+	}
+	if u.useless() && !call.Once { // A primary may refuse queries and take updates.
+		rank |= rankUseless
+	}
+	if c.isDown(u, now) {
+		rank |= rankDown
+	}
+	if call.tried&u.bit() != 0 {
+		rank |= rankTried
+	}
+	if call.failed&u.bit() != 0 {
+		rank |= rankFailed
+	}
+	return rank
+}
+
+// choose returns the upstream for a call's next attempt: by rank, and then by order or
+// latency. An upstream that loops is never chosen.
 func (c *Client) choose(call *Call, now time.Time) *upstream {
-	if call.only != nil {
-		return call.only
+	if u := cmp.Or(call.only, c.dueForTrial(call, now)); u != nil {
+		return u
 	}
 	var best *upstream
 	bestRank := 0
 	for _, u := range c.upstreams {
-		rank := int(call.tried>>u.index&1) * 4
-		if u.down != nil && (c.config.ProbeInterval > 0 || now.Sub(u.downAt) < downMemory) {
-			rank += 2
-		}
-		if u == call.last {
-			rank++
-		}
+		rank := c.rank(u, call, now)
 		faster := !call.Once && !c.config.InOrder && best != nil && u.latency < best.latency
 		if !now.Before(u.loopedUntil) && (best == nil || rank < bestRank || rank == bestRank && faster) {
 			best, bestRank = u, rank
@@ -123,7 +170,7 @@ func (c *Client) heard(u *upstream, sentAt, now time.Time, measure bool) {
 	}
 	if u.down != nil {
 		if u.down = nil; u.loopedUntil.IsZero() {
-			c.report(u, nil)
+			c.report(u, u.trouble())
 		}
 	}
 }
@@ -174,7 +221,7 @@ func (c *Client) Health() []Health {
 	defer c.mu.Unlock()
 	all := make([]Health, len(c.upstreams))
 	for i, u := range c.upstreams {
-		all[i] = Health{u.name, u.down, u.latency, u.replies}
+		all[i] = Health{u.name, u.trouble(), u.latency, u.replies}
 		if time.Now().Before(u.loopedUntil) {
 			all[i].Down = ErrLoop
 		}

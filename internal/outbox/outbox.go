@@ -35,7 +35,9 @@ type Outbox struct {
 	batch   []byte // What Run is writing, or the storage of what it wrote last.
 	meter   func(delta int)
 	metered int
-	err     error
+	// Of the messages that Send has taken, the first begun have gone to a write.
+	taken, begun int
+	err          error
 }
 
 // New returns an Outbox, which can be filled before there is a connection.
@@ -58,6 +60,7 @@ func (o *Outbox) Send(msg []byte) error {
 		return ErrBacklog
 	}
 	o.queued = wire.AppendFrame(o.queued, msg)
+	o.taken++
 	o.account()
 	o.filled.Signal()
 	return nil
@@ -100,7 +103,24 @@ func (o *Outbox) Close() {
 func (o *Outbox) Discard() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	o.discard()
+}
+
+// Recall reports whether no byte of a message has been written, and if so discards all
+// that is waiting. The first message that Send took is number 0.
+func (o *Outbox) Recall(number int) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if number < o.begun {
+		return false
+	}
+	o.discard()
+	return true
+}
+
+func (o *Outbox) discard() {
 	o.end(net.ErrClosed)
+	o.taken = o.begun
 	o.queued, o.batch = nil, nil
 	o.account()
 }
@@ -143,6 +163,6 @@ func (o *Outbox) next() []byte {
 		runtime.Gosched() // Whoever else is ready to run may add to the batch.
 		o.mu.Lock()
 	}
-	o.batch, o.queued = o.queued, o.batch
+	o.batch, o.queued, o.begun = o.queued, o.batch, o.taken
 	return o.batch
 }

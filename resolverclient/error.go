@@ -1,0 +1,57 @@
+package resolverclient
+
+import (
+	"errors"
+	"io"
+)
+
+// Errors that end a call wrap one of these, or the network's own.
+var (
+	// ErrNotSent means that the message provably never left.
+	ErrNotSent = errors.New("not sent")
+	// ErrTimeout means that no acceptable reply came in time.
+	ErrTimeout = errors.New("no reply in time")
+	// ErrLoop means that the upstream sends our queries back to us.
+	ErrLoop = errors.New("forwarding loop: the upstream sends our queries back to us")
+
+	errClosed = errors.New("the client is closed")
+	errBusy   = errors.New("too many sockets or queued messages")
+	errHungUp = hungUpError{}
+)
+
+// An Error ends a call. It matches what Err matches, but it alone says whether it is
+// [ErrNotSent]: a judge's objection may have that from a query of its own.
+type Error struct {
+	// Upstream is where Err arose, if at any one.
+	Upstream string
+	Err      error
+
+	mayHaveLeft bool
+}
+
+func (e *Error) Error() string {
+	text := e.Err.Error()
+	if e.Upstream != "" {
+		text = e.Upstream + ": " + text
+	}
+	if !e.mayHaveLeft {
+		text = ErrNotSent.Error() + ": " + text
+	}
+	return text
+}
+
+// Is is for [errors.Is].
+func (e *Error) Is(target error) bool {
+	if errors.Is(target, ErrNotSent) {
+		return !e.mayHaveLeft
+	}
+	return errors.Is(e.Err, target)
+}
+
+// As is for [errors.As].
+func (e *Error) As(target any) bool { return errors.As(e.Err, target) }
+
+type hungUpError struct{}
+
+func (hungUpError) Error() string { return "the upstream closed the connection" }
+func (hungUpError) Unwrap() error { return io.ErrUnexpectedEOF }
