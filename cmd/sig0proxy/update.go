@@ -190,7 +190,7 @@ func (u *updater) send(ctx context.Context, step nsupdate.Step) (reply *client.R
 	if err != nil {
 		return nil, err
 	}
-	switch reply, err = c.Exchange(ctx, request); {
+	switch reply, err = c.Update(ctx, request); {
 	case errors.Is(err, client.ErrNoReply), errors.Is(err, client.ErrUntrusted):
 		return nil, fmt.Errorf("%w; whether the update was applied is not known", err)
 	case err != nil:

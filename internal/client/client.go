@@ -1,6 +1,6 @@
 // Package client sends one request at a time to a DNS server, signed in any
 // scheme, and checks who signed the reply. It is for commands and tests: each
-// exchange has a connection of its own.
+// exchange has a [resolverclient.Client], and so a connection, of its own.
 //
 // A Client is safe for concurrent use while its fields are left alone.
 package client
@@ -10,9 +10,9 @@ import (
 	"context"
 	"crypto/x509"
 	"errors"
-	"fmt"
-	"os"
 	"time"
+
+	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
@@ -71,34 +71,38 @@ func (c *Client) Exchange(ctx context.Context, request []byte) (*Reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	if c.Server.Transport == UDP && len(x.request) <= wire.MinUDPSize {
-		if reply, err := x.overUDP(ctx); !errors.Is(err, errTruncated) {
-			return reply, x.failure(ctx, err)
-		}
+	if len(x.request) > wire.MinUDPSize {
+		x.useStream()
 	}
-	var reply *Reply
-	err = x.overStream(ctx, func(msg []byte) (done bool, err error) {
-		reply, err = x.accept(msg)
-		return true, err
-	})
+	upstream, err := c.connect()
+	if err != nil {
+		return nil, x.failure(ctx, err)
+	}
+	defer upstream.Close()
+	reply, err := x.ask(ctx, upstream)
+	if errors.Is(err, errTruncated) {
+		x.useStream()
+		reply, err = x.ask(ctx, upstream)
+	}
 	return reply, x.failure(ctx, err)
 }
 
-// failure gives err its class and names the server.
-func (x *exchange) failure(ctx context.Context, err error) error {
-	if err == nil {
-		return nil
+// Update is Exchange for an update. A signed one gets a nonce, or else the same change
+// twice in a second could be taken for a replay. The reply's Msg shows nothing of that.
+func (c *Client) Update(ctx context.Context, request []byte) (*Reply, error) {
+	if c.TSIG == nil && len(c.Keys) == 0 {
+		return c.Exchange(ctx, request)
 	}
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
+	var m wire.Message
+	if err := m.Scan(request, c.sigzeroType()); err != nil {
+		return nil, err
 	}
-	if cause, ok := errors.AsType[distrust](err); ok {
-		return fmt.Errorf("%w from %s: %w", ErrUntrusted, x.server, cause)
+	reply, err := c.Exchange(ctx, m.WithNonce(nil))
+	if err != nil {
+		return nil, err
 	}
-	if errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, context.DeadlineExceeded) {
-		return fmt.Errorf("%w from %s within %s", ErrNoReply, x.server, x.timeout())
-	}
-	return fmt.Errorf("%w from %s: %w", ErrNoReply, x.server, escapedError{err})
+	reply.Msg = new(dns.Msg)
+	return reply, reply.Msg.Unpack(reply.scanned.WithoutNonce(nil, m.HasEDNS()))
 }
 
 func (c *Client) timeout() time.Duration { return cmp.Or(c.Timeout, DefaultTimeout) }

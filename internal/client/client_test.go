@@ -6,18 +6,17 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
-	"net"
 	"net/netip"
 	"slices"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/miekg/dns"
 	"go.uber.org/goleak"
 
 	"github.com/sig0proxy/sig0proxy/internal/client/clienttest"
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/internal/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/sigzero"
@@ -127,25 +126,52 @@ func TestBadReplies(t *testing.T) {
 
 func TestDatagramsAreRepeatedUntilTheTimeout(t *testing.T) {
 	for want, h := range map[error]clienttest.Handler{ErrUntrusted: plain, ErrNoReply: func([]byte, bool) [][]byte { return nil }} {
-		synctest.Test(t, func(t *testing.T) {
-			x := must((&Client{Keys: []*sigzero.PrivateKey{otherKey}, Trusted: trusted}).begin(question()))
-			ours, theirs := net.Pipe()
-			go func() {
-				for range udpTries {
-					buf := make([]byte, wire.MinUDPSize)
-					if buf = buf[:must(theirs.Read(buf))]; !bytes.Equal(buf, x.request) {
-						t.Error("a repeat has other bytes")
-					}
-					for _, msg := range h(buf, false) {
-						must(theirs.Write(msg))
-					}
+		const timeout = 3 * time.Second
+		arrived := make(chan []byte, 2*udpTries)
+		c := Client{Keys: []*sigzero.PrivateKey{otherKey}, Trusted: trusted, Timeout: timeout}
+		c.Server = at(UDP, clienttest.Serve(t, func(request []byte, stream bool) [][]byte {
+			arrived <- request
+			return h(request, stream)
+		}))
+		t.Run(want.Error(), func(t *testing.T) {
+			t.Parallel()
+			began := time.Now()
+			if _, err := c.Exchange(t.Context(), question()); !errors.Is(err, want) || time.Since(began) < timeout {
+				t.Errorf("got %v after %s", err, time.Since(began))
+			}
+			testpeer.Eventually(t, "the repeats", func() bool { return len(arrived) >= udpTries })
+			for first := <-arrived; len(arrived) > 0; {
+				if len(arrived) >= udpTries || !bytes.Equal(<-arrived, first) {
+					t.Fatal("a repeat has other bytes, or is one too many")
 				}
-			}()
-			_, err := x.awaitDatagram(ours)
-			if err = x.failure(t.Context(), err); !errors.Is(err, want) || time.Since(x.began) != DefaultTimeout {
-				t.Errorf("got %v after %s", err, time.Since(x.began))
 			}
 		})
+	}
+}
+
+func TestRootPathIsKept(t *testing.T) {
+	c := Client{Server: at(HTTPS, clienttest.ServeHTTPS(t, clienttest.Certificate(serverKey.Signer(), "x"), plain)), Trusted: trusted}
+	c.Server.Path = "/"
+	if _, err := c.Exchange(t.Context(), question()); err == nil || !strings.Contains(err.Error(), "status 307") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestSignedUpdatesAreUnique(t *testing.T) {
+	now, keys := time.Now(), []*sigzero.PrivateKey{serverKey}
+	server := at(UDP, clienttest.Serve(t, func(request []byte, _ bool) [][]byte {
+		return [][]byte{testpeer.WithEDNS(clienttest.Reply(request, dns.RcodeSuccess), 1232)}
+	}))
+	update := testpeer.Update("example.test", "add x 60 A 192.0.2.1")
+	for _, scheme := range []sigzero.Scheme{sigzero.SIG0, sigzero.SIGZERO} {
+		c := Client{Server: server, Keys: keys, Scheme: scheme, Now: func() time.Time { return now }}
+		first, second := must(c.Update(t.Context(), update)), must(c.Update(t.Context(), update))
+		if bytes.Equal(first.Request, second.Request) || len(first.Msg.Extra) > 0 {
+			t.Errorf("%s: sent %x and %x, and got\n%v", scheme, first.Request, second.Request, first.Msg)
+		}
+	}
+	if sent := must((&Client{Server: server}).Update(t.Context(), update)).Request; !bytes.Equal(sent, update) {
+		t.Errorf("an unsigned one went as %x", sent)
 	}
 }
 

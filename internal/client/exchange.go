@@ -2,23 +2,24 @@ package client
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/resolverclient"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
 // clockSkew allows for servers that do not backdate their signatures.
 const clockSkew = 5 * time.Second
 
-var errMismatch = errors.New("the reply is to another request")
+var errTruncated = errors.New("the reply is truncated")
 
 // A distrust is the reason for not believing a reply or a certificate.
 type distrust struct{ error }
@@ -34,9 +35,6 @@ type exchange struct {
 	began    time.Time
 	session  tsig.Session
 	previous []byte
-	// certificateKey is the trusted key that the server proved in the handshake,
-	// which net/http runs on a goroutine of its own.
-	certificateKey atomic.Pointer[sigzero.PublicKey]
 }
 
 func (c *Client) begin(request []byte) (*exchange, error) {
@@ -62,24 +60,26 @@ func (c *Client) begin(request []byte) (*exchange, error) {
 	return x, nil
 }
 
-// matches reports whether msg answers the request. The later messages of a stream
-// need not repeat the question (RFC 5936, 2.2.1).
-func (x *exchange) matches(msg []byte) bool {
-	if len(msg) < wire.HeaderSize || wire.ID(msg) != wire.ID(x.request) {
-		return false
-	}
-	if x.previous != nil && wire.Count(msg, wire.Question) == 0 {
-		return wire.Has(msg, wire.FlagQR)
-	}
-	return wire.Answers(msg, x.request)
+func (x *exchange) useStream() { x.server.Transport = max(x.server.Transport, TCP) }
+
+// ask returns the one reply. Anyone can send a datagram, so one that fails the checks
+// is passed over, and is the error only if no better comes.
+func (x *exchange) ask(ctx context.Context, upstream *resolverclient.Client) (reply *Reply, verdict error) {
+	_, err := upstream.Exchange(ctx, x.query(), func(r resolverclient.Reply) error {
+		if !r.Stream && wire.Has(r.Message, wire.FlagTC) { // Nothing in it is believed, so it needs no signature.
+			verdict = errTruncated
+		} else if reply, verdict = x.accept(r); !r.Stream {
+			return verdict
+		}
+		return nil
+	})
+	return reply, cmp.Or(verdict, err)
 }
 
 // accept checks the next message. An unsigned one in the middle of a TSIG stream
 // is returned as not verified, and the caller must hold it back.
-func (x *exchange) accept(msg []byte) (*Reply, error) {
-	if !x.matches(msg) {
-		return nil, errMismatch
-	}
+func (x *exchange) accept(r resolverclient.Reply) (*Reply, error) {
+	msg := slices.Clone(r.Message)
 	reply := &Reply{Msg: new(dns.Msg), Bytes: msg, Request: x.request, Server: x.server, Elapsed: time.Since(x.began)}
 	err := reply.scanned.Scan(msg, x.sigzeroType())
 	if err == nil {
@@ -91,7 +91,7 @@ func (x *exchange) accept(msg []byte) (*Reply, error) {
 	if x.TSIG != nil {
 		err = x.checkTSIG(reply)
 	} else {
-		err = x.checkSIGZero(reply)
+		err = x.checkSIGZero(reply, r.Channel)
 	}
 	if err != nil {
 		if reply.Msg.Rcode != dns.RcodeSuccess { // Often the only clue to what is wrong.
@@ -116,7 +116,7 @@ func (x *exchange) checkTSIG(reply *Reply) error {
 	return x.session.Verify(&record, x.now())
 }
 
-func (x *exchange) checkSIGZero(reply *Reply) error {
+func (x *exchange) checkSIGZero(reply *Reply, channel *resolverclient.Channel) error {
 	verifier := sigzero.Verifier{ClockSkew: clockSkew, Type: x.SIGZEROType, Now: x.Now}
 	parse, other := verifier.ParseReply, x.request
 	if x.previous != nil {
@@ -136,11 +136,12 @@ func (x *exchange) checkSIGZero(reply *Reply) error {
 		return nil
 	}
 	proof, err := m.VerifyAny(x.Trusted...)
-	switch key := x.certificateKey.Load(); {
+	switch {
 	case err == nil:
 		s := proof.Signature
 		reply.Origin = keyOrigin(s.Scheme.String(), s.Signer, s.Algorithm, s.KeyTag, true)
-	case key != nil && (errors.Is(err, sigzero.ErrUnsigned) || errors.Is(err, sigzero.ErrNoKey)):
+	case channel.Keyed && (errors.Is(err, sigzero.ErrUnsigned) || errors.Is(err, sigzero.ErrNoKey)):
+		key := x.trustedKey(channel.PeerKey)
 		reply.Origin = keyOrigin("TLS", key.Name(), key.Algorithm(), key.Tag(), true)
 	default:
 		return err

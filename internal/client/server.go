@@ -5,10 +5,13 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"net/url"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 
 // A Transport is a way to reach a server.
@@ -86,9 +89,21 @@ func (s Server) address() string {
 
 // String returns the server as a URL.
 func (s Server) String() string {
-	url := s.Transport.String() + "://" + s.address()
+	text := s.Transport.String() + "://" + s.address()
 	if s.Transport == HTTPS {
-		url += cmp.Or(s.Path, defaultPath)
+		text += cmp.Or(s.Path, defaultPath)
 	}
-	return url
+	return text
+}
+
+func (s Server) upstream() (resolverclient.Address, error) {
+	if s.Transport != HTTPS {
+		return resolverclient.ParseAddress(s.String())
+	}
+	u, err := url.Parse(s.String())
+	if err != nil {
+		return resolverclient.Address{}, err
+	}
+	u.Fragment = "-" // It is never sent, and keeps the path "/" from being read as the default.
+	return resolverclient.ParseAddress(u.String())
 }

@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/sig0proxy/sig0proxy/internal/tsig"
@@ -25,11 +26,7 @@ func (c *Client) Transfer(ctx context.Context, request []byte, visit func(*Reply
 		held    []*Reply // at most 99, which the TSIG session enforces
 		refusal error
 	)
-	err = x.overStream(ctx, func(msg []byte) (done bool, err error) {
-		reply, err := x.accept(msg)
-		if err != nil {
-			return false, err
-		}
+	err = x.stream(ctx, func(reply *Reply) (done bool, err error) {
 		if err := progress.Add(&reply.scanned); err != nil {
 			return false, err
 		}
@@ -53,4 +50,45 @@ func (c *Client) Transfer(ctx context.Context, request []byte, visit func(*Reply
 	return refusal
 }
 
-var errUnsignedEnd = fmt.Errorf("%w on the last message", tsig.ErrUnsigned)
+// stream sends the request, and passes take each message that is accepted, until it is done.
+func (x *exchange) stream(ctx context.Context, take func(*Reply) (done bool, err error)) error {
+	x.useStream()
+	upstream, err := x.connect()
+	if err != nil {
+		return err
+	}
+	defer upstream.Close()
+	if x.server.Transport == HTTPS {
+		reply, err := x.ask(ctx, upstream)
+		if err != nil {
+			return err
+		}
+		if done, err := take(reply); done || err != nil {
+			return err
+		}
+		return errLongTransfer
+	}
+	transfer, err := upstream.Transfer(ctx, x.query())
+	if err != nil {
+		return err
+	}
+	defer transfer.Close()
+	for {
+		next, err := transfer.Next()
+		if err != nil {
+			return err
+		}
+		reply, err := x.accept(next)
+		if err != nil {
+			return err
+		}
+		if done, err := take(reply); done || err != nil {
+			return err
+		}
+	}
+}
+
+var (
+	errUnsignedEnd  = fmt.Errorf("%w on the last message", tsig.ErrUnsigned)
+	errLongTransfer = errors.New("the transfer does not fit the one message that HTTPS carries; use tls:// or tcp://")
+)
