@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"flag"
@@ -16,6 +17,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/nsupdate"
 	"github.com/sig0proxy/sig0proxy/internal/policy"
+	"github.com/sig0proxy/sig0proxy/internal/rdata"
 	"github.com/sig0proxy/sig0proxy/internal/textfile"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/sigzero"
@@ -162,8 +164,21 @@ func printChanges(out io.Writer, file string, step nsupdate.Step, changes, certa
 		if c.Rule != nil {
 			fmt.Fprintf(out, "\n    %s", c.Rule)
 		}
+		if c.Narrowed {
+			fmt.Fprintf(out, "\n    sent as deletions of %s, on condition that the name holds no other type", typeList(c.Only))
+		} else if len(c.Absent) > 0 {
+			fmt.Fprintf(out, "\n    sent on condition that the name holds no %s", typeList(c.Absent))
+		}
 		fmt.Fprintln(out)
 	}
+}
+
+func typeList(types []uint16) string {
+	names := make([]string, len(types))
+	for i, rrtype := range types {
+		names[i] = rdata.TypeName(rrtype)
+	}
+	return cmp.Or(strings.Join(names, ", "), "nothing")
 }
 
 func (e *explainer) verdict(d policy.Decision, zone wire.Name) (text string, code int) {

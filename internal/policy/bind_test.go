@@ -28,7 +28,7 @@ var (
 	signers    = []string{"a.ZONE", "b.a.ZONE", "ZONE", "outsider"}
 	identities = []string{"*", "*", "*.ZONE", "*.a.ZONE", "a.ZONE", "B.A.ZONE.", "ZONE", "outsider"}
 	owners     = []string{"ZONE", "a.ZONE", "A.ZONE", "b.a.ZONE", "c.b.a.ZONE", "*.a.ZONE", "b.ZONE", `b\.a.ZONE`, "cut.ZONE", "a.cut.ZONE"}
-	rdata      = map[string]string{
+	dataOf      = map[string]string{
 		"A": "192.0.2.1", "TXT": "x", "NS": "ns.invalid.", "CNAME": "ns.ZONE.", "TYPE65280": `\# 1 00`,
 		"SOA": "ns h 1 1 1 1 1", "NSEC": "z A", "RRSIG": "A 15 2 1 20300101000000 20200101000000 1 ZONE. AAAA",
 	}
@@ -60,7 +60,7 @@ func (g generator) script() string {
 	var script strings.Builder
 	for range []int{0, 1, 1, 1, 1, 1, 1, 1, 2, 2, 3}[g.IntN(11)] {
 		name, rrtype := g.pick(owners...)+". ", g.rrtype()
-		record := name + rrtype + " " + rdata[rrtype]
+		record := name + rrtype + " " + dataOf[rrtype]
 		script.WriteString(g.pick("add "+record, "add "+record, "del "+record, "del "+name+rrtype, "del "+name) + ";")
 	}
 	return script.String()
@@ -150,14 +150,22 @@ func TestAgreesWithBIND(t *testing.T) {
 // otherwise, or returns "".
 func knownDifference(t *testing.T, rules []*Rule, req Request, d Decision, ask Ask) string {
 	apex := req.Message.QName()
-	hasBroadGrant := func(name wire.Name) bool {
-		r := scanRules(rules, req, name, dns.TypeANY)
-		return r != nil && r.grant
+	mayDeleteNothing := func(name wire.Name) bool {
+		return !slices.ContainsFunc([]uint16{dns.TypeANY, dns.TypeA, dns.TypeTXT, dns.TypeNS, dns.TypeCNAME, dns.TypeSOA, 65280}, func(rrtype uint16) bool {
+			r := scanRules(rules, req, name, rrtype)
+			return r != nil && r.grant && (rrtype == dns.TypeANY || slices.Contains(r.types, rrtype))
+		})
 	}
 	if d.Verdict == Granted {
 		if slices.ContainsFunc(d.Changes, func(c Change) bool { return c.Type == dns.TypeRRSIG && c.Name != apex }) {
 			return "RRSIG below the apex"
 		}
+		return ""
+	}
+	if d.Verdict == Malformed && slices.ContainsFunc([]string{"wildcard cannot", "at the apex"}, func(s string) bool { return strings.Contains(d.Why, s) }) {
+		return "a misplaced record"
+	}
+	if d.Verdict != Denied {
 		return ""
 	}
 	difference := "no changes"
@@ -166,8 +174,8 @@ func knownDifference(t *testing.T, rules []*Rule, req Request, d Decision, ask A
 		case c.Granted, c.Why == whyUndecided:
 		case c.Action != DeleteAll:
 			return ""
-		case !hasBroadGrant(c.Name):
-			difference = "delete-all without a broad grant"
+		case mayDeleteNothing(c.Name):
+			difference = "delete-all without any grant"
 		case isUnseen(t, c.Name, apex, ask):
 			difference = "delete-all of what a query cannot see"
 		default:

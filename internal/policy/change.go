@@ -5,6 +5,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/rdata"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
@@ -34,6 +35,13 @@ type Change struct {
 	// Signer is the one that Rule and Why are about, if there is one.
 	Signer wire.Name
 	Why    string
+
+	// Narrowed is set if a DeleteAll goes upstream as deletions of the RRsets in Only.
+	Narrowed bool
+	Only     []uint16
+	// Absent has the types that a DeleteAll must not find at the name. They go upstream
+	// as prerequisites, so that the answer holds even if the zone changes meanwhile.
+	Absent []uint16
 }
 
 // String returns what is asked for, such as "add www.example.test. A".
@@ -41,7 +49,7 @@ func (c Change) String() string {
 	if c.Action == DeleteAll {
 		return c.Action.String() + " " + c.Name.String()
 	}
-	return c.Action.String() + " " + c.Name.String() + " " + dns.Type(c.Type).String()
+	return c.Action.String() + " " + c.Name.String() + " " + rdata.TypeName(c.Type)
 }
 
 // readChanges returns the changes that an update asks for, or else the decision
@@ -60,8 +68,12 @@ func readChanges(m *wire.Message, z zone) ([]Change, *Decision) {
 		if !name.Within(z.name) {
 			return nil, &Decision{Verdict: NotZone, Why: fmt.Sprintf("%s is outside the zone %s", name, z.name)}
 		}
-		if flaw := flawOf(r, z.class); flaw != "" {
-			return nil, &Decision{Verdict: Malformed, Why: fmt.Sprintf("%s %s: %s", name, dns.Type(r.Type), flaw)}
+		flaw := flawOf(r, z.class)
+		if flaw == "" && r.Section == wire.Update && actionOf(r) == Add { // A bad record can still be deleted.
+			flaw = flawOfNew(m, r, name, z.name)
+		}
+		if flaw != "" {
+			return nil, &Decision{Verdict: Malformed, Why: fmt.Sprintf("%s %s: %s", name, rdata.TypeName(r.Type), flaw)}
 		}
 		if r.Section == wire.Update {
 			changes = append(changes, Change{Record: r, Action: actionOf(r), Name: name, Type: r.Type})
@@ -82,6 +94,21 @@ func flawOf(r wire.Record, zoneClass uint16) string {
 		return "there must be no data"
 	case isMeta(r.Type) && (r.Type != dns.TypeANY || !withoutData):
 		return "not a type of data"
+	}
+	return ""
+}
+
+// flawOfNew says why a server would not load a zone that has r in it.
+func flawOfNew(m *wire.Message, r wire.Record, name, apex wire.Name) string {
+	switch err := rdata.Check(m.Bytes, r); {
+	case err != nil:
+		return err.Error()
+	case r.Type == dns.TypeNS && name.IsWildcard(): // RFC 4592, 4.2
+		return "a wildcard cannot be delegated"
+	case r.Type == dns.TypeDS && name == apex: // RFC 4035, 2.4
+		return "it belongs in the parent zone"
+	case r.Type == dns.TypeSOA && name != apex: // RFC 1035, 5.2
+		return "it belongs at the apex"
 	}
 	return ""
 }

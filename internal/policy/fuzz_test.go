@@ -107,6 +107,9 @@ func FuzzDecide(f *testing.F) {
 		if update.Unpack(message) == nil && update.Opcode == dns.OpcodeUpdate && d.Verdict <= Granted {
 			checkChanges(t, allRules(p), req, &update, d)
 		}
+		if d.Narrowed != nil {
+			checkNarrowed(t, p, req, d)
+		}
 	})
 }
 
@@ -124,9 +127,20 @@ func checkChanges(t *testing.T, rules []*Rule, req Request, update *dns.Msg, d D
 		if d.Verdict == Granted && !c.Granted {
 			t.Fatalf("granted in spite of %s", c)
 		}
-		decidedByFirstMatch := c.Granted || c.Why == whyDenied || c.Why == whyNoRule && req.Message.Signatures == 0
+		decidedByFirstMatch := c.Granted && !c.Narrowed || c.Why == whyDenied || c.Why == whyNoRule && req.Message.Signatures == 0
 		if first := scanRules(rules, req, c.Name, c.Type); byRulesAlone && decidedByFirstMatch && c.Rule != first {
 			t.Fatalf("%s: decided by %s, but the first match is %s", c, c.Rule, first)
 		}
+	}
+}
+
+// checkNarrowed holds that what goes upstream is well formed, and granted as it stands.
+func checkNarrowed(t *testing.T, p *Policy, req Request, d Decision) {
+	var err error
+	if req.Message, err = scanBytes(d.Narrowed); err != nil || d.Verdict != Granted {
+		t.Fatalf("%s, and narrowed: %v", d.Verdict, err)
+	}
+	if again, err := p.Decide(t.Context(), req, askEmptyZone(t, "z.test")); again.Verdict != Granted && len(again.Changes) > 0 {
+		t.Fatalf("once narrowed it is %s: %s, %v", again.Verdict, again.Why, err)
 	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/rdata"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
@@ -157,13 +158,15 @@ func lookUpType(word string) (rrtype uint16, known bool) {
 		n, err := strconv.ParseUint(digits, 10, 16)
 		return uint16(n), err == nil
 	}
-	rrtype, known = dns.StringToType[word]
-	return rrtype, known
+	return rdata.TypeByName(word)
 }
 
+// isType reports whether a word in the place of a name shows that the name was left out.
+// The rarest types do not count, since a top-level name such as "wallet" is as likely.
 func isType(word string) bool {
-	_, known := lookUpType(word)
-	return known
+	rrtype, known := lookUpType(word)
+	_, common := dns.TypeToString[rrtype]
+	return known && (common || !strings.EqualFold(word, rdata.TypeName(rrtype)))
 }
 
 // parseIdentity takes whatever resembles a network for one, so that a mistyped

@@ -75,7 +75,7 @@ type Decision struct {
 	// update.
 	Changes []Change
 	// Narrowed, unless nil, is the unsigned update that goes upstream in place of a
-	// granted one that asks to delete more types than its sender may.
+	// granted one that could delete more types than its sender may.
 	Narrowed []byte
 }
 

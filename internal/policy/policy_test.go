@@ -193,6 +193,8 @@ var flawedRecords = map[string]string{
 	"raw a 0 ANY AXFR":              "malformed: not a type of data",
 	"raw a 0 ANY MAILB":             "malformed: not a type of data",
 	"raw a 0 IN TYPE128 00":         "malformed: not a type of data",
+	"raw a 1 IN TXT 0561":           "malformed: a.example.test. TXT: the data is cut short",
+	"raw a 1 IN A":                  "malformed: cut short",
 	"prereq a 1 IN A c0000201":      "malformed: TTL",
 	"prereq a 0 ANY A c0000201":     "malformed: no data",
 	"prereq a 0 NONE A c0000201":    "malformed: no data",
@@ -203,8 +205,13 @@ func TestFormOfAnUpdate(t *testing.T) {
 	const policy = "grant k subdomain . ANY;"
 	scenarios := []scenario{
 		{"k", "prereq a 0 ANY ANY; prereq a 0 NONE ANY; prereq a 0 NONE A; prereq a 0 IN A c0000201; del a A", "granted"},
+		{"k", "prereq a 0 IN TXT 0561; raw a 0 NONE TXT 0561; raw a 1 IN TYPE65280 0561", "granted"},
 		{"k", "prereq a 0 IN ANY", "malformed"},
 		{"k", "raw a 0 ANY TYPE0", "malformed"},
+		{"k", "add * NS ns", "malformed: wildcard"},
+		{"k", "add @ DS 1 13 9 ab", "malformed: parent"},
+		{"k", "add a SOA ns h 1 1 1 1 1", "malformed: apex"},
+		{"k", "add a.* NS ns; add a DS 1 13 9 ab; add @ SOA ns h 1 1 1 1 1; del * NS ns", "granted"},
 	}
 	for script, want := range flawedRecords {
 		scenarios = append(scenarios, scenario{"k", "del ok A; " + script, want})

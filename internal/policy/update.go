@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/miekg/dns"
 
@@ -21,6 +20,8 @@ type update struct {
 	zone       zone
 	requesters []requester
 	upstream   witness
+	// narrowed counts the deletions of whole names that were judged type by type.
+	narrowed int
 }
 
 // A ruling is the answer for one requester and one change.
@@ -28,6 +29,8 @@ type ruling struct {
 	granted bool
 	rule    *Rule
 	why     string
+	// absent is as in Change.
+	absent []uint16
 }
 
 func (p *Policy) decideUpdate(ctx context.Context, req Request, ask Ask) (Decision, error) {
@@ -36,9 +39,14 @@ func (p *Policy) decideUpdate(ctx context.Context, req Request, ask Ask) (Decisi
 	if flawed != nil {
 		return *flawed, nil
 	}
-	u := update{p, req.Message, z, p.requesters(req, z), witness{ask: ask, zone: z}}
+	u := update{policy: p, message: req.Message, zone: z, requesters: p.requesters(req, z), upstream: witness{ask: ask, zone: z}}
 	d, err := u.decide(ctx, changes)
-	if errors.Is(err, errTooManyQuestions) || errors.Is(err, errClass) {
+	if d.Verdict == Granted {
+		if d.Narrowed, err = rewrite(req.Message, changes); err != nil {
+			d = Decision{}
+		}
+	}
+	if errors.Is(err, errTooManyQuestions) || errors.Is(err, errClass) || errors.Is(err, errTooManyNarrowed) || errors.Is(err, errTooLong) {
 		d.Why, err = err.Error(), nil // Trying again would not help.
 	}
 	d.Changes = changes
@@ -111,11 +119,14 @@ func (u *update) settle(ctx context.Context, c *Change) error {
 		case err != nil:
 			failure = cmp.Or(failure, err)
 		case r.granted:
-			c.Granted, c.Rule, c.Signer, c.Why = true, r.rule, who.Name, whyGranted
+			c.Granted, c.Rule, c.Signer, c.Why, c.Absent = true, r.rule, who.Name, whyGranted, r.absent
 			return nil
 		case c.Why == whyNoRule && r.why != whyNoRule:
 			c.Rule, c.Signer, c.Why = r.rule, who.Name, r.why
 		}
+	}
+	if failure == nil && c.Action == DeleteAll {
+		failure = u.narrow(ctx, c)
 	}
 	if failure != nil {
 		c.Rule, c.Signer, c.Why = nil, "", whyUndecided
@@ -159,9 +170,6 @@ func (u *update) firstMatch(ctx context.Context, who requester, rules []*Rule, c
 	for _, r := range rules {
 		switch {
 		case !r.covers(c.Type):
-			if r.grant && c.Action == DeleteAll && why == whyNoRule {
-				why = "it takes a grant of ANY, or one with no type list"
-			}
 		case !r.grant:
 			return ruling{rule: r, why: whyDenied}, nil
 		case r.span != keyScope:
@@ -175,41 +183,4 @@ func (u *update) firstMatch(ctx context.Context, who requester, rules []*Rule, c
 		}
 	}
 	return ruling{why: why}, nil
-}
-
-// judgeDeleteAll upholds the grant of a whole name only if, as in BIND, the name
-// holds no type that who could not have deleted by itself.
-func (u *update) judgeDeleteAll(ctx context.Context, who requester, rules []*Rule, c *Change, grant ruling) (ruling, error) {
-	for _, rrtype := range doubtfulTypes(rules, grant.rule) {
-		one := Change{Action: DeleteRRset, Name: c.Name, Type: rrtype}
-		r, err := u.firstMatch(ctx, who, rules, &one)
-		if err != nil {
-			return ruling{}, err
-		}
-		if r.granted {
-			continue
-		}
-		if absent, err := u.upstream.lacks(ctx, c.Name, rrtype); !absent {
-			r.why = fmt.Sprintf("the name may hold %s records, which are not granted", dns.Type(rrtype))
-			return r, err
-		}
-	}
-	return grant, nil
-}
-
-// doubtfulTypes returns the types that a grant of a whole name may not extend to.
-func doubtfulTypes(rules []*Rule, grant *Rule) []uint16 {
-	types := []uint16{dns.TypeSOA, dns.TypeNS}
-	if grant.span == keyScope {
-		types = append(types, guardedByZoneControl...)
-	}
-	for _, r := range rules[:slices.Index(rules, grant)] {
-		if !r.grant {
-			types = append(types, r.types...)
-		}
-	}
-	// The server's own DNSSEC records go with the data that they describe.
-	return slices.DeleteFunc(types, func(t uint16) bool {
-		return t == dns.TypeRRSIG || t == dns.TypeNSEC || t == dns.TypeNSEC3
-	})
 }

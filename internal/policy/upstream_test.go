@@ -74,7 +74,12 @@ func testDeleteAll(t *testing.T, ask Ask) {
 		{"plain", "del a.moved", "denied"},
 		{"plain", "child.example.test: del www; del alias", "granted"},
 		{"plain", "unknown.test: del a", "error: REFUSED"},
-		{"listed", "del host", "denied: takes a grant of ANY"},
+		{"listed", "del host; del absent", "granted: policy:3:"},
+		{"listed", "del note", "denied: may hold TXT"},
+		{"listed", "del alias", "denied: may hold CNAME"},
+		{"listed", "del @", "denied: may hold NS"},
+		{"listed", "del ns.cut", "denied: hides"},
+		{"stranger", "del absent", "denied: no rule"},
 		{"notxt", "del host; del alias", "granted"},
 		{"notxt", "del note", "denied: may hold TXT records, which are not granted (policy:4:"},
 		{"notxt", "del cut", "denied"},
@@ -85,7 +90,8 @@ func testDeleteAll(t *testing.T, ask Ask) {
 		{"late", "del note", "granted"},
 		{"withns", "del cut", "granted"},
 		{"withns", "del @", "denied"},
-		{"shut", "del host", "denied: policy:14:"},
+		{"shut", "del ns", "granted: policy:13:"},
+		{"shut", "del note", "denied: policy:14:"},
 	})
 }
 
@@ -162,7 +168,9 @@ func testKeyScope(t *testing.T, ask Ask) {
 		grant host.example.test name other.example.test;`, ask, []scenario{
 		{wildKey + controlHost, "del host A", "granted: policy:2:"},
 		{wildKey + controlHost, "del host AAAA", "denied"},
-		{wildKey + controlHost, "del host", "denied"},
+		{wildKey + controlHost, "del ns", "granted: policy:2:"},
+		{wildKey + generalHost, "del ns", "denied: may hold A"},
+		{wildKey + controlHost, "del keyed", "denied: may hold KEY"},
 		{wildKey + controlHost, "del note TXT", "denied: policy:1:"},
 		{hostKey + generalHost, "del other A", "granted: policy:3:"},
 		{hostKey + plainHost, "del other A", "granted: policy:3:"}, // RFC 3007 ignores the field.
@@ -207,7 +215,7 @@ func testNewKeys(t *testing.T, ask Ask) {
 		{hostKey + generalHost, add("host", controlHost), "denied: more authority"},
 		{hostKey + generalHost, add("host", zoneKey), "denied: more authority"},
 		{hostKey + generalHost, add("*.host", generalHost), "denied: scope"},
-		{hostKey + generalHost, "raw host 1 IN KEY 02", "denied: more authority"},
+		{hostKey + generalHost, "raw host 1 IN KEY 02", "malformed"},
 		{wildKey + generalHost, add("*", generalHost) + ";" + add("*.a", generalHost) + ";" + add("a.hosts", plainHost), "granted"},
 		{wildKey + controlHost, add("a", controlHost) + ";" + add("cut", zoneKey), "granted"},
 		{wildKey + controlHost, add("admin", plainHost), "denied: more authority"},

@@ -16,6 +16,7 @@ const maxQuestions = 256
 
 var (
 	errMuted            = errors.New("the upstream is not asked yet")
+	errRcode            = errors.New("the reply has RCODE")
 	errNoUpstream       = errors.New("there is no upstream to ask")
 	errClass            = errors.New("it depends on what the zone holds, which can be asked only in class IN")
 	errTooManyQuestions = fmt.Errorf("checking it would take more than %d queries; split the update", maxQuestions)
@@ -57,6 +58,24 @@ func (w *witness) lacks(ctx context.Context, name wire.Name, rrtype uint16) (boo
 	}
 	t, err := w.lookUp(ctx, name, rrtype)
 	return err == nil && !t.hidden && len(t.records) == 0, err
+}
+
+// typesAt returns types that a name is known to hold. There may be more, since a server
+// need not answer ANY in full, or at all (RFC 8482).
+func (w *witness) typesAt(ctx context.Context, name wire.Name) (types []uint16, hidden bool, err error) {
+	if name == w.zone.name {
+		types = append(types, dns.TypeSOA, dns.TypeNS)
+	}
+	t, err := w.lookUp(ctx, name, dns.TypeANY)
+	if errors.Is(err, errRcode) || errors.Is(err, errClass) {
+		return types, false, nil
+	}
+	for _, r := range t.records {
+		if r.Type != dns.TypeHINFO { // It may be made up for the occasion.
+			types = append(types, r.Type)
+		}
+	}
+	return types, t.hidden, err
 }
 
 // zoneOf returns the apex of the zone that holds a name, or the zero Name if that
@@ -120,7 +139,7 @@ func (w *witness) hear(ctx context.Context, q question) (testimony, error) {
 	case err != nil:
 		return testimony{}, err
 	case m.Rcode() != dns.RcodeSuccess && m.Rcode() != dns.RcodeNameError:
-		return testimony{}, fmt.Errorf("the reply has RCODE %d %s", m.Rcode(), dns.RcodeToString[m.Rcode()])
+		return testimony{}, fmt.Errorf("%w %d %s", errRcode, m.Rcode(), dns.RcodeToString[m.Rcode()])
 	case wire.Has(m.Bytes, wire.FlagTC):
 		return testimony{}, errors.New("the reply is truncated")
 	}
@@ -143,7 +162,7 @@ func (w *witness) read(m *wire.Message, q question) (t testimony, referral bool)
 			continue
 		}
 		switch answer := r.Section == wire.Answer; {
-		case answer && owner == q.name && r.Type == q.qtype:
+		case answer && owner == q.name && (r.Type == q.qtype || q.qtype == dns.TypeANY):
 			t.records = append(t.records, r)
 		case answer && owner == q.name && r.Type == dns.TypeCNAME:
 			t.alias = true
