@@ -47,29 +47,36 @@ func BenchmarkScale(b *testing.B) {
 	publish(b, "performance.md", "scale", table)
 }
 
-// BenchmarkUpdates compares the gateway with TSIG updates straight to its upstream.
+// BenchmarkUpdates compares the gateway, on each store, with TSIG updates straight to its upstream.
 func BenchmarkUpdates(b *testing.B) {
 	pinSelf(b)
 	w := newWorld(b, "")
 	*roundTime *= 3 // Knot now and then holds updates back for a second.
 	defer func() { *roundTime /= 3 }()
 	direct := prepared(updatesPerRound, false, func(n int) exchange { return withTSIG(w.tsig, update(hostName(n%names))) })
+	through := func(name string, store testpeer.Settings) *subject {
+		return startProxy(b, "TSIG, through the gateway, "+name, w.settings(b, testpeer.Merged(store, testpeer.Settings{
+			"TSIG_KEYS": w.tsigFile, "UPSTREAM_TSIG_KEY": w.tsigFile, "POLICY": "grant " + w.tsig.Name().String() + " zonesub TXT;",
+		})), generator("tcp", updaters, direct))
+	}
+	redis := testpeer.Redis(b, "--appendonly", "yes")
 	subjects := []*subject{
 		{name: "TSIG, straight to Knot", addr: w.knot.Addr, load: generator("tcp", updaters, direct)},
-		startProxy(b, "TSIG, through the gateway", w.settings(b, testpeer.Settings{
-			"TSIG_KEYS": w.tsigFile, "UPSTREAM_TSIG_KEY": w.tsigFile, "POLICY": "grant " + w.tsig.Name().String() + " zonesub TXT;",
-		}), generator("tcp", updaters, direct)),
+		through("memory", nil),
+		through("state file", testpeer.Settings{"STATE_DIR": b.TempDir()}),
+		through("Redis", testpeer.Settings{"REPLAY_STORE": "redis://" + redis.Addr.String()}),
 		w.gateway(b, names),
 	}
 	measure(b, false, subjects...)
 	var table strings.Builder
-	table.WriteString("| Updates | A second | Lost, % | Gateway's CPU, µs |\n|---|--:|--:|--:|\n")
+	table.WriteString("| Updates | A second | Of direct | Lost, % | Gateway's CPU, µs |\n|---|--:|--:|--:|--:|\n")
 	for _, s := range subjects {
 		cpu := ""
 		if len(s.pids) > 0 {
 			cpu = fmt.Sprintf("%.0f", median(s.micros))
 		}
-		fmt.Fprintf(&table, "| %s | %.0f | %.2f | %s |\n", s.name, median(s.perSecond), median(s.lossPercent), cpu)
+		fmt.Fprintf(&table, "| %s | %.0f | %.2f | %.2f | %s |\n",
+			s.name, median(s.perSecond), median(s.perSecond)/median(subjects[0].perSecond), median(s.lossPercent), cpu)
 	}
 	b.ReportMetric(0, "ns/op")
 	publish(b, "performance.md", "updates", table.String())
@@ -89,7 +96,7 @@ func (w *world) gateway(b *testing.B, size int) *subject {
 		i := n * 7919 % size
 		return withSIG0(keys[i], nil, update(hostName(i%names)))
 	})
-	return startProxy(b, "Ed25519 SIG(0), through the gateway", w.settings(b, testpeer.Settings{
+	return startProxy(b, "Ed25519 SIG(0), through the gateway, memory", w.settings(b, testpeer.Settings{
 		"UPSTREAM_TSIG_KEY": w.tsigFile, "HOST_KEY": keyFile(b, newKey("gateway."+zone, sigzero.ED25519)),
 		"TRUSTED_KEYS": trustFile(b, keys...), "POLICY_FILE": testpeer.WriteFile(b, b.TempDir(), "policy", policy.String()),
 	}), generator("tcp", updaters, signed))

@@ -11,7 +11,6 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/sig0proxy/sig0proxy/internal/config"
-	"github.com/sig0proxy/sig0proxy/internal/replay"
 	"github.com/sig0proxy/sig0proxy/internal/server"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/keycache"
@@ -65,26 +64,6 @@ func (c *checker) loadFiles() bool {
 		c.warn("settings", warning)
 	}
 	return true
-}
-
-func (c *checker) replayStore(ctx context.Context) {
-	const subject = "replay store"
-	store, err := replay.Open(c.settings.ReplayStore, c.settings.ReplayCapacity)
-	if err != nil {
-		c.fail(subject, err.Error(), "set REPLAY_STORE to memory, or to a redis:// or rediss:// URL")
-		return
-	}
-	defer store.Close()
-	ctx, cancel := context.WithTimeout(ctx, c.settings.UpstreamTimeout)
-	defer cancel()
-	if err := store.Ping(ctx); err != nil {
-		c.fail(subject, err.Error(), "start Redis, or mend the address and password in REPLAY_STORE; until then no update is forwarded")
-		return
-	}
-	c.ok(subject, replay.Describe(c.settings.ReplayStore))
-	for _, warning := range replay.Audit(ctx, store) {
-		c.warn(subject, warning)
-	}
 }
 
 func (c *checker) withUpstreams(settings *config.Settings, use func(*server.Upstreams)) {

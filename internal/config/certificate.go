@@ -26,18 +26,18 @@ func readRoots(path string) (*x509.CertPool, error) {
 	return roots, nil
 }
 
-func (s *Settings) readCertificate(path string) (*tls.Certificate, error) {
+func readCertificate(path, keySetting, keyPath string) (*tls.Certificate, error) {
 	chain, err := textfile.Read(path)
 	if err != nil {
 		return nil, err
 	}
-	key, err := textfile.Read(s.TLSKey)
+	key, err := textfile.Read(keyPath)
 	if err != nil {
-		return nil, fmt.Errorf("TLS_KEY: %w", hideSecret(err))
+		return nil, fmt.Errorf("%s: %w", keySetting, hideSecret(err))
 	}
 	certificate, err := tls.X509KeyPair([]byte(chain), []byte(key))
 	if err != nil {
-		return nil, fmt.Errorf("%s with %s: %w", path, s.TLSKey, err)
+		return nil, fmt.Errorf("%s with %s: %w", path, keyPath, err)
 	}
 	return &certificate, nil
 }

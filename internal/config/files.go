@@ -15,6 +15,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/listener"
 	"github.com/sig0proxy/sig0proxy/internal/policy"
+	"github.com/sig0proxy/sig0proxy/internal/replay"
 	"github.com/sig0proxy/sig0proxy/internal/textfile"
 	"github.com/sig0proxy/sig0proxy/internal/tsig"
 	"github.com/sig0proxy/sig0proxy/sigzero"
@@ -31,6 +32,7 @@ type Files struct {
 	// Routes is in the order of [Settings.AllRoutes].
 	Routes           []RouteFiles
 	KeyResolverRoots *x509.CertPool
+	ReplayStore      replay.Credentials
 }
 
 // RouteFiles is what one route's files held.
@@ -42,7 +44,7 @@ type RouteFiles struct {
 // Paths returns every file that Load would read now.
 func (s *Settings) Paths() []string {
 	keys := slices.Concat(s.TrustedKeys, s.TSIGKeys, Paths{s.HostKey})
-	others := []string{s.TrustAnchors, s.PolicyFile, s.TLSCert, s.TLSKey, s.KeyResolverCAFile}
+	others := []string{s.TrustAnchors, s.PolicyFile, s.TLSCert, s.TLSKey, s.KeyResolverCAFile, s.ReplayStoreCAFile, s.ReplayStoreCert, s.ReplayStoreKey}
 	for _, r := range s.AllRoutes() {
 		others = append(others, r.TSIGKey, r.CAFile)
 	}
@@ -59,7 +61,13 @@ func (s *Settings) Load() (*Files, error) {
 	f.HostKey = load(&l, "HOST_KEY", s.HostKey, s.readHostKey)
 	f.Anchors = load(&l, "TRUST_ANCHORS", s.TrustAnchors, keyfile.ReadAnchors)
 	f.KeyResolverRoots = load(&l, "KEY_RESOLVER_CA_FILE", s.KeyResolverCAFile, readRoots)
-	f.Certificate = load(&l, "TLS_CERT", s.TLSCert, s.readCertificate)
+	f.Certificate = load(&l, "TLS_CERT", s.TLSCert, func(path string) (*tls.Certificate, error) {
+		return readCertificate(path, "TLS_KEY", s.TLSKey)
+	})
+	f.ReplayStore.Roots = load(&l, "REPLAY_STORE_CA_FILE", s.ReplayStoreCAFile, readRoots)
+	f.ReplayStore.Certificate = load(&l, "REPLAY_STORE_CERT", s.ReplayStoreCert, func(path string) (*tls.Certificate, error) {
+		return readCertificate(path, "REPLAY_STORE_KEY", s.ReplayStoreKey)
+	})
 	f.Policy = load(&l, "POLICY_FILE", s.PolicyFile, readPolicy)
 	if s.Policy != "" {
 		f.Policy = load(&l, "POLICY", s.Policy, parseInlinePolicy)

@@ -49,6 +49,8 @@ func FromEnvironment(environ []string) Values {
 	for key, value := range env.ToMap(environ) {
 		if name, ok := strings.CutPrefix(key, Prefix); ok && !injected(name, value) {
 			values[name] = value
+		} else if key == systemdStateDir {
+			values[systemdStateDirKey] = value
 		}
 	}
 	return values
@@ -91,6 +93,9 @@ func (v Values) Parse() (*Settings, error) {
 	known := v.known()
 	texts := map[string]string{}
 	for _, name := range slices.Sorted(maps.Keys(v)) {
+		if name == systemdStateDirKey {
+			continue
+		}
 		d, ok := known[name]
 		if !ok {
 			return nil, unknownSetting(name, known)
@@ -108,6 +113,7 @@ func (v Values) Parse() (*Settings, error) {
 	for i := range s.Routes {
 		s.Routes[i].Prefix = routePrefix(i)
 	}
+	s.chooseStateDir(texts[Prefix+"REPLAY_STORE"] != "", v[systemdStateDirKey])
 	if err := s.validate(); err != nil {
 		return nil, err
 	}
@@ -155,6 +161,7 @@ func (d Definition) check(text string) (string, error) {
 		return "", fmt.Errorf("%q is not a length of time; write it as 500ms, 5s or 1h", text)
 	case value.Kind() == reflect.Bool:
 		return "", fmt.Errorf("%q is neither true nor false", text)
+	case d.field.Type == reflect.TypeFor[Size](): // It has words of its own.
 	case value.CanInt() || value.CanUint():
 		return "", fmt.Errorf("%q is not a whole number in range; write it in digits alone", text)
 	}

@@ -33,13 +33,20 @@ type Settings struct {
 	KeyResolverCAFile     string    `env:"KEY_RESOLVER_CA_FILE" help:"PEM authorities for an encrypted KEY_RESOLVER (default: the system's)"`
 	KeyResolverServerName string    `env:"KEY_RESOLVER_SERVER_NAME" help:"name in the KEY_RESOLVER's certificate (default: its host)"`
 
-	Policy         string   `env:"POLICY" help:"rules for updates, transfers and notifies (default: deny all)"`
-	PolicyFile     string   `env:"POLICY_FILE" help:"file of such rules"`
-	SignReplies    string   `env:"SIGN_REPLIES" envDefault:"mirror" oneOf:"mirror,sigzero,sig0,never" help:"which replies get a SIG Zero"`
-	RequireSigned  bool     `env:"REQUIRE_SIGNED" envDefault:"false" help:"refuse requests that are not verified"`
-	AllowFrom      Networks `env:"ALLOW_FROM" envDefault:"127.0.0.0/8,::1,10.0.0.0/8,172.16.0.0/12,192.168.0.0/16,fc00::/7,100.64.0.0/10,169.254.0.0/16,fe80::/10" help:"networks that may send requests that are not verified, or none"`
-	ReplayStore    string   `env:"REPLAY_STORE" envDefault:"memory" help:"where updates are remembered: memory, redis:// or rediss://"`
-	ReplayCapacity int      `env:"REPLAY_CAPACITY" envDefault:"200000" help:"entries in the memory replay store"`
+	Policy        string   `env:"POLICY" help:"rules for updates, transfers and notifies (default: deny all)"`
+	PolicyFile    string   `env:"POLICY_FILE" help:"file of such rules"`
+	SignReplies   string   `env:"SIGN_REPLIES" envDefault:"mirror" oneOf:"mirror,sigzero,sig0,never" help:"which replies get a SIG Zero"`
+	RequireSigned bool     `env:"REQUIRE_SIGNED" envDefault:"false" help:"refuse requests that are not verified"`
+	AllowFrom     Networks `env:"ALLOW_FROM" envDefault:"127.0.0.0/8,::1,10.0.0.0/8,172.16.0.0/12,192.168.0.0/16,fc00::/7,100.64.0.0/10,169.254.0.0/16,fe80::/10" help:"networks that may send requests that are not verified, or none"`
+
+	StateDir            string `env:"STATE_DIR" help:"folder of the state file, which is used unless REPLAY_STORE is set (default: systemd's STATE_DIRECTORY)"`
+	StateMaxSize        Size   `env:"STATE_MAX_SIZE" envDefault:"256MiB" help:"cap on the size of the state file"`
+	ReplayStore         string `env:"REPLAY_STORE" envDefault:"memory" help:"where updates are remembered, in place of the state file: memory, redis://, redis+sentinel:// or redis+cluster://, with rediss for TLS"`
+	ReplayCapacity      int    `env:"REPLAY_CAPACITY" envDefault:"200000" help:"marks in memory or in the state file"`
+	ReplayStoreCAFile   string `env:"REPLAY_STORE_CA_FILE" help:"PEM authorities for Redis over TLS (default: the system's)"`
+	ReplayStoreCert     string `env:"REPLAY_STORE_CERT" help:"PEM client certificate chain for Redis"`
+	ReplayStoreKey      string `env:"REPLAY_STORE_KEY" help:"its PEM private key"`
+	ReplayStoreReplicas int    `env:"REPLAY_STORE_REPLICAS" envDefault:"0" help:"Redis replicas that must have an update's mark before it leaves"`
 
 	ClockSkew   time.Duration `env:"CLOCK_SKEW" envDefault:"5s" help:"how far in the future a SIG Zero's window may begin"`
 	Algorithms  Algorithms    `env:"ALGORITHMS" envDefault:"8,10,13,14,15,16" help:"SIG Zero algorithms to accept"`
@@ -65,6 +72,8 @@ type Settings struct {
 	ShutdownTimeout time.Duration `env:"SHUTDOWN_TIMEOUT" envDefault:"15s" help:"time for requests in progress to finish after that"`
 	LogLevel        string        `env:"LOG_LEVEL" envDefault:"info" oneOf:"debug,info,warn,error,off" help:"least level to log"`
 	LogFormat       string        `env:"LOG_FORMAT" envDefault:"auto" oneOf:"auto,console,json" help:"auto is console on a terminal"`
+
+	stateDirInherited bool
 }
 
 // Upstream is a group of servers and the security of the hop to them. A route has

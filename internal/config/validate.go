@@ -91,6 +91,7 @@ func (s *Settings) validate() error {
 		faultIf(len(s.Algorithms) == 0, "ALGORITHMS", "the list is empty; leave it unset for the default"),
 		faultIf(s.ClockSkew > maxClockSkew, "CLOCK_SKEW", "more than 5m; set the clocks instead"),
 		faultIf(!metaType, "SIGZERO_TYPE", "that number may belong to another type; use 129 to 248, or 65280 to 65534"),
+		s.validateStore(),
 		s.validateLimits(),
 	)
 }

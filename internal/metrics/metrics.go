@@ -27,8 +27,8 @@ type Snapshot struct {
 	Keys      keycache.Stats
 	Answers   answercache.Stats
 
-	ReplayUp bool
-	// ReplayEntries and ReplayCapacity are for the memory store; else the capacity is 0.
+	ReplayUp, ReplayForgets bool
+	// ReplayEntries and ReplayCapacity are for memory and the state file; else the capacity is 0.
 	ReplayEntries, ReplayCapacity int
 
 	Connections     int
@@ -68,10 +68,11 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.upstreams(s.Upstreams)
 	out.caches(s.Keys, s.Answers)
 
-	out.gauge("replay_store_up", "Whether the replay store answers.", truth(s.ReplayUp))
+	out.gauge("replay_store_up", "Whether the replay store takes writes.", truth(s.ReplayUp))
+	out.gauge("replay_store_forgets", "Whether signed updates are granted on a store that can forget live marks.", truth(s.ReplayForgets))
 	if s.ReplayCapacity > 0 {
-		out.gauge("replay_store_entries", "Entries in the memory replay store.", float64(s.ReplayEntries))
-		out.gauge("replay_store_capacity", "Most entries in the memory replay store.", float64(s.ReplayCapacity))
+		out.gauge("replay_store_entries", "Marks in memory or in the state file.", float64(s.ReplayEntries))
+		out.gauge("replay_store_capacity", "Most marks in memory or in the state file.", float64(s.ReplayCapacity))
 	}
 	out.gauge("connections", "Clients' open connections.", float64(s.Connections))
 	out.counter("connections_shed_total", "Connections closed or turned away for lack of room.", s.ConnectionsShed)

@@ -47,7 +47,7 @@ var busy = metrics.Snapshot{
 	},
 	Keys:     keycache.Stats{Entries: 10, Hits: 11, Misses: 12, Throttled: 13, Lookups: 14, Failures: 15},
 	Answers:  answercache.Stats{Entries: 16, Hits: 17, Misses: 18, Shared: 19},
-	ReplayUp: true, ReplayEntries: 20, ReplayCapacity: 21, Connections: 22, ConnectionsShed: 23,
+	ReplayUp: true, ReplayForgets: true, ReplayEntries: 20, ReplayCapacity: 21, Connections: 22, ConnectionsShed: 23,
 	Reloads: metrics.Reloads{Succeeded: 24, Failed: 25, Last: time.UnixMilli(26500), LastFailed: true},
 }
 
@@ -78,6 +78,7 @@ answer_cache_requests_total{result="hit"} 17
 answer_cache_requests_total{result="miss"} 18
 answer_cache_requests_total{result="shared"} 19
 replay_store_up 1
+replay_store_forgets 1
 replay_store_entries 20
 replay_store_capacity 21
 connections 22

@@ -1,6 +1,6 @@
 -- Remembers marks, all or none. docs/state.md describes what is stored.
 --
--- KEYS: the key for this attempt's update, then one for each mark.
+-- KEYS: the key for this attempt's update, the one that voids it, then one for each mark.
 -- ARGV: the caller's time, the margin, then for each mark its expiry, and 1 if it is shared.
 -- Returns the key and the value of the update that the marks belong to, or nothing if
 -- only shared marks are known.
@@ -8,10 +8,15 @@ local mine, now, margin = KEYS[1], tonumber(ARGV[1]), tonumber(ARGV[2])
 local IN_FLIGHT = '1 '
 local UNKNOWN = 'FORMAT an entry is of an unknown version; do all replicas run the same release?'
 
+-- A script that stalled can run after its sender has given up.
+if redis.call('GET', KEYS[2]) then return redis.error_reply('VOID the attempt was given up') end
+
 local first, state, kin
-local writes = {}
-for i = 2, #KEYS do
-  local mark = {key = KEYS[i], expiry = ARGV[2 * i - 1], shared = ARGV[2 * i] == '1'}
+local writes, longest = {}, 0
+for i = 3, #KEYS do
+  local mark = {key = KEYS[i], expiry = ARGV[2 * i - 3], shared = ARGV[2 * i - 2] == '1'}
+  mark.life = tonumber(mark.expiry) - now + margin
+  longest = math.max(longest, mark.life)
   local stored, expiry, key, value = redis.call('GET', mark.key)
   if stored then
     expiry, key = string.match(stored, '^1 (%d+) (%S+)$')
@@ -37,14 +42,19 @@ end
 local ambiguous = kin and not first
 if not first and not kin then
   first, state = mine, IN_FLIGHT
-  redis.call('SET', mine, IN_FLIGHT, 'PX', 1000)
+  redis.call('SET', mine, IN_FLIGHT, 'PX', longest + 1000)
+elseif first == mine then
+  -- The script was sent again. WAIT covers the first run only if this one writes too.
+  redis.call('PEXPIRE', mine, redis.call('PTTL', mine) + 1)
 end
 for _, mark in ipairs(writes) do
   if mark.shared or not ambiguous then
-    local update, life = mark.update or first or kin, tonumber(mark.expiry) - now + margin
+    local update, life = mark.update or first or kin, mark.life
     redis.call('SET', mark.key, '1 ' .. mark.expiry .. ' ' .. update, 'PX', life)
     -- An update outlives all its marks: they must never take it for released.
-    if redis.call('PTTL', update) < life + 1000 then redis.call('PEXPIRE', update, life + 1000) end
+    if update ~= mine and redis.call('PTTL', update) < life + 1000 then
+      redis.call('PEXPIRE', update, life + 1000)
+    end
   end
 end
 if ambiguous then return {} end

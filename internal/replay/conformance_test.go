@@ -37,7 +37,12 @@ type fixture struct {
 
 func open(t *testing.T, spec string, capacity int) fixture {
 	t.Helper()
-	store, err := Open(spec, capacity)
+	return openWith(t, spec, capacity, RedisOptions{})
+}
+
+func openWith(t *testing.T, spec string, capacity int, o RedisOptions) fixture {
+	t.Helper()
+	store, err := OpenWith(spec, capacity, o)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -416,6 +421,7 @@ func race(replicas ...fixture) {
 func TestConformance(t *testing.T) {
 	for name, behaviour := range behaviours {
 		t.Run("memory/"+name, func(t *testing.T) { behaviour(open(t, "memory", 1000)) })
+		t.Run("file/"+name, func(t *testing.T) { behaviour(openFile(t, t.TempDir(), 1000)) })
 		t.Run("redis/"+name, func(t *testing.T) { behaviour(openServer(t, testpeer.Redis(t))) })
 	}
 }
@@ -437,6 +443,7 @@ func TestFull(t *testing.T) {
 		f.claim(marks("d"))
 	}
 	t.Run("memory", func(t *testing.T) { behaviour(open(t, "memory", 3), func() {}, func() {}) })
+	t.Run("file", func(t *testing.T) { behaviour(openFile(t, t.TempDir(), 3), func() {}, func() {}) })
 	t.Run("redis", func(t *testing.T) {
 		f := openServer(t, testpeer.Redis(t))
 		limit := func(bytes string) func() {

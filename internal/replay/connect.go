@@ -2,9 +2,11 @@ package replay
 
 import (
 	"cmp"
-	"errors"
-	"net/url"
-	"strings"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"net"
+	"slices"
 	"sync"
 	"time"
 
@@ -21,46 +23,91 @@ const timeout = time.Second
 // All that matters of it also comes back as an error.
 var silenceLibrary = sync.OnceFunc(logging.Disable)
 
-// None of these quotes the URL, or an error that might.
-var (
-	errScheme = errors.New(`expected "memory", or a URL that begins with redis:// or rediss://`)
-	errURL    = errors.New("expected redis://[user:password@]host[:port][/database]; " +
-		"percent-encode any of / ? # @ % in the password")
-	errOptions = errors.New("an option in the URL is unknown or has a bad value; " +
-		"try dial_timeout, read_timeout, write_timeout or pool_size")
-)
+// RedisOptions are the settings of a Redis store that are not in its URL.
+type RedisOptions struct {
+	// Replicas is how many replicas must have a mark before its update leaves.
+	Replicas int
+	// Credentials, unless nil, is asked for each new TLS connection.
+	Credentials func() Credentials
+}
 
-func openRedis(spec string) (Store, error) {
-	if _, err := parseURL(spec); err != nil {
+// Credentials are for TLS. Without Roots the system's are used, and Certificate may be nil.
+type Credentials struct {
+	Roots       *x509.CertPool
+	Certificate *tls.Certificate
+}
+
+func openRedis(spec string, extra RedisOptions) (Store, error) {
+	a, err := parseAddress(spec)
+	if err != nil {
 		return nil, err
 	}
-	o, err := redis.ParseURL(spec)
+	o, err := a.options()
 	if err != nil {
-		return nil, errOptions
+		return nil, err
 	}
 	o.DialTimeout = cmp.Or(o.DialTimeout, timeout)
 	o.ReadTimeout = cmp.Or(o.ReadTimeout, timeout)
+	if extra.Replicas > 0 && o.ReadTimeout > 0 {
+		o.ReadTimeout += o.replicaWait
+	}
 	o.PoolTimeout = cmp.Or(o.PoolTimeout, timeout)
 	o.DialerRetries = cmp.Or(o.DialerRetries, 1)
 	o.MaxRetries = cmp.Or(o.MaxRetries, 1) // For a pooled connection that has died.
 	o.Protocol = cmp.Or(o.Protocol, 2)     // Nothing here needs the server to push.
+	o.PipelinePoolSize = -1                // One pool, which pool_size caps.
 	o.ContextTimeoutEnabled = true
 	o.DisableIdentity = true
 	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+	if o.TLSConfig != nil {
+		o.Dialer = tlsDialer(o.TLSConfig, max(o.DialTimeout, 0), extra.Credentials)
+	}
 	silenceLibrary()
-	return &redisStore{client: redis.NewClient(o), now: time.Now}, nil
+	return &redisStore{
+		client:   newClient(a, o),
+		secrets:  slices.DeleteFunc([]string{o.Password, o.sentinelPassword}, func(s string) bool { return s == "" }),
+		replicas: extra.Replicas, replicaWait: o.replicaWait, now: time.Now,
+	}, nil
 }
 
-// parseURL is strict because an unescaped character in a password makes the rest
-// of it look like a host or a path, and those are logged.
-func parseURL(spec string) (*url.URL, error) {
-	if !strings.HasPrefix(spec, "redis://") && !strings.HasPrefix(spec, "rediss://") {
-		return nil, errScheme
+func newClient(a address, o urlOptions) redis.UniversalClient {
+	if a.shape == single {
+		return redis.NewClient(o.Options)
 	}
-	u, err := url.Parse(spec)
-	if err != nil || u.Hostname() == "" || strings.Contains(spec, "#") || strings.Contains(u.RawQuery, "@") ||
-		strings.Trim(strings.TrimPrefix(u.Path, "/"), "0123456789") != "" {
-		return nil, errURL
+	many := redis.UniversalOptions{
+		Addrs: a.hosts, MasterName: a.name, SentinelUsername: o.sentinelUsername, SentinelPassword: o.sentinelPassword,
+		Username: o.Username, Password: o.Password, DB: o.DB, ClientName: o.ClientName, Protocol: o.Protocol,
+		Dialer: o.Dialer, DialTimeout: o.DialTimeout, ReadTimeout: o.ReadTimeout, WriteTimeout: o.WriteTimeout,
+		TLSConfig:  o.TLSConfig, // The dialer has its own, but this tells which of a node's ports to dial.
+		MaxRetries: o.MaxRetries, MinRetryBackoff: o.MinRetryBackoff, MaxRetryBackoff: o.MaxRetryBackoff,
+		PoolSize: o.PoolSize, PoolTimeout: o.PoolTimeout, MinIdleConns: o.MinIdleConns, MaxIdleConns: o.MaxIdleConns,
+		MaxActiveConns: o.MaxActiveConns, ConnMaxIdleTime: o.ConnMaxIdleTime, ConnMaxLifetime: o.ConnMaxLifetime,
+		ContextTimeoutEnabled: true, DisableIdentity: true, MaintNotificationsConfig: o.MaintNotificationsConfig,
 	}
-	return u, nil
+	if a.shape == sentinel {
+		failover := many.Failover()
+		failover.DialerRetries, failover.PipelinePoolSize = o.DialerRetries, o.PipelinePoolSize
+		return redis.NewFailoverClient(failover)
+	}
+	nodes := many.Cluster()
+	nodes.DialerRetries, nodes.PipelinePoolSize = o.DialerRetries, o.PipelinePoolSize
+	nodes.MaxRedirects = 1              // Each is also a retry.
+	nodes.DisableRoutingPolicies = true // All our keys are in one slot.
+	return redis.NewClusterClient(nodes)
+}
+
+// tlsDialer checks each server by the name that it is reached at, which for Sentinel and
+// Cluster is the one that they announce.
+func tlsDialer(base *tls.Config, timeout time.Duration, credentials func() Credentials) func(context.Context, string, string) (net.Conn, error) {
+	return func(ctx context.Context, network, addr string) (net.Conn, error) {
+		config := base.Clone()
+		config.ServerName = ""
+		if credentials != nil {
+			c := credentials()
+			if config.RootCAs = c.Roots; c.Certificate != nil {
+				config.Certificates = []tls.Certificate{*c.Certificate}
+			}
+		}
+		return (&tls.Dialer{NetDialer: &net.Dialer{Timeout: timeout}, Config: config}).DialContext(ctx, network, addr)
+	}
 }

@@ -1,6 +1,7 @@
 package replay
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	_ "embed" // For the scripts.
@@ -16,10 +17,12 @@ import (
 // The stored format, which the scripts share. The version is in the values: in
 // the keys, it would hide one release's marks from another.
 const (
-	markPrefix    = "{sig0proxy}:mark:"
-	updatePrefix  = "{sig0proxy}:update:"
-	tracePrefix   = "{sig0proxy}:trace:"
-	tallyKey      = "{sig0proxy}:traces"
+	markPrefix   = "{sig0proxy}:mark:"
+	updatePrefix = "{sig0proxy}:update:"
+	// The other keys lie below those two, which may be all that an access list names.
+	tracePrefix   = markPrefix + "trace:"
+	tallyKey      = markPrefix + "traces"
+	voidSuffix    = ":void"
 	versionPrefix = "1 "
 )
 
@@ -36,10 +39,13 @@ var (
 	settleSource string
 	//go:embed touch.lua
 	touchSource string
+	//go:embed probe.lua
+	probeSource string
 
 	beginScript  = redis.NewScript(beginSource)
 	settleScript = redis.NewScript(settleSource)
 	touchScript  = redis.NewScript(touchSource)
+	probeScript  = redis.NewScript(probeSource)
 
 	errNonsense = fmt.Errorf("%w: the server's reply makes no sense", ErrUnavailable)
 	errVersion  = fmt.Errorf("%w: an entry is of an unknown version", ErrUnavailable)
@@ -47,21 +53,27 @@ var (
 
 // redisStore is the store that replicas share, in Redis or Valkey.
 type redisStore struct {
-	client *redis.Client
-	now    func() time.Time
+	client redis.UniversalClient
+	// secrets are never quoted in errors.
+	secrets []string
+	// replicas must have a mark, within replicaWait, before its update leaves.
+	replicas    int
+	replicaWait time.Duration
+	now         func() time.Time
+	backlog     backlog
 }
 
 func (s *redisStore) Begin(ctx context.Context, marks []Mark) (Claim, []byte, error) {
 	for {
 		// The key is this attempt's alone. If the client library sends the script again
 		// after a lost reply, we know the claim that it finds for our own.
-		mine := updatePrefix + rand.Text()
+		mine := &redisUpdate{store: s, key: updatePrefix + rand.Text()}
 		key, value, err := s.remember(ctx, mine, marks)
 		if err != nil {
 			return nil, nil, err
 		}
-		if key == mine {
-			return &claim{ledger: redisUpdate{s, key}}, nil, nil
+		if key == mine.key {
+			return &claim{ledger: mine}, nil, nil
 		}
 		if outcome, err := s.await(ctx, key, value); outcome != nil || err != nil {
 			return nil, outcome, err
@@ -70,27 +82,69 @@ func (s *redisStore) Begin(ctx context.Context, marks []Mark) (Claim, []byte, er
 }
 
 // remember returns the key and value of the update that marks belong to.
-func (s *redisStore) remember(ctx context.Context, mine string, marks []Mark) (key, value string, err error) {
+func (s *redisStore) remember(ctx context.Context, mine *redisUpdate, marks []Mark) (key, value string, err error) {
 	now := s.now().UnixMilli()
 	if marks, err = distinct(marks, now); err != nil {
 		return "", "", err
 	}
-	keys, args := []string{mine}, []any{now, margin.Milliseconds()}
+	if s.backlog.full() {
+		return "", "", errBacklog
+	}
+	keys, args := mine.keys(), []any{now, margin.Milliseconds()}
 	for _, m := range marks {
 		keys = append(keys, markPrefix+hex.EncodeToString(m.Digest[:]))
 		args = append(args, m.expiry(), m.Shared)
+		mine.expiry = max(mine.expiry, m.expiry()+margin.Milliseconds())
 	}
-	reply, err := beginScript.Run(ctx, s.client, keys, args...).StringSlice()
-	if err != nil {
-		return "", "", s.explain(err)
-	}
-	switch len(reply) {
-	case 0:
+	result, unreplicated := s.runReplicated(ctx, beginScript, keys, args...)
+	reply, err := result.StringSlice()
+	switch err = s.explain(err); {
+	case errors.Is(err, ErrFull):
+		return "", "", err
+	case err != nil:
+		s.backlog.add(mine, nil) // The script may have run, or may yet.
+		return "", "", err
+	case len(reply) == 0:
 		return "", "", ErrAmbiguous
-	case 2:
-		return reply[0], reply[1], nil
+	case len(reply) != 2:
+		return "", "", errNonsense
+	case reply[0] == mine.key && unreplicated != nil:
+		_ = mine.forget(ctx) // It is tried again if it fails.
+		return "", "", unreplicated
 	}
-	return "", "", errNonsense
+	return reply[0], reply[1], nil
+}
+
+// runReplicated runs a script, and also returns an error if too few replicas have what
+// it wrote.
+func (s *redisStore) runReplicated(ctx context.Context, script *redis.Script, keys []string, args ...any) (*redis.Cmd, error) {
+	if s.replicas == 0 {
+		return script.Run(ctx, s.client, keys, args...), nil
+	}
+	primary, err := s.primary(ctx)
+	if err != nil {
+		return redis.NewCmdResult(nil, err), nil
+	}
+	// WAIT speaks only for its own connection, and a pipeline uses one.
+	pipe := primary.Pipeline()
+	result := script.Eval(ctx, pipe, keys, args...)
+	wait := pipe.Do(ctx, "wait", s.replicas, s.replicaWait.Milliseconds())
+	_, err = pipe.Exec(ctx)
+	if err != nil && result.Val() == nil && result.Err() == nil {
+		result.SetErr(err)
+	}
+	if n, _ := wait.Int(); err == nil && n < s.replicas {
+		return result, fmt.Errorf("%w: %d of the %d replicas that are required confirmed the write", ErrUnavailable, n, s.replicas)
+	}
+	return result, s.explain(err)
+}
+
+// primary returns the client of the server that holds our keys.
+func (s *redisStore) primary(ctx context.Context) (redis.Cmdable, error) {
+	if cluster, ok := s.client.(*redis.ClusterClient); ok {
+		return cluster.MasterForKey(ctx, markPrefix)
+	}
+	return s.client, nil
 }
 
 // await returns an update's outcome once it has one, or nil if it is released.
@@ -124,19 +178,32 @@ func hasEnded(ctx context.Context) bool {
 	return ctx.Err() != nil || set && time.Until(deadline) <= 0
 }
 
+// A redisUpdate is one attempt to claim an update.
 type redisUpdate struct {
 	store *redisStore
 	key   string
+	// expiry is when the last of its marks goes, in Unix milliseconds.
+	expiry int64
 }
 
-func (u redisUpdate) record(ctx context.Context, outcome []byte) error { return u.settle(ctx, outcome) }
+func (u *redisUpdate) keys() []string { return []string{u.key, u.key + voidSuffix} }
 
-func (u redisUpdate) forget(ctx context.Context) error { return u.settle(ctx, nil) }
+func (u *redisUpdate) life() int64 { return u.expiry - u.store.now().UnixMilli() }
 
-// settle outlasts ctx, within the client's timeouts: a request that ran out of
+// record outlasts ctx, within the client's timeouts: a request that ran out of
 // time is the very one that will be sent again.
-func (u redisUpdate) settle(ctx context.Context, outcome []byte) error {
-	return u.store.explain(settleScript.Run(context.WithoutCancel(ctx), u.store.client, []string{u.key}, outcome).Err())
+func (u *redisUpdate) record(ctx context.Context, outcome []byte) error {
+	err := u.settle(context.WithoutCancel(ctx), outcome)
+	if err != nil {
+		u.store.backlog.add(u, outcome)
+	}
+	return err
+}
+
+func (u *redisUpdate) forget(ctx context.Context) error { return u.record(ctx, nil) }
+
+func (u *redisUpdate) settle(ctx context.Context, outcome []byte) error {
+	return u.store.explain(settleScript.Run(ctx, u.store.client, u.keys(), outcome, max(u.life(), 1)).Err())
 }
 
 func (s *redisStore) Touch(ctx context.Context, names [][32]byte, mine Trace, until time.Time) (Trace, error) {
@@ -164,11 +231,15 @@ func (s *redisStore) Touch(ctx context.Context, names [][32]byte, mine Trace, un
 	return parseTrace([]byte(last)), nil
 }
 
-func (s *redisStore) Ping(ctx context.Context) error { return s.explain(s.client.Ping(ctx).Err()) }
+func (s *redisStore) Ping(ctx context.Context) error {
+	result, unreplicated := s.runReplicated(ctx, probeScript, []string{markPrefix + "probe", updatePrefix + "probe"})
+	return cmp.Or(s.explain(result.Err()), unreplicated)
+}
 
 func (s *redisStore) Len() (int, bool) { return 0, false }
 
 func (s *redisStore) Close() error {
+	s.backlog.close()
 	if err := s.client.Close(); !errors.Is(err, redis.ErrClosed) {
 		return s.explain(err)
 	}
@@ -182,12 +253,30 @@ func (s *redisStore) explain(err error) error {
 	}
 	// A server quotes the arguments of a command that it does not know, AUTH included.
 	text, _, _ := strings.Cut(err.Error(), ", with args")
-	if password := s.client.Options().Password; password != "" {
-		text = strings.ReplaceAll(text, password, "***")
+	for _, secret := range s.secrets {
+		text = strings.ReplaceAll(text, secret, "***")
 	}
 	// Before version 7, Redis buries the error of a script's command in one of its own.
 	if redis.IsOOMError(err) || strings.Contains(text, "-OOM ") {
 		return fmt.Errorf("%w: the server has reached its maxmemory", ErrFull)
 	}
-	return fmt.Errorf("%w: %s", ErrUnavailable, text)
+	if cluster, ok := s.client.(*redis.ClusterClient); ok && !errors.Is(err, redis.ErrClosed) {
+		cluster.ReloadState(context.Background()) // By itself, the library is slow to look for a new primary.
+	}
+	return fmt.Errorf("%w: %s%s", ErrUnavailable, text, hint(text))
+}
+
+// hint says what to do about a server that answers, but takes no writes.
+func hint(text string) string {
+	switch has := func(code string) bool { return strings.Contains(text, code) }; {
+	case has("READONLY"):
+		return "; this is a replica, so name the primary, or use redis+sentinel://"
+	case has("MOVED "):
+		return "; this is a node of a cluster, so use redis+cluster://"
+	case has("unknown command") && has("eval"):
+		return "; if this is a Sentinel, use redis+sentinel://"
+	case has("NOPERM"), has("can't run this command"), has("ACL failure"):
+		return "; docs/state.md has the access list that is needed"
+	}
+	return ""
 }

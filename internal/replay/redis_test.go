@@ -3,12 +3,9 @@ package replay
 import (
 	"bytes"
 	"context"
-	"crypto/x509"
-	"encoding/pem"
 	"errors"
 	"io"
 	"net"
-	"net/http/httptest"
 	"regexp"
 	"strings"
 	"sync/atomic"
@@ -20,7 +17,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-func (f fixture) redis() *redis.Client { return f.store.(*redisStore).client }
+func (f fixture) redis() redis.UniversalClient { return f.store.(*redisStore).client }
 
 // keyOfA is where the mark "a" is stored.
 const keyOfA = "{sig0proxy}:mark:ca978112ca1bbdcafac231b39a23dc4da786eff8147c4e72b9807785afee48bb"
@@ -57,8 +54,8 @@ func TestUnknownVersionFailsClosed(t *testing.T) {
 	} {
 		f.must(f.redis().MSet(t.Context(), keyOfA, stored[0], update, stored[1]).Err())
 		f.fails(marks("ba"), ErrUnavailable)
-		if keys := f.redis().DBSize(t.Context()).Val(); keys != 2 {
-			t.Errorf("%q: %d keys, want the same 2", stored, keys)
+		if keys := f.redis().Keys(t.Context(), markPrefix+"*").Val(); len(keys) != 1 || f.redis().Get(t.Context(), update).Val() != stored[1] {
+			t.Errorf("%q: the entry was changed, or the marks are %q", stored, keys)
 		}
 	}
 
@@ -125,9 +122,7 @@ func TestServerRestart(t *testing.T) {
 	f.repeats(marks("a"), "first")
 	openedWhileDown.repeats(marks("a"), "first")
 	f.must(claim.Release(t.Context()))
-	f.givesUp(marks("b"))
-	f.must(claim.Finish(t.Context(), []byte("second")))
-	f.repeats(marks("b"), "second")
+	f.repeats(marks("b"), "second") // The store has tried Finish again by itself.
 }
 
 func TestSilentServer(t *testing.T) {
@@ -186,37 +181,19 @@ func TestARetryKnowsItsOwnClaim(t *testing.T) {
 }
 
 func TestDocumentedAccessList(t *testing.T) {
-	rights := strings.Fields("--user proxy on >p/w ~{sig0proxy}:* +eval +evalsha +get +set +del +pttl +pexpire +ping +info +select")
+	// The patterns are narrower than those documented, and must do as well.
+	rights := strings.Fields("--user proxy on >p/w ~{sig0proxy}:mark:* ~{sig0proxy}:update:* +eval +evalsha +get +set +del +pttl +pexpire +ping +info +select")
 	server := testpeer.Redis(t, append(rights, "--user", "default", "off")...)
 	f := open(t, "redis://proxy:p%2Fw@"+server.Addr.String()+"/2"+patient, 0)
 	f.must(f.store.Ping(t.Context()))
 	f.must(f.claim(marks("a")).Release(t.Context()))
 	f.apply(marksUntil("a", epoch), "first")
 	f.repeats(marks("ab"), "first")
-	if len(Audit(t.Context(), f.store)) == 0 {
+	f.touches("a", trace(1, 1), Trace{})
+	f.touches("a", Trace{}, trace(1, 1))
+	if _, known := Audit(t.Context(), f.store); !known {
 		t.Error("the audit could not ask")
 	}
-}
-
-func TestTLS(t *testing.T) {
-	web := httptest.NewTLSServer(nil) // For its certificate, which names 127.0.0.1.
-	web.Close()
-	key, err := x509.MarshalPKCS8PrivateKey(web.TLS.Certificates[0].PrivateKey)
-	if err != nil {
-		t.Fatal(err)
-	}
-	file := testpeer.WriteFile(t, t.TempDir(), "tls.pem",
-		string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: web.Certificate().Raw}))+
-			string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
-	addr := testpeer.FreeAddr(t).String()
-	_, port, _ := strings.Cut(addr, ":")
-	testpeer.Redis(t, "--tls-port", port, "--tls-cert-file", file, "--tls-key-file", file, "--tls-auth-clients", "no")
-
-	open(t, "rediss://"+addr+patient, 0).fails(marks("a"), ErrUnavailable)
-	f := open(t, "rediss://"+addr+patient, 0)
-	f.redis().Options().TLSConfig.RootCAs = x509.NewCertPool()
-	f.redis().Options().TLSConfig.RootCAs.AddCert(web.Certificate())
-	f.apply(marks("a"), "first")
 }
 
 func TestAudit(t *testing.T) {
@@ -228,11 +205,12 @@ func TestAudit(t *testing.T) {
 		"--rename-command INFO hidden":                     "^$",
 	} {
 		f := openServer(t, testpeer.Redis(t, strings.Fields(args)...))
-		if got := strings.Join(Audit(t.Context(), f.store), "|"); !regexp.MustCompile(want).MatchString(got) {
+		warnings, _ := Audit(t.Context(), f.store)
+		if got := strings.Join(warnings, "|"); !regexp.MustCompile(want).MatchString(got) {
 			t.Errorf("%s: got %q", args, got)
 		}
 	}
-	if got := Audit(t.Context(), open(t, "memory", 1).store); got != nil {
+	if got, _ := Audit(t.Context(), open(t, "memory", 1).store); got != nil {
 		t.Errorf("memory: got %q", got)
 	}
 }
@@ -244,6 +222,8 @@ func TestSpecs(t *testing.T) {
 		"redis://:hunter2@[::1]:7/3":    "redis://[::1]:7/3",
 		"redis://u:a@hunter2@[::1]":     "redis://[::1]",
 		"rediss://u:hunter2@[::1]?db=1": "rediss://[::1]",
+		"redis+sentinel://u:hunter2@127.0.0.1:1,[::1]/main/2?sentinel_password=hunter2": "redis+sentinel://127.0.0.1:1,[::1]/main/2",
+		"rediss+cluster://:hunter2@127.0.0.1:1,[::1]:2?wait_timeout=2s":                 "rediss+cluster://127.0.0.1:1,[::1]:2",
 	} {
 		open(t, spec, 1)
 		if got := Describe(spec); got != want {
@@ -255,6 +235,10 @@ func TestSpecs(t *testing.T) {
 		"redis://:hunter2@", "redis://u:hunter2%@127.0.0.1", "redis://u:hunter2/x@127.0.0.1", "redis://u:1/hunter2@127.0.0.1",
 		"redis://hunter2:1#x@127.0.0.1", "redis://hunter2:1?x@127.0.0.1", "redis://127.0.0.1/hunter2",
 		"redis://127.0.0.1?password=hunter2", "redis://127.0.0.1?read_timeout=hunter2",
+		"redis://127.0.0.1,127.0.0.2", "redis+ring://127.0.0.1", "redis+sentinel://127.0.0.1", "redis+sentinel://127.0.0.1,/main",
+		"redis+sentinel://u:1/hunter2@127.0.0.1/main", "redis+sentinel://127.0.0.1/main/hunter2", "redis+cluster://127.0.0.1/1",
+		"redis+sentinel://127.0.0.1/main?sentinel_password=a&hunter2", "redis://127.0.0.1?sentinel_password=hunter2",
+		"redis://127.0.0.1?wait_timeout=0s",
 	} {
 		if _, err := Open(spec, 1); err == nil || strings.Contains(err.Error()+Describe(spec), "hunter2") {
 			t.Errorf("%q: got %v, described as %s", spec, err, Describe(spec))

@@ -29,7 +29,7 @@ var (
 	ErrFull        = errors.New("the replay store is full")
 	ErrUnavailable = errors.New("the replay store is unavailable")
 	// ErrInFlight means that the context ended before the first of the same update
-	// did. That one may have been applied, so it is never claimed again.
+	// did, or that its process was killed. That one may have been applied, so it is never claimed again.
 	ErrInFlight = errors.New("the same update is still in flight")
 	// ErrExpired means that a window ended between verifying and Begin, so that the
 	// store may have forgotten the mark.
@@ -65,6 +65,8 @@ type Store interface {
 	// to the first one's outcome, which Begin waits for and returns with a nil Claim.
 	// If the first is released meanwhile, Begin starts over.
 	//
+	// After an error nothing stays claimed, once the store works again.
+	//
 	// If only shared marks were known, Begin remembers no unshared one, and returns
 	// ErrAmbiguous. A shared mark lives as long as the longest window it was seen with.
 	Begin(ctx context.Context, marks []Mark) (claim Claim, outcome []byte, err error)
@@ -72,7 +74,7 @@ type Store interface {
 	// the same step it gives them mine until the given time, except that they keep a
 	// trace of the same Datagram. A zero mine clears them, which needs no room.
 	Touch(ctx context.Context, names [][32]byte, mine Trace, until time.Time) (last Trace, err error)
-	// Ping checks that the store can be reached.
+	// Ping checks that the store takes a write.
 	Ping(ctx context.Context) error
 	// Len returns the number of marks, if the store can tell.
 	Len() (entries int, known bool)
@@ -80,8 +82,8 @@ type Store interface {
 }
 
 // A Claim is the right to forward an update. The first call of either method
-// decides its fate, even if that call fails; only Finish may be tried again. Both
-// work with a context that has ended.
+// decides its fate, even if that call fails: the store then goes on trying by itself.
+// Both work with a context that has ended.
 type Claim interface {
 	// Finish records the outcome: 1 to MaxOutcome bytes that mean nothing to the store.
 	Finish(ctx context.Context, outcome []byte) error
@@ -90,11 +92,14 @@ type Claim interface {
 }
 
 // Open returns the store that spec names: "memory", which holds up to capacity
-// marks, or a redis:// or rediss:// URL. It does not connect. No error from this
-// package quotes a password.
-func Open(spec string, capacity int) (Store, error) {
+// marks, or the URL of a Redis. It does not connect. No error from this package
+// quotes a password.
+func Open(spec string, capacity int) (Store, error) { return OpenWith(spec, capacity, RedisOptions{}) }
+
+// OpenWith is Open with what a URL cannot say.
+func OpenWith(spec string, capacity int, o RedisOptions) (Store, error) {
 	if spec != memorySpec {
-		return openRedis(spec)
+		return openRedis(spec, o)
 	}
 	if capacity < 1 {
 		return nil, fmt.Errorf("a capacity of %d leaves no room for any update", capacity)
@@ -107,11 +112,11 @@ func Describe(spec string) string {
 	if spec == memorySpec {
 		return spec
 	}
-	u, err := parseURL(spec)
+	a, err := parseAddress(spec)
 	if err != nil {
 		return "(invalid)"
 	}
-	return u.Scheme + "://" + u.Host + u.Path
+	return a.public
 }
 
 // distinct checks marks, and returns each digest once, with its latest window.

@@ -39,7 +39,7 @@ type traces struct {
 }
 
 // touch is [Store.Touch].
-func (t *traces) touch(names [][32]byte, mine Trace, until, now int64) (last Trace, err error) {
+func (t *traces) touch(names [][32]byte, mine Trace, until, now int64, j *journal) (last Trace, err error) {
 	t.sweep(now)
 	fresh := 0
 	for i, name := range names {
@@ -59,6 +59,7 @@ func (t *traces) touch(names [][32]byte, mine Trace, until, now int64) (last Tra
 	switch {
 	case mine == Trace{}:
 		for _, name := range names {
+			j.replaceTrace(name, t.byName[name], nil)
 			delete(t.byName, name)
 		}
 		return last, nil
@@ -69,6 +70,7 @@ func (t *traces) touch(names [][32]byte, mine Trace, until, now int64) (last Tra
 	}
 	next := &touch{mine, until}
 	for _, name := range names {
+		j.replaceTrace(name, t.byName[name], next)
 		t.byName[name] = next
 	}
 	return last, nil

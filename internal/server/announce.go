@@ -1,29 +1,23 @@
 package server
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"os"
 	"slices"
 	"syscall"
-	"time"
 
 	"github.com/rs/zerolog"
 
 	"github.com/sig0proxy/sig0proxy/internal/config"
-	"github.com/sig0proxy/sig0proxy/internal/replay"
 	"github.com/sig0proxy/sig0proxy/internal/tsig"
 )
-
-// storeTimeout bounds a question to the replay store that no client waits for.
-const storeTimeout = 2 * time.Second
 
 func (s *Server) announce(files *config.Files) {
 	line := s.log.Info().Str("version", s.version).
 		Strs("listen", texts(s.Endpoints())).Strs("upstream", texts(s.settings.Addresses)).
 		Stringer("upstream_sign", s.settings.Scheme()).Int("routes", len(s.settings.Routes)).
-		Str("replay_store", replay.Describe(s.settings.ReplayStore))
+		Str("replay_store", s.describeStore())
 	describeFiles(line, files).Msg("serving")
 }
 
@@ -64,17 +58,6 @@ func Warnings(s *config.Settings, files *config.Files) (warnings []string) {
 	}
 	slices.Sort(warnings)
 	return slices.Compact(warnings)
-}
-
-func (s *Server) auditReplayStore() {
-	ctx, cancel := context.WithTimeout(s.ctx, storeTimeout)
-	defer cancel()
-	if err := s.replay.Ping(ctx); err != nil && s.ctx.Err() == nil {
-		s.log.Warn().AnErr("cause", err).Msg("updates will fail until the replay store can be reached")
-	}
-	for _, warning := range replay.Audit(ctx, s.replay) {
-		s.log.Warn().Msg(warning)
-	}
 }
 
 func withBindHint(err error) error {

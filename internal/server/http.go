@@ -1,7 +1,6 @@
 package server
 
 import (
-	"context"
 	"fmt"
 	"io"
 	"log"
@@ -77,12 +76,11 @@ func (s *Server) readyz(w http.ResponseWriter, _ *http.Request) {
 }
 
 func (s *Server) snapshot() metrics.Snapshot {
-	ctx, cancel := context.WithTimeout(s.ctx, storeTimeout)
-	defer cancel()
 	m := metrics.Snapshot{
 		Version: s.version, Ready: s.ready.Load(), Proxy: s.proxy.Stats(),
-		Upstreams: s.upstreams.health(), Keys: s.upstreams.keys.Stats(), ReplayUp: s.replay.Ping(ctx) == nil,
+		Upstreams: s.upstreams.health(), Keys: s.upstreams.keys.Stats(),
 	}
+	m.ReplayUp, m.ReplayForgets = s.storeState()
 	if s.answers != nil {
 		m.Answers = s.answers.Stats()
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/config"
 	"github.com/sig0proxy/sig0proxy/internal/metrics"
+	"github.com/sig0proxy/sig0proxy/internal/replay"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
@@ -76,6 +77,9 @@ func (s *Server) reload(retry bool) {
 	defer s.reloading.Unlock()
 	files, err := s.loadSettled()
 	if err == nil {
+		err = s.useStateFile(files)
+	}
+	if err == nil {
 		err = s.upstreams.use(files)
 	}
 	history := *s.reloads.Load()
@@ -111,8 +115,11 @@ func (s *Server) loadSettled() (*config.Files, error) {
 // adopt puts files to work that the upstreams have taken on.
 func (s *Server) adopt(files *config.Files) {
 	s.proxy.SetRules(s.upstreams.Rules())
-	s.certificate.Store(files.Certificate)
+	s.current.Store(files)
 	for _, warning := range Warnings(s.settings, files) {
 		s.log.Warn().Msg(warning)
+	}
+	if files.Policy.GrantsSignedUpdates() && replay.Volatile(s.replay) {
+		s.log.Warn().Msg(ForgetfulStore)
 	}
 }

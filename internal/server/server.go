@@ -34,13 +34,14 @@ type Server struct {
 
 	upstreams *Upstreams
 	replay    replay.Store
+	store     storeHealth
 	answers   *answercache.Cache
 	proxy     *proxy.Proxy
 	listeners *listener.Group
 	ready     atomic.Bool
 
-	certificate atomic.Pointer[tls.Certificate]
-	reloads     atomic.Pointer[metrics.Reloads]
+	current atomic.Pointer[config.Files]
+	reloads atomic.Pointer[metrics.Reloads]
 	// reloading makes reloads take turns, and guards the two fields below it.
 	reloading sync.Mutex
 	seen      fileStates
@@ -54,6 +55,7 @@ type Server struct {
 // Start reads the files, opens the listeners and serves, until Close.
 func Start(settings *config.Settings, log zerolog.Logger, version string) (_ *Server, err error) {
 	s := &Server{settings: settings, log: log, version: version}
+	s.store.wanted = make(chan chan struct{})
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	defer func() {
 		if err != nil {
@@ -64,8 +66,12 @@ func Start(settings *config.Settings, log zerolog.Logger, version string) (_ *Se
 	if err != nil {
 		return nil, err
 	}
-	if s.replay, err = replay.Open(settings.ReplayStore, settings.ReplayCapacity); err != nil {
-		return nil, config.Fault{Setting: "REPLAY_STORE", Err: err}
+	s.current.Store(files)
+	if s.replay, err = settings.OpenStore(s.files); err != nil {
+		return nil, err
+	}
+	if err := s.useStateFile(files); err != nil {
+		return nil, err
 	}
 	if settings.CacheSize > 0 {
 		if s.answers, err = answercache.New(settings.CacheSize); err != nil {
@@ -81,7 +87,7 @@ func Start(settings *config.Settings, log zerolog.Logger, version string) (_ *Se
 	if err := s.listen(); err != nil {
 		return nil, err
 	}
-	s.background.Go(s.auditReplayStore)
+	s.background.Go(s.watchStore)
 	if settings.ReloadInterval > 0 {
 		s.background.Go(s.watch)
 	}
@@ -89,6 +95,9 @@ func Start(settings *config.Settings, log zerolog.Logger, version string) (_ *Se
 	s.announce(files)
 	return s, nil
 }
+
+// files returns those that are in force.
+func (s *Server) files() *config.Files { return s.current.Load() }
 
 func (s *Server) newProxy(keys *keycache.Cache) *proxy.Proxy {
 	c := s.settings
@@ -107,7 +116,8 @@ func (s *Server) newProxy(keys *keycache.Cache) *proxy.Proxy {
 func (s *Server) listen() (err error) {
 	c := s.settings
 	s.listeners, err = listener.Listen(listener.Config{
-		Endpoints: c.Listen, Handler: s.proxy, Certificate: s.certificate.Load, Balancers: c.ProxyProtocolFrom,
+		Endpoints: c.Listen, Handler: s.proxy, Balancers: c.ProxyProtocolFrom,
+		Certificate:    func() *tls.Certificate { return s.files().Certificate },
 		MaxConnections: c.MaxConnections, IdleTimeout: c.IdleTimeout, SIGZEROType: c.SIGZEROType,
 	})
 	if err != nil {

@@ -1,0 +1,240 @@
+package replay
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os/exec"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+)
+
+// The tests here run Redis in the shapes that people run it in.
+
+func admin(t *testing.T, server *testpeer.Server) *redis.Client {
+	client := redis.NewClient(&redis.Options{Addr: server.Addr.String(), ReadTimeout: -1, Protocol: 2})
+	t.Cleanup(func() { _ = client.Close() })
+	return client
+}
+
+var quickSync = []string{"--repl-diskless-sync-delay", "0"}
+
+func replicaOf(t *testing.T, primary *testpeer.Server, args ...string) *testpeer.Server {
+	replica := testpeer.Redis(t, append(args, "--replicaof", "127.0.0.1", primary.Port())...)
+	replica.AwaitLog(t, "Finished with success")
+	return replica
+}
+
+// startSentinel watches primary as "main", and returns its own address.
+func startSentinel(t *testing.T, primary, more string) (*testpeer.Process, string) {
+	addr, dir := testpeer.FreeAddr(t), t.TempDir()
+	conf := fmt.Sprintf("bind 127.0.0.1\nport %d\ndir %q\nsentinel monitor main %s 1\n%s\n",
+		addr.Port(), dir, strings.Replace(primary, ":", " ", 1), strings.ReplaceAll(more, "PORT", fmt.Sprint(addr.Port())))
+	p := testpeer.Start(t, exec.Command(testpeer.Path(t, "redis-server"), testpeer.WriteFile(t, dir, "sentinel.conf", conf), "--sentinel"))
+	p.AwaitLog(t, "+monitor")
+	return p, addr.String()
+}
+
+func clusterNode(t *testing.T, args ...string) (server *testpeer.Server, busPort string) {
+	busPort = fmt.Sprint(testpeer.FreeAddr(t).Port())
+	return testpeer.Redis(t, append(args, "--cluster-enabled", "yes", "--cluster-port", busPort, "--repl-diskless-sync-delay", "0")...), busPort
+}
+
+func (f fixture) awaitWrites() {
+	f.Helper()
+	testpeer.Eventually(f, "the store to take writes", func() bool { return f.store.Ping(f.Context()) == nil })
+}
+
+func (f fixture) takesNoWrites(want string) {
+	f.Helper()
+	if err := f.store.Ping(f.Context()); !errors.Is(err, ErrUnavailable) || !strings.Contains(err.Error(), want) {
+		f.Errorf("got %v, want %q", err, want)
+	}
+}
+
+func TestPingNeedsAWrite(t *testing.T) {
+	t.Parallel()
+	primary := testpeer.Redis(t, quickSync...)
+	openServer(t, replicaOf(t, primary)).takesNoWrites("this is a replica")
+	_, sentinel := startSentinel(t, primary.Addr.String(), "")
+	open(t, "redis://"+sentinel+patient, 0).takesNoWrites("if this is a Sentinel")
+	for _, rights := range []string{"~* +@all -evalsha", "~* +@all -eval", "~* +@all -set", "~* +@all -del", "~other:* +@all", "%R~* +@all"} {
+		server := testpeer.Redis(t, strings.Fields("--user default on nopass "+rights)...)
+		openServer(t, server).takesNoWrites("access list")
+	}
+
+	f := openServer(t, primary)
+	f.must(f.store.Ping(t.Context()))
+	if keys := f.redis().DBSize(t.Context()).Val(); keys != 0 {
+		t.Errorf("Ping left %d keys", keys)
+	}
+	f.must(f.redis().ConfigSet(t.Context(), "maxmemory", "1").Err())
+	if err := f.store.Ping(t.Context()); !errors.Is(err, ErrFull) {
+		t.Errorf("a full server: got %v", err)
+	}
+}
+
+func TestAnUpdateWaitsForReplicas(t *testing.T) {
+	t.Parallel()
+	primary := testpeer.Redis(t, quickSync...)
+	url := "redis://" + primary.Addr.String() + patient
+	hasty := openWith(t, url+"&wait_timeout=10ms", 0, RedisOptions{Replicas: 1})
+	hasty.takesNoWrites("0 of the 1 replicas")
+	hasty.fails(marks("a"), ErrUnavailable)
+
+	replica := admin(t, replicaOf(t, primary))
+	openWith(t, url+"&wait_timeout=60s", 0, RedisOptions{Replicas: 1}).apply(marks("a"), "first")
+	if replica.Get(t.Context(), keyOfA).Val() == "" {
+		t.Error("the replica lacks the mark")
+	}
+	openWith(t, url+"&wait_timeout=10ms", 0, RedisOptions{Replicas: 2}).repeats(marks("a"), "first")
+}
+
+func TestSentinelFailover(t *testing.T) {
+	t.Parallel()
+	primary := testpeer.Redis(t, append(quickSync, "--requirepass", "one", "--masterauth", "one")...)
+	replicaOf(t, primary, "--requirepass", "one", "--masterauth", "one")
+	sentinel, addr := startSentinel(t, primary.Addr.String(),
+		"requirepass two\nsentinel auth-pass main one\nsentinel down-after-milliseconds main 2000\nsentinel failover-timeout main 5000")
+	sentinel.AwaitLog(t, "+slave")
+	url := "redis+sentinel://:one@" + testpeer.FreeAddr(t).String() + "," + addr + "/main/1" + patient + "&sentinel_password="
+	open(t, url+"wrong", 0).takesNoWrites("WRONGPASS")
+
+	f, careful := open(t, url+"two", 0), openWith(t, url+"two&wait_timeout=60s", 0, RedisOptions{Replicas: 1})
+	f.apply(marks("a"), "first")
+	claim := careful.claim(marks("b"))
+	primary.Kill()
+	_ = claim.Finish(t.Context(), []byte("second")) // If there is no primary yet, it is tried again.
+	sentinel.AwaitLog(t, "+switch-master")
+	f.awaitWrites()
+	f.repeats(marks("a"), "first")
+	f.repeats(marks("b"), "second")
+	f.apply(marks("c"), "third")
+}
+
+func TestClusterFailover(t *testing.T) {
+	t.Parallel()
+	ctx := t.Context()
+	other, _ := clusterNode(t)
+	primary, primaryBus := clusterNode(t)
+	replica, _ := clusterNode(t)
+	slot := int(admin(t, other).ClusterKeySlot(ctx, markPrefix).Val())
+	url := "redis+cluster://" + testpeer.FreeAddr(t).String() + "," + other.Addr.String() + patient
+	f := open(t, url, 0)
+	f.must(admin(t, other).Do(ctx, "cluster", "addslotsrange", 0, slot-1, slot+1, 16383).Err())
+	f.must(admin(t, primary).ClusterAddSlots(ctx, slot).Err())
+	for _, node := range []*testpeer.Server{other, replica} {
+		f.must(admin(t, node).Do(ctx, "cluster", "meet", "127.0.0.1", primary.Port(), primaryBus).Err())
+	}
+	id, follower := admin(t, primary).ClusterMyID(ctx).Val(), admin(t, replica)
+	testpeer.Eventually(t, "the nodes to meet", func() bool { return follower.ClusterReplicate(ctx, id).Err() == nil })
+	replica.AwaitLog(t, "Finished with success")
+	for _, node := range []*testpeer.Server{other, primary, replica} {
+		node.AwaitLog(t, "Cluster state changed: ok")
+	}
+	seed := admin(t, other)
+	testpeer.Eventually(t, "the replica to be known", func() bool { return strings.Contains(seed.ClusterNodes(ctx).Val(), "slave") })
+
+	openServer(t, other).takesNoWrites("use redis+cluster://")
+	for _, node := range []*testpeer.Server{other, primary} {
+		const rights = "acl setuser proxy on >secret ~{sig0proxy}:* +eval +evalsha +get +set +del +pttl +pexpire +ping +info +wait +cluster|slots +cluster|shards"
+		testpeer.MustRun(t, rights, "redis-cli", "-h", "127.0.0.1", "-p", node.Port())
+	}
+	documented := strings.Replace(url, "//", "//proxy:secret@", 1)
+	open(t, documented, 0).apply(marks("a"), "first")
+	f.touches("xy", trace(1, 1), Trace{})
+	openWith(t, documented+"&wait_timeout=60s", 0, RedisOptions{Replicas: 1}).apply(marks("b"), "second")
+	if warnings, _ := Audit(ctx, f.store); len(warnings) != 1 {
+		t.Errorf("the audit found %q", warnings)
+	}
+
+	primary.Kill()
+	f.must(follower.Do(ctx, "cluster", "failover", "takeover").Err())
+	f.awaitWrites()
+	f.repeats(marks("a"), "first")
+	f.touches("xy", Trace{}, trace(1, 1))
+	f.apply(marks("c"), "third")
+}
+
+func TestTLSWithClientCertificates(t *testing.T) {
+	t.Parallel()
+	ca := testpeer.NewCA(t)
+	own, client := ca.Issue(t, "127.0.0.1"), testpeer.SelfSignedClient(t)
+	files := []string{"tls-cert-file", own.File, "tls-key-file", own.KeyFile, "tls-ca-cert-file", client.File}
+	secure := func(port string, more ...string) []string {
+		for i := 0; i < len(files); i += 2 {
+			more = append(more, "--"+files[i], files[i+1])
+		}
+		return append(more, "--tls-port", port)
+	}
+	alone, node := testpeer.FreeAddr(t), testpeer.FreeAddr(t)
+	testpeer.Redis(t, secure(fmt.Sprint(alone.Port()))...)
+	member, _ := clusterNode(t, secure(fmt.Sprint(node.Port()), "--tls-cluster", "yes", "--cluster-announce-ip", "127.0.0.1")...)
+	if err := admin(t, member).ClusterAddSlotsRange(t.Context(), 0, 16383).Err(); err != nil {
+		t.Fatal(err)
+	}
+	member.AwaitLog(t, "Cluster state changed: ok")
+	_, sentinel := startSentinel(t, alone.String(), fmt.Sprintf(
+		"port 0\ntls-port PORT\ntls-cert-file %q\ntls-key-file %q\ntls-ca-cert-file %q\nsentinel down-after-milliseconds main 600000",
+		own.File, own.KeyFile, client.File))
+
+	for i, url := range []string{"rediss://" + alone.String(), "rediss+sentinel://" + sentinel + "/main", "rediss+cluster://" + node.String()} {
+		var current atomic.Pointer[Credentials]
+		f := openWith(t, url+patient, 0, RedisOptions{Credentials: func() Credentials { return *current.Load() }})
+		current.Store(&Credentials{Certificate: &client.TLS})
+		f.takesNoWrites("certificate")
+		current.Store(&Credentials{Roots: ca.Pool})
+		f.takesNoWrites("")
+		current.Store(&Credentials{Roots: ca.Pool, Certificate: &client.TLS})
+		f.awaitWrites()
+		f.apply(numbered(i, endOfWindow), "first")
+	}
+}
+
+// stalling keeps Begin's script from the server, and fails it as a timeout would.
+type stalling struct {
+	lossy
+	held chan []any
+}
+
+func (stalling) DialHook(next redis.DialHook) redis.DialHook { return next }
+
+func (s stalling) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
+	return func(ctx context.Context, cmd redis.Cmder) error {
+		if args := cmd.Args(); len(args) > 1 && args[1] == beginScript.Hash() {
+			s.held <- args
+			return context.DeadlineExceeded
+		}
+		return next(ctx, cmd)
+	}
+}
+
+func TestAScriptThatRunsAfterItsReleaseClaimsNothing(t *testing.T) {
+	server := testpeer.Redis(t)
+	f, other := openServer(t, server), openServer(t, server)
+	other.apply(marks("z"), "the script is loaded")
+	held := make(chan []any, 1)
+	f.redis().AddHook(stalling{held: held})
+	f.fails(marks("a"), ErrUnavailable)
+	f.must(f.store.Close()) // It has sent its release.
+	if err := other.redis().Do(t.Context(), <-held...).Err(); !redis.HasErrorPrefix(err, "VOID") {
+		t.Errorf("the late script: got %v", err)
+	}
+	other.claim(marks("a"))
+}
+
+func TestTheBacklogIsCapped(t *testing.T) {
+	f := open(t, "redis://"+testpeer.FreeAddr(t).String(), 0)
+	s := f.store.(*redisStore)
+	for range maxBacklog {
+		s.backlog.add(&redisUpdate{store: s, expiry: endOfWindow.UnixMilli()}, nil)
+	}
+	f.fails(marks("a"), errBacklog)
+	f.setClock(endOfWindow)
+	testpeer.Eventually(t, "what has expired to be dropped", func() bool { return !s.backlog.full() })
+}

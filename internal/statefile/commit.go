@@ -1,0 +1,255 @@
+package statefile
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"errors"
+	"maps"
+	"slices"
+	"time"
+
+	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+)
+
+const (
+	// lazyDelay is how long changes that nobody waits for may wait for a flush to share.
+	lazyDelay = 5 * time.Millisecond
+	// retryDelay is the pause before changes that failed are tried again unasked.
+	retryDelay = time.Second
+	// maxBacklog is how many staged changes make Ready refuse.
+	maxBacklog = 100_000
+	// sweepStep is how many expired records a flush removes, beyond one for each change.
+	sweepStep = 1000
+)
+
+// A Change stores a record or, with a nil Value, removes it. A record is named by its
+// bucket, expiry and key together, and goes by itself after its expiry.
+type Change struct {
+	Bucket string
+	// Expiry is in Unix milliseconds.
+	Expiry     int64
+	Key, Value []byte
+}
+
+type slot struct{ bucket, key string }
+
+// A Batch is the changes that share one flush.
+type Batch struct {
+	file    *File
+	changes map[slot][]byte
+	done    chan struct{}
+	// removalErr is nil if the removals were written, even though the rest was not.
+	err, removalErr error
+}
+
+func newBatch() *Batch { return &Batch{changes: map[slot][]byte{}, done: make(chan struct{})} }
+
+// Ready returns an error if no new work should be staged. That caps the backlog, while
+// work that was begun can always be ended.
+func (f *File) Ready() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.flushing+len(f.next.changes) >= maxBacklog {
+		return describe(Path(f.Dir), errBacklog)
+	}
+	return nil
+}
+
+// Stage adds changes to the next flush, which comes soon even if nobody waits for it.
+// Changes that fail are tried again until they succeed or later ones replace them.
+func (f *File) Stage(changes []Change) *Batch {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	b := f.next
+	if f.closed {
+		b = newBatch()
+		b.end(describe(Path(f.Dir), errClosed), describe(Path(f.Dir), errClosed))
+	}
+	b.file = f
+	for _, c := range changes {
+		b.changes[slot{c.Bucket, string(storedKey(c.Expiry, c.Key))}] = c.Value
+	}
+	signal(f.lazy)
+	return b
+}
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+// Wait returns nil once the batch is durable.
+func (b *Batch) Wait(ctx context.Context) error { return b.wait(ctx, &b.err) }
+
+// WaitForRemovals returns nil once the batch's removals are durable. They need no room.
+func (b *Batch) WaitForRemovals(ctx context.Context) error { return b.wait(ctx, &b.removalErr) }
+
+func (b *Batch) wait(ctx context.Context, result *error) error {
+	f := b.file
+	f.mu.Lock()
+	if f.next == b {
+		signal(f.urgent)
+	}
+	f.mu.Unlock()
+	select {
+	case <-b.done:
+		return *result
+	case <-ctx.Done():
+		return describe(Path(f.Dir), errors.New("the disk is too slow"))
+	}
+}
+
+func (b *Batch) end(err, removalErr error) {
+	b.changes, b.err, b.removalErr = nil, err, removalErr
+	close(b.done)
+}
+
+// write flushes one batch after another. What is staged during a flush shares the next.
+func (f *File) write() {
+	defer close(f.stopped)
+	var due <-chan time.Time
+	for {
+		select {
+		case <-f.lazy:
+			if due == nil {
+				due = time.After(lazyDelay)
+			}
+			continue
+		case <-f.stop:
+			f.flush()
+			return
+		case <-f.urgent:
+		case <-due:
+		}
+		if due = nil; !f.flush() {
+			due = time.After(retryDelay)
+		}
+	}
+}
+
+// flush reports whether nothing is left to try again.
+func (f *File) flush() bool {
+	f.mu.Lock()
+	b := f.next
+	f.next, f.flushing = newBatch(), len(b.changes)
+	for _, c := range []chan struct{}{f.lazy, f.urgent} { // Whoever signalled meant b.
+		select {
+		case <-c:
+		default:
+		}
+	}
+	f.mu.Unlock()
+	if b.file == nil && len(b.changes) == 0 {
+		return true
+	}
+
+	// bbolt needs free pages even to remove a record, so the last eighth is kept for that.
+	err := f.commit(b.changes, f.MaxSize-f.MaxSize/8)
+	removalErr := err
+	if err != nil {
+		removals := maps.Clone(b.changes)
+		maps.DeleteFunc(removals, func(_ slot, value []byte) bool { return value != nil })
+		if removalErr = f.commit(removals, f.ceiling()); removalErr == nil {
+			maps.DeleteFunc(b.changes, func(_ slot, value []byte) bool { return value == nil })
+		}
+	}
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.written, f.flushing = time.Now(), 0; err != nil {
+		f.written = time.Time{}
+		now := f.Now().UnixMilli()
+		maps.DeleteFunc(b.changes, func(s slot, _ []byte) bool { return expiryOf([]byte(s.key)) <= now })
+		maps.Copy(b.changes, f.next.changes)
+		f.next.changes = b.changes
+	}
+	b.end(describe(Path(f.Dir), err), describe(Path(f.Dir), removalErr))
+	return err == nil
+}
+
+// ceiling is the cap, unless the file was already larger when the cap was set.
+func (f *File) ceiling() int {
+	if size := int(f.identity.Size()); size > f.MaxSize {
+		return size + f.MaxSize/8
+	}
+	return f.MaxSize
+}
+
+func (f *File) commit(changes map[slot][]byte, limit int) error {
+	if err := cmp.Or(f.broken, f.inPlace()); err != nil {
+		return err
+	}
+	f.db.MaxSize = limit
+	err := guard(func() error {
+		return f.db.Update(func(tx *bbolt.Tx) error {
+			header := tx.Bucket(headerBucket)
+			e := edit{tx: tx, sum: binary.BigEndian.Uint64(header.Get(sumKey))}
+			if err := e.apply(changes); err != nil {
+				return err
+			}
+			if err := e.sweep(f.Now().UnixMilli(), len(changes)+sweepStep); err != nil {
+				return err
+			}
+			return header.Put(sumKey, number(e.sum))
+		})
+	})
+	switch {
+	case errors.Is(err, bolterrors.ErrMaxSizeReached):
+		return ErrFull
+	case errors.Is(err, ErrDamaged):
+		f.broken = err
+	}
+	return err
+}
+
+// An edit is a transaction that keeps the sum of the records up to date.
+type edit struct {
+	tx  *bbolt.Tx
+	sum uint64
+}
+
+func (e *edit) apply(changes map[slot][]byte) error {
+	// Out of order, bbolt takes quadratic time over a large batch.
+	for _, s := range slices.SortedFunc(maps.Keys(changes), func(a, b slot) int { return cmp.Compare(a.key, b.key) }) {
+		b, err := e.tx.CreateBucketIfNotExists([]byte(s.bucket))
+		if err != nil {
+			return err
+		}
+		if err := e.set([]byte(s.bucket), b, []byte(s.key), changes[s]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (e *edit) set(name []byte, b *bbolt.Bucket, key, value []byte) error {
+	if old := b.Get(key); old != nil {
+		e.sum -= checksum(name, key, old)
+	}
+	if value == nil {
+		return b.Delete(key)
+	}
+	e.sum += checksum(name, key, value)
+	return b.Put(key, value)
+}
+
+// sweep removes up to most expired records from each bucket.
+func (e *edit) sweep(now int64, most int) error {
+	return eachBucket(e.tx, func(name []byte, b *bbolt.Bucket) error {
+		var expired [][]byte
+		c := b.Cursor()
+		for key, _ := c.First(); key != nil && expiryOf(key) <= now && len(expired) < most; key, _ = c.Next() {
+			expired = append(expired, key)
+		}
+		for _, key := range expired {
+			if err := e.set(name, b, key, nil); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}

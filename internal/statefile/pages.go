@@ -1,0 +1,156 @@
+package statefile
+
+import (
+	"encoding/binary"
+	"hash/fnv"
+	"os"
+
+	"go.etcd.io/bbolt"
+)
+
+// The layout of bbolt's pages, in the machine's byte order.
+const (
+	flagsAt, countAt, overflowAt, headerSize = 8, 10, 12, 16
+	// A meta page's fields.
+	rootAt, freelistAt, txidAt, checksumAt = 32, 48, 64, 72
+	// An element of a branch or leaf, and the value that stands for a bucket.
+	elementSize, bucketSize = 16, 16
+
+	branchPage, leafPage, bucketElement = 1, 2, 1
+)
+
+var native = binary.NativeEndian
+
+// pages reads a file apart from bbolt, which trusts what it finds: a page that leads
+// back to itself, or a length that is wrong, takes it through all the memory there is.
+// A slice out of range here is damage too, and [guard] reports it so.
+type pages struct {
+	file        *os.File
+	size, count uint64
+	seen        map[uint64]bool
+}
+
+// verifyPages checks that bbolt can safely walk the file.
+func verifyPages(tx *bbolt.Tx) error {
+	file, err := os.Open(tx.DB().Path())
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	info, err := file.Stat()
+	if err != nil {
+		return err
+	}
+	if info.Size() < tx.Size() {
+		return damaged("it is cut short, at %d of %d bytes", info.Size(), tx.Size())
+	}
+	p := pages{file: file, size: uint64(tx.DB().Info().PageSize), seen: map[uint64]bool{}}
+	p.count = uint64(tx.Size()) / p.size
+
+	// bbolt makes do with one meta page, and would silently go back to before the last flush.
+	var current []byte
+	for id := range uint64(2) {
+		meta, err := p.read(id)
+		if err != nil {
+			return err
+		}
+		hash := fnv.New64a()
+		if hash.Write(meta[headerSize:checksumAt]); hash.Sum64() != native.Uint64(meta[checksumAt:]) {
+			return damaged("meta page %d fails its checksum", id)
+		}
+		if native.Uint64(meta[txidAt:]) == uint64(tx.ID()) {
+			current = meta
+		}
+	}
+	if err := p.verifyFreelist(native.Uint64(current[freelistAt:])); err != nil {
+		return err
+	}
+	return p.verifyTree(native.Uint64(current[rootAt:]))
+}
+
+// read returns a page with those that continue it, once.
+func (p pages) read(id uint64) ([]byte, error) {
+	if id >= p.count || p.seen[id] {
+		return nil, damaged("page %d is out of range, or used twice", id)
+	}
+	p.seen[id] = true
+	page := make([]byte, p.size)
+	if _, err := p.file.ReadAt(page, int64(id*p.size)); err != nil {
+		return nil, err
+	}
+	more := uint64(native.Uint32(page[overflowAt:]))
+	if id+more >= p.count {
+		return nil, damaged("page %d is too long", id)
+	}
+	page = append(page, make([]byte, more*p.size)...)
+	_, err := p.file.ReadAt(page[p.size:], int64((id+1)*p.size))
+	return page, err
+}
+
+func (p pages) verifyFreelist(id uint64) error {
+	page, err := p.read(id)
+	if err != nil {
+		return err
+	}
+	count, list := uint64(native.Uint16(page[countAt:])), page[headerSize:]
+	if count == 0xFFFF { // A longer list begins with its length.
+		count, list = native.Uint64(list), list[8:]
+	}
+	for i := range count {
+		if free := native.Uint64(list[8*i:]); free < 2 || free >= p.count {
+			return damaged("free page %d is out of range", free)
+		}
+	}
+	return nil
+}
+
+func (p pages) verifyTree(id uint64) error {
+	page, err := p.read(id)
+	if err != nil {
+		return err
+	}
+	if native.Uint16(page[flagsAt:]) != branchPage {
+		return p.verifyLeaf(page)
+	}
+	count := int(native.Uint16(page[countAt:]))
+	if count == 0 {
+		return damaged("page %d leads nowhere", id)
+	}
+	for i := range count {
+		element := page[headerSize+i*elementSize:]
+		if uint64(native.Uint32(element))+uint64(native.Uint32(element[4:])) > uint64(len(element)) {
+			return damaged("a key lies outside page %d", id)
+		}
+		if err := p.verifyTree(native.Uint64(element[8:])); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p pages) verifyLeaf(page []byte) error {
+	if native.Uint16(page[flagsAt:]) != leafPage {
+		return damaged("a page is of the wrong type")
+	}
+	for i := range int(native.Uint16(page[countAt:])) {
+		element := page[headerSize+i*elementSize:]
+		start := uint64(native.Uint32(element[4:])) + uint64(native.Uint32(element[8:]))
+		end := start + uint64(native.Uint32(element[12:]))
+		if start < elementSize || end > uint64(len(element)) {
+			return damaged("a record lies outside its page")
+		}
+		if native.Uint32(element)&bucketElement != 0 {
+			if err := p.verifyBucket(element[start:end]); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (p pages) verifyBucket(value []byte) error {
+	if root := native.Uint64(value); root != 0 {
+		return p.verifyTree(root)
+	}
+	return p.verifyLeaf(value[bucketSize:]) // A small bucket lies in its parent's page.
+}
