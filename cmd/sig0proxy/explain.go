@@ -91,6 +91,9 @@ func (e *explainer) run(ctx context.Context, u *updater) error {
 	if err := e.readFiles(); err != nil {
 		return err
 	}
+	for _, warning := range e.rules.Warnings() {
+		fmt.Fprintln(u.std.err, "warning:", client.Escape(warning))
+	}
 	var codes []int
 	for _, step := range u.steps {
 		if step.Action != nsupdate.Send {

@@ -28,7 +28,7 @@ var (
 	signers    = []string{"a.ZONE", "b.a.ZONE", "ZONE", "outsider"}
 	identities = []string{"*", "*", "*.ZONE", "*.a.ZONE", "a.ZONE", "B.A.ZONE.", "ZONE", "outsider"}
 	owners     = []string{"ZONE", "a.ZONE", "A.ZONE", "b.a.ZONE", "c.b.a.ZONE", "*.a.ZONE", "b.ZONE", `b\.a.ZONE`, "cut.ZONE", "a.cut.ZONE"}
-	dataOf      = map[string]string{
+	dataOf     = map[string]string{
 		"A": "192.0.2.1", "TXT": "x", "NS": "ns.invalid.", "CNAME": "ns.ZONE.", "TYPE65280": `\# 1 00`,
 		"SOA": "ns h 1 1 1 1 1", "NSEC": "z A", "RRSIG": "A 15 2 1 20300101000000 20200101000000 1 ZONE. AAAA",
 	}

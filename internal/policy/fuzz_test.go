@@ -21,6 +21,12 @@ func allRules(p *Policy) []*Rule {
 	return rules
 }
 
+func skipIncludes(t *testing.T, text string) {
+	if strings.Contains(strings.ToLower(text), "include") {
+		t.Skip("it could read any file on this machine")
+	}
+}
+
 func FuzzParse(f *testing.F) {
 	f.Add(pasted)
 	f.Add("grant *.test keyscope A; deny ::1 notify *.test; pass 10.0.0.0/8 .;")
@@ -29,6 +35,7 @@ func FuzzParse(f *testing.F) {
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
+		skipIncludes(t, text)
 		p, err := Parse("f", text)
 		if err != nil {
 			if at, ok := errors.AsType[*textfile.Error](err); !ok || at.Line < 1 || at.Line > 1+strings.Count(text, "\n") {
@@ -90,6 +97,7 @@ func FuzzDecide(f *testing.F) {
 	}
 	key := newKey(f, "k IN", generalHost)
 	f.Fuzz(func(t *testing.T, policy, signer string, message []byte) {
+		skipIncludes(t, policy)
 		p, err := Parse("f", policy)
 		m, scanErr := scanBytes(message)
 		if err != nil || scanErr != nil {

@@ -144,8 +144,6 @@ func (r *Rule) parseTypes(words []string) error {
 			return fmt.Errorf("record-count limits such as %q are not implemented; leave out the count", word)
 		case !known:
 			return fmt.Errorf(`%q is not a record type; list types such as A or TYPE65 with spaces between, and end with ";"`, word)
-		case isMeta(rrtype) && rrtype != dns.TypeANY:
-			return fmt.Errorf("%s is not a type that an update can change; transfers have the rule type transfer", word)
 		}
 		r.types = append(r.types, rrtype)
 	}

@@ -1,7 +1,7 @@
 package policy
 
 import (
-	"slices"
+	"fmt"
 	"strings"
 
 	"github.com/miekg/dns"
@@ -11,25 +11,47 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
-// Parse reads a policy from decoded text, which errors and rules call file. Its
-// errors are of type [*textfile.Error].
+// Parse reads a policy from decoded text, which errors and rules call file. Files that
+// it includes are looked for beside that. Its errors are of type [*textfile.Error].
 func Parse(file, text string) (*Policy, error) {
-	statements, err := namedconf.Parse(file, text)
-	if err != nil {
+	p := newParser(file)
+	if err := p.text(text, parser.statement); err != nil {
 		return nil, err
 	}
-	p := parser{file, &Policy{index: newIndex(), blocks: map[zone]int{}, guarded: map[wire.Name]bool{}}}
-	for _, s := range statements {
-		if err := p.statement(s); err != nil {
-			return nil, err
-		}
+	if err := p.judgeGaps(); err != nil {
+		return nil, err
 	}
-	return p.policy, nil
+	policy := &Policy{index: newIndex(), blocks: p.blockAt, guarded: map[wire.Name]bool{}}
+	for _, r := range p.rules {
+		policy.add(r)
+	}
+	for _, w := range p.warnings {
+		policy.warnings = append(policy.warnings, w.String())
+	}
+	return policy, nil
 }
 
+// A parser reads one file into a draft.
 type parser struct {
-	file   string
-	policy *Policy
+	file string
+	// including is the files that led here, from the policy's own to this one.
+	including []string
+	*draft
+}
+
+// A draft is what has been read so far.
+type draft struct {
+	rules []*Rule
+	// blocks are the zones that have an update-policy, and blockAt says where it is.
+	blocks   []zone
+	blockAt  map[zone]string
+	included []string
+	gaps     []gap
+	warnings []warning
+}
+
+func newParser(file string) parser {
+	return parser{file, []string{file}, &draft{blockAt: map[zone]string{}}}
 }
 
 func (p parser) errorf(line int, format string, args ...any) error {
@@ -55,6 +77,8 @@ func (p parser) statement(s namedconf.Statement) error {
 		return p.zone(s, dns.ClassINET)
 	case "view":
 		return p.view(s)
+	case "include":
+		return p.include(s, parser.statement)
 	case "update-policy":
 		// Taken as bare rules, one zone's grants would hold in every zone.
 		return p.errorf(s.Line, `update-policy needs its zone: zone "example.com" { update-policy { ... }; };`)
@@ -68,17 +92,19 @@ func (p parser) view(s namedconf.Statement) error {
 	if err != nil {
 		return err
 	}
-	for _, inner := range s.Block {
-		if keyword(inner) == "zone" {
-			err = p.zone(inner, class)
-		} else {
-			err = p.ignore(inner)
+	return p.each(s.Block, inView(class))
+}
+
+func inView(class uint16) handler {
+	return func(p parser, s namedconf.Statement) error {
+		switch keyword(s) {
+		case "zone":
+			return p.zone(s, class)
+		case "include":
+			return p.includePasted(s, zone{}, inView(class))
 		}
-		if err != nil {
-			return err
-		}
+		return p.ignore(s)
 	}
-	return nil
 }
 
 func (p parser) zone(s namedconf.Statement, class uint16) error {
@@ -90,17 +116,21 @@ func (p parser) zone(s namedconf.Statement, class uint16) error {
 	if err != nil {
 		return p.errorf(s.Line, "%w", err)
 	}
-	for _, inner := range s.Block {
-		if keyword(inner) == "update-policy" {
-			err = p.updatePolicy(inner, zone{name, class})
-		} else {
-			err = p.ignore(inner)
+	return p.each(s.Block, inZone(zone{name, class}))
+}
+
+func inZone(z zone) handler {
+	return func(p parser, s namedconf.Statement) error {
+		switch keyword(s) {
+		case "update-policy":
+			return p.updatePolicy(s, z)
+		case "include":
+			return p.includePasted(s, z, inZone(z))
+		case "in-view", "template":
+			p.gaps = append(p.gaps, gap{file: p.file, line: s.Line, zone: z, what: keyword(s) + " refers to a block that has no update-policy here", reference: true})
 		}
-		if err != nil {
-			return err
-		}
+		return p.ignore(s)
 	}
-	return nil
 }
 
 // heading checks the words that open a zone or view, and returns its class.
@@ -112,40 +142,27 @@ func (p parser) heading(s namedconf.Statement, inherited uint16) (uint16, error)
 		return inherited, nil
 	}
 	switch word := s.Words[2]; strings.ToUpper(word.Text) {
-	case "IN":
+	case "IN", "CLASS1":
 		return dns.ClassINET, nil
-	case "CH", "CHAOS":
+	case "CH", "CHAOS", "CLASS3":
 		return dns.ClassCHAOS, nil
-	case "HS", "HESIOD":
+	case "HS", "HESIOD", "CLASS4":
 		return dns.ClassHESIOD, nil
 	default:
 		return 0, p.errorf(word.Line, "%q is not a class; use IN, CH or HS", word.Text)
 	}
 }
 
-// ignore passes over a statement that is BIND's business, unless a slip has put
-// rules there: a deny rule must not get lost in silence.
-func (p parser) ignore(s namedconf.Statement) error {
-	if holdsRule(s) {
-		return p.errorf(s.Line, `here a rule must be inside a zone's update-policy { ... }; check the spelling and the ";" before it`)
-	}
-	return nil
-}
-
-func holdsRule(s namedconf.Statement) bool {
-	return isRule(s) || slices.ContainsFunc(s.Block, holdsRule)
-}
-
 func (p parser) updatePolicy(s namedconf.Statement, z zone) error {
-	switch first, repeated := p.policy.blocks[z]; {
+	switch first, repeated := p.blockAt[z]; {
 	case len(s.Words) == 2 && s.Words[1].Is("local"):
 		return p.errorf(s.Line, `"update-policy local" needs BIND's session key; write update-policy { grant KEYNAME zonesub ANY; };`)
 	case len(s.Words) > 1 || !s.HasBlock:
 		return p.errorf(s.Line, "expected update-policy { ... };")
 	case repeated:
-		return p.errorf(s.Line, "zone %s has an update-policy on line %d already; merge them, or keep one view's", z.name, first)
+		return p.errorf(s.Line, "zone %s has an update-policy at %s already; merge them, or keep one view's", z.name, first)
 	}
-	p.policy.blocks[z] = s.Line
+	p.blocks, p.blockAt[z] = append(p.blocks, z), fmt.Sprintf("%s:%d", p.file, s.Line)
 	for _, inner := range s.Block {
 		if err := p.rule(inner, z); err != nil {
 			return err
@@ -172,6 +189,9 @@ func (p parser) rule(s namedconf.Statement, z zone) error {
 	if err := r.parse(words); err != nil {
 		return p.errorf(s.Line, "%w", err)
 	}
-	p.policy.add(r)
-	return nil
+	if err := p.checkTypes(r); err != nil {
+		return err
+	}
+	p.rules = append(p.rules, r)
+	return p.checkAddress(r, words[1])
 }

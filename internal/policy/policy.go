@@ -8,6 +8,7 @@ import (
 	"cmp"
 	"context"
 	"net/netip"
+	"slices"
 
 	"github.com/miekg/dns"
 
@@ -22,10 +23,11 @@ type Policy struct {
 	grants bool
 	// grantsNetworks is set if a grant of updates names a network.
 	grantsNetworks bool
-	// blocks has the line of each zone's update-policy, and guarded the names of the
+	// blocks has the place of each zone's update-policy, and guarded the names of the
 	// zones whose update-policy denies something.
-	blocks  map[zone]int
-	guarded map[wire.Name]bool
+	blocks   map[zone]string
+	guarded  map[wire.Name]bool
+	warnings []string
 }
 
 // A Signer is a key whose signature on a request has been verified.
@@ -90,6 +92,9 @@ var noRules Policy
 
 // Len returns the number of rules.
 func (p *Policy) Len() int { return cmp.Or(p, &noRules).rules }
+
+// Warnings returns the places where a block means something else than it does to BIND.
+func (p *Policy) Warnings() []string { return slices.Clone(cmp.Or(p, &noRules).warnings) }
 
 // Grants reports whether there is any grant rule.
 func (p *Policy) Grants() bool { return p != nil && p.grants }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"flag"
 	"math/rand/v2"
-	"net"
 	"regexp"
 	"slices"
 	"strings"
@@ -26,8 +25,8 @@ var otherZone = testpeer.Authority{Zones: []testpeer.Zone{{Name: "other.test"}}}
 
 // reader returns a way to learn whether a server can read a record. Servers read
 // updates and transfers alike, and before they look for the zone.
-func reader(t *testing.T, server *testpeer.Server) func(sample) bool {
-	conn, err := net.Dial("udp", server.Addr.String())
+func reader(t *testing.T, network string, server *testpeer.Server) func(sample) bool {
+	conn, err := dns.Dial(network, server.Addr.String())
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -35,7 +34,6 @@ func reader(t *testing.T, server *testpeer.Server) func(sample) bool {
 	reply := make([]byte, wire.MaxSize)
 	return func(s sample) bool {
 		msg, _ := s.update(hashLabel)
-		wire.SetID(msg, wire.ID(reply)+1) // BIND does not give one ID two FORMERRs in a row.
 		_ = conn.SetDeadline(time.Now().Add(time.Minute))
 		if _, err := conn.Write(msg); err != nil {
 			t.Fatal(err)
@@ -48,7 +46,8 @@ func reader(t *testing.T, server *testpeer.Server) func(sample) bool {
 }
 
 func TestAgreesWithBIND(t *testing.T) {
-	bindReads, g := reader(t, testpeer.BIND(t, otherZone)), generator{rand.New(rand.NewPCG(*seed, 0))}
+	// Over UDP, BIND limits the rate of some errors.
+	bindReads, g := reader(t, "tcp", testpeer.BIND(t, otherZone)), generator{rand.New(rand.NewPCG(*seed, 0))}
 	for _, line := range valid {
 		if !bindReads(parseSample(line)) {
 			t.Errorf("BIND cannot read %s", line)
@@ -82,7 +81,7 @@ func knownDifference(s sample, err error) string {
 	if strings.Contains(err.Error(), "compress") {
 		return "compression"
 	}
-	if s.rrtype == dns.TypeLOC && s.data[0] != 0 {
+	if s.rrtype == dns.TypeLOC && len(s.data) > 0 && s.data[0] != 0 {
 		return "LOC of another version"
 	}
 	if strings.Contains(err.Error(), "dohpath") && namelessVariable.Match(s.data) {
@@ -100,7 +99,8 @@ func TestKnowsTheTypesOfBIND(t *testing.T) {
 }
 
 func TestKnotReadsAllThatWeTake(t *testing.T) {
-	knotReads, g := reader(t, testpeer.Knot(t, otherZone)), generator{rand.New(rand.NewPCG(*seed, 1))}
+	// Over TCP, Knot hangs up after an error.
+	knotReads, g := reader(t, "udp", testpeer.Knot(t, otherZone)), generator{rand.New(rand.NewPCG(*seed, 1))}
 	if knotReads(parseSample("A c00002")) {
 		t.Fatal("Knot's refusals go unnoticed")
 	}

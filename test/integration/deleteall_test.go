@@ -12,7 +12,7 @@ import (
 func TestKeaLeasesAndReleases(t *testing.T) {
 	const reverse, host, pointer = "2.0.192.in-addr.arpa.", "pc." + zone, "7.2.0.192.in-addr.arpa."
 	dhcp := testpeer.NewCredential("dhcp", wire.TSIG)
-	each(t, authorities, func(t *testing.T, a authority) {
+	each(t, []authority{bind, knot, {name: "PowerDNS", start: testpeer.PowerDNS}}, func(t *testing.T, a authority) {
 		server := a.start(t, testpeer.Authority{Keys: []testpeer.TSIGKey{gateway.TSIG}, Zones: []testpeer.Zone{{Name: zone}, {Name: reverse}}})
 		proxy := startGateway(t, server.Addr, testpeer.Trusting(t, dhcp), settings{"POLICY": `
 			zone "example.test" { update-policy { grant dhcp zonesub A AAAA DHCID; }; };
@@ -45,7 +45,7 @@ func TestKeaLeasesAndReleases(t *testing.T) {
 }
 
 func TestATypeThatIsNotGrantedIsNeverDeleted(t *testing.T) {
-	each(t, authorities, func(t *testing.T, a authority) {
+	each(t, []authority{bind, knot}, func(t *testing.T, a authority) {
 		server := a.serve(t, "both A 192.0.2.1", "both TXT x", "private A 192.0.2.1", `private TYPE65280 \# 1 00`,
 			"listed A 192.0.2.1", "broad A 192.0.2.1")
 		relay := testpeer.NewRelay(t, server.Addr)
