@@ -42,9 +42,8 @@ func knotOnline(t *testing.T, records string) signedZone {
 
 // powerDNSNarrow signs each answer too, with NSEC3 records that it makes up.
 func powerDNSNarrow(t *testing.T, records string) signedZone {
-	server := testpeer.PowerDNS(t, testpeer.Authority{
-		Zones: []testpeer.Zone{{Name: zone, Records: records}}, Options: "gsqlite3-dnssec=yes\ndname-processing=yes\ndnssec-key-cache-ttl=0",
-	})
+	const options = "gsqlite3-dnssec=yes\ndnssec-key-cache-ttl=0\ndname-processing=yes"
+	server := testpeer.PowerDNS(t, testpeer.Authority{Zones: []testpeer.Zone{{Name: zone, Records: records}}, Options: options})
 	for _, args := range [][]string{{"secure-zone", zone}, {"set-nsec3", zone, "1 0 0 -", "narrow"}, {"rectify-zone", zone}} {
 		testpeer.MustRun(t, "", "pdnsutil", append([]string{"--config-dir", server.Dir}, args...)...)
 	}
@@ -81,10 +80,12 @@ func TestOnlineSignersLendNoWildcardKey(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			start(t, zoneRecords(t, zone)).eachGround(t, func(t *testing.T, f *fixture, _ bool) {
-				f.expectZone(t, zone, starred...)
+				// PowerDNS 4.7 may put a DNAME after its CNAME, and Unbound then drops it.
+				disputed := append([]string{"host.moved."}, starred...)
+				f.expectZone(t, zone, disputed...)
 				f.expect("admin." + zone)
 				f.expect("far.below.admin." + zone)
-				for _, prefix := range append([]string{"*.admin.", "*.*.admin.", "a.*.admin."}, starred...) {
+				for _, prefix := range append([]string{"*.admin.", "*.*.admin.", "a.*.admin."}, disputed...) {
 					f.expectNoKey(prefix + zone)
 				}
 			})
