@@ -202,7 +202,7 @@ func (c *Client) send(call *Call, u *upstream, now time.Time) error {
 	}
 	*a = attempt{call: call, line: l, id: id, number: l.queries, sentAt: now}
 	if l.queries++; l.ids.Waiting() == 1 {
-		l.activeAt = now
+		l.active(now)
 	}
 	if err = l.link.send(a); err == nil {
 		return nil
@@ -253,7 +253,8 @@ func (c *Client) deliver(l *line, reply Reply) {
 		return
 	}
 	call := a.call
-	a.answered, l.activeAt = true, now
+	a.answered = true
+	l.active(now)
 	c.heard(l.upstream, a.sentAt, now, !call.Once)
 	accepted := !c.holdBack(call, l.upstream, reply, now) && c.offer(call, l.upstream, reply, now)
 	c.unlock()

@@ -144,7 +144,7 @@ func (c *Client) expire() {
 	defer c.unlock()
 	now := time.Now()
 	for l := range c.lines {
-		l.noteOpen(now)
+		l.noteTick()
 		if l.stalled(now) && l.upstream.web != nil {
 			c.replaceSilentWeb(l.upstream, now)
 		}

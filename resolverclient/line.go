@@ -21,7 +21,9 @@ type line struct {
 
 	openedAt time.Time
 	// activeAt is when the line last answered, or began to owe a reply.
-	activeAt         time.Time
+	activeAt time.Time
+	// quiet is the time since then in ticks, which leave out a pause of this process.
+	quiet            time.Duration
 	queries, replies int
 	// pool holds the line until it is retired. It then takes no more queries, and
 	// closes when the last has ended.
@@ -43,7 +45,7 @@ type link interface {
 // takes reports whether l is fit for the call, and has its ID, or any ID, free.
 func (l *line) takes(call *Call) bool {
 	switch {
-	case call.Once && l.connection() && (l.mayBeClosing() || l.ids.Waiting() > 0 && !l.pipelines()):
+	case call.Once && l.connection() && !l.fitForOnce():
 		return false
 	case call.KeepID:
 		return l.ids.Free(wire.ID(call.Message))
@@ -51,30 +53,7 @@ func (l *line) takes(call *Call) bool {
 	return !l.ids.Full()
 }
 
-// mayBeClosing reports whether the server could hang up after the messages that l has had.
-func (l *line) mayBeClosing() bool {
-	u := l.upstream
-	return l.queries > 0 && !u.keepsOpen || u.closesAfter > 0 && l.queries >= u.closesAfter
-}
-
-// pipelines reports whether the server is known to read a further message on l.
-func (l *line) pipelines() bool { return l.channel != nil && l.queries < l.upstream.mostServed }
-
-// noteOpen learns from a connection that has outlasted its last reply.
-func (l *line) noteOpen(now time.Time) {
-	if u := l.upstream; l.stream && l.replies > 0 && now.Sub(l.activeAt) > hangUpTime {
-		if u.keepsOpen = true; l.replies >= u.closesAfter {
-			u.closesAfter = 0
-		}
-	}
-}
-
-// noteHangUp learns from one that has not.
-func (l *line) noteHangUp(now time.Time) {
-	if u := l.upstream; l.stream && l.replies > 0 && now.Sub(l.activeAt) < hangUpTime {
-		u.keepsOpen, u.closesAfter, u.mostServed = l.replies > 1, l.replies, l.replies
-	}
-}
+func (l *line) active(now time.Time) { l.activeAt, l.quiet = now, 0 }
 
 func (l *line) connection() bool { return l.stream && l.upstream.address.transport != overHTTPS }
 
@@ -130,7 +109,7 @@ func (c *Client) onceLineFor(u *upstream, call *Call, now time.Time) (*line, err
 		return best, nil
 	}
 	if len(u.onceLines) >= oncePool {
-		// One that is idle and will not do, having this call's ID in quarantine, makes room.
+		// One that is idle but will not do, as with this call's ID in quarantine, makes room.
 		i := slices.IndexFunc(u.onceLines, func(l *line) bool { return l.ids.Waiting() == 0 && !l.mayBeClosing() })
 		if i < 0 {
 			return nil, errBusy
@@ -224,7 +203,7 @@ func (c *Client) broken(l *line, cause error, unreachable bool) {
 		c.markDown(l.upstream, cause)
 	}
 	now := time.Now()
-	l.noteHangUp(now)
+	l.noteHangUp()
 	c.retire(l)
 	for a := range l.ids.All() {
 		c.lose(a, cause, now)
