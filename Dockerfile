@@ -11,8 +11,9 @@ ARG TARGETARCH
 ARG VERSION
 RUN CGO_ENABLED=0 GOOS=linux GOARCH=$TARGETARCH \
     go build -trimpath -ldflags "-s -w -X main.version=$VERSION" -o /out/usr/local/bin/ ./cmd/sig0proxy
-# The demo keeps its keys in /tmp, and COPY can set the mode only of a folder's contents.
-RUN mkdir -m 1777 /out/tmp
+# The demo keeps its keys in /tmp. A new volume for STATE_DIR takes the mode of the folder
+# that it covers, and must suit any --user. COPY can set the mode only of a folder's contents.
+RUN mkdir -p -m 1777 /out/tmp /out/var/lib/sig0proxy
 
 FROM scratch
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/

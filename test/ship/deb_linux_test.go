@@ -2,9 +2,11 @@ package ship
 
 import (
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -49,7 +51,19 @@ func serviceUser(t *testing.T, root string) syscall.Credential {
 	return syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
 }
 
-// No systemd runs here, so the test starts the unit's command, as its user.
+// service does what systemd, which does not run here, would do to start the unit.
+func service(t *testing.T, root string, settings ...string) *exec.Cmd {
+	t.Helper()
+	user, state := serviceUser(t, root), "/var/lib/"+unitValue(t, root, "StateDirectory")
+	mode, err := strconv.ParseUint(unitValue(t, root, "StateDirectoryMode"), 8, 32)
+	must(t, err)
+	must(t, os.MkdirAll(root+state, os.FileMode(mode)))
+	must(t, os.Chown(root+state, int(user.Uid), int(user.Gid)))
+	env := append(strings.Fields(unitValue(t, root, "Environment")), "STATE_DIRECTORY="+state)
+	command := strings.Fields(unitValue(t, root, "ExecStart"))
+	return confined(root, user, append(env, settings...), command[0], command[1:]...)
+}
+
 func TestDebRunsAGateway(t *testing.T) {
 	root, s := installDeb(t), newSite(t, localhost)
 	for name, text := range map[string]string{
@@ -62,16 +76,65 @@ func TestDebRunsAGateway(t *testing.T) {
 	writeFile(t, policy, strings.ReplaceAll(readFile(t, policy), "#grant", "grant"), 0o644)
 	env := regexp.MustCompile(`SIG0PROXY_\w+=.*`).FindAllString(readFile(t, root, unitValue(t, root, "EnvironmentFile")), -1)
 
-	command := strings.Fields(unitValue(t, root, "ExecStart"))
-	p := testpeer.StartProxy(t, confined(root, serviceUser(t, root), env, command[0], command[1:]...))
-	s.wantGateway(t, at(localhost, 5300))
+	p, dns := testpeer.StartProxy(t, service(t, root, env...)), at(localhost, 5300)
+	s.wantGateway(t, dns)
+	s.wantRemembered(t, dns, func() {
+		p.Stop()
+		dpkg(t, root, "--install", debFile(t, runtime.GOARCH))
+		p = testpeer.StartProxy(t, service(t, root, env...))
+	})
 	p.Stop()
-
-	dpkg(t, root, "--install", debFile(t, runtime.GOARCH))
 	wantText(t, readFile(t, policy), "\ngrant")
+
+	state := filepath.Join(root, "var/lib", unitValue(t, root, "StateDirectory"))
+	dpkg(t, root, "--remove", "sig0proxy")
+	glob(t, state, "*")
 	dpkg(t, root, "--purge", "sig0proxy")
+	if _, err := os.Stat(state); !os.IsNotExist(err) {
+		t.Errorf("a purge left %s: %v", state, err)
+	}
 	if left := glob(t, root, "etc/sig0proxy/*"); len(left) != 1 || readFile(t, left[0], "host.key") != s.gatewayKey.Record {
 		t.Errorf("a purge left %v, want just the keys", left)
+	}
+}
+
+// restarts follows the table in systemd.service(5).
+func restarts(t *testing.T, root string, end syscall.WaitStatus) bool {
+	t.Helper()
+	if policy := unitValue(t, root, "Restart"); policy != "on-failure" {
+		t.Fatalf("the test does not know Restart=%s", policy)
+	}
+	if end.Signaled() {
+		return !slices.Contains([]syscall.Signal{syscall.SIGHUP, syscall.SIGINT, syscall.SIGTERM, syscall.SIGPIPE}, end.Signal())
+	}
+	final := append(strings.Fields(unitValue(t, root, "RestartPreventExitStatus")), "0")
+	return !slices.Contains(final, strconv.Itoa(end.ExitStatus()))
+}
+
+func TestUnitRestartsAfterACrashAndNotAfterABadSetting(t *testing.T) {
+	root := installDeb(t)
+	limit, err := strconv.ParseUint(unitValue(t, root, "LimitCORE"), 10, 64)
+	must(t, err)
+	must(t, syscall.Setrlimit(syscall.RLIMIT_CORE, &syscall.Rlimit{Cur: limit, Max: limit}))
+	const upstream = "SIG0PROXY_UPSTREAM=" + primaryHost
+
+	// The runtime ends after the first three as it does after a panic or a fatal error.
+	for signal, want := range map[syscall.Signal]bool{
+		syscall.SIGSEGV: true, syscall.SIGABRT: true, syscall.SIGQUIT: true, syscall.SIGKILL: true, syscall.SIGTERM: false,
+	} {
+		cmd := service(t, root, upstream)
+		p := testpeer.Start(t, cmd)
+		p.AwaitLog(t, `"message":"serving"`)
+		p.Signal(signal)
+		p.Wait()
+		if end := cmd.ProcessState.Sys().(syscall.WaitStatus); restarts(t, root, end) != want || end.CoreDump() {
+			t.Errorf("after %q it ended with %q; want a restart: %t, and no core dump", signal, cmd.ProcessState, want)
+		}
+	}
+
+	cmd := service(t, root, upstream, "SIG0PROXY_CACHE_SIZE=many")
+	if code := testpeer.Start(t, cmd).Wait(); code != 2 || restarts(t, root, cmd.ProcessState.Sys().(syscall.WaitStatus)) {
+		t.Errorf("after a bad setting it ended with %q; want 2, and no restart", cmd.ProcessState)
 	}
 }
 

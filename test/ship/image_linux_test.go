@@ -117,6 +117,7 @@ func (e engine) wantGateway(t *testing.T, container, entrypoint string) {
 	s, keys := newSite(t, primaryHost), t.TempDir()
 	writeFile(t, filepath.Join(keys, "tsig.key"), s.tsig.Statement(), 0o644)
 	cmd := exec.Command(testpeer.Path(t, "buildah"), "run", "--cap-drop=all", "--volume="+keys+":/keys:ro",
+		"--env=SIG0PROXY_STATE_DIR=/var/lib/sig0proxy",
 		"--env=SIG0PROXY_UPSTREAM="+primaryHost, "--env=SIG0PROXY_UPSTREAM_TSIG_KEY=/keys/tsig.key",
 		"--env=SIG0PROXY_KEY_ZONES="+zone, "--env=SIG0PROXY_POLICY=grant *.hosts.example.test self . A AAAA;",
 		container, "--", entrypoint)
@@ -125,6 +126,7 @@ func (e engine) wantGateway(t *testing.T, container, entrypoint string) {
 	defer p.Stop() // buildah passes SIGTERM on, as it could not SIGKILL.
 
 	s.wantGateway(t, at(podHost, 5300))
+	glob(t, e.buildah(t, "mount", container), "var/lib/sig0proxy/*")
 	if status, body := get(at(podHost, 8053), "/readyz"); status != http.StatusOK {
 		t.Errorf("/readyz: %d %s", status, body)
 	}

@@ -2,14 +2,17 @@ package ship
 
 import (
 	"fmt"
+	"net"
 	"net/netip"
 	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
 const (
@@ -59,6 +62,30 @@ func (s *site) wantGateway(t *testing.T, proxy netip.AddrPort) {
 	s.wantRefused(t, proxy, laptop, "A", newAddress)
 	s.wantRefused(t, proxy, "other.hosts."+zone, "A", newAddress, "-k", s.laptopKey.Private)
 	s.wantApplied(t, proxy, laptop, "A", newAddress, "-k", s.laptopKey.Private)
+}
+
+// wantRemembered checks, under that policy, that an update which is captured before a
+// restart cannot be applied again after it.
+func (s *site) wantRemembered(t *testing.T, proxy netip.AddrPort, restart func()) {
+	t.Helper()
+	const address = "2001:db8::7"
+	tap := testpeer.NewRelay(t, proxy)
+	s.wantApplied(t, tap.Addr, laptop, "AAAA", address, "-k", s.laptopKey.Private)
+	script := fmt.Sprintf("server %s %d\nzone %s\ndelete %s AAAA\nsend\n", proxy.Addr(), proxy.Port(), zone, laptop)
+	testpeer.MustRun(t, script, "nsupdate", "-k", s.laptopKey.Private)
+	restart()
+
+	conn, err := net.Dial("tcp", proxy.String())
+	must(t, err)
+	defer conn.Close()
+	must(t, conn.SetDeadline(time.Now().Add(time.Minute)))
+	_, err = conn.Write(wire.AppendFrame(nil, tap.Requests()[0].Bytes))
+	must(t, err)
+	reply, err := wire.ReadFrame(conn, nil)
+	must(t, err)
+	if status, got := testpeer.Status(reply), dig(t, s.primary.Addr, "+short", laptop, "AAAA"); status != "NOERROR" || got != "" {
+		t.Errorf("the replay got %s, and the zone has %q; want the first outcome, and nothing", status, got)
+	}
 }
 
 func (s *site) wantApplied(t *testing.T, proxy netip.AddrPort, name, rrtype, data string, flags ...string) {
