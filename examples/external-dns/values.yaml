@@ -4,6 +4,9 @@ provider:
   name: rfc2136
 domainFilters: [k8s.example.test]
 txtOwnerId: k8s
+# Without it, the TXT that marks k8s.example.test itself as ours would be at
+# a-k8s.example.test, which is outside the grant.
+txtPrefix: "%{record_type}."
 policy: sync
 extraArgs:
   - --rfc2136-host=127.0.0.1

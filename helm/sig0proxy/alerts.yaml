@@ -55,7 +55,17 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} cannot reach its replay store, so signed updates fail."
+          summary: "{{ $labels.instance }} cannot write to its replay store, so signed updates fail."
+          description: The disk is full or read-only, or Redis is away or takes no writes. "sig0proxy check" says which.
+
+      - alert: Sig0proxyReplayStoreForgets
+        # A store that has always forgotten is the operator's choice, of which start-up warns.
+        expr: sig0proxy_replay_store_forgets == 1 and min_over_time(sig0proxy_replay_store_forgets[1d]) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The replay store of {{ $labels.instance }} can now forget updates, so a captured one could be applied again."
+          description: Redis has begun to evict or ceased to persist, or signed updates are granted on the memory store. The log says which.
 
       - alert: Sig0proxyReplayStoreFilling
         expr: sig0proxy_replay_store_entries / sig0proxy_replay_store_capacity > 0.8

@@ -38,15 +38,21 @@ keys:
   # certificate that the host key signs.
   tlsSecret: ""
 
-# Give one or neither. Without Redis or Valkey, each pod remembers updates by itself.
+# Redis or Valkey, where any number of pods remember updates. Give url, existingSecret or
+# neither. Without it or persistence, each pod remembers them by itself, until it stops.
 replayStore:
-  # redis:// or rediss://, with no password.
+  # redis://, redis+sentinel:// or redis+cluster://, with rediss for TLS, and no password.
   url: ""
   # A Secret with the whole URL, password included, under the entry that "key" names.
   existingSecret: ""
   key: url
+  # For TLS: a Secret with the servers' authority as the entry ca.crt, and a
+  # kubernetes.io/tls Secret with the certificate to show them. They may be the same one.
+  caSecret: ""
+  tlsSecret: ""
 
 # In the container. 0 turns DNS over TLS or HTTPS off. http has the probes and metrics.
+# For a port below 1024, the pod gets the sysctl net.ipv4.ip_unprivileged_port_start.
 ports:
   dns: 5300
   tls: 0
@@ -88,8 +94,18 @@ extraVolumeMounts: []
 
 replicaCount: 1
 
-# The default is a rolling update that keeps every replica serving, or Recreate where
-# signed updates are granted without a shared replay store.
+# A volume for the state file, with which a single pod remembers updates across restarts.
+persistence:
+  # Makes a claim, which is deleted with the release.
+  enabled: false
+  size: 1Gi
+  # The default is the cluster's default class.
+  storageClassName: ""
+  # A claim of yours, to use instead. It turns persistence on by itself.
+  existingClaim: ""
+
+# The default is a rolling update that keeps every replica serving, or Recreate with
+# persistence, and where signed updates are granted without a shared replay store.
 strategy: {}
 
 autoscaling:
@@ -136,6 +152,7 @@ prometheusRule:
   labels: {}
 
 podSecurityContext:
+  # This group may read the Secrets, and write to the state volume.
   fsGroup: 65532
 imagePullSecrets: []
 podAnnotations: {}

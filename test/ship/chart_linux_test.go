@@ -112,7 +112,7 @@ func TestUpgradeOfPolicyAndKeysNeedsNoRestart(t *testing.T) {
 	dns := p.through(t, before, 53, udp)
 	c.wantRefused(t, dns, "new."+zone, "A", newAddress, "-k", pinned.Private)
 
-	c.apply(after)
+	c.apply(t, after)
 	c.syncVolumes(t, p)
 	p.Await(t, "the new policy and key to apply", func() bool {
 		_, err := addRecord(t, dns, "new."+zone, "A", newAddress, []string{"-k", pinned.Private})

@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -28,6 +29,8 @@ type entries = map[string]string
 type cluster struct {
 	*site
 	secrets, configMaps map[string]entries
+	// claims has the folder of each PersistentVolumeClaim.
+	claims map[string]string
 }
 
 // newCluster has the Secrets and ConfigMaps that docs/kubernetes.md and docs/sidecar.md make.
@@ -48,6 +51,7 @@ func newCluster(t *testing.T) *cluster {
 			"sig0proxy-host-key": pair(s.sidecarKey),
 		},
 		configMaps: map[string]entries{"gateway-key": {"gateway.key": s.gatewayKey.Record}},
+		claims:     map[string]string{},
 	}
 }
 
@@ -68,11 +72,17 @@ func proxyContainer(t *testing.T, spec corev1.PodSpec) corev1.Container {
 // install starts one pod of a rendered chart.
 func (c *cluster) install(t *testing.T, m manifest) *pod {
 	t.Helper()
-	c.apply(m)
+	c.apply(t, m)
 	return c.start(t, only(t, m.deployments).Spec.Template.Spec)
 }
 
-func (c *cluster) apply(m manifest) {
+func (c *cluster) apply(t *testing.T, m manifest) {
+	t.Helper()
+	for _, claim := range m.claims {
+		if c.claims[claim.Name] == "" {
+			c.claims[claim.Name] = t.TempDir()
+		}
+	}
 	for _, configMap := range m.configMaps {
 		c.configMaps[configMap.Name] = configMap.Data
 	}
@@ -141,12 +151,33 @@ func (c *cluster) syncVolumes(t *testing.T, p *pod) {
 	group := ptr.Deref(ptr.Deref(p.spec.SecurityContext, corev1.PodSecurityContext{}).FSGroup, 0)
 	for _, mount := range p.container.VolumeMounts {
 		i := slices.IndexFunc(p.spec.Volumes, func(v corev1.Volume) bool { return v.Name == mount.Name })
+		if i >= 0 && p.spec.Volumes[i].PersistentVolumeClaim != nil && !mount.ReadOnly {
+			c.attach(t, p.spec.Volumes[i].PersistentVolumeClaim.ClaimName, filepath.Join(p.root, mount.MountPath), int(group))
+			continue
+		}
 		if i < 0 || mount.SubPath != "" || !mount.ReadOnly {
 			t.Fatalf("%s is not a whole volume of the pod, mounted read-only", mount.MountPath)
 		}
 		files, mode := c.contents(t, p.spec.Volumes[i])
 		project(t, filepath.Join(p.root, mount.MountPath), files, mode, int(group))
 	}
+}
+
+// attach mounts a claim's volume. Like the kubelet, it gives all that is there to the pod's
+// fsGroup, and otherwise leaves it to root.
+func (c *cluster) attach(t *testing.T, claim, path string, group int) {
+	t.Helper()
+	volume := c.claims[claim]
+	if volume == "" {
+		t.Fatalf("there is no claim %s", claim)
+	}
+	if group != 0 {
+		output(t, volume, nil, "chgrp", "-R", strconv.Itoa(group), ".")
+		output(t, volume, nil, "chmod", "-R", "g+rwX", ".")
+	}
+	must(t, os.MkdirAll(path, 0o755))
+	must(t, syscall.Mount(volume, path, "", syscall.MS_BIND, ""))
+	t.Cleanup(func() { must(t, syscall.Unmount(path, syscall.MNT_DETACH)) })
 }
 
 func (c *cluster) contents(t *testing.T, v corev1.Volume) (entries, os.FileMode) {

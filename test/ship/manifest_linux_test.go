@@ -52,6 +52,7 @@ type manifest struct {
 	deployments     []appsv1.Deployment
 	services        []corev1.Service
 	configMaps      []corev1.ConfigMap
+	claims          []corev1.PersistentVolumeClaim
 	autoscalers     []autoscalingv2.HorizontalPodAutoscaler
 	budgets         []policyv1.PodDisruptionBudget
 	networkPolicies []networkingv1.NetworkPolicy
@@ -85,6 +86,8 @@ func (m *manifest) add(document string) error {
 		return appendStrict(&m.services, document)
 	case "v1 ConfigMap":
 		return appendStrict(&m.configMaps, document)
+	case "v1 PersistentVolumeClaim":
+		return appendStrict(&m.claims, document)
 	case "autoscaling/v2 HorizontalPodAutoscaler":
 		return appendStrict(&m.autoscalers, document)
 	case "policy/v1 PodDisruptionBudget":

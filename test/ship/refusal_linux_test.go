@@ -84,7 +84,7 @@ func TestOnlyGrantsOfSignedUpdatesNeedASinglePod(t *testing.T) {
 
 // A setting that reached the pod unseen would get round the other checks.
 func TestChartKeepsItsOwnSettings(t *testing.T) {
-	own := []string{"POLICY"}
+	own := []string{"POLICY", "STATE_DIR", "REPLAY_STORE_CA_FILE", "REPLAY_STORE_CERT", "REPLAY_STORE_KEY"}
 	m := render(t, chart, "--values="+chart+"/ci/gateway-redis-values.yaml", valuesFlag(t, "settings: {KEY_ZONES: null, ALLOW_FROM: null}"))
 	for _, v := range proxyContainer(t, only(t, m.deployments).Spec.Template.Spec).Env {
 		if name := strings.TrimPrefix(v.Name, "SIG0PROXY_"); name != "UPSTREAM" {
@@ -101,8 +101,10 @@ func TestChartKeepsItsOwnSettings(t *testing.T) {
 func TestChartExplainsBadValues(t *testing.T) {
 	wantNoRender(t, "settings.UPSTREAM is required")
 	wantNoRender(t, "1.29 or later", gatewayValues, "--set=mode=sidecar", "--kube-version=1.28.0")
-	if out := wantNoRender(t, "put the URL in a Secret", gatewayValues, "--set=replayStore.url=redis://:swordfish@redis"); strings.Contains(out, "swordfish") {
-		t.Errorf("the password is in the error: %s", out)
+	for _, url := range []string{"redis://:swordfish@redis", "redis+sentinel://redis/main?sentinel_password=swordfish"} {
+		if out := wantNoRender(t, "put the URL in a Secret", gatewayValues, "--set-literal=replayStore.url="+url); strings.Contains(out, "swordfish") {
+			t.Errorf("the password is in the error: %s", out)
+		}
 	}
 	for values, why := range map[string]string{
 		"settings: {UPSTREAM: ''}":                           "settings.UPSTREAM is required",
@@ -113,6 +115,9 @@ func TestChartExplainsBadValues(t *testing.T) {
 		"settings: {upstream: a}":                            "upstream",
 		"settings: {SIG0PROXY_POLICY: a}":                    "leave out the prefix",
 		"policy: {existingConfigMap: rules}":                 "keep one of them",
+		"replayStore: {url: 'redis+ring://a'}":               "must begin with redis://",
+		"replayStore: {url: 'redis://a', caSecret: b}":       "begins with rediss",
+		"replayStore: {tlsSecret: b}":                        "begins with rediss",
 		"replayStore: {url: memory}":                         "must begin with redis://",
 		"replayStore: {url: 'redis://a', existingSecret: b}": "keep one of them",
 		"{ports: {tls: 8853}, keys: {hostSecret: ''}}":       "need a certificate",

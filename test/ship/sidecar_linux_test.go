@@ -1,6 +1,7 @@
 package ship
 
 import (
+	"cmp"
 	"net"
 	"net/netip"
 	"os"
@@ -59,6 +60,7 @@ func externalDNSServes(t *testing.T, c *cluster, dir string) {
 		Provider       map[string]string  `json:"provider"`
 		DomainFilters  []string           `json:"domainFilters"`
 		TXTOwnerID     string             `json:"txtOwnerId"`
+		TXTPrefix      string             `json:"txtPrefix"`
 		Policy         string             `json:"policy"`
 		ExtraArgs      []string           `json:"extraArgs"`
 		InitContainers []corev1.Container `json:"initContainers"`
@@ -77,8 +79,11 @@ func externalDNSServes(t *testing.T, c *cluster, dir string) {
 
 	// What external-dns does: a record and its ownership TXT over TCP, and a transfer to read them back.
 	domain := only(t, values.DomainFilters)
-	c.wantApplied(t, dns, "app."+domain, "A", newAddress, "-v")
-	c.wantApplied(t, dns, "a-app."+domain, "TXT", "heritage=external-dns", "-v")
+	prefix := cmp.Or(strings.ReplaceAll(values.TXTPrefix, "%{record_type}", "a"), "a-")
+	for _, name := range []string{"app." + domain, domain} {
+		c.wantApplied(t, dns, name, "A", newAddress, "-v")
+		c.wantApplied(t, dns, prefix+name, "TXT", "heritage=external-dns", "-v")
+	}
 	wantText(t, dig(t, dns, flags["--rfc2136-zone"], "AXFR"), "heritage=external-dns")
 	c.wantRefused(t, dns, "www."+zone, "A", newAddress, "-v")
 }
@@ -141,7 +146,10 @@ func parentChartServes(t *testing.T, c *cluster, dir string) {
 	}
 	spec, dns := only(t, m.deployments).Spec.Template.Spec, at(localhost, 5300)
 	wantNativeSidecar(t, spec)
-	c.apply(m)
+	c.apply(t, m)
 	c.startSidecar(t, spec, dns)
 	c.wantApplied(t, dns, "app.k8s."+zone, "A", newAddress)
+
+	spec = only(t, render(t, parent, "--set=sig0proxy.ports.dns=53,sig0proxy.ports.http=8054").deployments).Spec.Template.Spec
+	c.startSidecar(t, spec, at(localhost, 53))
 }

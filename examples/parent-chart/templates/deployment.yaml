@@ -11,6 +11,11 @@ spec:
       labels:
         app.kubernetes.io/instance: {{ .Release.Name }}
     spec:
+      {{- with include "sig0proxy.sysctls" .Subcharts.sig0proxy }}
+      securityContext:
+        sysctls:
+          {{- . | nindent 10 }}
+      {{- end }}
       initContainers:
         {{- include "sig0proxy.sidecar" .Subcharts.sig0proxy | nindent 8 }}
       containers:

@@ -1,5 +1,5 @@
 # The smallest gateway: SIG(0) updates in front of a server that knows only TSIG.
-# One pod, which remembers updates by itself.
+# One pod, which remembers updates until it stops; persistence.enabled makes that last.
 settings:
   UPSTREAM: 192.0.2.53
   KEY_ZONES: example.test

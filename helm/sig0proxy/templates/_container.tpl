@@ -43,15 +43,3 @@ volumeMounts:
   {{- . | nindent 2 }}
 {{- end }}
 {{- end }}
-
-{{/* The ports that serve DNS. A kind is a key of ports and of service.ports. */}}
-{{- define "sig0proxy.dnsPorts" }}
-- {name: dns, kind: dns, protocol: UDP}
-- {name: dns-tcp, kind: dns, protocol: TCP}
-{{- if .Values.ports.tls }}
-- {name: dns-tls, kind: tls, protocol: TCP}
-{{- end }}
-{{- if .Values.ports.https }}
-- {name: dns-https, kind: https, protocol: TCP}
-{{- end }}
-{{- end }}

@@ -7,6 +7,12 @@ SHUTDOWN_TIMEOUT: shutdown.timeoutSeconds
 POLICY: policy.rules
 POLICY_FILE: policy.existingConfigMap
 REPLAY_STORE: replayStore
+REPLAY_STORE_CA_FILE: replayStore.caSecret
+REPLAY_STORE_CERT: replayStore.tlsSecret
+REPLAY_STORE_KEY: replayStore.tlsSecret
+{{- if eq .Values.mode "deployment" }}
+STATE_DIR: persistence
+{{- end }}
 HOST_KEY: keys.hostSecret
 UPSTREAM_TSIG_KEY: keys.upstreamTSIGSecret
 TSIG_KEYS: keys.clientTSIGSecret
@@ -41,6 +47,9 @@ the pod's address. It is stopped after its clients, and so has nobody to wait fo
 {{- end }}
 {{- with .Values.replayStore.url }}
   {{- $_ := set $settings "REPLAY_STORE" . }}
+{{- end }}
+{{- if include "sig0proxy.claim" . }}
+  {{- $_ := set $settings "STATE_DIR" (include "sig0proxy.stateDir" .) }}
 {{- end }}
 
 {{- range $name, $value := merge $settings (.Values.settings | default dict) }}

@@ -3,7 +3,9 @@ Why only one pod may run at a time, or nothing if any number may. A policy that 
 chart cannot see counts as one that grants signed updates.
 */}}
 {{- define "sig0proxy.singlePodReason" }}
-{{- if not (or .Values.replayStore.url .Values.replayStore.existingSecret) }}
+{{- if include "sig0proxy.claim" . }}
+  {{- print "persistence is on" }}
+{{- else if not (or .Values.replayStore.url .Values.replayStore.existingSecret) }}
   {{- if .Values.policy.existingConfigMap }}
     {{- print "policy.existingConfigMap may grant signed updates" }}
   {{- else if include "sig0proxy.grantsSignedUpdates" .Values.policy.rules }}
@@ -50,6 +52,9 @@ that no quote or comment can hide a rule.
   {{- /* Even with maxSurge 0, the new pod starts while the old one is still serving. */}}
   {{- if and (not $cause) $.Values.strategy (ne (get $.Values.strategy "type") "Recreate") }}
     {{- $cause = "a strategy other than Recreate runs the old pod and the new at once" }}
+  {{- end }}
+  {{- if and $cause (include "sig0proxy.claim" $) }}
+    {{- fail (printf "%s, and %s. Only one pod at a time can hold the state file. Run one pod, or turn persistence off and set replayStore.url or replayStore.existingSecret to a Redis or Valkey." $reason $cause) }}
   {{- end }}
   {{- with $cause }}
     {{- fail (printf "%s, and %s. Without a shared replay store each pod remembers only the updates that it has seen, so one that is captured can be applied again through another pod. Set replayStore.url or replayStore.existingSecret to a Redis or Valkey, or run one pod." $reason .) }}

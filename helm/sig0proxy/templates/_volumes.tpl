@@ -27,6 +27,12 @@ of its files. They are mounted whole, as Kubernetes never updates a subPath.
 {{- with .Values.keys.tlsSecret }}
 - {name: tls, secret: {{ quote . }}, settings: {TLS_CERT: tls.crt, TLS_KEY: tls.key}}
 {{- end }}
+{{- with .Values.replayStore.caSecret }}
+- {name: redis-ca, secret: {{ quote . }}, settings: {REPLAY_STORE_CA_FILE: ca.crt}}
+{{- end }}
+{{- with .Values.replayStore.tlsSecret }}
+- {name: redis-tls, secret: {{ quote . }}, settings: {REPLAY_STORE_CERT: tls.crt, REPLAY_STORE_KEY: tls.key}}
+{{- end }}
 {{- end }}
 
 {{/* The items of a pod's volumes that the container needs. */}}
@@ -41,6 +47,10 @@ of its files. They are mounted whole, as Kubernetes never updates a subPath.
   configMap: {name: {{ quote .configMap }}}
   {{- end }}
 {{- end }}
+{{- with include "sig0proxy.claim" . }}
+- name: sig0proxy-state
+  persistentVolumeClaim: {claimName: {{ quote . }}}
+{{- end }}
 {{- with .Values.extraVolumes }}
 {{ toYaml . }}
 {{- end }}
@@ -49,6 +59,9 @@ of its files. They are mounted whole, as Kubernetes never updates a subPath.
 {{- define "sig0proxy.volumeMounts" }}
 {{- range include "sig0proxy.folders" . | fromYamlArray }}
 - {name: sig0proxy-{{ .name }}, mountPath: /etc/sig0proxy/{{ .name }}, readOnly: true}
+{{- end }}
+{{- if include "sig0proxy.claim" . }}
+- {name: sig0proxy-state, mountPath: {{ include "sig0proxy.stateDir" . }}}
 {{- end }}
 {{- with .Values.extraVolumeMounts }}
 {{ toYaml . }}

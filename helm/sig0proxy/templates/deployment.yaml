@@ -31,7 +31,7 @@ spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
       terminationGracePeriodSeconds: {{ add .Values.shutdown.delaySeconds .Values.shutdown.timeoutSeconds 5 }}
-      {{- with .Values.podSecurityContext }}
+      {{- with include "sig0proxy.podSecurityContext" . | fromYaml }}
       securityContext:
         {{- toYaml . | nindent 8 }}
       {{- end }}

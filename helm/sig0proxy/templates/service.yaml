@@ -21,7 +21,5 @@ spec:
   selector:
     {{- include "sig0proxy.selectorLabels" . | nindent 4 }}
   ports:
-    {{- range include "sig0proxy.dnsPorts" . | fromYamlArray }}
-    - {name: {{ .name }}, port: {{ get $service.ports .kind }}, targetPort: {{ .name }}, protocol: {{ .protocol }}}
-    {{- end }}
+    {{- include "sig0proxy.servicePorts" . | trim | nindent 4 }}
 {{- end }}

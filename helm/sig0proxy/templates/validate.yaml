@@ -23,6 +23,10 @@
   {{- if regexMatch "^/etc/sig0proxy(/|$)" (clean (print "/" .mountPath)) }}
     {{- fail (printf "extraVolumeMounts: %s would hide the chart's own files; mount it outside /etc/sig0proxy" .mountPath) }}
   {{- end }}
+  {{- $state := include "sig0proxy.stateDir" $ }}
+  {{- if and (include "sig0proxy.claim" $) (hasPrefix (print $state "/") (print (clean (print "/" .mountPath)) "/")) }}
+    {{- fail (printf "extraVolumeMounts: %s would hide the state file; mount it outside %s" .mountPath $state) }}
+  {{- end }}
 {{- end }}
 
 {{- if not (has "UPSTREAM" $names) }}
@@ -39,10 +43,14 @@
 {{- with .Values.replayStore }}
   {{- if and .url .existingSecret }}
     {{- fail "replayStore.url and replayStore.existingSecret are both set; keep one of them" }}
-  {{- else if contains "@" .url }}
+  {{- else if regexMatch "@|[?&][a-z_]*password=" .url }}
     {{- fail "replayStore.url has a user or password; put the URL in a Secret, and name that in replayStore.existingSecret" }}
-  {{- else if not (regexMatch "^(rediss?://.+)?$" .url) }}
-    {{- fail "replayStore.url must begin with redis:// or rediss://; leave it empty for the memory store" }}
+  {{- else if not (regexMatch `^(rediss?(\+sentinel|\+cluster)?://.+)?$` .url) }}
+    {{- fail "replayStore.url must begin with redis://, redis+sentinel:// or redis+cluster://, or the same with rediss for TLS; leave it empty for no Redis" }}
+  {{- else if and (or .caSecret .tlsSecret) (not (or .existingSecret (hasPrefix "rediss" .url))) }}
+    {{- fail "replayStore.caSecret and replayStore.tlsSecret need a URL that begins with rediss" }}
+  {{- else if and (or .url .existingSecret) (include "sig0proxy.claim" $) }}
+    {{- fail "replayStore and persistence are both set, and the volume would go unused; keep one of them" }}
   {{- end }}
 {{- end }}
 
@@ -51,6 +59,11 @@
     {{- fail "autoscaling.minReplicas is more than autoscaling.maxReplicas" }}
   {{- end }}
   {{- include "sig0proxy.refuseReplays" . }}
+  {{- if .Release.IsUpgrade }}
+    {{- include "sig0proxy.refuseLostPorts" . }}
+  {{- end }}
+{{- else if include "sig0proxy.claim" . }}
+  {{- fail "persistence is for mode: deployment; give a sidecar a volume of its pod's in extraVolumeMounts, and name that in settings.STATE_DIR" }}
 {{- else if semverCompare "<1.29.0-0" .Capabilities.KubeVersion.Version }}
   {{- fail "mode: sidecar needs Kubernetes 1.29 or later, for native sidecars" }}
 {{- end }}

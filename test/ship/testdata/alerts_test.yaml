@@ -91,6 +91,21 @@ tests:
         exp_samples:
           - {labels: '{alertname="Sig0proxyReplayStoreDown", instance="bad"}', value: 1}
 
+  - name: a store that has come to forget is news for a day, and one that always did is none
+    interval: 1m
+    input_series:
+      - {series: 'sig0proxy_replay_store_forgets{instance="bad"}', values: 0 0 1x1500}
+      - {series: 'sig0proxy_replay_store_forgets{instance="good"}', values: 0 0 0 0 0 1 1 1 0x1500}
+      - {series: 'sig0proxy_replay_store_forgets{instance="memory"}', values: 1x1500}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 6m}
+      - expr: *firing
+        eval_time: 8m
+        exp_samples: &forgets
+          - {labels: '{alertname="Sig0proxyReplayStoreForgets", instance="bad"}', value: 1}
+      - {expr: *firing, eval_time: 23h, exp_samples: *forgets}
+      - {expr: *firing, eval_time: 24h30m}
+
   - name: the replay store fills
     interval: 1m
     input_series:

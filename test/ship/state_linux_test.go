@@ -1,0 +1,112 @@
+package ship
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"testing"
+
+	appsv1 "k8s.io/api/apps/v1"
+	corev1 "k8s.io/api/core/v1"
+	"sigs.k8s.io/yaml"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+)
+
+const persistent = "--set=persistence.enabled=true"
+
+func TestANewPodRemembersUpdates(t *testing.T) {
+	for flag, ownClaims := range map[string]int{persistent: 1, "--set=persistence.existingClaim=mine": 0} {
+		t.Run(flag, func(t *testing.T) {
+			c, m := newCluster(t), render(t, chart, gatewayValues, flag)
+			if len(m.claims) != ownClaims {
+				t.Fatalf("the chart makes %d claims", len(m.claims))
+			}
+			c.claims["mine"] = t.TempDir()
+			p := c.install(t, m)
+			c.wantRemembered(t, p.through(t, m, 53, tcp), func() {
+				p.Kill()
+				c.install(t, m)
+			})
+		})
+	}
+}
+
+func TestValuesReachTheClaim(t *testing.T) {
+	claim := only(t, render(t, chart, gatewayValues, persistent, "--set=persistence.size=5Gi,persistence.storageClassName=fast").claims).Spec
+	if got := fmt.Sprint(claim.AccessModes, claim.Resources.Requests.Storage(), " ", *claim.StorageClassName); got != "[ReadWriteOnce] 5Gi fast" {
+		t.Errorf("the claim has %s", got)
+	}
+	// An empty name would turn the default class off.
+	if class := only(t, render(t, chart, gatewayValues, persistent).claims).Spec.StorageClassName; class != nil {
+		t.Errorf("the default class is %q", *class)
+	}
+}
+
+// The file is locked whatever the policy grants.
+func TestOnlyOnePodGetsTheStateFile(t *testing.T) {
+	const noGrants = "--set=policy.rules="
+	if got := only(t, render(t, chart, gatewayValues, noGrants, persistent).deployments).Spec.Strategy.Type; got != appsv1.RecreateDeploymentStrategyType {
+		t.Errorf("the strategy is %s", got)
+	}
+	for values, why := range map[string]string{
+		"replicaCount: 2":                                                "Only one pod at a time",
+		"autoscaling: {enabled: true}":                                   "Only one pod at a time",
+		"strategy: {type: RollingUpdate}":                                "Only one pod at a time",
+		"replayStore: {url: 'redis://a'}":                                "keep one of them",
+		"replayStore: {existingSecret: a}":                               "keep one of them",
+		"mode: sidecar":                                                  "settings.STATE_DIR",
+		"persistence: {size: much}":                                      "/persistence/size",
+		"extraVolumeMounts: [{name: a, mountPath: /var/lib/sig0proxy/}]": "would hide the state file",
+	} {
+		t.Run(values, func(t *testing.T) { wantNoRender(t, why, gatewayValues, noGrants, persistent, valuesFlag(t, values)) })
+	}
+	render(t, chart, gatewayValues, "--set=mode=sidecar,settings.STATE_DIR=/state")
+}
+
+// "helm upgrade --reuse-values" renders a chart with the defaults of the one that was installed.
+func TestTheDefaultsOfTheFirstReleaseSuffice(t *testing.T) {
+	var values map[string]any
+	must(t, yaml.Unmarshal([]byte(readFile(t, chart, "values.yaml")), &values))
+	delete(values, "persistence")
+	values["replayStore"] = entries{"url": "", "existingSecret": "", "key": "url"}
+	text, err := yaml.Marshal(values)
+	must(t, err)
+	reused := t.TempDir()
+	must(t, os.CopyFS(reused, os.DirFS(chart)))
+	writeFile(t, filepath.Join(reused, "values.yaml"), string(text), 0o644)
+
+	for _, flags := range [][]string{{gatewayValues}, {gatewayValues, persistent}} {
+		if got, want := render(t, reused, flags...), render(t, chart, flags...); !reflect.DeepEqual(got, want) {
+			t.Errorf("with %s it renders\n%+v, not\n%+v", flags, got, want)
+		}
+	}
+}
+
+func TestEachShapeOfRedisReachesThePod(t *testing.T) {
+	for _, url := range []string{"redis+sentinel://a:26379,b:26379/main", "rediss+sentinel://a/main", "redis+cluster://a,b", "rediss+cluster://a"} {
+		m := render(t, chart, gatewayValues, "--set=replicaCount=2", "--set-literal=replayStore.url="+url)
+		if env := proxyContainer(t, only(t, m.deployments).Spec.Template.Spec).Env; !slices.Contains(env, corev1.EnvVar{Name: "SIG0PROXY_REPLAY_STORE", Value: url}) {
+			t.Errorf("no %s in %v", url, env)
+		}
+	}
+}
+
+func TestAPodShowsRedisItsCertificate(t *testing.T) {
+	const host = "redis.default.svc.cluster.local"
+	c, port := newCluster(t), fmt.Sprint(testpeer.FreeAddr(t).Port())
+	server, serverKey := newCertificate(t, host)
+	client, clientKey := newCertificate(t, "gateway")
+	testpeer.Redis(t, "--tls-port", port, "--tls-cert-file", server, "--tls-key-file", serverKey, "--tls-ca-cert-file", client, "--tls-auth-clients", "yes")
+	c.secrets["redis-ca"] = entries{"ca.crt": readFile(t, server)}
+	c.secrets["redis-client"] = entries{"tls.crt": readFile(t, client), "tls.key": readFile(t, clientKey)}
+
+	m := render(t, chart, gatewayValues, "--set=replayStore.caSecret=redis-ca,replayStore.tlsSecret=redis-client,replayStore.url=rediss://"+host+":"+port)
+	p := c.install(t, m)
+	c.wantRemembered(t, p.through(t, m, 53, tcp), func() {
+		p.Kill()
+		c.install(t, m)
+	})
+}
