@@ -54,6 +54,7 @@ type Settings struct {
 
 	TLSCert           string   `env:"TLS_CERT" help:"PEM certificate chain for tls:// and https:// (default: self-signed by the host key)"`
 	TLSKey            string   `env:"TLS_KEY" help:"its PEM private key"`
+	HTTPSOrigins      Origins  `env:"HTTPS_ORIGINS" help:"origins of the web pages that may send queries over https://, or *"`
 	ProxyProtocolFrom Networks `env:"PROXY_PROTOCOL_FROM" help:"load balancers that send the PROXY protocol v2"`
 
 	CryptoRate             int           `env:"CRYPTO_RATE" envDefault:"0" help:"public-key work a second for all clients, in Ed25519 verifications; 0 means 4000 for each CPU"`

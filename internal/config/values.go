@@ -31,6 +31,8 @@ type (
 	Algorithms []sigzero.Algorithm
 	// Endpoints are addresses to listen on.
 	Endpoints []listener.Endpoint
+	// Origins are those of web pages.
+	Origins []string
 	// Addresses are upstreams.
 	Addresses []resolverclient.Address
 )
@@ -115,6 +117,9 @@ func (a *Algorithms) UnmarshalText(text []byte) error {
 func (e *Endpoints) UnmarshalText(text []byte) error {
 	return parseList(e, text, listener.ParseEndpoint)
 }
+
+// UnmarshalText reads a list of origins.
+func (o *Origins) UnmarshalText(text []byte) error { return parseList(o, text, listener.ParseOrigin) }
 
 // UnmarshalText reads a list of upstreams, in which a path stands for the name
 // servers of that resolv.conf.

@@ -142,7 +142,7 @@ func TestClusterFailover(t *testing.T) {
 
 	openServer(t, other).takesNoWrites("use redis+cluster://")
 	for _, node := range []*testpeer.Server{other, primary} {
-		const rights = "acl setuser proxy on >secret ~{sig0proxy}:* +eval +evalsha +get +set +del +pttl +pexpire +ping +info +wait +cluster|slots +cluster|shards"
+		const rights = "acl setuser proxy on >secret ~{sig0proxy}:* +eval +evalsha +get +set +del +pttl +pexpire +ping +info +wait +cluster|slots +cluster|shards +asking"
 		testpeer.MustRun(t, rights, "redis-cli", "-h", "127.0.0.1", "-p", node.Port())
 	}
 	documented := strings.Replace(url, "//", "//proxy:secret@", 1)

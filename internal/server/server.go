@@ -118,7 +118,7 @@ func (s *Server) listen() (err error) {
 	s.listeners, err = listener.Listen(listener.Config{
 		Endpoints: c.Listen, Handler: s.proxy, Balancers: c.ProxyProtocolFrom,
 		Certificate:    func() *tls.Certificate { return s.files().Certificate },
-		MaxConnections: c.MaxConnections, IdleTimeout: c.IdleTimeout, SIGZEROType: c.SIGZEROType,
+		MaxConnections: c.MaxConnections, IdleTimeout: c.IdleTimeout, SIGZEROType: c.SIGZEROType, Origins: c.HTTPSOrigins,
 	})
 	if err != nil {
 		return config.Fault{Setting: "LISTEN", Err: withBindHint(err)}

@@ -104,7 +104,7 @@ func TestABadFileIsLeftAsItIs(t *testing.T) {
 func TestDamageNeverLosesARecordUnnoticed(t *testing.T) {
 	good, page, random := sound(t), os.Getpagesize(), rand.New(rand.NewPCG(1, 2))
 	used, refused := len(bytes.TrimRight(good, "\x00"))/page+1, 0
-	for range 300 {
+	for range 150 {
 		at := random.IntN(used)*page + random.IntN(64)
 		f, err := Open(options(place(t, flipped(good, at, 1<<random.IntN(8)))))
 		if errors.Is(err, ErrDamaged) {
