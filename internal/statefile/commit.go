@@ -39,12 +39,16 @@ type slot struct{ bucket, key string }
 type Batch struct {
 	file    *File
 	changes map[slot][]byte
-	done    chan struct{}
+	// wanted says that it is to be written even if it is empty.
+	wanted bool
+	done   chan struct{}
 	// removalErr is nil if the removals were written, even though the rest was not.
 	err, removalErr error
 }
 
-func newBatch() *Batch { return &Batch{changes: map[slot][]byte{}, done: make(chan struct{})} }
+func (f *File) newBatch() *Batch {
+	return &Batch{file: f, changes: map[slot][]byte{}, done: make(chan struct{})}
+}
 
 // Ready returns an error if no new work should be staged. That caps the backlog, while
 // work that was begun can always be ended.
@@ -64,10 +68,12 @@ func (f *File) Stage(changes []Change) *Batch {
 	defer f.mu.Unlock()
 	b := f.next
 	if f.closed {
-		b = newBatch()
-		b.end(describe(Path(f.Dir), errClosed), describe(Path(f.Dir), errClosed))
+		err := describe(Path(f.Dir), errClosed)
+		b = f.newBatch()
+		b.end(err, err)
+		return b
 	}
-	b.file = f
+	b.wanted = true
 	for _, c := range changes {
 		b.changes[slot{c.Bucket, string(storedKey(c.Expiry, c.Key))}] = c.Value
 	}
@@ -135,7 +141,7 @@ func (f *File) write() {
 func (f *File) flush() bool {
 	f.mu.Lock()
 	b := f.next
-	f.next, f.flushing = newBatch(), len(b.changes)
+	f.next, f.flushing = f.newBatch(), len(b.changes)
 	for _, c := range []chan struct{}{f.lazy, f.urgent} { // Whoever signalled meant b.
 		select {
 		case <-c:
@@ -143,7 +149,7 @@ func (f *File) flush() bool {
 		}
 	}
 	f.mu.Unlock()
-	if b.file == nil && len(b.changes) == 0 {
+	if !b.wanted && len(b.changes) == 0 {
 		return true
 	}
 

@@ -89,8 +89,8 @@ func Open(o Options) (_ *File, err error) {
 		return nil, err
 	}
 	f := &File{
-		Options: o, next: newBatch(),
-		urgent: make(chan struct{}, 1), lazy: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
+		Options: o,
+		urgent:  make(chan struct{}, 1), lazy: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
 	}
 	if f.identity, err = os.Stat(path); err != nil {
 		return nil, err
@@ -99,6 +99,7 @@ func Open(o Options) (_ *File, err error) {
 		return nil, err
 	}
 	f.db.AllocSize = min(o.MaxSize/64, 1<<20)
+	f.next = f.newBatch()
 	go f.write()
 	return f, nil
 }

@@ -141,6 +141,9 @@ func TestAFileInUse(t *testing.T) {
 		t.Errorf("in use: %v, %v", held, err)
 	}
 	must(0, f.Close())
+	if err := f.Stage([]Change{record(1)}).Wait(t.Context()); !errors.Is(err, errClosed) {
+		t.Errorf("a change after Close: got %v", err)
+	}
 	if held, err := Inspect(dir); held || err != nil || len(must(os.ReadDir(dir))) != 1 {
 		t.Errorf("closed: %v, %v", held, err)
 	}
