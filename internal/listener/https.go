@@ -194,7 +194,7 @@ func (x webExchange) respond(status int, contentType, caching string, body []byt
 	x.w.Header().Set("Content-Length", strconv.Itoa(len(body)))
 	x.w.Header().Set("Cache-Control", caching)
 	x.w.WriteHeader(status)
-	_, _ = x.w.Write(body) //nolint:gosec // A DNS message or a status, declared as one.
+	_, _ = x.w.Write(body)
 }
 
 type webClient struct {
