@@ -80,3 +80,17 @@ func TestATypeThatIsNotGrantedIsNeverDeleted(t *testing.T) {
 		}
 	})
 }
+
+func TestANarrowedDeletionInASignedZone(t *testing.T) {
+	t.Parallel()
+	server := testpeer.Knot(t, testpeer.Authority{
+		Keys: []testpeer.TSIGKey{gateway.TSIG}, Zones: []testpeer.Zone{{Name: zone, Records: "pc A 192.0.2.1\npc AAAA 2001:db8::1"}},
+		Extra: "    dnssec-signing: on\n",
+	})
+	proxy := startGateway(t, server.Addr, settings{"POLICY": "grant alice.example.test zonesub A AAAA;"})
+	if len(dataOf(tcp(t, server).send(testpeer.Query("pc."+zone, dns.TypeNSEC)).receive())) == 0 {
+		t.Fatal("the zone is not signed")
+	}
+	tcp(t, proxy).expect(alice.Sign(testpeer.Update(zone, "delete pc")), "NOERROR")
+	tcp(t, server).expect(testpeer.Query("pc."+zone, dns.TypeA), "NXDOMAIN")
+}
