@@ -419,6 +419,7 @@ func race(replicas ...fixture) {
 }
 
 func TestConformance(t *testing.T) {
+	t.Parallel()
 	for name, behaviour := range behaviours {
 		t.Run("memory/"+name, func(t *testing.T) { behaviour(open(t, "memory", 1000)) })
 		t.Run("file/"+name, func(t *testing.T) { behaviour(openFile(t, t.TempDir(), 1000)) })
