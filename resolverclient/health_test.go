@@ -56,11 +56,21 @@ func TestFailoverInOrderAndBack(t *testing.T) {
 
 func TestSilentUpstreamIsHedgedAndThenAvoided(t *testing.T) {
 	over(t, transports, func(t *testing.T, transport string) {
-		silent, good := newPeer(t, transport, answer), newPeer(t, transport, answer)
+		var loopProbed atomic.Bool // That is the last of the first probes. Its reply may come too late to count.
+		silent, good := newPeer(t, transport, func(p packet) {
+			if answer(p); wire.Has(p.msg, wire.FlagRD) {
+				loopProbed.Store(true)
+			}
+		}), newPeer(t, transport, answer)
 		config, causes := probing(silent)
 		config.ProbeInterval = time.Hour // The overdue reply must ask for one.
 		c := newClient(t, config, silent, good)
-		testpeer.Eventually(t, "the first probes", func() bool { h := c.Health(); return min(h[0].Replies, h[1].Replies) >= 2 })
+		testpeer.Eventually(t, "the first probes", func() bool {
+			probed, h := loopProbed.Load(), c.Health()
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			return probed && len(c.calls) == 0 && h[0].Down == nil && h[1].Down == nil && min(h[0].Replies, h[1].Replies) > 0
+		})
 		silent.follow(silence)
 		expectFrom(t, ask(t, c, query("a.test")), good)
 		awaitCause(t, causes, isDown)

@@ -175,20 +175,23 @@ func TestOnceReusesConnectionsWithinCommonLimits(t *testing.T) {
 	}
 }
 
+// It runs alone: its handshakes would keep those of other tests beyond dialTimeout.
 func TestManyOnceAtATime(t *testing.T) {
-	over(t, streams, func(t *testing.T, transport string) {
-		p := newPeer(t, transport, answer)
-		c, results := newClient(t, Config{}, p), make([]result, 2*maxPool)
-		for i := range results {
-			results[i] = begin(c, update())
-		}
-		for _, r := range results {
-			r.reply(t)
-		}
-		if n := len(p.requests()); n != len(results) {
-			t.Errorf("%d arrived", n)
-		}
-	})
+	for _, transport := range streams {
+		t.Run(transport, func(t *testing.T) {
+			p := newPeer(t, transport, answer)
+			c, results := newClient(t, Config{}, p), make([]result, 2*maxPool)
+			for i := range results {
+				results[i] = begin(c, update())
+			}
+			for _, r := range results {
+				r.reply(t)
+			}
+			if n := len(p.requests()); n != len(results) {
+				t.Errorf("%d arrived", n)
+			}
+		})
+	}
 }
 
 func TestOnceWaitsItsTurn(t *testing.T) {
