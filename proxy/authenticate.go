@@ -1,8 +1,9 @@
 package proxy
 
 import (
+	"github.com/miekg/dns"
+
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
-	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
@@ -22,10 +23,15 @@ func (p *Proxy) authenticate(r *request) (err error) {
 		return err
 	case class != auth.Unsigned && !p.allows(r.source):
 		return refusal.NotAllowed
-	case p.options.RequireSigned && !hop.AsksForKeys(m) && r.rules.Policy.Pass(r.source.Addr.Addr(), m.QName()) == nil:
+	case p.options.RequireSigned && !asksForKeys(m) && r.rules.Policy.Pass(r.source.Addr.Addr(), m.QName()) == nil:
 		return refusal.SignatureRequired
 	}
 	return nil
+}
+
+// asksForKeys reports whether m is a query that a peer needs in order to verify us.
+func asksForKeys(m *wire.Message) bool {
+	return (m.QType == dns.TypeKEY || m.QType == dns.TypeDNSKEY || m.QType == dns.TypeDS) && !m.IsPrivileged()
 }
 
 func (p *Proxy) verifySIGZeros(r *request) error {

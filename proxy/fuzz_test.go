@@ -64,6 +64,8 @@ type outline struct {
 	signer string
 	// body runs from the question to the signatures.
 	body []byte
+	// asked is the body without the additional section.
+	asked []byte
 }
 
 func outlineOf(msg []byte) (m outline, ok bool) {
@@ -73,6 +75,7 @@ func outlineOf(msg []byte) (m outline, ok bool) {
 	m.opcode, m.body = int(word(2)>>11&0xF), msg[wire.HeaderSize:]
 	off := wire.HeaderSize
 	for section := range 4 {
+		m.asked = msg[wire.HeaderSize:off]
 		for range word(4 + 2*section) {
 			name, end, err := dns.UnpackDomainName(msg, off)
 			h := must(dns.RR_Header{Name: name, Rrtype: word(end)}, err)
@@ -101,6 +104,13 @@ func same(a, b []byte) bool {
 	x, _ := outlineOf(a)
 	y, _ := outlineOf(b)
 	return bytes.Equal(a[2:10], b[2:10]) && bytes.Equal(x.body, y.body)
+}
+
+// asksTheSame is same, but for the additional section, where our nonce goes.
+func asksTheSame(a, b []byte) bool {
+	x, _ := outlineOf(a)
+	y, _ := outlineOf(b)
+	return bytes.Equal(a[2:10], b[2:10]) && bytes.Equal(x.asked, y.asked)
 }
 
 var (
@@ -169,7 +179,15 @@ func (c trial) run(t *testing.T, r *rig) (granted, deserved bool) {
 	case !wellFormed || !same(request, c.body):
 		requesters = nil
 	}
-	deserved = sent.privileged() && mayDo(requesters, sent)
+	// The deletion of a whole name is granted as far as its types are.
+	narrowed := sent
+	narrowed.changes = slices.Clone(sent.changes)
+	for i, h := range narrowed.changes {
+		if h.Rrtype == dns.TypeANY && !slices.ContainsFunc(requesters, func(who string) bool { return mayChange(who, h) }) {
+			narrowed.changes[i].Rrtype = dns.TypeA
+		}
+	}
+	deserved = sent.privileged() && mayDo(requesters, narrowed)
 	for _, p := range r.upstream.TakeRequests() {
 		switch m, ok := outlineOf(p.Bytes); {
 		case !ok:
@@ -179,7 +197,7 @@ func (c trial) run(t *testing.T, r *rig) (granted, deserved bool) {
 			if from.Addr == overUDP.Addr || !dns.IsSubDomain(zone, m.question.Name) {
 				t.Fatalf("%x from %v was passed", request, from)
 			}
-		case !deserved || !same(p.Bytes, request):
+		case !deserved || !mayDo(requesters, m) || slices.Equal(narrowed.changes, sent.changes) && !asksTheSame(p.Bytes, request):
 			t.Fatalf("%x from %v by %q was granted, as %x", request, from, requesters, p.Bytes)
 		default:
 			granted = true

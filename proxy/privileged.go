@@ -10,25 +10,38 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/once"
+	"github.com/sig0proxy/sig0proxy/internal/stage/order"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 
+// enqueue gives an update its place among those of its connection. Datagrams have no order.
+func (p *Proxy) enqueue(r *request) *order.Turn {
+	if r.source.Transport == UDP || !r.in.Message().IsUpdate() {
+		return nil
+	}
+	return p.order.Enter(r.source.Addr, r.in.Message())
+}
+
 // servePrivileged is the goroutine of a request that is not an ordinary query.
-func (p *Proxy) servePrivileged(r *request) {
+func (p *Proxy) servePrivileged(r *request, turn *order.Turn) {
 	var audit journal.Audit
-	reply, err := p.carryOut(r, &audit)
+	reply, err := p.carryOut(r, turn, &audit)
 	if err != nil {
 		reply = r.out.Refuse(err)
 	}
+	turn.Leave(r.out.Rcode(reply.Bytes) == dns.RcodeServerFailure)
 	p.conclude(r, reply, audit)
 }
 
-// carryOut is the whole story of an admitted request: authenticate, authorise, claim,
-// send, settle, answer.
-func (p *Proxy) carryOut(r *request, audit *journal.Audit) (answer.Draft, error) {
+// carryOut is the whole story of an admitted request: wait its turn, authenticate,
+// authorise, claim, send, settle, answer.
+func (p *Proxy) carryOut(r *request, turn *order.Turn, audit *journal.Audit) (answer.Draft, error) {
+	if err := turn.Wait(p.ctx); err != nil {
+		return answer.Draft{}, err
+	}
 	if err := p.authenticate(r); err != nil {
 		return answer.Draft{}, err
 	}
@@ -65,10 +78,20 @@ func (p *Proxy) authorise(r *request) (permit.Ruling, error) {
 
 // claim is for granted updates. Anything else may be sent any number of times.
 func (p *Proxy) claim(r *request, ruling permit.Ruling) (once.Claim, error) {
-	if ruling.Grant == nil || !r.in.Message().IsUpdate() {
+	if !r.in.Message().IsUpdate() {
 		return once.Claim{}, nil
 	}
-	return p.once.Claim(p.ctx, once.Update{Request: &r.in, Source: r.source.Addr.Addr(), Proven: r.source.Proven})
+	from := r.source.Addr.Addr()
+	update := once.Update{
+		Request: &r.in, Source: from, Proven: r.source.Proven, Truncated: r.out.MustTruncate(),
+		// Only from loopback is an unsigned datagram ever granted.
+		Traced: from.IsLoopback() && r.rules.Policy.GrantsNetworks() || answer.MayTruncate(p.host(r)),
+	}
+	if ruling.Grant == nil {
+		p.once.Pass(p.ctx, update)
+		return once.Claim{}, nil
+	}
+	return p.once.Claim(p.ctx, update)
 }
 
 // beginHop has the request leave under our signature if it is granted, and else untouched.
@@ -85,10 +108,15 @@ func (p *Proxy) send(r *request, ruling permit.Ruling) (hop.Reply, error) {
 	p.beginHop(r, ruling)
 	reply, err := r.hop.Exchange(p.ctx)
 	m := r.in.Message()
-	if !m.IsUpdate() || errors.Is(err, resolverclient.ErrNotSent) {
+	if errors.Is(err, resolverclient.ErrNotSent) {
 		return reply, err
 	}
-	p.forgetAnswers(m)
+	if wire.Opcode(m.Bytes) != dns.OpcodeQuery { // An update changes the zone, and a NOTIFY says that it has changed.
+		p.forgetAnswers(m)
+	}
+	if !m.IsUpdate() {
+		return reply, err
+	}
 	// Anyone under a pass rule could otherwise empty the key cache.
 	if ruling.Grant != nil || err != nil || reply.Rcode() == dns.RcodeSuccess {
 		p.forgetKeys(m)

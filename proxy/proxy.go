@@ -26,6 +26,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/once"
+	"github.com/sig0proxy/sig0proxy/internal/stage/order"
 	"github.com/sig0proxy/sig0proxy/internal/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/keycache"
@@ -78,6 +79,7 @@ type Proxy struct {
 	transfers       chan struct{}
 	requests        sync.Pool
 	hops            hop.Shared
+	order           order.Queue
 	once            once.Guard
 
 	ctx    context.Context // Ends at Close.

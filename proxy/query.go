@@ -3,8 +3,6 @@ package proxy
 import (
 	"time"
 
-	"github.com/miekg/dns"
-
 	"github.com/sig0proxy/sig0proxy/internal/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
@@ -41,8 +39,7 @@ func (q *query) decide() {
 		return
 	}
 	cache, m := q.p.options.Answers, q.r.in.Message()
-	// A KEY is never served from the cache: a proxy behind us asks again to learn of a new one.
-	if cache == nil || q.r.in.Class() != auth.Unsigned || m.QType == dns.TypeKEY || !answercache.Cacheable(m) {
+	if cache == nil || q.r.in.Class() != auth.Unsigned || !answercache.Cacheable(m) {
 		q.forward()
 		return
 	}

@@ -52,7 +52,7 @@ func (p *Proxy) Serve(client Client, msg []byte) {
 	case err != nil:
 		p.conclude(r, r.out.Refuse(err), journal.Audit{})
 	case r.in.Privileged():
-		go p.servePrivileged(r)
+		go p.servePrivileged(r, p.enqueue(r))
 	default:
 		r.query.serve(p, r)
 	}
@@ -61,7 +61,9 @@ func (p *Proxy) Serve(client Client, msg []byte) {
 func (p *Proxy) newRequest(client Client, size int) *request {
 	r := p.requests.Get().(*request)
 	r.rules, r.client, r.source, r.weight = p.rules.Load(), client, client.Source(), 1+int64(size)/bytesPerWeight
-	r.out.Open(answer.Recipient{Request: &r.in, Datagram: r.source.Transport == UDP, Proven: r.source.Proven, Host: p.host(r)})
+	r.out.Open(answer.Recipient{
+		Request: &r.in, Addr: r.source.Addr.Addr(), Datagram: r.source.Transport == UDP, Proven: r.source.Proven, Host: p.host(r),
+	})
 	p.inFlight.Add(r.weight)
 	return r
 }

@@ -27,6 +27,11 @@ var be = binary.BigEndian
 // another client. Any EDNS option but those that leave the answer alone rules that
 // out: a client subnet, and whatever we do not know.
 func Cacheable(query *wire.Message) bool {
+	// These are asked in order to learn of a change: a KEY by a proxy behind us, and an
+	// SOA by secondaries and update clients. ANY can bring either.
+	if t := query.QType; t == dns.TypeKEY || t == dns.TypeSOA || t == dns.TypeANY {
+		return false
+	}
 	for code := range query.Options() {
 		if !concernsHop(code) {
 			return false
@@ -117,7 +122,7 @@ func (a *Answer) index(reply *wire.Message) uint32 {
 		if minimum, ok := reply.NegativeTTL(r); ok && r.Section == wire.Authority { // RFC 2308, 5
 			ttl, hasSOA = min(ttl, minimum, maxNegativeTTL), true
 		}
-		hasData = hasData || r.Section == wire.Answer
+		hasData = hasData || r.Section == wire.Answer && r.Type == reply.QType
 		lifetime = min(lifetime, ttl)
 		a.ttls = append(a.ttls, uint16(r.Data-ttlBeforeData))
 		be.PutUint32(a.message[r.Data-ttlBeforeData:], ttl)
@@ -129,7 +134,8 @@ func (a *Answer) index(reply *wire.Message) uint32 {
 	if len(a.names) > maxNames {
 		return 0
 	}
-	// RFC 2308, 5: without an SOA, nothing says how long an absence holds.
+	// RFC 2308, 5: without an SOA, nothing says how long an absence holds, also at the
+	// end of a chain of CNAMEs.
 	if rcode := reply.Rcode(); rcode == dns.RcodeSuccess && (hasData || hasSOA) || rcode == dns.RcodeNameError && hasSOA {
 		return lifetime
 	}

@@ -98,6 +98,9 @@ func TestCacheable(t *testing.T) {
 		query("a.", cookie, &dns.EDNS0_PADDING{}, &dns.EDNS0_TCP_KEEPALIVE{}): true,
 		query("a.", cookie, subnet):                                           false,
 		query("a.", &dns.EDNS0_LOCAL{Code: 65001}):                            false,
+		new(dns.Msg).SetQuestion("a.", dns.TypeSOA):                           false,
+		new(dns.Msg).SetQuestion("a.", dns.TypeKEY):                           false,
+		new(dns.Msg).SetQuestion("a.", dns.TypeANY):                           false,
 		withRecord:   false,
 		new(dns.Msg): false,
 	} {
@@ -175,6 +178,11 @@ func TestWhatIsKeptAndShared(t *testing.T) {
 		"no data, by the TTL":      {reply(q, dns.RcodeSuccess, "zone.test. 5 SOA ns. host. 1 1 1 1 60"), 5},
 		"absence, at most an hour": {reply(q, dns.RcodeNameError, "zone.test. 9999 SOA ns. host. 1 1 1 1 9999"), 3600},
 		"NXDOMAIN without SOA":     {reply(q, dns.RcodeNameError, "a.zone.test. 300 CNAME b."), 0},
+		"a CNAME to nothing":       {reply(q, dns.RcodeSuccess, "a.zone.test. 86400 CNAME b."), 0},
+		"a CNAME to another type":  {reply(q, dns.RcodeSuccess, "a.zone.test. 86400 CNAME b.", "b. 300 TXT x"), 0},
+		"a CNAME to no data":       {reply(q, dns.RcodeSuccess, "a.zone.test. 86400 CNAME b.", soa), 60},
+		"a CNAME to data":          {reply(q, dns.RcodeSuccess, "a.zone.test. 200 CNAME b.", "b. 300 A 192.0.2.1"), 200},
+		"no question":              {changed(func(r *dns.Msg) { r.Question = nil }), private},
 		"no data without SOA":      {reply(q, dns.RcodeSuccess), 0},
 		"referral":                 {reply(q, dns.RcodeSuccess, "zone.test. 300 NS ns."), 0},
 		"SERVFAIL":                 {reply(q, dns.RcodeServerFailure, soa), 0},
@@ -235,7 +243,7 @@ func TestDrop(t *testing.T) {
 		// Any two zones hash alike in one cache of thousands, so this takes three.
 		gone := true
 		for range 3 {
-			c := fill(must(New(10)), q, reply(q, dns.RcodeSuccess, "alias.one.test. 300 CNAME Target.TWO.test."))
+			c := fill(must(New(10)), q, reply(q, dns.RcodeSuccess, "alias.one.test. 300 CNAME Target.TWO.test.", "target.two.test. 300 A 192.0.2.1"))
 			c.Drop(wire.MustName(zone))
 			gone = gone && recall(c, q, 0) == nil
 		}

@@ -7,10 +7,8 @@ package keylookup
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"time"
 
@@ -100,22 +98,10 @@ func (x *exchange) judge(r resolverclient.Reply) error {
 	}
 	protected, err := x.protected(&m, r.Channel)
 	if err == nil {
-		x.answer, x.upstream = keycache.Answer{Message: aged(&m, r.Age), Protected: protected}, r.Upstream
+		m.Age(uint32(r.Age / time.Second))
+		x.answer, x.upstream = keycache.Answer{Message: m.Stripped(nil), Protected: protected}, r.Upstream
 	}
 	return err
-}
-
-// aged returns m without its transaction signatures, and with TTLs that are less by
-// the time that an HTTP cache has held it.
-func aged(m *wire.Message, age time.Duration) []byte {
-	out, seconds := m.Stripped(nil), uint32(age/time.Second)
-	for record := range m.Records() {
-		if record.Section != wire.Additional && record.TTL <= math.MaxInt32 {
-			const ttlBeforeData = 6
-			binary.BigEndian.PutUint32(out[record.Data-ttlBeforeData:], record.TTL-min(seconds, record.TTL))
-		}
-	}
-	return out
 }
 
 // unsignedBecause explains the replies to a TSIG that servers send without one.

@@ -78,8 +78,12 @@ func (s Settings) Command(t testing.TB, args ...string) *exec.Cmd {
 // on a free address unless LISTEN is set; Addr is then the first plain one in it.
 func Proxy(t testing.TB, settings Settings) *Server {
 	t.Helper()
+	return serve(t, settings.Command(t), settings)
+}
+
+func serve(t testing.TB, cmd *exec.Cmd, settings Settings) *Server {
+	t.Helper()
 	s := &Server{}
-	cmd := settings.Command(t)
 	if settings["LISTEN"] == "" {
 		s.Addr = FreeAddr(t)
 		cmd.Env = append(cmd.Env, "SIG0PROXY_LISTEN="+s.Addr.String())

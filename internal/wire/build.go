@@ -64,3 +64,54 @@ func NewQuery(name Name, qtype, flags uint16, do bool) []byte {
 	msg = be.AppendUint16(be.AppendUint16(append(msg, name...), qtype), dns.ClassINET)
 	return appendOPT(msg, dns.RcodeSuccess, do, ExtendedError{})
 }
+
+// WithQuestion returns m, a reply that has no question, with that of its request and
+// without signatures. buf must not be m.Bytes.
+func (m *Message) WithQuestion(buf []byte, request *Message) []byte {
+	buf = append(append(buf[:0], m.Bytes[:HeaderSize]...), request.Bytes[HeaderSize:request.QuestionEnd]...)
+	clear(buf[4:HeaderSize])
+	SetCount(buf, Question, 1)
+	for r := range m.Records() {
+		if longer, err := m.AppendRecord(buf, r); err == nil {
+			buf = longer
+			AddCount(buf, r.Section, 1)
+		}
+	}
+	return buf
+}
+
+// Truncated returns m with TC, without signatures, and with its OPT record and as many of
+// its first records as fit in limit. buf may be m.Bytes, which spoils m. It returns nil
+// if not even the question and OPT fit.
+func (m *Message) Truncated(buf []byte, limit int) []byte {
+	opt := m.Bytes[m.OPT.Start:m.OPT.End]
+	end, counts := m.QuestionEnd, [Additional + 1]int{}
+	if end+len(opt) > limit {
+		return nil
+	}
+	for r := range m.Records() {
+		if r.Type == dns.TypeOPT || r.End+len(opt) > limit {
+			break
+		}
+		end = r.End
+		counts[r.Section]++
+	}
+	if m.HasEDNS() {
+		counts[Additional]++
+	}
+	buf = append(append(buf[:0], m.Bytes[:end]...), opt...)
+	for s := Answer; s <= Additional; s++ {
+		SetCount(buf, s, counts[s])
+	}
+	SetFlags(buf, Flags(buf)&^FlagAD|FlagTC) // A part of an RRset is not authentic data.
+	return buf
+}
+
+// Age lowers the TTLs of m by the time that it has spent in a cache.
+func (m *Message) Age(seconds uint32) {
+	for r := range m.Records() {
+		if r.Type != dns.TypeOPT {
+			be.PutUint32(m.Bytes[r.Data-6:], uint32(max(0, int64(int32(r.TTL))-int64(seconds)))) // RFC 2181, 8
+		}
+	}
+}

@@ -73,13 +73,36 @@ type Record struct {
 // Scan checks that b parses to its last byte, with at most one question and
 // with any signatures where they belong, and describes it in m.
 func (m *Message) Scan(b []byte, sigzeroType uint16) error {
+	end, err := m.scan(b, sigzeroType)
+	if err == nil && end < len(b) {
+		return errTrailing
+	}
+	return err
+}
+
+// ScanLoosely is Scan, but cuts off what follows an ordinary query or reply that has no
+// signature. Small devices pad theirs, and common resolvers let them.
+func (m *Message) ScanLoosely(b []byte, sigzeroType uint16) error {
+	end, err := m.scan(b, sigzeroType)
+	switch {
+	case err != nil || end == len(b):
+		return err
+	case m.Signatures > 0 || m.IsPrivileged():
+		return errTrailing
+	}
+	m.Bytes, m.BodyEnd = b[:end], end
+	return nil
+}
+
+// scan returns where the last record ends.
+func (m *Message) scan(b []byte, sigzeroType uint16) (end int, _ error) {
 	*m = Message{Bytes: b, BodyEnd: len(b)}
 	if len(b) > MaxSize {
-		return errLong
+		return 0, errLong
 	}
 	off, err := QuestionEnd(b)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	if m.QuestionEnd = off; off > HeaderSize {
 		m.QType, m.QClass = be.Uint16(b[off-4:]), be.Uint16(b[off-2:])
@@ -88,18 +111,15 @@ func (m *Message) Scan(b []byte, sigzeroType uint16) error {
 		for range Count(b, s) {
 			r, err := readRecord(b, off, s)
 			if err != nil {
-				return err
+				return 0, err
 			}
 			if err := m.place(&r, sigzeroType); err != nil {
-				return err
+				return 0, err
 			}
 			off = r.End
 		}
 	}
-	if off != len(b) {
-		return errTrailing
-	}
-	return nil
+	return off, nil
 }
 
 // QuestionEnd checks the header and the question alone, and returns their size.
@@ -235,6 +255,22 @@ func (m *Message) QName() Name {
 // IsUpdate reports whether m has the opcode UPDATE.
 func (m *Message) IsUpdate() bool { return Opcode(m.Bytes) == dns.OpcodeUpdate }
 
+// UpdatedNames yields the owner of each of an update's prerequisites and changes or, if
+// it has none, its zone.
+func (m *Message) UpdatedNames() iter.Seq[Name] {
+	return func(yield func(Name) bool) {
+		if Count(m.Bytes, Prerequisite)+Count(m.Bytes, Update) == 0 {
+			yield(m.QName())
+			return
+		}
+		for r := range m.Records() {
+			if r.Section == Additional || !yield(m.Owner(r)) {
+				return
+			}
+		}
+	}
+}
+
 // IsTransfer reports whether m asks for AXFR or IXFR.
 func (m *Message) IsTransfer() bool {
 	return Opcode(m.Bytes) == dns.OpcodeQuery && (m.QType == dns.TypeAXFR || m.QType == dns.TypeIXFR)
@@ -246,15 +282,15 @@ func (m *Message) IsPrivileged() bool {
 }
 
 // Answers reports whether reply is a response with the opcode and question of
-// request. Only an error or a truncated reply may leave the question out, and
-// the reply to an UPDATE (RFC 2136, 3.8). IDs are not compared.
+// request. Only an error or a truncated reply may leave the question out, the reply to
+// an UPDATE (RFC 2136, 3.8), and NXDOMAIN to a plain query. IDs are not compared.
 func Answers(reply, request []byte) bool {
 	end, err := QuestionEnd(reply)
 	if err != nil || !Has(reply, FlagQR) || Opcode(reply) != Opcode(request) {
 		return false
 	}
 	if end == HeaderSize {
-		failed := Rcode(reply) != dns.RcodeSuccess && Rcode(reply) != dns.RcodeNameError
+		failed := Rcode(reply) != dns.RcodeSuccess && (Rcode(reply) != dns.RcodeNameError || isPlain(request))
 		return failed || Has(reply, FlagTC) || Count(request, Question) == 0 || Opcode(request) == dns.OpcodeUpdate
 	}
 	if Count(request, Question) != 1 || len(request) < end {
@@ -266,6 +302,13 @@ func Answers(reply, request []byte) bool {
 		}
 	}
 	return be.Uint32(reply[end-4:]) == be.Uint32(request[end-4:])
+}
+
+// isPlain reports whether request is an ordinary query with no record but OPT, and so
+// with no signature of any type.
+func isPlain(request []byte) bool {
+	var m Message
+	return m.Scan(request, TypeSIGZERO) == nil && !m.IsPrivileged() && m.Signatures == 0 && !m.HasRecords()
 }
 
 // OriginalID returns the Original ID field of the first SIGZERO, or else the

@@ -191,18 +191,19 @@ func TestAnswers(t *testing.T) {
 		reply, request []byte
 		want           bool
 	}{
-		"same":                {reply(FlagQR, questionText), query, true},
-		"other case":          {reply(FlagQR, strings.ToUpper(questionText)), query, true},
-		"not a reply":         {query, query, false},
-		"other opcode":        {reply(FlagQR, questionText), update, false},
-		"other name":          {reply(FlagQR, "\x03wwx"+questionText[4:]), query, false},
-		"longer name":         {reply(FlagQR, "\x01a"+questionText), query, false},
-		"other type":          {reply(FlagQR, questionText[:10]+"\x00\x02\x00\x01"), query, false},
-		"bare NOERROR":        {reply(FlagQR, ""), query, false},
-		"bare NXDOMAIN":       {reply(FlagQR|dns.RcodeNameError, ""), query, false},
-		"bare error":          {reply(FlagQR|dns.RcodeRefused, ""), query, true},
-		"bare TC":             {reply(FlagQR|FlagTC, ""), query, true},
-		"bare, for an update": {reply(FlagQR|dns.OpcodeUpdate<<11, ""), update, true},
+		"same":                          {reply(FlagQR, questionText), query, true},
+		"other case":                    {reply(FlagQR, strings.ToUpper(questionText)), query, true},
+		"not a reply":                   {query, query, false},
+		"other opcode":                  {reply(FlagQR, questionText), update, false},
+		"other name":                    {reply(FlagQR, "\x03wwx"+questionText[4:]), query, false},
+		"longer name":                   {reply(FlagQR, "\x01a"+questionText), query, false},
+		"other type":                    {reply(FlagQR, questionText[:10]+"\x00\x02\x00\x01"), query, false},
+		"bare NOERROR":                  {reply(FlagQR, ""), query, false},
+		"bare NXDOMAIN":                 {reply(FlagQR|dns.RcodeNameError, ""), query, true},
+		"bare NXDOMAIN, for a transfer": {reply(FlagQR|dns.RcodeNameError, ""), NewQuery(Root, dns.TypeAXFR, 0, false), false},
+		"bare error":                    {reply(FlagQR|dns.RcodeRefused, ""), query, true},
+		"bare TC":                       {reply(FlagQR|FlagTC, ""), query, true},
+		"bare, for an update":           {reply(FlagQR|dns.OpcodeUpdate<<11, ""), update, true},
 	} {
 		if got := Answers(c.reply, c.request); got != c.want {
 			t.Errorf("%s: got %v", name, got)

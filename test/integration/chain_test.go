@@ -209,3 +209,24 @@ func TestProxiesThatFetchKeysThroughEachOtherDoNotHang(t *testing.T) {
 		}
 	})
 }
+
+// The sidecar has verified the gateway's TSIG, and would otherwise sign such a query.
+func TestAKeyIsFetchedThroughItsOwnerUnderTSIG(t *testing.T) {
+	each(t, sigZeros, func(t *testing.T, scheme wire.Scheme) {
+		server, front := bind.serve(t, "www A 192.0.2.10", sidecar.Key.Public().String()), testpeer.FreeAddr(t)
+		gw := startProxy(t, server.Addr, gateway.AsSigner(t), settings{
+			"REQUIRE_SIGNED": "true", "SIGN_REPLIES": scheme.String(), "KEY_ZONES": zone, "KEY_RESOLVER": front.String(), "HEALTH_INTERVAL": "0",
+			"ROUTES_0_ZONES": "unused.test", "ROUTES_0_UPSTREAM": front.String(), "ROUTES_0_UPSTREAM_TSIG_KEY": bob.TSIG.File(t),
+		})
+		between := testpeer.NewRelay(t, gw.Addr)
+		proxy := startSidecar(t, between.Addr, scheme, testpeer.Trusting(t, gateway.In(scheme), bob.In(wire.TSIG)), settings{"LISTEN": front.String()})
+		if data := dataOf(tcp(t, proxy).expect(testpeer.Query("www."+zone, dns.TypeA), "NOERROR")); len(data) != 1 {
+			t.Errorf("got %q", data)
+		}
+		for _, p := range between.Requests() {
+			if m := scanned(p.Bytes); m.QType == dns.TypeKEY && m.Scheme != wire.Unsigned {
+				t.Errorf("the lookup of %s came back with a %s", m.QName(), m.Scheme)
+			}
+		}
+	})
+}

@@ -238,7 +238,8 @@ func TestAnUpdateWithNoRoomForOurSignature(t *testing.T) {
 			return testpeer.WithEDNS(testpeer.WithSize(update, wire.Update, size-optSize), 1232)
 		}
 		query := freshQuery()
-		room := wire.MaxSize - (len(b.ours.Sign(query)) - len(query))
+		const nonceSize = 16
+		room := wire.MaxSize - nonceSize - (len(b.ours.Sign(query)) - len(query))
 		b.check(t, tcp, cell{"just fits", ofSize(room), resigned, "NOERROR", nobody})
 		b.check(t, tcp, cell{"one byte more", ofSize(room + 1), nothing, "REFUSED", nobody})
 		contains(t, testpeer.Why(tcp(t, b.proxy).expect(ofSize(wire.MaxSize), "REFUSED")), "too large to sign", "split the update")

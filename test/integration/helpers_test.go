@@ -232,9 +232,16 @@ func updatesAt(at recorder) []testpeer.Packet {
 	return slices.DeleteFunc(at.Requests(), func(p testpeer.Packet) bool { return wire.Opcode(p.Bytes) != dns.OpcodeUpdate })
 }
 
-// sameBody reports whether two messages differ at most in their IDs and signatures.
-func sameBody(a, b []byte) bool {
-	return a != nil && bytes.Equal(testpeer.Unsigned(a)[2:], testpeer.Unsigned(b)[2:])
+// sameBody reports whether what arrived differs from a request at most in its ID, its
+// signatures and a nonce.
+func sameBody(arrived, request []byte) bool {
+	if arrived == nil {
+		return false
+	}
+	if _, found := scanned(arrived).Option(wire.OptionNonce); found {
+		arrived = scanned(arrived).WithoutNonce(nil, scanned(request).HasEDNS())
+	}
+	return bytes.Equal(testpeer.Unsigned(arrived)[2:], testpeer.Unsigned(request)[2:])
 }
 
 // signedFor returns who signs the gateway's replies to a client.

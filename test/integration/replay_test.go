@@ -133,7 +133,11 @@ func TestAReplayedAddStaysGone(t *testing.T) {
 				proxy = startGateway(t, server.Addr, config)
 			}
 			for name, again := range replays {
-				t.Run(name, func(t *testing.T) { tcp(t, proxy).expect(again, "NOERROR") })
+				status := "NOERROR"
+				if name == "each co-signature by itself" { // It may as well be a request of carol's own.
+					status = "REFUSED"
+				}
+				t.Run(name, func(t *testing.T) { tcp(t, proxy).expect(again, status) })
 			}
 			holds(t, server, "www", dns.TypeTXT)
 		})

@@ -6,6 +6,7 @@
 package answer
 
 import (
+	"net/netip"
 	"time"
 
 	"github.com/miekg/dns"
@@ -21,6 +22,7 @@ import (
 // A Recipient is the request to be answered, and the way that it came.
 type Recipient struct {
 	Request *auth.Request
+	Addr    netip.Addr
 	// Datagram means that the reply has to fit one.
 	Datagram bool
 	// Proven means that the client's own transport is a stream.
@@ -86,7 +88,11 @@ func (w *Writer) Relay(reply hop.Reply) Draft {
 	if reply.Untouched {
 		return w.fit(Draft{Bytes: reply.Bytes, Outcome: outcome.Passed})
 	}
-	w.out = reply.Stripped(w.out)
+	if request := w.request(); reply.RawQName() == nil && request.RawQName() != nil && !request.IsPrivileged() {
+		w.out, reply.Survivors = reply.WithQuestion(w.out, request), nil // Stubs match replies by it.
+	} else {
+		w.out = reply.Stripped(w.out)
+	}
 	if changed := w.vouch(w.out, reply.Protected, reply.Local); !changed {
 		w.appendSurvivors(reply)
 	}
@@ -110,6 +116,7 @@ func (w *Writer) Repeat(first []byte) Draft {
 func (w *Writer) Refuse(err error) Draft {
 	why, _ := refusal.Of(err)
 	w.out = why.Reply(w.out, w.request(), w.to.Proven)
+	w.addCookie()
 	code := why.SignatureError()
 	if w.to.Request.Class() == auth.Unverifiable && why.Outcome() == outcome.Rejected {
 		code = dns.RcodeBadKey
@@ -127,6 +134,7 @@ func (w *Writer) Refuse(err error) Draft {
 
 // draft makes a draft of w.out.
 func (w *Writer) draft(kind outcome.Kind) Draft {
+	w.addCookie()
 	return w.fit(Draft{Bytes: w.out, Outcome: kind, lacks: w.Scheme()})
 }
 

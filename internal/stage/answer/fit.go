@@ -3,14 +3,18 @@ package answer
 import (
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
-// maxUDPReply bounds amplification, whatever size a client offers.
-const maxUDPReply = 4096
+const (
+	// maxUDPReply bounds amplification, whatever size a client offers.
+	maxUDPReply = 4096
+	optSize     = 11 // without options
+)
 
 func (w *Writer) sizeLimit() int {
 	if w.to.Datagram {
@@ -29,26 +33,60 @@ func (w *Writer) fit(d Draft) Draft {
 	case !w.to.Datagram && !w.request().IsUpdate():
 		return w.Refuse(refusal.ReplyTooLarge)
 	}
-	if d.Bytes = w.shorten(d.Bytes, limit); len(d.Bytes) > limit {
+	var m wire.Message
+	if m.Scan(d.Bytes, w.to.Host.Type) != nil {
+		return w.Refuse(refusal.ReplyTooLarge)
+	}
+	// Some clients have no TCP, and use what a truncated reply holds.
+	if d.lacks == wire.Unsigned && w.request().Scheme == wire.Unsigned && !w.request().IsPrivileged() {
+		if cut := m.Truncated(w.out, limit); cut != nil {
+			w.out, d.Bytes = cut, cut
+			return d
+		}
+	}
+	if w.standIn(&m, limit); len(w.out) > limit {
 		d.lacks = wire.Unsigned // Not even the signature alone fits. TC is set.
 	}
+	d.Bytes = w.out
 	return d
 }
 
-// shorten returns what stands in for a reply that is too long (draft 5.2).
-func (w *Writer) shorten(reply []byte, limit int) []byte {
-	request := w.request()
-	flags, rcode := wire.Flags(reply)&(wire.FlagAA|wire.FlagRA), dns.RcodeSuccess
-	if request.IsUpdate() {
-		// Some clients ignore TC, and would read RCODE 0 as success. The RCODE is all that
-		// they need, so they get TC only if there is no other way to sign it.
-		rcode = w.Rcode(reply)
-		if w.out = request.Reply(w.out, rcode, flags, wire.ExtendedError{}); len(w.out) <= limit {
-			return w.out
+// standIn makes w.out what stands in for a reply that is too long (draft 5.2).
+func (w *Writer) standIn(reply *wire.Message, limit int) {
+	flags, rcode := wire.Flags(reply.Bytes)&(wire.FlagAA|wire.FlagRA)|wire.FlagTC, dns.RcodeSuccess
+	// Some clients ignore TC, and would read RCODE 0 as success. The RCODE is all that
+	// they need, so they get TC only if there is no other way to sign it.
+	if w.request().IsUpdate() {
+		if rcode = reply.Rcode(); w.leastSize() <= limit {
+			flags &^= wire.FlagTC
 		}
 	}
-	w.out = request.Reply(w.out, rcode, flags|wire.FlagTC, wire.ExtendedError{})
-	return w.out
+	w.out = w.request().Reply(w.out, rcode, flags, wire.ExtendedError{})
+	w.addCookie()
+}
+
+// leastSize returns the size of a reply that says nothing but its RCODE.
+func (w *Writer) leastSize() int {
+	size := w.request().QuestionEnd
+	if w.request().HasEDNS() {
+		size += optSize
+	}
+	if w.clientCookie() != nil {
+		size += cookieOptionSize
+	}
+	return size
+}
+
+// MustTruncate reports whether our signature leaves no room for any reply, so that the
+// client will be sent to TCP.
+func (w *Writer) MustTruncate() bool {
+	return w.leastSize()+w.signatureSize(w.Scheme()) > w.sizeLimit()
+}
+
+// MayTruncate reports whether a host's signature is long enough to do that to some client.
+func MayTruncate(host auth.Host) bool {
+	const longestLeast = wire.HeaderSize + wire.MaxNameSize + 4 + optSize + cookieOptionSize
+	return host.Key != nil && longestLeast+host.Signer(wire.SIGZERO).Overhead() > wire.MinUDPSize
 }
 
 // Rcode returns the whole RCODE of a reply.

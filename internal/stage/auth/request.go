@@ -55,7 +55,7 @@ type Request struct {
 func (r *Request) Read(msg []byte, v *sigzero.Verifier, now time.Time) error {
 	r.arrived, r.ids = now, originalid.Pair{Client: wire.ID(msg), Original: wire.ID(msg)}
 	m := &r.message
-	err := m.Scan(append(m.Bytes[:0], msg...), v.Type)
+	err := m.ScanLoosely(append(m.Bytes[:0], msg...), v.Type)
 	if err == nil {
 		err = m.CheckData()
 	}

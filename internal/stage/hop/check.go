@@ -31,6 +31,7 @@ type judged struct {
 	message          wire.Message
 	upstream         string
 	protected, local bool
+	age              time.Duration
 	next             step
 }
 
@@ -53,6 +54,8 @@ func (h *Hop) judge(ctx context.Context, reply resolverclient.Reply) error {
 		err = h.verify(ctx, reply.Channel)
 	}
 	switch {
+	case err == nil && h.treatment == signedIfNeeded && h.last.message.Rcode() == dns.RcodeRefused:
+		h.last.next = retrySigned // It may serve signed queries only.
 	case err == nil:
 	case cut: // An upstream leaves TC unsigned if it is busy, or if even its signature does not fit.
 		h.last.next = retryOnStream
@@ -66,7 +69,10 @@ func (h *Hop) judge(ctx context.Context, reply resolverclient.Reply) error {
 
 // take makes reply the one that h.last describes.
 func (h *Hop) take(reply resolverclient.Reply) error {
-	h.last = judged{upstream: reply.Upstream, local: reply.Loopback}
+	h.last = judged{upstream: reply.Upstream, local: reply.Loopback, age: reply.Age}
+	if h.scheme == wire.Unsigned && !h.isUntouched() && !h.call.Once {
+		return h.last.message.ScanLoosely(reply.Message, h.way.Verifier.Type)
+	}
 	return h.last.message.Scan(reply.Message, h.way.Verifier.Type)
 }
 

@@ -18,6 +18,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/budget"
+	"github.com/sig0proxy/sig0proxy/internal/keylookup"
 	"github.com/sig0proxy/sig0proxy/internal/route"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
@@ -66,11 +67,19 @@ const (
 	clientsTSIG
 )
 
+// edits are the ways in which a request differs from the client's, signatures aside.
+type edits struct {
+	cookie bool // has been removed
+	nonce  bool // has been added
+	opt    bool // has been added, to hold the nonce
+}
+
 // A Hop is the upstream half of a request.
 type Hop struct {
 	way       Way
 	treatment treatment
 	scheme    wire.Scheme // of our signature
+	edits     edits
 	call      resolverclient.Call
 	session   tsig.Session
 	// previous is the last message of a transfer, while signers have to chain to it.
@@ -86,10 +95,10 @@ type Hop struct {
 
 // Query begins the hop of an ordinary query, with our signature if sign is set.
 func (h *Hop) Query(way Way, query *wire.Message, sign bool) {
-	h.begin(way, query, query.Stripped(h.call.Message))
+	h.begin(way, query, h.withoutCookie(query))
 	switch {
 	case !sign || query.IsPrivileged():
-	case way.Route.Sign.PublicKey() && asksFor(way.Host.Key, query):
+	case way.Route.Sign.PublicKey() && keylookup.CouldAsk(wire.MustName(way.Host.Key.Public().Name()), query.QName(), query.QType):
 		// Draft 4: this may be the upstream's own lookup. With our SIG Zero on it, the
 		// upstream could not answer before it had the answer.
 		h.treatment = signedIfNeeded
@@ -101,9 +110,23 @@ func (h *Hop) Query(way Way, query *wire.Message, sign bool) {
 // Granted begins the hop of a privileged request that gets our signature.
 func (h *Hop) Granted(way Way, grant *permit.Grant) {
 	m := grant.Message()
-	h.begin(way, m, m.Stripped(nil))
-	h.scheme = way.Route.Sign
+	h.begin(way, m, h.withoutCookie(m))
 	h.call.Stream = h.call.Stream || m.IsUpdate()
+	var bare wire.Message
+	// It fails to scan only if it has grown too long, which signing reports.
+	if h.scheme = way.Route.Sign; h.scheme != wire.Unsigned && bare.Scan(h.call.Message, way.Verifier.Type) == nil {
+		h.call.Message, h.edits.nonce, h.edits.opt = bare.WithNonce(h.call.Message), true, !m.HasEDNS()
+	}
+}
+
+// withoutCookie strips a request. Its cookie is for our address, and an upstream that saw
+// it would answer with its own, or with BADCOOKIE. One that asks for nothing else
+// (RFC 7873, 5.4) would be malformed without.
+func (h *Hop) withoutCookie(m *wire.Message) []byte {
+	if _, h.edits.cookie = m.Option(dns.EDNS0COOKIE); !h.edits.cookie || m.RawQName() == nil {
+		return m.Stripped(h.call.Message)
+	}
+	return m.WithoutOption(h.call.Message, dns.EDNS0COOKIE)
 }
 
 // Untouched begins the hop of a request that passes byte for byte, as its reply does.
@@ -142,38 +165,21 @@ func Ask(ctx context.Context, way Way, name wire.Name, qtype uint16) (*wire.Mess
 	return reply.Message, err
 }
 
-// AsksForKeys reports whether m is a query that a peer needs in order to verify us.
-func AsksForKeys(m *wire.Message) bool {
-	return (m.QType == dns.TypeKEY || m.QType == dns.TypeDNSKEY || m.QType == dns.TypeDS) && !m.IsPrivileged()
-}
-
-// asksFor reports whether a query could be part of a lookup of key: of the KEY, of a
-// wildcard beside it, or of the chain above it.
-func asksFor(key *sigzero.PrivateKey, query *wire.Message) bool {
-	if !AsksForKeys(query) {
-		return false
-	}
-	name := query.QName()
-	if name.IsWildcard() {
-		name = name.Parent()
-	}
-	return wire.MustName(key.Public().Name()).Within(name)
-}
-
 func (h *Hop) isUntouched() bool { return h.treatment >= untouched }
 
 // sign puts our signature on the request, which for a SIG Zero is work for the pool.
 func (h *Hop) sign() (err error) {
 	q := &h.call.Query
-	switch h.scheme {
-	case wire.Unsigned:
-	case wire.TSIG:
+	switch {
+	case len(q.Message) > wire.MaxSize:
+		err = sigzero.ErrTooLarge
+	case h.scheme == wire.TSIG:
 		h.session = tsig.NewSession(h.way.Route.TSIG, h.way.IDs.Original)
 		q.Message, err = h.session.Sign(q.Message, time.Now())
-	case wire.SIGZERO:
+	case h.scheme == wire.SIGZERO:
 		h.way.IDs.Stamp(q.Message)
 		q.Message, err = h.way.Host.Signer(h.scheme).SignRequest(q.Message)
-	case wire.SIG0:
+	case h.scheme == wire.SIG0:
 		originalid.Randomize(q.Message)
 		q.Message, err = h.way.Host.Signer(h.scheme).SignRequest(q.Message)
 		q.KeepID = true

@@ -1,6 +1,10 @@
 package hop
 
-import "github.com/sig0proxy/sig0proxy/internal/wire"
+import (
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/wire"
+)
 
 // A Reply has passed its checks.
 type Reply struct {
@@ -16,10 +20,23 @@ type Reply struct {
 	Survivors []wire.Record
 }
 
-// reply hands on the last reply.
+// part hands on the last message, as the client's own request would have got it.
+func (h *Hop) part() Reply {
+	m := &h.last.message
+	if h.edits.nonce {
+		_ = m.Scan(m.WithoutNonce(m.Bytes, !h.edits.opt), h.way.Verifier.Type) // What it leaves is well-formed.
+	}
+	return Reply{Message: m, Untouched: h.isUntouched(), Protected: h.last.protected, Local: h.last.local}
+}
+
+// reply is part for a reply of one message.
 func (h *Hop) reply() Reply {
-	r := Reply{Message: &h.last.message, Untouched: h.isUntouched(), Protected: h.last.protected, Local: h.last.local}
-	if r.Scheme == wire.SIGZERO && !r.Untouched && h.scheme != wire.TSIG {
+	r := h.part()
+	switch m := r.Message; {
+	case r.Untouched:
+	case h.last.age > 0: // RFC 8484, 5.1. Signatures cover TTLs, so only now.
+		m.Age(uint32(h.last.age / time.Second))
+	case m.Scheme == wire.SIGZERO && h.scheme != wire.TSIG && !h.edits.cookie:
 		r.Survivors = h.survivors()
 	}
 	return r

@@ -89,5 +89,5 @@ func (h *Hop) relayPart(msg []byte, relay func(Reply) error) error {
 	if err := h.last.message.Scan(msg, h.way.Verifier.Type); err != nil {
 		return err
 	}
-	return relay(Reply{Message: &h.last.message, Untouched: h.isUntouched(), Protected: h.last.protected, Local: h.last.local})
+	return relay(h.part())
 }

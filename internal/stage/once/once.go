@@ -33,6 +33,10 @@ type Update struct {
 	Source netip.Addr
 	// Proven means that the client's own transport is a stream.
 	Proven bool
+	// Truncated means that whatever its outcome, the reply will send the client to TCP.
+	Truncated bool
+	// Traced means that datagrams from Source may have left traces.
+	Traced bool
 }
 
 // A Claim is the right to send an update, or else the reply that its first copy got. The
@@ -49,8 +53,11 @@ type Claim struct {
 func (g Guard) Claim(ctx context.Context, u Update) (Claim, error) {
 	ctx, cancel := context.WithTimeout(ctx, g.UpdateTimeout+storeTimeout)
 	defer cancel()
-	marks := u.marks()
-	if len(marks) == 0 {
+	marks, err := g.copyMarks(ctx, u)
+	if err != nil {
+		return Claim{}, u.reasonFor(err).Because(err)
+	}
+	if marks = append(marks, u.signatureMarks()...); len(marks) == 0 {
 		return Claim{}, nil
 	}
 	held, first, err := g.Store.Begin(ctx, marks)
@@ -67,6 +74,8 @@ func (u Update) reasonFor(err error) refusal.Reason {
 	switch {
 	case errors.Is(err, replay.ErrFull):
 		return refusal.ReplayFull
+	case errors.Is(err, replay.ErrAmbiguous):
+		return refusal.AmbiguousUpdate
 	case errors.Is(err, replay.ErrInFlight):
 		return refusal.OutcomeUnknown
 	case errors.Is(err, replay.ErrExpired) && u.Class() == auth.Verified:

@@ -30,6 +30,7 @@ const (
 	BadUpdate
 	RequestTooLarge
 	NeedsStream
+	AmbiguousUpdate
 
 	Overloaded
 	OverBudget
@@ -41,6 +42,7 @@ const (
 	ReplayFull
 	ReplayDown
 	OutcomeUnknown
+	EarlierUpdateFailed
 	CannotSign
 	Looped
 	NoReply
@@ -91,23 +93,25 @@ var refusals = [Count]refusal{
 	BadUpdate:         {"bad_update", rejected, formErr, 0, false, edeOther, "the update breaks the rules of RFC 2136"},
 	RequestTooLarge:   {"request_too_large", rejected, refused, 0, false, edeOther, "too large to sign within 65535 bytes; split the update"},
 	NeedsStream:       {"needs_stream", rejected, refused, 0, true, edeNotSupported, "a zone transfer needs TCP or TLS"},
+	AmbiguousUpdate:   {"ambiguous_update", rejected, refused, 0, false, edeOther, "another key signed the same update in the same second; sign it afresh"},
 
 	Overloaded:       {"overloaded", shed, servFail, 0, false, edeNotReady, "too many requests in progress"},
 	OverBudget:       {"over_budget", shed, refused, 0, true, edeNotReady, "too much public-key work; try TCP, or later"},
 	LookupThrottled:  {"key_lookup_throttled", shed, servFail, 0, true, edeNotReady, "too many key lookups; try TCP, or later"},
 	TooManyTransfers: {"too_many_transfers", shed, servFail, 0, false, edeNotReady, "too many zone transfers in progress"},
 
-	LookupFailed:    {"key_lookup_failed", failed, servFail, 0, false, edeNetwork, "the signer's KEY could not be looked up"},
-	PolicyUndecided: {"policy_undecided", failed, servFail, 0, false, edeNetwork, "the policy needs zone data that the upstream did not give"},
-	ReplayFull:      {"replay_store_full", failed, servFail, 0, false, edeNotReady, "the replay store is full; the update was not forwarded"},
-	ReplayDown:      {"replay_store_down", failed, servFail, 0, false, edeNotReady, "the replay store is unreachable; the update was not forwarded"},
-	OutcomeUnknown:  {"outcome_unknown", failed, servFail, 0, false, edeNetwork, "the update may or may not have been applied"},
-	CannotSign:      {"cannot_sign", failed, servFail, 0, false, edeOther, "signing failed"},
-	Looped:          {"loop", failed, servFail, 0, false, edeNetwork, "forwarding loop"},
-	NoReply:         {"no_reply", failed, servFail, 0, false, edeNetwork, "no reply from the upstream"},
-	BadReply:        {"bad_reply", failed, servFail, 0, false, edeNetwork, "the upstream's reply could not be verified"},
-	ReplyTooLarge:   {"reply_too_large", failed, servFail, 0, false, edeOther, "the reply is too large to sign"},
-	TransferBroken:  {"transfer_broken", failed, servFail, 0, false, edeNetwork, "the zone transfer broke off"},
+	LookupFailed:        {"key_lookup_failed", failed, servFail, 0, false, edeNetwork, "the signer's KEY could not be looked up"},
+	PolicyUndecided:     {"policy_undecided", failed, servFail, 0, false, edeNetwork, "the policy needs zone data that the upstream did not give"},
+	ReplayFull:          {"replay_store_full", failed, servFail, 0, false, edeNotReady, "the replay store is full; the update was not forwarded"},
+	ReplayDown:          {"replay_store_down", failed, servFail, 0, false, edeNotReady, "the replay store is unreachable; the update was not forwarded"},
+	OutcomeUnknown:      {"outcome_unknown", failed, servFail, 0, false, edeNetwork, "the update may or may not have been applied"},
+	EarlierUpdateFailed: {"earlier_update_failed", failed, servFail, 0, false, edeOther, "an earlier update of the same name failed; this one was not forwarded"},
+	CannotSign:          {"cannot_sign", failed, servFail, 0, false, edeOther, "signing failed"},
+	Looped:              {"loop", failed, servFail, 0, false, edeNetwork, "forwarding loop"},
+	NoReply:             {"no_reply", failed, servFail, 0, false, edeNetwork, "no reply from the upstream"},
+	BadReply:            {"bad_reply", failed, servFail, 0, false, edeNetwork, "the upstream's reply could not be verified"},
+	ReplyTooLarge:       {"reply_too_large", failed, servFail, 0, false, edeOther, "the reply is too large to sign"},
+	TransferBroken:      {"transfer_broken", failed, servFail, 0, false, edeNetwork, "the zone transfer broke off"},
 }
 
 // Error returns what the client is told.
