@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"go/token"
 	"go/types"
+	"strings"
 )
 
 // definition writes a type with its exported fields and methods, promoted ones too.
@@ -50,17 +51,17 @@ func (d description) interfaceType(t *types.Interface, hidden bool) string {
 
 // structType makes no promise that a hidden struct can be compared, which lets it gain any field.
 func (d description) structType(t *types.Named, hidden bool) string {
-	text := "struct {\n"
+	var fields []string
 	for _, field := range fieldsWithin(t, map[types.Type]bool{}) {
 		// Another field may shadow it.
 		if selected, _, _ := types.LookupFieldOrMethod(t, true, nil, field.Name()); selected == field {
-			text += field.Name() + " " + d.spell(field.Type()) + "\n"
+			fields = append(fields, field.Name()+" "+d.spell(field.Type()))
 		}
 	}
 	if hidden || !types.Comparable(t) {
-		text += "_ func()\n"
+		fields = append(fields, "_ func()")
 	}
-	return text + "}"
+	return "struct {\n" + strings.Join(fields, "\n") + "\n}"
 }
 
 // fieldsWithin returns the exported fields of a struct and of all that it embeds.

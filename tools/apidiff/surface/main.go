@@ -47,7 +47,7 @@ func run(patterns []string) error {
 // load compiles the packages, and returns their types and the path of their module.
 func load(patterns []string) (module string, packages []*types.Package, err error) {
 	const format = "{{.ImportPath}}\t{{.Export}}\t{{if not .DepOnly}}{{.Module.Path}}{{end}}"
-	list := exec.Command("go", append([]string{"list", "-deps", "-export", "-f", format}, patterns...)...)
+	list := exec.Command("go", append([]string{"list", "-deps", "-export", "-f", format}, patterns...)...) //nolint:gosec // They are our own arguments.
 	list.Stderr = os.Stderr
 	out, err := list.Output()
 	if err != nil {
