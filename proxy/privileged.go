@@ -6,6 +6,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/route"
 	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
@@ -94,27 +95,18 @@ func (p *Proxy) claim(r *request, ruling permit.Ruling) (once.Claim, error) {
 	return p.once.Claim(p.ctx, update)
 }
 
-// beginHop has the request leave under our signature if it is granted, and else untouched.
-func (p *Proxy) beginHop(r *request, ruling permit.Ruling) {
-	if ruling.Grant != nil {
-		r.hop.Granted(p.way(r), ruling.Grant)
-	} else {
-		r.hop.Untouched(p.way(r), r.in.Message())
-	}
-}
-
 // send takes the request upstream, and returns the checked reply.
 func (p *Proxy) send(r *request, ruling permit.Ruling) (hop.Reply, error) {
-	p.beginHop(r, ruling)
-	reply, err := r.hop.Exchange(p.ctx)
 	m := r.in.Message()
-	if errors.Is(err, resolverclient.ErrNotSent) {
-		return reply, err
-	}
 	if wire.Opcode(m.Bytes) != dns.OpcodeQuery { // An update changes the zone, and a NOTIFY says that it has changed.
-		p.forgetAnswers(m)
+		defer p.forgetAnswers(m)
 	}
-	if !m.IsUpdate() {
+	if r.route.Only == route.Notifies {
+		return p.notifyEach(r, ruling)
+	}
+	r.hop.Privileged(p.way(r), ruling)
+	reply, err := r.hop.Exchange(p.ctx)
+	if !m.IsUpdate() || errors.Is(err, resolverclient.ErrNotSent) {
 		return reply, err
 	}
 	// Anyone under a pass rule could otherwise empty the key cache.

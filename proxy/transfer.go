@@ -36,7 +36,7 @@ func (p *Proxy) transfer(r *request, ruling permit.Ruling, audit *journal.Audit)
 	ctx, cancel := context.WithTimeout(p.ctx, p.options.TransferTimeout)
 	defer cancel()
 
-	p.beginHop(r, ruling)
+	r.hop.Privileged(p.way(r), ruling)
 	progress, out := xfr.Follow(r.in.Message()), relay{p: p, r: r, client: client}
 	err := r.hop.Transfer(ctx, &progress, out.message)
 	audit.Records, audit.Rcode = progress.Records, out.rcode

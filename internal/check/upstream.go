@@ -43,7 +43,7 @@ func (c *checker) upstream(ctx context.Context, index int, address resolverclien
 	c.withUpstreams(c.narrowed(index, address), func(only *server.Upstreams) {
 		rules := only.Rules()
 		u := &upstream{checker: c, subject: "upstream " + address.String(), setting: r.Prefix + "UPSTREAM", rules: rules}
-		for _, kind := range []route.Kind{route.Queries, route.Privileged} {
+		for _, kind := range []route.Kind{route.Queries, route.Privileged, route.Notifies} {
 			if found := rules.Routes.Find([]byte(r.AllZones()[0]), dns.TypeSOA, kind); found.Only == r.Kind() {
 				u.route = found
 			}
@@ -194,7 +194,7 @@ func (u *upstream) signsReplies(ctx context.Context, name wire.Name) {
 		return
 	}
 	scheme := wire.Unsigned
-	if u.route.SignQueries || u.route.Only == route.Privileged {
+	if u.route.SignQueries || u.route.Only >= route.Privileged {
 		scheme = u.route.Sign
 	}
 	r := u.ask(ctx, probe{message: soaQuery(name), scheme: scheme}, "check the upstream's log")

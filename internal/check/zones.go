@@ -70,7 +70,7 @@ func (u *upstream) zoneOf(ctx context.Context, name wire.Name) wire.Name {
 
 func (u *upstream) takesUpdates(ctx context.Context, zones []wire.Name) {
 	switch {
-	case len(u.files.Policy.UpdatedNames()) == 0 || u.route.Only == route.Queries:
+	case len(u.files.Policy.UpdatedNames()) == 0 || u.route.Only == route.Queries || u.route.Only == route.Notifies:
 	case len(zones) == 0 && len(u.Zones) == 0:
 		u.skip(u.subject, "no zone to try an update on; name one with --zone")
 	default:

@@ -45,6 +45,7 @@ type RouteFiles struct {
 func (s *Settings) Paths() []string {
 	keys := slices.Concat(s.TrustedKeys, s.TSIGKeys, Paths{s.HostKey})
 	others := []string{s.TrustAnchors, s.PolicyFile, s.TLSCert, s.TLSKey, s.KeyResolverCAFile, s.ReplayStoreCAFile, s.ReplayStoreCert, s.ReplayStoreKey}
+	others = slices.Concat(others, policy.IncludedBy(s.PolicyFile), policy.Included("POLICY", s.Policy))
 	for _, r := range s.AllRoutes() {
 		others = append(others, r.TSIGKey, r.CAFile)
 	}

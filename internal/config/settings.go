@@ -93,7 +93,7 @@ type Upstream struct {
 // A Route sends some requests to other upstreams.
 type Route struct {
 	Zones Names  `env:"ZONES" help:"zones that the route takes"`
-	Only  string `env:"ONLY" oneOf:"queries,privileged" help:"the only requests that it takes"`
+	Only  string `env:"ONLY" oneOf:"queries,privileged,notify" help:"the only requests that it takes"`
 	Upstream
 
 	// Prefix begins the names of the route's settings.

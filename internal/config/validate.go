@@ -51,7 +51,7 @@ func (r Route) AllZones() []wire.Name {
 
 // Kind returns the requests that the route takes.
 func (r Route) Kind() route.Kind {
-	return map[string]route.Kind{"queries": route.Queries, "privileged": route.Privileged}[r.Only]
+	return map[string]route.Kind{"queries": route.Queries, "privileged": route.Privileged, "notify": route.Notifies}[r.Only]
 }
 
 var schemes = map[string]wire.Scheme{"tsig": wire.TSIG, "sig0": wire.SIG0, "sigzero": wire.SIGZERO}

@@ -21,11 +21,16 @@ const (
 	Everything Kind = iota
 	Queries
 	Privileged
+	// Notifies is narrower than Privileged, and each goes to all of the route's upstreams.
+	Notifies
 )
 
 // KindOf returns the narrowest kind of route that takes a request.
 func KindOf(request *wire.Message) Kind {
-	if request.IsPrivileged() {
+	switch {
+	case wire.Opcode(request.Bytes) == dns.OpcodeNotify:
+		return Notifies
+	case request.IsPrivileged():
 		return Privileged
 	}
 	return Queries
@@ -40,6 +45,8 @@ type Route struct {
 	// LookupClient carries KEY lookups. It differs from Client where a connection is
 	// authenticated by a KEY, since it has to work before that KEY is known.
 	LookupClient *resolverclient.Client
+	// Each has a client for each upstream, if the route is for Notifies.
+	Each []*resolverclient.Client
 
 	// Sign is the scheme of our signatures on requests.
 	Sign        wire.Scheme
@@ -57,7 +64,7 @@ type Table struct {
 	byZone map[wire.Name]*byKind
 }
 
-type byKind [Privileged + 1]*Route
+type byKind [Notifies + 1]*Route
 
 // NewTable returns a table of the routes, of which one must take everything under
 // the root. Of two for the same zone and kind, the later counts.
@@ -95,6 +102,9 @@ func (t *Table) Find(name []byte, qtype uint16, kind Kind) *Route {
 func (b *byKind) find(kind Kind) *Route {
 	if b == nil {
 		return nil
+	}
+	if kind == Notifies && b[kind] == nil {
+		kind = Privileged
 	}
 	return cmp.Or(b[kind], b[Everything])
 }

@@ -56,6 +56,7 @@ func Warnings(s *config.Settings, files *config.Files) (warnings []string) {
 	for _, r := range files.Routes {
 		weak(r.TSIG)
 	}
+	warnings = append(warnings, files.Policy.Warnings()...)
 	slices.Sort(warnings)
 	return slices.Compact(warnings)
 }

@@ -109,6 +109,17 @@ func (u *Upstreams) addRoute(i int, settings config.Route) (err error) {
 	if r.Client, err = u.newClient(forRequests); err != nil {
 		return err
 	}
+	for i, address := range settings.Addresses {
+		if r.Only == route.Notifies && slices.Index(settings.Addresses, address) == i {
+			one := forRequests
+			one.Upstreams, one.ProbeInterval, one.OnHealth = []resolverclient.Address{address}, 0, nil
+			client, err := u.newClient(one)
+			if err != nil {
+				return err
+			}
+			r.Each = append(r.Each, client)
+		}
+	}
 	if r.LookupClient = r.Client; keyed {
 		r.LookupClient, err = u.newClient(forLookups)
 	}

@@ -107,6 +107,15 @@ func (h *Hop) Query(way Way, query *wire.Message, sign bool) {
 	}
 }
 
+// Privileged begins the hop that a ruling allows.
+func (h *Hop) Privileged(way Way, ruling permit.Ruling) {
+	if ruling.Grant != nil {
+		h.Granted(way, ruling.Grant)
+	} else {
+		h.Untouched(way, ruling.Passed)
+	}
+}
+
 // Granted begins the hop of a privileged request that gets our signature.
 func (h *Hop) Granted(way Way, grant *permit.Grant) {
 	m := grant.Message()

@@ -23,8 +23,10 @@ func (g *Grant) Message() *wire.Message { return g.message }
 
 // A Ruling is what may be done with a request, and on which grounds.
 type Ruling struct {
-	// Grant is nil for a request that is refused, or that is to pass untouched.
-	Grant *Grant
+	// Grant is nil for a request that is refused, or that is to pass untouched. Passed is
+	// set for the latter.
+	Grant  *Grant
+	Passed *wire.Message
 	// Rule and Changes are those of the [policy.Decision], or the pass rule.
 	Rule    *policy.Rule
 	Changes []policy.Change
@@ -50,7 +52,7 @@ func Decide(ctx context.Context, c Case) (Ruling, error) {
 	ruling, err := c.grant(ctx)
 	if why, _ := refusal.Of(err); why != refusal.None && why != refusal.PolicyUndecided {
 		if pass := c.Policy.Pass(c.Source, c.Request.Message().QName()); pass != nil {
-			return Ruling{Rule: pass}, nil
+			return Ruling{Passed: c.Request.Message(), Rule: pass}, nil
 		}
 	}
 	return ruling, err
