@@ -26,7 +26,7 @@ peers: ## Install the Debian packages that the tests run against
 # The race detector allocates, so the tests that count allocations need a run without it.
 test: peers ## Run unit and integration tests, with the race detector
 	go test -race -timeout 30m ./...
-	go test -tags portable ./internal/datagram ./internal/listener
+	go test -tags portable ./internal/transport/datagram ./internal/transport/listener
 	go test -run Allocat ./...
 
 lint: bin/golangci-lint ## Lint every module, and build for macOS and Windows

@@ -19,8 +19,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 

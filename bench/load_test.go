@@ -16,8 +16,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
 // patience is how long a client waits before it counts a request as lost.

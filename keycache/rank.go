@@ -4,7 +4,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/budget"
+	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 )
 
 // A rank orders lookups when they are scarce: the harder one is for a stranger

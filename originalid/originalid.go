@@ -11,7 +11,7 @@ package originalid
 import (
 	"crypto/rand"
 
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 // A Pair is the two IDs that a request arrives with.

@@ -5,11 +5,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/route"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/transport/route"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 

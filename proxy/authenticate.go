@@ -3,9 +3,9 @@ package proxy
 import (
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
 // authenticate puts the request in its class, and says whether one of that class may be

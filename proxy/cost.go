@@ -1,9 +1,9 @@
 package proxy
 
 import (
-	"github.com/sig0proxy/sig0proxy/internal/budget"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 

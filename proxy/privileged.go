@@ -6,7 +6,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/route"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
@@ -14,7 +14,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/order"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/transport/route"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 

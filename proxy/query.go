@@ -3,11 +3,11 @@ package proxy
 import (
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
+	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 )
 
 // A query is an ordinary query on its way.

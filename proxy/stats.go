@@ -4,11 +4,11 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
 // latencyBounds are the upper ends of the histogram's buckets.

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 // A Query is a request and the way to send it.

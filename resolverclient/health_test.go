@@ -10,8 +10,8 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
 // probing returns a config with frequent probes, and the causes that OnHealth is told

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/originalid"
 )
 

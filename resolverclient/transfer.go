@@ -10,7 +10,7 @@ import (
 	"net"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/originalid"
 )
 

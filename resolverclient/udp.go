@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 
-	"github.com/sig0proxy/sig0proxy/internal/datagram"
+	"github.com/sig0proxy/sig0proxy/internal/transport/datagram"
 )
 
 // A udpLink is a connected socket, so the kernel checks each reply's source.

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 var errUnresolved = errors.New("its name does not resolve")

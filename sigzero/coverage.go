@@ -3,7 +3,7 @@ package sigzero
 import (
 	"slices"
 
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 // A position is the place of a message in an exchange.

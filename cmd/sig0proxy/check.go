@@ -4,8 +4,8 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/sig0proxy/sig0proxy/internal/check"
-	"github.com/sig0proxy/sig0proxy/internal/config"
+	"github.com/sig0proxy/sig0proxy/internal/command/check"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 )
 
 const checkUsage = `Usage: sig0proxy check [--zone NAME] [--unpublished] [FLAGS]

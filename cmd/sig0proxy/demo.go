@@ -3,7 +3,7 @@ package main
 import (
 	"context"
 
-	"github.com/sig0proxy/sig0proxy/internal/demo"
+	"github.com/sig0proxy/sig0proxy/internal/command/demo"
 )
 
 const demoUsage = `Usage: sig0proxy demo [--once]

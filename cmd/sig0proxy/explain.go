@@ -13,13 +13,13 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/client"
-	"github.com/sig0proxy/sig0proxy/internal/keyfile"
-	"github.com/sig0proxy/sig0proxy/internal/nsupdate"
-	"github.com/sig0proxy/sig0proxy/internal/policy"
-	"github.com/sig0proxy/sig0proxy/internal/rdata"
-	"github.com/sig0proxy/sig0proxy/internal/textfile"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/command/client"
+	"github.com/sig0proxy/sig0proxy/internal/command/nsupdate"
+	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
+	"github.com/sig0proxy/sig0proxy/internal/format/rdata"
+	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 

@@ -16,10 +16,10 @@ import (
 	"github.com/miekg/dns"
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/sig0proxy/sig0proxy/internal/client/clienttest"
-	"github.com/sig0proxy/sig0proxy/internal/keyfile"
+	"github.com/sig0proxy/sig0proxy/internal/command/client/clienttest"
+	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 

@@ -12,9 +12,9 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/client"
-	"github.com/sig0proxy/sig0proxy/internal/nsupdate"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/command/client"
+	"github.com/sig0proxy/sig0proxy/internal/command/nsupdate"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 const queryUsage = `

@@ -8,9 +8,9 @@ import (
 	"runtime/debug"
 	"syscall"
 
-	"github.com/sig0proxy/sig0proxy/internal/config"
-	"github.com/sig0proxy/sig0proxy/internal/memlimit"
-	"github.com/sig0proxy/sig0proxy/internal/server"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/memlimit"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/server"
 )
 
 const serveUsage = `Usage: sig0proxy [serve] [FLAGS]

@@ -8,10 +8,10 @@ import (
 	"io"
 	"os"
 
-	"github.com/sig0proxy/sig0proxy/internal/client"
-	"github.com/sig0proxy/sig0proxy/internal/nsupdate"
-	"github.com/sig0proxy/sig0proxy/internal/textfile"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/command/client"
+	"github.com/sig0proxy/sig0proxy/internal/command/nsupdate"
+	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 const updateUsage = `

@@ -9,7 +9,7 @@ import (
 	"regexp"
 	"testing"
 
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 // A KeaDDNS is the part of the Kea DHCP server that turns leases into updates.

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 // maxRecorded is how many of the latest requests a Mock or Relay keeps.

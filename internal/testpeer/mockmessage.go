@@ -7,7 +7,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 // The functions here build and read messages. They panic on bad input, which is a

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 // A Relay stands between two peers, on UDP and TCP, and puts each message through a

@@ -8,11 +8,11 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/client/clienttest"
-	"github.com/sig0proxy/sig0proxy/internal/keyfile"
+	"github.com/sig0proxy/sig0proxy/internal/command/client/clienttest"
+	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
+	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
-	"github.com/sig0proxy/sig0proxy/internal/tsig"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
 type settings = testpeer.Settings

@@ -12,9 +12,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sig0proxy/sig0proxy/internal/config"
-	"github.com/sig0proxy/sig0proxy/internal/policy"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
 )
 
 const root = "../.."

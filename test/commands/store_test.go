@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sig0proxy/sig0proxy/internal/statefile"
+	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 

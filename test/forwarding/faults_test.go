@@ -14,12 +14,12 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
 // These are faults that other forwarders have had. That of a wildcard listener which
-// answers from the wrong address is tested in internal/datagram.
+// answers from the wrong address is tested in internal/transport/datagram.
 
 func TestCompressedAnswerDoesNotGrow(t *testing.T) {
 	t.Parallel()

@@ -17,9 +17,9 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/client"
+	"github.com/sig0proxy/sig0proxy/internal/command/client"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
 type settings = testpeer.Settings

@@ -15,8 +15,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
 var eachHoard = flag.Bool("each-hoard", false, "measure memory under each kind of client alone too, which takes minutes")

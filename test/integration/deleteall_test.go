@@ -5,8 +5,8 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
 func TestKeaLeasesAndReleases(t *testing.T) {

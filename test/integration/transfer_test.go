@@ -15,9 +15,9 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/xfr"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
-	"github.com/sig0proxy/sig0proxy/internal/xfr"
 )
 
 // transfer returns the messages of a reply, and whether they make a whole zone.

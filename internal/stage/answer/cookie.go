@@ -7,7 +7,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 // Cookies end here (RFC 7873). Some clients drop replies without one once they have seen

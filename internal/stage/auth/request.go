@@ -8,10 +8,10 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/policy"
+	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
-	"github.com/sig0proxy/sig0proxy/internal/tsig"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
 	"github.com/sig0proxy/sig0proxy/originalid"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )

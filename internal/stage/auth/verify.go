@@ -7,8 +7,8 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
-	"github.com/sig0proxy/sig0proxy/internal/tsig"
 	"github.com/sig0proxy/sig0proxy/keycache"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )

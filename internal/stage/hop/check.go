@@ -8,10 +8,10 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
-	"github.com/sig0proxy/sig0proxy/internal/tsig"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )

@@ -3,7 +3,7 @@ package hop
 import (
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 // A Reply has passed its checks.

@@ -5,9 +5,9 @@ import (
 	"context"
 	"errors"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/xfr"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
-	"github.com/sig0proxy/sig0proxy/internal/xfr"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 

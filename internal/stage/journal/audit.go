@@ -7,9 +7,9 @@ import (
 	"github.com/miekg/dns"
 	"github.com/rs/zerolog"
 
-	"github.com/sig0proxy/sig0proxy/internal/policy"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
 )
 
 // An audit line lists this many changes, each with this much of its data.

@@ -11,11 +11,11 @@ import (
 	"github.com/miekg/dns"
 	"github.com/rs/zerolog"
 
-	"github.com/sig0proxy/sig0proxy/internal/budget"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
+	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 )
 
 // Lines that a stranger can cause are limited, for each reason, to this rate.

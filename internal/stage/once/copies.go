@@ -7,9 +7,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/replay"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 )
 
 // Two kinds of repeat share no signature with their first: the copy of an unsigned

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/replay"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 )
 
 // signatureMarks returns what a replay of a signed update is known by. Replicas of other

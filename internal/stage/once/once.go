@@ -10,10 +10,10 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/replay"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
+	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 

@@ -12,8 +12,8 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
-	"github.com/sig0proxy/sig0proxy/internal/wire"
 )
 
 var seed = maphash.MakeSeed()

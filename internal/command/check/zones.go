@@ -1,0 +1,120 @@
+package check
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/transport/route"
+)
+
+// maxGuesses bounds the names of each kind that are tried to find a zone.
+const maxGuesses = 8
+
+// findZones returns the zones whose updates go to this route.
+func (u *upstream) findZones(ctx context.Context) []wire.Name {
+	elsewhere := func(name wire.Name) bool {
+		return u.rules.Routes.Find([]byte(name), dns.TypeSOA, route.Privileged) != u.route
+	}
+	if len(u.Zones) > 0 {
+		return slices.DeleteFunc(slices.Clone(u.Zones), elsewhere)
+	}
+	guesses := slices.Concat(u.route.Zones, u.settings.KeyZones)
+	for _, key := range u.files.TrustedKeys[:min(len(u.files.TrustedKeys), maxGuesses/2)] {
+		guesses = append(guesses, wire.MustName(key.Name()))
+	}
+	if u.files.HostKey != nil {
+		guesses = append(guesses, wire.MustName(u.files.HostKey.Public().Name()))
+	}
+	usable := func(names []wire.Name) []wire.Name {
+		names = slices.DeleteFunc(names, func(name wire.Name) bool { return name == wire.Root || elsewhere(name) })
+		return names[:min(len(names), maxGuesses)]
+	}
+	for _, name := range slices.Concat(usable(guesses), usable(u.files.Policy.UpdatedNames())) {
+		if zone := u.zoneOf(ctx, name); zone != "" {
+			return []wire.Name{zone}
+		}
+	}
+	return nil
+}
+
+// servedName returns the name to test signatures with: a zone that the upstream
+// serves, if one is known.
+func (u *upstream) servedName(ctx context.Context, zones []wire.Name) wire.Name {
+	for _, zone := range zones {
+		if len(zones) == 1 || u.zoneOf(ctx, zone) != "" {
+			return zone
+		}
+	}
+	return u.route.Zones[0]
+}
+
+// zoneOf returns the upstream's zone that holds name, or zero if it shows none.
+func (u *upstream) zoneOf(ctx context.Context, name wire.Name) wire.Name {
+	for _, scheme := range slices.Compact([]wire.Scheme{wire.Unsigned, u.route.Sign}) {
+		r, err := u.send(ctx, probe{message: soaQuery(name), scheme: scheme})
+		if err != nil || !wire.Has(r.Bytes, wire.FlagAA) {
+			continue
+		}
+		for record := range r.Records() {
+			if record.Type == dns.TypeSOA && name.Within(r.Owner(record)) { // An alias may lead to another zone.
+				return r.Owner(record)
+			}
+		}
+	}
+	return ""
+}
+
+func (u *upstream) takesUpdates(ctx context.Context, zones []wire.Name) {
+	switch {
+	case len(u.files.Policy.UpdatedNames()) == 0 || u.route.Only == route.Queries || u.route.Only == route.Notifies:
+	case len(zones) == 0 && len(u.Zones) == 0:
+		u.skip(u.subject, "no zone to try an update on; name one with --zone")
+	default:
+		for _, zone := range zones {
+			u.takesUpdate(ctx, zone)
+		}
+	}
+}
+
+func (u *upstream) takesUpdate(ctx context.Context, zone wire.Name) {
+	r := u.ask(ctx, probe{message: emptyUpdate(zone), scheme: u.route.Sign, stream: true}, "check the upstream's log")
+	switch {
+	case r == nil:
+	case r.Rcode() != dns.RcodeSuccess:
+		cause, fix := u.whyNoUpdate(ctx, zone, r)
+		u.fail(u.subject, fmt.Sprintf("it answers %s to an empty update of %s%s", wire.RcodeName(r.Rcode()), zone, cause), fix)
+	case u.route.Sign == wire.TSIG && r.proof != nil:
+		u.fail(u.subject, fmt.Sprintf("its reply to an empty update of %s does not verify: %v", zone, r.proof),
+			"point "+u.setting+" at the zone's primary, with nothing between that answers or rewrites updates")
+	default:
+		u.ok(u.subject, "it accepts our empty update of "+zone.String())
+	}
+}
+
+// whyNoUpdate asks what the upstream serves, since the RCODE does not tell: NOTAUTH
+// is Knot's for a missing zone and a missing right alike, and REFUSED is PowerDNS's.
+func (u *upstream) whyNoUpdate(ctx context.Context, zone wire.Name, r *result) (cause, fix string) {
+	const allow = "allow-update or update-policy in BIND, an acl with action update in Knot, " +
+		"dnsupdate=yes and TSIG-ALLOW-DNSUPDATE in PowerDNS, a grant in a sig0proxy"
+	if r.Rcode() == dns.RcodeNotImplemented {
+		return ": like NSD, it takes no updates at all", "send updates to a primary that takes them, through " + u.setting + " or a route"
+	}
+	switch holder := u.zoneOf(ctx, zone); {
+	case holder == "" && u.route.Sign != wire.TSIG && u.route.Sign != wire.Unsigned && r.Rcode() == dns.RcodeRefused:
+		// A gateway may send its queries to a resolver, so they say nothing of its zones.
+		return "", "it must grant our key: " + allow + "; if updates are for another zone, name it with --zone"
+	case holder == "":
+		return ": it does not serve that zone, or not to us",
+			"point " + u.setting + " at the zone's primary, and let this proxy query it; if updates are for another zone, name it with --zone"
+	case holder != zone:
+		return ": that is no zone, but a name in " + holder.String(), "pass --zone " + holder.String()
+	case u.route.Sign == wire.Unsigned:
+		return ": it serves the zone, but our updates are unsigned", "set " + u.setting + "_TSIG_KEY to a key that may update the zone: " + allow
+	}
+	return ": it serves the zone, but does not let our key update it",
+		"it must be the primary and grant our key: " + allow + "; if updates are for another zone, name it with --zone"
+}

@@ -1,0 +1,94 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/xfr"
+)
+
+// Transfer signs an AXFR or IXFR request, and passes visit each message of the
+// reply once it has passed the checks. The zone is whole only if the result is nil.
+func (c *Client) Transfer(ctx context.Context, request []byte, visit func(*Reply)) error {
+	var m wire.Message
+	if err := m.Scan(request, c.sigzeroType()); err != nil {
+		return err
+	}
+	progress := xfr.Follow(&m)
+	x, err := c.begin(request)
+	if err != nil {
+		return err
+	}
+	var (
+		held    []*Reply // at most 99, which the TSIG session enforces
+		refusal error
+	)
+	err = x.stream(ctx, func(reply *Reply) (done bool, err error) {
+		if err := progress.Add(&reply.scanned); err != nil {
+			return false, err
+		}
+		held, done, refusal = append(held, reply), progress.Done(), reply.Err()
+		if c.TSIG != nil && !reply.Origin.Verified {
+			if done { // RFC 8945, 5.3.1
+				return false, distrust{errUnsignedEnd}
+			}
+			return false, nil
+		}
+		for _, r := range held {
+			r.Origin = reply.Origin
+			visit(r)
+		}
+		held = nil
+		return done, nil
+	})
+	if err != nil {
+		return x.failure(ctx, err)
+	}
+	return refusal
+}
+
+// stream sends the request, and passes take each message that is accepted, until it is done.
+func (x *exchange) stream(ctx context.Context, take func(*Reply) (done bool, err error)) error {
+	x.useStream()
+	upstream, err := x.connect()
+	if err != nil {
+		return err
+	}
+	defer upstream.Close()
+	if x.server.Transport == HTTPS {
+		reply, err := x.ask(ctx, upstream)
+		if err != nil {
+			return err
+		}
+		if done, err := take(reply); done || err != nil {
+			return err
+		}
+		return errLongTransfer
+	}
+	transfer, err := upstream.Transfer(ctx, x.query())
+	if err != nil {
+		return err
+	}
+	defer transfer.Close()
+	for {
+		next, err := transfer.Next()
+		if err != nil {
+			return err
+		}
+		reply, err := x.accept(next)
+		if err != nil {
+			return err
+		}
+		if done, err := take(reply); done || err != nil {
+			return err
+		}
+	}
+}
+
+var (
+	errUnsignedEnd  = fmt.Errorf("%w on the last message", tsig.ErrUnsigned)
+	errLongTransfer = errors.New("the transfer does not fit the one message that HTTPS carries; use tls:// or tcp://")
+)

@@ -1,0 +1,156 @@
+package config
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
+	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
+	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
+	"github.com/sig0proxy/sig0proxy/internal/state/replay"
+	"github.com/sig0proxy/sig0proxy/internal/transport/listener"
+	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
+	"github.com/sig0proxy/sig0proxy/sigzero"
+)
+
+// Files is what the files that the settings name held at one moment.
+type Files struct {
+	HostKey     *sigzero.PrivateKey
+	TrustedKeys []*sigzero.PublicKey
+	TSIGKeys    tsig.Keyring
+	Anchors     []dns.RR
+	Policy      *policy.Policy
+	Certificate *tls.Certificate
+	// Routes is in the order of [Settings.AllRoutes].
+	Routes           []RouteFiles
+	KeyResolverRoots *x509.CertPool
+	ReplayStore      replay.Credentials
+}
+
+// RouteFiles is what one route's files held.
+type RouteFiles struct {
+	TSIG  *tsig.Key
+	Roots *x509.CertPool
+}
+
+// Paths returns every file that Load would read now.
+func (s *Settings) Paths() []string {
+	keys := slices.Concat(s.TrustedKeys, s.TSIGKeys, Paths{s.HostKey})
+	others := []string{s.TrustAnchors, s.PolicyFile, s.TLSCert, s.TLSKey, s.KeyResolverCAFile, s.ReplayStoreCAFile, s.ReplayStoreCert, s.ReplayStoreKey}
+	others = slices.Concat(others, policy.IncludedBy(s.PolicyFile), policy.Included("POLICY", s.Policy))
+	for _, r := range s.AllRoutes() {
+		others = append(others, r.TSIGKey, r.CAFile)
+	}
+	unset := func(path string) bool { return path == "" }
+	return append(keyfile.Files(slices.DeleteFunc(keys, unset)...), slices.DeleteFunc(others, unset)...)
+}
+
+// Load reads all the files, or fails.
+func (s *Settings) Load() (*Files, error) {
+	var (
+		f Files
+		l loader
+	)
+	f.HostKey = load(&l, "HOST_KEY", s.HostKey, s.readHostKey)
+	f.Anchors = load(&l, "TRUST_ANCHORS", s.TrustAnchors, keyfile.ReadAnchors)
+	f.KeyResolverRoots = load(&l, "KEY_RESOLVER_CA_FILE", s.KeyResolverCAFile, readRoots)
+	f.Certificate = load(&l, "TLS_CERT", s.TLSCert, func(path string) (*tls.Certificate, error) {
+		return readCertificate(path, "TLS_KEY", s.TLSKey)
+	})
+	f.ReplayStore.Roots = load(&l, "REPLAY_STORE_CA_FILE", s.ReplayStoreCAFile, readRoots)
+	f.ReplayStore.Certificate = load(&l, "REPLAY_STORE_CERT", s.ReplayStoreCert, func(path string) (*tls.Certificate, error) {
+		return readCertificate(path, "REPLAY_STORE_KEY", s.ReplayStoreKey)
+	})
+	f.Policy = load(&l, "POLICY_FILE", s.PolicyFile, readPolicy)
+	if s.Policy != "" {
+		f.Policy = load(&l, "POLICY", s.Policy, parseInlinePolicy)
+	}
+	for _, r := range s.AllRoutes() {
+		f.Routes = append(f.Routes, RouteFiles{
+			TSIG:  load(&l, r.Prefix+"UPSTREAM_TSIG_KEY", r.TSIGKey, readTSIGKey),
+			Roots: load(&l, r.Prefix+"UPSTREAM_CA_FILE", r.CAFile, readRoots),
+		})
+	}
+	var err error
+	f.TrustedKeys, err = keyfile.ReadPublicKeys(s.TrustedKeys...)
+	l.note("TRUSTED_KEYS", err)
+	f.TSIGKeys, err = keyfile.ReadTSIGKeys(s.TSIGKeys...)
+	l.note("TSIG_KEYS", hideSecret(err))
+	if l.err == nil && f.Certificate == nil && slices.ContainsFunc(s.Listen, listener.Endpoint.Encrypted) {
+		f.Certificate, err = selfSigned(f.HostKey)
+		l.note("HOST_KEY", err)
+	}
+	if l.err != nil {
+		return nil, l.err
+	}
+	return &f, nil
+}
+
+// A loader keeps the first fault.
+type loader struct{ err error }
+
+func (l *loader) note(setting string, err error) {
+	if l.err == nil && err != nil {
+		l.err = Fault{setting, err}
+	}
+}
+
+// load returns the zero T for a setting that is not set.
+func load[T any](l *loader, setting, value string, read func(string) (T, error)) (result T) {
+	if value != "" {
+		var err error
+		result, err = read(value)
+		l.note(setting, err)
+	}
+	return result
+}
+
+func parseInlinePolicy(value string) (*policy.Policy, error) {
+	const name = "POLICY"
+	text, err := textfile.Decode(name, strings.NewReader(value))
+	if err != nil {
+		return nil, err
+	}
+	return policy.Parse(name, text)
+}
+
+func readPolicy(path string) (*policy.Policy, error) {
+	text, err := textfile.Read(path)
+	if err != nil {
+		return nil, err
+	}
+	return policy.Parse(path, text)
+}
+
+func (s *Settings) readHostKey(path string) (*sigzero.PrivateKey, error) {
+	key, err := keyfile.ReadPrivateKey(path, s.HostKeyName)
+	if errors.Is(err, keyfile.ErrNeedName) {
+		return nil, fmt.Errorf("%w; set %sHOST_KEY_NAME", err, Prefix)
+	}
+	if err == nil && !key.Public().Usable() {
+		return nil, fmt.Errorf("%s: the KEY's flags or protocol forbid authentication; make a new key", path)
+	}
+	return key, hideSecret(err)
+}
+
+func readTSIGKey(path string) (*tsig.Key, error) {
+	key, err := keyfile.ReadTSIGKey(path)
+	return key, hideSecret(err)
+}
+
+// hideSecret keeps a secret that was given in place of its file's path out of the log.
+func hideSecret(err error) error {
+	missing, ok := errors.AsType[*fs.PathError](err)
+	if ok && strings.ContainsAny(missing.Path[len(filepath.VolumeName(missing.Path)):], ":={\n") {
+		return errors.New("no such file; give the path of a file that holds the key, not the key itself")
+	}
+	return err
+}

@@ -1,0 +1,77 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"github.com/sig0proxy/sig0proxy/internal/state/replay"
+	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
+)
+
+// systemdStateDir is the variable in which systemd names a service's folders for state.
+// It has this key among the [Values], where no setting's name can have a "=".
+const (
+	systemdStateDir    = "STATE_DIRECTORY"
+	systemdStateDirKey = "=" + systemdStateDir
+)
+
+// A Size is a number of bytes.
+type Size int
+
+// UnmarshalText reads a number of bytes, KiB, MiB or GiB. Kubernetes' Ki, Mi and Gi will do.
+func (s *Size) UnmarshalText(text []byte) error {
+	digits := strings.TrimRight(string(text), "KMGiB")
+	shift, known := map[string]int{"": 0, "Ki": 10, "Mi": 20, "Gi": 30}[strings.TrimSuffix(string(text[len(digits):]), "B")]
+	n, err := strconv.Atoi(digits)
+	if err != nil || !known || n < 0 || n > math.MaxInt>>shift {
+		return fmt.Errorf("%q is not a size in range; write it as 64MiB or 1GiB", text)
+	}
+	*s = Size(n << shift)
+	return nil
+}
+
+// chooseStateDir leaves StateDir set only if state is to be kept there.
+func (s *Settings) chooseStateDir(storeIsSet bool, fromSystemd string) {
+	folders := filepath.SplitList(fromSystemd)
+	switch {
+	case storeIsSet:
+		s.StateDir = ""
+	case s.StateDir == "" && len(folders) > 0:
+		s.StateDir, s.stateDirInherited = folders[0], true
+	}
+}
+
+// UsesStateFile reports whether the state file is needed with these files. A folder that
+// only systemd has named is left alone until there is an update to remember.
+func (s *Settings) UsesStateFile(f *Files) bool {
+	return s.StateDir != "" && (!s.stateDirInherited || f.Policy.GrantsSignedUpdates() || f.Policy.GrantsNetworks())
+}
+
+// OpenStore returns the replay store, as yet without its state file. Each connection to
+// Redis takes its certificates from the files of the moment.
+func (s *Settings) OpenStore(files func() *Files) (replay.Store, error) {
+	store, err := replay.OpenWith(s.ReplayStore, s.ReplayCapacity, replay.RedisOptions{
+		Replicas: s.ReplayStoreReplicas, Credentials: func() replay.Credentials { return files().ReplayStore },
+	})
+	if err != nil {
+		return nil, Fault{"REPLAY_STORE", err}
+	}
+	return store, nil
+}
+
+func (s *Settings) validateStore() error {
+	const notEncrypted = "REPLAY_STORE is not encrypted; write it with rediss://, rediss+sentinel:// or rediss+cluster://"
+	plain := !replay.Encrypted(s.ReplayStore)
+	return cmp.Or(
+		faultIf(s.StateMaxSize < statefile.MinSize, "STATE_MAX_SIZE", "less than 1MiB; give more, or leave it unset"),
+		faultIf(plain && s.ReplayStoreCAFile != "", "REPLAY_STORE_CA_FILE", notEncrypted),
+		faultIf(plain && s.ReplayStoreCert != "", "REPLAY_STORE_CERT", notEncrypted),
+		faultIf(s.ReplayStoreCert != "" && s.ReplayStoreKey == "", "REPLAY_STORE_CERT", "it needs REPLAY_STORE_KEY, the file of its private key"),
+		faultIf(s.ReplayStoreKey != "" && s.ReplayStoreCert == "", "REPLAY_STORE_KEY", "it needs REPLAY_STORE_CERT, the file of its certificate"),
+		faultIf(s.ReplayStoreReplicas > 0 && s.ReplayStore == "memory", "REPLAY_STORE_REPLICAS", "only Redis has replicas; set REPLAY_STORE"),
+	)
+}

@@ -1,0 +1,175 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/transport/listener"
+	"github.com/sig0proxy/sig0proxy/resolverclient"
+	"github.com/sig0proxy/sig0proxy/sigzero"
+)
+
+// The types of the settings that are comma-separated lists.
+type (
+	// Paths are files or folders.
+	Paths []string
+	// Names are domain names.
+	Names []wire.Name
+	// Networks are prefixes or single addresses.
+	Networks []netip.Prefix
+	// Algorithms are given by number or mnemonic.
+	Algorithms []sigzero.Algorithm
+	// Endpoints are addresses to listen on.
+	Endpoints []listener.Endpoint
+	// Origins are those of web pages.
+	Origins []string
+	// Addresses are upstreams.
+	Addresses []resolverclient.Address
+)
+
+func parseList[L ~[]T, T any](list *L, text []byte, parse func(string) (T, error)) error {
+	for item := range strings.SplitSeq(string(text), ",") {
+		if item = strings.TrimSpace(item); item == "" {
+			continue
+		}
+		value, err := parse(item)
+		if err != nil {
+			return err
+		}
+		*list = append(*list, value)
+	}
+	return nil
+}
+
+// UnmarshalText reads a list of paths.
+func (p *Paths) UnmarshalText(text []byte) error {
+	return parseList(p, text, func(s string) (string, error) { return s, nil })
+}
+
+// UnmarshalText reads a list of names.
+func (n *Names) UnmarshalText(text []byte) error {
+	return parseList(n, text, func(s string) (wire.Name, error) {
+		if strings.ContainsAny(s, " \t\n") {
+			return "", fmt.Errorf("%q has a space in it; separate names with commas", s)
+		}
+		return wire.ParseName(s)
+	})
+}
+
+// Strings returns the names in zone-file notation.
+func (n Names) Strings() []string {
+	var all []string
+	for _, name := range n {
+		all = append(all, name.String())
+	}
+	return all
+}
+
+// UnmarshalText reads a list of networks, or "none".
+func (n *Networks) UnmarshalText(text []byte) error {
+	if strings.EqualFold(string(text), "none") {
+		return nil
+	}
+	return parseList(n, text, func(s string) (netip.Prefix, error) {
+		network, err := netip.ParsePrefix(s)
+		if addr, addrErr := netip.ParseAddr(s); addrErr == nil {
+			network, err = addr.Prefix(addr.BitLen())
+		}
+		switch {
+		case err != nil:
+			return network, fmt.Errorf("%q is not a network; write it as 192.0.2.0/24 or 2001:db8::/32", s)
+		case network.Addr().Is4In6():
+			return network, fmt.Errorf("%q is IPv4 in IPv6 clothing; write it as IPv4", s)
+		}
+		return network.Masked(), nil
+	})
+}
+
+// UnmarshalText reads a list of algorithms.
+func (a *Algorithms) UnmarshalText(text []byte) error {
+	supported := []sigzero.Algorithm{
+		sigzero.RSASHA1, sigzero.RSASHA1NSEC3SHA1, sigzero.RSASHA256, sigzero.RSASHA512,
+		sigzero.ECDSAP256SHA256, sigzero.ECDSAP384SHA384, sigzero.ED25519, sigzero.ED448,
+	}
+	return parseList(a, text, func(s string) (sigzero.Algorithm, error) {
+		algorithm := sigzero.Algorithm(dns.StringToAlgorithm[strings.ToUpper(s)])
+		if number, err := strconv.ParseUint(s, 10, 8); err == nil {
+			algorithm = sigzero.Algorithm(number)
+		}
+		if !slices.Contains(supported, algorithm) {
+			return 0, fmt.Errorf("algorithm %q is not supported; choose from 5, 7, 8, 10, 13, 14, 15 and 16", s)
+		}
+		return algorithm, nil
+	})
+}
+
+// UnmarshalText reads a list of endpoints.
+func (e *Endpoints) UnmarshalText(text []byte) error {
+	return parseList(e, text, listener.ParseEndpoint)
+}
+
+// UnmarshalText reads a list of origins.
+func (o *Origins) UnmarshalText(text []byte) error { return parseList(o, text, listener.ParseOrigin) }
+
+// UnmarshalText reads a list of upstreams, in which a path stands for the name
+// servers of that resolv.conf.
+func (a *Addresses) UnmarshalText(text []byte) error {
+	var groups [][]resolverclient.Address
+	err := parseList(&groups, text, func(s string) ([]resolverclient.Address, error) {
+		if isPath(s) {
+			return readResolvConf(s)
+		}
+		address, err := resolverclient.ParseAddress(s)
+		return []resolverclient.Address{address}, err
+	})
+	*a = slices.Concat(groups...)
+	return err
+}
+
+func isPath(s string) bool {
+	if strings.Contains(s, "://") {
+		return false
+	}
+	if info, err := os.Stat(s); err == nil && info.Mode().IsRegular() && filepath.Ext(s) == ".conf" {
+		return true
+	}
+	return strings.ContainsAny(s, `/\`)
+}
+
+func readResolvConf(path string) (servers []resolverclient.Address, err error) {
+	text, err := textfile.Read(path)
+	if err != nil {
+		return nil, err
+	}
+	for i, line := range strings.Split(text, "\n") {
+		if comment := strings.IndexAny(line, "#;"); comment >= 0 {
+			line = line[:comment]
+		}
+		fields := strings.Fields(line)
+		if len(fields) == 0 || !strings.EqualFold(fields[0], "nameserver") {
+			continue
+		}
+		if len(fields) == 1 {
+			return nil, textfile.Errorf(path, i+1, "nameserver without an address")
+		}
+		server, err := resolverclient.ParseAddress(fields[1])
+		if err != nil {
+			return nil, &textfile.Error{File: path, Line: i + 1, Err: err}
+		}
+		servers = append(servers, server)
+	}
+	if len(servers) == 0 {
+		return nil, &textfile.Error{File: path, Err: errors.New("no nameserver line; is this a resolv.conf?")}
+	}
+	return servers, nil
+}

@@ -1,0 +1,156 @@
+// Package metrics presents the daemon's counters to Prometheus. They are read only
+// when scraped, so the packet path knows nothing of it. No label holds text from the
+// network.
+package metrics
+
+import (
+	"net/http"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
+	"github.com/sig0proxy/sig0proxy/keycache"
+	"github.com/sig0proxy/sig0proxy/proxy"
+	"github.com/sig0proxy/sig0proxy/resolverclient"
+)
+
+// A Snapshot is the state of the daemon at one scrape.
+type Snapshot struct {
+	Version string
+	Ready   bool
+	Proxy   proxy.Stats
+	// Upstreams is by route.
+	Upstreams map[string][]resolverclient.Health
+	Keys      keycache.Stats
+	Answers   answercache.Stats
+
+	ReplayUp, ReplayForgets bool
+	// ReplayEntries and ReplayCapacity are for memory and the state file; else the capacity is 0.
+	ReplayEntries, ReplayCapacity int
+
+	Connections     int
+	ConnectionsShed uint64
+
+	Reloads Reloads
+}
+
+// Reloads is the history of reading the files.
+type Reloads struct {
+	Succeeded, Failed uint64
+	// Last is the last success, start-up included. LastFailed is about the last try.
+	Last       time.Time
+	LastFailed bool
+}
+
+// Handler serves /metrics.
+func Handler(snapshot func() Snapshot) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(
+		collector(snapshot), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+	)
+	// A compressor would take more memory than all else here.
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{DisableCompression: true, MaxRequestsInFlight: 4})
+}
+
+type collector func() Snapshot
+
+// Describe sends nothing, which makes the collector unchecked: its series vary.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(ch chan<- prometheus.Metric) {
+	s, out := c(), output(ch)
+	out.gauge("build_info", "Always 1.", 1, "version", s.Version)
+	out.gauge("ready", "Whether /readyz says yes.", truth(s.Ready))
+	out.requests(s.Proxy)
+	out.upstreams(s.Upstreams)
+	out.caches(s.Keys, s.Answers)
+
+	out.gauge("replay_store_up", "Whether the replay store takes writes.", truth(s.ReplayUp))
+	out.gauge("replay_store_forgets", "Whether signed updates are granted on a store that can forget live marks.", truth(s.ReplayForgets))
+	if s.ReplayCapacity > 0 {
+		out.gauge("replay_store_entries", "Marks in memory or in the state file.", float64(s.ReplayEntries))
+		out.gauge("replay_store_capacity", "Most marks in memory or in the state file.", float64(s.ReplayCapacity))
+	}
+	out.gauge("connections", "Clients' open connections.", float64(s.Connections))
+	out.counter("connections_shed_total", "Connections closed or turned away for lack of room.", s.ConnectionsShed)
+
+	const reloads = "Reloads of keys, policy and certificates."
+	out.counter("reloads_total", reloads, s.Reloads.Succeeded, "result", "success")
+	out.counter("reloads_total", reloads, s.Reloads.Failed, "result", "failure")
+	out.gauge("last_reload_successful", "Whether the last reload succeeded.", truth(!s.Reloads.LastFailed))
+	out.gauge("last_reload_success_timestamp_seconds", "When the files in use were read.", float64(s.Reloads.Last.UnixMilli())/1000)
+}
+
+type output chan<- prometheus.Metric
+
+func (out output) requests(s proxy.Stats) {
+	var shed uint64
+	for kind, n := range s.Requests {
+		out.counter("requests_total", "Requests that have ended.", n, "class", kind.Class, "scheme", kind.Scheme, "outcome", kind.Outcome)
+		if kind.Outcome == "shed" {
+			shed += n
+		}
+	}
+	out.counter("load_shed_total", "Requests turned away by a limit or budget.", shed)
+	for reason, n := range s.Refusals {
+		out.counter("rejections_total", "Requests that the proxy answered with an error of its own.", n, "reason", reason)
+	}
+	out.gauge("requests_in_flight", "Requests in progress, as MAX_IN_FLIGHT counts them.", float64(s.InFlight))
+	for kind, l := range map[string]proxy.Latency{"query": s.Queries, "privileged": s.Privileged} {
+		desc := describe("request_duration_seconds", "Time from a request to its answer.", "kind", kind)
+		out <- prometheus.MustNewConstHistogram(desc, l.Count, l.Seconds, l.Within)
+	}
+}
+
+func (out output) upstreams(routes map[string][]resolverclient.Health) {
+	for route, upstreams := range routes {
+		for _, u := range upstreams {
+			labels := []string{"route", route, "upstream", u.Upstream}
+			out.gauge("upstream_up", "Whether the upstream is in use.", truth(u.Down == nil), labels...)
+			out.gauge("upstream_latency_seconds", "Moving average of the upstream's time to reply.", u.Latency.Seconds(), labels...)
+			out.counter("upstream_replies_total", "Replies from the upstream, to probes too.", u.Replies, labels...)
+		}
+	}
+}
+
+func (out output) caches(keys keycache.Stats, answers answercache.Stats) {
+	const keyRequests, answerRequests = "Requests for a name's looked-up KEYs.", "Queries that the answer cache could serve."
+	out.gauge("key_cache_entries", "Names with looked-up KEYs.", float64(keys.Entries))
+	out.counter("key_cache_requests_total", keyRequests, keys.Hits, "result", "hit")
+	out.counter("key_cache_requests_total", keyRequests, keys.Misses, "result", "miss")
+	out.counter("key_lookups_total", "KEY lookups begun.", keys.Lookups)
+	out.counter("key_lookup_failures_total", "KEY lookups that failed.", keys.Failures)
+	out.counter("key_lookups_throttled_total", "KEY lookups that a budget forbade.", keys.Throttled)
+
+	out.gauge("answer_cache_entries", "Answers kept.", float64(answers.Entries))
+	out.counter("answer_cache_requests_total", answerRequests, answers.Hits, "result", "hit")
+	out.counter("answer_cache_requests_total", answerRequests, answers.Misses, "result", "miss")
+	out.counter("answer_cache_requests_total", answerRequests, answers.Shared, "result", "shared")
+}
+
+// gauge and counter take labels as pairs of name and value.
+func (out output) gauge(name, help string, value float64, labels ...string) {
+	out <- prometheus.MustNewConstMetric(describe(name, help, labels...), prometheus.GaugeValue, value)
+}
+
+func (out output) counter(name, help string, value uint64, labels ...string) {
+	out <- prometheus.MustNewConstMetric(describe(name, help, labels...), prometheus.CounterValue, float64(value))
+}
+
+func describe(name, help string, pairs ...string) *prometheus.Desc {
+	labels := prometheus.Labels{}
+	for ; len(pairs) >= 2; pairs = pairs[2:] {
+		labels[pairs[0]] = pairs[1]
+	}
+	return prometheus.NewDesc("sig0proxy_"+name, help, nil, labels)
+}
+
+func truth(b bool) float64 {
+	if b {
+		return 1
+	}
+	return 0
+}

@@ -1,0 +1,93 @@
+package server
+
+import (
+	"fmt"
+	"io"
+	"log"
+	"net"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
+)
+
+const (
+	maxHTTPConnections = 64
+	httpTimeout        = 5 * time.Second
+)
+
+// serveHTTP serves the probes and the metrics, if they are asked for, until Close.
+func (s *Server) serveHTTP() error {
+	if s.settings.HTTPListen == "" {
+		return nil
+	}
+	l, err := net.Listen("tcp", s.settings.HTTPListen)
+	if err != nil {
+		return err
+	}
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
+	mux.HandleFunc("GET /readyz", s.readyz)
+	mux.Handle("GET /metrics", metrics.Handler(s.snapshot))
+	server := &http.Server{
+		Handler: mux, ErrorLog: log.New(io.Discard, "", 0), MaxHeaderBytes: 8 << 10, ConnState: new(recentConns).note,
+		ReadTimeout: httpTimeout, WriteTimeout: httpTimeout, IdleTimeout: httpTimeout,
+	}
+	s.background.Go(func() { _ = server.Serve(l) }) // It ends at Close.
+	s.background.Go(func() {
+		<-s.ctx.Done()
+		_ = server.Close() // Nobody is left to tell.
+	})
+	s.log.Info().Stringer("address", l.Addr()).Msg("serving probes and metrics")
+	return nil
+}
+
+// recentConns closes the oldest connection to make room for a new one. A probe that
+// had to wait behind idle ones would get us restarted.
+type recentConns struct {
+	mu   sync.Mutex
+	open []net.Conn
+}
+
+func (r *recentConns) note(c net.Conn, state http.ConnState) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	switch state {
+	case http.StateNew:
+		if r.open = append(r.open, c); len(r.open) > maxHTTPConnections {
+			_ = r.open[0].Close() // It is owed nothing.
+			r.open = slices.Delete(r.open, 0, 1)
+		}
+	case http.StateClosed:
+		r.open = slices.DeleteFunc(r.open, func(other net.Conn) bool { return other == c })
+	}
+}
+
+// readyz does not depend on the upstreams or the replay store. Every replica shares
+// those, and taking all out of service would turn a clear SERVFAIL into silence.
+func (s *Server) readyz(w http.ResponseWriter, _ *http.Request) {
+	if !s.ready.Load() {
+		http.Error(w, "not ready", http.StatusServiceUnavailable)
+		return
+	}
+	fmt.Fprintln(w, "ok")
+}
+
+func (s *Server) snapshot() metrics.Snapshot {
+	m := metrics.Snapshot{
+		Version: s.version, Ready: s.ready.Load(), Proxy: s.proxy.Stats(),
+		Upstreams: s.upstreams.health(), Keys: s.upstreams.keys.Stats(),
+	}
+	m.ReplayUp, m.ReplayForgets = s.storeState()
+	if s.answers != nil {
+		m.Answers = s.answers.Stats()
+	}
+	if entries, known := s.replay.Len(); known {
+		m.ReplayEntries, m.ReplayCapacity = entries, s.settings.ReplayCapacity
+	}
+	m.Connections, m.ConnectionsShed = s.listeners.Connections()
+	m.Reloads = *s.reloads.Load()
+	return m
+}

@@ -1,0 +1,125 @@
+package server
+
+import (
+	"errors"
+	"io/fs"
+	"maps"
+	"os"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/state/replay"
+)
+
+const (
+	// settle is how long changed files must stay as they are before they are read. A
+	// half-written policy can be a valid one that lacks its last rules.
+	settle = 100 * time.Millisecond
+	// maxReads is how often a reload reads files that keep changing.
+	maxReads = 5
+)
+
+var errUnsettled = errors.New("the files keep changing while they are read")
+
+// fileStates is what each path leads to, through any symbolic links: so it shows
+// Kubernetes' swaps of "..data", as a watch on the file itself would not. A missing
+// file is nil.
+type fileStates map[string]fs.FileInfo
+
+func statFiles(paths []string) fileStates {
+	states := fileStates{}
+	for _, path := range paths {
+		states[path], _ = os.Stat(path) // Load reports what is missing.
+	}
+	return states
+}
+
+func (a fileStates) equal(b fileStates) bool {
+	return maps.EqualFunc(a, b, func(x, y fs.FileInfo) bool {
+		if x == nil || y == nil {
+			return x == y
+		}
+		return os.SameFile(x, y) && x.Size() == y.Size() && x.ModTime().Equal(y.ModTime()) && x.Mode() == y.Mode()
+	})
+}
+
+func (s *Server) watch() {
+	for s.sleep(s.settings.ReloadInterval) {
+		now := statFiles(s.settings.Paths())
+		s.reloading.Lock()
+		changed, failed := !now.equal(s.seen), s.failure != ""
+		s.reloading.Unlock()
+		// A failure is tried again, since its cause need not show in the files: we may
+		// have been out of descriptors, with a withdrawn key still in force.
+		if (changed || failed) && s.sleep(settle) && now.equal(statFiles(s.settings.Paths())) {
+			s.reload(!changed)
+		}
+	}
+}
+
+// sleep reports whether the server is still open.
+func (s *Server) sleep(d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-s.ctx.Done():
+		return false
+	}
+}
+
+// Reload reads keys, policy and certificates again. If any is bad, all stay as they were.
+func (s *Server) Reload() { s.reload(false) }
+
+func (s *Server) reload(retry bool) {
+	s.reloading.Lock()
+	defer s.reloading.Unlock()
+	files, err := s.loadSettled()
+	if err == nil {
+		err = s.useStateFile(files)
+	}
+	if err == nil {
+		err = s.upstreams.use(files)
+	}
+	history := *s.reloads.Load()
+	switch {
+	case err == nil:
+		s.adopt(files)
+		s.upstreams.recheck()
+		if s.answers != nil { // Until now, answers could come over what has just been closed.
+			s.answers.Drop(wire.Root)
+		}
+		s.failure = ""
+		s.reloads.Store(&metrics.Reloads{Succeeded: history.Succeeded + 1, Failed: history.Failed, Last: time.Now()})
+		describeFiles(s.log.Info(), files).Msg("reloaded")
+	case !retry || err.Error() != s.failure:
+		s.failure = err.Error()
+		s.reloads.Store(&metrics.Reloads{Succeeded: history.Succeeded, Failed: history.Failed + 1, Last: history.Last, LastFailed: true})
+		s.log.Error().AnErr("cause", err).Msg("reload failed; the old keys and policy stay in force")
+	}
+}
+
+// loadSettled returns files that all stood together at one moment.
+func (s *Server) loadSettled() (*config.Files, error) {
+	for range maxReads {
+		s.seen = statFiles(s.settings.Paths())
+		files, err := s.settings.Load()
+		if s.seen.equal(statFiles(s.settings.Paths())) {
+			return files, err
+		}
+	}
+	return nil, errUnsettled
+}
+
+// adopt puts files to work that the upstreams have taken on.
+func (s *Server) adopt(files *config.Files) {
+	s.proxy.SetRules(s.upstreams.Rules())
+	s.current.Store(files)
+	for _, warning := range Warnings(s.settings, files) {
+		s.log.Warn().Msg(warning)
+	}
+	if files.Policy.GrantsSignedUpdates() && replay.Volatile(s.replay) {
+		s.log.Warn().Msg(ForgetfulStore)
+	}
+}

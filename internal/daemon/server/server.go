@@ -1,0 +1,171 @@
+// Package server puts the daemon together from its settings, and owns its life:
+// start, reload and shutdown. Its methods are safe for concurrent use, except that
+// Shutdown or Close comes last.
+package server
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
+	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
+	"github.com/sig0proxy/sig0proxy/internal/state/replay"
+	"github.com/sig0proxy/sig0proxy/internal/transport/listener"
+	"github.com/sig0proxy/sig0proxy/keycache"
+	"github.com/sig0proxy/sig0proxy/proxy"
+)
+
+// cryptoRatePerCPU leaves a third of a core, or more, for all else.
+const cryptoRatePerCPU = 4000
+
+// A Server is a running proxy.
+type Server struct {
+	settings *config.Settings
+	log      zerolog.Logger
+	version  string
+
+	upstreams *Upstreams
+	replay    replay.Store
+	store     storeHealth
+	answers   *answercache.Cache
+	proxy     *proxy.Proxy
+	listeners *listener.Group
+	ready     atomic.Bool
+
+	current atomic.Pointer[config.Files]
+	reloads atomic.Pointer[metrics.Reloads]
+	// reloading makes reloads take turns, and guards the two fields below it.
+	reloading sync.Mutex
+	seen      fileStates
+	failure   string // of the last reload
+
+	ctx        context.Context // Ends at Close.
+	cancel     context.CancelFunc
+	background sync.WaitGroup
+}
+
+// Start reads the files, opens the listeners and serves, until Close.
+func Start(settings *config.Settings, log zerolog.Logger, version string) (_ *Server, err error) {
+	s := &Server{settings: settings, log: log, version: version}
+	s.store.wanted = make(chan chan struct{})
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	defer func() {
+		if err != nil {
+			s.Close()
+		}
+	}()
+	files, err := s.loadSettled()
+	if err != nil {
+		return nil, err
+	}
+	s.current.Store(files)
+	if s.replay, err = settings.OpenStore(s.files); err != nil {
+		return nil, err
+	}
+	if err := s.useStateFile(files); err != nil {
+		return nil, err
+	}
+	if settings.CacheSize > 0 {
+		if s.answers, err = answercache.New(settings.CacheSize); err != nil {
+			return nil, config.Fault{Setting: "CACHE_SIZE", Err: err}
+		}
+	}
+	if s.upstreams, err = NewUpstreams(settings, files, log); err != nil {
+		return nil, err
+	}
+	s.proxy = s.newProxy(s.upstreams.keys)
+	s.adopt(files)
+	s.reloads.Store(&metrics.Reloads{Last: time.Now()})
+	if err := s.listen(); err != nil {
+		return nil, err
+	}
+	s.background.Go(s.watchStore)
+	if settings.ReloadInterval > 0 {
+		s.background.Go(s.watch)
+	}
+	s.ready.Store(true)
+	s.announce(files)
+	return s, nil
+}
+
+// files returns those that are in force.
+func (s *Server) files() *config.Files { return s.current.Load() }
+
+func (s *Server) newProxy(keys *keycache.Cache) *proxy.Proxy {
+	c := s.settings
+	return proxy.New(proxy.Options{
+		Verifier: c.Verifier(), SignUnsigned: c.UnsignedReplyScheme(), NeverSign: c.SignReplies == "never",
+		RequireSigned: c.RequireSigned, AllowFrom: c.AllowFrom,
+		KeyCache: keys, Replay: s.replay, Answers: s.answers,
+		MaxInFlight: c.MaxInFlight, MaxTransfers: c.MaxTransfers,
+		CryptoRate:          cmp.Or(c.CryptoRate, cryptoRatePerCPU*runtime.GOMAXPROCS(0)),
+		CryptoRatePerSource: c.CryptoRatePerSource, KeyLookupRatePerSource: c.KeyLookupRatePerSource,
+		UpdateTimeout: c.UpdateTimeout, TransferTimeout: c.TransferTimeout, IdleTimeout: c.IdleTimeout,
+		Log: s.log,
+	})
+}
+
+func (s *Server) listen() (err error) {
+	c := s.settings
+	s.listeners, err = listener.Listen(listener.Config{
+		Endpoints: c.Listen, Handler: s.proxy, Balancers: c.ProxyProtocolFrom,
+		Certificate:    func() *tls.Certificate { return s.files().Certificate },
+		MaxConnections: c.MaxConnections, IdleTimeout: c.IdleTimeout, SIGZEROType: c.SIGZEROType, Origins: c.HTTPSOrigins,
+	})
+	if err != nil {
+		return config.Fault{Setting: "LISTEN", Err: withBindHint(err)}
+	}
+	if err := s.serveHTTP(); err != nil {
+		return config.Fault{Setting: "HTTP_LISTEN", Err: withBindHint(err)}
+	}
+	return nil
+}
+
+// Endpoints returns the addresses being served.
+func (s *Server) Endpoints() []listener.Endpoint { return s.listeners.Endpoints() }
+
+// Shutdown turns unready, keeps serving while load balancers take note, lets the
+// requests in progress finish, and closes.
+func (s *Server) Shutdown() {
+	s.ready.Store(false)
+	s.log.Info().Stringer("delay", s.settings.ShutdownDelay).Msg("shutting down")
+	time.Sleep(s.settings.ShutdownDelay)
+
+	ctx, cancel := context.WithTimeout(context.Background(), s.settings.ShutdownTimeout)
+	defer cancel()
+	s.listeners.Stop(ctx)
+	if s.proxy.Drain(ctx) != nil {
+		s.log.Warn().Msg("cutting off requests that have outlasted SHUTDOWN_TIMEOUT")
+	}
+	s.Close()
+	s.log.Info().Msg("stopped")
+}
+
+// Close stops at once, from the clients' side to the upstreams'.
+func (s *Server) Close() {
+	s.cancel()
+	s.background.Wait()
+	if s.listeners != nil {
+		s.listeners.Close()
+	}
+	if s.upstreams != nil {
+		s.upstreams.Close()
+	}
+	if s.proxy != nil {
+		s.proxy.Close()
+	}
+	if s.listeners != nil {
+		s.listeners.Wait()
+	}
+	if s.replay != nil {
+		_ = s.replay.Close() // Every outcome has been written, or has failed to be.
+	}
+}

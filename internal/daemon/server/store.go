@@ -1,0 +1,115 @@
+package server
+
+import (
+	"context"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
+	"github.com/sig0proxy/sig0proxy/internal/state/replay"
+	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
+)
+
+const (
+	// storeInterval is the time between examinations of the replay store, scrapes aside.
+	storeInterval = 10 * time.Second
+	// storeTimeout bounds each question of an examination.
+	storeTimeout = 5 * time.Second
+	// scrapeWait is how long a scrape waits for one, before it reports the one before.
+	scrapeWait = time.Second
+)
+
+// ForgetfulStore is the warning for a policy that grants signed updates on the memory store.
+const ForgetfulStore = "signed updates are remembered only in memory: after a restart, one that was captured " +
+	"can be applied again; set STATE_DIR, or REPLAY_STORE to a Redis"
+
+// storeHealth is what the last examination of the replay store found.
+type storeHealth struct {
+	up, forgets atomic.Bool
+	// wanted takes a channel, which is closed after the next examination.
+	wanted chan chan struct{}
+}
+
+// useStateFile opens the state file, unless it is open or the files do not need it.
+func (s *Server) useStateFile(files *config.Files) error {
+	if !s.settings.UsesStateFile(files) {
+		return nil
+	}
+	if err := replay.Persist(s.replay, s.settings.StateDir, int(s.settings.StateMaxSize)); err != nil {
+		return config.Fault{Setting: "STATE_DIR", Err: err}
+	}
+	return nil
+}
+
+func (s *Server) describeStore() string {
+	if s.settings.StateDir != "" && !replay.Volatile(s.replay) {
+		return statefile.Path(s.settings.StateDir)
+	}
+	return replay.Describe(s.settings.ReplayStore)
+}
+
+// watchStore examines the replay store until Close, and logs what changes.
+func (s *Server) watchStore() {
+	var (
+		failing bool
+		warned  []string
+		asker   chan struct{}
+	)
+	for {
+		warnings, known, err := s.examineStore()
+		switch {
+		case s.ctx.Err() != nil:
+			return
+		case err != nil && !failing:
+			s.log.Warn().AnErr("cause", err).Msg("updates will fail until the replay store can be reached and takes writes")
+		case err == nil && failing:
+			s.log.Info().Msg("the replay store takes writes again")
+		}
+		failing = err != nil
+		if known {
+			for _, warning := range warnings {
+				if !slices.Contains(warned, warning) {
+					s.log.Warn().Msg(warning)
+				}
+			}
+			warned = warnings
+		}
+		s.store.up.Store(!failing)
+		s.store.forgets.Store(len(warned) > 0)
+		if asker != nil {
+			close(asker)
+		}
+		select {
+		case asker = <-s.store.wanted:
+		case <-time.After(storeInterval):
+			asker = nil
+		case <-s.ctx.Done():
+			return
+		}
+	}
+}
+
+func (s *Server) examineStore() (warnings []string, known bool, err error) {
+	ctx, cancel := context.WithTimeout(s.ctx, storeTimeout)
+	defer cancel()
+	err = s.replay.Ping(ctx)
+	warnings, known = replay.Audit(ctx, s.replay)
+	return warnings, known, err
+}
+
+// storeState reports whether the store takes writes, and whether a signed update could be
+// replayed because it forgets.
+func (s *Server) storeState() (up, forgets bool) {
+	done, late := make(chan struct{}), time.After(scrapeWait)
+	select {
+	case s.store.wanted <- done:
+		select {
+		case <-done:
+		case <-late:
+		}
+	case <-late:
+	}
+	forgets = s.store.forgets.Load() || replay.Volatile(s.replay)
+	return s.store.up.Load(), forgets && s.files().Policy.GrantsSignedUpdates()
+}

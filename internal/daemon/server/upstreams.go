@@ -1,0 +1,228 @@
+package server
+
+import (
+	"context"
+	"crypto"
+	"crypto/x509"
+	"errors"
+	"slices"
+	"strconv"
+	"sync/atomic"
+
+	"github.com/rs/zerolog"
+
+	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/transport/route"
+	"github.com/sig0proxy/sig0proxy/internal/trust/keylookup"
+	"github.com/sig0proxy/sig0proxy/keycache"
+	"github.com/sig0proxy/sig0proxy/proxy"
+	"github.com/sig0proxy/sig0proxy/resolverclient"
+	"github.com/sig0proxy/sig0proxy/sigzero"
+)
+
+// Upstreams is the outward half of the daemon: the routes and the key cache. Their
+// connections and caches outlast a reload, and their keys do not.
+type Upstreams struct {
+	settings *config.Settings
+	log      zerolog.Logger
+	keys     *keycache.Cache
+	// routes is in the order of [config.Settings.AllRoutes], and has no TSIG keys.
+	routes []route.Route
+	// keyResolver is for a KEY_RESOLVER that is not one of the routes.
+	keyResolver *resolverclient.Client
+	clients     []*resolverclient.Client
+
+	current atomic.Pointer[generation]
+	loaded  chan struct{} // Closed once there is a generation.
+}
+
+// A generation is what one reading of the files has led to.
+type generation struct {
+	files  *config.Files
+	routes []*route.Route
+	rules  *proxy.Rules
+	lookup keycache.LookupFunc
+}
+
+// NewUpstreams starts the clients. Close stops them.
+func NewUpstreams(settings *config.Settings, files *config.Files, log zerolog.Logger) (*Upstreams, error) {
+	u := &Upstreams{settings: settings, log: log, loaded: make(chan struct{})}
+	u.keys = keycache.New(keycache.Options{Size: settings.KeyCacheSize, LookupRate: settings.KeyLookupRate, Timeout: settings.UpstreamTimeout})
+	u.current.Store(&generation{files: files})
+	err := u.connect()
+	if err == nil {
+		err = u.use(files)
+	}
+	if err != nil {
+		u.Close()
+		return nil, err
+	}
+	close(u.loaded)
+	return u, nil
+}
+
+func (u *Upstreams) connect() (err error) {
+	for i, r := range u.settings.AllRoutes() {
+		if err := u.addRoute(i, r); err != nil {
+			return config.Fault{Setting: r.Prefix + "UPSTREAM", Err: err}
+		}
+	}
+	if s := u.settings; len(s.KeyResolver) > 0 && u.keyResolverRoute() < 0 {
+		// It has no probes: they may rightly come back to us, if the resolver is our peer.
+		u.keyResolver, err = u.newClient(resolverclient.Config{
+			Upstreams: s.KeyResolver, ServerName: s.KeyResolverServerName,
+			Roots: func() *x509.CertPool { return u.current.Load().files.KeyResolverRoots },
+		})
+		if err != nil {
+			return config.Fault{Setting: "KEY_RESOLVER", Err: err}
+		}
+	}
+	return nil
+}
+
+// keyResolverRoute returns the index of the route whose upstreams are the
+// KEY_RESOLVER, and whose keys lookups can therefore use, or -1.
+func (u *Upstreams) keyResolverRoute() int {
+	return slices.IndexFunc(u.settings.AllRoutes(), func(r config.Route) bool {
+		s := u.settings
+		return slices.Equal(r.Addresses, s.KeyResolver) && s.KeyResolverCAFile == "" && s.KeyResolverServerName == ""
+	})
+}
+
+func (u *Upstreams) addRoute(i int, settings config.Route) (err error) {
+	r := route.Route{
+		Zones: settings.AllZones(), Only: settings.Kind(),
+		Sign: settings.Scheme(), SignQueries: settings.SignQueries, Signers: settings.Signers.Strings(),
+	}
+	forLookups := resolverclient.Config{
+		Upstreams: settings.Addresses, InOrder: settings.Select == "order", ServerName: settings.ServerName,
+		Roots: func() *x509.CertPool { return u.current.Load().files.Routes[i].Roots },
+	}
+	forRequests := forLookups
+	forRequests.ProbeInterval, forRequests.ProbeZone, forRequests.OnHealth = u.settings.HealthInterval, r.Zones[0].String(), u.logHealth
+	keyed := len(r.Signers) > 0 && slices.ContainsFunc(settings.Addresses, resolverclient.Address.IsTLS)
+	if keyed {
+		forRequests.TrustKey = func(ctx context.Context, key crypto.PublicKey) bool { return u.trusts(ctx, r.Signers, key) }
+		forLookups.AcceptAnyKey = true
+	}
+	if r.Client, err = u.newClient(forRequests); err != nil {
+		return err
+	}
+	for i, address := range settings.Addresses {
+		if r.Only == route.Notifies && slices.Index(settings.Addresses, address) == i {
+			one := forRequests
+			one.Upstreams, one.ProbeInterval, one.OnHealth = []resolverclient.Address{address}, 0, nil
+			client, err := u.newClient(one)
+			if err != nil {
+				return err
+			}
+			r.Each = append(r.Each, client)
+		}
+	}
+	if r.LookupClient = r.Client; keyed {
+		r.LookupClient, err = u.newClient(forLookups)
+	}
+	u.routes = append(u.routes, r)
+	return err
+}
+
+func (u *Upstreams) newClient(c resolverclient.Config) (*resolverclient.Client, error) {
+	c.Timeout = u.settings.UpstreamTimeout
+	client, err := resolverclient.New(c)
+	if err == nil {
+		u.clients = append(u.clients, client)
+	}
+	return client, err
+}
+
+// trusts reports whether key is a trusted KEY of one of the signers.
+func (u *Upstreams) trusts(ctx context.Context, signers []string, key crypto.PublicKey) bool {
+	select {
+	case <-u.loaded:
+	case <-ctx.Done():
+		return false
+	}
+	holds := func(k *sigzero.PublicKey) bool {
+		return k.Usable() && slices.Contains(u.settings.Algorithms, k.Algorithm()) && k.Holds(key)
+	}
+	return slices.ContainsFunc(signers, func(name string) bool {
+		keys, err := u.Rules().Keys.Keys(ctx, keycache.Request{Name: name, Want: holds})
+		return err == nil && slices.ContainsFunc(keys, holds)
+	})
+}
+
+// use makes the files current, or changes nothing.
+func (u *Upstreams) use(files *config.Files) error {
+	g := &generation{files: files}
+	trust := keycache.Trust{Pinned: files.TrustedKeys, Zones: u.settings.KeyZones.Strings(), Anchors: files.Anchors}
+	for i, r := range u.routes {
+		r.TSIG = files.Routes[i].TSIG
+		g.routes, trust.Signers = append(g.routes, &r), append(trust.Signers, r.Signers...)
+	}
+	for name := range files.TSIGKeys {
+		trust.Reserved = append(trust.Reserved, name.String())
+	}
+	table := route.NewTable(g.routes...)
+	lookup := &keylookup.Lookup{Routes: table, Verifier: u.settings.Verifier()}
+	if len(u.settings.KeyResolver) > 0 {
+		only := route.Route{LookupClient: u.keyResolver}
+		if u.keyResolver == nil {
+			only = *g.routes[u.keyResolverRoute()]
+		}
+		only.Zones, only.Only = []wire.Name{wire.Root}, route.Everything
+		lookup.Routes = route.NewTable(&only)
+	}
+	trust.Lookup, g.lookup = lookup.Do, lookup.Do
+	ring, err := u.keys.Ring(trust)
+	if err != nil {
+		return config.Fault{Setting: "TRUST_ANCHORS", Err: err}
+	}
+	lookup.Known = ring
+	g.rules = &proxy.Rules{HostKey: files.HostKey, TSIGKeys: files.TSIGKeys, Keys: ring, Policy: files.Policy, Routes: table}
+	u.current.Store(g)
+	return nil
+}
+
+// Rules returns the current keys, policy and routes.
+func (u *Upstreams) Rules() *proxy.Rules { return u.current.Load().rules }
+
+// Lookup sends a query the way that the key cache would.
+func (u *Upstreams) Lookup(ctx context.Context, q keycache.Query) (keycache.Answer, error) {
+	return u.current.Load().lookup(ctx, q)
+}
+
+// recheck closes the connections that relied on a key or an authority which is no
+// longer trusted.
+func (u *Upstreams) recheck() {
+	for _, client := range u.clients {
+		client.Recheck()
+	}
+}
+
+func (u *Upstreams) health() map[string][]resolverclient.Health {
+	all := map[string][]resolverclient.Health{"default": u.routes[0].Client.Health()}
+	for i, r := range u.routes[1:] {
+		all[strconv.Itoa(i)] = r.Client.Health()
+	}
+	return all
+}
+
+func (u *Upstreams) logHealth(upstream string, cause error) {
+	switch {
+	case errors.Is(cause, resolverclient.ErrLoop):
+		u.log.Error().Str("upstream", upstream).Msg(cause.Error() + "; it is out of use until that is mended")
+	case cause != nil:
+		u.log.Warn().Str("upstream", upstream).AnErr("cause", cause).Msg("upstream is down")
+	default:
+		u.log.Info().Str("upstream", upstream).Msg("upstream is up")
+	}
+}
+
+// Close fails what is in progress, and stops the clients.
+func (u *Upstreams) Close() {
+	u.keys.Close()
+	for _, client := range u.clients {
+		client.Close()
+	}
+}

@@ -1,0 +1,147 @@
+// Package answercache keeps checked answers to ordinary queries, and lets equal
+// queries that miss share one trip upstream. It is safe for concurrent use.
+package answercache
+
+import (
+	"hash/maphash"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+)
+
+// zoneSlots is the size of the table of updated zones. Zones that hash alike are
+// dropped together, which costs only a miss.
+const zoneSlots = 4096
+
+// A Cache holds answers.
+type Cache struct {
+	seed maphash.Seed
+
+	mu      sync.Mutex
+	answers *simplelru.LRU[uint64, *Answer]
+	flights map[uint64]*Flight
+	// Dropping a zone only notes the epoch, so an update costs the same however large
+	// the cache is. An answer from an earlier epoch is checked when next it is used.
+	epoch   uint64
+	dropped [zoneSlots]uint64
+	stats   Stats
+}
+
+// Stats counts what a Cache has done.
+type Stats struct {
+	Entries              int
+	Hits, Misses, Shared uint64
+}
+
+// A Waiter is a query that has joined another's trip upstream.
+type Waiter interface {
+	// Resume must not block. With neither an answer nor an error, the reply was not
+	// fit to share and the waiter has to ask for itself.
+	Resume(*Answer, error)
+}
+
+// A Flight is a trip upstream. Whoever gets one from Get must end it with Land or Fail.
+type Flight struct {
+	key     string
+	hash    uint64
+	epoch   uint64
+	waiters []Waiter
+}
+
+// New returns a cache of size answers.
+func New(size int) (*Cache, error) {
+	answers, err := simplelru.NewLRU[uint64, *Answer](size, nil)
+	return &Cache{seed: maphash.MakeSeed(), answers: answers, flights: map[uint64]*Flight{}}, err
+}
+
+// Get looks up a query that is [Cacheable]. It returns an answer; or a flight that
+// the caller must make; or neither, and then w will be resumed.
+func (c *Cache) Get(query *wire.Message, w Waiter, now time.Time) (*Answer, *Flight) {
+	var buf [maxKeySize]byte
+	key := appendKey(buf[:0], query)
+	hash := maphash.Bytes(c.seed, key)
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if a, ok := c.answers.Get(hash); ok && a.key == string(key) {
+		if now.Sub(a.fetched) < a.lifetime && c.current(a) {
+			c.stats.Hits++
+			return a, nil
+		}
+		c.answers.Remove(hash)
+	}
+	// A flight from before an update may bring what that update has changed.
+	if f := c.flights[hash]; f != nil && f.key == string(key) && f.epoch == c.epoch {
+		c.stats.Shared++
+		f.waiters = append(f.waiters, w)
+		return nil, nil
+	}
+	c.stats.Misses++
+	f := &Flight{key: string(key), hash: hash, epoch: c.epoch}
+	c.flights[hash] = f
+	return nil, f
+}
+
+// Land ends a flight with a checked reply. protected is kept for [Answer.Protected].
+func (c *Cache) Land(f *Flight, reply *wire.Message, protected bool, now time.Time) {
+	a := newAnswer(reply)
+	if a != nil {
+		a.key, a.epoch, a.fetched, a.Protected = f.key, f.epoch, now, protected
+	}
+	c.end(f, a, nil)
+}
+
+// Fail ends a flight that brought no reply.
+func (c *Cache) Fail(f *Flight, err error) { c.end(f, nil, err) }
+
+func (c *Cache) end(f *Flight, a *Answer, err error) {
+	c.mu.Lock()
+	if c.flights[f.hash] == f {
+		delete(c.flights, f.hash)
+	}
+	if a != nil && a.lifetime > 0 {
+		c.answers.Add(f.hash, a)
+	}
+	c.mu.Unlock()
+	for _, w := range f.waiters {
+		w.Resume(a, err)
+	}
+}
+
+// Drop forgets every answer that mentions a name in zone, and those on their way.
+func (c *Cache) Drop(zone wire.Name) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.epoch++
+	c.dropped[c.slot(zone)] = c.epoch
+}
+
+func (c *Cache) slot(zone wire.Name) uint64 { return maphash.String(c.seed, string(zone)) % zoneSlots }
+
+// current reports whether no zone of a has been dropped since it was asked for.
+func (c *Cache) current(a *Answer) bool {
+	if a.epoch == c.epoch {
+		return true
+	}
+	for _, name := range a.names {
+		for zone := name; zone != ""; zone = zone.Parent() {
+			if c.dropped[c.slot(zone)] > a.epoch {
+				return false
+			}
+		}
+	}
+	a.epoch = c.epoch
+	return true
+}
+
+// Stats returns the counts so far.
+func (c *Cache) Stats() Stats {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	stats := c.stats
+	stats.Entries = c.answers.Len()
+	return stats
+}

@@ -1,0 +1,173 @@
+package replay
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
+)
+
+// The buckets in the state file, which docs/state.md describes.
+const (
+	markBucket  = "marks"
+	traceBucket = "traces"
+)
+
+// A mark's record begins with one of these.
+const (
+	sent     = 0
+	answered = 1
+)
+
+// lost stands for each update that was in flight when an earlier process ended.
+var lost = new(update)
+
+var errRecord = errors.New("a record has the wrong size")
+
+// Persist turns a memory store, before its first mark, into the file store: it takes on
+// what the state file in dir holds, and writes every change there. It does nothing to a
+// store that already outlives the process.
+func Persist(store Store, dir string, maxSize int) error {
+	s, ok := store.(*memory)
+	if !ok || s.file() != nil {
+		return nil
+	}
+	file, err := statefile.Open(statefile.Options{Dir: dir, MaxSize: maxSize, Now: s.now})
+	if err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := errors.Join(file.Read(markBucket, s.loadMark), file.Read(traceBucket, s.traces.load)); err != nil {
+		return errors.Join(err, file.Close())
+	}
+	s.journal.file = file
+	return nil
+}
+
+func (s *memory) file() *statefile.File {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.journal.file
+}
+
+func (s *memory) loadMark(expiry int64, key, value []byte) error {
+	if len(key) != len(Mark{}.Digest) || len(value) == 0 || (value[0] == answered) != (len(value) > 1) {
+		return errRecord
+	}
+	e := &entry{digest: [32]byte(key), expiry: expiry - margin.Milliseconds(), update: lost}
+	if value[0] == answered {
+		e.update = &update{outcome: string(value[1:])}
+	}
+	if earlier := s.entries[e.digest]; earlier != nil {
+		s.remove(earlier)
+	}
+	s.add(e)
+	return nil
+}
+
+func (t *traces) load(expiry int64, key, value []byte) error {
+	if len(key) != len(Mark{}.Digest) || len(value) != traceSize {
+		return errRecord
+	}
+	t.byName[[32]byte(key)] = &touch{parseTrace(value), expiry}
+	return nil
+}
+
+// A journal copies a memory store's changes to its state file, and does nothing without
+// one. The store's lock guards it, so the file sees changes in their order.
+type journal struct {
+	file    *statefile.File
+	changes []statefile.Change
+	// clearing is the last batch to clear a trace, until it is known to be durable.
+	clearing *statefile.Batch
+}
+
+func (j *journal) ready() error {
+	if j.file == nil {
+		return nil
+	}
+	return fileError(j.file.Ready())
+}
+
+// markChange always counts the margin in, so that a record keeps its name when its
+// update is settled.
+func markChange(e *entry, value []byte) statefile.Change {
+	c := statefile.Change{Bucket: markBucket, Expiry: e.expiry, Key: e.digest[:], Value: value}
+	if e.update.flight == nil {
+		c.Expiry += margin.Milliseconds()
+	}
+	return c
+}
+
+func (j *journal) putMark(e *entry) {
+	if j.file == nil {
+		return
+	}
+	value := []byte{sent}
+	if e.update.outcome != "" {
+		value = append([]byte{answered}, e.update.outcome...)
+	}
+	j.changes = append(j.changes, markChange(e, value))
+}
+
+func (j *journal) dropMark(e *entry) {
+	if j.file != nil {
+		j.changes = append(j.changes, markChange(e, nil))
+	}
+}
+
+// replaceTrace takes nil for a name that had no trace, or is to have none.
+func (j *journal) replaceTrace(name [32]byte, old, next *touch) {
+	if j.file == nil {
+		return
+	}
+	key := name
+	if old != nil {
+		j.changes = append(j.changes, statefile.Change{Bucket: traceBucket, Expiry: old.expiry, Key: key[:]})
+	}
+	if next != nil {
+		j.changes = append(j.changes, statefile.Change{Bucket: traceBucket, Expiry: next.expiry, Key: key[:], Value: next.append(nil)})
+	}
+}
+
+// stage hands the changes so far to one flush. It returns nil if there are none.
+func (j *journal) stage() *statefile.Batch {
+	if len(j.changes) == 0 {
+		return nil
+	}
+	b := j.file.Stage(j.changes)
+	j.changes = nil
+	return b
+}
+
+// stageClearing is stage for a Touch that clears. One that found nothing to clear must
+// still wait for an earlier one that may have cleared the same names.
+func (j *journal) stageClearing() *statefile.Batch {
+	if b := j.stage(); b != nil {
+		j.clearing = b
+	} else if j.clearing != nil {
+		j.clearing = j.file.Stage(nil)
+	}
+	return j.clearing
+}
+
+// flushed waits until b, which may be nil, is durable.
+func flushed(ctx context.Context, b *statefile.Batch) error {
+	if b == nil {
+		return nil
+	}
+	return fileError(b.Wait(ctx))
+}
+
+// fileError turns an error of the state file into one of ours.
+func fileError(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, statefile.ErrFull):
+		return fmt.Errorf("%w: %w", ErrFull, err)
+	}
+	return fmt.Errorf("%w: %w", ErrUnavailable, err)
+}

@@ -1,0 +1,345 @@
+package replay
+
+import (
+	"cmp"
+	"container/heap"
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
+)
+
+const memorySpec = "memory"
+
+var errClosed = fmt.Errorf("%w: it is closed", ErrUnavailable)
+
+// memory is the store of a single process, and with a journal it is the file store. Its
+// callers do the expiring.
+type memory struct {
+	capacity int
+	now      func() time.Time
+	closed   chan struct{}
+
+	mu       sync.Mutex
+	entries  map[[32]byte]*entry
+	byExpiry queue
+	traces   traces
+	journal  journal
+}
+
+// An entry is a remembered mark.
+type entry struct {
+	digest [32]byte
+	expiry int64
+	update *update
+	// position is the entry's index in the queue, or -1 once it has left.
+	position int
+}
+
+// An update has a flight at first, and then an outcome unless it was released.
+type update struct {
+	flight  *flight
+	outcome string
+}
+
+// A flight is what an update needs only until it is settled.
+type flight struct {
+	store   *memory
+	update  *update
+	entries []*entry
+	// outgrown are entries as they were before they were lengthened, which a release
+	// must remove from the file too.
+	outgrown []entry
+	settled  chan struct{}
+}
+
+func newMemory(capacity int) *memory {
+	return &memory{
+		capacity: capacity, now: time.Now, closed: make(chan struct{}),
+		entries: map[[32]byte]*entry{}, traces: traces{byName: map[[32]byte]*touch{}},
+	}
+}
+
+func (s *memory) Begin(ctx context.Context, marks []Mark) (Claim, []byte, error) {
+	for {
+		found, err := s.remember(marks)
+		if err != nil {
+			return nil, nil, err
+		}
+		// Only an update that is to leave depends on the flush. The file tries it again for the others.
+		switch err := flushed(ctx, found.batch); {
+		case found.mine && err != nil:
+			_, _ = found.flight.settle("") // It fails only if the store is closed.
+			return nil, nil, err
+		case found.mine:
+			return &claim{ledger: found.flight}, nil, nil
+		case found.ambiguous:
+			return nil, nil, ErrAmbiguous
+		case found.update == lost:
+			return nil, nil, ErrInFlight
+		case found.flight != nil:
+			select {
+			case <-found.flight.settled:
+			case <-ctx.Done():
+				return nil, nil, ErrInFlight
+			case <-s.closed:
+				return nil, nil, errClosed
+			}
+		}
+		if outcome := found.update.outcome; outcome != "" {
+			return nil, []byte(outcome), nil
+		}
+	}
+}
+
+// A finding is the update that some marks belong to, with its flight if it is not settled.
+type finding struct {
+	update          *update
+	flight          *flight
+	mine, ambiguous bool
+	// batch holds what has changed, if there is a file.
+	batch *statefile.Batch
+}
+
+// remember adds the marks that are new.
+func (s *memory) remember(marks []Mark) (found finding, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	now := s.expire()
+	if s.entries == nil {
+		return found, errClosed
+	}
+	if marks, err = distinct(marks, now); err != nil {
+		return found, err
+	}
+	var (
+		fresh, shared []Mark
+		u, kin        *update
+	)
+	for _, m := range marks {
+		switch e := s.entries[m.Digest]; {
+		case e == nil:
+			fresh = append(fresh, m)
+		case m.Shared:
+			kin, shared = cmp.Or(kin, e.update), append(shared, m)
+		case u == nil, u.outcome == "" && e.update.outcome != "": // An outcome is better than a wait.
+			u = e.update
+		}
+	}
+	if found.ambiguous = u == nil && kin != nil; found.ambiguous {
+		u, fresh = kin, slices.DeleteFunc(fresh, func(m Mark) bool { return !m.Shared })
+	}
+	if len(fresh) > 0 {
+		if len(s.entries)+len(fresh) > s.capacity {
+			return found, ErrFull
+		}
+		if err := s.journal.ready(); err != nil {
+			return found, err
+		}
+	}
+	if found.mine = u == nil; found.mine {
+		u = new(update)
+		u.flight = &flight{store: s, update: u, settled: make(chan struct{})}
+	}
+	for _, m := range shared {
+		s.lengthen(s.entries[m.Digest], m)
+	}
+	for _, m := range fresh {
+		s.insert(m, u)
+	}
+	found.update, found.flight, found.batch = u, u.flight, s.journal.stage()
+	return found, nil
+}
+
+// expiry returns when m may be forgotten as a mark of u.
+func (u *update) expiry(m Mark) int64 {
+	if u.flight != nil {
+		return m.expiry() + margin.Milliseconds()
+	}
+	return m.expiry()
+}
+
+// lengthen makes e last through m's window.
+func (s *memory) lengthen(e *entry, m Mark) {
+	if expiry := e.update.expiry(m); expiry > e.expiry {
+		// The earlier record stays: were it removed and the later one not written, none would be left.
+		if f := e.update.flight; f != nil && s.journal.file != nil {
+			f.outgrown = append(f.outgrown, *e)
+		}
+		e.expiry = expiry
+		heap.Fix(&s.byExpiry, e.position)
+		s.journal.putMark(e)
+	}
+}
+
+func (s *memory) insert(m Mark, u *update) {
+	e := &entry{digest: m.Digest, expiry: u.expiry(m), update: u}
+	if u.flight != nil {
+		u.flight.entries = append(u.flight.entries, e)
+	}
+	s.add(e)
+	s.journal.putMark(e)
+}
+
+func (s *memory) add(e *entry) {
+	s.entries[e.digest] = e
+	heap.Push(&s.byExpiry, e)
+}
+
+func (s *memory) remove(e *entry) {
+	delete(s.entries, e.digest)
+	heap.Remove(&s.byExpiry, e.position)
+}
+
+// expire removes the entries whose time has come, and returns the time.
+func (s *memory) expire() (now int64) {
+	now = s.now().UnixMilli()
+	for len(s.byExpiry) > 0 && s.byExpiry[0].expiry <= now {
+		s.remove(s.byExpiry[0])
+	}
+	return now
+}
+
+// record does not wait for the disk. A kill just after it leaves the outcome unknown.
+func (f *flight) record(_ context.Context, outcome []byte) error {
+	_, err := f.settle(string(outcome))
+	return err
+}
+
+func (f *flight) forget(ctx context.Context) error {
+	batch, err := f.settle("")
+	if batch != nil {
+		if err := batch.WaitForRemovals(ctx); ctx.Err() == nil { // They are written either way.
+			return fileError(err)
+		}
+	}
+	return err
+}
+
+func (f *flight) settle(outcome string) (*statefile.Batch, error) {
+	s := f.store
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.entries == nil {
+		return nil, errClosed
+	}
+	if f.update.flight == nil {
+		return nil, nil
+	}
+	if outcome == "" {
+		for _, e := range f.outgrown {
+			s.journal.dropMark(&e)
+		}
+	}
+	f.update.outcome = outcome
+	for _, e := range f.entries {
+		switch {
+		case e.position < 0:
+		case outcome == "":
+			s.journal.dropMark(e)
+			s.remove(e)
+		default:
+			s.journal.putMark(e)
+			e.expiry -= margin.Milliseconds()
+			heap.Fix(&s.byExpiry, e.position)
+		}
+	}
+	f.update.flight = nil
+	close(f.settled)
+	return s.journal.stage(), nil
+}
+
+func (s *memory) Touch(ctx context.Context, names [][32]byte, mine Trace, until time.Time) (Trace, error) {
+	last, clearing, err := s.touch(names, mine, until)
+	if clearing == nil {
+		return last, err
+	}
+	if err := clearing.WaitForRemovals(ctx); err != nil {
+		return Trace{}, fileError(err)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.journal.clearing == clearing {
+		s.journal.clearing = nil
+	}
+	return last, nil
+}
+
+// touch also returns the batch to wait for, if any. A new trace shares its mark's flush.
+func (s *memory) touch(names [][32]byte, mine Trace, until time.Time) (Trace, *statefile.Batch, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.entries == nil {
+		return Trace{}, nil, errClosed
+	}
+	clears := mine == Trace{}
+	if err := s.journal.ready(); err != nil && !clears {
+		return Trace{}, nil, err
+	}
+	last, err := s.traces.touch(names, mine, until.UnixMilli(), s.now().UnixMilli(), &s.journal)
+	if clears {
+		return last, s.journal.stageClearing(), err
+	}
+	s.journal.stage()
+	return last, nil, err
+}
+
+func (s *memory) Ping(ctx context.Context) error {
+	if file := s.file(); file != nil {
+		return fileError(file.Ping(ctx))
+	}
+	select {
+	case <-s.closed:
+		return errClosed
+	default:
+		return nil
+	}
+}
+
+func (s *memory) Len() (int, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.expire()
+	return len(s.entries), true
+}
+
+func (s *memory) Close() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.entries != nil {
+		s.entries, s.byExpiry = nil, nil
+		close(s.closed)
+	}
+	if s.journal.file != nil {
+		return fileError(s.journal.file.Close())
+	}
+	return nil
+}
+
+// queue is a heap of entries, with the first to expire on top.
+type queue []*entry
+
+func (q queue) Len() int           { return len(q) }
+func (q queue) Less(i, j int) bool { return q[i].expiry < q[j].expiry }
+
+func (q queue) Swap(i, j int) {
+	q[i], q[j] = q[j], q[i]
+	q[i].position, q[j].position = i, j
+}
+
+func (q *queue) Push(x any) {
+	e := x.(*entry)
+	e.position = len(*q)
+	*q = append(*q, e)
+}
+
+func (q *queue) Pop() any {
+	last := len(*q) - 1
+	e := (*q)[last]
+	e.position = -1
+	*q = slices.Delete(*q, last, last+1)
+	return e
+}

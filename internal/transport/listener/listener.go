@@ -1,0 +1,204 @@
+// Package listener takes DNS requests from UDP, TCP, TLS and HTTPS, and hands them
+// all to one handler. It makes no decision about them.
+//
+// A Group owns every goroutine that it starts. Stop and Close are for one caller.
+package listener
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/transport/datagram"
+	"github.com/sig0proxy/sig0proxy/proxy"
+)
+
+// maxHello is four times a post-quantum ClientHello. A connection keeps the buffer
+// that its handshake needed.
+const maxHello = 8 << 10
+
+var errLongHello = errors.New("the ClientHello is too long")
+
+// A Handler answers requests. Serve must not block, nor keep msg.
+type Handler interface {
+	Serve(client proxy.Client, msg []byte)
+}
+
+// Config describes the listeners.
+type Config struct {
+	Endpoints []Endpoint
+	Handler   Handler
+	// Certificate is asked at each handshake.
+	Certificate func() *tls.Certificate
+	// Balancers are the sources that must send a PROXY protocol header. No other may.
+	Balancers []netip.Prefix
+	// MaxConnections counts TLS twice and HTTPS four times.
+	MaxConnections int
+	// IdleTimeout is how long a connection may take to send a request, or to read a reply.
+	IdleTimeout time.Duration
+	// SIGZEROType tells HTTPS which messages are signed.
+	SIGZEROType uint16
+	// Origins are the web pages that may send queries over HTTPS, from [ParseOrigin].
+	Origins []string
+
+	// maxHeld follows from MaxConnections unless it is set.
+	maxHeld int64
+}
+
+// A Group is a set of running listeners.
+type Group struct {
+	config     Config
+	endpoints  []Endpoint
+	conns      connTable
+	stopping   atomic.Bool
+	closed     context.Context
+	markClosed context.CancelFunc
+
+	sockets  []udpSocket
+	streams  []net.Listener
+	web      []webServer
+	webSlots chan struct{}
+
+	// Both kinds of reader may call the handler. The others do not.
+	datagramReaders, readers, others sync.WaitGroup
+}
+
+// Listen opens every endpoint and serves it, or opens none.
+func Listen(config Config) (*Group, error) {
+	g := &Group{config: config, webSlots: make(chan struct{}, maxWebRequests)}
+	g.closed, g.markClosed = context.WithCancel(context.Background())
+	g.conns.init(config.MaxConnections, config.maxHeld)
+	for _, e := range config.Endpoints {
+		bound, err := g.listen(e)
+		// A port that the kernel chose for TCP may be taken for UDP.
+		for tries := 0; e.Addr.Port() == 0 && errors.Is(err, syscall.EADDRINUSE) && tries < 10; tries++ {
+			bound, err = g.listen(e)
+		}
+		if err != nil {
+			g.Close()
+			return nil, fmt.Errorf("%s: %w", e, err)
+		}
+		g.endpoints = append(g.endpoints, bound)
+	}
+	return g, nil
+}
+
+func (g *Group) listen(e Endpoint) (Endpoint, error) {
+	family := e.family(g.config.Endpoints)
+	// TCP comes first. UDP sockets share their port among cores, so they would not
+	// notice another instance.
+	stream, err := listenTCP("tcp"+family, e.Addr)
+	if err != nil {
+		return e, err
+	}
+	e.Addr = netip.AddrPortFrom(e.Addr.Addr(), stream.Addr().(*net.TCPAddr).AddrPort().Port())
+	switch e.Scheme {
+	case "https":
+		g.serveHTTPS(gate{stream, g, proxy.HTTPS}, e.Path)
+	case "tls":
+		g.serveStreams(gate{stream, g, proxy.TLS})
+	case "tcp":
+		g.serveStreams(gate{stream, g, proxy.TCP})
+	default:
+		sockets, err := datagram.Listen("udp"+family, e.Addr)
+		if err != nil {
+			return e, errors.Join(err, stream.Close())
+		}
+		for _, socket := range sockets {
+			g.serveUDP(socket)
+		}
+		g.serveStreams(gate{stream, g, proxy.TCP})
+	}
+	g.streams = append(g.streams, stream)
+	return e, nil
+}
+
+func listenTCP(network string, addr netip.AddrPort) (*net.TCPListener, error) {
+	config := net.ListenConfig{Control: limitBuffers}
+	config.SetMultipathTCP(false) // Its connections would not inherit the limits.
+	l, err := config.Listen(context.Background(), network, addr.String())
+	if err != nil {
+		return nil, err
+	}
+	return l.(*net.TCPListener), nil
+}
+
+func (g *Group) tlsConfig(protocols ...string) *tls.Config {
+	return &tls.Config{
+		MinVersion: tls.VersionTLS12, NextProtos: protocols,
+		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return g.config.Certificate(), nil },
+		GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+			if hello.Conn.(*conn).partial.Load() > maxHello {
+				return nil, errLongHello
+			}
+			return nil, nil
+		},
+	}
+}
+
+func (g *Group) isBalancer(addr netip.Addr) bool {
+	return slices.ContainsFunc(g.config.Balancers, func(network netip.Prefix) bool { return network.Contains(addr) })
+}
+
+// Endpoints returns the endpoints, with the ports that they got.
+func (g *Group) Endpoints() []Endpoint { return g.endpoints }
+
+// Connections returns how many are open, and how many have been closed or turned
+// away for lack of room.
+func (g *Group) Connections() (open int, shed uint64) { return g.conns.stats() }
+
+// Stop takes no more requests, and waits until the connections have had their
+// answers or ctx ends. UDP replies can be sent until Close.
+func (g *Group) Stop(ctx context.Context) {
+	g.stopping.Store(true)
+	for _, s := range g.sockets {
+		s.conn.Stop()
+	}
+	for _, s := range g.streams {
+		_ = s.Close() // It fails only when closed.
+	}
+	for _, c := range g.conns.close() {
+		// HTTP sees to its own, but would give one that has not spoken five seconds.
+		if c.source.Transport != proxy.HTTPS || !c.used.Load() {
+			c.interrupt()
+		}
+	}
+	g.datagramReaders.Wait()
+	var web sync.WaitGroup
+	for _, server := range g.web {
+		web.Go(func() { _ = server.Shutdown(ctx) }) // Close deals with what is left.
+	}
+	web.Wait()
+	for open, _ := g.conns.stats(); open > 0 && ctx.Err() == nil; open, _ = g.conns.stats() {
+		time.Sleep(5 * time.Millisecond)
+	}
+}
+
+// Close closes everything. Once it returns, the handler is not called again.
+func (g *Group) Close() {
+	g.markClosed()
+	g.Stop(g.closed)
+	for _, c := range g.conns.close() {
+		_ = c.Close() // Its reader may have been first.
+	}
+	for _, server := range g.web {
+		server.close()
+	}
+	g.readers.Wait()
+	for _, s := range g.sockets {
+		s.sender.Close()
+		s.conn.Close()
+	}
+}
+
+// Wait returns when the goroutines of TCP and TLS have ended, which takes Close, and an
+// answer to every request. Those of HTTP end with their answers too.
+func (g *Group) Wait() { g.others.Wait() }

@@ -1,0 +1,191 @@
+package listener
+
+import (
+	"bufio"
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/transport/outbox"
+	"github.com/sig0proxy/sig0proxy/proxy"
+)
+
+const (
+	// maxPipelined is how many requests of one connection are worked on at a time.
+	// The rest wait in its socket.
+	maxPipelined = 1024
+	readBuffer   = 4096
+	// socketBuffers is what the kernel keeps for a connection that is full both ways.
+	socketBuffers = 112 << 10
+	// linger is how long we wait for the peer to close after we have.
+	linger = 250 * time.Millisecond
+)
+
+// A streamClient is one TCP or TLS connection. Its requests are answered as they
+// finish, in any order (RFC 7766, 6.2.1.1).
+type streamClient struct {
+	group   *Group
+	conn    *conn
+	stream  net.Conn // conn, or TLS over it
+	out     *outbox.Outbox
+	slots   chan struct{}
+	pending sync.WaitGroup
+	hungUp  atomic.Bool
+	served  bool // It has sent a request.
+}
+
+func (g *Group) serveStreams(l gate) {
+	config := g.tlsConfig("dot")
+	g.readers.Go(func() {
+		for {
+			accepted, err := l.Accept()
+			if err != nil {
+				return
+			}
+			c := &streamClient{group: g, conn: accepted.(*conn), stream: accepted, slots: make(chan struct{}, maxPipelined)}
+			c.out = outbox.New(c.conn.hold)
+			if l.transport == proxy.TLS {
+				c.stream = tls.Server(accepted, config)
+			}
+			g.readers.Add(1)
+			g.others.Go(c.serve)
+		}
+	})
+}
+
+func (c *streamClient) serve() {
+	defer c.stream.Close()
+	var writer sync.WaitGroup
+	writer.Go(func() {
+		if c.out.Run(c.stream, c.group.config.IdleTimeout) != nil {
+			_ = c.conn.Close() // That ends the reader too.
+		}
+	})
+	err := c.read()
+	c.group.readers.Done()
+	c.pending.Wait()
+	c.out.Close()
+	writer.Wait()
+	if !errors.Is(err, io.EOF) {
+		c.drain()
+	}
+}
+
+func (c *streamClient) read() (err error) {
+	in := bufio.NewReaderSize(c, readBuffer)
+	_ = c.conn.SetWriteDeadline(time.Now().Add(c.group.config.IdleTimeout)) // For the TLS handshake.
+	var msg []byte
+	for armedAt := (time.Time{}); ; {
+		// One deadline covers a whole message, so a client gains nothing by trickling.
+		if now := time.Now(); now.Sub(armedAt) > c.group.config.IdleTimeout/64 {
+			armedAt = now
+			if err := c.conn.SetReadDeadline(now.Add(c.group.config.IdleTimeout)); err != nil {
+				return err
+			}
+		}
+		if c.ending() {
+			return nil
+		}
+		if cap(msg) > readBuffer {
+			msg = nil
+		}
+		if msg, err = wire.ReadFrame(in, msg); err != nil {
+			return err
+		}
+		if err := c.awaitReader(); err != nil { // No more work for a client that does not read.
+			return err
+		}
+		if !c.takeSlot() {
+			return net.ErrClosed
+		}
+		c.served = true
+		c.conn.beginRequest()
+		c.pending.Add(1)
+		c.conn.settle()
+		c.group.config.Handler.Serve(c, msg)
+	}
+}
+
+func (c *streamClient) ending() bool {
+	return c.hungUp.Load() || c.conn.closed.Load() || c.group.stopping.Load()
+}
+
+// Read outlasts its deadline until the connection has been idle for the timeout, which
+// it is not while a reply is owed (RFC 7766, 3).
+func (c *streamClient) Read(b []byte) (int, error) {
+	for {
+		n, err := c.stream.Read(b)
+		if n > 0 || !c.served || !errors.Is(err, os.ErrDeadlineExceeded) {
+			return n, err
+		}
+		deadline := c.conn.idleSince().Add(c.group.config.IdleTimeout)
+		// An interruption that the new deadline undoes shows in ending.
+		if time.Now().After(deadline) || c.conn.SetReadDeadline(deadline) != nil || c.ending() {
+			return 0, err
+		}
+	}
+}
+
+// takeSlot waits for room in the pipeline, but not beyond the Group's Close.
+func (c *streamClient) takeSlot() bool {
+	select {
+	case c.slots <- struct{}{}:
+		return true
+	default:
+	}
+	select {
+	case c.slots <- struct{}{}:
+		return true
+	case <-c.group.closed.Done():
+		return false
+	}
+}
+
+// awaitReader blocks while the client is behind with its replies.
+func (c *streamClient) awaitReader() error {
+	if c.out.Behind() {
+		c.conn.hold(socketBuffers)
+		defer c.conn.hold(-socketBuffers)
+	}
+	return c.out.Wait()
+}
+
+// drain lets the peer close first. Closing with requests unread would reset the
+// connection, and the peer could lose replies that it has not read yet.
+func (c *streamClient) drain() {
+	if secure, ok := c.stream.(*tls.Conn); ok {
+		_ = secure.CloseWrite() // The connection ends either way.
+	}
+	if c.conn.tcp.CloseWrite() == nil && c.conn.SetReadDeadline(time.Now().Add(linger)) == nil {
+		_, _ = io.Copy(io.Discard, c.conn.tcp)
+	}
+}
+
+func (c *streamClient) Source() proxy.Source { return c.conn.client }
+
+func (c *streamClient) Reply(msg []byte) {
+	if msg != nil && !c.conn.closed.Load() && c.out.Send(msg) != nil {
+		c.conn.abort() // A connection that has lost a reply must not look healthy.
+	}
+	c.conn.endRequest()
+	<-c.slots
+	c.pending.Done()
+}
+
+func (c *streamClient) Send(msg []byte) error {
+	if err := c.awaitReader(); err != nil {
+		return err
+	}
+	return c.out.Send(msg)
+}
+
+func (c *streamClient) HangUp() {
+	c.hungUp.Store(true)
+	c.conn.interrupt()
+}

@@ -1,0 +1,130 @@
+package dnssec
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+)
+
+// RootAnchors returns the DS records of the root's KSK-2017 and KSK-2024.
+func RootAnchors() []dns.RR {
+	root := func(tag uint16, digest string) dns.RR {
+		return &dns.DS{
+			Hdr:    dns.RR_Header{Name: ".", Rrtype: dns.TypeDS, Class: dns.ClassINET},
+			KeyTag: tag, Algorithm: dns.RSASHA256, DigestType: dns.SHA256, Digest: digest,
+		}
+	}
+	return []dns.RR{
+		root(20326, "E06D44B80B8F1D39A95C0B0D7C65D08458E880409BBC683457104237C7F8EC8D"),
+		root(38696, "683D2D0ACB8C9B712A1948B27F741219298D0A450D612C483AF444A4C0FB2B16"),
+	}
+}
+
+// digestSizes lists the DS digests that count. SHA-1 is not among them.
+var digestSizes = map[uint8]int{dns.SHA256: 32, dns.SHA384: 48}
+
+// A link is the data of a DS record: it vouches for one key of a zone.
+type link struct {
+	tag                   uint16
+	algorithm, digestType uint8
+	digest                string
+}
+
+func linkOf(ds *dns.DS) link {
+	return link{ds.KeyTag, ds.Algorithm, ds.DigestType, strings.ToLower(ds.Digest)}
+}
+
+func (l link) supported() bool { return supported(l.algorithm) && digestSizes[l.digestType] > 0 }
+
+// linked reports whether one of links vouches for key. Colliding key tags add
+// no work: each key is hashed once per digest type.
+func linked(key zoneKey, links []link) bool {
+	for digestType := range digestSizes {
+		if ds := key.record.ToDS(digestType); ds != nil && slices.Contains(links, linkOf(ds)) {
+			return true
+		}
+	}
+	return false
+}
+
+// anchors holds the links that are trusted without proof, by zone.
+type anchors map[wire.Name][]link
+
+func parseAnchors(records []dns.RR) (anchors, error) {
+	if len(records) == 0 {
+		return nil, errors.New("there is no trust anchor: give at least one DS or DNSKEY record")
+	}
+	a := anchors{}
+	for _, rr := range records {
+		name, err := wire.ParseName(rr.Header().Name)
+		if err != nil {
+			return nil, fmt.Errorf("trust anchor: %w", err)
+		}
+		links, err := anchorLinks(rr)
+		if err != nil {
+			return nil, fmt.Errorf("trust anchor for %s: %w", name, err)
+		}
+		a[name] = append(a[name], links...)
+	}
+	for name, links := range a {
+		if len(links) == 0 {
+			return nil, fmt.Errorf("no trust anchor for %s is usable: give an unrevoked zone key of "+
+				"algorithm 8, 10 or 13 to 16, or its DS with a SHA-256 or SHA-384 digest", name)
+		}
+	}
+	return a, nil
+}
+
+// anchorLinks returns nothing for a sound record that cannot serve, such as the
+// SHA-1 line that older tools print beside the SHA-256 one.
+func anchorLinks(rr dns.RR) ([]link, error) {
+	switch rr := rr.(type) {
+	case *dns.DS:
+		l := linkOf(rr)
+		if !l.supported() {
+			return nil, nil
+		}
+		if digest, err := hex.DecodeString(l.digest); err != nil || len(digest) != digestSizes[l.digestType] {
+			return nil, fmt.Errorf("the digest of key %d is not %d hexadecimal digits", l.tag, 2*digestSizes[l.digestType])
+		}
+		return []link{l}, nil
+	case *dns.DNSKEY:
+		if !signsZones(rr) {
+			return nil, nil
+		}
+		ds := rr.ToDS(dns.SHA256)
+		if ds == nil || rr.PublicKey == "" {
+			return nil, errors.New("the DNSKEY does not hold a key in base64")
+		}
+		return []link{linkOf(ds)}, nil
+	default:
+		return nil, fmt.Errorf("it is a %s record, not a DS or DNSKEY", dns.Type(rr.Header().Rrtype))
+	}
+}
+
+// closest returns the deepest anchor at or above name, or the zero Name.
+func (a anchors) closest(name wire.Name) wire.Name {
+	for name != "" && a[name] == nil {
+		name = name.Parent()
+	}
+	return name
+}
+
+// fingerprint ignores the anchors' order, case, TTLs and repeats.
+func (a anchors) fingerprint() [sha256.Size]byte {
+	var lines []string
+	for name, links := range a {
+		for _, l := range links {
+			lines = append(lines, fmt.Sprintln(name, l))
+		}
+	}
+	slices.Sort(lines)
+	return sha256.Sum256([]byte(strings.Join(slices.Compact(lines), "")))
+}

@@ -1,0 +1,48 @@
+package dnssec
+
+import (
+	"slices"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+)
+
+// lineage returns the root, each name below it on the way to name, and name.
+// The index of each is its number of labels.
+func lineage(name wire.Name) []wire.Name {
+	var names []wire.Name
+	for ; name != ""; name = name.Parent() {
+		names = append(names, name)
+	}
+	slices.Reverse(names)
+	return names
+}
+
+func depth(name wire.Name) int {
+	n := 0
+	for ; len(name) > 1; name = name.Parent() {
+		n++
+	}
+	return n
+}
+
+// signedLabels returns the Labels field of a signature on name itself, which
+// does not count a leading asterisk (RFC 4034, 3.1.3).
+func signedLabels(name wire.Name) int {
+	if name.IsWildcard() {
+		return depth(name) - 1
+	}
+	return depth(name)
+}
+
+func firstLabel(name wire.Name) string { return string(name[1 : 1+int(name[0])]) }
+
+// precedes reports whether a sorts before b in a zone (RFC 4034, 6.1).
+func precedes(a, b wire.Name) bool {
+	labels := func(name wire.Name) (labels []string) {
+		for _, n := range lineage(name) {
+			labels = append(labels, firstLabel(n))
+		}
+		return labels
+	}
+	return slices.Compare(labels(a), labels(b)) < 0
+}

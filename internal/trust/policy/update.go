@@ -1,0 +1,186 @@
+package policy
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+)
+
+const whyUndecided = "undecided: it depends on what the zone holds"
+
+// An update is the state of one decision.
+type update struct {
+	policy     *Policy
+	message    *wire.Message
+	zone       zone
+	requesters []requester
+	upstream   witness
+	// narrowed counts the deletions of whole names that were judged type by type.
+	narrowed int
+}
+
+// A ruling is the answer for one requester and one change.
+type ruling struct {
+	granted bool
+	rule    *Rule
+	why     string
+	// absent is as in Change.
+	absent []uint16
+}
+
+func (p *Policy) decideUpdate(ctx context.Context, req Request, ask Ask) (Decision, error) {
+	z := zone{req.Message.QName(), req.Message.QClass}
+	changes, flawed := readChanges(req.Message, z)
+	if flawed != nil {
+		return *flawed, nil
+	}
+	u := update{policy: p, message: req.Message, zone: z, requesters: p.requesters(req, z), upstream: witness{ask: ask, zone: z}}
+	d, err := u.decide(ctx, changes)
+	if d.Verdict == Granted {
+		if d.Narrowed, err = rewrite(req.Message, changes); err != nil {
+			d = Decision{}
+		}
+	}
+	if errors.Is(err, errTooManyQuestions) || errors.Is(err, errClass) || errors.Is(err, errTooManyNarrowed) || errors.Is(err, errTooLong) {
+		d.Why, err = err.Error(), nil // Trying again would not help.
+	}
+	d.Changes = changes
+	return d, err
+}
+
+// decide makes two rounds, the first without the upstream, so that an update
+// which the rules alone settle costs no query.
+func (u *update) decide(ctx context.Context, changes []Change) (Decision, error) {
+	if len(changes) == 0 {
+		return u.decideEmpty(ctx)
+	}
+	u.upstream.muted = true
+	var denied *Change
+	for i := range changes {
+		if c := &changes[i]; u.settle(ctx, c) == nil && !c.Granted && denied == nil {
+			denied = c
+		}
+	}
+	u.upstream.muted = false
+	for i := 0; i < len(changes) && denied == nil; i++ {
+		c := &changes[i]
+		if c.Granted {
+			continue
+		}
+		if err := u.settle(ctx, c); err != nil {
+			return Decision{Why: c.String() + ": " + c.Why}, err
+		}
+		if !c.Granted {
+			denied = c
+		}
+	}
+	if denied != nil {
+		return Decision{Why: denied.String() + ": " + denied.Why, Rule: denied.Rule}, nil
+	}
+	return Decision{Verdict: Granted, Why: whyGranted, Rule: changes[0].Rule}, nil
+}
+
+// decideEmpty judges an update that changes nothing. It still tests its
+// prerequisites under our key, so it is only for those with rights in the zone.
+func (u *update) decideEmpty(ctx context.Context) (Decision, error) {
+	var failure error
+	for _, who := range u.requesters {
+		for _, r := range u.policy.reaching(who, u.zone.name) {
+			if r.span == keyScope {
+				objection, err := u.objectToKey(ctx, who.Signer)
+				if failure = cmp.Or(failure, err); objection != "" || err != nil {
+					continue
+				}
+			}
+			return Decision{Verdict: Granted, Why: whyGranted, Rule: r}, nil
+		}
+	}
+	return Decision{Why: "no rule grants anything in this zone"}, failure
+}
+
+// settle fills in c. One signer who may make the change is enough (RFC 2137, 4.1).
+func (u *update) settle(ctx context.Context, c *Change) error {
+	c.Rule, c.Signer, c.Why = nil, "", whyNoRule
+	switch {
+	case c.Type == dns.TypeNSEC || c.Type == dns.TypeNSEC3: // RFC 3007, 3.1.1
+		c.Why = "NSEC and NSEC3 records are the server's own"
+		return nil
+	case len(u.requesters) == 0 && u.message.Signatures == 0:
+		c.Why = "unsigned, and over UDP the source address proves nothing"
+	}
+	var failure error
+	for _, who := range u.requesters {
+		switch r, err := u.judge(ctx, who, c); {
+		case err != nil:
+			failure = cmp.Or(failure, err)
+		case r.granted:
+			c.Granted, c.Rule, c.Signer, c.Why, c.Absent = true, r.rule, who.Name, whyGranted, r.absent
+			return nil
+		case c.Why == whyNoRule && r.why != whyNoRule:
+			c.Rule, c.Signer, c.Why = r.rule, who.Name, r.why
+		}
+	}
+	if failure == nil && c.Action == DeleteAll {
+		failure = u.narrow(ctx, c)
+	}
+	if failure != nil {
+		c.Rule, c.Signer, c.Why = nil, "", whyUndecided
+	}
+	return failure
+}
+
+func (u *update) judge(ctx context.Context, who requester, c *Change) (ruling, error) {
+	rules := u.policy.matching(who, opUpdate, c.Name)
+	r, err := u.firstMatch(ctx, who, rules, c)
+	if err == nil && r.granted && c.Action == DeleteAll {
+		r, err = u.judgeDeleteAll(ctx, who, rules, c, r)
+	}
+	if err == nil && r.granted && u.escapesBlock(c.Name) {
+		var apex wire.Name
+		if apex, err = u.upstream.zoneOf(ctx, u.zone.name); apex != u.zone.name {
+			r = ruling{why: fmt.Sprintf("%s is not a zone of the upstream", u.zone.name)}
+		}
+	}
+	return r, err
+}
+
+// escapesBlock reports whether the zone section keeps some block's deny rules
+// away from a name. That is as it should be only if it names a real zone.
+func (u *update) escapesBlock(name wire.Name) bool {
+	if _, hasBlock := u.policy.blocks[u.zone]; hasBlock {
+		return false
+	}
+	for ; name != ""; name = name.Parent() {
+		if u.policy.guarded[name] {
+			return true
+		}
+	}
+	return false
+}
+
+// firstMatch applies the first of rules that covers the type of c. A keyscope
+// rule matches only what the key may do, and leaves the rest to later rules.
+func (u *update) firstMatch(ctx context.Context, who requester, rules []*Rule, c *Change) (ruling, error) {
+	why := whyNoRule
+	for _, r := range rules {
+		switch {
+		case !r.covers(c.Type):
+		case !r.grant:
+			return ruling{rule: r, why: whyDenied}, nil
+		case r.span != keyScope:
+			return ruling{granted: true, rule: r}, nil
+		default:
+			objection, err := u.objectToChange(ctx, who.Signer, c)
+			if err != nil || objection == "" {
+				return ruling{granted: err == nil, rule: r}, err
+			}
+			why = "keyscope: " + objection
+		}
+	}
+	return ruling{why: why}, nil
+}
