@@ -13,7 +13,7 @@ func Volatile(store Store) bool {
 }
 
 // Audit returns a warning for each setting of a Redis server that can make it
-// forget a live mark. It says nothing of the other stores, and known is false where
+// forget a live mark or an entry. It says nothing of the other stores, and known is false where
 // the server cannot be asked.
 func Audit(ctx context.Context, store Store) (warnings []string, known bool) {
 	s, ok := store.(*redisStore)
@@ -33,11 +33,11 @@ func Audit(ctx context.Context, store Store) (warnings []string, known bool) {
 	}
 	if policy := info["maxmemory_policy"]; policy != "" && policy != "noeviction" {
 		warnings = append(warnings, fmt.Sprintf("the replay store has maxmemory-policy %q: when it is full "+
-			"it forgets updates, which can then be replayed; set it to noeviction", policy))
+			"it forgets updates, which can then be replayed, and leases, whose records then stay; set it to noeviction", policy))
 	}
 	if info["aof_enabled"] == "0" {
 		warnings = append(warnings, "the replay store has appendonly off: when it restarts "+
-			"it forgets recent updates, which can then be replayed; set appendonly yes")
+			"it forgets recent updates, which can then be replayed, and leases, whose records then stay; set appendonly yes")
 	}
 	return warnings, err == nil
 }

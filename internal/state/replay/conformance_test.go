@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"maps"
 	"path"
 	"runtime"
 	"slices"
@@ -420,7 +421,9 @@ func race(replicas ...fixture) {
 
 func TestConformance(t *testing.T) {
 	t.Parallel()
-	for name, behaviour := range behaviours {
+	all := maps.Clone(behaviours)
+	maps.Copy(all, ledgerBehaviours)
+	for name, behaviour := range all {
 		t.Run("memory/"+name, func(t *testing.T) { behaviour(open(t, "memory", 1000)) })
 		t.Run("file/"+name, func(t *testing.T) { behaviour(openFile(t, t.TempDir(), 1000)) })
 		t.Run("redis/"+name, func(t *testing.T) { behaviour(openServer(t, testpeer.Redis(t))) })

@@ -67,6 +67,7 @@ func openRedis(spec string, extra RedisOptions) (Store, error) {
 		client:   newClient(a, o),
 		secrets:  slices.DeleteFunc([]string{o.Password, o.sentinelPassword}, func(s string) bool { return s == "" }),
 		replicas: extra.Replicas, replicaWait: o.replicaWait, now: time.Now,
+		receiptLife: margin + time.Duration(max(o.MaxRetries, 1))*(max(o.DialTimeout, 0)+max(o.ReadTimeout, 0)),
 	}, nil
 }
 

@@ -25,7 +25,7 @@ var lost = new(update)
 
 var errRecord = errors.New("a record has the wrong size")
 
-// Persist turns a memory store, before its first mark, into the file store: it takes on
+// Persist turns a memory store, before its first mark or entry, into the file store: it takes on
 // what the state file in dir holds, and writes every change there. It does nothing to a
 // store that already outlives the process.
 func Persist(store Store, dir string, maxSize int) error {

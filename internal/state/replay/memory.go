@@ -22,6 +22,8 @@ type memory struct {
 	capacity int
 	now      func() time.Time
 	closed   chan struct{}
+	// volatile holds the ledger while there is no file.
+	volatile volatileTables
 
 	mu       sync.Mutex
 	entries  map[[32]byte]*entry
@@ -75,7 +77,7 @@ func (s *memory) Begin(ctx context.Context, marks []Mark) (Claim, []byte, error)
 			_, _ = found.flight.settle("") // It fails only if the store is closed.
 			return nil, nil, err
 		case found.mine:
-			return &claim{ledger: found.flight}, nil, nil
+			return &claim{settler: found.flight}, nil, nil
 		case found.ambiguous:
 			return nil, nil, ErrAmbiguous
 		case found.update == lost:

@@ -59,6 +59,8 @@ type redisStore struct {
 	// replicas must have a mark, within replicaWait, before its update leaves.
 	replicas    int
 	replicaWait time.Duration
+	// receiptLife is how long the client library may still send a Save again.
+	receiptLife time.Duration
 	now         func() time.Time
 	backlog     backlog
 }
@@ -73,7 +75,7 @@ func (s *redisStore) Begin(ctx context.Context, marks []Mark) (Claim, []byte, er
 			return nil, nil, err
 		}
 		if key == mine.key {
-			return &claim{ledger: mine}, nil, nil
+			return &claim{settler: mine}, nil, nil
 		}
 		if outcome, err := s.await(ctx, key, value); outcome != nil || err != nil {
 			return nil, outcome, err

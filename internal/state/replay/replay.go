@@ -1,5 +1,6 @@
 // Package replay remembers the signatures of granted updates, so that each update
-// is applied at most once and its repeats get the first outcome.
+// is applied at most once and its repeats get the first outcome. The same stores keep
+// the [Ledger] of leases and owners.
 //
 // A Store is safe for concurrent use. A Claim belongs to one goroutine at a time.
 package replay
@@ -58,6 +59,8 @@ func (m Mark) expiry() int64 { return m.Until.Add(linger).UnixMilli() }
 
 // A Store remembers marks and the outcomes of their updates.
 type Store interface {
+	Ledger
+
 	// Begin remembers all marks atomically. If none was known it returns a Claim, and
 	// the caller forwards the update.
 	//
@@ -138,15 +141,15 @@ func distinct(marks []Mark, now int64) ([]Mark, error) {
 	return kept, nil
 }
 
-// A ledger is a store's side of a claim. Only its first success has any effect.
-type ledger interface {
+// A settler is a store's side of a claim. Only its first success has any effect.
+type settler interface {
 	record(ctx context.Context, outcome []byte) error
 	forget(ctx context.Context) error
 }
 
 // claim holds every store to the rules of [Claim].
 type claim struct {
-	ledger             ledger
+	settler            settler
 	finished, released bool
 }
 
@@ -158,7 +161,7 @@ func (c *claim) Finish(ctx context.Context, outcome []byte) error {
 	if len(outcome) == 0 || len(outcome) > MaxOutcome {
 		return fmt.Errorf("an outcome has 1 to %d bytes, not %d", MaxOutcome, len(outcome))
 	}
-	return c.ledger.record(ctx, outcome)
+	return c.settler.record(ctx, outcome)
 }
 
 func (c *claim) Release(ctx context.Context) error {
@@ -166,5 +169,5 @@ func (c *claim) Release(ctx context.Context) error {
 		return nil
 	}
 	c.released = true
-	return c.ledger.forget(ctx)
+	return c.settler.forget(ctx)
 }

@@ -37,8 +37,9 @@ type slot struct{ bucket, key string }
 
 // A Batch is the changes that share one flush.
 type Batch struct {
-	file    *File
-	changes map[slot][]byte
+	file     *File
+	changes  map[slot][]byte
+	attempts []*attempt
 	// wanted says that it is to be written even if it is empty.
 	wanted bool
 	done   chan struct{}
@@ -74,11 +75,15 @@ func (f *File) Stage(changes []Change) *Batch {
 		return b
 	}
 	b.wanted = true
-	for _, c := range changes {
-		b.changes[slot{c.Bucket, string(storedKey(c.Expiry, c.Key))}] = c.Value
-	}
+	addChanges(b.changes, changes)
 	signal(f.lazy)
 	return b
+}
+
+func addChanges(slots map[slot][]byte, changes []Change) {
+	for _, c := range changes {
+		slots[slot{c.Bucket, string(storedKey(c.Expiry, c.Key))}] = c.Value
+	}
 }
 
 func signal(c chan<- struct{}) {
@@ -105,12 +110,12 @@ func (b *Batch) wait(ctx context.Context, result *error) error {
 	case <-b.done:
 		return *result
 	case <-ctx.Done():
-		return describe(Path(f.Dir), errors.New("the disk is too slow"))
+		return describe(Path(f.Dir), errSlow)
 	}
 }
 
 func (b *Batch) end(err, removalErr error) {
-	b.changes, b.err, b.removalErr = nil, err, removalErr
+	b.changes, b.attempts, b.err, b.removalErr = nil, nil, err, removalErr
 	close(b.done)
 }
 
@@ -154,14 +159,17 @@ func (f *File) flush() bool {
 	}
 
 	// bbolt needs free pages even to remove a record, so the last eighth is kept for that.
-	err := f.commit(b.changes, f.MaxSize-f.MaxSize/8)
+	err := f.commit(f.MaxSize-f.MaxSize/8, func(e *edit) error {
+		return errors.Join(e.renew(b.changes), e.attempt(b.attempts, nil))
+	})
 	removalErr := err
 	if err != nil {
 		removals := maps.Clone(b.changes)
 		maps.DeleteFunc(removals, func(_ slot, value []byte) bool { return value != nil })
-		if removalErr = f.commit(removals, f.ceiling()); removalErr == nil {
+		if removalErr = f.commit(f.ceiling(), func(e *edit) error { return e.renew(removals) }); removalErr == nil {
 			maps.DeleteFunc(b.changes, func(_ slot, value []byte) bool { return value == nil })
 		}
+		f.salvage(b.attempts, err)
 	}
 
 	f.mu.Lock()
@@ -185,7 +193,7 @@ func (f *File) ceiling() int {
 	return f.MaxSize
 }
 
-func (f *File) commit(changes map[slot][]byte, limit int) error {
+func (f *File) commit(limit int, change func(*edit) error) error {
 	if err := cmp.Or(f.broken, f.inPlace()); err != nil {
 		return err
 	}
@@ -193,11 +201,8 @@ func (f *File) commit(changes map[slot][]byte, limit int) error {
 	err := guard(func() error {
 		return f.db.Update(func(tx *bbolt.Tx) error {
 			header := tx.Bucket(headerBucket)
-			e := edit{tx: tx, sum: binary.BigEndian.Uint64(header.Get(sumKey))}
-			if err := e.apply(changes); err != nil {
-				return err
-			}
-			if err := e.sweep(f.Now().UnixMilli(), len(changes)+sweepStep); err != nil {
+			e := edit{reader: reader{f, tx}, sum: binary.BigEndian.Uint64(header.Get(sumKey))}
+			if err := change(&e); err != nil {
 				return err
 			}
 			return header.Put(sumKey, number(e.sum))
@@ -214,8 +219,16 @@ func (f *File) commit(changes map[slot][]byte, limit int) error {
 
 // An edit is a transaction that keeps the sum of the records up to date.
 type edit struct {
-	tx  *bbolt.Tx
+	reader
 	sum uint64
+}
+
+// renew applies staged changes, and makes room for as many.
+func (e *edit) renew(changes map[slot][]byte) error {
+	if err := e.apply(changes); err != nil {
+		return err
+	}
+	return e.sweep(e.file.Now().UnixMilli(), len(changes)+sweepStep)
 }
 
 func (e *edit) apply(changes map[slot][]byte) error {

@@ -1,6 +1,7 @@
 // Package statefile keeps what a single proxy must remember through a restart, in one
-// bbolt file. Its users hold their state in memory: they read the file once, and then
-// stage their changes, which share a flush.
+// bbolt file. Records that expire are held in memory: their users read the file once, and
+// then stage their changes. Lasting records are read from the file, and changed by plans.
+// Both kinds of change share a flush.
 //
 // A File is safe for concurrent use.
 package statefile
@@ -15,6 +16,7 @@ import (
 	"runtime"
 	"runtime/debug"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -41,6 +43,7 @@ var (
 
 	errClosed   = errors.New("it is closed")
 	errReplaced = errors.New("it was removed or replaced while in use; restart the proxy")
+	errSlow     = errors.New("the disk is too slow")
 	errBacklog  = errors.New("too many changes are waiting for the disk")
 )
 
@@ -58,6 +61,7 @@ type File struct {
 	Options
 	db       *bbolt.DB
 	identity fs.FileInfo
+	reads    atomic.Uint64
 
 	urgent, lazy  chan struct{}
 	stop, stopped chan struct{}

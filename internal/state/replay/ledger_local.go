@@ -1,0 +1,223 @@
+package replay
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"iter"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
+)
+
+// The ledger's buckets, which docs/state.md describes.
+const (
+	entryBucket = "entries"
+	dueBucket   = "due"
+	countBucket = "counts"
+)
+
+// The keys of countBucket.
+const (
+	entriesCount = "n"
+	totalCount   = "t"
+	accountCount = "a" // Before the account.
+)
+
+// Tables hold the ledger of a single process. They are the state file, of which there is
+// no copy in memory, or else volatileTables.
+type tables interface {
+	View(read func(statefile.Reader) error) error
+	Update(ctx context.Context, plan statefile.Plan) error
+}
+
+func (s *memory) withTables(use func(tables) error) error {
+	select {
+	case <-s.closed:
+		return errClosed
+	default:
+	}
+	var t tables = &s.volatile
+	if file := s.file(); file != nil {
+		t = file
+	}
+	err := use(t)
+	if _, quota := errors.AsType[*QuotaError](err); quota || errors.Is(err, ErrConflict) {
+		return err
+	}
+	return fileError(err)
+}
+
+func (s *memory) view(read func(statefile.Reader) error) error {
+	return s.withTables(func(t tables) error { return t.View(read) })
+}
+
+func (s *memory) Load(_ context.Context, names []string) ([]Entry, error) {
+	entries := make([]Entry, len(names))
+	err := s.view(func(r statefile.Reader) (err error) {
+		for i, name := range names {
+			if entries[i], err = readEntry(r, name); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return entries, nil
+}
+
+func (s *memory) Save(ctx context.Context, entries []Entry, limits Limits) error {
+	caps := map[string]int{}
+	for account, most := range limits.Accounts {
+		caps[accountCount+account] = most
+	}
+	if limits.Total > 0 {
+		caps[totalCount] = limits.Total
+	}
+	return save(entries, func(revisions []revision) error {
+		return s.withTables(func(t tables) error {
+			return t.Update(ctx, func(r statefile.Reader) ([]statefile.Change, error) { return planSave(r, revisions, caps) })
+		})
+	})
+}
+
+// planSave is save.lua for a single process. The keys of caps are those of countBucket.
+func planSave(r statefile.Reader, revisions []revision, caps map[string]int) (changes []statefile.Change, err error) {
+	set := func(bucket string, key, value []byte) {
+		changes = append(changes, statefile.Change{Bucket: bucket, Expiry: statefile.Never, Key: key, Value: value})
+	}
+	growth := map[string]int{}
+	count := func(e Entry, sign int) {
+		growth[entriesCount] += sign
+		growth[totalCount] += sign * e.units()
+		for _, account := range e.Accounts {
+			growth[accountCount+account] += sign
+		}
+	}
+	for _, next := range revisions {
+		old, err := readEntry(r, next.Name)
+		if err != nil {
+			return nil, err
+		}
+		if old.Version != next.replaces {
+			return nil, ErrConflict
+		}
+		if was, is := dueKey(old), dueKey(next.Entry); !slices.Equal(was, is) {
+			if was != nil {
+				set(dueBucket, was, nil)
+			}
+			if is != nil {
+				set(dueBucket, is, []byte{entryFormat})
+			}
+		}
+		var record []byte
+		if old.Version != 0 {
+			count(old, -1)
+		}
+		if next.Version != 0 {
+			count(next.Entry, 1)
+			record = next.record()
+		}
+		set(entryBucket, []byte(next.Name), record)
+	}
+	maps.DeleteFunc(growth, func(_ string, by int) bool { return by == 0 })
+	for _, key := range slices.Sorted(maps.Keys(growth)) {
+		n, err := readCount(r, key)
+		if err != nil {
+			return nil, err
+		}
+		n += growth[key]
+		if most, capped := caps[key]; capped && growth[key] > 0 && n > most {
+			return nil, &QuotaError{Account: key[len(accountCount):]}
+		}
+		var value []byte
+		if n > 0 {
+			value = binary.BigEndian.AppendUint64(nil, uint64(n))
+		}
+		set(countBucket, []byte(key), value)
+	}
+	return changes, nil
+}
+
+func (s *memory) Due(_ context.Context, by time.Time, limit int) (due []Entry, err error) {
+	const timeSize = 8
+	err = s.view(func(r statefile.Reader) error {
+		for key := range r.From(dueBucket, nil) {
+			if len(key) <= timeSize {
+				return errLedgerRecord
+			}
+			if len(due) >= limit || int64(binary.BigEndian.Uint64(key)) > by.UnixMilli() {
+				break
+			}
+			e, err := readEntry(r, string(key[timeSize:]))
+			if err != nil {
+				return err
+			}
+			due = append(due, e)
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return due, nil
+}
+
+func (s *memory) Entries(ctx context.Context) iter.Seq2[Entry, error] {
+	return func(yield func(Entry, error) bool) {
+		var first []byte
+		inBatches(ctx, yield, func() (batch []Entry, more bool, err error) {
+			err = s.view(func(r statefile.Reader) error {
+				for name, record := range r.From(entryBucket, first) {
+					if more = len(batch) == listBatch; more {
+						first = slices.Clone(name)
+						break
+					}
+					e, err := parseEntry(string(name), record)
+					if err != nil {
+						return err
+					}
+					batch = append(batch, e)
+				}
+				return nil
+			})
+			return batch, more, err
+		})
+	}
+}
+
+func (s *memory) Held(context.Context) (entries, total int, err error) {
+	err = s.view(func(r statefile.Reader) (err error) {
+		if entries, err = readCount(r, entriesCount); err == nil {
+			total, err = readCount(r, totalCount)
+		}
+		return err
+	})
+	return entries, total, err
+}
+
+func readEntry(r statefile.Reader, name string) (Entry, error) {
+	return parseEntry(name, r.Get(entryBucket, []byte(name)))
+}
+
+func readCount(r statefile.Reader, key string) (int, error) {
+	switch value := r.Get(countBucket, []byte(key)); len(value) {
+	case 0:
+		return 0, nil
+	case 8:
+		return int(binary.BigEndian.Uint64(value)), nil
+	}
+	return 0, errLedgerRecord
+}
+
+// dueKey returns nil for an entry that is never due.
+func dueKey(e Entry) []byte {
+	if e.Due.IsZero() {
+		return nil
+	}
+	return append(binary.BigEndian.AppendUint64(nil, dueMillis(e.Due)), e.Name...)
+}

@@ -1,0 +1,254 @@
+package replay
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"reflect"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+func lease(name string, due time.Duration, accounts ...string) Entry {
+	return Entry{Name: name, Due: epoch.Add(due), Accounts: accounts, Value: []byte("of " + name)}
+}
+
+// leases returns entries of 300 bytes with names in no order, each in an account of its own.
+func leases(from, to int) (all []Entry) {
+	for n := from; n < to; n++ {
+		id := fmt.Sprintf("%016x", uint64(n)*0x9E3779B97F4A7C15)
+		e := lease("\x10"+id+"\x03iot\x07example\x04test\x00", time.Duration(n)*time.Millisecond, "source", "k"+id)
+		e.Value = bytes.Repeat([]byte{byte(n)}, 300)
+		all = append(all, e)
+	}
+	return all
+}
+
+func removals(entries ...Entry) (all []Entry) {
+	for _, e := range entries {
+		all = append(all, Entry{Name: e.Name, Version: e.Version})
+	}
+	return all
+}
+
+func (f fixture) save(entries ...Entry) []Entry {
+	f.Helper()
+	f.must(f.store.Save(f.Context(), entries, Limits{}))
+	return entries
+}
+
+func (f fixture) load(names ...string) []Entry {
+	f.Helper()
+	entries, err := f.store.Load(f.Context(), names)
+	f.must(err)
+	return entries
+}
+
+func (f fixture) same(got, want []Entry) {
+	f.Helper()
+	if !slices.EqualFunc(got, want, func(a, b Entry) bool { return reflect.DeepEqual(a, b) }) {
+		f.Fatalf("got %.2000s, want %.2000s", fmt.Sprint(got), fmt.Sprint(want))
+	}
+}
+
+func byName(a, b Entry) int { return strings.Compare(a.Name, b.Name) }
+
+// lists checks all that the ledger holds.
+func (f fixture) lists(want ...Entry) {
+	f.Helper()
+	var got []Entry
+	sum := 0
+	for e, err := range f.store.Entries(f.Context()) {
+		f.must(err)
+		got, sum = append(got, e), sum+1+len(e.Value)/1024
+	}
+	slices.SortFunc(got, byName)
+	f.same(got, slices.SortedFunc(slices.Values(want), byName))
+	if entries, total, err := f.store.Held(f.Context()); entries != len(want) || total != sum || err != nil {
+		f.Fatalf("it holds %d, %d, %v; want %d, %d", entries, total, err, len(want), sum)
+	}
+}
+
+func (f fixture) due(by time.Duration, limit int, want ...Entry) {
+	f.Helper()
+	got, err := f.store.Due(f.Context(), epoch.Add(by), limit)
+	f.must(err)
+	f.same(got, want)
+}
+
+func (f fixture) exceeds(account string, limits Limits, entries ...Entry) {
+	f.Helper()
+	err := f.store.Save(f.Context(), entries, limits)
+	if quota, ok := errors.AsType[*QuotaError](err); !ok || quota.Account != account {
+		f.Fatalf("got %v, want the quota of %q", err, account)
+	}
+}
+
+var ledgerBehaviours = map[string]func(f fixture){
+	"an entry comes back as it was saved": func(f fixture) {
+		f.lists()
+		f.due(time.Hour, 1)
+		f.same(f.load("a"), []Entry{{Name: "a"}})
+		saved := f.save(lease("held", 0), Entry{
+			Name: "\x02*\xff\x00", Accounts: []string{"\x00", "a b", strings.Repeat("\xff", 255), "d"}, Value: make([]byte, MaxValue),
+		})
+		f.same(f.load(saved[1].Name, "HELD", "held", "held"), []Entry{saved[1], {Name: "HELD"}, saved[0], saved[0]})
+		f.lists(saved...)
+		clear(saved[0].Value)
+		clear(f.load("held")[0].Value)
+		if got := string(f.load("held")[0].Value); got != "of held" {
+			f.Errorf("the value is shared: %q", got)
+		}
+		f.same(f.save(removals(saved[0])...), []Entry{{Name: "held"}})
+		f.lists(saved[1])
+	},
+	"a stale version saves nothing": func(f fixture) {
+		first := f.save(lease("a", 0))[0]
+		second := f.save(first)[0]
+		gone := f.save(lease("c", 0))[0]
+		f.save(removals(gone)...)
+		for _, stale := range []Entry{first, lease("a", 0), removals(first)[0], {Name: "a"}, gone, removals(gone)[0]} {
+			entries := []Entry{lease("b", 0), stale}
+			if err := f.store.Save(f.Context(), entries, Limits{Total: 1}); !errors.Is(err, ErrConflict) || entries[0].Version != 0 {
+				f.Errorf("%v: got %v", entries, err)
+			}
+		}
+		f.lists(second)
+	},
+	"a bad entry saves nothing": func(f fixture) {
+		for _, bad := range []Entry{
+			lease("", 0), lease(strings.Repeat("x", maxName+1), 0), lease("a", 0), {Name: "b", Value: make([]byte, MaxValue+1)},
+			lease("b", 0, ""), lease("b", 0, strings.Repeat("x", 256)), lease("b", 0, "1", "2", "3", "4", "5"),
+		} {
+			if f.store.Save(f.Context(), []Entry{lease("a", 0), bad}, Limits{}) == nil {
+				f.Errorf("%.80q with %q was saved", bad.Name, bad.Accounts)
+			}
+		}
+		f.lists()
+	},
+	"only what grows is held against limits": func(f fixture) {
+		held := f.save(lease("a", 0, "x", "x"), lease("b", 0, "x", "y"))
+		f.exceeds("x", Limits{Accounts: map[string]int{"x": 2, "y": 2}}, lease("c", 0, "y", "x"))
+		f.exceeds("z", Limits{Accounts: map[string]int{"z": 0}}, lease("c", 0, "z"))
+		f.exceeds("", Limits{Total: 3}, lease("c", 0), lease("d", 0))
+		f.exceeds("", Limits{Total: 2}, Entry{Name: "a", Version: held[0].Version, Value: make([]byte, 1024)})
+		low := Limits{Total: 1, Accounts: map[string]int{"x": 1}}
+		held[0].Value = make([]byte, 1023)
+		f.must(f.store.Save(f.Context(), held, low))
+		f.must(f.store.Save(f.Context(), append(removals(held[0]), lease("c", 0, "x")), low))
+		f.must(f.store.Save(f.Context(), []Entry{lease("d", 0, "x")}, Limits{Total: 3, Accounts: map[string]int{"x": 3}}))
+	},
+	"the earliest are due first": func(f fixture) {
+		e := f.save(lease("c", time.Second), lease("b", 2*time.Second), lease("a", 3*time.Second), Entry{Name: "never", Value: []byte{1}})
+		f.setClock(epoch.Add(1000 * time.Hour))
+		f.due(time.Second-time.Millisecond, 9)
+		f.due(2*time.Second, 9, e[:2]...)
+		f.due(1000*time.Hour, 9, e[:3]...)
+		f.due(time.Hour, 1, e[0])
+		f.due(time.Hour, 0)
+		f.due(time.Hour, -1)
+		e[0].Due, e[2].Due, e[3].Due = time.Time{}, epoch, time.UnixMilli(1)
+		f.save(e...)
+		f.save(removals(e[1])...)
+		f.due(time.Hour, 9, e[3], e[2])
+	},
+	"a listing lets others write": func(f fixture) {
+		all, seen := f.save(leases(0, 1000)...), map[string]int{}
+		f.lists(all...)
+		for e, err := range f.store.Entries(f.Context()) {
+			f.must(err)
+			if seen[e.Name]++; len(seen)%200 == 0 {
+				f.save(removals(e)...)
+				f.save(leases(1000*len(seen), 1000*len(seen)+20)...)
+			}
+		}
+		for _, e := range all {
+			if seen[e.Name] != 1 {
+				f.Fatalf("%q came %d times", e.Name, seen[e.Name])
+			}
+		}
+		for range f.store.Entries(f.Context()) {
+			break
+		}
+	},
+	"racers neither share a name nor pass a limit": func(f fixture) {
+		var (
+			racers sync.WaitGroup
+			won    atomic.Int32
+		)
+		for range 8 {
+			racers.Go(func() {
+				for _, e := range leases(0, 30) {
+					err := f.store.Save(f.Context(), []Entry{e}, Limits{Accounts: map[string]int{"source": 20}})
+					if _, quota := errors.AsType[*QuotaError](err); err == nil {
+						won.Add(1)
+					} else if !quota && !errors.Is(err, ErrConflict) {
+						f.Error(err)
+					}
+				}
+			})
+		}
+		racers.Wait()
+		if entries, _, _ := f.store.Held(f.Context()); won.Load() != 20 || entries != 20 {
+			f.Errorf("%d won, and %d are held", won.Load(), entries)
+		}
+	},
+	"the ledger follows a model": func(f fixture) {
+		random, model := rand.New(rand.NewPCG(1, 2)), map[string]Entry{}
+		limits := Limits{Total: 9, Accounts: map[string]int{"x": 2, "y": 3}}
+		for step := range 150 {
+			next := maps.Clone(model)
+			var entries []Entry
+			for i, n := range random.Perm(8)[:1+random.IntN(3)] {
+				e := lease(fmt.Sprint(n), time.Duration(random.IntN(1000)*1000+3*step+i)*time.Millisecond, string(rune('x'+random.IntN(3))))
+				e.Version, e.Value = model[e.Name].Version, make([]byte, random.IntN(4)*700)
+				if entries, next[e.Name] = append(entries, e), e; len(e.Value) == 0 {
+					delete(next, e.Name)
+				}
+			}
+			counts := map[string]int{}
+			for _, e := range next {
+				counts[""] += 1 + len(e.Value)/1024
+				counts[e.Accounts[0]]++
+			}
+			err := f.store.Save(f.Context(), entries, limits)
+			if fits := counts[""] <= 9 && counts["x"] <= 2 && counts["y"] <= 3; fits != (err == nil) {
+				f.Fatalf("step %d: got %v for the counts %v", step, err, counts)
+			} else if fits {
+				for _, e := range entries {
+					if model[e.Name] = e; e.Version == 0 {
+						delete(model, e.Name)
+					}
+				}
+			}
+			held := slices.SortedFunc(maps.Values(model), func(a, b Entry) int { return a.Due.Compare(b.Due) })
+			f.lists(held...)
+			f.due(time.Hour, 9, held...)
+		}
+	},
+	"a closed ledger fails": func(f fixture) {
+		f.must(f.store.Close())
+		f.ledgerFails()
+	},
+}
+
+// ledgerFails checks that no method works.
+func (f fixture) ledgerFails() {
+	f.Helper()
+	var listErr error
+	for _, err := range f.store.Entries(f.Context()) {
+		listErr = err
+	}
+	_, loadErr := f.store.Load(f.Context(), []string{"a"})
+	_, dueErr := f.store.Due(f.Context(), epoch, 1)
+	for i, err := range []error{listErr, loadErr, dueErr, f.store.Save(f.Context(), []Entry{lease("a", 0)}, Limits{})} {
+		if !errors.Is(err, ErrUnavailable) {
+			f.Errorf("method %d: got %v", i, err)
+		}
+	}
+}

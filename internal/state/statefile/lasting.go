@@ -1,0 +1,163 @@
+package statefile
+
+import (
+	"bytes"
+	"context"
+	"iter"
+	"math"
+
+	"go.etcd.io/bbolt"
+)
+
+// Never is the expiry of a lasting record, which stays until it is removed.
+const Never = math.MaxInt64
+
+const (
+	// maxPlans is how many plans may wait for a flush.
+	maxPlans = 10_000
+	// readsPerRelease is how many records are read between two calls of releasePages.
+	readsPerRelease = 256
+)
+
+// A Reader reads lasting records. Its slices are valid as long as it is, and read-only.
+type Reader interface {
+	// Get returns nil if there is no such record.
+	Get(bucket string, key []byte) []byte
+	// From yields keys and values in the order of the keys, from first on.
+	From(bucket string, first []byte) iter.Seq2[[]byte, []byte]
+}
+
+// A Plan says what is to change, given what is there. It may be asked more than once, and
+// on another goroutine.
+type Plan func(Reader) ([]Change, error)
+
+// An attempt is a plan that waits for a flush.
+type attempt struct {
+	plan      Plan
+	abandoned <-chan struct{}
+	// refusal is the plan's own error, and failure that of the file.
+	refusal, failure error
+}
+
+// View reads the lasting records as they are at one moment.
+func (f *File) View(read func(Reader) error) error {
+	return describe(Path(f.Dir), guard(func() error {
+		return f.db.View(func(tx *bbolt.Tx) error { return read(reader{f, tx}) })
+	}))
+}
+
+// Update carries out a plan in the next flush, wholly or not at all, and returns nil once it
+// is durable. Unlike what is staged, a plan that fails is not tried again. One that does not
+// add to the size of the records can use the room that a full file keeps for removals.
+func (f *File) Update(ctx context.Context, plan Plan) error {
+	a := &attempt{plan: plan, abandoned: ctx.Done()}
+	b, err := f.enlist(a)
+	if err != nil {
+		return describe(Path(f.Dir), err)
+	}
+	if err := b.wait(ctx, &a.failure); err != nil {
+		return err
+	}
+	return a.refusal
+}
+
+func (f *File) enlist(a *attempt) (*Batch, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	switch {
+	case f.closed:
+		return nil, errClosed
+	case len(f.next.attempts) >= maxPlans:
+		return nil, errBacklog
+	}
+	f.next.wanted, f.next.attempts = true, append(f.next.attempts, a)
+	return f.next, nil
+}
+
+// salvage carries out those attempts of a failed flush that need no room.
+func (f *File) salvage(attempts []*attempt, cause error) {
+	if len(attempts) == 0 {
+		return
+	}
+	err := f.commit(f.ceiling(), func(e *edit) error { return e.attempt(attempts, describe(Path(f.Dir), cause)) })
+	switch half := len(attempts) / 2; {
+	case err == nil:
+	case half > 0: // Fewer need fewer free pages.
+		f.salvage(attempts[:half], cause)
+		f.salvage(attempts[half:], cause)
+	default:
+		attempts[0].failure = describe(Path(f.Dir), err)
+	}
+}
+
+// attempt carries out each plan in turn. With noRoom, those that need room fail with it.
+func (e *edit) attempt(attempts []*attempt, noRoom error) error {
+	for _, a := range attempts {
+		select {
+		case <-a.abandoned: // Its caller may have gone on as if it had failed.
+			a.failure = describe(Path(e.file.Dir), errSlow)
+			continue
+		default:
+			a.failure = nil
+		}
+		var changes []Change
+		if changes, a.refusal = a.plan(e.reader); a.refusal != nil {
+			continue
+		}
+		if noRoom != nil && e.growth(changes) > 0 {
+			a.failure = noRoom
+			continue
+		}
+		slots := make(map[slot][]byte, len(changes))
+		addChanges(slots, changes)
+		if err := e.apply(slots); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (e *edit) growth(changes []Change) (size int) {
+	for _, c := range changes {
+		if old := e.Get(c.Bucket, c.Key); old != nil {
+			size -= len(c.Key) + len(old)
+		}
+		if c.Value != nil {
+			size += len(c.Key) + len(c.Value)
+		}
+	}
+	return size
+}
+
+type reader struct {
+	file *File
+	tx   *bbolt.Tx
+}
+
+func (r reader) Get(bucket string, key []byte) []byte {
+	b := r.tx.Bucket([]byte(bucket))
+	if b == nil {
+		return nil
+	}
+	r.count()
+	return b.Get(storedKey(Never, key))
+}
+
+func (r reader) From(bucket string, first []byte) iter.Seq2[[]byte, []byte] {
+	return func(yield func(key, value []byte) bool) {
+		b := r.tx.Bucket([]byte(bucket))
+		if b == nil {
+			return
+		}
+		c, prefix := b.Cursor(), storedKey(Never, nil)
+		for k, v := c.Seek(storedKey(Never, first)); bytes.HasPrefix(k, prefix) && yield(k[expirySize:], v); k, v = c.Next() {
+			r.count()
+		}
+	}
+}
+
+func (r reader) count() {
+	if r.file.reads.Add(1)%readsPerRelease == 0 {
+		releasePages(r.tx)
+	}
+}
