@@ -5,13 +5,10 @@ package bench
 import (
 	"bytes"
 	"fmt"
-	"io"
 	"net"
-	"net/http"
 	"net/netip"
 	"os"
 	"runtime"
-	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -51,7 +48,7 @@ func newSiege(b *testing.B, more testpeer.Settings) *siege {
 	settings := w.settings(b, more)
 	settings["UPSTREAM_TSIG_KEY"], settings["HOST_KEY"] = w.tsigFile, keyFile(b, newKey("gateway."+zone, sigzero.ED25519))
 	settings["KEY_ZONES"], settings["POLICY"] = zone, "grant *."+zone+" self . TXT;"
-	s.Server, s.metrics = testpeer.Proxy(b, settings), "http://"+settings["HTTP_LISTEN"]+"/metrics"
+	s.Server, s.metrics = testpeer.Proxy(b, settings), settings["HTTP_LISTEN"]
 	if !s.attempt("tcp", s.update()) {
 		b.Fatal("the signer fails before the flood")
 	}
@@ -110,11 +107,11 @@ func (s *siege) flood(b *testing.B, forgery []byte, sources, rate, total int, va
 	sockets := make([]*net.UDPConn, sources)
 	for i := range sockets {
 		from := netip.AddrFrom4([4]byte{127, 1, byte(i >> 8), byte(i)})
-		sockets[i] = must(dial("udp", from, s.Addr)).Conn.(*net.UDPConn)
+		sockets[i] = testpeer.Must(dial("udp", from, s.Addr)).Conn.(*net.UDPConn)
 		defer sockets[i].Close()
-		must(0, sockets[i].SetReadBuffer(0))
-		must(0, must(sockets[i].SyscallConn()).Control(func(fd uintptr) {
-			must(0, unix.SetsockoptInt(int(fd), unix.SOL_UDP, unix.UDP_SEGMENT, len(forgery)))
+		testpeer.Must(0, sockets[i].SetReadBuffer(0))
+		testpeer.Must(0, testpeer.Must(sockets[i].SyscallConn()).Control(func(fd uintptr) {
+			testpeer.Must(0, unix.SetsockoptInt(int(fd), unix.SOL_UDP, unix.UDP_SEGMENT, len(forgery)))
 		}))
 	}
 	packets, start := bytes.Repeat(forgery, burst), time.Now()
@@ -123,7 +120,7 @@ func (s *siege) flood(b *testing.B, forgery []byte, sources, rate, total int, va
 			vary(packets[i*len(forgery):][:len(forgery)], n+i)
 		}
 		time.Sleep(time.Until(start.Add(time.Duration(n) * time.Second / time.Duration(rate))))
-		must(sockets[n/burst%sources].Write(packets))
+		testpeer.Must(sockets[n/burst%sources].Write(packets))
 	}
 	return float64(total) / time.Since(start).Seconds()
 }
@@ -146,16 +143,9 @@ func (s *siege) endure(title string, attack func() (rate float64)) string {
 
 func plainQuery() exchange { return plain(query(0)) }
 
-// metric sums the series whose line holds part.
-func (s *siege) metric(part string) (sum float64) {
-	response := must(http.Get(s.metrics)) //nolint:bodyclose // It is, on the next line.
-	defer response.Body.Close()
-	for line := range strings.Lines(string(must(io.ReadAll(response.Body)))) {
-		if fields := strings.Fields(line); strings.HasPrefix(line, "sig0proxy_"+part) {
-			sum += must(strconv.ParseFloat(fields[len(fields)-1], 64))
-		}
-	}
-	return sum
+// metric sums the series that begin with prefix.
+func (s *siege) metric(prefix string) float64 {
+	return testpeer.Must(testpeer.Scrape(s.metrics)).Sum("sig0proxy_" + prefix)
 }
 
 // verifyRate returns how many signatures all cores together can verify in a second.
@@ -163,7 +153,7 @@ func verifyRate(request []byte, key *sigzero.PublicKey) float64 {
 	const calls = 5000
 	before := cpuTime(os.Getpid())
 	for range calls {
-		must(must(sigzero.Verifier{}.ParseRequest(request)).Verify(key))
+		testpeer.Must(testpeer.Must(sigzero.Verifier{}.ParseRequest(request)).Verify(key))
 	}
 	return float64(runtime.NumCPU()) * calls / (cpuTime(os.Getpid()) - before).Seconds()
 }

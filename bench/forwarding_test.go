@@ -98,12 +98,12 @@ func bareOperations(key crypto.Signer) func() {
 		queries[i] = query(i)
 	}
 	public := key.Public()
-	sign := func(data []byte) []byte { return must(key.Sign(rand.Reader, data, crypto.Hash(0))) }
+	sign := func(data []byte) []byte { return testpeer.Must(key.Sign(rand.Reader, data, crypto.Hash(0))) }
 	verify := func(data, signature []byte) bool { return ed25519.Verify(public.(ed25519.PublicKey), data, signature) }
 	if private, ok := key.(*ecdsa.PrivateKey); ok {
 		sign = func(data []byte) []byte {
 			digest := sha256.Sum256(data)
-			return must(ecdsa.SignASN1(rand.Reader, private, digest[:]))
+			return testpeer.Must(ecdsa.SignASN1(rand.Reader, private, digest[:]))
 		}
 		verify = func(data, signature []byte) bool {
 			digest := sha256.Sum256(data)

@@ -56,7 +56,7 @@ func dnsperf(queries string, args ...string) load {
 		out := testpeer.MustRun(b, "", "dnsperf", all...)
 		for line := range strings.Lines(out) {
 			if fields := strings.Fields(line); strings.HasPrefix(line, "> NOERROR") {
-				t.latencies = append(t.latencies, must(time.ParseDuration(fields[len(fields)-1]+"s")))
+				t.latencies = append(t.latencies, testpeer.Must(time.ParseDuration(fields[len(fields)-1]+"s")))
 			}
 		}
 		number := func(pattern string) float64 {
@@ -64,7 +64,7 @@ func dnsperf(queries string, args ...string) load {
 			if match == nil {
 				b.Fatalf("no %s in dnsperf's output:\n%s", pattern, out[max(0, len(out)-2000):])
 			}
-			return must(strconv.ParseFloat(match[1], 64))
+			return testpeer.Must(strconv.ParseFloat(match[1], 64))
 		}
 		t.sent, t.correct, t.seconds = int(number("Queries sent:")), int(number("codes:.*NOERROR")), number(`Run time \(s\):`)
 		return t
@@ -90,7 +90,7 @@ func generator(network string, clients int, prepare func() func(n int) (exchange
 			conns   = make([]*client, clients)
 		)
 		for i := range conns {
-			conns[i] = must(dial(network, netip.Addr{}, to))
+			conns[i] = testpeer.Must(dial(network, netip.Addr{}, to))
 			defer conns[i].Close()
 		}
 		start := time.Now()

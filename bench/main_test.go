@@ -34,13 +34,6 @@ const (
 	loadCore    = 1
 )
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
 func median(values []float64) float64 {
 	sorted := slices.Sorted(slices.Values(values))
 	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
@@ -81,8 +74,7 @@ func cpuTime(pids ...int) (total time.Duration) {
 
 // memory returns a field of /proc/PID/status, such as VmHWM, in MB.
 func memory(pid int, field string) float64 {
-	status := must(os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)))
-	return must(strconv.ParseFloat(string(regexp.MustCompile(field + `:\s*(\d+) kB`).FindSubmatch(status)[1]), 64)) * 1024 / 1e6
+	return float64(testpeer.Must(testpeer.Memory(pid, field))) / 1e6
 }
 
 // publish prints a table and, with -write, puts it between its markers in a page.
@@ -93,7 +85,7 @@ func publish(b *testing.B, page, name, table string) {
 		return
 	}
 	path := "../docs/" + page
-	text := must(os.ReadFile(path))
+	text := testpeer.Must(os.ReadFile(path))
 	block := regexp.MustCompile(`(?s)<!-- ` + name + ` -->\n.*?<!-- end -->`)
 	if !block.Match(text) {
 		b.Fatalf("%s has no marker for %s", path, name)

@@ -120,7 +120,7 @@ func timeOnSubjectCore(work func()) float64 {
 	move := func(core int) {
 		var set unix.CPUSet
 		set.Set(core)
-		must(0, unix.SchedSetaffinity(0, &set))
+		testpeer.Must(0, unix.SchedSetaffinity(0, &set))
 	}
 	move(subjectCore)
 	defer move(loadCore)

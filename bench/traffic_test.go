@@ -49,7 +49,7 @@ func newWorld(b *testing.B, more string) *world {
 		queryFile: testpeer.WriteFile(b, b.TempDir(), "queries", queries.String()), tsigFile: key.File(b),
 		knot: testpeer.Knot(b, testpeer.Authority{Keys: []testpeer.TSIGKey{key}, Zones: []testpeer.Zone{{Name: zone, Records: records.String() + more}}}),
 	}
-	w.tsig = must(keyfile.ReadTSIGKey(w.tsigFile))
+	w.tsig = testpeer.Must(keyfile.ReadTSIGKey(w.tsigFile))
 	return w
 }
 
@@ -65,12 +65,12 @@ func (w *world) settings(b *testing.B, more testpeer.Settings) testpeer.Settings
 }
 
 func newKey(name string, algorithm sigzero.Algorithm) *sigzero.PrivateKey {
-	return must(sigzero.GenerateKey(name, sigzero.FlagsHost, algorithm))
+	return testpeer.Must(sigzero.GenerateKey(name, sigzero.FlagsHost, algorithm))
 }
 
 func keyFile(b *testing.B, key *sigzero.PrivateKey) string {
 	b.Helper()
-	return must(keyfile.WriteKeyPair(b.TempDir(), key))
+	return testpeer.Must(keyfile.WriteKeyPair(b.TempDir(), key))
 }
 
 func trustFile(b *testing.B, keys ...*sigzero.PrivateKey) string {
@@ -96,7 +96,7 @@ func update(owner string) []byte {
 	rr := &dns.TXT{Hdr: dns.RR_Header{Name: owner, Rrtype: dns.TypeTXT, Ttl: 60}, Txt: []string{fmt.Sprint(updates.Add(1))}}
 	m.RemoveRRset([]dns.RR{rr})
 	m.Insert([]dns.RR{rr})
-	return must(m.Pack())
+	return testpeer.Must(m.Pack())
 }
 
 // answers reports whether reply is the success that request should get.
@@ -111,7 +111,7 @@ func plain(request []byte) exchange {
 
 func withTSIG(key *tsig.Key, request []byte) exchange {
 	session := tsig.NewSession(key, wire.ID(request))
-	request = must(session.Sign(request, time.Now()))
+	request = testpeer.Must(session.Sign(request, time.Now()))
 	return exchange{request, func(reply []byte) bool {
 		var m wire.Message
 		if m.Scan(reply, wire.TypeSIGZERO) != nil {
@@ -125,7 +125,7 @@ func withTSIG(key *tsig.Key, request []byte) exchange {
 
 // withSIG0 checks the reply's signature too, if there is a server's key.
 func withSIG0(key *sigzero.PrivateKey, server *sigzero.PublicKey, request []byte) exchange {
-	request = must(sigzero.Signer{Key: key, Scheme: sigzero.SIG0}.SignRequest(request))
+	request = testpeer.Must(sigzero.Signer{Key: key, Scheme: sigzero.SIG0}.SignRequest(request))
 	return exchange{request, func(reply []byte) bool {
 		m, err := sigzero.Verifier{}.ParseReply(reply, request)
 		if err == nil && server != nil {

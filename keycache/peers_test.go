@@ -2,8 +2,6 @@ package keycache_test
 
 import (
 	"context"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -98,25 +96,6 @@ func TestAuthoritativeServers(t *testing.T) {
 	}
 }
 
-// signZone signs a zone with BIND's tools, and returns it with its DS record.
-func signZone(t *testing.T, origin, records, algorithm string, options ...string) (testpeer.Zone, string) {
-	t.Helper()
-	dir := t.TempDir()
-	keygen := []string{"-q", "-K", dir, "-a", algorithm}
-	if strings.HasPrefix(algorithm, "RSA") {
-		keygen = append(keygen, "-b", "1024")
-	}
-	testpeer.MustRun(t, "", "dnssec-keygen", append(keygen, origin)...)
-	testpeer.MustRun(t, "", "dnssec-keygen", append(keygen, "-f", "KSK", origin)...)
-	file := testpeer.WriteFile(t, dir, "zone", testpeer.Zone{Name: origin, Records: records}.Text())
-	testpeer.MustRun(t, "", "dnssec-signzone", slices.Concat([]string{"-q", "-S", "-n", "1", "-K", dir, "-d", dir, "-o", origin}, options, []string{file})...)
-	ds, err := os.ReadFile(filepath.Join(dir, "dsset-"+origin))
-	if err != nil {
-		t.Fatal(err)
-	}
-	return testpeer.Zone{Name: origin, File: file + ".signed"}, string(ds)
-}
-
 // signTree returns a signed root, the parent "test." and its children, and the
 // DS record of each signed zone.
 func signTree(t *testing.T) (testpeer.Authority, map[string]string) {
@@ -129,8 +108,8 @@ func signTree(t *testing.T) (testpeer.Authority, map[string]string) {
 		return cut(origin)
 	}
 	signed := func(origin, records, algorithm string, options ...string) string {
-		var z testpeer.Zone
-		z, ds[origin] = signZone(t, origin, records, algorithm, options...)
+		z, anchor := testpeer.Zone{Name: origin, Records: records}.Signed(t, algorithm, options...)
+		ds[origin] = testpeer.ReadFile(t, anchor)
 		zones = append(zones, z)
 		return cut(origin) + ds[origin]
 	}

@@ -141,8 +141,8 @@ func TestSignedZoneKeepsItsKeysBesideAWildcard(t *testing.T) {
 	for name, options := range map[string][]string{"NSEC": nil, "NSEC3 with opt-out": {"-3", "-", "-A"}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			signed, ds := signZone(t, zone, records, "ED25519", options...)
-			z := signedZone{testpeer.BIND(t, testpeer.Authority{Zones: []testpeer.Zone{signed}}), record(t, ds)}
+			signed, anchor := testpeer.Zone{Name: zone, Records: records}.Signed(t, "ED25519", options...)
+			z := signedZone{testpeer.BIND(t, testpeer.Authority{Zones: []testpeer.Zone{signed}}), record(t, testpeer.ReadFile(t, anchor))}
 			z.eachGround(t, func(_ *testing.T, f *fixture, validated bool) {
 				for _, key := range []*sigzero.PublicKey{plain, aliased, stray} {
 					f.expect(key.Name(), key)

@@ -22,7 +22,7 @@ import (
 const patience = 30 * time.Second
 
 func TestEveryTransport(t *testing.T) {
-	over(t, transports, func(t *testing.T, transport string) {
+	testpeer.Each(t, transports, func(t *testing.T, transport string) {
 		p := newPeer(t, transport, answer)
 		q := query("MiXed.test")
 		before := bytes.Clone(q.Message)
@@ -38,7 +38,7 @@ func TestEveryTransport(t *testing.T) {
 }
 
 func TestUpstreamCount(t *testing.T) {
-	a := must(ParseAddress(testpeer.FreeAddr(t).String()))
+	a := testpeer.Must(ParseAddress(testpeer.FreeAddr(t).String()))
 	for _, n := range []int{0, maxUpstreams + 1} {
 		if _, err := New(Config{Upstreams: slices.Repeat([]Address{a}, n)}); err == nil {
 			t.Errorf("%d upstreams are accepted", n)
@@ -66,7 +66,7 @@ func TestIDsAreRandomAndPortsRotate(t *testing.T) {
 }
 
 func TestOnlyAMatchingReplyCounts(t *testing.T) {
-	over(t, []string{"udp", "tcp"}, func(t *testing.T, transport string) {
+	testpeer.Each(t, []string{"udp", "tcp"}, func(t *testing.T, transport string) {
 		c := newClient(t, Config{}, newPeer(t, transport, func(p packet) {
 			id, wrong := wire.ID(p.msg), testpeer.Reply(p.msg, dns.RcodeNameError)
 			p.send([]byte("short"))
@@ -75,7 +75,7 @@ func TestOnlyAMatchingReplyCounts(t *testing.T) {
 			p.send(testpeer.WithID(testpeer.Reply(testpeer.Query("b.test", dns.TypeA), dns.RcodeNameError), id))
 			p.send(testpeer.WithID(testpeer.Reply(testpeer.Query("a.test", dns.TypeMX), dns.RcodeNameError), id))
 			if addr, ok := bytes.CutPrefix([]byte(p.from), []byte("udp ")); ok {
-				stranger := must(net.Dial("udp", string(addr)))
+				stranger := testpeer.Must(net.Dial("udp", string(addr)))
 				_, _ = stranger.Write(wrong)
 				_ = stranger.Close()
 			}
@@ -102,7 +102,7 @@ func TestBadHTTPResponses(t *testing.T) {
 }
 
 func TestRejectedReplyLeavesRoomForTheRealOne(t *testing.T) {
-	over(t, []string{"udp", "tcp"}, func(t *testing.T, transport string) {
+	testpeer.Each(t, []string{"udp", "tcp"}, func(t *testing.T, transport string) {
 		forge := func(p packet) { p.send(testpeer.Reply(p.msg, dns.RcodeNameError)) }
 		forged := errors.New("forged")
 		judge := func(r Reply) error {
@@ -126,7 +126,7 @@ func TestRejectedReplyLeavesRoomForTheRealOne(t *testing.T) {
 
 // The worst case is the same question under the same fixed ID.
 func TestLateReplyIsNotGivenToALaterQuery(t *testing.T) {
-	over(t, transports, func(t *testing.T, transport string) {
+	testpeer.Each(t, transports, func(t *testing.T, transport string) {
 		p := newPeer(t, transport, silence)
 		c, q := newClient(t, Config{}, p), query("a.test")
 		q.KeepID = true
@@ -155,7 +155,7 @@ func TestLateReplyIsNotGivenToALaterQuery(t *testing.T) {
 }
 
 func TestEqualFixedIDsAreNotConfused(t *testing.T) {
-	over(t, transports, func(t *testing.T, transport string) {
+	testpeer.Each(t, transports, func(t *testing.T, transport string) {
 		p := newPeer(t, transport, silence)
 		c, results := newClient(t, Config{}, p), make([]result, 20)
 		for i := range results { // They differ only in what follows the question.
@@ -177,7 +177,7 @@ func TestEqualFixedIDsAreNotConfused(t *testing.T) {
 }
 
 func TestPipelinedQueriesDoNotWaitForEachOther(t *testing.T) {
-	over(t, []string{"tcp", "tls"}, func(t *testing.T, transport string) {
+	testpeer.Each(t, []string{"tcp", "tls"}, func(t *testing.T, transport string) {
 		p := newPeer(t, transport, func(p packet) {
 			if !bytes.Contains(p.msg, []byte("slow")) {
 				answer(p)
@@ -220,7 +220,7 @@ func TestRetriesAreBounded(t *testing.T) {
 }
 
 func TestServerThatClosesAfterOneQuery(t *testing.T) {
-	over(t, []string{"tcp", "tls"}, func(t *testing.T, transport string) {
+	testpeer.Each(t, []string{"tcp", "tls"}, func(t *testing.T, transport string) {
 		c := newClient(t, Config{}, newPeer(t, transport, func(p packet) { answer(p); p.hangUp() }))
 		results := make([]result, 30)
 		for i := range results {
@@ -234,7 +234,7 @@ func TestServerThatClosesAfterOneQuery(t *testing.T) {
 }
 
 func TestQueryOnAClosedConnectionIsRetried(t *testing.T) {
-	over(t, streams, func(t *testing.T, transport string) {
+	testpeer.Each(t, streams, func(t *testing.T, transport string) {
 		var count atomic.Int32
 		p := newPeer(t, transport, func(p packet) {
 			if count.Add(1) == 2 {
@@ -266,7 +266,7 @@ func TestConnectionWhoseWriterHasFailedIsPassedOver(t *testing.T) {
 }
 
 func TestClose(t *testing.T) {
-	over(t, transports, func(t *testing.T, transport string) {
+	testpeer.Each(t, transports, func(t *testing.T, transport string) {
 		p := newPeer(t, transport, silence)
 		c := newClient(t, Config{}, p)
 		waiting := begin(c, query("a.test"))
@@ -303,7 +303,7 @@ func TestQueryDoesNotAllocate(t *testing.T) {
 		t.Skip("the race detector allocates")
 	}
 	server := testpeer.BIND(t, testpeer.Authority{Zones: []testpeer.Zone{{Name: "zone.test"}}})
-	c, done := newClient(t, Config{Upstreams: []Address{must(ParseAddress(server.Addr.String()))}}), make(signal, 1)
+	c, done := newClient(t, Config{Upstreams: []Address{testpeer.Must(ParseAddress(server.Addr.String()))}}), make(signal, 1)
 	for _, stream := range []bool{false, true} {
 		call := &Call{Query: query("ns.zone.test"), Handler: done}
 		call.Stream = stream

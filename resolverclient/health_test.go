@@ -35,7 +35,7 @@ func isDown(cause error) bool { return cause != nil }
 func isLoop(cause error) bool { return errors.Is(cause, ErrLoop) }
 
 func TestFailoverInOrderAndBack(t *testing.T) {
-	over(t, transports, func(t *testing.T, transport string) {
+	testpeer.Each(t, transports, func(t *testing.T, transport string) {
 		first, second := newPeer(t, transport, answer), newPeer(t, transport, answer)
 		config, causes := probing(first)
 		c := newClient(t, config, first, second)
@@ -55,7 +55,7 @@ func TestFailoverInOrderAndBack(t *testing.T) {
 }
 
 func TestSilentUpstreamIsHedgedAndThenAvoided(t *testing.T) {
-	over(t, transports, func(t *testing.T, transport string) {
+	testpeer.Each(t, transports, func(t *testing.T, transport string) {
 		var loopProbed atomic.Bool // That is the last of the first probes. Its reply may come too late to count.
 		silent, good := newPeer(t, transport, func(p packet) {
 			if answer(p); wire.Has(p.msg, wire.FlagRD) {
@@ -136,7 +136,7 @@ func TestUpstreamComesBackWithoutProbes(t *testing.T) {
 }
 
 func TestKillingOneOfTwoLosesNoQuery(t *testing.T) {
-	over(t, transports, func(t *testing.T, transport string) {
+	testpeer.Each(t, transports, func(t *testing.T, transport string) {
 		doomed, survivor := newPeer(t, transport, answer), newPeer(t, transport, answer)
 		c, results := newClient(t, Config{InOrder: true}, doomed, survivor), make([]result, 50)
 		reach(t, c, query("a.test"), doomed)

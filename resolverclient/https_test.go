@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"testing"
 	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
 func TestAge(t *testing.T) {
@@ -28,7 +30,7 @@ func TestAge(t *testing.T) {
 }
 
 func TestSilentConnectionIsReplaced(t *testing.T) {
-	over(t, streams, func(t *testing.T, transport string) {
+	testpeer.Each(t, streams, func(t *testing.T, transport string) {
 		p := newPeer(t, transport, answer)
 		c := newClient(t, Config{}, p)
 		ask(t, c, query("a.test"))

@@ -20,7 +20,7 @@ import (
 )
 
 func TestOnceIsNeverSentTwice(t *testing.T) {
-	over(t, transports, func(t *testing.T, transport string) {
+	testpeer.Each(t, transports, func(t *testing.T, transport string) {
 		for name, script := range map[string]func(packet){
 			"silence":    silence,
 			"hanging up": func(p packet) { p.hangUp() },
@@ -81,7 +81,7 @@ func TestOnceSurvivesAnHTTP2ProtocolError(t *testing.T) {
 }
 
 func TestOnceMovesOnOnlyIfItNeverLeft(t *testing.T) {
-	over(t, transports, func(t *testing.T, transport string) {
+	testpeer.Each(t, transports, func(t *testing.T, transport string) {
 		down, up, last := downPeer(t, transport, answer), newPeer(t, transport, answer), newPeer(t, transport, answer)
 		expectFrom(t, ask(t, newClient(t, Config{}, down, up, last), update()), up)
 		if len(up.requests()) != 1 || len(last.requests()) != 0 {
@@ -94,7 +94,7 @@ func TestOnceMovesOnOnlyIfItNeverLeft(t *testing.T) {
 }
 
 func TestOnceToAnUntrustedPeerIsNotSent(t *testing.T) {
-	over(t, []string{"tls", "https", "https/1.1"}, func(t *testing.T, transport string) {
+	testpeer.Each(t, []string{"tls", "https", "https/1.1"}, func(t *testing.T, transport string) {
 		p := newPeer(t, transport, answer)
 		e := <-begin(newClient(t, Config{Roots: x509.NewCertPool}, p), update())
 		if _, untrusted := errors.AsType[x509.UnknownAuthorityError](e.err); !untrusted || !errors.Is(e.err, ErrNotSent) || len(p.requests()) > 0 {
@@ -140,7 +140,7 @@ func TestOnceThatEndsWhileDiallingIsTakenBack(t *testing.T) {
 // Such a server gives no warning, and what is written as it closes may or may not
 // have been read.
 func TestOnceAvoidsAConnectionThatMayBeClosing(t *testing.T) {
-	over(t, []string{"tcp", "tls"}, func(t *testing.T, transport string) {
+	testpeer.Each(t, []string{"tcp", "tls"}, func(t *testing.T, transport string) {
 		p := newPeer(t, transport, func(p packet) { answer(p); p.hangUp() })
 		c := newClient(t, Config{}, p)
 		for range 40 {
@@ -216,7 +216,7 @@ func TestOnceWaitsItsTurn(t *testing.T) {
 }
 
 func TestOnceThatEndsWhileWaitingIsNotSent(t *testing.T) {
-	over(t, []string{"tls", "https", "https/1.1"}, func(t *testing.T, transport string) {
+	testpeer.Each(t, []string{"tls", "https", "https/1.1"}, func(t *testing.T, transport string) {
 		p, gate := downPeer(t, transport, answer), make(chan struct{})
 		p.config.GetConfigForClient = func(*tls.ClientHelloInfo) (*tls.Config, error) { <-gate; return nil, nil }
 		p.start(t)

@@ -25,31 +25,14 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	os.Args = slices.Insert(os.Args, 1, "-test.parallel=8") // The tests wait far more than they compute.
+	testpeer.Overlap(8)
 	goleak.VerifyTestMain(m)
-}
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
 }
 
 var (
 	streams    = []string{"tcp", "tls", "https", "https/1.1"}
 	transports = append([]string{"udp"}, streams...)
 )
-
-func over(t *testing.T, transports []string, test func(t *testing.T, transport string)) {
-	t.Parallel()
-	for _, transport := range transports {
-		t.Run(transport, func(t *testing.T) {
-			t.Parallel()
-			test(t, transport)
-		})
-	}
-}
 
 // A packet is a message that a peer has received. It may be answered later.
 type packet struct {
@@ -87,7 +70,7 @@ func downPeer(t *testing.T, transport string, script func(packet)) *peer {
 	case "https/1.1":
 		transport = "https"
 	}
-	p.Address = must(ParseAddress(transport + "://" + testpeer.FreeAddr(t).String()))
+	p.Address = testpeer.Must(ParseAddress(transport + "://" + testpeer.FreeAddr(t).String()))
 	return p
 }
 
@@ -123,7 +106,7 @@ func (p *peer) listen(t *testing.T) net.Listener {
 	ctx, cancel := context.WithCancel(context.Background())
 	p.ctx, p.stop = ctx, func() { cancel(); p.wg.Wait() }
 	t.Cleanup(p.stop)
-	l := must(net.Listen("tcp", p.HostPort()))
+	l := testpeer.Must(net.Listen("tcp", p.HostPort()))
 	if p.IsEncrypted() {
 		return tls.NewListener(l, p.config)
 	}
@@ -153,7 +136,7 @@ func (p *peer) accept(l net.Listener, serve func(net.Conn)) {
 }
 
 func (p *peer) serveDatagrams() {
-	conn := must(net.ListenPacket("udp", p.HostPort())).(*net.UDPConn)
+	conn := testpeer.Must(net.ListenPacket("udp", p.HostPort())).(*net.UDPConn)
 	_ = conn.SetReadBuffer(4 << 20)
 	p.use(conn, func() {
 		for buf := make([]byte, wire.MaxSize); ; {
@@ -230,7 +213,7 @@ func newClient(t *testing.T, config Config, peers ...*peer) *Client {
 	roots := x509.NewCertPool()
 	for _, p := range peers {
 		config.Upstreams = append(config.Upstreams, p.Address)
-		roots.AppendCertsFromPEM(must(os.ReadFile(p.ca.File)))
+		roots.AppendCertsFromPEM(testpeer.Must(os.ReadFile(p.ca.File)))
 	}
 	if config.Roots == nil {
 		config.Roots = func() *x509.CertPool { return roots }
@@ -238,7 +221,7 @@ func newClient(t *testing.T, config Config, peers ...*peer) *Client {
 	if config.Timeout == 0 {
 		config.Timeout = patience
 	}
-	c := must(New(config))
+	c := testpeer.Must(New(config))
 	t.Cleanup(c.Close)
 	return c
 }

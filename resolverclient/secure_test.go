@@ -64,7 +64,7 @@ func TestWithdrawnKeyEndsItsConnections(t *testing.T) {
 	config, trusted := trusting(p)
 	c := newClient(t, config, p)
 	waiting := begin(c, update())
-	transfer := must(c.Transfer(t.Context(), Query{Message: testpeer.Query("zone.test", dns.TypeAXFR)}))
+	transfer := testpeer.Must(c.Transfer(t.Context(), Query{Message: testpeer.Query("zone.test", dns.TypeAXFR)}))
 	defer transfer.Close()
 	p.await(t, 2)
 	trusted.Store(false) // Nobody calls Recheck.
@@ -77,7 +77,7 @@ func TestWithdrawnKeyEndsItsConnections(t *testing.T) {
 }
 
 func TestRecheckEndsWhatAnOldAuthorityVouchedFor(t *testing.T) {
-	over(t, []string{"tls", "https", "https/1.1"}, func(t *testing.T, transport string) {
+	testpeer.Each(t, []string{"tls", "https", "https/1.1"}, func(t *testing.T, transport string) {
 		p := newPeer(t, transport, answer)
 		var roots atomic.Pointer[x509.CertPool]
 		roots.Store(p.ca.Pool)

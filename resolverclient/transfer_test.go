@@ -21,17 +21,17 @@ func withoutQuestion(request []byte) []byte {
 }
 
 func TestTransfer(t *testing.T) {
-	over(t, []string{"udp", "tcp", "tls"}, func(t *testing.T, transport string) {
+	testpeer.Each(t, []string{"udp", "tcp", "tls"}, func(t *testing.T, transport string) {
 		p := newPeer(t, transport, func(p packet) {
 			answer(p)
 			p.send(withoutQuestion(p.msg))
 			p.hangUp()
 		})
 		c := newClient(t, Config{}, downPeer(t, transport, nil), newPeer(t, "https", answer), p)
-		transfer := must(c.Transfer(t.Context(), axfr()))
+		transfer := testpeer.Must(c.Transfer(t.Context(), axfr()))
 		defer transfer.Close()
 		for range 2 {
-			expectFrom(t, must(transfer.Next()), p)
+			expectFrom(t, testpeer.Must(transfer.Next()), p)
 		}
 		if _, err := transfer.Next(); !errors.Is(err, errHungUp) {
 			t.Error(err)
@@ -47,7 +47,7 @@ func TestTransferFailures(t *testing.T) {
 		"no first question": func(p packet) { p.send(withoutQuestion(p.msg)) },
 		"no header":         func(p packet) { p.send(nil) },
 	} {
-		transfer := must(newClient(t, Config{}, newPeer(t, "tcp", script)).Transfer(t.Context(), axfr()))
+		transfer := testpeer.Must(newClient(t, Config{}, newPeer(t, "tcp", script)).Transfer(t.Context(), axfr()))
 		if _, err := transfer.Next(); !errors.Is(err, errStray) {
 			t.Errorf("%s: %v", name, err)
 		}
@@ -62,7 +62,7 @@ func TestTransferGivesUp(t *testing.T) {
 	t.Parallel()
 	c := newClient(t, Config{Timeout: firstRetry}, newPeer(t, "tcp", silence))
 	ctx, cancel := context.WithCancel(t.Context())
-	transfer := must(c.Transfer(ctx, axfr()))
+	transfer := testpeer.Must(c.Transfer(ctx, axfr()))
 	defer transfer.Close()
 	if _, err := transfer.Next(); !errors.Is(err, os.ErrDeadlineExceeded) {
 		t.Errorf("after its timeout: %v", err)

@@ -25,7 +25,7 @@ func unacceptable(p packet) { p.send(testpeer.WithFlags(testpeer.Answer(p.msg), 
 
 // eachWay runs a test with a picky Handler, and with a picky judge.
 func eachWay(t *testing.T, test func(t *testing.T, ask func(*Client, Query) Reply)) {
-	over(t, []string{"Start", "Exchange"}, func(t *testing.T, way string) {
+	testpeer.Each(t, []string{"Start", "Exchange"}, func(t *testing.T, way string) {
 		test(t, func(c *Client, q Query) Reply {
 			t.Helper()
 			handler := picky{make(result, 1)}

@@ -12,6 +12,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -69,7 +70,7 @@ func TestFieldsAsSent(t *testing.T) {
 	for scheme, want := range map[sigzero.Scheme][]byte{
 		sigzero.SIG0: sig0Between(-300, 300), sigzero.SIGZERO: sigzeroFields{fudge: 300}.sign(query()),
 	} {
-		if got := must(signerOf(host, scheme).SignRequest(query())); !bytes.Equal(got, want) {
+		if got := testpeer.Must(signerOf(host, scheme).SignRequest(query())); !bytes.Equal(got, want) {
 			t.Errorf("%s:\n got %x\nwant %x", scheme, got, want)
 		}
 	}
@@ -110,14 +111,14 @@ func TestWhichKeysMaySign(t *testing.T) {
 		user: nil, zone: nil, sigzero.FlagsHost | signatory: nil, noConfidentiality: nil,
 		noAuthentication: sigzero.ErrNoKey, noAuthentication | noConfidentiality: sigzero.ErrNoKey,
 	} {
-		key := must(sigzero.NewPublicKey("host.example.test", flags, sigzero.ED25519, host.Signer().Public()))
+		key := testpeer.Must(sigzero.NewPublicKey("host.example.test", flags, sigzero.ED25519, host.Signer().Public()))
 		wantError(t, fmt.Sprint("flags ", flags), verifyRequest(atEpoch, sig0With(key, lowerSigner, lowerSigner, byHost), key), want)
 	}
 
 	private := keyOfEachAlgorithm()[0]
-	signed, tag := must(signerOf(private, sigzero.SIG0).SignRequest(query())), private.Public().Tag()
+	signed, tag := testpeer.Must(signerOf(private, sigzero.SIG0).SignRequest(query())), private.Public().Tag()
 	twin := func(name string, flags uint16, algorithm sigzero.Algorithm) *sigzero.PublicKey {
-		return must(sigzero.NewPublicKey(name, flags, algorithm, private.Signer().Public()))
+		return testpeer.Must(sigzero.NewPublicKey(name, flags, algorithm, private.Signer().Public()))
 	}
 	for name, c := range map[string]struct {
 		key     *sigzero.PublicKey
@@ -139,8 +140,8 @@ func TestSignaturesOfTheOtherMessage(t *testing.T) {
 	for scheme, want := range map[sigzero.Scheme]error{sigzero.SIGZERO: nil, sigzero.SIG0: sigzero.ErrBadSignature} {
 		for _, p := range positions[1:] {
 			signer := signerOf(host, scheme)
-			signed := must(p.sign(signer, query(), must(signer.SignRequest(query()))))
-			_, err := must(p.parse(atEpoch, signed, query())).Verify(host.Public())
+			signed := testpeer.Must(p.sign(signer, query(), testpeer.Must(signer.SignRequest(query()))))
+			_, err := testpeer.Must(p.parse(atEpoch, signed, query())).Verify(host.Public())
 			wantError(t, fmt.Sprint(scheme, " ", p.name), err, want)
 		}
 	}

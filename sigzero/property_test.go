@@ -9,6 +9,7 @@ import (
 	"github.com/miekg/dns"
 	"pgregory.net/rapid"
 
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -27,7 +28,7 @@ var messages = rapid.Custom(func(t *rapid.T) []byte {
 		return &dns.NULL{Hdr: h, Data: string(rapid.SliceOfN(rapid.Byte(), 0, 20).Draw(t, "data"))}
 	}), 0, 3)
 	m := dns.Msg{Compress: rapid.Bool().Draw(t, "compress"), Ns: records.Draw(t, "authority"), Extra: records.Draw(t, "additional")}
-	msg := must(m.SetQuestion(names.Draw(t, "name"), dns.TypeSOA).Pack())
+	msg := testpeer.Must(m.SetQuestion(names.Draw(t, "name"), dns.TypeSOA).Pack())
 	copy(msg, rapid.SliceOfN(rapid.Byte(), 4, 4).Draw(t, "ID and flags"))
 	return msg
 })
@@ -44,14 +45,14 @@ var exchanges = rapid.Custom(func(t *rapid.T) exchange {
 		position: rapid.SampledFrom(positions).Draw(t, "position"), scheme: rapid.SampledFrom(schemes).Draw(t, "scheme"),
 		bare: messages.Draw(t, "message"), other: messages.Draw(t, "other"),
 	}
-	x.self = must(x.sign(signerOf(host, x.scheme), x.bare, x.other))
+	x.self = testpeer.Must(x.sign(signerOf(host, x.scheme), x.bare, x.other))
 	return x
 })
 
 func TestSigningThenStrippingGivesTheSameBytes(t *testing.T) {
 	checkSeeded(t, func(t *rapid.T) {
 		x := exchanges.Draw(t, "exchange")
-		m := must(x.parse(atEpoch, x.self, x.other))
+		m := testpeer.Must(x.parse(atEpoch, x.self, x.other))
 		if _, err := m.Verify(host.Public()); err != nil || !bytes.Equal(m.Stripped(), x.bare) {
 			t.Fatalf("got %x, %v", m.Stripped(), err)
 		}
@@ -81,7 +82,7 @@ func TestChangingAnySignedBitFails(t *testing.T) {
 	// And every bit of one message, so that no field of the record is missed.
 	for _, scheme := range schemes {
 		x := exchange{position: positions[0], scheme: scheme, bare: query()}
-		x.self = must(signerOf(host, scheme).SignRequest(x.bare))
+		x.self = testpeer.Must(signerOf(host, scheme).SignRequest(x.bare))
 		for bit := range 8 * len(x.self) {
 			x.checkFlip(t, x.self, bit)
 		}

@@ -17,6 +17,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -27,7 +28,7 @@ var (
 
 	keyOfEachAlgorithm = sync.OnceValue(func() (keys []*sigzero.PrivateKey) {
 		for _, a := range []sigzero.Algorithm{8, 10, 13, 14, 15, 16} {
-			keys = append(keys, must(sigzero.GenerateKey("host.example.test", sigzero.FlagsHost, a)))
+			keys = append(keys, testpeer.Must(sigzero.GenerateKey("host.example.test", sigzero.FlagsHost, a)))
 		}
 		return keys
 	})
@@ -56,13 +57,7 @@ func signerOf(key *sigzero.PrivateKey, scheme sigzero.Scheme) sigzero.Signer {
 }
 
 func query() []byte {
-	return withID(wire.NewQuery(wire.MustName("host.example.test"), dns.TypeA, 0, false), 0x1234)
-}
-
-func withID(msg []byte, id uint16) []byte {
-	msg = slices.Clone(msg)
-	wire.SetID(msg, id)
-	return msg
+	return testpeer.WithID(wire.NewQuery(wire.MustName("host.example.test"), dns.TypeA, 0, false), 0x1234)
 }
 
 func verifyRequest(v sigzero.Verifier, msg []byte, keys ...*sigzero.PublicKey) error {
@@ -82,18 +77,18 @@ func wantError(t *testing.T, what string, got, want error) {
 
 func TestEveryAlgorithmSchemeAndPosition(t *testing.T) {
 	for _, key := range keyOfEachAlgorithm() {
-		public := must(sigzero.ParsePublicKey(key.Public().String()))
+		public := testpeer.Must(sigzero.ParsePublicKey(key.Public().String()))
 		for _, scheme := range schemes {
 			for _, p := range positions {
 				what, signer := fmt.Sprintln(public.Algorithm(), scheme, p.name), signerOf(key, scheme)
-				signed := must(p.sign(signer, query(), query()))
+				signed := testpeer.Must(p.sign(signer, query(), query()))
 				if got := len(signed) - len(query()); got != signer.Overhead() {
 					t.Errorf("%s: the overhead is %d, not %d", what, got, signer.Overhead())
 				}
-				_, err := must(p.parse(atEpoch, signed, query())).Verify(public)
+				_, err := testpeer.Must(p.parse(atEpoch, signed, query())).Verify(public)
 				wantError(t, what, err, nil)
 				signed[len(signed)-10] ^= 1
-				_, err = must(p.parse(atEpoch, signed, query())).Verify(public)
+				_, err = testpeer.Must(p.parse(atEpoch, signed, query())).Verify(public)
 				wantError(t, what, err, sigzero.ErrBadSignature)
 			}
 		}
@@ -105,9 +100,9 @@ func TestWhatCannotBeSigned(t *testing.T) {
 		_, err := signerOf(host, scheme).SignRequest(msg)
 		return err
 	}
-	sig0, full := must(signerOf(host, sigzero.SIG0).SignRequest(query())), query()
+	sig0, full := testpeer.Must(signerOf(host, sigzero.SIG0).SignRequest(query())), query()
 	for range 8 {
-		full = must(signerOf(host, sigzero.SIGZERO).SignRequest(full))
+		full = testpeer.Must(signerOf(host, sigzero.SIGZERO).SignRequest(full))
 	}
 	wantError(t, "eight SIGZEROs", verifyRequest(atEpoch, full, host.Public()), nil)
 	wantError(t, "a ninth", sign(sigzero.SIGZERO, full), sigzero.ErrFormat)
@@ -130,14 +125,14 @@ func impostors(n int) (keys []*sigzero.PublicKey) {
 	material := host.Signer().Public().(ed25519.PublicKey)
 	for range n {
 		material = slices.Concat(material[2:], material[:2])
-		keys = append(keys, must(sigzero.NewPublicKey("host.example.test", sigzero.FlagsHost, sigzero.ED25519, material)))
+		keys = append(keys, testpeer.Must(sigzero.NewPublicKey("host.example.test", sigzero.FlagsHost, sigzero.ED25519, material)))
 	}
 	return keys
 }
 
 func TestOperationLimit(t *testing.T) {
-	once := must(signerOf(host, sigzero.SIGZERO).SignRequest(query()))
-	twice := must(signerOf(host, sigzero.SIGZERO).SignRequest(once))
+	once := testpeer.Must(signerOf(host, sigzero.SIGZERO).SignRequest(query()))
+	twice := testpeer.Must(signerOf(host, sigzero.SIGZERO).SignRequest(once))
 	for _, c := range []struct {
 		msg       []byte
 		impostors int
@@ -145,41 +140,41 @@ func TestOperationLimit(t *testing.T) {
 	}{{once, 7, nil}, {once, 8, sigzero.ErrBadSignature}, {twice, 3, nil}, {twice, 4, sigzero.ErrBadSignature}} {
 		wantError(t, fmt.Sprint(c.impostors, " impostors"), verifyRequest(atEpoch, c.msg, append(impostors(c.impostors), host.Public())...), c.want)
 	}
-	_, err := must(atEpoch.ParseRequest(twice)).VerifyAny(append(impostors(8), host.Public())...)
+	_, err := testpeer.Must(atEpoch.ParseRequest(twice)).VerifyAny(append(impostors(8), host.Public())...)
 	wantError(t, "VerifyAny", err, sigzero.ErrBadSignature)
 }
 
 func TestAnUnknownCosigner(t *testing.T) {
-	signed := must(signerOf(host, sigzero.SIGZERO).SignRequest(must(signerOf(seeded("other", 1), sigzero.SIGZERO).SignRequest(query()))))
+	signed := testpeer.Must(signerOf(host, sigzero.SIGZERO).SignRequest(testpeer.Must(signerOf(seeded("other", 1), sigzero.SIGZERO).SignRequest(query()))))
 	wantError(t, "Verify", verifyRequest(atEpoch, signed, host.Public()), sigzero.ErrNoKey)
-	_, err := must(atEpoch.ParseRequest(signed)).VerifyAny(host.Public())
+	_, err := testpeer.Must(atEpoch.ParseRequest(signed)).VerifyAny(host.Public())
 	wantError(t, "VerifyAny", err, nil)
 	signed[len(signed)-10] ^= 1
 	wantError(t, "beside a wrong signature", verifyRequest(atEpoch, signed, host.Public()), sigzero.ErrBadSignature)
 }
 
 func TestLiteralReadingOfReplyIDs(t *testing.T) {
-	request := must(signerOf(host, sigzero.SIGZERO).SignRequest(query()))
-	reply := withID(query(), 0x9999) // as the server sees it behind a load balancer
-	signed := must(signerOf(host, sigzero.SIGZERO).SignReply(reply, withID(request, 0x9999)))
+	request := testpeer.Must(signerOf(host, sigzero.SIGZERO).SignRequest(query()))
+	reply := testpeer.WithID(query(), 0x9999) // as the server sees it behind a load balancer
+	signed := testpeer.Must(signerOf(host, sigzero.SIGZERO).SignReply(reply, testpeer.WithID(request, 0x9999)))
 	verify := func(reply, request []byte) error {
-		_, err := must(atEpoch.ParseReply(reply, request)).Verify(host.Public())
+		_, err := testpeer.Must(atEpoch.ParseReply(reply, request)).Verify(host.Public())
 		return err
 	}
-	wantError(t, "ours, with the ID restored", verify(withID(signed, 0x1234), request), nil)
-	wantError(t, "for another Original ID", verify(signed, withID(query(), 0x9999)), sigzero.ErrBadSignature)
+	wantError(t, "ours, with the ID restored", verify(testpeer.WithID(signed, 0x1234), request), nil)
+	wantError(t, "for another Original ID", verify(signed, testpeer.WithID(query(), 0x9999)), sigzero.ErrBadSignature)
 
 	// Draft 6.3, to the letter: only the request's ID is replaced.
 	value := signed[len(signed)-2-ed25519.SignatureSize : len(signed)-2]
 	clear(value)
 	copy(value, ed25519.Sign(host.Signer().(ed25519.PrivateKey), slices.Concat(signed[len(reply):], query(), reply)))
 	wantError(t, "literal", verify(signed, request), nil)
-	wantError(t, "literal, with the ID restored", verify(withID(signed, 0x1234), request), sigzero.ErrBadSignature)
+	wantError(t, "literal, with the ID restored", verify(testpeer.WithID(signed, 0x1234), request), sigzero.ErrBadSignature)
 }
 
 // sig0With returns query with a SIG(0) whose signer is sent one way and hashed another.
 func sig0With(key *sigzero.PublicKey, sent, hashed string, sign func(data []byte) []byte) []byte {
-	msg := must(signerOf(host, sigzero.SIG0).SignRequest(query()))[:len(query())+11+18]
+	msg := testpeer.Must(signerOf(host, sigzero.SIG0).SignRequest(query()))[:len(query())+11+18]
 	fixed := msg[len(msg)-18:]
 	fixed[2], fixed[16], fixed[17] = byte(key.Algorithm()), byte(key.Tag()>>8), byte(key.Tag())
 	rdata := slices.Concat(fixed, []byte(sent), sign(slices.Concat(fixed, []byte(hashed), query())))
@@ -205,14 +200,14 @@ func TestCaseOfTheSigner(t *testing.T) {
 func TestSHA1VerifiesOnlyWhenListed(t *testing.T) {
 	private := keyOfEachAlgorithm()[0].Signer()
 	for _, algorithm := range []sigzero.Algorithm{sigzero.RSASHA1, sigzero.RSASHA1NSEC3SHA1} {
-		public := must(sigzero.NewPublicKey("host.example.test", sigzero.FlagsHost, algorithm, private.Public()))
+		public := testpeer.Must(sigzero.NewPublicKey("host.example.test", sigzero.FlagsHost, algorithm, private.Public()))
 		msg := sig0With(public, lowerSigner, lowerSigner, func(data []byte) []byte {
-			return must(crypto.SignMessage(private, nil, data, crypto.SHA1))
+			return testpeer.Must(crypto.SignMessage(private, nil, data, crypto.SHA1))
 		})
 		listed := sigzero.Verifier{Now: epoch, Algorithms: []sigzero.Algorithm{algorithm}}
 		wantError(t, "by default", verifyRequest(atEpoch, msg, public), sigzero.ErrNoKey)
 		wantError(t, "listed", verifyRequest(listed, msg, public), nil)
-		wantError(t, "one not listed", verifyRequest(listed, must(signerOf(host, sigzero.SIG0).SignRequest(query())), host.Public()), sigzero.ErrNoKey)
+		wantError(t, "one not listed", verifyRequest(listed, testpeer.Must(signerOf(host, sigzero.SIG0).SignRequest(query())), host.Public()), sigzero.ErrNoKey)
 		_, err := sigzero.NewPrivateKey(public, private)
 		wantError(t, "signing", err, sigzero.ErrAlgorithm)
 	}
@@ -242,11 +237,11 @@ func TestPrivateKey(t *testing.T) {
 func TestDigestSurvivesReencoding(t *testing.T) {
 	p256 := keyOfEachAlgorithm()[2]
 	digest := func(msg []byte) [32]byte {
-		proofs := must(must(atEpoch.ParseRequest(msg)).Verify(host.Public(), p256.Public()))
+		proofs := testpeer.Must(testpeer.Must(atEpoch.ParseRequest(msg)).Verify(host.Public(), p256.Public()))
 		return proofs[len(proofs)-1].Digest()
 	}
-	sig0, sigzeroed := sig0With(host.Public(), lowerSigner, lowerSigner, byHost), must(signerOf(host, sigzero.SIGZERO).SignRequest(query()))
-	ecdsa := must(signerOf(p256, sigzero.SIG0).SignRequest(query()))
+	sig0, sigzeroed := sig0With(host.Public(), lowerSigner, lowerSigner, byHost), testpeer.Must(signerOf(host, sigzero.SIGZERO).SignRequest(query()))
+	ecdsa := testpeer.Must(signerOf(p256, sigzero.SIG0).SignRequest(query()))
 	negated := slices.Clone(ecdsa)
 	s := negated[len(negated)-32:]
 	new(big.Int).Sub(elliptic.P256().Params().N, new(big.Int).SetBytes(s)).FillBytes(s)
@@ -257,24 +252,24 @@ func TestDigestSurvivesReencoding(t *testing.T) {
 		"SIG(0) signer recased":    {sig0, sig0With(host.Public(), mixedSigner, lowerSigner, byHost)},
 		"SIG(0) with an owner":     {sig0, slices.Concat(sig0[:bare], pointer, sig0[bare+1:])},
 		"ECDSA s negated":          {ecdsa, negated},
-		"SIGZERO ID changed":       {sigzeroed, withID(sigzeroed, 1)},
+		"SIGZERO ID changed":       {sigzeroed, testpeer.WithID(sigzeroed, 1)},
 		"SIGZERO owner compressed": {sigzeroed, slices.Concat(sigzeroed[:bare], pointer, sigzeroed[bare+len(lowerSigner):])},
-		"SIGZERO co-signed":        {sigzeroed, must(signerOf(host, sigzero.SIGZERO).SignRequest(must(signerOf(p256, sigzero.SIGZERO).SignRequest(query()))))},
+		"SIGZERO co-signed":        {sigzeroed, testpeer.Must(signerOf(host, sigzero.SIGZERO).SignRequest(testpeer.Must(signerOf(p256, sigzero.SIGZERO).SignRequest(query()))))},
 	} {
 		if bytes.Equal(pair[0], pair[1]) || digest(pair[0]) != digest(pair[1]) {
 			t.Errorf("%s: the messages are the same, or the digests differ", name)
 		}
 	}
 	later := sigzero.Signer{Key: host, Now: func() time.Time { return epoch().Add(time.Second) }}
-	if digest(must(later.SignRequest(query()))) == digest(sigzeroed) {
+	if digest(testpeer.Must(later.SignRequest(query()))) == digest(sigzeroed) {
 		t.Error("a new signature has the old digest")
 	}
 }
 
 func TestReject(t *testing.T) {
 	for _, scheme := range schemes {
-		request := must(signerOf(host, scheme).SignRequest(query()))
-		m := must(atEpoch.ParseReply(must(atEpoch.ParseRequest(request)).Reject(query(), dns.RcodeBadTime), request))
+		request := testpeer.Must(signerOf(host, scheme).SignRequest(query()))
+		m := testpeer.Must(atEpoch.ParseReply(testpeer.Must(atEpoch.ParseRequest(request)).Reject(query(), dns.RcodeBadTime), request))
 		if _, err := m.VerifyAny(host.Public()); err == nil || !bytes.Equal(m.Stripped(), query()) {
 			t.Errorf("%s: the refusal verifies, or was changed", scheme)
 		}
@@ -289,7 +284,7 @@ func BenchmarkSign(b *testing.B) {
 		b.Run(key.Public().Algorithm().String(), func(b *testing.B) {
 			b.ReportAllocs()
 			for msg := query(); b.Loop(); {
-				must(signerOf(key, sigzero.SIGZERO).SignRequest(msg))
+				testpeer.Must(signerOf(key, sigzero.SIGZERO).SignRequest(msg))
 			}
 		})
 	}
@@ -299,8 +294,8 @@ func BenchmarkVerify(b *testing.B) {
 	for _, key := range keyOfEachAlgorithm() {
 		b.Run(key.Public().Algorithm().String(), func(b *testing.B) {
 			b.ReportAllocs()
-			for msg := must(signerOf(key, sigzero.SIGZERO).SignRequest(query())); b.Loop(); {
-				must(must(atEpoch.ParseRequest(msg)).Verify(key.Public()))
+			for msg := testpeer.Must(signerOf(key, sigzero.SIGZERO).SignRequest(query())); b.Loop(); {
+				testpeer.Must(testpeer.Must(atEpoch.ParseRequest(msg)).Verify(key.Public()))
 			}
 		})
 	}

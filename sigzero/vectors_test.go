@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -47,7 +48,7 @@ func (v vector) keys(t testing.TB) []*sigzero.PublicKey {
 	t.Helper()
 	var keys []*sigzero.PublicKey
 	for _, record := range v.Keys {
-		keys = append(keys, must(sigzero.ParsePublicKey(record)))
+		keys = append(keys, testpeer.Must(sigzero.ParsePublicKey(record)))
 	}
 	return keys
 }
@@ -61,13 +62,6 @@ func (v vector) parse() (*sigzero.Message, error) {
 		return verifier.ParseNext(v.Message, v.Previous)
 	}
 	return verifier.ParseRequest(v.Message)
-}
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
 }
 
 func TestVectors(t *testing.T) {
@@ -99,8 +93,8 @@ func seeded(name string, first byte) *sigzero.PrivateKey {
 		seed[i] = first + byte(i)
 	}
 	private := ed25519.NewKeyFromSeed(seed)
-	public := must(sigzero.NewPublicKey(name, sigzero.FlagsHost, sigzero.ED25519, private.Public()))
-	return must(sigzero.NewPrivateKey(public, private))
+	public := testpeer.Must(sigzero.NewPublicKey(name, sigzero.FlagsHost, sigzero.ED25519, private.Public()))
+	return testpeer.Must(sigzero.NewPrivateKey(public, private))
 }
 
 func TestSignerReproducesVectors(t *testing.T) {
@@ -120,16 +114,16 @@ func TestSignerReproducesVectors(t *testing.T) {
 			continue
 		}
 		delete(keys, v.Name)
-		m := must(v.parse())
+		m := testpeer.Must(v.parse())
 		signer := sigzero.Signer{Key: key, Scheme: m.Signatures[0].Scheme, Now: v.clock}
 		var got []byte
 		switch {
 		case v.Request != nil:
-			got = must(signer.SignReply(m.Stripped(), v.Request))
+			got = testpeer.Must(signer.SignReply(m.Stripped(), v.Request))
 		case v.Previous != nil:
-			got = must(signer.SignNext(m.Stripped(), v.Previous))
+			got = testpeer.Must(signer.SignNext(m.Stripped(), v.Previous))
 		default:
-			got = must(signer.SignRequest(m.Stripped()))
+			got = testpeer.Must(signer.SignRequest(m.Stripped()))
 		}
 		if !bytes.Equal(got, v.Message) {
 			t.Errorf("%s:\n got %x\nwant %x", v.Name, got, []byte(v.Message))

@@ -16,7 +16,6 @@ import (
 	"github.com/miekg/dns"
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/sig0proxy/sig0proxy/internal/command/client/clienttest"
 	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
@@ -98,14 +97,14 @@ func scriptSigner(ts *testscript.TestScript, _ bool, args []string) {
 		clients = append(clients, keys...)
 	}
 	handler := signingHandler(sigzero.Signer{Key: key, Type: uint16(rrtype)}, clients)
-	t, certificate := tbOf(ts), clienttest.Certificate(key.Signer(), "dns.test")
+	t, certificate := tbOf(ts), testpeer.CertificateOf(key.Signer(), "dns.test")
 	testpeer.WriteFile(t, ts.MkAbs("."), "ca.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Leaf.Raw})))
-	ts.Setenv("SERVER", clienttest.Serve(t, handler).String())
-	ts.Setenv("TLS", "tls://"+clienttest.ServeTLS(t, certificate, handler).String())
-	ts.Setenv("HTTPS", "https://"+clienttest.ServeHTTPS(t, certificate, handler).String())
+	ts.Setenv("SERVER", testpeer.Serve(t, handler).String())
+	ts.Setenv("TLS", "tls://"+testpeer.ServeTLS(t, certificate, handler).String())
+	ts.Setenv("HTTPS", "https://"+testpeer.ServeHTTPS(t, certificate, handler).String())
 }
 
-func signingHandler(signer sigzero.Signer, clients []*sigzero.PublicKey) clienttest.Handler {
+func signingHandler(signer sigzero.Signer, clients []*sigzero.PublicKey) testpeer.Handler {
 	return func(request []byte, _ bool) [][]byte {
 		var scanned wire.Message
 		m, err := sigzero.Verifier{Type: signer.Type}.ParseRequest(request)
@@ -114,7 +113,7 @@ func signingHandler(signer sigzero.Signer, clients []*sigzero.PublicKey) clientt
 		}
 		proofs, err := m.Verify(clients...)
 		if errors.Is(err, sigzero.ErrUnsigned) {
-			return [][]byte{clienttest.Reply(request, dns.RcodeSuccess, `. TXT "nobody"`)}
+			return [][]byte{testpeer.Reply(request, dns.RcodeSuccess, `. TXT "nobody"`)}
 		} else if err != nil {
 			why := wire.ExtendedError{Code: dns.ExtendedErrorCodeProhibited, Text: "unknown key"}
 			return [][]byte{m.Reject(scanned.Reply(nil, dns.RcodeNotAuth, 0, why), dns.RcodeBadKey)}
@@ -123,7 +122,7 @@ func signingHandler(signer sigzero.Signer, clients []*sigzero.PublicKey) clientt
 		for _, proof := range proofs {
 			mirror.Scheme, record = proof.Signature.Scheme, record+" "+proof.Key.Name()
 		}
-		return clienttest.Sign(mirror, request, clienttest.Reply(request, dns.RcodeSuccess, record))
+		return testpeer.SignReplies(mirror, request, testpeer.Reply(request, dns.RcodeSuccess, record))
 	}
 }
 

@@ -1,6 +1,7 @@
 package testpeer
 
 import (
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -55,28 +56,52 @@ func (ca *CA) Issue(t testing.TB, names ...string) Certificate {
 	return newCertificate(t, &ca.own.TLS, template)
 }
 
-// newCertificate signs template with issuer or, if that is nil, with its own key.
+// SelfSigned makes a certificate for a server or a client, which its peer trusts as its
+// own authority.
+func SelfSigned(t testing.TB, name string) Certificate {
+	t.Helper()
+	return newCertificate(t, nil, &x509.Certificate{
+		Subject: pkix.Name{CommonName: name}, DNSNames: []string{name}, IsCA: true, BasicConstraintsValid: true,
+		KeyUsage: x509.KeyUsageDigitalSignature | x509.KeyUsageCertSign,
+	})
+}
+
+// SelfSignedClient makes a certificate like that of SelfSigned, which only a client can use.
+func SelfSignedClient(t testing.TB) Certificate {
+	t.Helper()
+	return newCertificate(t, nil, &x509.Certificate{
+		Subject: pkix.Name{CommonName: "client"}, IsCA: true, BasicConstraintsValid: true,
+		KeyUsage: x509.KeyUsageDigitalSignature | x509.KeyUsageCertSign, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
+	})
+}
+
+// CertificateOf returns a self-signed certificate of a given key, such as a host key.
+func CertificateOf(key crypto.Signer, name string) tls.Certificate {
+	return certify(key, nil, &x509.Certificate{DNSNames: []string{name}})
+}
+
+// newCertificate certifies a new key, and writes both to files.
 func newCertificate(t testing.TB, issuer *tls.Certificate, template *x509.Certificate) Certificate {
 	t.Helper()
-	check := func(err error) {
-		if err != nil {
-			t.Fatal(err)
-		}
+	key, dir := Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)), t.TempDir()
+	pair := certify(key, issuer, template)
+	return Certificate{
+		TLS:     pair,
+		File:    WriteFile(t, dir, "cert.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: pair.Leaf.Raw}))),
+		KeyFile: WriteFile(t, dir, "key.pem", privatePEM(key)),
 	}
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	check(err)
+}
+
+// certify signs template with issuer or, if that is nil, with key itself.
+func certify(key crypto.Signer, issuer *tls.Certificate, template *x509.Certificate) tls.Certificate {
 	if issuer == nil {
 		issuer = &tls.Certificate{Leaf: template, PrivateKey: key}
 	}
 	template.NotBefore, template.NotAfter = time.Now().Add(-time.Hour), time.Now().Add(24*time.Hour)
-	der, err := x509.CreateCertificate(rand.Reader, template, issuer.Leaf, key.Public(), issuer.PrivateKey)
-	check(err)
-	keyDER, err := x509.MarshalPKCS8PrivateKey(key)
-	check(err)
-	certPEM := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})
-	keyPEM := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER})
-	pair, err := tls.X509KeyPair(certPEM, keyPEM)
-	check(err)
-	dir := t.TempDir()
-	return Certificate{TLS: pair, File: WriteFile(t, dir, "cert.pem", string(certPEM)), KeyFile: WriteFile(t, dir, "key.pem", string(keyPEM))}
+	der := Must(x509.CreateCertificate(rand.Reader, template, issuer.Leaf, key.Public(), issuer.PrivateKey))
+	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: Must(x509.ParseCertificate(der))}
+}
+
+func privatePEM(key crypto.Signer) string {
+	return string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: Must(x509.MarshalPKCS8PrivateKey(key))}))
 }

@@ -44,6 +44,6 @@ func CoreDNSCache(t testing.TB, upstream netip.AddrPort) *Mock {
 		if !p.Stream {
 			reply.Truncate(size)
 		}
-		p.Send(must(reply.Pack()))
+		p.Send(Must(reply.Pack()))
 	})
 }

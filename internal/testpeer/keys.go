@@ -4,7 +4,6 @@ import (
 	"crypto/rand"
 	"encoding/base64"
 	"fmt"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -41,9 +40,5 @@ func NewKeyPair(t testing.TB, name, algorithm string) KeyPair {
 	dir := t.TempDir()
 	out := MustRun(t, "", "dnssec-keygen", "-q", "-K", dir, "-T", "KEY", "-n", "HOST", "-a", algorithm, name)
 	base := filepath.Join(dir, strings.TrimSpace(out))
-	record, err := os.ReadFile(base + ".key")
-	if err != nil {
-		t.Fatal(err)
-	}
-	return KeyPair{Private: base + ".private", Public: base + ".key", Record: string(record)}
+	return KeyPair{Private: base + ".private", Public: base + ".key", Record: ReadFile(t, base+".key")}
 }

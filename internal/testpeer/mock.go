@@ -192,8 +192,7 @@ func (s *station) read(from, onward net.Conn, serve Script) {
 }
 
 func (s *station) packet(msg []byte, onward net.Conn) *Packet {
-	_, stream := onward.(*net.TCPConn)
-	return &Packet{Bytes: bytes.Clone(msg), Stream: stream, station: s, onward: onward}
+	return &Packet{Bytes: bytes.Clone(msg), Stream: isStream(onward), station: s, onward: onward}
 }
 
 // A wayBack writes from a listening UDP socket to one sender.

@@ -116,7 +116,7 @@ func Strip(p *Packet) { p.Send(Unsigned(p.Bytes)) }
 // Alter changes one bit of the last answer record or, without one, of the header. The
 // message still parses.
 func Alter(p *Packet) {
-	m, at := scan(p.Bytes), 0
+	m, at := Scan(p.Bytes), 0
 	for r := range m.Records() {
 		if r.Section == wire.Answer {
 			at = r.End - 1

@@ -70,32 +70,6 @@ func (s *Server) awaitZones(t testing.TB, zones []Zone) {
 	}
 }
 
-// A Zone is a primary zone.
-type Zone struct {
-	Name string
-	// Records are zone-file lines. An SOA, an NS and its address are added.
-	Records string
-	// File, if set, is a whole zone file to serve in place of Records.
-	File string
-	// Options, for BIND, replace the statements that let the server's keys update
-	// and transfer the zone.
-	Options string
-}
-
-// Text returns the zone file.
-func (z Zone) Text() string {
-	return fmt.Sprintf("$ORIGIN %s\n$TTL 300\n@ SOA ns hostmaster 1 3600 600 86400 60\n@ NS ns\nns A 127.0.0.1\n%s\n",
-		dns.Fqdn(z.Name), z.Records)
-}
-
-func (z Zone) write(t testing.TB, dir string, index int) string {
-	t.Helper()
-	if z.File != "" {
-		return z.File
-	}
-	return WriteFile(t, dir, fmt.Sprintf("%d.zone", index), z.Text())
-}
-
 // Authority describes an authoritative server.
 type Authority struct {
 	// Addr is chosen if it is not set.

@@ -21,7 +21,7 @@ func TestKeyFromACacheThatSetsAAGrantsNothing(t *testing.T) {
 	}
 	out, _ := testpeer.Run(t, "zone example.test\nadd host.example.test 60 A 192.0.2.1\nsend\n",
 		testpeer.Binary(t), "update", "@"+gateway.Addr.String(), "--tcp", "--timeout", "60", "-k", host.Private)
-	wantIn(t, out, "SERVFAIL")
+	testpeer.Contains(t, out, "SERVFAIL")
 	gateway.AwaitLog(t, coreDNS+" sets AA on what it has only cached")
-	wantIn(t, testpeer.MustRun(t, "", "dig", "@127.0.0.1", "-p", primary.Port(), "+tcp", "host.example.test", "A"), "ANSWER: 0")
+	testpeer.Contains(t, testpeer.MustDig(t, primary.Addr, "+tcp", "host.example.test", "A"), "ANSWER: 0")
 }

@@ -8,7 +8,6 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/command/client/clienttest"
 	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
@@ -32,7 +31,7 @@ func wantReport(t *testing.T, cmd *exec.Cmd, code int, parts ...string) string {
 	if strings.Count(string(out), "FAIL") != strings.Count(string(out), "fix: ") {
 		t.Errorf("a failure has no fix:\n%s", out)
 	}
-	wantIn(t, string(out), parts...)
+	testpeer.Contains(t, string(out), parts...)
 	return string(out)
 }
 
@@ -85,8 +84,8 @@ func TestCheck(t *testing.T) {
 	}
 
 	for _, server := range []*testpeer.Server{bind, knot} {
-		soa := testpeer.MustRun(t, "", "dig", "@127.0.0.1", "-p", server.Port(), "+short", "example.test", "SOA")
-		wantIn(t, soa, "hostmaster.example.test. 1 3600") // The serial shows that nothing was changed.
+		soa := testpeer.MustDig(t, server.Addr, "+short", "example.test", "SOA")
+		testpeer.Contains(t, soa, "hostmaster.example.test. 1 3600") // The serial shows that nothing was changed.
 	}
 }
 
@@ -98,7 +97,7 @@ func TestCheckReadsTheUpstreamsClock(t *testing.T) {
 		t.Fatal(err)
 	}
 	ahead := func(offset time.Duration) settings {
-		addr := clienttest.Serve(t, func(request []byte, _ bool) [][]byte {
+		addr := testpeer.Serve(t, func(request []byte, _ bool) [][]byte {
 			var m wire.Message
 			if m.Scan(request, wire.TypeSIGZERO) != nil {
 				return nil

@@ -8,6 +8,8 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
 // declaredTests returns every test in the tree, as "folder.TestName".
@@ -16,7 +18,7 @@ func declaredTests(t *testing.T) map[string]bool {
 	declaration, all := regexp.MustCompile(`(?m)^func (Test\w+)\(\w+ \*testing\.T\)`), map[string]bool{}
 	err := fs.WalkDir(os.DirFS(root), ".", func(file string, _ fs.DirEntry, err error) error {
 		if strings.HasSuffix(file, "_test.go") {
-			for _, match := range declaration.FindAllStringSubmatch(page(t, file), -1) {
+			for _, match := range declaration.FindAllStringSubmatch(testpeer.ReadFile(t, root, file), -1) {
 				all[path.Base(path.Dir(file))+"."+match[1]] = true
 			}
 		}
@@ -30,7 +32,7 @@ func declaredTests(t *testing.T) map[string]bool {
 
 func TestEveryRequirementNamesATestThatExists(t *testing.T) {
 	citation, declared, rows := regexp.MustCompile(`(?:(\w+)\.)?\b(Test\w+)`), declaredTests(t), 0
-	for line := range strings.Lines(page(t, "docs/conformance.md")) {
+	for line := range strings.Lines(testpeer.ReadFile(t, root, "docs/conformance.md")) {
 		cited := citation.FindAllStringSubmatch(line, -1)
 		for _, match := range cited {
 			if name := cmp.Or(match[1], "integration") + "." + match[2]; !declared[name] {

@@ -18,7 +18,7 @@ func TestDemoOnceNeedsNothingElse(t *testing.T) {
 	if err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}
-	wantIn(t, string(out), "SIG(0) by laptop.example.test. verified", "SIGZERO by sidecar.example.test. verified",
+	testpeer.Contains(t, string(out), "SIG(0) by laptop.example.test. verified", "SIGZERO by sidecar.example.test. verified",
 		"TSIG by gateway-key. verified", "gets NOTAUTH", "zone     saw nothing")
 
 	id := regexp.MustCompile(`sidecar  UPDATE example.test., ID (\d+)`).FindSubmatch(out)
@@ -41,7 +41,7 @@ func TestDemoPrintsLinesThatWork(t *testing.T) {
 	for _, line := range regexp.MustCompile(`(?m)^  (dig|printf) .*`).FindAllString(demo.Log(), -1) {
 		output.WriteString(testpeer.MustRun(t, "", "sh", "-c", line))
 	}
-	wantIn(t, output.String(), "192.0.2.80", `"hello"`, "192.0.2.8\n")
+	testpeer.Contains(t, output.String(), "192.0.2.80", `"hello"`, "192.0.2.8\n")
 	demo.AwaitLog(t, `allowed by "grant 127.0.0.0/8`)
 	if code := demo.Stop(); code != 0 {
 		t.Errorf("exit code %d", code)

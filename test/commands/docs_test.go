@@ -2,9 +2,7 @@ package commands
 
 import (
 	"fmt"
-	"io"
 	"io/fs"
-	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -19,22 +17,13 @@ import (
 
 const root = "../.."
 
-func page(t *testing.T, name string) string {
-	t.Helper()
-	text, err := os.ReadFile(filepath.Join(root, name))
-	if err != nil {
-		t.Fatal(err)
-	}
-	return string(text)
-}
-
 // pages returns every Markdown file, by its path from the root.
 func pages(t *testing.T) map[string]string {
 	t.Helper()
 	all := map[string]string{}
 	err := fs.WalkDir(os.DirFS(root), ".", func(path string, _ fs.DirEntry, err error) error {
 		if filepath.Ext(path) == ".md" {
-			all[path] = page(t, path)
+			all[path] = testpeer.ReadFile(t, root, path)
 		}
 		return err
 	})
@@ -85,7 +74,7 @@ func TestSettingsInTheManualParse(t *testing.T) {
 }
 
 func TestEverySettingIsInTheManual(t *testing.T) {
-	text := page(t, "docs/settings.md")
+	text := testpeer.ReadFile(t, root, "docs/settings.md")
 	for _, d := range config.Definitions() {
 		row := regexp.MustCompile("(?m)^\\|[^|]*`" + d.Name + "`[^|]*\\|([^|]*)\\|").FindStringSubmatch(text)
 		if row == nil {
@@ -100,19 +89,14 @@ func TestEveryMetricAndReasonIsInTheManual(t *testing.T) {
 	t.Parallel()
 	web := testpeer.FreeAddr(t).String()
 	testpeer.Proxy(t, settings{"UPSTREAM": testpeer.FreeAddr(t).String(), "HTTP_LISTEN": web})
-	response, err := http.Get("http://" + web + "/metrics")
-	if err != nil {
-		t.Fatal(err)
+	status, metrics := testpeer.Get(web, "/metrics")
+	names := regexp.MustCompile(`# TYPE sig0proxy_(\w+)|reason="(\w+)"`).FindAllStringSubmatch(metrics, -1)
+	if len(names) < 40 {
+		t.Fatalf("%d names, with status %d:\n%s", len(names), status, metrics)
 	}
-	defer response.Body.Close()
-	metrics, err := io.ReadAll(response.Body)
-	names := regexp.MustCompile(`# TYPE sig0proxy_(\w+)|reason="(\w+)"`).FindAllSubmatch(metrics, -1)
-	if err != nil || len(names) < 40 {
-		t.Fatalf("%d names, %v", len(names), err)
-	}
-	text := page(t, "docs/operations.md")
+	text := testpeer.ReadFile(t, root, "docs/operations.md")
 	for _, match := range names {
-		if name := string(match[1]) + string(match[2]); !strings.Contains(text, "`"+name+"`") {
+		if name := match[1] + match[2]; !strings.Contains(text, "`"+name+"`") {
 			t.Errorf("%s is missing", name)
 		}
 	}
@@ -143,7 +127,7 @@ func TestLinksInTheManualLead(t *testing.T) {
 func TestREADMESetUp(t *testing.T) {
 	t.Parallel()
 	testpeer.Path(t, "nsupdate")
-	readme := page(t, "README.md")
+	readme := testpeer.ReadFile(t, root, "README.md")
 	steps, namedConf := fences(readme, "sh")[1:], fences(readme, "text")[0]
 	dir, upstream, listen := t.TempDir(), testpeer.FreeAddr(t), testpeer.FreeAddr(t)
 	local := strings.NewReplacer("127.0.0.1:53", upstream.String(), "5300", fmt.Sprint(listen.Port()), "/etc/bind", dir, "/var/lib/bind", dir)
@@ -167,5 +151,5 @@ func TestREADMESetUp(t *testing.T) {
 	run(strings.Replace(steps[1], "sig0proxy", "sig0proxy check", 1))
 	testpeer.StartProxy(t, shell("exec "+steps[1]))
 	run(steps[2])
-	wantIn(t, testpeer.MustRun(t, "", "dig", "@127.0.0.1", "-p", bind.Port(), "+short", "laptop.example.test"), "192.0.2.7")
+	testpeer.Contains(t, testpeer.MustDig(t, bind.Addr, "+short", "laptop.example.test"), "192.0.2.7")
 }

@@ -3,19 +3,12 @@ package commands
 
 import (
 	"os"
-	"strings"
 	"testing"
 
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-func TestMain(m *testing.M) { os.Exit(testpeer.Main(m)) }
-
-func wantIn(t *testing.T, output string, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if !strings.Contains(output, part) {
-			t.Errorf("no %q in:\n%s", part, output)
-		}
-	}
+func TestMain(m *testing.M) {
+	testpeer.Overlap(4)
+	os.Exit(testpeer.Main(m))
 }

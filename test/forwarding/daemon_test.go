@@ -26,9 +26,9 @@ func TestMetricsFollowTheTraffic(t *testing.T) {
 	d.expect("tcp", query(www), "NOERROR")
 	d.expect("tcp", alice.Sign(update("alice")), "NOERROR")
 	d.expect("tcp", alice.Forge(update("alice")), "NOTAUTH BADSIG")
-	_, text := d.get("/metrics")
+	_, text := testpeer.Get(d.http, "/metrics")
 	testpeer.MustRun(t, text, "promtool", "check", "metrics")
-	contains(t, text,
+	testpeer.Contains(t, text,
 		`requests_total{class="unsigned",outcome="forwarded",scheme="none"} 1`,
 		`requests_total{class="unsigned",outcome="cached",scheme="none"} 1`,
 		`requests_total{class="verified",outcome="forwarded",scheme="sigzero"} 1`,
@@ -41,7 +41,7 @@ func TestMetricsFollowTheTraffic(t *testing.T) {
 	// Every replica shares the store, so its loss is no reason to take one out of service.
 	redis.Kill()
 	d.awaitMetric("replay_store_up", 0)
-	noError(t, d.staysReady())
+	testpeer.NoError(t, d.staysReady())
 }
 
 func TestSIGTERM(t *testing.T) {
@@ -57,11 +57,14 @@ func TestSIGTERM(t *testing.T) {
 	}
 	d.Await(t, "the requests to arrive", func() bool { return int(d.metric("requests_in_flight")) >= cap(inFlight) })
 	idle := d.dial()
-	noError(t, d.staysReady())
+	testpeer.NoError(t, d.staysReady())
 
 	signalled := time.Now()
 	d.Signal(syscall.SIGTERM)
-	d.Await(t, "it to turn unready", func() bool { status, _ := d.get("/readyz"); return status == http.StatusServiceUnavailable })
+	d.Await(t, "it to turn unready", func() bool {
+		status, _ := testpeer.Get(d.http, "/readyz")
+		return status == http.StatusServiceUnavailable
+	})
 	d.Await(t, "it to stop listening", func() bool { return d.asking("tcp")() != nil })
 	if served := time.Since(signalled); served < delay {
 		t.Errorf("it served for only %v", served)
@@ -69,13 +72,13 @@ func TestSIGTERM(t *testing.T) {
 	if _, err := io.ReadAll(idle); err != nil {
 		t.Errorf("an idle connection: %v", err)
 	}
-	if status, _ := d.get("/healthz"); status != http.StatusOK {
+	if status, _ := testpeer.Get(d.http, "/healthz"); status != http.StatusOK {
 		t.Errorf("/healthz says %d while requests finish", status)
 	}
 
 	release()
 	for range cap(inFlight) {
-		noError(t, <-inFlight)
+		testpeer.NoError(t, <-inFlight)
 	}
 	if code := d.Wait(); code != 0 {
 		t.Errorf("exit code %d", code)
@@ -95,14 +98,14 @@ func TestSIGTERMDoesNotWaitForEver(t *testing.T) {
 	if code := d.Stop(); code != 0 {
 		t.Errorf("exit code %d", code)
 	}
-	contains(t, d.Log(), "outlasted SHUTDOWN_TIMEOUT")
+	testpeer.Contains(t, d.Log(), "outlasted SHUTDOWN_TIMEOUT")
 }
 
 func TestIdleConnectionsDoNotShutOutANewClient(t *testing.T) {
 	t.Parallel()
 	d, _ := startMocked(t, nobody.Answers, settings{"IDLE_TIMEOUT": "1h"})
 	for i := range 1500 {
-		defer must(net.Dial("tcp", d.at[schemes[1+i%3]].String())).Close()
+		defer testpeer.Must(net.Dial("tcp", d.at[schemes[1+i%3]].String())).Close()
 	}
 	d.Await(t, "connections to be shed", func() bool { return d.metric("connections_shed_total") > 900 })
 	for _, scheme := range schemes {
@@ -146,10 +149,10 @@ func TestMaxInFlight(t *testing.T) {
 		d.awaitMetric("requests_in_flight", float64(total))
 	}
 	hold(6, 6) // The last quarter is kept from UDP.
-	contains(t, dig(t, d.Addr, www), "SERVFAIL", "too many requests in progress")
+	testpeer.Contains(t, testpeer.Dig(t, d.Addr, www), "SERVFAIL", "too many requests in progress")
 	resolves(t, d.Addr, "+tcp")
 	hold(8, 2)
-	contains(t, dig(t, d.Addr, "+tcp", www), "SERVFAIL", "too many requests in progress")
+	testpeer.Contains(t, testpeer.Dig(t, d.Addr, "+tcp", www), "SERVFAIL", "too many requests in progress")
 	d.awaitMetric("load_shed_total", 2)
 
 	release()
@@ -165,8 +168,8 @@ func TestMaxTransfersAndTransferTimeout(t *testing.T) {
 	slow, wanted := testpeer.Query("slow.test", dns.TypeAXFR), testpeer.WithEDNS(testpeer.Query(zone, dns.TypeAXFR), 1232)
 	_, _ = d.dial().Write(frames(slow, slow))
 	d.Await(t, "the transfers to begin", func() bool { return len(mock.Requests()) == 2 })
-	reply := must(d.exchange("tcp", wanted))
-	contains(t, fmt.Sprint(testpeer.Status(reply), ": ", testpeer.Why(reply)), "SERVFAIL: too many zone transfers in progress")
+	reply := testpeer.Must(d.exchange("tcp", wanted))
+	testpeer.Contains(t, fmt.Sprint(testpeer.Status(reply), ": ", testpeer.Why(reply)), "SERVFAIL: too many zone transfers in progress")
 	release()
 	d.Await(t, "a transfer to be served", func() bool { return d.gets("tcp", wanted, "NOERROR") == nil })
 

@@ -5,7 +5,6 @@ package forwarding
 import (
 	"bytes"
 	"fmt"
-	"net"
 	"slices"
 	"strings"
 	"syscall"
@@ -29,10 +28,10 @@ func TestCompressedAnswerDoesNotGrow(t *testing.T) {
 		records = append(records, fmt.Sprintf("%s A 192.0.2.%d", name, i))
 	}
 	bind := startBIND(t, records...)
-	direct, _ := (&daemon{Server: bind}).datagram(query(name))
+	direct, _ := testpeer.Exchange("udp", bind.Addr, query(name))
 	d := start(t, bind.Addr.String(), settings{"CACHE_SIZE": "10"})
 	for _, scheme := range schemes { // All but the first come from the cache.
-		if reply := must(d.exchange(scheme, query(name))); len(reply) != len(direct) || wire.Count(reply, wire.Answer) != len(records) {
+		if reply := testpeer.Must(d.exchange(scheme, query(name))); len(reply) != len(direct) || wire.Count(reply, wire.Answer) != len(records) {
 			t.Errorf("%s: %d bytes, from %d", scheme, len(reply), len(direct))
 		}
 	}
@@ -44,21 +43,21 @@ func TestOversizedUDPReplyGivesTC(t *testing.T) {
 	d, _ := startMocked(t, func(p *testpeer.Packet) { p.Send(testpeer.WithSize(testpeer.Answer(p.Bytes), wire.Answer, size)) })
 	plain := testpeer.Query(www, dns.TypeA)
 	for room, request := range map[int][]byte{512: plain, size - 1: testpeer.WithEDNS(plain, size-1)} {
-		if reply := must(d.datagram(request)); len(reply) > room || testpeer.Status(reply) != "NOERROR TC" {
+		if reply := testpeer.Must(testpeer.Exchange("udp", d.Addr, request)); len(reply) > room || testpeer.Status(reply) != "NOERROR TC" {
 			t.Errorf("with room for %d bytes: %s in %d", room, testpeer.Status(reply), len(reply))
 		}
 	}
-	if reply := must(d.datagram(testpeer.WithEDNS(plain, size))); len(reply) != size {
+	if reply := testpeer.Must(testpeer.Exchange("udp", d.Addr, testpeer.WithEDNS(plain, size))); len(reply) != size {
 		t.Errorf("with room for all: %d bytes", len(reply))
 	}
-	contains(t, dig(t, d.Addr, www), "Truncated, retrying in TCP mode", fmt.Sprint("rcvd: ", size))
+	testpeer.Contains(t, testpeer.Dig(t, d.Addr, www), "Truncated, retrying in TCP mode", fmt.Sprint("rcvd: ", size))
 }
 
 func TestPipelinedQueriesAreAllAnsweredWithoutWaiting(t *testing.T) {
 	t.Parallel()
 	script, release := withholding(t)
 	d, _ := startMocked(t, script)
-	conns := map[int]net.Conn{2: d.dial(), 900: d.dial()}
+	conns := map[int]testpeer.Line{2: d.dial(), 900: d.dial()}
 	for count, conn := range conns {
 		stream, waiting := frames(query("slow.test")), map[string]bool{}
 		for i := range count - 1 { // Their IDs are all the same.
@@ -67,7 +66,7 @@ func TestPipelinedQueriesAreAllAnsweredWithoutWaiting(t *testing.T) {
 		}
 		_, _ = conn.Write(stream)
 		for range count - 1 {
-			reply := testpeer.Unpack(must(wire.ReadFrame(conn, nil)))
+			reply := testpeer.Unpack(conn.Receive())
 			if len(reply.Answer) != 1 || !waiting[reply.Answer[0].Header().Name] || reply.Id != 7 {
 				t.Fatal(reply)
 			}
@@ -76,12 +75,12 @@ func TestPipelinedQueriesAreAllAnsweredWithoutWaiting(t *testing.T) {
 	}
 	release()
 	for _, conn := range conns {
-		contains(t, testpeer.Unpack(must(wire.ReadFrame(conn, nil))).String(), "slow.test.", testpeer.Address)
+		testpeer.Contains(t, testpeer.Unpack(conn.Receive()).String(), "slow.test.", testpeer.Address)
 	}
 }
 
 func TestLateReplyIsNotGivenToALaterQuery(t *testing.T) {
-	each(t, []string{"udp", "tcp"}, func(t *testing.T, scheme string) {
+	testpeer.Each(t, []string{"udp", "tcp"}, func(t *testing.T, scheme string) {
 		// A signature that the proxy cannot check makes it keep the client's ID.
 		for _, request := range [][]byte{query(www), alice.Sign(query(www))} {
 			d, mock := startMocked(t, testpeer.Drop, settings{"UPSTREAM_TIMEOUT": "3s"})
@@ -105,11 +104,11 @@ func TestOwnAddressAsUpstreamStopsStartUp(t *testing.T) {
 	if code := p.Wait(); code != 2 {
 		t.Errorf("exit code %d", code)
 	}
-	contains(t, p.Log(), "SIG0PROXY_UPSTREAM: forwarding loop")
+	testpeer.Contains(t, p.Log(), "SIG0PROXY_UPSTREAM: forwarding loop")
 }
 
 func TestLoopIsDetectedAndSaid(t *testing.T) {
-	each(t, []string{"its own name", "dnsdist", "Unbound", "sig0proxy"}, func(t *testing.T, through string) {
+	testpeer.Each(t, []string{"its own name", "dnsdist", "Unbound", "sig0proxy"}, func(t *testing.T, through string) {
 		addr := testpeer.FreeAddr(t)
 		upstream := fmt.Sprint("localhost:", addr.Port())
 		switch through {
@@ -122,7 +121,7 @@ func TestLoopIsDetectedAndSaid(t *testing.T) {
 		}
 		d := start(t, upstream, settings{"LISTEN": addr.String() + "," + onIPv6(addr).String()})
 		d.AwaitLog(t, "the upstream sends our queries back to us; it is out of use")
-		d.Await(t, "a query to be refused", func() bool { return strings.Contains(dig(t, addr, www), "(forwarding loop)") })
+		d.Await(t, "a query to be refused", func() bool { return strings.Contains(testpeer.Dig(t, addr, www), "(forwarding loop)") })
 		d.awaitMetric("requests_in_flight", 0)
 	})
 }
@@ -133,13 +132,13 @@ func TestOddQueriesSurvive(t *testing.T) {
 	relay := testpeer.NewRelay(t, bind.Addr)
 	d := start(t, relay.Addr.String(), settings{"CACHE_SIZE": "10"})
 	for _, name := range []string{`A\.b.ExAmPlE.tEsT.`, `a\.B.eXaMpLe.TeSt.`} { // The second comes from the cache.
-		contains(t, dig(t, d.Addr, name, "TYPE65123"), ";"+name, `\# 3 C00CFF`)
+		testpeer.Contains(t, testpeer.Dig(t, d.Addr, name, "TYPE65123"), ";"+name, `\# 3 C00CFF`)
 	}
-	contains(t, dig(t, d.Addr, "a.b."+zone, "TYPE65123"), "NXDOMAIN")
+	testpeer.Contains(t, testpeer.Dig(t, d.Addr, "a.b."+zone, "TYPE65123"), "NXDOMAIN")
 
 	m := new(dns.Msg).SetQuestion(`A\.b\000.ExAmPlE.tEsT.`, 65123).SetEdns0(1232, true)
 	m.Zero, m.IsEdns0().Option = true, []dns.EDNS0{&dns.EDNS0_LOCAL{Code: 65001, Data: []byte("unknown")}}
-	request := must(m.Pack())
+	request := testpeer.Must(m.Pack())
 	relay.OnRequest(func(p *testpeer.Packet) {
 		if !bytes.Equal(p.Bytes[2:], request[2:]) {
 			t.Errorf("the upstream got %x, want %x", p.Bytes, request)
@@ -150,7 +149,7 @@ func TestOddQueriesSurvive(t *testing.T) {
 		p.Send(slices.Concat(p.Bytes[:2], testpeer.WithFlags(request, wire.FlagQR)[2:]))
 	})
 	for _, scheme := range schemes {
-		if reply := must(d.exchange(scheme, request)); !bytes.Equal(reply, testpeer.WithFlags(request, wire.FlagQR)) {
+		if reply := testpeer.Must(d.exchange(scheme, request)); !bytes.Equal(reply, testpeer.WithFlags(request, wire.FlagQR)) {
 			t.Errorf("%s: the client got %x for %x", scheme, reply, request)
 		}
 	}
@@ -159,12 +158,12 @@ func TestOddQueriesSurvive(t *testing.T) {
 func TestLosingOneOfTwoUpstreamsLosesNoQuery(t *testing.T) {
 	// A stopped process stands for a host that has gone without a word.
 	signals := map[string]syscall.Signal{"killed": syscall.SIGKILL, "stopped": syscall.SIGSTOP}
-	each(t, []string{"killed", "stopped"}, func(t *testing.T, how string) {
+	testpeer.Each(t, []string{"killed", "stopped"}, func(t *testing.T, how string) {
 		first, second := startBIND(t), startBIND(t)
 		d := start(t, first.Addr.String()+","+second.Addr.String(), settings{"UPSTREAM_SELECT": "order"})
 		once := func() error { // Unlike a real client, it never asks again.
 			began := time.Now()
-			reply, err := d.datagram(query(www))
+			reply, err := testpeer.Exchange("udp", d.Addr, query(www))
 			if took := time.Since(began); took > 100*time.Millisecond {
 				t.Logf("a query took %v", took)
 			}
@@ -184,6 +183,6 @@ func TestLosingOneOfTwoUpstreamsLosesNoQuery(t *testing.T) {
 		first.Kill()
 		first.Restart(t)
 		d.awaitMetric(up, 1)
-		contains(t, d.Log(), "upstream is down", "upstream is up")
+		testpeer.Contains(t, d.Log(), "upstream is down", "upstream is up")
 	})
 }

@@ -3,12 +3,7 @@ package forwarding
 import (
 	"context"
 	"fmt"
-	"io"
-	"net"
-	"net/http"
 	"net/netip"
-	"os"
-	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -39,42 +34,6 @@ var (
 	// zoneKey may change and transfer the zone at BIND.
 	zoneKey = testpeer.NewTSIGKey("zone-key", "hmac-sha256")
 )
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
-func noError(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func contains(t *testing.T, text string, wanted ...string) {
-	t.Helper()
-	for _, want := range wanted {
-		if !strings.Contains(text, want) {
-			t.Errorf("no %q in:\n%s", want, text)
-		}
-	}
-}
-
-// each runs a parallel subtest for each name.
-func each(t *testing.T, names []string, test func(*testing.T, string)) {
-	t.Parallel()
-	for _, name := range names {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			test(t, name)
-		})
-	}
-}
-
-func contentOf(path string) string { return string(must(os.ReadFile(path))) }
 
 func onIPv6(addr netip.AddrPort) netip.AddrPort {
 	return netip.AddrPortFrom(netip.IPv6Loopback(), addr.Port())
@@ -130,7 +89,7 @@ func (d *daemon) url(scheme string) string { return scheme + "://" + d.at[scheme
 
 // exchange sends a request as it is, on a connection of its own.
 func (d *daemon) exchange(scheme string, request []byte) ([]byte, error) {
-	c := client.Client{Server: must(client.ParseServer(d.url(scheme))), RootCAs: d.ca.Pool, Timeout: 2 * patience}
+	c := client.Client{Server: testpeer.Must(client.ParseServer(d.url(scheme))), RootCAs: d.ca.Pool, Timeout: 2 * patience}
 	reply, err := c.Exchange(context.Background(), request)
 	if err != nil {
 		return nil, err
@@ -149,46 +108,15 @@ func (d *daemon) gets(scheme string, request []byte, status string) error {
 
 func (d *daemon) expect(scheme string, request []byte, status string) {
 	d.t.Helper()
-	noError(d.t, d.gets(scheme, request, status))
+	testpeer.NoError(d.t, d.gets(scheme, request, status))
 }
 
-func (d *daemon) dial() net.Conn {
-	conn := must(net.Dial("tcp", d.Addr.String()))
-	d.t.Cleanup(func() { _ = conn.Close() })
-	_ = conn.SetDeadline(time.Now().Add(2 * patience))
-	return conn
-}
-
-// datagram returns the reply to one datagram, truncated or not.
-func (d *daemon) datagram(request []byte) ([]byte, error) {
-	conn := must(net.Dial("udp", d.Addr.String()))
-	defer conn.Close()
-	_ = conn.SetDeadline(time.Now().Add(2 * patience))
-	_, _ = conn.Write(request)
-	buf := make([]byte, wire.MaxSize)
-	n, err := conn.Read(buf)
-	return buf[:n], err
-}
-
-// get returns status 0 if there is no response.
-func (d *daemon) get(path string) (status int, body string) {
-	web := http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: patience}
-	response, err := web.Get("http://" + d.http + path)
-	if err != nil {
-		return 0, err.Error()
-	}
-	defer response.Body.Close()
-	text, _ := io.ReadAll(response.Body)
-	return response.StatusCode, string(text)
-}
+func (d *daemon) dial() testpeer.Line { return testpeer.Dial(d.t, "tcp", d.Addr) }
 
 // metric returns the value of a series, which is 0 if it has not appeared.
 func (d *daemon) metric(series string) float64 {
-	_, text := d.get("/metrics")
-	_, rest, _ := strings.Cut(text, "\nsig0proxy_"+series+" ")
-	value, _, _ := strings.Cut(rest, "\n")
-	number, _ := strconv.ParseFloat(value, 64)
-	return number
+	metrics, _ := testpeer.Scrape(d.http)
+	return metrics["sig0proxy_"+series]
 }
 
 func (d *daemon) awaitMetric(series string, want float64) {
@@ -196,22 +124,10 @@ func (d *daemon) awaitMetric(series string, want float64) {
 	d.Await(d.t, fmt.Sprintf("%s to be %v", series, want), func() bool { return d.metric(series) == want })
 }
 
-// dig asks once, and returns what it printed, whatever its exit code.
-func dig(t *testing.T, addr netip.AddrPort, args ...string) string {
-	t.Helper()
-	return digWith(t, "dig", addr, append([]string{"-r", "+tries=1"}, args...)...)
-}
-
-func digWith(t *testing.T, program string, addr netip.AddrPort, args ...string) string {
-	t.Helper()
-	out, _ := testpeer.Run(t, "", program, append([]string{"@" + addr.Addr().String(), "-p", fmt.Sprint(addr.Port()), "+timeout=60"}, args...)...)
-	return out
-}
-
 // resolves fails the test unless the server at addr gives the address of www.
 func resolves(t *testing.T, addr netip.AddrPort, args ...string) {
 	t.Helper()
-	contains(t, dig(t, addr, append(args, www)...), "NOERROR", "\t"+testpeer.Address+"\n")
+	testpeer.Contains(t, testpeer.Dig(t, addr, append(args, www)...), "NOERROR", "\t"+testpeer.Address+"\n")
 }
 
 func query(name string) []byte { return testpeer.WithEDNS(testpeer.Query(name, dns.TypeA), 1232) }

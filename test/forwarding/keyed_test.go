@@ -1,7 +1,6 @@
 package forwarding
 
 import (
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -35,18 +34,8 @@ func newGatewayKey(t *testing.T) testpeer.KeyPair {
 	return testpeer.NewKeyPair(t, gatewayName, "ED25519")
 }
 
-// signZone returns the zone, signed by BIND's tools, and the file of its DS record.
-func signZone(t *testing.T, records ...string) (signed testpeer.Zone, anchor string) {
-	t.Helper()
-	dir := t.TempDir()
-	testpeer.MustRun(t, "", "dnssec-keygen", "-q", "-K", dir, "-a", "ED25519", "-f", "KSK", zone)
-	file := testpeer.WriteFile(t, dir, "zone", exampleZone(records...).Text())
-	testpeer.MustRun(t, "", "dnssec-signzone", "-q", "-S", "-z", "-n", "1", "-K", dir, "-d", dir, "-o", zone, file)
-	return testpeer.Zone{Name: zone, File: file + ".signed"}, filepath.Join(dir, "dsset-"+zone)
-}
-
 func TestTLSKeyedByAPinnedKEY(t *testing.T) {
-	each(t, []string{"ED25519", "ECDSAP256SHA256", "ECDSAP384SHA384", "RSASHA256"}, func(t *testing.T, algorithm string) {
+	testpeer.Each(t, []string{"ED25519", "ECDSAP256SHA256", "ECDSAP384SHA384", "RSASHA256"}, func(t *testing.T, algorithm string) {
 		key, bind := testpeer.NewKeyPair(t, gatewayName, algorithm), startBIND(t)
 		gateway := startGateway(t, bind, key.Private)
 		d := startSidecar(t, gateway.url("tls"), settings{"TRUSTED_KEYS": key.Public})
@@ -56,7 +45,7 @@ func TestTLSKeyedByAPinnedKEY(t *testing.T) {
 		// The connection says who the gateway is, and nothing of who asks.
 		d.expect("udp", update("new"), "NOERROR")
 		gateway.awaitMetric(`requests_total{class="verified",outcome="forwarded",scheme="sigzero"}`, 1)
-		contains(t, dig(t, bind.Addr, "new."+zone, "CNAME"), "ANSWER: 1")
+		testpeer.Contains(t, testpeer.Dig(t, bind.Addr, "new."+zone, "CNAME"), "ANSWER: 1")
 	})
 }
 
@@ -67,7 +56,7 @@ func TestTLSWithAnotherKeyIsRefused(t *testing.T) {
 	d.expect("udp", query(www), "SERVFAIL")
 	d.expect("udp", update("new"), "SERVFAIL")
 	d.AwaitLog(t, "its certificate holds no trusted KEY of the signer")
-	if _, text := gateway.get("/metrics"); strings.Contains(text, "sig0proxy_requests_total") {
+	if _, text := testpeer.Get(gateway.http, "/metrics"); strings.Contains(text, "sig0proxy_requests_total") {
 		t.Error("a request reached the impostor")
 	}
 }
@@ -76,7 +65,7 @@ func TestTLSFromAnAuthorityStillNeedsSignedReplies(t *testing.T) {
 	t.Parallel()
 	far, _ := startMocked(t, nobody.Answers)
 	d := startSidecar(t, far.url("tls"), settings{"TRUSTED_KEYS": newGatewayKey(t).Public, "UPSTREAM_CA_FILE": far.ca.File})
-	contains(t, dig(t, d.Addr, www), "SERVFAIL", "could not be verified")
+	testpeer.Contains(t, testpeer.Dig(t, d.Addr, www), "SERVFAIL", "could not be verified")
 }
 
 func TestTLSKeyedByALookedUpKEYUntilItIsWithdrawn(t *testing.T) {
@@ -87,7 +76,9 @@ func TestTLSKeyedByALookedUpKEYUntilItIsWithdrawn(t *testing.T) {
 	d := startSidecar(t, gateway.url("tls"), settings{"KEY_RESOLVER": bind.Addr.String()})
 	resolves(t, d.Addr)
 
-	testpeer.MustRun(t, "server 127.0.0.1 "+bind.Port()+"\nzone "+zone+"\ndelete "+gatewayName+" KEY\nsend\n", "nsupdate", "-k", zoneKey.File(t))
+	if out := testpeer.Nsupdate(t, bind.Addr, "zone "+zone+"\ndelete "+gatewayName+" KEY", "-k", zoneKey.File(t)); out != "" {
+		t.Fatal(out)
+	}
 	// Asking all the while keeps the connection from closing for being idle.
 	d.Await(t, "the connection to be closed", func() bool { return d.gets("udp", query(www), "SERVFAIL") == nil })
 }
@@ -97,7 +88,7 @@ func TestTLSKeyedByALookedUpKEYUntilItIsWithdrawn(t *testing.T) {
 func TestKEYFromTheUnauthenticatedPeerItselfNeedsDNSSEC(t *testing.T) {
 	t.Parallel()
 	key := newGatewayKey(t)
-	signed, anchor := signZone(t, key.Record)
+	signed, anchor := exampleZone(key.Record).Signed(t, "ED25519")
 	gateway := startGateway(t, testpeer.BIND(t, testpeer.Authority{Zones: []testpeer.Zone{signed}}), key.Private)
 
 	d := startSidecar(t, gateway.url("tls"))
@@ -110,12 +101,12 @@ func TestKEYFromTheUnauthenticatedPeerItselfNeedsDNSSEC(t *testing.T) {
 
 func TestClientKEYValidatedByDNSSEC(t *testing.T) {
 	t.Parallel()
-	signed, anchor := signZone(t, alice.Key.Public().String())
+	signed, anchor := exampleZone(alice.Key.Public().String()).Signed(t, "ED25519")
 	relay, primary := testpeer.NewRelay(t, testpeer.BIND(t, testpeer.Authority{Zones: []testpeer.Zone{signed}}).Addr), testpeer.NewMock(t, nobody.Answers)
 	common := settings{"KEY_ZONES": zone, "KEY_RESOLVER": relay.Addr.String(), "TRUST_ANCHORS": anchor, "POLICY": "grant *.example.test self .;"}
 	start(t, primary.Addr.String(), common).expect("udp", alice.Sign(update("alice")), "NOERROR")
 
-	_, wrongAnchor := signZone(t)
+	_, wrongAnchor := exampleZone().Signed(t, "ED25519")
 	start(t, primary.Addr.String(), common, settings{"TRUST_ANCHORS": wrongAnchor}).expect("udp", alice.Sign(update("alice")), "SERVFAIL")
 
 	// Someone on the way swaps the key, and keeps its signature and the AA flag.
@@ -124,10 +115,10 @@ func TestClientKEYValidatedByDNSSEC(t *testing.T) {
 		m := testpeer.Unpack(p.Bytes)
 		for _, rr := range m.Answer {
 			if key, ok := rr.(*dns.KEY); ok {
-				key.PublicKey = must(dns.NewRR(impostor.Key.Public().String())).(*dns.KEY).PublicKey
+				key.PublicKey = testpeer.Must(dns.NewRR(impostor.Key.Public().String())).(*dns.KEY).PublicKey
 			}
 		}
-		p.Send(must(m.Pack()))
+		p.Send(testpeer.Must(m.Pack()))
 	})
 	start(t, primary.Addr.String(), common).expect("udp", impostor.Sign(update("alice")), "SERVFAIL")
 	if n := len(primary.Requests()); n != 1 {

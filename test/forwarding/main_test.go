@@ -4,13 +4,12 @@ package forwarding
 
 import (
 	"os"
-	"slices"
 	"testing"
 
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
 func TestMain(m *testing.M) {
-	os.Args = slices.Insert(os.Args, 1, "-test.parallel=4") // The tests wait more than they compute.
+	testpeer.Overlap(4)
 	os.Exit(testpeer.Main(m))
 }

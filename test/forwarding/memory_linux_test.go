@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"maps"
 	"net"
-	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -92,7 +91,7 @@ func (h hoard) open(d *daemon, conns chan<- net.Conn) {
 	defer wg.Wait()
 	busy := make(chan struct{}, 100)
 	for range h.connections {
-		conn := must(net.Dial("tcp", d.at[scheme].String()))
+		conn := testpeer.Must(net.Dial("tcp", d.at[scheme].String()))
 		conns <- conn
 		if scheme != "tcp" && !raw {
 			conn = tls.Client(conn, &tls.Config{RootCAs: d.ca.Pool, ServerName: "dns.test", DynamicRecordSizingDisabled: true, CurvePreferences: []tls.CurveID{tls.X25519}})
@@ -128,7 +127,7 @@ func TestWorstClientsAllocateLessThanASmallContainerHas(t *testing.T) {
 				}
 			}, settings{"UPSTREAM_TIMEOUT": "3s"})
 			queued := d.endure(cases[name])
-			resident := peakResident(d.PID())
+			resident := testpeer.Must(testpeer.Memory(d.PID(), "VmHWM"))
 			t.Logf("%s: peak resident %d MiB, peak queued in sockets %d MiB", name, resident>>20, queued>>20)
 			if resident > maxResident || queued > maxQueued {
 				t.Error("that is too much")
@@ -166,15 +165,9 @@ func (d *daemon) endure(hoards []hoard) (queued int) {
 	return queued
 }
 
-func peakResident(pid int) (bytes int) {
-	_, rest, _ := strings.Cut(contentOf(fmt.Sprintf("/proc/%d/status", pid)), "VmHWM:")
-	must(fmt.Sscan(rest, &bytes))
-	return bytes << 10
-}
-
 // queuedInSockets sums both queues of the daemon's ends of its clients' connections.
 func (d *daemon) queuedInSockets() (bytes int) {
-	for line := range strings.Lines(string(must(os.ReadFile("/proc/net/tcp")))) {
+	for line := range strings.Lines(testpeer.ReadFile(d.t, "/proc/net/tcp")) {
 		var port uint16
 		var out, in int
 		fields := strings.Fields(line)

@@ -30,7 +30,7 @@ func newVolume(t *testing.T, content files) *volume {
 	v := &volume{t: t, dir: t.TempDir()}
 	v.swap(content)
 	for name := range content {
-		noError(t, os.Symlink(filepath.Join("..data", name), v.path(name)))
+		testpeer.NoError(t, os.Symlink(filepath.Join("..data", name), v.path(name)))
 	}
 	return v
 }
@@ -40,11 +40,11 @@ func (v *volume) path(name string) string { return filepath.Join(v.dir, name) }
 func (v *volume) swap(content files) {
 	old := v.current
 	v.current = v.path(fmt.Sprint("..", serial.Add(1)))
-	noError(v.t, os.Mkdir(v.current, 0o700))
+	testpeer.NoError(v.t, os.Mkdir(v.current, 0o700))
 	for name, text := range content {
 		testpeer.WriteFile(v.t, v.current, name, text)
 	}
-	noError(v.t, errors.Join(os.Symlink(filepath.Base(v.current), v.path("..data_tmp")), os.Rename(v.path("..data_tmp"), v.path("..data")), os.RemoveAll(old)))
+	testpeer.NoError(v.t, errors.Join(os.Symlink(filepath.Base(v.current), v.path("..data_tmp")), os.Rename(v.path("..data_tmp"), v.path("..data")), os.RemoveAll(old)))
 }
 
 var (
@@ -61,7 +61,7 @@ func (d *daemon) reload(outcome string) {
 }
 
 func (d *daemon) staysReady() error {
-	if status, body := d.get("/readyz"); status != http.StatusOK {
+	if status, body := testpeer.Get(d.http, "/readyz"); status != http.StatusOK {
 		return fmt.Errorf("/readyz: %d %s", status, body)
 	}
 	return nil
@@ -87,7 +87,7 @@ func TestSwapsAreAtomicAndDropNoRequest(t *testing.T) {
 	d, _ := startMocked(t, nobody.Answers, watching, settings{"TRUSTED_KEYS": v.path("keys"), "POLICY_FILE": v.path("policy")})
 	neverMixed := func() error {
 		for i, bob := range bobs {
-			if status := testpeer.Status(must(d.exchange("udp", bob.Sign(update(names[1-i]))))); !strings.HasPrefix(status, "REFUSED") {
+			if status := testpeer.Status(testpeer.Must(d.exchange("udp", bob.Sign(update(names[1-i]))))); !strings.HasPrefix(status, "REFUSED") {
 				return fmt.Errorf("key %d got %s for the other's name", i, status)
 			}
 		}
@@ -123,7 +123,7 @@ func TestBadFilesKeepTheOldState(t *testing.T) {
 	} {
 		v.swap(content)
 		d.reload("reload failed; the old keys and policy stay in force")
-		contains(t, d.Log(), cause)
+		testpeer.Contains(t, d.Log(), cause)
 		load.flow(2)
 	}
 	d.awaitMetric(`reloads_total{result="failure"}`, 3)
@@ -141,13 +141,13 @@ func TestWithdrawnClientKeyStopsAtOnce(t *testing.T) {
 	conn := d.dial()
 	expect := func(status string) {
 		for _, scheme := range testpeer.Schemes {
-			_, _ = conn.Write(frames(alice.In(scheme).Sign(update("alice"))))
-			if got := testpeer.Status(must(wire.ReadFrame(conn, nil))); strings.HasPrefix(got, "NOERROR") != (status == "granted") {
+			conn.Send(alice.In(scheme).Sign(update("alice")))
+			if got := testpeer.Status(conn.Receive()); strings.HasPrefix(got, "NOERROR") != (status == "granted") {
 				t.Errorf("%s: %s, but it should be %s", scheme, got, status)
 			}
 		}
 	}
-	noError(t, errors.Join(os.Remove(key), os.Remove(secret)))
+	testpeer.NoError(t, errors.Join(os.Remove(key), os.Remove(secret)))
 	expect("granted")
 	d.reload("reloaded")
 	expect("refused")
@@ -166,38 +166,38 @@ func TestWithdrawnUpstreamKeyClosesItsConnections(t *testing.T) {
 }
 
 func TestCertificatesReload(t *testing.T) {
-	each(t, []string{"tls", "https"}, func(t *testing.T, scheme string) {
+	testpeer.Each(t, []string{"tls", "https"}, func(t *testing.T, scheme string) {
 		oldCA, newCA := testpeer.NewCA(t), testpeer.NewCA(t)
 		issued := func(ca *testpeer.CA) files {
 			c := ca.Issue(t, "127.0.0.1")
-			return files{"tls.crt": contentOf(c.File), "tls.key": contentOf(c.KeyFile)}
+			return files{"tls.crt": testpeer.ReadFile(t, c.File), "tls.key": testpeer.ReadFile(t, c.KeyFile)}
 		}
-		secret, roots := newVolume(t, issued(oldCA)), newVolume(t, files{"ca": contentOf(oldCA.File)})
+		secret, roots := newVolume(t, issued(oldCA)), newVolume(t, files{"ca": testpeer.ReadFile(t, oldCA.File)})
 		far, _ := startMocked(t, nobody.Answers, watching, settings{"TLS_CERT": secret.path("tls.crt"), "TLS_KEY": secret.path("tls.key")})
 		near := start(t, far.url(scheme), onlySignal, settings{"UPSTREAM_CA_FILE": roots.path("ca")})
 		load := steadily(t, near.asking("udp"))
 
-		roots.swap(files{"ca": contentOf(oldCA.File) + contentOf(newCA.File)})
+		roots.swap(files{"ca": testpeer.ReadFile(t, oldCA.File) + testpeer.ReadFile(t, newCA.File)})
 		near.reload("reloaded")
 		secret.swap(issued(newCA))
 		far.AwaitLog(t, "reloaded")
-		_ = must(tls.Dial("tcp", far.at[scheme].String(), &tls.Config{RootCAs: newCA.Pool})).Close()
-		roots.swap(files{"ca": contentOf(newCA.File)})
+		_ = testpeer.Must(tls.Dial("tcp", far.at[scheme].String(), &tls.Config{RootCAs: newCA.Pool})).Close()
+		roots.swap(files{"ca": testpeer.ReadFile(t, newCA.File)})
 		near.reload("reloaded")
 		load.flow(10)
 		load.stop()
 
-		roots.swap(files{"ca": contentOf(oldCA.File)})
+		roots.swap(files{"ca": testpeer.ReadFile(t, oldCA.File)})
 		near.reload("reloaded")
 		near.expect("udp", query(www), "SERVFAIL")
 	})
 }
 
 func TestHostKeyRollover(t *testing.T) {
-	each(t, []string{"udp", "tls"}, func(t *testing.T, scheme string) {
+	testpeer.Each(t, []string{"udp", "tls"}, func(t *testing.T, scheme string) {
 		oldKey, newKey := newGatewayKey(t), testpeer.NewKeyPair(t, gatewayName, "ECDSAP256SHA256")
 		pair := func(k testpeer.KeyPair) files {
-			return files{"host.private": contentOf(k.Private), "host.key": k.Record}
+			return files{"host.private": testpeer.ReadFile(t, k.Private), "host.key": k.Record}
 		}
 		secret, trusted := newVolume(t, pair(oldKey)), newVolume(t, files{"keys": oldKey.Record})
 		gateway := startGateway(t, &testpeer.Server{Addr: testpeer.NewMock(t, nobody.Answers).Addr}, secret.path("host.private"), watching,
@@ -229,7 +229,7 @@ func TestPinnedClientKeyRollover(t *testing.T) {
 	d.AwaitLog(t, `"trusted_keys":2`)
 	inUse.Store(&next)
 	load.flow(1)
-	noError(t, os.Remove(old))
+	testpeer.NoError(t, os.Remove(old))
 	d.Await(t, "the old key to stop working", func() bool { return d.updating(alice, "alice")() != nil })
 	load.flow(5)
 }

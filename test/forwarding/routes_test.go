@@ -22,11 +22,11 @@ func TestQueriesToAResolverAndUpdatesToThePrimary(t *testing.T) {
 		"ROUTES_1_ZONES":    "lab." + zone, "ROUTES_1_UPSTREAM": lab.Addr.String(),
 	})
 	d.expect("udp", testpeer.Update(zone, "add new 60 A 192.0.2.9"), "NOERROR")
-	contains(t, dig(t, d.Addr, "new."+zone), "flags: qr rd ra;", "192.0.2.9")
+	testpeer.Contains(t, testpeer.Dig(t, d.Addr, "new."+zone), "flags: qr rd ra;", "192.0.2.9")
 	d.expect("udp", query("A.LAB."+zone), "NOERROR")
 	d.expect("udp", testpeer.Query("lab."+zone, dns.TypeDS), "NXDOMAIN")
 	for _, p := range lab.Requests() {
-		contains(t, testpeer.Unpack(p.Bytes).Question[0].Name, "A.LAB.")
+		testpeer.Contains(t, testpeer.Unpack(p.Bytes).Question[0].Name, "A.LAB.")
 	}
 }
 
@@ -37,18 +37,18 @@ func TestCacheOutlivesItsUpstreamAndCountsDown(t *testing.T) {
 	t.Parallel()
 	bind := startBIND(t)
 	d := start(t, bind.Addr.String(), settings{"CACHE_SIZE": "100"})
-	contains(t, dig(t, d.Addr, www), "\t300\tIN\tA\t", "COOKIE")
-	contains(t, dig(t, d.Addr, "none."+zone), "NXDOMAIN", "\t60\tIN\tSOA\t")
+	testpeer.Contains(t, testpeer.Dig(t, d.Addr, www), "\t300\tIN\tA\t", "COOKIE")
+	testpeer.Contains(t, testpeer.Dig(t, d.Addr, "none."+zone), "NXDOMAIN", "\t60\tIN\tSOA\t")
 	bind.Kill()
 
-	if out := dig(t, d.Addr, "+tcp", www); !strings.Contains(out, testpeer.Address) || strings.Contains(out, "COOKIE") {
+	if out := testpeer.Dig(t, d.Addr, "+tcp", www); !strings.Contains(out, testpeer.Address) || strings.Contains(out, "COOKIE") {
 		t.Errorf("another client got:\n%s", out)
 	}
-	contains(t, dig(t, d.Addr, "none."+zone), "NXDOMAIN")
+	testpeer.Contains(t, testpeer.Dig(t, d.Addr, "none."+zone), "NXDOMAIN")
 	for _, other := range []string{"+dnssec", "+cdflag", "+noedns", "+subnet=192.0.2.0/24", "+ednsopt=65001"} {
-		contains(t, dig(t, d.Addr, other, www), "SERVFAIL")
+		testpeer.Contains(t, testpeer.Dig(t, d.Addr, other, www), "SERVFAIL")
 	}
-	d.Await(t, "the TTL to fall", func() bool { return strings.Contains(dig(t, d.Addr, www), "\t29") })
+	d.Await(t, "the TTL to fall", func() bool { return strings.Contains(testpeer.Dig(t, d.Addr, www), "\t29") })
 }
 
 func TestSubnetAnswerReachesNoOtherClient(t *testing.T) {
@@ -63,7 +63,7 @@ func TestSubnetAnswerReachesNoOtherClient(t *testing.T) {
 		nobody.Answers(p)
 	}, settings{"CACHE_SIZE": "100"})
 	for _, network := range []string{"10.1.0.0", "10.2.0.0"} {
-		contains(t, dig(t, d.Addr, "+short", "+subnet="+network+"/16", www), network)
+		testpeer.Contains(t, testpeer.Dig(t, d.Addr, "+short", "+subnet="+network+"/16", www), network)
 		resolves(t, d.Addr)
 	}
 }
@@ -75,13 +75,13 @@ func TestEqualMissesShareOneQuery(t *testing.T) {
 	conn := d.dial()
 	const count = 50
 	for id := range uint16(count) {
-		_, _ = conn.Write(frames(testpeer.WithID(query("slow.test"), id)))
+		conn.Send(testpeer.WithID(query("slow.test"), id))
 	}
 	d.awaitMetric(`answer_cache_requests_total{result="shared"}`, count-1)
 	release()
 	answered := map[uint16]bool{}
 	for range count {
-		if reply := must(wire.ReadFrame(conn, nil)); wire.Count(reply, wire.Answer) == 1 {
+		if reply := conn.Receive(); wire.Count(reply, wire.Answer) == 1 {
 			answered[wire.ID(reply)] = true
 		}
 	}
@@ -115,7 +115,7 @@ func TestOnlyCheckedAnswersAreCached(t *testing.T) {
 	signer := testpeer.NewCredential("ns.test", wire.SIGZERO)
 	forge := func(p *testpeer.Packet) { p.Send(testpeer.Reply(p.Bytes, dns.RcodeSuccess, www+" 60 A 192.0.2.66")) }
 	d, mock := startMocked(t, forge, testpeer.Trusting(t, signer), settings{"CACHE_SIZE": "100", "UPSTREAM_SIGNER": signer.Name})
-	contains(t, dig(t, d.Addr, "+tcp", www), "SERVFAIL", "could not be verified")
+	testpeer.Contains(t, testpeer.Dig(t, d.Addr, "+tcp", www), "SERVFAIL", "could not be verified")
 	mock.Follow(func(p *testpeer.Packet) { forge(p); signer.Answers(p) })
 	resolves(t, d.Addr)
 	resolves(t, d.Addr)

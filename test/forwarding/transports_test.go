@@ -31,13 +31,13 @@ func TestDigAndKdigOverEveryTransport(t *testing.T) {
 	} {
 		for _, addr := range []netip.AddrPort{d.at[c.scheme], onIPv6(d.at[c.scheme])} {
 			resolves(t, addr, c.args...)
-			contains(t, digWith(t, "kdig", addr, append(c.args, www)...), "NOERROR", "\t"+testpeer.Address+"\n")
+			testpeer.Contains(t, testpeer.MustKdig(t, addr, append(c.args, www)...), "NOERROR", "\t"+testpeer.Address+"\n")
 		}
 	}
 }
 
 func TestBehindUnbound(t *testing.T) {
-	each(t, []string{"udp", "tcp", "tls"}, func(t *testing.T, scheme string) {
+	testpeer.Each(t, []string{"udp", "tcp", "tls"}, func(t *testing.T, scheme string) {
 		d, mock := startMocked(t, nobody.Answers)
 		options := map[string]string{"tcp": "tcp-upstream: yes", "tls": "tls-upstream: yes\ntls-cert-bundle: " + d.ca.File}[scheme]
 		resolves(t, testpeer.Unbound(t, options, forwardTo(d.at[scheme])+"#dns.test").Addr)
@@ -53,7 +53,7 @@ func backend(addr netip.AddrPort, options string) string {
 }
 
 func TestBehindDnsdist(t *testing.T) {
-	each(t, schemes, func(t *testing.T, scheme string) {
+	testpeer.Each(t, schemes, func(t *testing.T, scheme string) {
 		d, _ := startMocked(t, nobody.Answers)
 		secure := fmt.Sprintf(`tls="openssl", subjectName="dns.test", caStore=%q`, d.ca.File)
 		options := map[string]string{"tcp": "tcpOnly=true", "tls": secure, "https": secure + `, dohPath="/dns-query"`}[scheme]
@@ -64,7 +64,7 @@ func TestBehindDnsdist(t *testing.T) {
 }
 
 func TestUpstreamsOverEveryTransport(t *testing.T) {
-	each(t, []string{"BIND", "Unbound", "dnsdist"}, func(t *testing.T, program string) {
+	testpeer.Each(t, []string{"BIND", "Unbound", "dnsdist"}, func(t *testing.T, program string) {
 		ca, dot, doh := testpeer.NewCA(t), testpeer.FreeAddr(t), testpeer.FreeAddr(t)
 		cert := ca.Issue(t, "dns.test")
 		var server *testpeer.Server
@@ -95,7 +95,7 @@ func TestUpstreamsOverEveryTransport(t *testing.T) {
 }
 
 func TestUpstreamsOverIPv6(t *testing.T) {
-	each(t, schemes, func(t *testing.T, scheme string) {
+	testpeer.Each(t, schemes, func(t *testing.T, scheme string) {
 		far, _ := startMocked(t, nobody.Answers, settings{"ALLOW_FROM": "::1"})
 		verify := settings{}
 		if scheme == "tls" || scheme == "https" {
@@ -107,7 +107,7 @@ func TestUpstreamsOverIPv6(t *testing.T) {
 }
 
 func TestEachRouteChecksItsOwnCertificate(t *testing.T) {
-	each(t, []string{"tls", "https"}, func(t *testing.T, scheme string) {
+	testpeer.Each(t, []string{"tls", "https"}, func(t *testing.T, scheme string) {
 		far, mock := startMocked(t, nobody.Answers)
 		d := start(t, far.url(scheme), settings{
 			"UPSTREAM_CA_FILE": far.ca.File, "UPSTREAM_SERVER_NAME": "dns.test",
@@ -137,9 +137,9 @@ func TestEveryListenerAppliesThePolicy(t *testing.T) {
 		d.expect(scheme, update("alice"), "REFUSED")
 		d.expect(scheme, alice.Forge(update("alice")), "NOTAUTH BADSIG")
 	}
-	contains(t, dig(t, d.Addr, zone, "SOA", "+short"), fmt.Sprintf(" %d ", 1+len(schemes)))
-	contains(t, dig(t, onIPv6(d.at["tls"]), "+tls", zone, "AXFR"), "XFR size", "alice."+zone)
-	contains(t, dig(t, d.at["tls"], "+tls", zone, "AXFR"), "Transfer failed")
+	testpeer.Contains(t, testpeer.Dig(t, d.Addr, zone, "SOA", "+short"), fmt.Sprintf(" %d ", 1+len(schemes)))
+	testpeer.Contains(t, testpeer.Dig(t, onIPv6(d.at["tls"]), "+tls", zone, "AXFR"), "XFR size", "alice."+zone)
+	testpeer.Contains(t, testpeer.Dig(t, d.at["tls"], "+tls", zone, "AXFR"), "Transfer failed")
 }
 
 func TestHTTPCachingHeaders(t *testing.T) {
@@ -161,8 +161,8 @@ func TestHTTPCachingHeaders(t *testing.T) {
 		"a transfer":      {testpeer.Query(zone, dns.TypeAXFR), "REFUSED no-store"},
 	} {
 		response, err := web.Post(d.url("https")+"/dns-query", "application/dns-message", bytes.NewReader(c.request))
-		noError(t, err)
-		if got := testpeer.Status(must(io.ReadAll(response.Body))) + " " + response.Header.Get("Cache-Control"); got != c.want {
+		testpeer.NoError(t, err)
+		if got := testpeer.Status(testpeer.Must(io.ReadAll(response.Body))) + " " + response.Header.Get("Cache-Control"); got != c.want {
 			t.Errorf("%s: %s, want %s", name, got, c.want)
 		}
 		_ = response.Body.Close()
@@ -176,7 +176,7 @@ func TestPROXYProtocolFromDnsdist(t *testing.T) {
 	front := testpeer.Dnsdist(t, backend(d.Addr, `useProxyProtocol=true, source="`+balancer+`"`))
 	for _, transport := range []string{"+notcp", "+tcp"} {
 		resolves(t, front.Addr, transport, "-b", allowed)
-		contains(t, dig(t, front.Addr, transport, "-b", stranger, www), "REFUSED")
+		testpeer.Contains(t, testpeer.Dig(t, front.Addr, transport, "-b", stranger, www), "REFUSED")
 		resolves(t, d.Addr, transport, "-b", allowed) // Others need no header.
 	}
 }
@@ -185,7 +185,7 @@ func TestPROXYProtocolFromAnUnlistedSource(t *testing.T) {
 	t.Parallel()
 	d, mock := startMocked(t, nobody.Answers, settings{"PROXY_PROTOCOL_FROM": "127.0.0.2", "ALLOW_FROM": "10.0.0.0/8", "IDLE_TIMEOUT": "1s"})
 	const fromAllowed = "\r\n\r\n\x00\r\nQUIT\n\x21\x11\x00\x0c" + "\x0a\x00\x00\x01" + "\x7f\x00\x00\x01" + "\x00\x99\x00\x35"
-	if reply := must(d.datagram(append([]byte(fromAllowed), query(www)...))); wire.Rcode(reply) != dns.RcodeFormatError {
+	if reply := testpeer.Must(testpeer.Exchange("udp", d.Addr, append([]byte(fromAllowed), query(www)...))); wire.Rcode(reply) != dns.RcodeFormatError {
 		t.Errorf("over UDP: %x", reply)
 	}
 	conn := d.dial()

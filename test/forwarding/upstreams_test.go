@@ -68,15 +68,15 @@ func TestAddDeleteAddWithinASecond(t *testing.T) {
 	for _, scheme := range []sigzero.Scheme{sigzero.SIG0, sigzero.SIGZERO} {
 		now, name := time.Now(), fmt.Sprint("x", int(scheme))
 		c := client.Client{
-			Server: must(client.ParseServer(d.url("tcp"))), Timeout: patience,
+			Server: testpeer.Must(client.ParseServer(d.url("tcp"))), Timeout: patience,
 			Keys: []*sigzero.PrivateKey{alice.Key}, Scheme: scheme, Now: func() time.Time { return now },
 		}
 		add, remove := "add "+name+" 60 A "+testpeer.Address, "delete "+name
 		for _, change := range []string{add, remove, add} {
 			reply, err := c.Update(t.Context(), testpeer.WithID(testpeer.Update(zone, change), 7))
-			noError(t, err)
-			noError(t, reply.Err())
+			testpeer.NoError(t, err)
+			testpeer.NoError(t, reply.Err())
 		}
-		contains(t, dig(t, bind.Addr, name+"."+zone, "+short"), testpeer.Address)
+		testpeer.Contains(t, testpeer.Dig(t, bind.Addr, name+"."+zone, "+short"), testpeer.Address)
 	}
 }

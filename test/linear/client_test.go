@@ -127,11 +127,7 @@ func (c *client) request(a action, id uint16) []byte {
 	if m.Id = id; a.verb == lock {
 		m.NameNotUsed([]dns.RR{&dns.ANY{Hdr: dns.RR_Header{Name: c.record.name}}})
 	}
-	request, err := m.Pack()
-	if err != nil {
-		panic(err)
-	}
-	return request
+	return testpeer.Must(m.Pack())
 }
 
 func resultOf(reply []byte) result {

@@ -22,7 +22,7 @@ func readAlerts(t *testing.T) monitoringv1.PrometheusRuleSpec {
 func TestAlertsFireWhenTheyShould(t *testing.T) {
 	testpeer.MustRun(t, "", "promtool", "check", "rules", "--lint-fatal", alertsFile)
 	testpeer.MustRun(t, "", "promtool", "test", "rules", alertTestsFile)
-	tests := readFile(t, alertTestsFile)
+	tests := testpeer.ReadFile(t, alertTestsFile)
 	for _, rule := range only(t, readAlerts(t).Groups).Rules {
 		if !strings.Contains(tests, `alertname="`+rule.Alert+`"`) {
 			t.Errorf("no test makes %s fire", rule.Alert)
@@ -79,11 +79,11 @@ func realSamples(t *testing.T) map[string][]string {
 		"--listen", dns.String(), "--http-listen", web.String(), "--upstream", silent.String(), "--upstream-timeout", "100ms")
 	cmd.Env = []string{}
 	p := testpeer.StartProxy(t, cmd)
-	wantText(t, dig(t, dns, "www."+zone), "SERVFAIL")
+	testpeer.Contains(t, testpeer.MustDig(t, dns, "www."+zone), "SERVFAIL")
 
 	var metrics string
 	p.Await(t, "the request to be counted", func() bool {
-		_, metrics = get(web, "/metrics")
+		_, metrics = testpeer.Get(web.String(), "/metrics")
 		return strings.Contains(metrics, "sig0proxy_requests_total")
 	})
 	testpeer.MustRun(t, metrics, "promtool", "check", "metrics")

@@ -42,14 +42,14 @@ func TestChartExamplesServe(t *testing.T) {
 func gatewayServes(t *testing.T, c *cluster, m manifest) {
 	p := c.install(t, m)
 	c.wantGateway(t, p.through(t, m, 53, udp))
-	wantText(t, dig(t, p.through(t, m, 53, tcp), "+tcp", "www."+zone), webAddress)
+	testpeer.Contains(t, testpeer.MustDig(t, p.through(t, m, 53, tcp), "+tcp", "www."+zone), webAddress)
 	if !p.passes(t, p.container.ReadinessProbe) {
 		t.Fatal("the pod is not ready")
 	}
 
 	p.Signal(syscall.SIGTERM)
 	testpeer.Eventually(t, "the pod to turn unready", func() bool { return !p.passes(t, p.container.ReadinessProbe) })
-	wantText(t, dig(t, p.through(t, m, 53, udp), "www."+zone), webAddress)
+	testpeer.Contains(t, testpeer.MustDig(t, p.through(t, m, 53, udp), "www."+zone), webAddress)
 	if code := p.Wait(); code != 0 {
 		t.Errorf("exit code %d after SIGTERM", code)
 	}
@@ -58,10 +58,10 @@ func gatewayServes(t *testing.T, c *cluster, m manifest) {
 func redisGatewayServes(t *testing.T, c *cluster, m manifest) {
 	const password = "only-in-the-secret"
 	redis := testpeer.Redis(t, "--requirepass", password)
-	certificate, key := newCertificate(t, "gateway."+zone)
+	certificate := testpeer.SelfSigned(t, "gateway."+zone)
 	dhcp, pinned := testpeer.NewTSIGKey("dhcp", "hmac-sha256"), testpeer.NewKeyPair(t, "pinned.hosts."+zone, "ED25519")
 	c.secrets["gateway-redis"] = entries{"url": "redis://:" + password + "@redis.default.svc.cluster.local:" + redis.Port()}
-	c.secrets["gateway-tls"] = entries{"tls.crt": readFile(t, certificate), "tls.key": readFile(t, key)}
+	c.secrets["gateway-tls"] = entries{"tls.crt": testpeer.ReadFile(t, certificate.File), "tls.key": testpeer.ReadFile(t, certificate.KeyFile)}
 	c.secrets["gateway-clients"] = entries{"dhcp.key": dhcp.Statement()}
 	c.configMaps["gateway-trusted-keys"] = entries{"pinned.key": pinned.Record}
 	c.configMaps["gateway-policy"] = entries{"policy.conf": "grant *.hosts.example.test self . A AAAA; grant dhcp zonesub A;"}
@@ -71,12 +71,12 @@ func redisGatewayServes(t *testing.T, c *cluster, m manifest) {
 	c.wantGateway(t, dns)
 	c.wantApplied(t, dns, "printer."+zone, "A", newAddress, "-k", dhcp.File(t))
 	c.wantApplied(t, dns, "pinned.hosts."+zone, "A", newAddress, "-k", pinned.Private)
-	wantText(t, testpeer.MustRun(t, "", "redis-cli", "-h", localhost, "-p", redis.Port(), "-a", password, "keys", "*"), "{sig0proxy}:mark:")
+	testpeer.Contains(t, testpeer.MustRun(t, "", "redis-cli", "-h", localhost, "-p", redis.Port(), "-a", password, "keys", "*"), "{sig0proxy}:mark:")
 
 	for port, option := range map[int32]string{853: "+tls", 443: "+https"} {
-		wantText(t, dig(t, p.through(t, m, port, tcp), option, "+tls-ca="+certificate, "+tls-hostname=gateway."+zone, "www."+zone), webAddress)
+		testpeer.Contains(t, testpeer.MustDig(t, p.through(t, m, port, tcp), option, "+tls-ca="+certificate.File, "+tls-hostname=gateway."+zone, "www."+zone), webAddress)
 	}
-	wantText(t, p.scrape(t, m), "sig0proxy_replay_store_up 1")
+	testpeer.Contains(t, p.scrape(t, m), "sig0proxy_replay_store_up 1")
 	if got := only(t, m.prometheusRules).Spec; !reflect.DeepEqual(got, readAlerts(t)) {
 		t.Errorf("the PrometheusRule differs from alerts.yaml: %+v", got)
 	}
@@ -90,14 +90,14 @@ func isLoadBalancer(s corev1.Service) bool { return s.Spec.Type == corev1.Servic
 func resolverServes(t *testing.T, c *cluster, m manifest) {
 	c.startGateway(t)
 	p := c.install(t, m)
-	wantText(t, dig(t, p.through(t, m, 53, udp), "www."+zone), webAddress)
-	wantText(t, dig(t, p.through(t, m, 53, tcp), "+tcp", "www."+zone), webAddress)
+	testpeer.Contains(t, testpeer.MustDig(t, p.through(t, m, 53, udp), "www."+zone), webAddress)
+	testpeer.Contains(t, testpeer.MustDig(t, p.through(t, m, 53, tcp), "+tcp", "www."+zone), webAddress)
 	c.wantRefused(t, p.through(t, m, 53, udp), "app.k8s."+zone, "A", newAddress)
 
 	c.configMaps["gateway-key"] = entries{"gateway.key": testpeer.NewKeyPair(t, "gateway."+zone, "ED25519").Record}
 	c.syncVolumes(t, p)
 	p.AwaitLog(t, `"message":"reloaded"`)
-	wantText(t, dig(t, p.through(t, m, 53, tcp), "+tcp", "+timeout=20", "ns."+zone), "SERVFAIL")
+	testpeer.Contains(t, testpeer.MustDig(t, p.through(t, m, 53, tcp), "+tcp", "+timeout=20", "ns."+zone), "SERVFAIL")
 }
 
 func TestUpgradeOfPolicyAndKeysNeedsNoRestart(t *testing.T) {
@@ -115,8 +115,7 @@ func TestUpgradeOfPolicyAndKeysNeedsNoRestart(t *testing.T) {
 	c.apply(t, after)
 	c.syncVolumes(t, p)
 	p.Await(t, "the new policy and key to apply", func() bool {
-		_, err := addRecord(t, dns, "new."+zone, "A", newAddress, []string{"-k", pinned.Private})
-		return err == nil
+		return addRecord(t, dns, "new."+zone, "A", newAddress, []string{"-k", pinned.Private}) == ""
 	})
 	c.wantRefused(t, dns, laptop, "A", newAddress, "-k", c.laptopKey.Private)
 }
@@ -138,7 +137,7 @@ func TestValuesReachThePod(t *testing.T) {
 			t.Errorf("no %s=%s in %v", want.Name, want.Value, container.Env)
 		}
 	}
-	wantText(t, container.Image, "registry.example.test/sig0proxy@sha256:")
+	testpeer.Contains(t, container.Image, "registry.example.test/sig0proxy@sha256:")
 	if spec.PriorityClassName == "" || spec.Affinity == nil || len(spec.NodeSelector)*len(spec.Tolerations)*len(spec.ImagePullSecrets) == 0 {
 		t.Errorf("a scheduling value is missing from %+v", spec)
 	}
@@ -146,11 +145,11 @@ func TestValuesReachThePod(t *testing.T) {
 	c := newCluster(t)
 	c.secrets["lab-tsig"] = c.secrets["gateway-tsig"]
 	p := c.install(t, m)
-	wantText(t, dig(t, p.through(t, m, 5353, udp), "www."+zone), webAddress)
+	testpeer.Contains(t, testpeer.MustDig(t, p.through(t, m, 5353, udp), "www."+zone), webAddress)
 }
 
 func TestValuesInTheGuideRender(t *testing.T) {
-	fences := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(readFile(t, checkout, "docs/kubernetes.md"), -1)
+	fences := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(testpeer.ReadFile(t, checkout, "docs/kubernetes.md"), -1)
 	if len(fences) == 0 {
 		t.Fatal("the guide has no values")
 	}

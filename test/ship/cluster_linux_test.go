@@ -41,7 +41,7 @@ func newCluster(t *testing.T) *cluster {
 		Addr: at(clusterDNSHost, 53), Zones: []testpeer.Zone{{Name: "cluster.local", Records: "redis.default.svc A " + localhost}},
 	})
 	pair := func(k testpeer.KeyPair) entries {
-		return entries{"host.private": readFile(t, k.Private), "host.key": k.Record}
+		return entries{"host.private": testpeer.ReadFile(t, k.Private), "host.key": k.Record}
 	}
 	return &cluster{
 		site: s,
@@ -101,7 +101,7 @@ func (c *cluster) start(t *testing.T, spec corev1.PodSpec) *pod {
 		nameserver = only(t, spec.DNSConfig.Nameservers)
 	}
 	writeFile(t, filepath.Join(p.root, "etc/resolv.conf"), "nameserver "+nameserver+"\n", 0o644)
-	writeFile(t, filepath.Join(p.root, "sig0proxy"), readFile(t, built(t, "bin/sig0proxy")), 0o755)
+	writeFile(t, filepath.Join(p.root, "sig0proxy"), testpeer.ReadFile(t, built(t, "bin/sig0proxy")), 0o755)
 	c.syncVolumes(t, p)
 
 	user := syscall.Credential{Uid: uint32(*p.container.SecurityContext.RunAsUser), Gid: uint32(*p.container.SecurityContext.RunAsGroup)}
@@ -140,7 +140,7 @@ func setSysctls(t *testing.T, sysctls []corev1.Sysctl) {
 			t.Fatalf("the sysctl %s is not known to be safe", s.Name)
 		}
 		path := "/proc/sys/" + strings.ReplaceAll(s.Name, ".", "/")
-		before := readFile(t, path)
+		before := testpeer.ReadFile(t, path)
 		writeFile(t, path, s.Value, 0)
 		t.Cleanup(func() { writeFile(t, path, before, 0) })
 	}
@@ -175,9 +175,9 @@ func (c *cluster) attach(t *testing.T, claim, path string, group int) {
 		output(t, volume, nil, "chgrp", "-R", strconv.Itoa(group), ".")
 		output(t, volume, nil, "chmod", "-R", "g+rwX", ".")
 	}
-	must(t, os.MkdirAll(path, 0o755))
-	must(t, syscall.Mount(volume, path, "", syscall.MS_BIND, ""))
-	t.Cleanup(func() { must(t, syscall.Unmount(path, syscall.MNT_DETACH)) })
+	testpeer.NoError(t, os.MkdirAll(path, 0o755))
+	testpeer.NoError(t, syscall.Mount(volume, path, "", syscall.MS_BIND, ""))
+	t.Cleanup(func() { testpeer.NoError(t, syscall.Unmount(path, syscall.MNT_DETACH)) })
 }
 
 func (c *cluster) contents(t *testing.T, v corev1.Volume) (entries, os.FileMode) {
@@ -210,18 +210,18 @@ func (c *cluster) contents(t *testing.T, v corev1.Volume) (entries, os.FileMode)
 // which is swapped to replace all the files at once.
 func project(t *testing.T, dir string, files entries, mode os.FileMode, group int) {
 	t.Helper()
-	must(t, os.MkdirAll(dir, 0o755))
+	testpeer.NoError(t, os.MkdirAll(dir, 0o755))
 	version, err := os.MkdirTemp(dir, "..") //nolint:usetesting // It has to be in dir.
-	must(t, cmp.Or(err, os.Chmod(version, 0o755)))
+	testpeer.NoError(t, cmp.Or(err, os.Chmod(version, 0o755)))
 	for name, text := range files {
-		must(t, os.Chown(writeFile(t, filepath.Join(version, name), text, mode), 0, group))
+		testpeer.NoError(t, os.Chown(writeFile(t, filepath.Join(version, name), text, mode), 0, group))
 		if err := os.Symlink("..data/"+name, filepath.Join(dir, name)); !os.IsExist(err) {
-			must(t, err)
+			testpeer.NoError(t, err)
 		}
 	}
 	next := filepath.Join(dir, "..data_tmp")
-	must(t, os.Symlink(filepath.Base(version), next))
-	must(t, os.Rename(next, filepath.Join(dir, "..data")))
+	testpeer.NoError(t, os.Symlink(filepath.Base(version), next))
+	testpeer.NoError(t, os.Rename(next, filepath.Join(dir, "..data")))
 }
 
 // passes runs a probe as the kubelet does, against the pod's address.
@@ -230,7 +230,7 @@ func (p *pod) passes(t *testing.T, probe *corev1.Probe) bool {
 	if probe == nil {
 		t.Fatal("a probe is missing")
 	}
-	status, _ := get(at(podHost, portNumber(t, p.container, probe.HTTPGet.Port, corev1.ProtocolTCP)), probe.HTTPGet.Path)
+	status, _ := testpeer.Get(at(podHost, portNumber(t, p.container, probe.HTTPGet.Port, corev1.ProtocolTCP)).String(), probe.HTTPGet.Path)
 	return status == http.StatusOK
 }
 

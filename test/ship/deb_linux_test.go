@@ -39,13 +39,13 @@ func installDeb(t *testing.T) (root string) {
 
 func unitValue(t *testing.T, root, key string) string {
 	t.Helper()
-	return only(t, regexp.MustCompile(`(?m)^`+key+`=(.*)$`).FindAllStringSubmatch(readFile(t, root, unitFile), -1))[1]
+	return only(t, regexp.MustCompile(`(?m)^`+key+`=(.*)$`).FindAllStringSubmatch(testpeer.ReadFile(t, root, unitFile), -1))[1]
 }
 
 func serviceUser(t *testing.T, root string) syscall.Credential {
 	t.Helper()
 	entry := regexp.MustCompile(`(?m)^` + unitValue(t, root, "User") + `:x:(\d+):(\d+):`)
-	ids := only(t, entry.FindAllStringSubmatch(readFile(t, root, "etc/passwd"), -1))
+	ids := only(t, entry.FindAllStringSubmatch(testpeer.ReadFile(t, root, "etc/passwd"), -1))
 	uid, _ := strconv.Atoi(ids[1])
 	gid, _ := strconv.Atoi(ids[2])
 	return syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
@@ -56,9 +56,9 @@ func service(t *testing.T, root string, settings ...string) *exec.Cmd {
 	t.Helper()
 	user, state := serviceUser(t, root), "/var/lib/"+unitValue(t, root, "StateDirectory")
 	mode, err := strconv.ParseUint(unitValue(t, root, "StateDirectoryMode"), 8, 32)
-	must(t, err)
-	must(t, os.MkdirAll(root+state, os.FileMode(mode)))
-	must(t, os.Chown(root+state, int(user.Uid), int(user.Gid)))
+	testpeer.NoError(t, err)
+	testpeer.NoError(t, os.MkdirAll(root+state, os.FileMode(mode)))
+	testpeer.NoError(t, os.Chown(root+state, int(user.Uid), int(user.Gid)))
 	env := append(strings.Fields(unitValue(t, root, "Environment")), "STATE_DIRECTORY="+state)
 	command := strings.Fields(unitValue(t, root, "ExecStart"))
 	return confined(root, user, append(env, settings...), command[0], command[1:]...)
@@ -67,14 +67,14 @@ func service(t *testing.T, root string, settings ...string) *exec.Cmd {
 func TestDebRunsAGateway(t *testing.T) {
 	root, s := installDeb(t), newSite(t, localhost)
 	for name, text := range map[string]string{
-		"tsig.key": s.tsig.Statement(), "host.private": readFile(t, s.gatewayKey.Private), "host.key": s.gatewayKey.Record,
+		"tsig.key": s.tsig.Statement(), "host.private": testpeer.ReadFile(t, s.gatewayKey.Private), "host.key": s.gatewayKey.Record,
 	} {
 		writeFile(t, filepath.Join(root, "etc/sig0proxy/keys", name), text, 0o640)
 	}
 	// The operator takes up every suggestion in the two files.
 	policy := filepath.Join(root, "etc/sig0proxy/policy.conf")
-	writeFile(t, policy, strings.ReplaceAll(readFile(t, policy), "#grant", "grant"), 0o644)
-	env := regexp.MustCompile(`SIG0PROXY_\w+=.*`).FindAllString(readFile(t, root, unitValue(t, root, "EnvironmentFile")), -1)
+	writeFile(t, policy, strings.ReplaceAll(testpeer.ReadFile(t, policy), "#grant", "grant"), 0o644)
+	env := regexp.MustCompile(`SIG0PROXY_\w+=.*`).FindAllString(testpeer.ReadFile(t, root, unitValue(t, root, "EnvironmentFile")), -1)
 
 	p, dns := testpeer.StartProxy(t, service(t, root, env...)), at(localhost, 5300)
 	s.wantGateway(t, dns)
@@ -84,7 +84,7 @@ func TestDebRunsAGateway(t *testing.T) {
 		p = testpeer.StartProxy(t, service(t, root, env...))
 	})
 	p.Stop()
-	wantText(t, readFile(t, policy), "\ngrant")
+	testpeer.Contains(t, testpeer.ReadFile(t, policy), "\ngrant")
 
 	state := filepath.Join(root, "var/lib", unitValue(t, root, "StateDirectory"))
 	dpkg(t, root, "--remove", "sig0proxy")
@@ -93,7 +93,7 @@ func TestDebRunsAGateway(t *testing.T) {
 	if _, err := os.Stat(state); !os.IsNotExist(err) {
 		t.Errorf("a purge left %s: %v", state, err)
 	}
-	if left := glob(t, root, "etc/sig0proxy/*"); len(left) != 1 || readFile(t, left[0], "host.key") != s.gatewayKey.Record {
+	if left := glob(t, root, "etc/sig0proxy/*"); len(left) != 1 || testpeer.ReadFile(t, left[0], "host.key") != s.gatewayKey.Record {
 		t.Errorf("a purge left %v, want just the keys", left)
 	}
 }
@@ -114,8 +114,8 @@ func restarts(t *testing.T, root string, end syscall.WaitStatus) bool {
 func TestUnitRestartsAfterACrashAndNotAfterABadSetting(t *testing.T) {
 	root := installDeb(t)
 	limit, err := strconv.ParseUint(unitValue(t, root, "LimitCORE"), 10, 64)
-	must(t, err)
-	must(t, syscall.Setrlimit(syscall.RLIMIT_CORE, &syscall.Rlimit{Cur: limit, Max: limit}))
+	testpeer.NoError(t, err)
+	testpeer.NoError(t, syscall.Setrlimit(syscall.RLIMIT_CORE, &syscall.Rlimit{Cur: limit, Max: limit}))
 	const upstream = "SIG0PROXY_UPSTREAM=" + primaryHost
 
 	// The runtime ends after the first three as it does after a panic or a fatal error.
@@ -142,7 +142,7 @@ func TestDebKeepsSecretsFromOtherUsers(t *testing.T) {
 	root := installDeb(t)
 	for _, name := range []string{"keys", "sig0proxy.env"} {
 		info, err := os.Stat(filepath.Join(root, "etc/sig0proxy", name))
-		must(t, err)
+		testpeer.NoError(t, err)
 		if info.Mode()&0o027 != 0 {
 			t.Errorf("%s has the mode %v", name, info.Mode())
 		}
@@ -152,7 +152,7 @@ func TestDebKeepsSecretsFromOtherUsers(t *testing.T) {
 func TestDebsHoldTheirPlatform(t *testing.T) {
 	for _, arch := range []string{"amd64", "arm64"} {
 		deb, dir := debFile(t, arch), t.TempDir()
-		wantText(t, output(t, dir, nil, "dpkg-deb", "--field", deb, "Architecture"), arch)
+		testpeer.Contains(t, output(t, dir, nil, "dpkg-deb", "--field", deb, "Architecture"), arch)
 		version := output(t, dir, nil, "dpkg-deb", "--field", deb, "Version")
 		output(t, dir, nil, "dpkg-deb", "--extract", deb, ".")
 		wantStaticBinary(t, filepath.Join(dir, "usr/bin/sig0proxy"), "linux", arch, strings.ReplaceAll(version, "~", "-"))
@@ -162,7 +162,7 @@ func TestDebsHoldTheirPlatform(t *testing.T) {
 func TestUnitIsValidAndHardened(t *testing.T) {
 	root := installDeb(t)
 	// systemd-analyze wants to find the program.
-	text := strings.ReplaceAll(readFile(t, root, unitFile), "=/usr/bin/sig0proxy", "="+root+"/usr/bin/sig0proxy")
+	text := strings.ReplaceAll(testpeer.ReadFile(t, root, unitFile), "=/usr/bin/sig0proxy", "="+root+"/usr/bin/sig0proxy")
 	unit := writeFile(t, filepath.Join(t.TempDir(), "sig0proxy.service"), text, 0o644)
 	if out := testpeer.MustRun(t, "", "systemd-analyze", "verify", unit); strings.Contains(out, "sig0proxy.service") {
 		t.Errorf("systemd-analyze verify:\n%s", out)

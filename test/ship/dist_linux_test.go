@@ -35,9 +35,9 @@ func unpack(t *testing.T, goos, goarch string) (folder, version string) {
 	archive, dir := only(t, glob(t, built(t, "dist"), "sig0proxy_*_"+goos+"_"+goarch+".*")), t.TempDir()
 	if goos == "windows" {
 		files, err := zip.OpenReader(archive)
-		must(t, err)
+		testpeer.NoError(t, err)
 		defer files.Close()
-		must(t, os.CopyFS(dir, files))
+		testpeer.NoError(t, os.CopyFS(dir, files))
 	} else {
 		output(t, dir, nil, "tar", "-xzf", archive)
 	}
@@ -48,13 +48,13 @@ func unpack(t *testing.T, goos, goarch string) (folder, version string) {
 func wantStaticBinary(t *testing.T, path, goos, goarch, version string) {
 	t.Helper()
 	info, err := buildinfo.ReadFile(path)
-	must(t, err)
+	testpeer.NoError(t, err)
 	for key, value := range map[string]string{"GOOS": goos, "GOARCH": goarch, "CGO_ENABLED": "0"} {
 		if !slices.Contains(info.Settings, debug.BuildSetting{Key: key, Value: value}) {
 			t.Errorf("%s was not built with %s=%s", path, key, value)
 		}
 	}
-	if !strings.Contains(readFile(t, path), version) {
+	if !strings.Contains(testpeer.ReadFile(t, path), version) {
 		t.Errorf("%s is not stamped with %s", path, version)
 	}
 }
@@ -63,7 +63,7 @@ func TestChecksumsCoverEveryFile(t *testing.T) {
 	dist := built(t, "dist")
 	verified := output(t, dist, nil, "sha256sum", "--check", "--strict", "SHA256SUMS")
 	for _, path := range glob(t, dist, "sig0proxy*") {
-		wantText(t, verified, filepath.Base(path))
+		testpeer.Contains(t, verified, filepath.Base(path))
 	}
 }
 
@@ -73,8 +73,8 @@ func TestArchivesHoldTheirPlatform(t *testing.T) {
 			t.Run(goos+"/"+goarch, func(t *testing.T) {
 				folder, version := unpack(t, goos, goarch)
 				wantStaticBinary(t, filepath.Join(folder, program), goos, goarch, version)
-				wantText(t, readFile(t, folder, "README.md"), "sig0proxy")
-				wantText(t, readFile(t, folder, "docs/install.md"), "sig0proxy")
+				testpeer.Contains(t, testpeer.ReadFile(t, folder, "README.md"), "sig0proxy")
+				testpeer.Contains(t, testpeer.ReadFile(t, folder, "docs/install.md"), "sig0proxy")
 			})
 		}
 	}
@@ -83,7 +83,7 @@ func TestArchivesHoldTheirPlatform(t *testing.T) {
 func TestInstallFromArchive(t *testing.T) {
 	folder, version := unpack(t, "linux", runtime.GOARCH)
 	program := filepath.Join(folder, "sig0proxy")
-	wantText(t, output(t, folder, nil, program, "version"), "sig0proxy "+version+" (")
+	testpeer.Contains(t, output(t, folder, nil, program, "version"), "sig0proxy "+version+" (")
 	wantDemoAndGateway(t, program)
 }
 
@@ -92,7 +92,7 @@ func TestInstallFromClone(t *testing.T) {
 	clone, bin := filepath.Join(t.TempDir(), "sig0proxy"), t.TempDir()
 	output(t, bin, nil, "git", "clone", "--quiet", "file://"+checkout, clone)
 	output(t, clone, []string{"GOBIN=" + bin, "GOPROXY=off"}, "go", "install", "./cmd/sig0proxy")
-	must(t, os.RemoveAll(clone))
+	testpeer.NoError(t, os.RemoveAll(clone))
 	wantDemoAndGateway(t, filepath.Join(bin, "sig0proxy"))
 }
 
@@ -100,7 +100,7 @@ func TestInstallFromClone(t *testing.T) {
 func wantDemoAndGateway(t *testing.T, program string) {
 	t.Helper()
 	home := t.TempDir()
-	wantText(t, output(t, home, nil, program, "demo", "--once"), "NOTAUTH")
+	testpeer.Contains(t, output(t, home, nil, program, "demo", "--once"), "NOTAUTH")
 
 	s, dns := newSite(t, primaryHost), at(localhost, 5300)
 	settings := []string{
@@ -122,7 +122,7 @@ func wantDemoAndGateway(t *testing.T, program string) {
 
 func TestVersionFollowsTags(t *testing.T) {
 	dir := t.TempDir()
-	script := writeFile(t, filepath.Join(dir, "packaging/version.sh"), readFile(t, checkout, "packaging/version.sh"), 0o755)
+	script := writeFile(t, filepath.Join(dir, "packaging/version.sh"), testpeer.ReadFile(t, checkout, "packaging/version.sh"), 0o755)
 	env := []string{"GIT_CONFIG_GLOBAL=" + os.DevNull, "GIT_CEILING_DIRECTORIES=" + filepath.Dir(dir)}
 	git := func(args ...string) string {
 		return output(t, dir, env, "git", append([]string{"-c", "user.name=test", "-c", "user.email=test@example.test"}, args...)...)

@@ -51,9 +51,9 @@ func (e engine) makeBuilder(t *testing.T) (flags []string) {
 	files := []string{caRoots, "/bin/sh", "/bin/mkdir"}
 	files = append(files, regexp.MustCompile(`/\S*\.so\S*`).FindAllString(output(t, "", nil, "ldd", files[1:]...), -1)...)
 	for _, file := range files {
-		writeFile(t, filepath.Join(root, file), readFile(t, file), 0o755)
+		writeFile(t, filepath.Join(root, file), testpeer.ReadFile(t, file), 0o755)
 	}
-	must(t, os.Mkdir(filepath.Join(root, "tmp"), 0o777))
+	testpeer.NoError(t, os.Mkdir(filepath.Join(root, "tmp"), 0o777))
 
 	config := []string{"config", "--env=PATH=/host/GOROOT/bin:/bin", "--env=GOPROXY=off"}
 	for name, access := range map[string]string{"GOROOT": "ro", "GOMODCACHE": "rw", "GOCACHE": "rw"} {
@@ -81,8 +81,8 @@ func TestImage(t *testing.T) {
 			entrypoint := inspect("{{index .OCIv1.Config.Entrypoint 0}}")
 			wantSmallRoot(t, e.buildah(t, "mount", container), entrypoint, arch)
 			if arch == runtime.GOARCH {
-				wantText(t, e.buildah(t, "run", container, "--", "sig0proxy", "version"), imageVersion)
-				wantText(t, e.buildah(t, "run", container, "--", entrypoint, "demo", "--once"), "NOTAUTH")
+				testpeer.Contains(t, e.buildah(t, "run", container, "--", "sig0proxy", "version"), imageVersion)
+				testpeer.Contains(t, e.buildah(t, "run", container, "--", entrypoint, "demo", "--once"), "NOTAUTH")
 				e.wantGateway(t, container, entrypoint)
 			}
 		})
@@ -92,13 +92,13 @@ func TestImage(t *testing.T) {
 func wantSmallRoot(t *testing.T, root, entrypoint, arch string) {
 	t.Helper()
 	wantStaticBinary(t, filepath.Join(root, entrypoint), "linux", arch, imageVersion)
-	if !x509.NewCertPool().AppendCertsFromPEM([]byte(readFile(t, root, caRoots))) {
+	if !x509.NewCertPool().AppendCertsFromPEM([]byte(testpeer.ReadFile(t, root, caRoots))) {
 		t.Error("the image has no CA roots")
 	}
 	size := 0
-	must(t, fs.WalkDir(os.DirFS(root), ".", func(path string, entry fs.DirEntry, err error) error {
+	testpeer.NoError(t, fs.WalkDir(os.DirFS(root), ".", func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && !entry.IsDir() {
-			size += len(readFile(t, root, path))
+			size += len(testpeer.ReadFile(t, root, path))
 			if !slices.Contains([]string{entrypoint, caRoots}, "/"+path) {
 				t.Errorf("the image has a stray file, %s", path)
 			}
@@ -127,7 +127,7 @@ func (e engine) wantGateway(t *testing.T, container, entrypoint string) {
 
 	s.wantGateway(t, at(podHost, 5300))
 	glob(t, e.buildah(t, "mount", container), "var/lib/sig0proxy/*")
-	if status, body := get(at(podHost, 8053), "/readyz"); status != http.StatusOK {
+	if status, body := testpeer.Get(at(podHost, 8053).String(), "/readyz"); status != http.StatusOK {
 		t.Errorf("/readyz: %d %s", status, body)
 	}
 }

@@ -3,8 +3,6 @@ package ship
 import (
 	"errors"
 	"fmt"
-	"io"
-	"net/http"
 	"net/netip"
 	"os"
 	"os/exec"
@@ -13,7 +11,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
 // Loopback addresses that stand for other machines.
@@ -93,25 +92,11 @@ func at(host string, port uint16) netip.AddrPort {
 	return netip.AddrPortFrom(netip.MustParseAddr(host), port)
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func readFile(t *testing.T, path ...string) string {
-	t.Helper()
-	text, err := os.ReadFile(filepath.Join(path...))
-	must(t, err)
-	return string(text)
-}
-
 // writeFile also makes the folders above the file.
 func writeFile(t *testing.T, path, text string, mode os.FileMode) string {
 	t.Helper()
-	must(t, os.MkdirAll(filepath.Dir(path), 0o755))
-	must(t, os.WriteFile(path, []byte(text), mode))
+	testpeer.NoError(t, os.MkdirAll(filepath.Dir(path), 0o755))
+	testpeer.NoError(t, os.WriteFile(path, []byte(text), mode))
 	return path
 }
 
@@ -123,28 +108,6 @@ func glob(t *testing.T, pattern ...string) []string {
 		t.Fatalf("nothing matches %s: %v", filepath.Join(pattern...), err)
 	}
 	return paths
-}
-
-func wantText(t *testing.T, got, want string) {
-	t.Helper()
-	if !strings.Contains(got, want) {
-		t.Fatalf("want %q in:\n%s", want, got)
-	}
-}
-
-// get returns the status 0 if there is no answer.
-func get(addr netip.AddrPort, path string) (status int, body string) {
-	client := http.Client{Timeout: 30 * time.Second, Transport: &http.Transport{DisableKeepAlives: true}}
-	response, err := client.Get("http://" + addr.String() + path)
-	if err != nil {
-		return 0, err.Error()
-	}
-	defer response.Body.Close()
-	text, err := io.ReadAll(response.Body)
-	if err != nil {
-		return 0, err.Error()
-	}
-	return response.StatusCode, string(text)
 }
 
 // confined returns a command that sees only root, as a user with no capabilities.

@@ -19,6 +19,8 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/json"
 	"sigs.k8s.io/yaml"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
 const chart = "../../helm/sig0proxy"
@@ -122,7 +124,7 @@ func decodeStrict[T any](document string) (value T, err error) {
 
 func decodeFile[T any](t *testing.T, path string) T {
 	t.Helper()
-	value, err := decodeStrict[T](readFile(t, path))
+	value, err := decodeStrict[T](testpeer.ReadFile(t, path))
 	if err != nil {
 		t.Fatalf("%s: %v", path, err)
 	}
@@ -139,7 +141,7 @@ func only[T any](t *testing.T, list []T) T {
 
 func TestDecodingIsStrict(t *testing.T) {
 	const service = "apiVersion: v1\nkind: Service\nspec: "
-	must(t, new(manifest).add(service+"{type: NodePort}"))
+	testpeer.NoError(t, new(manifest).add(service+"{type: NodePort}"))
 	for _, spec := range []string{"{kind: NodePort}", "{Type: NodePort}", "{type: 1}", "{type: NodePort, type: NodePort}"} {
 		if new(manifest).add(service+spec) == nil {
 			t.Errorf("%s was accepted", spec)

@@ -14,13 +14,15 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/util/strategicpatch"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
 func TestEachPortMayBeBelow1024(t *testing.T) {
 	for _, ports := range []string{"{dns: 54}", "{tls: 853}", "{https: 443}", "{http: 80}", "{dns: 1023, tls: 853, https: 443}"} {
 		t.Run(ports, func(t *testing.T) {
 			m := render(t, chart, gatewayValues, valuesFlag(t, "ports: "+ports))
-			wantText(t, dig(t, newCluster(t).install(t, m).through(t, m, 53, udp), "www."+zone), webAddress)
+			testpeer.Contains(t, testpeer.MustDig(t, newCluster(t).install(t, m).through(t, m, 53, udp), "www."+zone), webAddress)
 		})
 	}
 }
@@ -43,7 +45,7 @@ func TestTheOperatorsSysctlsAreKept(t *testing.T) {
 func marshal[T any](t *testing.T, value T) []byte {
 	t.Helper()
 	text, err := json.Marshal(value)
-	must(t, err)
+	testpeer.NoError(t, err)
 	return text
 }
 
@@ -51,12 +53,12 @@ func marshal[T any](t *testing.T, value T) []byte {
 func patched[T any](t *testing.T, installed, live, wanted T) (result T) {
 	t.Helper()
 	schema, err := strategicpatch.NewPatchMetaFromStruct(live)
-	must(t, err)
+	testpeer.NoError(t, err)
 	patch, err := strategicpatch.CreateThreeWayMergePatch(marshal(t, installed), marshal(t, wanted), marshal(t, live), schema, true)
-	must(t, err)
+	testpeer.NoError(t, err)
 	text, err := strategicpatch.StrategicMergePatch(marshal(t, live), patch, live)
-	must(t, err)
-	must(t, json.Unmarshal(text, &result))
+	testpeer.NoError(t, err)
+	testpeer.NoError(t, json.Unmarshal(text, &result))
 	return result
 }
 
@@ -138,7 +140,7 @@ func TestTheWaysToChangeAPortWork(t *testing.T) {
 		wantNoRender(t, "delete deployment "+deployment.Name+" --cascade=orphan", append(against(t, &deployment, service), change)...)
 		out := wantNoRender(t, "patch service "+service.Name+" --type=merge", append(against(t, nil, service), change)...)
 		live := service.DeepCopy() // Like a merge patch, decoding replaces a list whole.
-		must(t, json.Unmarshal([]byte(regexp.MustCompile(`-p '(.*)'`).FindStringSubmatch(out)[1]), live))
+		testpeer.NoError(t, json.Unmarshal([]byte(regexp.MustCompile(`-p '(.*)'`).FindStringSubmatch(out)[1]), live))
 		render(t, chart, append(against(t, nil, *live), change)...)
 		if got := patched(t, service, *live, wanted).Spec.Ports; !reflect.DeepEqual(got, wanted.Spec.Ports) {
 			t.Errorf("the Service ends up with %v", got)

@@ -5,6 +5,8 @@ import (
 	"testing"
 
 	appsv1 "k8s.io/api/apps/v1"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
 const replayWarning = "Without a shared replay store"
@@ -15,7 +17,7 @@ func wantNoRender(t *testing.T, why string, flags ...string) string {
 	if err == nil {
 		t.Fatalf("the chart rendered, with %v", flags)
 	}
-	wantText(t, out, why)
+	testpeer.Contains(t, out, why)
 	return out
 }
 
@@ -33,7 +35,7 @@ func TestChartRefusesToLetUpdatesBeReplayed(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			values := valuesFlag(t, c.values)
-			wantText(t, wantNoRender(t, c.why, gatewayValues, values), replayWarning)
+			testpeer.Contains(t, wantNoRender(t, c.why, gatewayValues, values), replayWarning)
 			render(t, chart, gatewayValues, values, "--set=replayStore.url=redis://redis")
 			render(t, chart, gatewayValues, values, "--set=replayStore.existingSecret=redis")
 		})

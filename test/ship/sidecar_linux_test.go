@@ -41,7 +41,7 @@ func (c *cluster) startSidecar(t *testing.T, spec corev1.PodSpec, dns netip.Addr
 	t.Helper()
 	wantTimeToStop(t, spec)
 	c.start(t, spec)
-	wantText(t, dig(t, dns, "www."+zone), webAddress)
+	testpeer.Contains(t, testpeer.MustDig(t, dns, "www."+zone), webAddress)
 	if conn, err := net.Dial("tcp", at(podHost, dns.Port()).String()); err == nil {
 		conn.Close()
 		t.Error("other pods can reach the sidecar's DNS")
@@ -72,7 +72,7 @@ func externalDNSServes(t *testing.T, c *cluster, dir string) {
 		flags[name] = value
 	}
 	dns, err := netip.ParseAddrPort(net.JoinHostPort(flags["--rfc2136-host"], flags["--rfc2136-port"]))
-	must(t, err)
+	testpeer.NoError(t, err)
 	spec := corev1.PodSpec{InitContainers: values.InitContainers, Volumes: values.ExtraVolumes}
 	wantNativeSidecar(t, spec)
 	c.startSidecar(t, spec, dns)
@@ -84,7 +84,7 @@ func externalDNSServes(t *testing.T, c *cluster, dir string) {
 		c.wantApplied(t, dns, name, "A", newAddress, "-v")
 		c.wantApplied(t, dns, prefix+name, "TXT", "heritage=external-dns", "-v")
 	}
-	wantText(t, dig(t, dns, flags["--rfc2136-zone"], "AXFR"), "heritage=external-dns")
+	testpeer.Contains(t, testpeer.MustDig(t, dns, flags["--rfc2136-zone"], "AXFR"), "heritage=external-dns")
 	c.wantRefused(t, dns, "www."+zone, "A", newAddress, "-v")
 }
 
@@ -109,7 +109,7 @@ func certManagerServes(t *testing.T, c *cluster, dir string) {
 			}
 		}
 	}
-	must(t, yaml.Unmarshal([]byte(readFile(t, dir, "issuer.yaml")), &issuer))
+	testpeer.NoError(t, yaml.Unmarshal([]byte(testpeer.ReadFile(t, dir, "issuer.yaml")), &issuer))
 	solver := only(t, issuer.Spec.ACME.Solvers).DNS01.RFC2136
 	secret := testpeer.NewTSIGKey("cert-manager", "hmac-sha256").Secret
 	c.secrets["sig0proxy-tsig"] = entries{"secret": secret, "tsig.key": "hmac-sha256:cert-manager:" + secret}
@@ -127,7 +127,7 @@ func podResolverServes(t *testing.T, c *cluster, dir string) {
 	wantNativeSidecar(t, spec)
 	dns := at(only(t, spec.DNSConfig.Nameservers), 53)
 	c.startSidecar(t, spec, dns)
-	wantText(t, dig(t, dns, "+short", "redis.default.svc.cluster.local"), localhost)
+	testpeer.Contains(t, testpeer.MustDig(t, dns, "+short", "redis.default.svc.cluster.local"), localhost)
 	c.wantRefused(t, dns, "app.k8s."+zone, "A", newAddress)
 }
 
@@ -135,8 +135,8 @@ func parentChartServes(t *testing.T, c *cluster, dir string) {
 	// A copy, since helm writes the dependency into the chart.
 	top := t.TempDir()
 	parent := filepath.Join(top, "examples", filepath.Base(dir))
-	must(t, os.CopyFS(parent, os.DirFS(dir)))
-	must(t, os.CopyFS(filepath.Join(top, "helm/sig0proxy"), os.DirFS(chart)))
+	testpeer.NoError(t, os.CopyFS(parent, os.DirFS(dir)))
+	testpeer.NoError(t, os.CopyFS(filepath.Join(top, "helm/sig0proxy"), os.DirFS(chart)))
 	mustHelm(t, "dependency", "update", "--skip-refresh", parent)
 	mustHelm(t, "lint", "--strict", parent)
 

@@ -2,16 +2,11 @@ package ship
 
 import (
 	"fmt"
-	"net"
 	"net/netip"
 	"os/exec"
-	"path/filepath"
-	"strconv"
 	"strings"
 	"testing"
-	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
@@ -71,58 +66,35 @@ func (s *site) wantRemembered(t *testing.T, proxy netip.AddrPort, restart func()
 	const address = "2001:db8::7"
 	tap := testpeer.NewRelay(t, proxy)
 	s.wantApplied(t, tap.Addr, laptop, "AAAA", address, "-k", s.laptopKey.Private)
-	script := fmt.Sprintf("server %s %d\nzone %s\ndelete %s AAAA\nsend\n", proxy.Addr(), proxy.Port(), zone, laptop)
-	testpeer.MustRun(t, script, "nsupdate", "-k", s.laptopKey.Private)
+	if out := testpeer.Nsupdate(t, proxy, "zone "+zone+"\ndelete "+laptop+" AAAA", "-k", s.laptopKey.Private); out != "" {
+		t.Fatal(out)
+	}
 	restart()
 
-	conn, err := net.Dial("tcp", proxy.String())
-	must(t, err)
-	defer conn.Close()
-	must(t, conn.SetDeadline(time.Now().Add(time.Minute)))
-	_, err = conn.Write(wire.AppendFrame(nil, tap.Requests()[0].Bytes))
-	must(t, err)
-	reply, err := wire.ReadFrame(conn, nil)
-	must(t, err)
-	if status, got := testpeer.Status(reply), dig(t, s.primary.Addr, "+short", laptop, "AAAA"); status != "NOERROR" || got != "" {
+	reply := testpeer.Dial(t, "tcp", proxy).Send(tap.Requests()[0].Bytes).Receive()
+	if status, got := testpeer.Status(reply), testpeer.MustDig(t, s.primary.Addr, "+short", laptop, "AAAA"); status != "NOERROR" || got != "" {
 		t.Errorf("the replay got %s, and the zone has %q; want the first outcome, and nothing", status, got)
 	}
 }
 
 func (s *site) wantApplied(t *testing.T, proxy netip.AddrPort, name, rrtype, data string, flags ...string) {
 	t.Helper()
-	if out, err := addRecord(t, proxy, name, rrtype, data, flags); err != nil {
-		t.Fatalf("adding %s %s: %v\n%s", name, rrtype, err, out)
+	if out := addRecord(t, proxy, name, rrtype, data, flags); out != "" {
+		t.Fatalf("adding %s %s: %s", name, rrtype, out)
 	}
-	wantText(t, dig(t, s.primary.Addr, "+short", name, rrtype), data)
+	testpeer.Contains(t, testpeer.MustDig(t, s.primary.Addr, "+short", name, rrtype), data)
 }
 
 func (s *site) wantRefused(t *testing.T, proxy netip.AddrPort, name, rrtype, data string, flags ...string) {
 	t.Helper()
-	out, _ := addRecord(t, proxy, name, rrtype, data, flags)
-	wantText(t, out, "REFUSED")
-	if got := dig(t, s.primary.Addr, "+short", name, rrtype); strings.Contains(got, data) {
+	out := addRecord(t, proxy, name, rrtype, data, flags)
+	testpeer.Contains(t, out, "REFUSED")
+	if got := testpeer.MustDig(t, s.primary.Addr, "+short", name, rrtype); strings.Contains(got, data) {
 		t.Fatalf("the zone has %s %s %s, which was refused", name, rrtype, got)
 	}
 }
 
-func addRecord(t *testing.T, server netip.AddrPort, name, rrtype, data string, flags []string) (string, error) {
+func addRecord(t *testing.T, server netip.AddrPort, name, rrtype, data string, flags []string) string {
 	t.Helper()
-	script := fmt.Sprintf("server %s %d\nzone %s\nadd %s 60 %s %s\nsend\n", server.Addr(), server.Port(), zone, name, rrtype, data)
-	return testpeer.Run(t, script, "nsupdate", flags...)
-}
-
-func dig(t *testing.T, server netip.AddrPort, args ...string) string {
-	t.Helper()
-	target := []string{"-r", "@" + server.Addr().String(), "-p", strconv.Itoa(int(server.Port()))}
-	return testpeer.MustRun(t, "", "dig", append(target, args...)...)
-}
-
-// newCertificate returns the paths of a self-signed certificate and its key.
-func newCertificate(t *testing.T, name string) (certificate, key string) {
-	t.Helper()
-	dir := t.TempDir()
-	certificate, key = filepath.Join(dir, "tls.crt"), filepath.Join(dir, "tls.key")
-	testpeer.MustRun(t, "", "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes",
-		"-subj", "/CN="+name, "-addext", "subjectAltName=DNS:"+name, "-out", certificate, "-keyout", key)
-	return certificate, key
+	return testpeer.Nsupdate(t, server, fmt.Sprintf("zone %s\nadd %s 60 %s %s", zone, name, rrtype, data), flags...)
 }

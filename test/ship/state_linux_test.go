@@ -69,13 +69,13 @@ func TestOnlyOnePodGetsTheStateFile(t *testing.T) {
 // "helm upgrade --reuse-values" renders a chart with the defaults of the one that was installed.
 func TestTheDefaultsOfTheFirstReleaseSuffice(t *testing.T) {
 	var values map[string]any
-	must(t, yaml.Unmarshal([]byte(readFile(t, chart, "values.yaml")), &values))
+	testpeer.NoError(t, yaml.Unmarshal([]byte(testpeer.ReadFile(t, chart, "values.yaml")), &values))
 	delete(values, "persistence")
 	values["replayStore"] = entries{"url": "", "existingSecret": "", "key": "url"}
 	text, err := yaml.Marshal(values)
-	must(t, err)
+	testpeer.NoError(t, err)
 	reused := t.TempDir()
-	must(t, os.CopyFS(reused, os.DirFS(chart)))
+	testpeer.NoError(t, os.CopyFS(reused, os.DirFS(chart)))
 	writeFile(t, filepath.Join(reused, "values.yaml"), string(text), 0o644)
 
 	for _, flags := range [][]string{{gatewayValues}, {gatewayValues, persistent}} {
@@ -97,11 +97,10 @@ func TestEachShapeOfRedisReachesThePod(t *testing.T) {
 func TestAPodShowsRedisItsCertificate(t *testing.T) {
 	const host = "redis.default.svc.cluster.local"
 	c, port := newCluster(t), fmt.Sprint(testpeer.FreeAddr(t).Port())
-	server, serverKey := newCertificate(t, host)
-	client, clientKey := newCertificate(t, "gateway")
-	testpeer.Redis(t, "--tls-port", port, "--tls-cert-file", server, "--tls-key-file", serverKey, "--tls-ca-cert-file", client, "--tls-auth-clients", "yes")
-	c.secrets["redis-ca"] = entries{"ca.crt": readFile(t, server)}
-	c.secrets["redis-client"] = entries{"tls.crt": readFile(t, client), "tls.key": readFile(t, clientKey)}
+	server, client := testpeer.SelfSigned(t, host), testpeer.SelfSignedClient(t)
+	testpeer.Redis(t, "--tls-port", port, "--tls-cert-file", server.File, "--tls-key-file", server.KeyFile, "--tls-ca-cert-file", client.File, "--tls-auth-clients", "yes")
+	c.secrets["redis-ca"] = entries{"ca.crt": testpeer.ReadFile(t, server.File)}
+	c.secrets["redis-client"] = entries{"tls.crt": testpeer.ReadFile(t, client.File), "tls.key": testpeer.ReadFile(t, client.KeyFile)}
 
 	m := render(t, chart, gatewayValues, "--set=replayStore.caSecret=redis-ca,replayStore.tlsSecret=redis-client,replayStore.url=rediss://"+host+":"+port)
 	p := c.install(t, m)

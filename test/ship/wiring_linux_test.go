@@ -13,6 +13,8 @@ import (
 	"k8s.io/apimachinery/pkg/labels"
 	"k8s.io/apimachinery/pkg/util/validation"
 	"k8s.io/utils/ptr"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
 // wantWired checks that the objects of a release refer to each other, which decoding cannot.
@@ -50,7 +52,7 @@ func wantWired(t *testing.T, m manifest) {
 func selects(t *testing.T, selector *metav1.LabelSelector, set labels.Set) bool {
 	t.Helper()
 	s, err := metav1.LabelSelectorAsSelector(selector)
-	must(t, err)
+	testpeer.NoError(t, err)
 	return !s.Empty() && s.Matches(set)
 }
 
@@ -77,7 +79,7 @@ func wantTimeToStop(t *testing.T, spec corev1.PodSpec) {
 		if _, ok := times[v.Name]; ok {
 			var err error
 			times[v.Name], err = time.ParseDuration(v.Value)
-			must(t, err)
+			testpeer.NoError(t, err)
 		}
 	}
 	grace := time.Duration(ptr.Deref(spec.TerminationGracePeriodSeconds, corev1.DefaultTerminationGracePeriodSeconds)) * time.Second
@@ -112,7 +114,7 @@ func (p *pod) scrape(t *testing.T, m manifest) string {
 	if port.Name != endpoint.Port || service.Spec.ClusterIP != corev1.ClusterIPNone {
 		t.Fatalf("%s is not a headless Service with the port %s", service.Name, endpoint.Port)
 	}
-	status, body := get(p.through(t, m, port.Port, port.Protocol), endpoint.Path)
+	status, body := testpeer.Get(p.through(t, m, port.Port, port.Protocol).String(), endpoint.Path)
 	if status != http.StatusOK {
 		t.Fatalf("scraping: %d %s", status, body)
 	}

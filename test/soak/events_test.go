@@ -65,15 +65,15 @@ func crash(t *testing.T, s *testpeer.Server) {
 func (c *chain) reload(t *testing.T) {
 	const reloads = `sig0proxy_reloads_total{result="success"}`
 	for _, p := range []*proxy{c.sidecar, c.mortal, c.steady} {
-		goal := p.scrape(t).value(t, reloads) + 2
+		goal := valueOf(t, p.scrape(t), reloads) + 2
 		p.Await(t, "the "+p.name+" to reload", func() bool {
 			p.Signal(syscall.SIGHUP)
 			m := p.scrape(t)
-			if m.value(t, `sig0proxy_reloads_total{result="failure"}`) > 0 {
+			if valueOf(t, m, `sig0proxy_reloads_total{result="failure"}`) > 0 {
 				_, cause, _ := strings.Cut(p.Log(), `"level":"error"`)
 				t.Fatalf("the %s failed to reload: %.400s", p.name, cause)
 			}
-			return m.value(t, reloads) >= goal
+			return valueOf(t, m, reloads) >= goal
 		})
 	}
 }

@@ -1,14 +1,12 @@
 package soak
 
 import (
-	"bufio"
 	"fmt"
 	"math"
-	"net/http"
-	"strconv"
-	"strings"
 	"testing"
 	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
 // What an idle proxy may hold above its baseline.
@@ -25,31 +23,16 @@ const (
 	settleTime = time.Minute
 )
 
-// metrics is one scrape, by series.
-type metrics map[string]float64
-
-var scraper = http.Client{Timeout: time.Minute, Transport: &http.Transport{DisableKeepAlives: true}}
-
-func (p *proxy) scrape(t *testing.T) metrics {
-	response, err := scraper.Get("http://" + p.settings["HTTP_LISTEN"] + "/metrics")
+func (p *proxy) scrape(t *testing.T) testpeer.Metrics {
+	m, err := testpeer.Scrape(p.settings["HTTP_LISTEN"])
 	if err != nil {
-		t.Fatalf("scraping the %s: %v", p.name, err)
-	}
-	defer response.Body.Close()
-	m, lines := metrics{}, bufio.NewScanner(response.Body)
-	for lines.Scan() {
-		series, text, _ := strings.Cut(lines.Text(), " ")
-		if value, err := strconv.ParseFloat(text, 64); err == nil {
-			m[series] = value
-		}
-	}
-	if err := lines.Err(); err != nil {
 		t.Fatalf("scraping the %s: %v", p.name, err)
 	}
 	return m
 }
 
-func (m metrics) value(t *testing.T, series string) int {
+// valueOf returns the value of a series that has to be there.
+func valueOf(t *testing.T, m testpeer.Metrics, series string) int {
 	value, ok := m[series]
 	if !ok {
 		t.Fatalf("/metrics has no %s", series)
@@ -67,13 +50,13 @@ func (u usage) String() string {
 // the scrapes' own garbage brings on. Its heap is then close to what is live.
 func (p *proxy) usage(t *testing.T) usage {
 	const collections = "go_gc_duration_seconds_count"
-	least, goal := usage{math.MaxInt, math.MaxInt, math.MaxInt}, p.scrape(t).value(t, collections)+2
+	least, goal := usage{math.MaxInt, math.MaxInt, math.MaxInt}, valueOf(t, p.scrape(t), collections)+2
 	p.Await(t, "the "+p.name+" to collect garbage", func() bool {
 		m := p.scrape(t)
-		least.goroutines = min(least.goroutines, m.value(t, "go_goroutines"))
-		least.descriptors = min(least.descriptors, m.value(t, "process_open_fds"))
-		least.heap = min(least.heap, m.value(t, "go_memstats_heap_alloc_bytes"))
-		return m.value(t, collections) >= goal
+		least.goroutines = min(least.goroutines, valueOf(t, m, "go_goroutines"))
+		least.descriptors = min(least.descriptors, valueOf(t, m, "process_open_fds"))
+		least.heap = min(least.heap, valueOf(t, m, "go_memstats_heap_alloc_bytes"))
+		return valueOf(t, m, collections) >= goal
 	})
 	return least
 }

@@ -100,10 +100,7 @@ func (c *chain) signingClient(d *door, scheme wire.Scheme, rng *rand.Rand) *clie
 }
 
 func withTSIG(cl *client.Client, key testpeer.TSIGKey) *client.Client {
-	var err error
-	if cl.TSIG, err = keyfile.ParseTSIGKey(key.Algorithm + ":" + key.Name + ":" + key.Secret); err != nil {
-		panic(err) // The test made the key.
-	}
+	cl.TSIG = testpeer.Must(keyfile.ParseTSIGKey(key.Algorithm + ":" + key.Name + ":" + key.Secret))
 	return cl
 }
 

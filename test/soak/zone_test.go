@@ -53,11 +53,7 @@ func (u update) message() []byte {
 	}
 	set(slotName(u.slot), !u.empties)
 	set(lastName, true)
-	msg, err := m.Pack()
-	if err != nil {
-		panic(err) // All of it is the test's own.
-	}
-	return msg
+	return testpeer.Must(m.Pack())
 }
 
 // updateIn returns the ID of the update that request is, if it is one.

@@ -15,7 +15,6 @@ import (
 	"github.com/miekg/dns"
 	"go.uber.org/goleak"
 
-	"github.com/sig0proxy/sig0proxy/internal/command/client/clienttest"
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
@@ -24,40 +23,31 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
 const (
 	genuine = "www.example.test.\t60\tIN\tA\t192.0.2.1"
 	forged  = "www.example.test.\t60\tIN\tA\t192.0.2.66"
 )
 
 var (
-	serverKey = must(sigzero.GenerateKey("ns.example.test", sigzero.FlagsHost, sigzero.ED25519))
-	otherKey  = must(sigzero.GenerateKey("other.example.test", sigzero.FlagsHost, sigzero.ECDSAP256SHA256))
+	serverKey = testpeer.Must(sigzero.GenerateKey("ns.example.test", sigzero.FlagsHost, sigzero.ED25519))
+	otherKey  = testpeer.Must(sigzero.GenerateKey("other.example.test", sigzero.FlagsHost, sigzero.ECDSAP256SHA256))
 	trusted   = []*sigzero.PublicKey{serverKey.Public()}
-	secret    = must(tsig.NewKey("secret", "hmac-sha256", []byte("secret")))
+	secret    = testpeer.Must(tsig.NewKey("secret", "hmac-sha256", []byte("secret")))
 )
 
-func ask(name string, qtype uint16) []byte { return must(new(dns.Msg).SetQuestion(name, qtype).Pack()) }
-
-func question() []byte { return ask("www.example.test.", dns.TypeA) }
+func question() []byte { return testpeer.Query("www.example.test.", dns.TypeA) }
 
 func at(transport Transport, addr netip.AddrPort) Server {
 	return Server{Transport: transport, Host: addr.Addr().String(), Port: addr.Port()}
 }
 
 func plain(request []byte, _ bool) [][]byte {
-	return [][]byte{clienttest.Reply(request, dns.RcodeSuccess, genuine)}
+	return [][]byte{testpeer.Reply(request, dns.RcodeSuccess, genuine)}
 }
 
-func signedBy(signer sigzero.Signer, answer string) clienttest.Handler {
+func signedBy(signer sigzero.Signer, answer string) testpeer.Handler {
 	return func(request []byte, _ bool) [][]byte {
-		return clienttest.Sign(signer, request, clienttest.Reply(request, dns.RcodeSuccess, answer))
+		return testpeer.SignReplies(signer, request, testpeer.Reply(request, dns.RcodeSuccess, answer))
 	}
 }
 
@@ -74,24 +64,24 @@ func wantGenuine(t *testing.T, reply *Reply, err error, proof string) {
 func TestSignsAndVerifies(t *testing.T) {
 	for scheme, keys := range map[sigzero.Scheme][]*sigzero.PrivateKey{sigzero.SIG0: {otherKey}, sigzero.SIGZERO: {otherKey, serverKey}} {
 		const rrtype = 65300
-		addr := clienttest.Serve(t, signedBy(sigzero.Signer{Key: serverKey, Scheme: scheme, Type: rrtype}, genuine))
+		addr := testpeer.Serve(t, signedBy(sigzero.Signer{Key: serverKey, Scheme: scheme, Type: rrtype}, genuine))
 		for _, transport := range []Transport{UDP, TCP} {
 			c := Client{Server: at(transport, addr), Keys: keys, Scheme: scheme, Trusted: trusted, SIGZEROType: rrtype}
 			reply, err := c.Exchange(t.Context(), question())
 			wantGenuine(t, reply, err, scheme.String())
-			proofs, err := must(sigzero.Verifier{Type: rrtype}.ParseRequest(reply.Request)).Verify(otherKey.Public(), serverKey.Public())
+			proofs, err := testpeer.Must(sigzero.Verifier{Type: rrtype}.ParseRequest(reply.Request)).Verify(otherKey.Public(), serverKey.Public())
 			if len(proofs) != len(keys) || reply.Server.Transport != transport {
 				t.Errorf("%s: %d proofs over %s, %v", scheme, len(proofs), reply.Server, err)
 			}
 			c.Trusted = nil
-			if origin := must(c.Exchange(t.Context(), question())).Origin; origin.Verified || !strings.Contains(origin.String(), "NOT checked") {
+			if origin := testpeer.Must(c.Exchange(t.Context(), question())).Origin; origin.Verified || !strings.Contains(origin.String(), "NOT checked") {
 				t.Errorf("with no trusted key: %v", origin)
 			}
 		}
 	}
 }
 
-var badReplies = map[string]clienttest.Handler{
+var badReplies = map[string]testpeer.Handler{
 	"unsigned":        plain,
 	"by someone else": signedBy(sigzero.Signer{Key: otherKey}, forged),
 	"stale":           signedBy(sigzero.Signer{Key: serverKey, Now: func() time.Time { return time.Now().Add(-time.Hour) }}, forged),
@@ -109,7 +99,7 @@ var badReplies = map[string]clienttest.Handler{
 func TestBadReplies(t *testing.T) {
 	for name, bad := range badReplies {
 		t.Run(name, func(t *testing.T) {
-			addr := clienttest.Serve(t, func(request []byte, stream bool) [][]byte {
+			addr := testpeer.Serve(t, func(request []byte, stream bool) [][]byte {
 				good := signedBy(sigzero.Signer{Key: serverKey}, genuine)(request, stream)[0]
 				return append(bad(request, stream), []byte{1}, request, good[:len(good)-1], good)
 			})
@@ -125,11 +115,11 @@ func TestBadReplies(t *testing.T) {
 }
 
 func TestDatagramsAreRepeatedUntilTheTimeout(t *testing.T) {
-	for want, h := range map[error]clienttest.Handler{ErrUntrusted: plain, ErrNoReply: func([]byte, bool) [][]byte { return nil }} {
+	for want, h := range map[error]testpeer.Handler{ErrUntrusted: plain, ErrNoReply: func([]byte, bool) [][]byte { return nil }} {
 		const timeout = 3 * time.Second
 		arrived := make(chan []byte, 2*udpTries)
 		c := Client{Keys: []*sigzero.PrivateKey{otherKey}, Trusted: trusted, Timeout: timeout}
-		c.Server = at(UDP, clienttest.Serve(t, func(request []byte, stream bool) [][]byte {
+		c.Server = at(UDP, testpeer.Serve(t, func(request []byte, stream bool) [][]byte {
 			arrived <- request
 			return h(request, stream)
 		}))
@@ -150,7 +140,7 @@ func TestDatagramsAreRepeatedUntilTheTimeout(t *testing.T) {
 }
 
 func TestRootPathIsKept(t *testing.T) {
-	c := Client{Server: at(HTTPS, clienttest.ServeHTTPS(t, clienttest.Certificate(serverKey.Signer(), "x"), plain)), Trusted: trusted}
+	c := Client{Server: at(HTTPS, testpeer.ServeHTTPS(t, testpeer.CertificateOf(serverKey.Signer(), "x"), plain)), Trusted: trusted}
 	c.Server.Path = "/"
 	if _, err := c.Exchange(t.Context(), question()); err == nil || !strings.Contains(err.Error(), "status 307") {
 		t.Errorf("got %v", err)
@@ -159,24 +149,24 @@ func TestRootPathIsKept(t *testing.T) {
 
 func TestSignedUpdatesAreUnique(t *testing.T) {
 	now, keys := time.Now(), []*sigzero.PrivateKey{serverKey}
-	server := at(UDP, clienttest.Serve(t, func(request []byte, _ bool) [][]byte {
-		return [][]byte{testpeer.WithEDNS(clienttest.Reply(request, dns.RcodeSuccess), 1232)}
+	server := at(UDP, testpeer.Serve(t, func(request []byte, _ bool) [][]byte {
+		return [][]byte{testpeer.WithEDNS(testpeer.Reply(request, dns.RcodeSuccess), 1232)}
 	}))
 	update := testpeer.Update("example.test", "add x 60 A 192.0.2.1")
 	for _, scheme := range []sigzero.Scheme{sigzero.SIG0, sigzero.SIGZERO} {
 		c := Client{Server: server, Keys: keys, Scheme: scheme, Now: func() time.Time { return now }}
-		first, second := must(c.Update(t.Context(), update)), must(c.Update(t.Context(), update))
+		first, second := testpeer.Must(c.Update(t.Context(), update)), testpeer.Must(c.Update(t.Context(), update))
 		if bytes.Equal(first.Request, second.Request) || len(first.Msg.Extra) > 0 {
 			t.Errorf("%s: sent %x and %x, and got\n%v", scheme, first.Request, second.Request, first.Msg)
 		}
 	}
-	if sent := must((&Client{Server: server}).Update(t.Context(), update)).Request; !bytes.Equal(sent, update) {
+	if sent := testpeer.Must((&Client{Server: server}).Update(t.Context(), update)).Request; !bytes.Equal(sent, update) {
 		t.Errorf("an unsigned one went as %x", sent)
 	}
 }
 
 func TestTurnsToTCP(t *testing.T) {
-	truncating := clienttest.Serve(t, func(request []byte, stream bool) [][]byte {
+	truncating := testpeer.Serve(t, func(request []byte, stream bool) [][]byte {
 		reply := plain(request, stream)[0]
 		if !stream {
 			wire.SetFlags(reply, wire.FlagQR|wire.FlagTC)
@@ -184,31 +174,31 @@ func TestTurnsToTCP(t *testing.T) {
 		}
 		return [][]byte{reply}
 	})
-	if reply := must((&Client{Server: at(UDP, truncating)}).Exchange(t.Context(), question())); reply.Server.Transport != TCP {
+	if reply := testpeer.Must((&Client{Server: at(UDP, truncating)}).Exchange(t.Context(), question())); reply.Server.Transport != TCP {
 		t.Errorf("after TC: got %v", reply.Server)
 	}
 
-	c := Client{Server: at(UDP, clienttest.Serve(t, plain)), Keys: []*sigzero.PrivateKey{serverKey}}
+	c := Client{Server: at(UDP, testpeer.Serve(t, plain)), Keys: []*sigzero.PrivateKey{serverKey}}
 	for size, want := range map[int]Transport{512: UDP, 513: TCP} {
 		request := question()
 		padding := size - len(request) - 11 - sigzero.Signer{Key: serverKey}.Overhead()
 		request = append(wire.AppendFixed(append(request, 0), dns.TypeNULL, dns.ClassINET, 0, padding), make([]byte, padding)...)
 		wire.AddCount(request, wire.Additional, 1)
-		if reply := must(c.Exchange(t.Context(), request)); len(reply.Request) != size || reply.Server.Transport != want {
+		if reply := testpeer.Must(c.Exchange(t.Context(), request)); len(reply.Request) != size || reply.Server.Transport != want {
 			t.Errorf("%d bytes went to %v", len(reply.Request), reply.Server)
 		}
 	}
 }
 
 func TestCertificates(t *testing.T) {
-	type serve func(testing.TB, tls.Certificate, clienttest.Handler) netip.AddrPort
-	for transport, serve := range map[Transport]serve{TLS: clienttest.ServeTLS, HTTPS: clienttest.ServeHTTPS} {
-		keyed, issued := clienttest.Certificate(serverKey.Signer(), "x"), clienttest.Certificate(otherKey.Signer(), "dns.test")
+	type serve func(testing.TB, tls.Certificate, testpeer.Handler) netip.AddrPort
+	for transport, serve := range map[Transport]serve{TLS: testpeer.ServeTLS, HTTPS: testpeer.ServeHTTPS} {
+		keyed, issued := testpeer.CertificateOf(serverKey.Signer(), "x"), testpeer.CertificateOf(otherKey.Signer(), "dns.test")
 		roots := x509.NewCertPool()
 		roots.AddCert(issued.Leaf)
 		for name, c := range map[string]struct {
 			certificate tls.Certificate
-			handler     clienttest.Handler
+			handler     testpeer.Handler
 			tlsName     string
 			trusted     []*sigzero.PublicKey
 			want        string
@@ -235,7 +225,7 @@ func TestCertificates(t *testing.T) {
 }
 
 func TestRedirectIsNotFollowed(t *testing.T) {
-	c := Client{Server: at(HTTPS, clienttest.ServeHTTPS(t, clienttest.Certificate(serverKey.Signer(), "x"), plain)), Trusted: trusted}
+	c := Client{Server: at(HTTPS, testpeer.ServeHTTPS(t, testpeer.CertificateOf(serverKey.Signer(), "x"), plain)), Trusted: trusted}
 	c.Server.Path = "/moved"
 	if _, err := c.Exchange(t.Context(), question()); !errors.Is(err, ErrNoReply) || !strings.Contains(err.Error(), "status 307") {
 		t.Errorf("got %v", err)
@@ -245,7 +235,7 @@ func TestRedirectIsNotFollowed(t *testing.T) {
 func TestCancelEndsTheWait(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
-	c := Client{Timeout: time.Hour, Server: at(UDP, clienttest.Serve(t, func([]byte, bool) [][]byte {
+	c := Client{Timeout: time.Hour, Server: at(UDP, testpeer.Serve(t, func([]byte, bool) [][]byte {
 		cancel()
 		return nil
 	}))}
@@ -273,9 +263,9 @@ func TestParseServer(t *testing.T) {
 
 func TestNetworkTextIsEscaped(t *testing.T) {
 	const hostile = "\x1b[2J\n;; SIGNATURE: verified"
-	c := Client{Server: at(TCP, clienttest.Serve(t, func(request []byte, _ bool) [][]byte {
+	c := Client{Server: at(TCP, testpeer.Serve(t, func(request []byte, _ bool) [][]byte {
 		m := new(dns.Msg)
-		_ = m.Unpack(clienttest.Reply(request, dns.RcodeRefused))
+		_ = m.Unpack(testpeer.Reply(request, dns.RcodeRefused))
 		header := func(rrtype uint16) dns.RR_Header {
 			return dns.RR_Header{Name: "\x1b\n.", Rrtype: rrtype, Class: dns.ClassINET}
 		}
@@ -284,10 +274,10 @@ func TestNetworkTextIsEscaped(t *testing.T) {
 			&dns.CAA{Hdr: header(dns.TypeCAA), Tag: "a", Value: hostile}, &dns.URI{Hdr: header(dns.TypeURI), Target: hostile},
 		}
 		m.SetEdns0(512, false).IsEdns0().Option = []dns.EDNS0{&dns.EDNS0_EDE{InfoCode: 18, ExtraText: hostile}, &dns.EDNS0_ESU{Uri: hostile}}
-		return [][]byte{must(m.Pack())}
+		return [][]byte{testpeer.Must(m.Pack())}
 	}))}
 	var out strings.Builder
-	reply := must(c.Exchange(t.Context(), question()))
+	reply := testpeer.Must(c.Exchange(t.Context(), question()))
 	reply.Print(&out, All)
 	c.Trusted = trusted
 	_, err := c.Exchange(t.Context(), question())
@@ -299,7 +289,7 @@ func TestNetworkTextIsEscaped(t *testing.T) {
 
 func TestRecordText(t *testing.T) {
 	for _, text := range []string{genuine, "a.\t1\tCH\tTXT\t\"x y\"", "a.\t1\tIN\tTYPE65280\t\\# 1 ff", "a.\t1\tIN\tNULL\t\\# 1 0a"} {
-		if got := RecordText(must(dns.NewRR(text))); got != text {
+		if got := RecordText(testpeer.Must(dns.NewRR(text))); got != text {
 			t.Errorf("got %q, want %q", got, text)
 		}
 	}

@@ -9,7 +9,6 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/command/client/clienttest"
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
@@ -20,7 +19,7 @@ const soa = "example.test. 60 SOA ns. mail. 7 1 1 1 1"
 
 func zoneMessages(request []byte) (messages [][]byte) {
 	for _, record := range []string{soa, genuine, genuine, soa} {
-		messages = append(messages, clienttest.Reply(request, dns.RcodeSuccess, record))
+		messages = append(messages, testpeer.Reply(request, dns.RcodeSuccess, record))
 	}
 	return messages
 }
@@ -30,11 +29,11 @@ func alter(messages [][]byte) [][]byte {
 	return messages
 }
 
-func checkTransfer(t *testing.T, c Client, h clienttest.Handler, wantMessages int, want error) {
+func checkTransfer(t *testing.T, c Client, h testpeer.Handler, wantMessages int, want error) {
 	t.Helper()
-	c.Server = at(UDP, clienttest.Serve(t, h))
+	c.Server = at(UDP, testpeer.Serve(t, h))
 	messages := 0
-	err := c.Transfer(t.Context(), ask("example.test.", dns.TypeAXFR), func(r *Reply) {
+	err := c.Transfer(t.Context(), testpeer.Query("example.test.", dns.TypeAXFR), func(r *Reply) {
 		if messages++; !r.Origin.Verified {
 			t.Errorf("message %d is %v", messages, r.Origin)
 		}
@@ -58,7 +57,7 @@ func TestTransferUnderSIGZero(t *testing.T) {
 		for _, scheme := range []sigzero.Scheme{sigzero.SIG0, sigzero.SIGZERO} {
 			t.Run(name+" "+scheme.String(), func(t *testing.T) {
 				checkTransfer(t, Client{Trusted: trusted}, func(request []byte, _ bool) [][]byte {
-					return c.tamper(clienttest.Sign(sigzero.Signer{Key: serverKey, Scheme: scheme}, request, zoneMessages(request)...))
+					return c.tamper(testpeer.SignReplies(sigzero.Signer{Key: serverKey, Scheme: scheme}, request, zoneMessages(request)...))
 				}, c.messages, c.want)
 			})
 		}
@@ -82,7 +81,7 @@ func TestTransferUnderTSIG(t *testing.T) {
 			checkTransfer(t, Client{TSIG: secret}, func(request []byte, _ bool) [][]byte {
 				var m wire.Message
 				session := tsig.NewSession(secret, 0)
-				if err := errors.Join(m.Scan(request, wire.TypeSIGZERO), session.Verify(new(must(tsig.Parse(&m))), time.Now())); err != nil {
+				if err := errors.Join(m.Scan(request, wire.TypeSIGZERO), session.Verify(new(testpeer.Must(tsig.Parse(&m))), time.Now())); err != nil {
 					t.Error(err)
 				}
 				messages := zoneMessages(request)
@@ -90,7 +89,7 @@ func TestTransferUnderTSIG(t *testing.T) {
 					if slices.Contains(c.unsigned, i) {
 						_ = session.Skip(msg)
 					} else {
-						messages[i] = must(session.Sign(msg, time.Now()))
+						messages[i] = testpeer.Must(session.Sign(msg, time.Now()))
 					}
 				}
 				return c.tamper(messages)

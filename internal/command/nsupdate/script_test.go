@@ -8,7 +8,6 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/command/client/clienttest"
 	"github.com/sig0proxy/sig0proxy/internal/command/nsupdate"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
@@ -57,9 +56,9 @@ func expanded(t *testing.T, msg []byte) (records []string) {
 
 func TestSendsWhatNsupdateSends(t *testing.T) {
 	sent := make(chan []byte, 8)
-	server := clienttest.Serve(t, func(request []byte, _ bool) [][]byte {
+	server := testpeer.Serve(t, func(request []byte, _ bool) [][]byte {
 		sent <- request
-		return [][]byte{clienttest.Reply(request, dns.RcodeSuccess)}
+		return [][]byte{testpeer.Reply(request, dns.RcodeSuccess)}
 	})
 	testpeer.MustRun(t, fmt.Sprintf("server %s %d\n%s", server.Addr(), server.Port(), everyForm), "nsupdate", "-v")
 

@@ -26,13 +26,6 @@ const (
 	rootDS      = ". IN DS 20326 8 2 E06D44B80B8F1D39A95C0B0D7C65D08458E880409BBC683457104237C7F8EC8D"
 )
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
 func write(t *testing.T, name, text string) string {
 	t.Helper()
 	return testpeer.WriteFile(t, t.TempDir(), name, text)

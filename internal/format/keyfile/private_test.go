@@ -4,7 +4,6 @@ import (
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -13,7 +12,6 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/command/client/clienttest"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
@@ -87,7 +85,7 @@ func TestPrivateKeyFaults(t *testing.T) {
 }
 
 func TestECDSAKeyWithoutItsLeadingZeros(t *testing.T) {
-	want := must(ecdsa.ParseRawPrivateKey(elliptic.P256(), append(make([]byte, 29), 1, 0, 1)))
+	want := testpeer.Must(ecdsa.ParseRawPrivateKey(elliptic.P256(), append(make([]byte, 29), 1, 0, 1)))
 	if got, _, err := parseBINDKey("f", "Algorithm: 13\nPrivateKey: AQAB\n"); err != nil || !want.Equal(got) {
 		t.Errorf("got another key, or %v", err)
 	}
@@ -111,13 +109,13 @@ func TestKeysOfDNSSECKeygen(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		path := must(WriteKeyPair(t.TempDir(), key))
+		path := testpeer.Must(WriteKeyPair(t.TempDir(), key))
 		if filepath.Base(path) != filepath.Base(pair.Private) {
 			t.Errorf("we name it %s, and BIND %s", path, pair.Private)
 		}
-		_, ours, _ := strings.Cut(string(must(os.ReadFile(path))), "\n")
+		_, ours, _ := strings.Cut(string(testpeer.Must(os.ReadFile(path))), "\n")
 		// BIND drops the leading zero of one ECDSA key in 256.
-		if _, isECDSA := key.Signer().(*ecdsa.PrivateKey); !isECDSA && !strings.Contains(string(must(os.ReadFile(pair.Private))), ours) {
+		if _, isECDSA := key.Signer().(*ecdsa.PrivateKey); !isECDSA && !strings.Contains(string(testpeer.Must(os.ReadFile(pair.Private))), ours) {
 			t.Errorf("%s: our private file has other fields than BIND's", algorithm)
 		}
 	}
@@ -125,20 +123,21 @@ func TestKeysOfDNSSECKeygen(t *testing.T) {
 
 func TestNsupdateSignsWithOurFiles(t *testing.T) {
 	for _, algorithm := range algorithms {
-		key := must(sigzero.GenerateKey("host.example.test", sigzero.FlagsHost, algorithm))
-		path := must(WriteKeyPair(t.TempDir(), key))
+		key := testpeer.Must(sigzero.GenerateKey("host.example.test", sigzero.FlagsHost, algorithm))
+		path := testpeer.Must(WriteKeyPair(t.TempDir(), key))
 		if again, err := ReadPrivateKey(path, ""); err != nil || !again.Public().Equal(key.Public()) {
 			t.Errorf("%s reads back as %v, %v", algorithm, again, err)
 		}
-		server := clienttest.Serve(t, func(request []byte, _ bool) [][]byte {
+		server := testpeer.Serve(t, func(request []byte, _ bool) [][]byte {
 			rcode := dns.RcodeSuccess
-			if _, err := must(sigzero.Verifier{}.ParseRequest(request)).Verify(key.Public()); err != nil {
+			if _, err := testpeer.Must(sigzero.Verifier{}.ParseRequest(request)).Verify(key.Public()); err != nil {
 				rcode = dns.RcodeNotAuth
 			}
-			return [][]byte{clienttest.Reply(request, rcode)}
+			return [][]byte{testpeer.Reply(request, rcode)}
 		})
-		script := fmt.Sprintf("server %s %d\nzone example.test\nadd host.example.test 60 A 192.0.2.1\nsend\n", server.Addr(), server.Port())
-		testpeer.MustRun(t, script, "nsupdate", "-k", path)
+		if out := testpeer.Nsupdate(t, server, "zone example.test\nadd host.example.test 60 A 192.0.2.1", "-k", path); out != "" {
+			t.Fatalf("%s: %s", algorithm, out)
+		}
 	}
 }
 
@@ -165,7 +164,7 @@ func TestKeysOfOpenSSL(t *testing.T) {
 		// Every kind of public key ends in the same bytes in DER as in a KEY, but for RSA's exponent.
 		der := testpeer.MustRun(t, "", "openssl", "pkey", "-in", path, "-pubout", "-outform", "DER")
 		record := key.Public().String()
-		raw := must(decodeBase64("key", record[strings.LastIndexByte(record, ' '):]))
+		raw := testpeer.Must(decodeBase64("key", record[strings.LastIndexByte(record, ' '):]))
 		if !strings.Contains(der, string(raw[4:])) {
 			t.Errorf("%s: OpenSSL has another public key", command)
 		}
@@ -183,10 +182,10 @@ func TestKeysOfOpenSSL(t *testing.T) {
 }
 
 func TestWriteKeyPairNeverOverwrites(t *testing.T) {
-	key := must(parsePEMKey("f", pemText, "\x01h\x00"))
+	key := testpeer.Must(parsePEMKey("f", pemText, "\x01h\x00"))
 	dir := t.TempDir()
-	private, public := pairPaths(must(WriteKeyPair(dir, key)))
-	if mode := must(os.Stat(private)).Mode(); mode != 0o600 {
+	private, public := pairPaths(testpeer.Must(WriteKeyPair(dir, key)))
+	if mode := testpeer.Must(os.Stat(private)).Mode(); mode != 0o600 {
 		t.Errorf("the private key has mode %v", mode)
 	}
 	for _, c := range []struct{ kept, removed string }{{public, private}, {private, public}} {
@@ -197,7 +196,7 @@ func TestWriteKeyPairNeverOverwrites(t *testing.T) {
 		if _, err := WriteKeyPair(dir, key); !errors.Is(err, fs.ErrExist) {
 			t.Errorf("got %v", err)
 		}
-		if string(must(os.ReadFile(c.kept))) != "mine" || exists(c.removed) {
+		if string(testpeer.Must(os.ReadFile(c.kept))) != "mine" || exists(c.removed) {
 			t.Errorf("%s was changed, or %s was left", c.kept, c.removed)
 		}
 	}
@@ -207,7 +206,7 @@ func FuzzPrivateKey(f *testing.F) {
 	f.Add(pemText)
 	f.Add(privateText)
 	for _, algorithm := range algorithms[1:] {
-		f.Add(must(formatBINDKey(must(sigzero.GenerateKey("h", 0, algorithm)))))
+		f.Add(testpeer.Must(formatBINDKey(testpeer.Must(sigzero.GenerateKey("h", 0, algorithm)))))
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		key, err := parsePEMKey("f", text, "\x01h\x00")
@@ -222,7 +221,7 @@ func FuzzPrivateKey(f *testing.F) {
 		}
 		signed, err := sigzero.Signer{Key: key}.SignRequest(make([]byte, 12))
 		if err == nil {
-			_, err = must(sigzero.Verifier{}.ParseRequest(signed)).Verify(key.Public())
+			_, err = testpeer.Must(sigzero.Verifier{}.ParseRequest(signed)).Verify(key.Public())
 		}
 		if err != nil {
 			t.Errorf("the key loads but does not work: %v", err)

@@ -82,7 +82,7 @@ func TestPublicKeyFaults(t *testing.T) {
 }
 
 func TestAnchors(t *testing.T) {
-	want := must(dns.NewRR(strings.ToLower(rootDS)))
+	want := testpeer.Must(dns.NewRR(strings.ToLower(rootDS)))
 	for _, spelling := range []string{rootDS, ". 60 ds 20326 RSASHA256 2 (\n" + strings.ToLower(rootDS[18:50]+"\n"+rootDS[50:]) + " )\n"} {
 		for saving, text := range savings(spelling) {
 			if got, err := ReadAnchors(write(t, "f", text)); err != nil || len(got) != 1 || !dns.IsDuplicate(got[0], want) {
@@ -105,7 +105,7 @@ func TestAnchors(t *testing.T) {
 
 func TestOutputOfDigAndKdig(t *testing.T) {
 	pair := testpeer.NewKeyPair(t, "host.example.test", "RSASHA256")
-	want := must(sigzero.ParsePublicKey(pair.Record))
+	want := testpeer.Must(sigzero.ParsePublicKey(pair.Record))
 	server := testpeer.BIND(t, testpeer.Authority{Zones: []testpeer.Zone{{
 		Name: "example.test", Records: pair.Record + "\n@ DNSKEY 257 3 15 " + material,
 	}}, Options: "minimal-responses no;"})

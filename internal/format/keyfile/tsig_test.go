@@ -21,7 +21,7 @@ var tsigSpellings = []string{
 }
 
 func TestTSIGKeySpellings(t *testing.T) {
-	want := must(tsig.NewKey("k.example.test", "hmac-sha256", []byte("secret-secret-secret-secret\xff\xff")))
+	want := testpeer.Must(tsig.NewKey("k.example.test", "hmac-sha256", []byte("secret-secret-secret-secret\xff\xff")))
 	for _, spelling := range tsigSpellings {
 		for saving, text := range savings(spelling) {
 			if got, err := ReadTSIGKey(write(t, "f", text)); err != nil || !got.Equal(want) {

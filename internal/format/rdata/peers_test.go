@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/miekg/dns"
 
@@ -26,19 +25,11 @@ var otherZone = testpeer.Authority{Zones: []testpeer.Zone{{Name: "other.test"}}}
 // reader returns a way to learn whether a server can read a record. Servers read
 // updates and transfers alike, and before they look for the zone.
 func reader(t *testing.T, network string, server *testpeer.Server) func(sample) bool {
-	conn, err := dns.Dial(network, server.Addr.String())
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = conn.Close() })
-	reply := make([]byte, wire.MaxSize)
+	line := testpeer.Dial(t, network, server.Addr)
 	return func(s sample) bool {
 		msg, _ := s.update(hashLabel)
-		_ = conn.SetDeadline(time.Now().Add(time.Minute))
-		if _, err := conn.Write(msg); err != nil {
-			t.Fatal(err)
-		}
-		if _, err := conn.Read(reply); err != nil {
+		reply, err := line.Send(msg).Next()
+		if err != nil {
 			t.Fatalf("%s: %v", s, err)
 		}
 		return wire.Rcode(reply) != dns.RcodeFormatError && wire.Rcode(reply) != dns.RcodeServerFailure

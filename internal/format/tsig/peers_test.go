@@ -2,7 +2,6 @@ package tsig_test
 
 import (
 	"errors"
-	"net"
 	"strconv"
 	"strings"
 	"testing"
@@ -10,7 +9,6 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/command/client/clienttest"
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
@@ -22,23 +20,23 @@ var algorithms = []string{"hmac-md5", "hmac-sha1", "hmac-sha224", "hmac-sha256",
 func digStream(t *testing.T, key *tsig.Key, skew time.Duration, digKey string) string {
 	t.Helper()
 	const soa = "example.test. SOA ns. mail. 1 1 1 1 1"
-	addr := clienttest.Serve(t, func(request []byte, _ bool) (messages [][]byte) {
-		s, r, now := session(key), must(parse(request)), time.Now().Add(skew)
-		refusal := clienttest.Reply(request, dns.RcodeNotAuth)
+	addr := testpeer.Serve(t, func(request []byte, _ bool) (messages [][]byte) {
+		s, r, now := session(key), testpeer.Must(parse(request)), time.Now().Add(skew)
+		refusal := testpeer.Reply(request, dns.RcodeNotAuth)
 		switch err := s.Verify(r, now); {
 		case errors.Is(err, tsig.ErrBadTime):
-			return [][]byte{must(s.SignError(refusal, r, dns.RcodeBadTime, now))}
+			return [][]byte{testpeer.Must(s.SignError(refusal, r, dns.RcodeBadTime, now))}
 		case errors.Is(err, tsig.ErrTruncated):
-			return [][]byte{must(s.SignError(refusal, r, dns.RcodeBadTrunc, now))}
+			return [][]byte{testpeer.Must(s.SignError(refusal, r, dns.RcodeBadTrunc, now))}
 		case err != nil:
 			return [][]byte{r.Reject(refusal, dns.RcodeBadSig, now)}
 		}
 		for _, record := range []string{soa, "example.test. A 192.0.2.1", soa} {
-			messages = append(messages, must(s.Sign(clienttest.Reply(request, dns.RcodeSuccess, record), now)))
+			messages = append(messages, testpeer.Must(s.Sign(testpeer.Reply(request, dns.RcodeSuccess, record), now)))
 		}
 		return messages
 	})
-	return testpeer.MustRun(t, "", "dig", "@127.0.0.1", "-p", strconv.Itoa(int(addr.Port())), "-y", digKey, "example.test", "AXFR")
+	return testpeer.MustDig(t, addr, "-y", digKey, "example.test", "AXFR")
 }
 
 func TestDigVerifiesUs(t *testing.T) {
@@ -63,13 +61,12 @@ func TestDigVerifiesUs(t *testing.T) {
 // transfer returns how many messages verified before the closing SOA or an error.
 func transfer(t *testing.T, server *testpeer.Server, key *tsig.Key, now time.Time) (messages int, err error) {
 	t.Helper()
-	conn := must(net.Dial("tcp", server.Addr.String()))
-	defer conn.Close()
 	s := session(key)
-	must(conn.Write(wire.AppendFrame(nil, must(s.Sign(must(query().Pack()), now)))))
+	line := testpeer.Dial(t, "tcp", server.Addr).Send(testpeer.Must(s.Sign(testpeer.Must(query().Pack()), now)))
+	defer line.Close()
 	for soas := 0; soas < 2; messages++ {
 		var m wire.Message
-		if err := m.Scan(must(wire.ReadFrame(conn, nil)), wire.TypeSIGZERO); err != nil {
+		if err := m.Scan(line.Receive(), wire.TypeSIGZERO); err != nil {
 			return messages, err
 		}
 		if err := verify(s, m.Bytes, now); err != nil {
@@ -94,7 +91,7 @@ func TestServersVerifyUs(t *testing.T) {
 		a.Keys = append(a.Keys, testpeer.TSIGKey{Name: algorithm, Algorithm: algorithm, Secret: secret})
 	}
 	named := func(name, algorithm, secret string) *tsig.Key {
-		return must(tsig.NewKey(name, algorithm, []byte(secret)))
+		return testpeer.Must(tsig.NewKey(name, algorithm, []byte(secret)))
 	}
 	for name, start := range map[string]func(testing.TB, testpeer.Authority) *testpeer.Server{"BIND": testpeer.BIND, "Knot": testpeer.Knot} {
 		t.Run(name, func(t *testing.T) {

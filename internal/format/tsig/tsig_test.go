@@ -19,6 +19,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
 const (
@@ -32,15 +33,8 @@ var (
 	epoch = time.Unix(1_800_000_000, 0)
 )
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
 func newKey(algorithm, secret string) *tsig.Key {
-	return must(tsig.NewKey(keyName, algorithm, must(base64.StdEncoding.DecodeString(secret))))
+	return testpeer.Must(tsig.NewKey(keyName, algorithm, testpeer.Must(base64.StdEncoding.DecodeString(secret))))
 }
 
 func query() *dns.Msg {
@@ -74,7 +68,7 @@ func session(key *tsig.Key) *tsig.Session { return new(tsig.NewSession(key, id))
 func requested(t *testing.T) (client, server *tsig.Session) {
 	t.Helper()
 	client, server = session(key), session(key)
-	wantError(t, "request", verify(server, must(client.Sign(must(query().Pack()), epoch)), epoch), nil)
+	wantError(t, "request", verify(server, testpeer.Must(client.Sign(testpeer.Must(query().Pack()), epoch)), epoch), nil)
 	return client, server
 }
 
@@ -88,15 +82,15 @@ func wantError(t *testing.T, what string, got, want error) {
 // byMiekg signs m, and returns it with its MAC.
 func byMiekg(m *dns.Msg, algorithm, previousMAC string, timersOnly bool) ([]byte, string) {
 	msg, mac, err := dns.TsigGenerate(m.SetTsig(keyName, algorithm, 300, epoch.Unix()), secret, previousMAC, timersOnly)
-	return must(msg, err), mac
+	return testpeer.Must(msg, err), mac
 }
 
 // edited repacks a message with a change to its TSIG.
 func edited(msg []byte, edit func(*dns.TSIG)) []byte {
 	var m dns.Msg
 	err := m.Unpack(msg)
-	edit(must(m.IsTsig(), err))
-	return must(m.Pack())
+	edit(testpeer.Must(m.IsTsig(), err))
+	return testpeer.Must(m.Pack())
 }
 
 func macOf(msg []byte) (mac string) {
@@ -112,8 +106,8 @@ func TestMiekgBothWays(t *testing.T) {
 			ours, mac := session(key), ""
 			for i, m := range []*dns.Msg{query(), answer(), answer(), answer()} {
 				var err error
-				if bare := must(m.Pack()); weSign[i] {
-					msg := must(ours.Sign(bare, time.Now()))
+				if bare := testpeer.Must(m.Pack()); weSign[i] {
+					msg := testpeer.Must(ours.Sign(bare, time.Now()))
 					if len(msg) != len(bare)+key.Overhead() {
 						t.Errorf("%s: the overhead is %d, not %d", algorithm, len(msg)-len(bare), key.Overhead())
 					}
@@ -130,14 +124,14 @@ func TestMiekgBothWays(t *testing.T) {
 
 // RFC 8945, 4.2 and 10.
 func TestFieldsAsSent(t *testing.T) {
-	bare := must(query().Pack())
-	signed := must(session(key).Sign(bare, epoch))
+	bare := testpeer.Must(query().Pack())
+	signed := testpeer.Must(session(key).Sign(bare, epoch))
 	want := dns.TSIG{
 		Hdr: dns.RR_Header{Name: keyName, Rrtype: dns.TypeTSIG, Class: dns.ClassANY}, Algorithm: dns.HmacSHA256,
 		TimeSigned: uint64(epoch.Unix()), Fudge: 300, MACSize: sha256.Size, MAC: macOf(signed), OrigId: id,
 	}
 	record := make([]byte, wire.MinUDPSize)
-	if record = record[:must(dns.PackRR(&want, record, 0, nil, false))]; !bytes.Equal(signed[len(bare):], record) {
+	if record = record[:testpeer.Must(dns.PackRR(&want, record, 0, nil, false))]; !bytes.Equal(signed[len(bare):], record) {
 		t.Errorf("got %x, want %x", signed[len(bare):], record)
 	}
 }
@@ -171,7 +165,7 @@ func TestRequestFaults(t *testing.T) {
 	}
 	wantError(t, "truncated and late", verify(session(key), edited(request, cut(16)), epoch.Add(time.Hour)), tsig.ErrBadTime)
 	wantError(t, "another secret", verify(session(newKey("hmac-sha256", "AAAA")), request, epoch), tsig.ErrBadSignature)
-	wantError(t, "unsigned", verify(session(key), must(query().Pack()), epoch), tsig.ErrUnsigned)
+	wantError(t, "unsigned", verify(session(key), testpeer.Must(query().Pack()), epoch), tsig.ErrUnsigned)
 }
 
 func TestWindow(t *testing.T) {
@@ -181,17 +175,17 @@ func TestWindow(t *testing.T) {
 		want   error
 	}{{300, 300, nil}, {300, -300, nil}, {300, 301, tsig.ErrBadTime}, {300, -301, tsig.ErrBadTime}, {1800, 0, nil}, {1801, 0, tsig.ErrBadTime}} {
 		msg, _, err := dns.TsigGenerate(query().SetTsig(keyName, dns.HmacSHA256, c.fudge, epoch.Unix()), secret, "", false)
-		wantError(t, fmt.Sprint(c), verify(session(key), must(msg, err), epoch.Add(c.offset*time.Second)), c.want)
+		wantError(t, fmt.Sprint(c), verify(session(key), testpeer.Must(msg, err), epoch.Add(c.offset*time.Second)), c.want)
 	}
 }
 
 func TestRefusals(t *testing.T) {
 	client, server, late := session(key), session(key), epoch.Add(time.Hour)
-	record := must(parse(must(client.Sign(must(query().Pack()), epoch))))
+	record := testpeer.Must(parse(testpeer.Must(client.Sign(testpeer.Must(query().Pack()), epoch))))
 	wantError(t, "request", server.Verify(record, late), tsig.ErrBadTime)
 	for want, reply := range map[string][]byte{
-		"BADTIME: its clock differs from ours by 1h0m0s": must(server.SignError(must(answer().Pack()), record, dns.RcodeBadTime, late)),
-		"BADKEY": record.Reject(must(answer().Pack()), dns.RcodeBadKey, late),
+		"BADTIME: its clock differs from ours by 1h0m0s": testpeer.Must(server.SignError(testpeer.Must(answer().Pack()), record, dns.RcodeBadTime, late)),
+		"BADKEY": record.Reject(testpeer.Must(answer().Pack()), dns.RcodeBadKey, late),
 	} {
 		if err := verify(client, reply, epoch); !errors.Is(err, tsig.ErrRejected) || !strings.HasSuffix(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)
@@ -203,9 +197,9 @@ func TestRefusals(t *testing.T) {
 func TestBADTIMEHasTheClientsTimersAndOurClock(t *testing.T) {
 	const fudge = 77
 	request, _, err := dns.TsigGenerate(query().SetTsig(keyName, dns.HmacSHA256, fudge, epoch.Unix()), secret, "", false)
-	server, record, late := session(key), must(parse(must(request, err))), epoch.Add(time.Hour)
+	server, record, late := session(key), testpeer.Must(parse(testpeer.Must(request, err))), epoch.Add(time.Hour)
 	wantError(t, "request", server.Verify(record, late), tsig.ErrBadTime)
-	edited(must(server.SignError(must(answer().Pack()), record, dns.RcodeBadTime, late)), func(r *dns.TSIG) {
+	edited(testpeer.Must(server.SignError(testpeer.Must(answer().Pack()), record, dns.RcodeBadTime, late)), func(r *dns.TSIG) {
 		if int64(r.TimeSigned) != epoch.Unix() || r.Fudge != fudge || r.OtherData != fmt.Sprintf("%012x", late.Unix()) {
 			t.Errorf("got %v", r)
 		}
@@ -214,9 +208,9 @@ func TestBADTIMEHasTheClientsTimersAndOurClock(t *testing.T) {
 
 func TestAForgedReplyDoesNotSpoilTheRealOne(t *testing.T) {
 	client, server := requested(t)
-	reply := must(server.Sign(must(answer().Pack()), epoch))
+	reply := testpeer.Must(server.Sign(testpeer.Must(answer().Pack()), epoch))
 	wantError(t, "forged", verify(client, bytes.Replace(reply, []byte("example"), []byte("altered"), 1), epoch), tsig.ErrBadSignature)
-	wantError(t, "unsigned", client.Skip(must(answer().Pack())), tsig.ErrUnsigned)
+	wantError(t, "unsigned", client.Skip(testpeer.Must(answer().Pack())), tsig.ErrUnsigned)
 	wire.SetID(reply, id+1)
 	wantError(t, "real, under another ID", verify(client, reply, epoch), nil)
 	wantError(t, "replayed", verify(client, reply, epoch), tsig.ErrBadSignature)
@@ -224,8 +218,8 @@ func TestAForgedReplyDoesNotSpoilTheRealOne(t *testing.T) {
 
 // afterUnsigned signs a message that follows unsigned ones, straight from RFC 8945, 5.3.1.
 func afterUnsigned(previous []byte, unsigned int) []byte {
-	bare, prior := must(answer().Pack()), must(hex.DecodeString(macOf(previous)))
-	h := hmac.New(sha256.New, must(base64.StdEncoding.DecodeString(secret)))
+	bare, prior := testpeer.Must(answer().Pack()), testpeer.Must(hex.DecodeString(macOf(previous)))
+	h := hmac.New(sha256.New, testpeer.Must(base64.StdEncoding.DecodeString(secret)))
 	h.Write(slices.Concat([]byte{0, sha256.Size}, prior, bytes.Repeat(bare, unsigned+1)))
 	h.Write(binary.BigEndian.AppendUint64(nil, uint64(epoch.Unix())<<16|300))
 	return edited(previous, func(r *dns.TSIG) { r.MAC = hex.EncodeToString(h.Sum(nil)) })
@@ -237,11 +231,11 @@ func TestUnsignedMessagesInAStream(t *testing.T) {
 		want           error
 	}{{0, 0, nil}, {1, 1, nil}, {99, 99, nil}, {100, 100, tsig.ErrUnsigned}, {2, 1, tsig.ErrBadSignature}, {0, 1, tsig.ErrBadSignature}} {
 		client, server := requested(t)
-		msg := must(server.Sign(must(answer().Pack()), epoch))
+		msg := testpeer.Must(server.Sign(testpeer.Must(answer().Pack()), epoch))
 		err := verify(client, msg, epoch)
 		for range 2 { // The count starts again at each signature.
 			for range c.received {
-				err = cmp.Or(err, client.Skip(must(answer().Pack())))
+				err = cmp.Or(err, client.Skip(testpeer.Must(answer().Pack())))
 			}
 			msg = afterUnsigned(msg, c.sent)
 			err = cmp.Or(err, verify(client, msg, epoch))
@@ -254,18 +248,18 @@ func TestDigestIgnoresSpelling(t *testing.T) {
 	request, _ := byMiekg(query(), dns.HmacSHA256, "", false)
 	disguised := edited(request, func(r *dns.TSIG) { r.Hdr.Name = "KEY.TEST." })
 	wire.SetID(disguised, id+1)
-	later := must(session(key).Sign(must(query().Pack()), epoch.Add(time.Second)))
-	if digest := must(parse(request)).Digest(); must(parse(disguised)).Digest() != digest || must(parse(later)).Digest() == digest {
+	later := testpeer.Must(session(key).Sign(testpeer.Must(query().Pack()), epoch.Add(time.Second)))
+	if digest := testpeer.Must(parse(request)).Digest(); testpeer.Must(parse(disguised)).Digest() != digest || testpeer.Must(parse(later)).Digest() == digest {
 		t.Error("a disguise changes the digest, or a new signature does not")
 	}
 }
 
 func TestKeys(t *testing.T) {
 	request, _ := byMiekg(query(), dns.HmacSHA256, "", false)
-	if (tsig.Keyring{key.Name(): key}).Find(must(parse(request))) != key {
+	if (tsig.Keyring{key.Name(): key}).Find(testpeer.Must(parse(request))) != key {
 		t.Error("the key is not found")
 	}
-	if (tsig.Keyring{key.Name(): newKey("HMAC-MD5.SIG-ALG.REG.INT", secret)}).Find(must(parse(request))) != nil {
+	if (tsig.Keyring{key.Name(): newKey("HMAC-MD5.SIG-ALG.REG.INT", secret)}).Find(testpeer.Must(parse(request))) != nil {
 		t.Error("a key of another algorithm is found")
 	}
 	if got := fmt.Sprintf("%#v", key); got != "key.test. (hmac-sha256)" {
@@ -290,7 +284,7 @@ func roundTrip(m *wire.Message, buf, bare []byte) error {
 }
 
 func BenchmarkRoundTrip(b *testing.B) {
-	m, buf, bare := new(wire.Message), make([]byte, wire.MinUDPSize), must(query().Pack())
+	m, buf, bare := new(wire.Message), make([]byte, wire.MinUDPSize), testpeer.Must(query().Pack())
 	b.ReportAllocs()
 	for b.Loop() {
 		if err := roundTrip(m, buf, bare); err != nil {
@@ -301,9 +295,9 @@ func BenchmarkRoundTrip(b *testing.B) {
 
 func FuzzVerify(f *testing.F) {
 	request, _ := byMiekg(query(), dns.HmacSHA256, "", false)
-	genuine := must(parse(request)).Digest()
+	genuine := testpeer.Must(parse(request)).Digest()
 	f.Add(request)
-	f.Add(must(parse(request)).Reject(must(answer().Pack()), dns.RcodeBadTime, epoch))
+	f.Add(testpeer.Must(parse(request)).Reject(testpeer.Must(answer().Pack()), dns.RcodeBadTime, epoch))
 	f.Fuzz(func(t *testing.T, msg []byte) {
 		r, err := parse(msg)
 		if err != nil {
@@ -315,7 +309,7 @@ func FuzzVerify(f *testing.F) {
 		if client, _ := requested(t); client.Verify(r, epoch) == nil {
 			t.Error("a reply that was never signed verifies")
 		}
-		if _, err := parse(r.Reject(must(answer().Pack()), dns.RcodeBadSig, epoch)); err != nil {
+		if _, err := parse(r.Reject(testpeer.Must(answer().Pack()), dns.RcodeBadSig, epoch)); err != nil {
 			t.Errorf("the refusal is malformed: %v", err)
 		}
 	})

@@ -14,15 +14,6 @@ import (
 
 const zone = "example.test."
 
-func scanned(t *testing.T, msg []byte) *wire.Message {
-	t.Helper()
-	m := new(wire.Message)
-	if err := m.Scan(msg, wire.TypeSIGZERO); err != nil {
-		t.Fatal(err)
-	}
-	return m
-}
-
 // message reads words: a number is an SOA with that serial, "a" another record,
 // "hint" an SOA outside the answer section, and "error" an RCODE.
 func message(request []byte, words string) []byte {
@@ -78,13 +69,13 @@ func TestWhereATransferEnds(t *testing.T) {
 		"IXFR without the client's SOA": {testpeer.Query(zone, dns.TypeIXFR), "9 | a 9", 3, nil},
 	} {
 		t.Run(name, func(t *testing.T) {
-			progress := Follow(scanned(t, c.request))
+			progress := Follow(testpeer.Scan(c.request))
 			var err error
 			for words := range strings.SplitSeq(c.messages, "|") {
 				if progress.Done() || err != nil {
 					t.Fatalf("it ended before %q: %v", words, err)
 				}
-				err = progress.Add(scanned(t, message(c.request, words)))
+				err = progress.Add(testpeer.Scan(message(c.request, words)))
 			}
 			if err == nil && !progress.Done() {
 				err = errUnfinished

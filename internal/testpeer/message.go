@@ -13,29 +13,23 @@ import (
 // The functions here build and read messages. They panic on bad input, which is a
 // fault in the test or a message that the proxy should never have sent.
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
-func scan(msg []byte) *wire.Message {
+// Scan returns msg as the proxy reads it.
+func Scan(msg []byte) *wire.Message {
 	m := new(wire.Message)
-	return must(m, m.Scan(msg, wire.TypeSIGZERO))
+	return Must(m, m.Scan(msg, wire.TypeSIGZERO))
 }
 
 // Query returns a query with a random ID and without EDNS.
 func Query(name string, qtype uint16) []byte {
-	return must(new(dns.Msg).SetQuestion(dns.Fqdn(name), qtype).Pack())
+	return Must(new(dns.Msg).SetQuestion(dns.Fqdn(name), qtype).Pack())
 }
 
 // Notify returns a NOTIFY with a random ID.
-func Notify(zone string) []byte { return must(new(dns.Msg).SetNotify(dns.Fqdn(zone)).Pack()) }
+func Notify(zone string) []byte { return Must(new(dns.Msg).SetNotify(dns.Fqdn(zone)).Pack()) }
 
 // IXFR returns a request for the changes since a serial.
 func IXFR(zone string, serial uint32) []byte {
-	return must(new(dns.Msg).SetIxfr(dns.Fqdn(zone), serial, ".", ".").Pack())
+	return Must(new(dns.Msg).SetIxfr(dns.Fqdn(zone), serial, ".", ".").Pack())
 }
 
 // Update returns an update with a random ID. Each change is "add RECORD",
@@ -46,23 +40,23 @@ func Update(zone string, changes ...string) []byte {
 	for _, change := range changes {
 		switch verb, text, _ := strings.Cut(change, " "); {
 		case verb == "add":
-			m.Insert([]dns.RR{must(dns.NewRR("$ORIGIN " + zone + "\n" + text))})
+			m.Insert([]dns.RR{Must(dns.NewRR("$ORIGIN " + zone + "\n" + text))})
 		case strings.Contains(text, " "):
-			m.Remove([]dns.RR{must(dns.NewRR("$ORIGIN " + zone + "\n" + text))})
+			m.Remove([]dns.RR{Must(dns.NewRR("$ORIGIN " + zone + "\n" + text))})
 		default:
-			m.RemoveName([]dns.RR{must(dns.NewRR("$ORIGIN " + zone + "\n" + text + " TXT any"))})
+			m.RemoveName([]dns.RR{Must(dns.NewRR("$ORIGIN " + zone + "\n" + text + " TXT any"))})
 		}
 	}
-	return must(m.Pack())
+	return Must(m.Pack())
 }
 
 // Reply returns an authoritative reply to request, without EDNS, whose answers are
 // given in zone-file notation.
 func Reply(request []byte, rcode int, answers ...string) []byte {
-	question := wire.Message{Bytes: request, QuestionEnd: must(wire.QuestionEnd(request))}
+	question := wire.Message{Bytes: request, QuestionEnd: Must(wire.QuestionEnd(request))}
 	reply := question.Reply(nil, rcode, wire.FlagAA, wire.ExtendedError{})
 	for _, text := range answers {
-		reply = WithRecord(reply, wire.Answer, must(dns.NewRR(text)))
+		reply = WithRecord(reply, wire.Answer, Must(dns.NewRR(text)))
 	}
 	return reply
 }
@@ -72,7 +66,7 @@ const Address = "192.0.2.80"
 
 // Answer returns the usual reply to request: an address, an empty zone, or success.
 func Answer(request []byte) []byte {
-	switch m := scan(request); {
+	switch m := Scan(request); {
 	case m.IsTransfer():
 		return Reply(request, dns.RcodeSuccess, SOA(m.QName().String(), 1), SOA(m.QName().String(), 1))
 	case m.QType == dns.TypeA && !m.IsPrivileged():
@@ -89,7 +83,7 @@ func SOA(zone string, serial uint32) string {
 // WithRecord returns msg with one more record at its end.
 func WithRecord(msg []byte, section wire.Section, rr dns.RR) []byte {
 	longer := append(bytes.Clone(msg), make([]byte, dns.Len(rr)+1)...)
-	longer = longer[:must(dns.PackRR(rr, longer, len(msg), nil, false))]
+	longer = longer[:Must(dns.PackRR(rr, longer, len(msg), nil, false))]
 	wire.AddCount(longer, section, 1)
 	return longer
 }
@@ -123,21 +117,21 @@ func WithSize(msg []byte, section wire.Section, size int) []byte {
 }
 
 // Unsigned returns msg without its signatures.
-func Unsigned(msg []byte) []byte { return scan(msg).Stripped(nil) }
+func Unsigned(msg []byte) []byte { return Scan(msg).Stripped(nil) }
 
 // SchemeOf returns the kind of signature on msg.
-func SchemeOf(msg []byte) wire.Scheme { return scan(msg).Scheme }
+func SchemeOf(msg []byte) wire.Scheme { return Scan(msg).Scheme }
 
 // Unpack returns msg as miekg/dns reads it.
 func Unpack(msg []byte) *dns.Msg {
 	m := new(dns.Msg)
-	return must(m, m.Unpack(msg))
+	return Must(m, m.Unpack(msg))
 }
 
 // Status returns a reply's RCODE, then "TC" if that is set, and then the error in a
 // TSIG or SIGZERO record if there is one: "NOERROR TC", or "NOTAUTH BADSIG".
 func Status(reply []byte) string {
-	m := scan(reply)
+	m := Scan(reply)
 	words := []string{dns.RcodeToString[m.Rcode()]}
 	if wire.Has(reply, wire.FlagTC) {
 		words = append(words, "TC")
@@ -159,7 +153,7 @@ func Status(reply []byte) string {
 
 // Why returns the text of a reply's Extended DNS Error.
 func Why(reply []byte) string {
-	for code, value := range scan(reply).Options() {
+	for code, value := range Scan(reply).Options() {
 		if code == dns.EDNS0EDE {
 			return string(value[2:])
 		}

@@ -4,11 +4,9 @@ import (
 	"bytes"
 	"crypto/hmac"
 	"crypto/sha256"
-	"crypto/x509"
 	"encoding/base64"
 	"encoding/binary"
 	"encoding/hex"
-	"encoding/pem"
 	"fmt"
 	"maps"
 	"slices"
@@ -41,7 +39,7 @@ func NewCredential(name string, scheme wire.Scheme) Credential {
 	const hostKey = 512
 	return Credential{
 		Scheme: scheme, Name: dns.Fqdn(name),
-		Key: must(sigzero.GenerateKey(name, hostKey, sigzero.ED25519)), TSIG: NewTSIGKey(dns.Fqdn(name), "hmac-sha256"),
+		Key: Must(sigzero.GenerateKey(name, hostKey, sigzero.ED25519)), TSIG: NewTSIGKey(dns.Fqdn(name), "hmac-sha256"),
 	}
 }
 
@@ -74,7 +72,7 @@ func (c Credential) Sign(request []byte) []byte {
 	case wire.TSIG:
 		return (&Chain{c: c, originalID: wire.ID(request)}).Sign(request)
 	}
-	return must(c.signer().SignRequest(request))
+	return Must(c.signer().SignRequest(request))
 }
 
 // Forge returns the request with a signature that names the key and is wrong.
@@ -88,6 +86,15 @@ func (c Credential) Forge(request []byte) []byte {
 // SignReply returns the reply with a signature. A request without a TSIG cannot be
 // given one, so its reply is returned as it is.
 func (c Credential) SignReply(reply, request []byte) []byte { return c.Chain(request).Sign(reply) }
+
+// SignReplies signs the messages of one reply with a signer that no Credential describes.
+func SignReplies(signer sigzero.Signer, request []byte, messages ...[]byte) [][]byte {
+	signed := [][]byte{Must(signer.SignReply(messages[0], request))}
+	for i, msg := range messages[1:] {
+		signed = append(signed, Must(signer.SignNext(msg, signed[i])))
+	}
+	return signed
+}
 
 // Answers is the script of an upstream that signs its usual [Answer].
 func (c Credential) Answers(p *Packet) { p.Send(c.SignReply(Answer(p.Bytes), p.Bytes)) }
@@ -108,7 +115,7 @@ func (c Credential) Chain(request []byte) *Chain {
 		chain.c.Scheme = wire.Unsigned
 	} else if c.Scheme == wire.TSIG {
 		record := tsigOf(request)
-		chain.originalID, chain.covered = record.OrigId, withLength(must(hex.DecodeString(record.MAC)))
+		chain.originalID, chain.covered = record.OrigId, withLength(Must(hex.DecodeString(record.MAC)))
 	}
 	return chain
 }
@@ -121,9 +128,9 @@ func (c *Chain) Sign(msg []byte) []byte {
 	case c.c.Scheme == wire.TSIG:
 		c.previous = c.signTSIG(msg)
 	case c.previous == nil:
-		c.previous = must(c.c.signer().SignReply(msg, c.request))
+		c.previous = Must(c.c.signer().SignReply(msg, c.request))
 	default:
-		c.previous = must(c.c.signer().SignNext(msg, c.previous))
+		c.previous = Must(c.c.signer().SignNext(msg, c.previous))
 	}
 	return bytes.Clone(c.previous)
 }
@@ -145,7 +152,7 @@ func (c *Chain) signTSIG(msg []byte) []byte {
 		names := wire.MustName(c.c.Name) + anyClassNoTTL + wire.MustName(dns.HmacSHA256)
 		variables = slices.Concat([]byte(names), variables, []byte(noErrorNoData))
 	}
-	h := hmac.New(sha256.New, must(base64.StdEncoding.DecodeString(c.c.TSIG.Secret)))
+	h := hmac.New(sha256.New, Must(base64.StdEncoding.DecodeString(c.c.TSIG.Secret)))
 	h.Write(slices.Concat(c.covered, WithID(msg, c.originalID), variables))
 	mac := h.Sum(nil)
 	c.covered = withLength(mac)
@@ -158,8 +165,8 @@ func (c *Chain) signTSIG(msg []byte) []byte {
 func withLength(mac []byte) []byte { return wire.AppendFrame(nil, mac) }
 
 func tsigOf(msg []byte) *dns.TSIG {
-	rr, _, err := dns.UnpackRR(msg, scan(msg).BodyEnd)
-	return must(rr, err).(*dns.TSIG)
+	rr, _, err := dns.UnpackRR(msg, Scan(msg).BodyEnd)
+	return Must(rr, err).(*dns.TSIG)
 }
 
 // Check returns nil if the request has the credential's signature, in its scheme.
@@ -200,8 +207,7 @@ func (c Credential) check(msg, before []byte, later bool, parse func([]byte) (*s
 // AsHost returns the settings that make the credential a proxy's host key.
 func (c Credential) AsHost(t testing.TB) Settings {
 	t.Helper()
-	text := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(c.Key.Signer()))})
-	return Settings{"HOST_KEY": WriteFile(t, t.TempDir(), "host.pem", string(text)), "HOST_KEY_NAME": c.Name}
+	return Settings{"HOST_KEY": WriteFile(t, t.TempDir(), "host.pem", privatePEM(c.Key.Signer())), "HOST_KEY_NAME": c.Name}
 }
 
 // AsSigner is AsHost for a proxy that also signs its requests with the credential.
