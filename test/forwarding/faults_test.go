@@ -50,7 +50,7 @@ func TestOversizedUDPReplyGivesTC(t *testing.T) {
 	if reply := testpeer.Must(testpeer.Exchange("udp", d.Addr, testpeer.WithEDNS(plain, size))); len(reply) != size {
 		t.Errorf("with room for all: %d bytes", len(reply))
 	}
-	testpeer.Contains(t, testpeer.Dig(t, d.Addr, www), "Truncated, retrying in TCP mode", fmt.Sprint("rcvd: ", size))
+	testpeer.Contains(t, testpeer.Dig(t, d.Addr, "+nocookie", www), "Truncated, retrying in TCP mode", fmt.Sprint("rcvd: ", size))
 }
 
 func TestPipelinedQueriesAreAllAnsweredWithoutWaiting(t *testing.T) {

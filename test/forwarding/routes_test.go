@@ -41,7 +41,7 @@ func TestCacheOutlivesItsUpstreamAndCountsDown(t *testing.T) {
 	testpeer.Contains(t, testpeer.Dig(t, d.Addr, "none."+zone), "NXDOMAIN", "\t60\tIN\tSOA\t")
 	bind.Kill()
 
-	if out := testpeer.Dig(t, d.Addr, "+tcp", www); !strings.Contains(out, testpeer.Address) || strings.Contains(out, "COOKIE") {
+	if out := testpeer.Dig(t, d.Addr, "+tcp", "+nocookie", www); !strings.Contains(out, testpeer.Address) || strings.Contains(out, "COOKIE") {
 		t.Errorf("another client got:\n%s", out)
 	}
 	testpeer.Contains(t, testpeer.Dig(t, d.Addr, "none."+zone), "NXDOMAIN")
