@@ -8,7 +8,7 @@ SOAKTIME ?= 10m
 BENCH     = go test ./bench -run '^$$' -benchtime 1x -timeout 0 $(BENCHFLAGS)
 
 # The packages that other programs may import, and the release that they must stay compatible with.
-PUBLIC   = ./keycache ./originalid ./proxy ./resolverclient ./sigzero
+PUBLIC   = . ./keycache ./originalid ./proxy ./resolverclient ./sigzero
 RELEASE ?= da70f2c
 BASELINE = tools/apidiff/baseline.txt
 
@@ -42,10 +42,11 @@ api: bin/apidiff bin/surface ## Fail on a change that can break a program writte
 	go test -C tools/apidiff -count 1 ./...
 	tools/apidiff/compare.sh $(BASELINE) $(PUBLIC)
 
-api-baseline: bin/surface ## Describe the public packages of the commit RELEASE, for "make api"
+api-baseline: bin/surface ## Describe the public packages that the commit RELEASE has, for "make api"
 	set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; \
 	git archive --output "$$work/release.tar" '$(RELEASE)'; \
-	(cd "$$work" && tar -xf release.tar && "$(CURDIR)/bin/surface" $(PUBLIC) >baseline); \
+	(cd "$$work" && tar -xf release.tar && \
+		"$(CURDIR)/bin/surface" $$(go list -e -f '{{if .GoFiles}}{{.ImportPath}}{{end}}' $(PUBLIC)) >baseline); \
 	cp "$$work/baseline" $(BASELINE)
 
 check: peers build dist bin/helm ## Test the chart, examples, alerts, image and packages (Linux, as root)
@@ -65,8 +66,9 @@ image: ## Build the image IMAGE with ENGINE; IMAGEFLAGS adds flags
 fuzz: ## Run each fuzz target for FUZZTIME
 	tools/fuzz.sh '$(FUZZTIME)'
 
-soak: ## Run the soak test for SOAKTIME
+soak: ## Run each of the two soak tests for SOAKTIME
 	go test ./test/soak -run Soak -v -timeout 0 -soak=$(SOAKTIME)
+	go test ./test/linear -run Soak -v -timeout 0 -soak=$(SOAKTIME)
 
 bench: peers ## Measure beside dnsdist; BENCHFLAGS=-write puts the figures in docs/
 	$(BENCH) -bench 'Forwarding|Updates|Scale'

@@ -2,15 +2,15 @@ package main
 
 import (
 	"context"
+	"errors"
 	"flag"
 	"os"
 	"os/signal"
-	"runtime/debug"
+	"strings"
 	"syscall"
 
+	"github.com/sig0proxy/sig0proxy"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
-	"github.com/sig0proxy/sig0proxy/internal/daemon/memlimit"
-	"github.com/sig0proxy/sig0proxy/internal/daemon/server"
 )
 
 const serveUsage = `Usage: sig0proxy [serve] [FLAGS]
@@ -31,7 +31,7 @@ Exit codes: 0 after a graceful stop, 1 if it cannot start, 2 for a bad setting.
 `
 
 func runServe(ctx context.Context, std stdio, args []string) error {
-	settings, err := parseSettings(newFlagSet(std, "serve", serveUsage), args)
+	values, err := readSettings(newFlagSet(std, "serve", serveUsage), args)
 	if err != nil {
 		return err
 	}
@@ -40,20 +40,16 @@ func runServe(ctx context.Context, std stdio, args []string) error {
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
 
-	log := settings.Logger(std.err)
-	if limit := memlimit.Find(os.DirFS("/")); limit > 0 && os.Getenv("GOMEMLIMIT") == "" {
-		// The rest is for the program itself and the kernel's socket buffers.
-		debug.SetMemoryLimit(limit / 8 * 5)
-		log.Info().Int64("bytes", limit).Msg("following the container's memory limit")
-	}
-	s, err := server.Start(settings, log, versionString())
-	if err != nil {
+	s, err := sig0proxy.Start(sig0proxy.Config{Settings: values, Log: std.err, Version: versionString(), LimitMemory: true})
+	if errors.Is(err, sig0proxy.ErrSettings) {
+		return usageErrorf("%w", err)
+	} else if err != nil {
 		return err
 	}
 	for {
 		select {
 		case <-hangups:
-			s.Reload()
+			_ = s.Reload() // It is in the log.
 		case <-ctx.Done():
 			s.Shutdown()
 			return nil
@@ -61,11 +57,23 @@ func runServe(ctx context.Context, std stdio, args []string) error {
 	}
 }
 
-// parseSettings reads the environment, and then the flags.
-func parseSettings(flags *flag.FlagSet, args []string) (*config.Settings, error) {
+// readSettings reads the environment, and then the flags.
+func readSettings(flags *flag.FlagSet, args []string) (config.Values, error) {
 	values := config.FromEnvironment(os.Environ())
 	values.AddFlags(flags)
 	if err := parseOnlyFlags(flags, args); err != nil {
+		return nil, err
+	}
+	if strings.TrimSpace(values["LISTEN"]) == "" { // The library opens no port unasked.
+		values["LISTEN"] = flags.Lookup("listen").DefValue
+	}
+	return values, nil
+}
+
+// parseSettings returns the settings that serve would run with.
+func parseSettings(flags *flag.FlagSet, args []string) (*config.Settings, error) {
+	values, err := readSettings(flags, args)
+	if err != nil {
 		return nil, err
 	}
 	settings, err := values.Parse()

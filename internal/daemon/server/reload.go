@@ -54,7 +54,7 @@ func (s *Server) watch() {
 		// A failure is tried again, since its cause need not show in the files: we may
 		// have been out of descriptors, with a withdrawn key still in force.
 		if (changed || failed) && s.sleep(settle) && now.equal(statFiles(s.settings.Paths())) {
-			s.reload(!changed)
+			_ = s.reload(!changed) // It is in the log.
 		}
 	}
 }
@@ -70,9 +70,9 @@ func (s *Server) sleep(d time.Duration) bool {
 }
 
 // Reload reads keys, policy and certificates again. If any is bad, all stay as they were.
-func (s *Server) Reload() { s.reload(false) }
+func (s *Server) Reload() error { return s.reload(false) }
 
-func (s *Server) reload(retry bool) {
+func (s *Server) reload(retry bool) error {
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
 	files, err := s.loadSettled()
@@ -98,6 +98,7 @@ func (s *Server) reload(retry bool) {
 		s.reloads.Store(&metrics.Reloads{Succeeded: history.Succeeded, Failed: history.Failed + 1, Last: history.Last, LastFailed: true})
 		s.log.Error().AnErr("cause", err).Msg("reload failed; the old keys and policy stay in force")
 	}
+	return err
 }
 
 // loadSettled returns files that all stood together at one moment.

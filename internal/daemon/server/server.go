@@ -129,6 +129,9 @@ func (s *Server) listen() (err error) {
 	return nil
 }
 
+// Listeners returns the way in for requests.
+func (s *Server) Listeners() *listener.Group { return s.listeners }
+
 // Endpoints returns the addresses being served.
 func (s *Server) Endpoints() []listener.Endpoint { return s.listeners.Endpoints() }
 

@@ -90,11 +90,13 @@ func TestSystemdsFolderIsUsedOnlyWhenNeeded(t *testing.T) {
 	policies := t.TempDir()
 	f := start(t, fromSystemd, settings{"POLICY_FILE": testpeer.WriteFile(t, policies, "policy", "# None yet."), "RELOAD_INTERVAL": "0"})
 	testpeer.WriteFile(t, policies, "policy", grantsSigned)
-	if f.Reload(); f.logged("it is damaged") != 1 || f.files().Policy.Len() != 0 {
+	if f.Reload() == nil || f.logged("it is damaged") != 1 || f.files().Policy.Len() != 0 {
 		t.Error("a policy that grants came into force without its file")
 	}
 	must(0, os.Remove(damaged))
-	f.Reload()
+	if err := f.Reload(); err != nil {
+		t.Fatal(err)
+	}
 	if held, err := statefile.Inspect(dir); !held || err != nil || f.files().Policy.Len() != 1 {
 		t.Errorf("after the reload: %v, %v", held, err)
 	}

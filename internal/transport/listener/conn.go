@@ -1,6 +1,7 @@
 package listener
 
 import (
+	"crypto/tls"
 	"errors"
 	"net"
 	"sync"
@@ -13,9 +14,9 @@ import (
 // acceptPause is the wait after an error such as running out of descriptors.
 const acceptPause = 50 * time.Millisecond
 
-// A gate is a TCP listener whose connections are counted, and know their client.
+// A gate is a listener whose connections are counted, and know their client.
 type gate struct {
-	*net.TCPListener
+	net.Listener
 	group     *Group
 	transport proxy.Transport
 }
@@ -23,32 +24,36 @@ type gate struct {
 // Accept fails only when the listener is closed.
 func (g gate) Accept() (net.Conn, error) {
 	for {
-		tcp, err := g.AcceptTCP()
-		if errors.Is(err, net.ErrClosed) {
+		accepted, err := g.Listener.Accept()
+		if errors.Is(err, net.ErrClosed) || err != nil && g.group.stopping.Load() {
 			return nil, err
 		} else if err != nil {
 			time.Sleep(acceptPause)
 			continue
 		}
-		addr := plain(tcp.RemoteAddr().(*net.TCPAddr).AddrPort())
+		addr, known := AddrOf(accepted.RemoteAddr())
 		c := &conn{
-			Conn: tcp, tcp: tcp, table: &g.group.conns, awaitsHeader: g.group.isBalancer(addr.Addr()),
+			Conn: accepted, socket: accepted, table: &g.group.conns, awaitsHeader: g.group.isBalancer(addr.Addr()),
 			source: proxy.Source{Addr: addr, Transport: g.transport, Proven: true},
+		}
+		if secure, ok := accepted.(*tls.Conn); ok {
+			c.socket, c.source.Transport = secure.NetConn(), proxy.TLS
 		}
 		c.client = c.source
 		c.touch()
-		if c.table.add(c) {
+		if known && c.table.add(c) {
 			return c, nil
 		}
-		_ = tcp.Close() // It is owed nothing.
+		_ = c.socket.Close() // It is owed nothing.
 	}
 }
 
-// A conn is an accepted connection, below any TLS.
+// A conn is an accepted connection, below any TLS of ours.
 type conn struct {
 	net.Conn
-	tcp   *net.TCPConn
-	table *connTable
+	// socket is Conn, or what is below the TLS of an adopted listener: closing that could block.
+	socket net.Conn
+	table  *connTable
 	// source is the other end. client is the same or, once something has been read,
 	// whom that load balancer speaks for.
 	source, client proxy.Source
@@ -135,7 +140,7 @@ func (c *conn) Close() error {
 	if c.writeOff(); c.requests.Load() == 0 {
 		c.table.remove(c)
 	}
-	return c.Conn.Close()
+	return c.socket.Close()
 }
 
 func (c *conn) beginRequest() { c.requests.Add(1) }
@@ -149,7 +154,9 @@ func (c *conn) endRequest() {
 
 // abort closes c, and has the kernel drop what the client has not read.
 func (c *conn) abort() {
-	_ = c.tcp.SetLinger(0) // Both fail only when it is closed already.
+	if tcp, ok := c.socket.(*net.TCPConn); ok {
+		_ = tcp.SetLinger(0) // Both fail only when it is closed already.
+	}
 	_ = c.Close()
 }
 

@@ -62,10 +62,13 @@ type Group struct {
 	closed     context.Context
 	markClosed context.CancelFunc
 
-	sockets  []udpSocket
-	streams  []net.Listener
-	web      []webServer
-	webSlots chan struct{}
+	// admission is held to add a socket or to set stopping, and for reading during Serve.
+	admission   sync.RWMutex
+	sockets     []udpSocket
+	packetConns []net.PacketConn
+	streams     []net.Listener
+	web         []webServer
+	webSlots    chan struct{}
 
 	// Both kinds of reader may call the handler. The others do not.
 	datagramReaders, readers, others sync.WaitGroup
@@ -158,9 +161,16 @@ func (g *Group) Connections() (open int, shed uint64) { return g.conns.stats() }
 // Stop takes no more requests, and waits until the connections have had their
 // answers or ctx ends. UDP replies can be sent until Close.
 func (g *Group) Stop(ctx context.Context) {
+	g.admission.Lock()
 	g.stopping.Store(true)
+	g.admission.Unlock()
 	for _, s := range g.sockets {
 		s.conn.Stop()
+	}
+	for _, conn := range g.packetConns {
+		if conn.SetReadDeadline(time.Unix(1, 0)) != nil {
+			_ = conn.Close() // Nothing else would end its reader.
+		}
 	}
 	for _, s := range g.streams {
 		_ = s.Close() // It fails only when closed.
@@ -196,6 +206,9 @@ func (g *Group) Close() {
 	for _, s := range g.sockets {
 		s.sender.Close()
 		s.conn.Close()
+	}
+	for _, conn := range g.packetConns {
+		_ = conn.Close() // It fails only when closed.
 	}
 }
 

@@ -159,11 +159,14 @@ func (c *streamClient) awaitReader() error {
 // drain lets the peer close first. Closing with requests unread would reset the
 // connection, and the peer could lose replies that it has not read yet.
 func (c *streamClient) drain() {
-	if secure, ok := c.stream.(*tls.Conn); ok {
-		_ = secure.CloseWrite() // The connection ends either way.
+	for _, layer := range []net.Conn{c.stream, c.conn.Conn} {
+		if secure, ok := layer.(*tls.Conn); ok {
+			_ = secure.CloseWrite() // The connection ends either way.
+		}
 	}
-	if c.conn.tcp.CloseWrite() == nil && c.conn.SetReadDeadline(time.Now().Add(linger)) == nil {
-		_, _ = io.Copy(io.Discard, c.conn.tcp)
+	half, ok := c.conn.socket.(interface{ CloseWrite() error })
+	if ok && half.CloseWrite() == nil && c.conn.SetReadDeadline(time.Now().Add(linger)) == nil {
+		_, _ = io.Copy(io.Discard, c.conn.socket)
 	}
 }
 

@@ -27,18 +27,23 @@ func (g *Group) serveUDP(conn *datagram.Conn) {
 	g.sockets = append(g.sockets, socket)
 	g.datagramReaders.Go(func() {
 		conn.Read(func(msg []byte, from datagram.Peer) {
-			source := proxy.Source{Addr: plain(from.Addr), Transport: proxy.UDP, Swamped: conn.Behind()}
-			if g.isBalancer(source.Addr.Addr()) {
-				var err error
-				if source, msg, err = parseProxyHeader(msg, source); err != nil {
-					return
-				}
+			source, msg, err := g.origin(proxy.Source{Addr: plain(from.Addr), Transport: proxy.UDP, Swamped: conn.Behind()}, msg)
+			if err != nil {
+				return
 			}
 			client := udpClients.Get().(*udpClient)
 			*client = udpClient{socket, from, source}
 			g.config.Handler.Serve(client, msg)
 		})
 	})
+}
+
+// origin returns a datagram's client and request, from behind the header if a balancer sent it.
+func (g *Group) origin(sender proxy.Source, msg []byte) (proxy.Source, []byte, error) {
+	if g.isBalancer(sender.Addr.Addr()) {
+		return parseProxyHeader(msg, sender)
+	}
+	return sender, msg, nil
 }
 
 func (c *udpClient) Source() proxy.Source { return c.source }
