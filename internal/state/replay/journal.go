@@ -33,7 +33,7 @@ func Persist(store Store, dir string, maxSize int) error {
 	if !ok || s.file() != nil {
 		return nil
 	}
-	file, err := statefile.Open(statefile.Options{Dir: dir, MaxSize: maxSize, Now: s.now})
+	file, err := statefile.Open(statefile.Options{Dir: dir, MaxSize: maxSize, Now: s.now, Dense: []string{entryBucket}})
 	if err != nil {
 		return err
 	}

@@ -117,12 +117,9 @@ func (e Entry) record() []byte {
 	return append(b, e.Value...)
 }
 
-// parseEntry copies what it keeps. It takes nil for an entry that is missing.
+// parseEntry copies what it keeps.
 func parseEntry(name string, record []byte) (Entry, error) {
 	e := Entry{Name: name}
-	if record == nil {
-		return e, nil
-	}
 	if len(record) <= accountsAt || record[0] != entryFormat {
 		return Entry{}, errLedgerRecord
 	}

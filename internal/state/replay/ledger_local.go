@@ -1,6 +1,7 @@
 package replay
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -12,10 +13,11 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 )
 
-// The ledger's buckets, which docs/state.md describes.
+// The ledger's buckets, which docs/state.md describes. Entries lie in the order in which they
+// are due, so those that expire or are renewed together share pages, however many there are.
 const (
 	entryBucket = "entries"
-	dueBucket   = "due"
+	nameBucket  = "names"
 	countBucket = "counts"
 )
 
@@ -106,23 +108,20 @@ func planSave(r statefile.Reader, revisions []revision, caps map[string]int) (ch
 		if old.Version != next.replaces {
 			return nil, ErrConflict
 		}
-		if was, is := dueKey(old), dueKey(next.Entry); !slices.Equal(was, is) {
-			if was != nil {
-				set(dueBucket, was, nil)
-			}
-			if is != nil {
-				set(dueBucket, is, []byte{entryFormat})
-			}
-		}
-		var record []byte
+		was, is := entryKey(old), entryKey(next.Entry)
 		if old.Version != 0 {
 			count(old, -1)
+			if next.Version == 0 || !slices.Equal(was, is) {
+				set(entryBucket, was, nil)
+			}
 		}
+		var place []byte
 		if next.Version != 0 {
 			count(next.Entry, 1)
-			record = next.record()
+			set(entryBucket, is, next.record())
+			place = is[:placeSize]
 		}
-		set(entryBucket, []byte(next.Name), record)
+		set(nameBucket, []byte(next.Name), place)
 	}
 	maps.DeleteFunc(growth, func(_ string, by int) bool { return by == 0 })
 	for _, key := range slices.Sorted(maps.Keys(growth)) {
@@ -144,16 +143,15 @@ func planSave(r statefile.Reader, revisions []revision, caps map[string]int) (ch
 }
 
 func (s *memory) Due(_ context.Context, by time.Time, limit int) (due []Entry, err error) {
-	const timeSize = 8
 	err = s.view(func(r statefile.Reader) error {
-		for key := range r.From(dueBucket, nil) {
-			if len(key) <= timeSize {
+		for key, record := range r.From(entryBucket, nil) {
+			if len(key) <= placeSize {
 				return errLedgerRecord
 			}
 			if len(due) >= limit || int64(binary.BigEndian.Uint64(key)) > by.UnixMilli() {
 				break
 			}
-			e, err := readEntry(r, string(key[timeSize:]))
+			e, err := parseEntry(string(key[placeSize:]), record)
 			if err != nil {
 				return err
 			}
@@ -172,12 +170,12 @@ func (s *memory) Entries(ctx context.Context) iter.Seq2[Entry, error] {
 		var first []byte
 		inBatches(ctx, yield, func() (batch []Entry, more bool, err error) {
 			err = s.view(func(r statefile.Reader) error {
-				for name, record := range r.From(entryBucket, first) {
+				for name := range r.From(nameBucket, first) {
 					if more = len(batch) == listBatch; more {
 						first = slices.Clone(name)
 						break
 					}
-					e, err := parseEntry(string(name), record)
+					e, err := readEntry(r, string(name))
 					if err != nil {
 						return err
 					}
@@ -201,7 +199,11 @@ func (s *memory) Held(context.Context) (entries, total int, err error) {
 }
 
 func readEntry(r statefile.Reader, name string) (Entry, error) {
-	return parseEntry(name, r.Get(entryBucket, []byte(name)))
+	place := r.Get(nameBucket, []byte(name))
+	if place == nil {
+		return Entry{Name: name}, nil
+	}
+	return parseEntry(name, r.Get(entryBucket, slices.Concat(place, []byte(name))))
 }
 
 func readCount(r statefile.Reader, key string) (int, error) {
@@ -214,10 +216,9 @@ func readCount(r statefile.Reader, key string) (int, error) {
 	return 0, errLedgerRecord
 }
 
-// dueKey returns nil for an entry that is never due.
-func dueKey(e Entry) []byte {
-	if e.Due.IsZero() {
-		return nil
-	}
-	return append(binary.BigEndian.AppendUint64(nil, dueMillis(e.Due)), e.Name...)
+// An entry's key is its place in time, which nameBucket has too, and then its name.
+const placeSize = 8
+
+func entryKey(e Entry) []byte {
+	return append(binary.BigEndian.AppendUint64(nil, cmp.Or(dueMillis(e.Due), statefile.Never)), e.Name...)
 }

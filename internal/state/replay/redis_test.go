@@ -139,8 +139,11 @@ func TestSilentServer(t *testing.T) {
 	}
 }
 
-// lossy breaks a connection as the reply to Begin's script arrives, once.
-type lossy struct{ lost *atomic.Bool }
+// lossy breaks a connection as a reply with some text arrives, once.
+type lossy struct {
+	text string
+	lost *atomic.Bool
+}
 
 func (lossy) ProcessHook(next redis.ProcessHook) redis.ProcessHook { return next }
 
@@ -151,18 +154,18 @@ func (lossy) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPi
 func (l lossy) DialHook(next redis.DialHook) redis.DialHook {
 	return func(ctx context.Context, network, addr string) (net.Conn, error) {
 		conn, err := next(ctx, network, addr)
-		return lossyConn{conn, l.lost}, err
+		return lossyConn{conn, l}, err
 	}
 }
 
 type lossyConn struct {
 	net.Conn
-	lost *atomic.Bool
+	lossy
 }
 
 func (c lossyConn) Read(b []byte) (int, error) {
 	n, err := c.Conn.Read(b)
-	if bytes.Contains(b[:n], []byte(updatePrefix)) && c.lost.CompareAndSwap(false, true) {
+	if bytes.Contains(b[:n], []byte(c.text)) && c.lost.CompareAndSwap(false, true) {
 		_ = c.Close()
 		return 0, io.EOF
 	}
@@ -172,7 +175,7 @@ func (c lossyConn) Read(b []byte) (int, error) {
 func TestARetryKnowsItsOwnClaim(t *testing.T) {
 	f := openServer(t, testpeer.Redis(t))
 	var lost atomic.Bool
-	f.redis().AddHook(lossy{&lost})
+	f.redis().AddHook(lossy{updatePrefix, &lost})
 	f.apply(marks("a"), "first")
 	f.repeats(marks("a"), "first")
 	if !lost.Load() {
@@ -194,14 +197,22 @@ func TestDocumentedAccessList(t *testing.T) {
 	if _, known := Audit(t.Context(), f.store); !known {
 		t.Error("the audit could not ask")
 	}
+
+	// Those who keep no leases can see that there are none, without a line in ACL LOG.
+	f.lists()
+	f.due(time.Hour, 1)
+	f.same(f.load("a"), []Entry{{Name: "a"}})
+	if err := ProbeLedger(t.Context(), f.store); err == nil || !strings.Contains(err.Error(), "access list") {
+		t.Errorf("the probe: got %v", err)
+	}
 }
 
 func TestAudit(t *testing.T) {
 	for args, want := range map[string]string{
 		"--appendonly yes": "^$",
-		"--appendonly no":  "^[^|]*appendonly off[^|]*$",
+		"--appendonly no":  "^[^|]*appendonly off[^|]*leases[^|]*$",
 		"--appendonly yes --maxmemory-policy volatile-ttl": `^[^|]*"volatile-ttl"[^|]*$`,
-		"--maxmemory-policy allkeys-lru":                   `allkeys-lru.*\|.*appendonly`,
+		"--maxmemory-policy allkeys-lru":                   `allkeys-lru.*leases.*\|.*appendonly`,
 		"--rename-command INFO hidden":                     "^$",
 	} {
 		f := openServer(t, testpeer.Redis(t, strings.Fields(args)...))

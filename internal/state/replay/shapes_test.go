@@ -86,9 +86,16 @@ func TestAnUpdateWaitsForReplicas(t *testing.T) {
 	hasty := openWith(t, url+"&wait_timeout=10ms", 0, RedisOptions{Replicas: 1})
 	hasty.takesNoWrites("0 of the 1 replicas")
 	hasty.fails(marks("a"), ErrUnavailable)
+	if err := hasty.store.Save(t.Context(), []Entry{lease("a", 0)}, Limits{}); !errors.Is(err, ErrUnavailable) {
+		t.Errorf("an entry that no replica has: got %v", err)
+	}
 
 	replica := admin(t, replicaOf(t, primary))
-	openWith(t, url+"&wait_timeout=60s", 0, RedisOptions{Replicas: 1}).apply(marks("a"), "first")
+	f := openWith(t, url+"&wait_timeout=60s", 0, RedisOptions{Replicas: 1})
+	if f.save(lease("b", 0)); !replica.HExists(t.Context(), ledgerKey, "eb").Val() {
+		t.Error("the replica lacks the entry")
+	}
+	f.apply(marks("a"), "first")
 	if replica.Get(t.Context(), keyOfA).Val() == "" {
 		t.Error("the replica lacks the mark")
 	}
@@ -148,6 +155,7 @@ func TestClusterFailover(t *testing.T) {
 	documented := strings.Replace(url, "//", "//proxy:secret@", 1)
 	open(t, documented, 0).apply(marks("a"), "first")
 	f.touches("xy", trace(1, 1), Trace{})
+	held := f.save(lease("a", 0, "x"))
 	openWith(t, documented+"&wait_timeout=60s", 0, RedisOptions{Replicas: 1}).apply(marks("b"), "second")
 	if warnings, _ := Audit(ctx, f.store); len(warnings) != 1 {
 		t.Errorf("the audit found %q", warnings)
@@ -156,6 +164,8 @@ func TestClusterFailover(t *testing.T) {
 	primary.Kill()
 	f.must(follower.Do(ctx, "cluster", "failover", "takeover").Err())
 	f.awaitWrites()
+	f.lists(held...)
+	f.due(0, 1, held...)
 	f.repeats(marks("a"), "first")
 	f.touches("xy", Trace{}, trace(1, 1))
 	f.apply(marks("c"), "third")

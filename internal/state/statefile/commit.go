@@ -18,6 +18,8 @@ const (
 	lazyDelay = 5 * time.Millisecond
 	// retryDelay is the pause before changes that failed are tried again unasked.
 	retryDelay = time.Second
+	// releaseDelay is how long pages that have been read stay in the process's memory.
+	releaseDelay = time.Second
 	// maxBacklog is how many staged changes make Ready refuse.
 	maxBacklog = 100_000
 	// sweepStep is how many expired records a flush removes, beyond one for each change.
@@ -122,9 +124,18 @@ func (b *Batch) end(err, removalErr error) {
 // write flushes one batch after another. What is staged during a flush shares the next.
 func (f *File) write() {
 	defer close(f.stopped)
-	var due <-chan time.Time
+	var due, release <-chan time.Time
 	for {
 		select {
+		case <-f.mapped:
+			if release == nil {
+				release = time.After(releaseDelay)
+			}
+			continue
+		case <-release:
+			release = nil
+			_ = f.db.View(releasePages) // It is only advice.
+			continue
 		case <-f.lazy:
 			if due == nil {
 				due = time.After(lazyDelay)
@@ -160,7 +171,7 @@ func (f *File) flush() bool {
 
 	// bbolt needs free pages even to remove a record, so the last eighth is kept for that.
 	err := f.commit(f.MaxSize-f.MaxSize/8, func(e *edit) error {
-		return errors.Join(e.renew(b.changes), e.attempt(b.attempts, nil))
+		return errors.Join(e.renew(b.changes), e.attempt(b.attempts, e.crowded()))
 	})
 	removalErr := err
 	if err != nil {
@@ -197,11 +208,12 @@ func (f *File) commit(limit int, change func(*edit) error) error {
 	if err := cmp.Or(f.broken, f.inPlace()); err != nil {
 		return err
 	}
+	defer signal(f.mapped)
 	f.db.MaxSize = limit
 	err := guard(func() error {
 		return f.db.Update(func(tx *bbolt.Tx) error {
 			header := tx.Bucket(headerBucket)
-			e := edit{reader: reader{f, tx}, sum: binary.BigEndian.Uint64(header.Get(sumKey))}
+			e := edit{reader: reader{tx}, file: f, sum: binary.BigEndian.Uint64(header.Get(sumKey))}
 			if err := change(&e); err != nil {
 				return err
 			}
@@ -220,7 +232,8 @@ func (f *File) commit(limit int, change func(*edit) error) error {
 // An edit is a transaction that keeps the sum of the records up to date.
 type edit struct {
 	reader
-	sum uint64
+	file *File
+	sum  uint64
 }
 
 // renew applies staged changes, and makes room for as many.
@@ -237,6 +250,9 @@ func (e *edit) apply(changes map[slot][]byte) error {
 		b, err := e.tx.CreateBucketIfNotExists([]byte(s.bucket))
 		if err != nil {
 			return err
+		}
+		if slices.Contains(e.file.Dense, s.bucket) {
+			b.FillPercent = 1
 		}
 		if err := e.set([]byte(s.bucket), b, []byte(s.key), changes[s]); err != nil {
 			return err

@@ -12,12 +12,8 @@ import (
 // Never is the expiry of a lasting record, which stays until it is removed.
 const Never = math.MaxInt64
 
-const (
-	// maxPlans is how many plans may wait for a flush.
-	maxPlans = 10_000
-	// readsPerRelease is how many records are read between two calls of releasePages.
-	readsPerRelease = 256
-)
+// maxPlans is how many plans may wait for a flush.
+const maxPlans = 10_000
 
 // A Reader reads lasting records. Its slices are valid as long as it is, and read-only.
 type Reader interface {
@@ -41,8 +37,9 @@ type attempt struct {
 
 // View reads the lasting records as they are at one moment.
 func (f *File) View(read func(Reader) error) error {
+	defer signal(f.mapped)
 	return describe(Path(f.Dir), guard(func() error {
-		return f.db.View(func(tx *bbolt.Tx) error { return read(reader{f, tx}) })
+		return f.db.View(func(tx *bbolt.Tx) error { return read(reader{tx}) })
 	}))
 }
 
@@ -72,6 +69,17 @@ func (f *File) enlist(a *attempt) (*Batch, error) {
 	}
 	f.next.wanted, f.next.attempts = true, append(f.next.attempts, a)
 	return f.next, nil
+}
+
+// crowded returns an error once three quarters of the cap are in use. Lasting records then
+// stop growing, which leaves room to change them, and for the records that expire.
+func (e *edit) crowded() error {
+	f := e.file
+	stats := f.db.Stats()
+	if used := int(e.tx.Size()) - (stats.FreePageN+stats.PendingPageN)*f.db.Info().PageSize; used > f.MaxSize-f.MaxSize/4 {
+		return describe(Path(f.Dir), ErrFull)
+	}
+	return nil
 }
 
 // salvage carries out those attempts of a failed flush that need no room.
@@ -129,17 +137,13 @@ func (e *edit) growth(changes []Change) (size int) {
 	return size
 }
 
-type reader struct {
-	file *File
-	tx   *bbolt.Tx
-}
+type reader struct{ tx *bbolt.Tx }
 
 func (r reader) Get(bucket string, key []byte) []byte {
 	b := r.tx.Bucket([]byte(bucket))
 	if b == nil {
 		return nil
 	}
-	r.count()
 	return b.Get(storedKey(Never, key))
 }
 
@@ -150,14 +154,10 @@ func (r reader) From(bucket string, first []byte) iter.Seq2[[]byte, []byte] {
 			return
 		}
 		c, prefix := b.Cursor(), storedKey(Never, nil)
-		for k, v := c.Seek(storedKey(Never, first)); bytes.HasPrefix(k, prefix) && yield(k[expirySize:], v); k, v = c.Next() {
-			r.count()
+		for k, v := c.Seek(storedKey(Never, first)); bytes.HasPrefix(k, prefix); k, v = c.Next() {
+			if !yield(k[expirySize:], v) {
+				return
+			}
 		}
-	}
-}
-
-func (r reader) count() {
-	if r.file.reads.Add(1)%readsPerRelease == 0 {
-		releasePages(r.tx)
 	}
 }

@@ -4,4 +4,4 @@ package statefile
 
 import "go.etcd.io/bbolt"
 
-func releasePages(*bbolt.Tx) {}
+func releasePages(*bbolt.Tx) error { return nil }

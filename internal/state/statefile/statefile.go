@@ -16,7 +16,6 @@ import (
 	"runtime"
 	"runtime/debug"
 	"sync"
-	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -54,6 +53,8 @@ type Options struct {
 	MaxSize int
 	// Now tells when records have expired.
 	Now func() time.Time
+	// Dense names the buckets whose new keys tend to come last, so that their pages can be filled.
+	Dense []string
 }
 
 // A File is an open state file, which no other process can open.
@@ -61,10 +62,11 @@ type File struct {
 	Options
 	db       *bbolt.DB
 	identity fs.FileInfo
-	reads    atomic.Uint64
 
 	urgent, lazy  chan struct{}
 	stop, stopped chan struct{}
+	// mapped says that pages have been read.
+	mapped chan struct{}
 	// broken belongs to the writer. After a panic, bbolt's locks are in no known state.
 	broken error
 
@@ -95,6 +97,7 @@ func Open(o Options) (_ *File, err error) {
 	f := &File{
 		Options: o,
 		urgent:  make(chan struct{}, 1), lazy: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
+		mapped: make(chan struct{}, 1),
 	}
 	if f.identity, err = os.Stat(path); err != nil {
 		return nil, err
@@ -191,7 +194,6 @@ func syncFolder(dir string) error {
 
 // openBolt never makes a file.
 func openBolt(path string, o bbolt.Options) (db *bbolt.DB, err error) {
-	o.NoStatistics = true
 	o.OpenFile = func(name string, flag int, mode fs.FileMode) (*os.File, error) {
 		return os.OpenFile(name, flag&^os.O_CREATE, mode)
 	}
