@@ -33,6 +33,7 @@ var commands = []command{
 	{"keygen", "Make a key pair and print its KEY record", runKeygen},
 	{"query", "Send a query, like dig, and check who signed the reply", runQuery},
 	{"update", "Send updates, like nsupdate, or explain what a policy makes of them", runUpdate},
+	{"register", "Take a name at an SRP registrar, and keep its addresses and services there", runRegister},
 	{"version", "Print the version", runVersion},
 }
 
@@ -118,7 +119,7 @@ Usage: sig0proxy [COMMAND] [FLAGS]
 Commands:
 `)
 	for _, c := range commands {
-		fmt.Fprintf(w, "  %-9s%s\n", c.name, c.summary)
+		fmt.Fprintf(w, "  %-10s%s\n", c.name, c.summary)
 	}
 	fmt.Fprint(w, "\nWith no command it serves. Run \"sig0proxy COMMAND --help\" for a command's flags.\n")
 }

@@ -124,12 +124,47 @@ func matches(rr dns.RR, name string, rrtype uint16) bool {
 	return strings.EqualFold(rr.Header().Name, name) && (rrtype == dns.TypeANY || rr.Header().Rrtype == rrtype)
 }
 
-// update applies additions and deletions. The demo has no use for prerequisites.
+// holds reports whether there are records of a type, or of any, at a name.
+func (z *zone) holds(name string, rrtype uint16) bool {
+	return slices.ContainsFunc(z.records, func(rr dns.RR) bool { return matches(rr, name, rrtype) })
+}
+
+// judge returns the RCODE of the first prerequisite that fails (RFC 2136, 3.2).
+func (z *zone) judge(prerequisites []dns.RR) (rcode int) {
+	for _, p := range prerequisites {
+		h := p.Header()
+		switch held, anyType := z.holds(h.Name, h.Rrtype), h.Rrtype == dns.TypeANY; {
+		case h.Class == dns.ClassNONE && held && anyType:
+			return dns.RcodeYXDomain
+		case h.Class == dns.ClassNONE && held:
+			return dns.RcodeYXRrset
+		case h.Class == dns.ClassANY && !held && anyType:
+			return dns.RcodeNameError
+		case h.Class == dns.ClassANY && !held:
+			return dns.RcodeNXRrset
+		}
+	}
+	// Those with data must add up to whole sets.
+	for _, p := range prerequisites {
+		h := p.Header()
+		unlisted := func(rr dns.RR) bool { return matches(rr, h.Name, h.Rrtype) && !contains(prerequisites, rr) }
+		if h.Class == dns.ClassINET && (!contains(z.records, p) || slices.ContainsFunc(z.records, unlisted)) {
+			return dns.RcodeNXRrset
+		}
+	}
+	return dns.RcodeSuccess
+}
+
+func contains(records []dns.RR, rr dns.RR) bool {
+	return slices.ContainsFunc(records, func(other dns.RR) bool { return dns.IsDuplicate(other, rr) })
+}
+
+// update applies additions and deletions, if the prerequisites hold.
 func (z *zone) update(request *dns.Msg) (rcode int) {
-	switch {
-	case len(request.Answer) > 0:
-		return dns.RcodeNotImplemented
-	case len(z.records)+len(request.Ns) > maxRecords:
+	if rcode := z.judge(request.Answer); rcode != dns.RcodeSuccess {
+		return rcode
+	}
+	if len(z.records)+len(request.Ns) > maxRecords {
 		return dns.RcodeRefused
 	}
 	for _, change := range request.Ns {
