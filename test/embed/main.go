@@ -17,30 +17,38 @@ func main() {
 	if len(os.Args) != 4 {
 		log.Fatal("usage: gateway PRIMARY TSIG-KEY-FILE CLIENT-KEY-FILE")
 	}
-	gateway := must(sig0proxy.Start(sig0proxy.Config{Settings: map[string]string{
+	gateway, err := sig0proxy.Start(sig0proxy.Config{Settings: map[string]string{
 		"UPSTREAM": os.Args[1], "UPSTREAM_TSIG_KEY": os.Args[2], "TRUSTED_KEYS": os.Args[3],
 		"POLICY": "grant *.example.test self . A AAAA;",
-	}}))
-	listener := must(net.Listen("tcp", "127.0.0.1:0"))
-	if err := gateway.AddListener(listener); err != nil {
-		log.Fatal(err)
-	}
+	}})
+	check(err)
 	defer gateway.Shutdown()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	check(err)
+	check(gateway.AddListener(listener))
 
-	key := must(sig0proxy.ReadPrivateKey(os.Args[3], ""))
+	key, err := sig0proxy.ReadPrivateKey(os.Args[3], "")
+	check(err)
 	update := new(dns.Msg).SetUpdate("example.test.")
-	update.Insert([]dns.RR{must(dns.NewRR(key.Public().Name() + " 300 A 192.0.2.7"))})
-	signed := must(sigzero.Signer{Key: key, Scheme: sigzero.SIG0}.SignRequest(must(update.Pack())))
+	header := dns.RR_Header{Name: key.Public().Name(), Rrtype: dns.TypeA, Ttl: 300}
+	update.Insert([]dns.RR{&dns.A{Hdr: header, A: net.IP{192, 0, 2, 7}}})
+	packed, err := update.Pack()
+	check(err)
+	signed, err := sigzero.Signer{Key: key, Scheme: sigzero.SIG0}.SignRequest(packed)
+	check(err)
 
-	conn := must(dns.Dial("tcp", listener.Addr().String()))
+	conn, err := dns.Dial("tcp", listener.Addr().String())
+	check(err)
 	defer conn.Close()
-	must(conn.Write(signed))
-	fmt.Println(dns.RcodeToString[must(conn.ReadMsg()).Rcode])
+	_, err = conn.Write(signed)
+	check(err)
+	reply, err := conn.ReadMsg()
+	check(err)
+	fmt.Println(dns.RcodeToString[reply.Rcode])
 }
 
-func must[T any](v T, err error) T {
+func check(err error) {
 	if err != nil {
 		log.Fatal(err)
 	}
-	return v
 }
