@@ -35,19 +35,24 @@ func asksForKeys(m *wire.Message) bool {
 }
 
 func (p *Proxy) verifySIGZeros(r *request) error {
-	keys, err := r.in.FindKeys(p.ctx, r.rules.Keys, func() bool { return p.lookups.Take(r.source.payer(), 1) })
+	keys, err := r.in.FindKeys(p.ctx, r.rules.Keys, r.rules.Policy, func() bool { return p.lookups.Take(r.source.payer(), 1) })
 	switch {
 	case err != nil:
 		return err
 	case len(keys) == 0:
-		err = r.in.VerifySIGZeros(nil) // There is nothing to compute, only the cause to learn.
-	default:
-		p.pool.Do(r.urgent(), func() { err = r.in.VerifySIGZeros(keys) })
+		return r.in.VerifySIGZeros(nil) // There is nothing to compute, only the cause to learn.
 	}
-	if err != nil {
-		p.fineForForgery(r)
-	} else if r.in.Class() == auth.Verified {
+	return p.verify(r, func() error { return r.in.VerifySIGZeros(keys) })
+}
+
+// verify does public-key work on the pool, and settles up for what it has shown.
+func (p *Proxy) verify(r *request, work func() error) (err error) {
+	p.pool.Do(r.urgent(), func() { err = work() })
+	switch r.in.Class() {
+	case auth.Verified:
 		p.chargeForSigning(r)
+	case auth.Failed:
+		p.fineForForgery(r)
 	}
 	return err
 }

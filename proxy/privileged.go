@@ -15,6 +15,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/transport/route"
+	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 
@@ -37,16 +38,17 @@ func (p *Proxy) servePrivileged(r *request, turn *order.Turn) {
 	p.conclude(r, reply, audit)
 }
 
-// carryOut is the whole story of an admitted request: wait its turn, authenticate,
+// carryOut is the whole story of an admitted request: wait its turn, identify,
 // authorise, claim, send, settle, answer.
 func (p *Proxy) carryOut(r *request, turn *order.Turn, audit *journal.Audit) (answer.Draft, error) {
 	if err := turn.Wait(p.ctx); err != nil {
 		return answer.Draft{}, err
 	}
-	if err := p.authenticate(r); err != nil {
+	standing, err := p.identify(r)
+	if audit.Name = standing.Name(); err != nil {
 		return answer.Draft{}, err
 	}
-	ruling, err := p.authorise(r)
+	ruling, err := p.authorise(r, standing)
 	if audit.Rule, audit.Changes = ruling.Rule, ruling.Changes; err != nil {
 		return answer.Draft{}, err
 	}
@@ -60,21 +62,25 @@ func (p *Proxy) carryOut(r *request, turn *order.Turn, audit *journal.Audit) (an
 	if claim.First != nil {
 		return r.out.Repeat(claim.First), nil
 	}
-	reply, err := p.send(r, ruling)
+	reply, err := p.send(r, ruling, audit)
 	if audit.StoreErr = claim.Settle(reply.Message, err); err != nil {
 		return answer.Draft{}, err
 	}
 	return r.out.Relay(reply), nil
 }
 
-func (p *Proxy) authorise(r *request) (permit.Ruling, error) {
+func (p *Proxy) authorise(r *request, standing permit.Standing) (permit.Ruling, error) {
 	return permit.Decide(p.ctx, permit.Case{
-		Request: &r.in, Source: r.source.Addr.Addr(), Proven: r.source.Proven,
-		Policy: r.rules.Policy, RequireSigned: p.options.RequireSigned, SIGZEROType: p.options.Verifier.Type,
-		Ask: func(ctx context.Context, name wire.Name, qtype uint16) (*wire.Message, error) {
-			return hop.Ask(ctx, p.way(r), name, qtype)
-		},
+		Request: &r.in, Standing: standing, Source: r.source.Addr.Addr(), Proven: r.source.Proven,
+		Policy: r.rules.Policy, RequireSigned: p.options.RequireSigned, SIGZEROType: p.options.Verifier.Type, Ask: p.asker(p.way(r)),
 	})
+}
+
+// asker lets a rule put questions to the upstream that would get the update.
+func (p *Proxy) asker(way hop.Way) policy.Ask {
+	return func(ctx context.Context, name wire.Name, qtype uint16) (*wire.Message, error) {
+		return hop.Ask(ctx, way, name, qtype)
+	}
 }
 
 // claim is for granted updates. Anything else may be sent any number of times.
@@ -95,23 +101,35 @@ func (p *Proxy) claim(r *request, ruling permit.Ruling) (once.Claim, error) {
 	return p.once.Claim(p.ctx, update)
 }
 
-// send takes the request upstream, and returns the checked reply.
-func (p *Proxy) send(r *request, ruling permit.Ruling) (hop.Reply, error) {
+// send takes the request upstream, and returns the checked reply. Here a rule that keeps
+// state composes an update of its own.
+func (p *Proxy) send(r *request, ruling permit.Ruling, audit *journal.Audit) (hop.Reply, error) {
 	m := r.in.Message()
-	if wire.Opcode(m.Bytes) != dns.OpcodeQuery { // An update changes the zone, and a NOTIFY says that it has changed.
+	if wire.Opcode(m.Bytes) == dns.OpcodeNotify { // It says that the zone has changed.
 		defer p.forgetAnswers(m)
 	}
-	if r.route.Only == route.Notifies {
+	switch {
+	case r.route.Only == route.Notifies:
 		return p.notifyEach(r, ruling)
+	case ruling.Grant != nil && p.registrar.Concerns(r.rules.Policy, m):
+		return p.keep(r, ruling, audit)
 	}
-	r.hop.Privileged(p.way(r), ruling)
-	reply, err := r.hop.Exchange(p.ctx)
-	if !m.IsUpdate() || errors.Is(err, resolverclient.ErrNotSent) {
+	if r.hop.Privileged(p.way(r), ruling); m.IsUpdate() {
+		return p.exchangeUpdate(p.ctx, &r.hop, m)
+	}
+	return r.hop.Exchange(p.ctx)
+}
+
+// exchangeUpdate completes the hop of an update, and drops what that may have made stale.
+func (p *Proxy) exchangeUpdate(ctx context.Context, h *hop.Hop, update *wire.Message) (hop.Reply, error) {
+	reply, err := h.Exchange(ctx)
+	if errors.Is(err, resolverclient.ErrNotSent) {
 		return reply, err
 	}
+	p.forgetAnswers(update)
 	// Anyone under a pass rule could otherwise empty the key cache.
-	if ruling.Grant != nil || err != nil || reply.Rcode() == dns.RcodeSuccess {
-		p.forgetKeys(m)
+	if err != nil || !reply.Untouched || reply.Rcode() == dns.RcodeSuccess {
+		p.forgetKeys(update)
 	}
 	if err != nil {
 		return reply, refusal.OutcomeUnknown.Because(err)

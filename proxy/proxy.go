@@ -24,6 +24,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/once"
 	"github.com/sig0proxy/sig0proxy/internal/stage/order"
+	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
@@ -49,6 +50,8 @@ type Options struct {
 	Replay   replay.Store
 	// Answers is nil if there is no answer cache.
 	Answers *answercache.Cache
+	// Registrar is for names and leases, which are kept in Replay.
+	Registrar registrar.Options
 
 	MaxInFlight, MaxTransfers                               int
 	CryptoRate, CryptoRatePerSource, KeyLookupRatePerSource int
@@ -65,6 +68,8 @@ type Rules struct {
 	Keys     *keycache.Ring
 	Policy   *policy.Policy
 	Routes   *route.Table
+	// Identities are the names of the keys that are configured, which no stranger may take.
+	Identities []wire.Name
 }
 
 // A Proxy answers requests.
@@ -79,8 +84,11 @@ type Proxy struct {
 	transfers       chan struct{}
 	requests        sync.Pool
 	hops            hop.Shared
-	order           order.Queue
-	once            once.Guard
+	registrar       *registrar.Registrar
+	// ownerLookups bounds, for all sources, the questions to the zone about who owns a name.
+	ownerLookups *budget.Bucket
+	order        order.Queue
+	once         once.Guard
 
 	ctx    context.Context // Ends at Close.
 	cancel context.CancelFunc
@@ -92,13 +100,15 @@ type Proxy struct {
 // New returns a proxy, which needs [Proxy.SetRules] before it serves.
 func New(o Options) *Proxy {
 	p := &Proxy{
-		options:   o,
-		pool:      budget.NewPool(runtime.GOMAXPROCS(0)),
-		crypto:    budget.New(o.CryptoRatePerSource, o.CryptoRate),
-		lookups:   budget.New(o.KeyLookupRatePerSource, 0), // The key cache has the overall limit.
-		transfers: make(chan struct{}, o.MaxTransfers),
-		once:      once.Guard{Store: o.Replay, UpdateTimeout: o.UpdateTimeout},
-		journal:   journal.New(o.Log),
+		options:      o,
+		pool:         budget.NewPool(runtime.GOMAXPROCS(0)),
+		crypto:       budget.New(o.CryptoRatePerSource, o.CryptoRate),
+		lookups:      budget.New(o.KeyLookupRatePerSource, 0), // The key cache has the overall limit.
+		transfers:    make(chan struct{}, o.MaxTransfers),
+		once:         once.Guard{Store: o.Replay, UpdateTimeout: o.UpdateTimeout},
+		registrar:    registrar.New(o.Registrar, o.Replay, o.UpdateTimeout),
+		ownerLookups: budget.NewBucket(ownerLookupRate, ownerLookupRate, time.Now()),
+		journal:      journal.New(o.Log),
 	}
 	p.hops = hop.Shared{
 		Verifier: o.Verifier, Pool: p.pool, Keys: func() *keycache.Ring { return p.rules.Load().Keys },

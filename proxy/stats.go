@@ -64,6 +64,15 @@ type Stats struct {
 	Queries, Privileged Latency
 	// InFlight is the weight of the requests in progress.
 	InFlight int
+	Leases   LeaseStats
+}
+
+// LeaseStats is how expiry is doing.
+type LeaseStats struct {
+	// Expired counts records, and Failures tries.
+	Expired, Failures uint64
+	// Lag is the longest that a record has lately been seen to outlive its lease.
+	Lag time.Duration
 }
 
 // A RequestKind is a class of request, its scheme, and how it ended.
@@ -83,6 +92,7 @@ func (p *Proxy) Stats() Stats {
 	s := Stats{
 		Requests: map[RequestKind]uint64{}, Refusals: map[string]uint64{},
 		Queries: c.queries.snapshot(), Privileged: c.privileged.snapshot(), InFlight: int(p.inFlight.Load()),
+		Leases: LeaseStats(p.registrar.Stats()),
 	}
 	for class := range auth.ClassCount {
 		for scheme := range schemeCount {

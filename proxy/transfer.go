@@ -19,7 +19,7 @@ func (p *Proxy) transfer(r *request, ruling permit.Ruling, audit *journal.Audit)
 	client, ok := r.client.(StreamClient)
 	switch {
 	case r.source.Transport == UDP && ruling.Grant == nil: // Over UDP, the reply is one message.
-		reply, err := p.send(r, ruling)
+		reply, err := p.send(r, ruling, audit)
 		if err != nil {
 			return answer.Draft{}, err
 		}

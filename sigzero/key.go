@@ -107,6 +107,9 @@ func (k *PublicKey) Algorithm() Algorithm { return Algorithm(k.rdata[3]) }
 // Tag returns the key tag (RFC 4034, appendix B).
 func (k *PublicKey) Tag() uint16 { return k.tag }
 
+// Data returns the record's RDATA.
+func (k *PublicKey) Data() []byte { return bytes.Clone(k.rdata) }
+
 // Usable reports whether the record's protocol and flags allow it to
 // authenticate messages (RFC 3008, 3).
 func (k *PublicKey) Usable() bool {

@@ -8,7 +8,9 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
+	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
 	"github.com/sig0proxy/sig0proxy/keycache"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
@@ -49,9 +51,12 @@ func (r *Request) VerifyTSIG(keys tsig.Keyring) error {
 }
 
 // FindKeys returns the trusted keys that could have made the request's SIG Zeros. It may
-// wait for a lookup, if admit allows one.
-func (r *Request) FindKeys(ctx context.Context, ring *keycache.Ring, admit func() bool) ([]*sigzero.PublicKey, error) {
-	keys, err := KeysFor(ctx, ring, r.signed, func(string) bool { return true }, admit)
+// wait for a lookup, if admit allows one. None is made where rules let strangers put a KEY.
+func (r *Request) FindKeys(ctx context.Context, ring *keycache.Ring, rules *policy.Policy, admit func() bool) ([]*sigzero.PublicKey, error) {
+	wanted := func(signer string) bool {
+		return !rules.KeepsState() || !rules.Open(wire.MustName(signer)) || len(ring.Pinned(signer)) > 0
+	}
+	keys, err := KeysFor(ctx, ring, r.signed, wanted, admit)
 	switch {
 	case errors.Is(err, keycache.ErrThrottled):
 		return nil, refusal.LookupThrottled.Because(err)

@@ -7,6 +7,7 @@ import (
 	"github.com/miekg/dns"
 	"github.com/rs/zerolog"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/srp"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
 	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
@@ -23,7 +24,11 @@ const (
 type Audit struct {
 	Rule    *policy.Rule
 	Changes []policy.Change
-	Rcode   int
+	// Name is what a register or claim rule took the request to be about.
+	Name wire.Name
+	// Lease is what was granted, if any.
+	Lease *srp.Lease
+	Rcode int
 	// Records counts those of a transfer.
 	Records int
 	// StoreErr is why the update's outcome could not be stored.
@@ -38,6 +43,12 @@ func (e *Entry) describePrivileged(line *zerolog.Event) {
 	}
 	if e.Audit.Rule != nil {
 		line.Stringer("rule", e.Audit.Rule)
+	}
+	if e.Audit.Name != "" {
+		line.Stringer("name", e.Audit.Name)
+	}
+	if lease := e.Audit.Lease; lease != nil {
+		line.Uint32("lease", lease.Records).Uint32("key_lease", lease.Key)
 	}
 	if e.Audit.Records > 0 {
 		line.Int("records", e.Audit.Records)
@@ -75,7 +86,7 @@ func (e *Entry) describeChanges(line *zerolog.Event, m *wire.Message) {
 	var others []string
 	seen := map[*policy.Rule]bool{e.Audit.Rule: true, nil: true}
 	for _, change := range e.Audit.Changes {
-		if !seen[change.Rule] && e.Outcome != outcome.Passed && e.Refusal == nil {
+		if !seen[change.Rule] && e.Outcome != outcome.Passed && e.Refusal == nil && e.Audit.Name == "" {
 			seen[change.Rule], others = true, append(others, change.Rule.String())
 		}
 	}
@@ -92,14 +103,18 @@ func describeChange(m *wire.Message, record wire.Record) string {
 	}
 	words = append(words, dns.Type(record.Type).String())
 	if rr, _, err := dns.UnpackRR(m.Bytes, record.Start); err == nil && record.End > record.Data {
-		text := rr.String()
-		for range 4 { // name, TTL, class, type
-			_, text, _ = strings.Cut(text, "\t")
-		}
-		if len(text) > maxDataText {
-			text = text[:maxDataText] + "..."
-		}
-		words = append(words, text)
+		words = append(words, describeData(rr))
 	}
 	return strings.Join(words, " ")
+}
+
+func describeData(rr dns.RR) string {
+	text := rr.String()
+	for range 4 { // name, TTL, class, type
+		_, text, _ = strings.Cut(text, "\t")
+	}
+	if len(text) > maxDataText {
+		return text[:maxDataText] + "..."
+	}
+	return text
 }

@@ -42,6 +42,7 @@ type Journal struct {
 	log, audit zerolog.Logger
 	// samplers has one for each reason. That of None is for repeated updates.
 	samplers [refusal.Count]sampler
+	expiries sampler
 }
 
 type sampler struct {
@@ -58,6 +59,7 @@ func New(log zerolog.Logger) *Journal {
 	for i := range j.samplers {
 		j.samplers[i].lines = budget.NewBucket(linesPerSecond, linesAtOnce, time.Now())
 	}
+	j.expiries.lines = budget.NewBucket(linesPerSecond, linesAtOnce, time.Now())
 	return j
 }
 
@@ -72,7 +74,7 @@ func (j *Journal) Write(e *Entry) {
 	case e.Request.Privileged():
 		line, message = j.audit.Info(), "audit"
 		// Whatever reached the upstream, or came from a known signer, is always recorded.
-		strangers := e.Request.Class() != auth.Verified && !e.Hop.Begun
+		strangers := e.Request.Class() != auth.Verified && !e.Hop.Begun || e.Audit.Name != "" && e.Outcome == outcome.Rejected
 		sampled = strangers || e.Outcome == outcome.Repeated
 	case e.Outcome == outcome.Failed:
 		line, message = j.log.Warn(), "query failed"

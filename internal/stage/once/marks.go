@@ -19,6 +19,9 @@ func (u Update) signatureMarks() (marks []replay.Mark) {
 	}
 	for _, proof := range u.Proofs() {
 		s := proof.Signature
+		if s.NotAfter.IsZero() { // A device without a clock renews with the same bytes.
+			continue
+		}
 		until := s.NotAfter.Add(inclusive)
 		marks = append(marks, replay.Mark{Digest: proof.Digest(), Until: until})
 		if m := u.Message(); m.Scheme == wire.SIGZERO {

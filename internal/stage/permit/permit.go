@@ -16,7 +16,11 @@ import (
 )
 
 // A Grant is leave to sign one message.
-type Grant struct{ message *wire.Message }
+type Grant struct {
+	message *wire.Message
+	// domain is that of the register or claim rule, if one has granted it.
+	domain wire.Name
+}
 
 // Message returns what may be signed: the request, or what its rule has made of it.
 func (g *Grant) Message() *wire.Message { return g.message }
@@ -27,15 +31,42 @@ type Ruling struct {
 	// set for the latter.
 	Grant  *Grant
 	Passed *wire.Message
+	// Enrolment is set if the grant is a register or claim rule's.
+	Enrolment *policy.Enrolment
 	// Rule and Changes are those of the [policy.Decision], or the pass rule.
 	Rule    *policy.Rule
 	Changes []policy.Change
 }
 
+// A Standing is what the register and claim rules make of a request.
+type Standing struct {
+	// Enrolment is nil if the request is for the other rules.
+	Enrolment *policy.Enrolment
+	// nearMiss is why it is no registration, if it looks like one.
+	nearMiss error
+}
+
+// Name returns the name that an enrolment is about, or none.
+func (s Standing) Name() wire.Name {
+	if s.Enrolment == nil {
+		return ""
+	}
+	return s.Enrolment.Name
+}
+
+// StandingOf looks at a request whose signature has yet to be verified.
+func StandingOf(r *auth.Request, source netip.Addr, rules *policy.Policy) (s Standing) {
+	if signatures := r.SIGZeros(); len(signatures) == 1 && r.Message().IsUpdate() && rules.KeepsState() {
+		s.Enrolment, s.nearMiss = rules.Enrolment(r.Message(), wire.MustName(signatures[0].Signer), source)
+	}
+	return s
+}
+
 // A Case is a request, and all that is needed to judge it.
 type Case struct {
 	Request *auth.Request
-	Source  netip.Addr
+	Standing
+	Source netip.Addr
 	// Proven means that a handshake has shown Source to be the sender's.
 	Proven bool
 
@@ -60,16 +91,14 @@ func Decide(ctx context.Context, c Case) (Ruling, error) {
 
 func (c Case) grant(ctx context.Context) (Ruling, error) {
 	if class := c.Request.Class(); class != auth.Verified && (class != auth.Unsigned || c.RequireSigned) {
-		return Ruling{}, refusal.UntrustedKey
+		return Ruling{}, c.untrusted()
 	}
 	message := c.Request.Message()
-	decision, err := c.Policy.Decide(ctx, policy.Request{
-		Message: message, Signers: c.Request.Signers(), Source: c.Source, Stream: c.Proven,
-	}, c.Ask)
+	decision, err := c.decide(ctx, policy.Request{Message: message, Signers: c.Request.Signers(), Source: c.Source, Stream: c.Proven})
 	if err != nil {
 		return Ruling{}, refusal.PolicyUndecided.Because(err)
 	}
-	ruling := Ruling{Rule: decision.Rule, Changes: decision.Changes}
+	ruling := Ruling{Enrolment: c.Enrolment, Rule: decision.Rule, Changes: decision.Changes}
 	if decision.Verdict != policy.Granted {
 		return ruling, reasons[decision.Verdict].Because(errors.New(decision.Why))
 	}
@@ -79,8 +108,28 @@ func (c Case) grant(ctx context.Context) (Ruling, error) {
 			return ruling, refusal.RequestTooLarge.Because(err)
 		}
 	}
-	ruling.Grant = &Grant{message}
+	if ruling.Grant = (&Grant{message: message}); c.Enrolment != nil {
+		ruling.Grant.domain = c.Enrolment.Domain()
+	}
 	return ruling, nil
+}
+
+func (c Case) decide(ctx context.Context, req policy.Request) (policy.Decision, error) {
+	if c.Enrolment != nil {
+		return c.Policy.DecideEnrolment(ctx, c.Enrolment, req, c.Ask)
+	}
+	return c.Policy.Decide(ctx, req, c.Ask)
+}
+
+// untrusted says why a sender who is nobody is refused.
+func (c Case) untrusted() error {
+	switch {
+	case errors.Is(c.nearMiss, policy.ErrMalformed):
+		return refusal.BadUpdate.Because(c.nearMiss)
+	case c.nearMiss != nil:
+		return refusal.BadRegistration.Because(c.nearMiss)
+	}
+	return refusal.UntrustedKey
 }
 
 var reasons = [...]refusal.Reason{policy.Denied: refusal.Denied, policy.NotZone: refusal.NotZone, policy.Malformed: refusal.BadUpdate}

@@ -31,6 +31,13 @@ const (
 	RequestTooLarge
 	NeedsStream
 	AmbiguousUpdate
+	BadRegistration
+	NameTaken
+	NameReserved
+	NotOwner
+	ClaimNeedsStream
+	OverQuota
+	ServerRefused
 
 	Overloaded
 	OverBudget
@@ -43,6 +50,8 @@ const (
 	ReplayDown
 	OutcomeUnknown
 	EarlierUpdateFailed
+	NameBusy
+	ServerFailed
 	CannotSign
 	Looped
 	NoReply
@@ -94,6 +103,13 @@ var refusals = [Count]refusal{
 	RequestTooLarge:   {"request_too_large", rejected, refused, 0, false, edeOther, "too large to sign within 65535 bytes; split the update"},
 	NeedsStream:       {"needs_stream", rejected, refused, 0, true, edeNotSupported, "a zone transfer needs TCP or TLS"},
 	AmbiguousUpdate:   {"ambiguous_update", rejected, refused, 0, false, edeOther, "another key signed the same update in the same second; sign it afresh"},
+	BadRegistration:   {"bad_registration", rejected, refused, 0, false, edeOther, "not a valid SRP update (RFC 9665), or not signed by its own KEY"},
+	NameTaken:         {"name_taken", rejected, dns.RcodeYXDomain, 0, false, edeProhibited, "the name is taken"},
+	NameReserved:      {"name_reserved", rejected, refused, 0, false, edeProhibited, "the name is reserved"},
+	NotOwner:          {"not_owner", rejected, refused, 0, false, edeProhibited, "the name holds records that this key did not write"},
+	ClaimNeedsStream:  {"claim_needs_stream", rejected, refused, 0, true, edeNotSupported, "taking a name needs TCP or TLS"},
+	OverQuota:         {"over_quota", rejected, refused, 0, false, edeProhibited, "a quota of names or records is reached"},
+	ServerRefused:     {"server_refused", rejected, refused, 0, false, edeProhibited, "the zone's server refused the registration"},
 
 	Overloaded:       {"overloaded", shed, servFail, 0, false, edeNotReady, "too many requests in progress"},
 	OverBudget:       {"over_budget", shed, refused, 0, true, edeNotReady, "too much public-key work; try TCP, or later"},
@@ -106,6 +122,8 @@ var refusals = [Count]refusal{
 	ReplayDown:          {"replay_store_down", failed, servFail, 0, false, edeNotReady, "the replay store is unreachable; the update was not forwarded"},
 	OutcomeUnknown:      {"outcome_unknown", failed, servFail, 0, false, edeNetwork, "the update may or may not have been applied"},
 	EarlierUpdateFailed: {"earlier_update_failed", failed, servFail, 0, false, edeOther, "an earlier update of the same name failed; this one was not forwarded"},
+	NameBusy:            {"name_busy", failed, servFail, 0, false, edeNotReady, "another change of the name has yet to end; the update was not forwarded"},
+	ServerFailed:        {"server_failed", failed, servFail, 0, false, edeOther, "the zone's server failed to apply the registration"},
 	CannotSign:          {"cannot_sign", failed, servFail, 0, false, edeOther, "signing failed"},
 	Looped:              {"loop", failed, servFail, 0, false, edeNetwork, "forwarding loop"},
 	NoReply:             {"no_reply", failed, servFail, 0, false, edeNetwork, "no reply from the upstream"},

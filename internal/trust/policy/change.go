@@ -7,6 +7,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/rdata"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
 // An Action is what a record in the update section asks for (RFC 2136, 2.5).
@@ -34,7 +35,9 @@ type Change struct {
 	Rule *Rule
 	// Signer is the one that Rule and Why are about, if there is one.
 	Signer wire.Name
-	Why    string
+	// Key is that of the signer who is granted the change, unless that used TSIG.
+	Key *sigzero.PublicKey
+	Why string
 
 	// Narrowed is set if a DeleteAll goes upstream as deletions of the RRsets in Only.
 	Narrowed bool

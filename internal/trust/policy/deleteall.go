@@ -104,7 +104,7 @@ func (u *update) narrow(ctx context.Context, c *Change) error {
 	if c.Name == u.zone.name { // RFC 2136, 3.4.2.3: these stay.
 		only = slices.DeleteFunc(only, func(t uint16) bool { return t == dns.TypeSOA || t == dns.TypeNS })
 	}
-	c.Granted, c.Rule, c.Signer, c.Why = true, first.Rule, first.Signer, whyGranted
+	c.Granted, c.Rule, c.Signer, c.Key, c.Why = true, first.Rule, first.Signer, first.Key, whyGranted
 	c.Narrowed, c.Only, c.Absent = true, only, absent
 	return nil
 }

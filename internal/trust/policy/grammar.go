@@ -13,7 +13,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-const ruleTypes = "name, subdomain, wildcard, zonesub, self, selfsub, selfwild, keyscope, transfer or notify"
+const ruleTypes = "name, subdomain, wildcard, zonesub, self, selfsub, selfwild, keyscope, keyowner, transfer or notify"
 
 // spans are those of the rule types that have a name field.
 var spans = map[string]span{
@@ -21,11 +21,14 @@ var spans = map[string]span{
 	"self": at, "selfsub": atOrBelow, "selfwild": below,
 }
 
-// parse fills in r from its words, of which the first is grant, deny or pass.
+// parse fills in r from its words, of which the first is a verb.
 func (r *Rule) parse(words []string) (err error) {
 	verb := strings.ToLower(words[0])
-	if verb == "pass" {
+	switch verb {
+	case "pass":
 		return r.parsePass(words[1:])
+	case "register", "claim":
+		return r.parseEnrolment(verb, words[1:])
 	}
 	if len(words) < 3 {
 		return fmt.Errorf("expected %s IDENTITY RULETYPE ...; the rule type is %s", verb, ruleTypes)
@@ -47,8 +50,8 @@ func (r *Rule) parse(words []string) (err error) {
 		// Every record of an update lies in its zone, so this needs no anchor of its own.
 		r.span, r.anchor = atOrBelow, wire.Root
 		return r.parseTypes(rest)
-	case "keyscope":
-		return r.parseKeyScope(rest)
+	case "keyscope", "keyowner":
+		return r.parseKeyScope(ruleType, rest)
 	case "transfer":
 		return r.parseZone(opTransfer, rest)
 	case "notify":
@@ -92,14 +95,14 @@ func (r *Rule) parseSelf(ruleType string, words []string) error {
 	return fmt.Errorf(`%s needs "." or the identity again before the record types`, ruleType)
 }
 
-func (r *Rule) parseKeyScope(words []string) error {
+func (r *Rule) parseKeyScope(ruleType string, words []string) error {
 	switch {
 	case r.who.name == "":
-		return errors.New("keyscope needs a signer's name as its identity, not a network")
+		return fmt.Errorf("%s needs a signer's name as its identity, not a network", ruleType)
 	case !r.grant:
-		return errors.New("keyscope can only grant; to shut a key out, write deny IDENTITY zonesub ANY")
+		return fmt.Errorf("%s can only grant; to shut a key out, write deny IDENTITY zonesub ANY", ruleType)
 	}
-	r.span = keyScope
+	r.span, r.owning = keyScope, ruleType == "keyowner"
 	return r.parseTypes(words)
 }
 

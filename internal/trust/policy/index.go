@@ -46,6 +46,8 @@ type foothold struct {
 type requester struct {
 	Signer
 	holders []holderID
+	// under is the rule that enrols a stranger, whose holders then only deny.
+	under *Rule
 }
 
 func newIndex() index {
@@ -140,6 +142,10 @@ func (x *index) matching(who requester, op operation, name wire.Name) []*Rule {
 		rules = append(rules, x.places[place{id, op, keyScope, ""}]...)
 	}
 	slices.SortFunc(rules, byOrder)
+	if who.under != nil {
+		rules = slices.DeleteFunc(rules, func(r *Rule) bool { return r.grant || r.order > who.under.order })
+		rules = append(rules, who.under.ownersRules(who.Name, name)...)
+	}
 	return rules
 }
 

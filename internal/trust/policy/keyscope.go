@@ -8,6 +8,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
 // keyFlags is the flags field of a KEY record (RFC 2535, 3.1.2).
@@ -22,6 +23,8 @@ const (
 	// Of the signatory bits, mode B heeds only zone control (RFC 2137, 3.1.3).
 	signatoryMask  keyFlags = 0x000F
 	zoneControlBit keyFlags = 0x0008
+	strongBit      keyFlags = 0x0004
+	uniqueBit      keyFlags = 0x0002
 )
 
 func (f keyFlags) isZoneKey() bool { return f&nameTypeMask == nameTypeZone }
@@ -31,6 +34,13 @@ func (f keyFlags) isUpdateKey() bool {
 }
 
 func (f keyFlags) controlsZones() bool { return f&zoneControlBit != 0 }
+
+// Ownership returns the bits of a key that keyowner heeds (RFC 2137, 3.1.3). A zone key
+// is strong, and not unique (3.2).
+func Ownership(key *sigzero.PublicKey) (strong, unique bool) {
+	f := keyFlags(key.Flags())
+	return f.isZoneKey() || f&strongBit != 0, !f.isZoneKey() && f&uniqueBit != 0
+}
 
 // flagsIn reads the RDATA of a KEY. What cannot be read counts as a zone key,
 // which takes the most authority to touch.
@@ -80,7 +90,7 @@ const whyForeignKey = "the key belongs to another zone"
 
 // objectToChange checks one change. What goes with the deletion of a whole name
 // is left to judgeDeleteAll, which comes back here for each type.
-func (u *update) objectToChange(ctx context.Context, s Signer, c *Change) (string, error) {
+func (u *update) objectToChange(ctx context.Context, r *Rule, s Signer, c *Change) (string, error) {
 	if s.Key == nil || keyFlags(s.Key.Flags()).isZoneKey() { // 3.2
 		return u.objectToKey(ctx, s)
 	}
@@ -92,7 +102,7 @@ func (u *update) objectToChange(ctx context.Context, s Signer, c *Change) (strin
 	if !control && slices.Contains(structuralTypes, c.Type) {
 		return dns.Type(c.Type).String() + " records need the zone-control bit", nil
 	}
-	if c.Type == dns.TypeKEY && c.Action == Add && u.outranks(c, s) {
+	if c.Type == dns.TypeKEY && c.Action == Add && (u.outranks(c, s) || r.owning && u.outowns(c, s)) {
 		return "the new KEY would have more authority than the key that adds it", nil
 	}
 	if objection, err := u.objectToKey(ctx, s); objection != "" || err != nil {
@@ -115,6 +125,13 @@ func (u *update) outranks(c *Change, s Signer) bool {
 		return true
 	}
 	return u.policy.favours(c.Name, s.Name)
+}
+
+// outowns reports whether the KEY that c adds would free s of its weakness, or of its limit
+// to one name.
+func (u *update) outowns(c *Change, s Signer) bool {
+	strong, unique := Ownership(s.Key)
+	return !strong && flagsIn(u.message.Data(c.Record))&strongBit != 0 || unique && c.Name.IsWildcard()
 }
 
 // objectWithZoneControl allows, from a zone cut down, only what makes up a delegation.

@@ -25,6 +25,7 @@ func Parse(file, text string) (*Policy, error) {
 	for _, r := range p.rules {
 		policy.add(r)
 	}
+	policy.noteEnrolment(p.rules)
 	for _, w := range p.warnings {
 		policy.warnings = append(policy.warnings, w.String())
 	}
@@ -65,13 +66,24 @@ func keyword(s namedconf.Statement) string {
 	return strings.ToLower(s.Words[0].Text)
 }
 
-func isVerb(w namedconf.Word) bool { return w.Is("grant") || w.Is("deny") || w.Is("pass") }
+func isVerb(w namedconf.Word) bool {
+	return w.Is("grant") || w.Is("deny") || w.Is("pass") || w.Is("register") || w.Is("claim")
+}
 
-func isRule(s namedconf.Statement) bool { return len(s.Words) > 1 && isVerb(s.Words[0]) }
+func isRule(s namedconf.Statement) bool { return len(s.Words) > 1 && beginsRule(s.Words) }
+
+// beginsRule tells a verb from a key that is named register or claim, by the network after it.
+func beginsRule(words []namedconf.Word) bool {
+	if !words[0].Is("register") && !words[0].Is("claim") {
+		return isVerb(words[0])
+	}
+	_, err := parseNetwork(words[min(1, len(words)-1)].Text)
+	return err == nil
+}
 
 func (p parser) statement(s namedconf.Statement) error {
 	switch keyword(s) {
-	case "grant", "deny", "pass":
+	case "grant", "deny", "pass", "register", "claim":
 		return p.rule(s, zone{})
 	case "zone":
 		return p.zone(s, dns.ClassINET)
@@ -84,7 +96,7 @@ func (p parser) statement(s namedconf.Statement) error {
 		return p.errorf(s.Line, `update-policy needs its zone: zone "example.com" { update-policy { ... }; };`)
 	}
 	// The word is not quoted: this may be the wrong file, and hold a secret.
-	return p.errorf(s.Line, "expected grant, deny, pass, zone or view; leave out the rest of named.conf")
+	return p.errorf(s.Line, "expected grant, deny, pass, register, claim, zone or view; leave out the rest of named.conf")
 }
 
 func (p parser) view(s namedconf.Statement) error {
@@ -177,7 +189,7 @@ func (p parser) rule(s namedconf.Statement, z zone) error {
 	}
 	words := make([]string, len(s.Words))
 	for i, w := range s.Words {
-		if i > 1 && w.Line > s.Words[i-1].Line && (isVerb(w) || s.HasBlock && (w.Is("zone") || w.Is("view"))) {
+		if i > 1 && w.Line > s.Words[i-1].Line && (beginsRule(s.Words[i:]) || s.HasBlock && (w.Is("zone") || w.Is("view"))) {
 			return p.errorf(s.Words[i-1].Line, `a ";" is missing at the end of the rule`)
 		}
 		words[i] = w.Text

@@ -28,6 +28,10 @@ type Policy struct {
 	blocks   map[zone]string
 	guarded  map[wire.Name]bool
 	warnings []string
+
+	enrolling enrolling
+	// ownsByKey is set if there is a keyowner rule.
+	ownsByKey bool
 }
 
 // A Signer is a key whose signature on a request has been verified.
@@ -109,7 +113,7 @@ func (p *Policy) Decide(ctx context.Context, req Request, ask Ask) (Decision, er
 	p = cmp.Or(p, &noRules)
 	switch m := req.Message; {
 	case wire.Opcode(m.Bytes) == dns.OpcodeUpdate:
-		return p.decideUpdate(ctx, req, ask)
+		return p.decideAs(ctx, req, p.requesters(req, zone{m.QName(), m.QClass}), ask)
 	case wire.Opcode(m.Bytes) == dns.OpcodeNotify:
 		return p.decideForZone(req, opNotify), nil
 	case m.IsTransfer():
@@ -171,7 +175,11 @@ func (p *Policy) requesters(req Request, z zone) []requester {
 func (p *Policy) add(r *Rule) {
 	r.order = p.rules
 	p.rules++
-	p.insert(r)
+	if p.ownsByKey = p.ownsByKey || r.owning; r.op == opRegister || r.op == opClaim {
+		p.enrolling.rules = append(p.enrolling.rules, r)
+	} else {
+		p.insert(r)
+	}
 	p.grants = p.grants || r.grant
 	p.grantsNetworks = p.grantsNetworks || r.grant && r.op == opUpdate && r.who.network.IsValid()
 	if !r.grant && r.op == opUpdate && r.zone.name != "" {

@@ -2,7 +2,6 @@ package policy
 
 import (
 	"cmp"
-	"encoding/binary"
 	"errors"
 	"slices"
 
@@ -19,21 +18,36 @@ func rewrite(m *wire.Message, changes []Change) ([]byte, error) {
 	if !slices.ContainsFunc(changes, func(c Change) bool { return c.Narrowed || len(c.Absent) > 0 }) {
 		return nil, nil
 	}
-	b := newBuilder(m)
-	b.copySection(wire.Prerequisite)
+	b := wire.NewBuilder(wire.Flags(m.Bytes), string(m.RawQName()), m.QType, m.QClass)
+	copySection := func(s wire.Section) {
+		for r := range m.Records() {
+			if r.Section == s {
+				b.Copy(m, r)
+			}
+		}
+	}
+	empty := func(at wire.Record, rrtype, class uint16) wire.RR {
+		return wire.RR{Owner: string(wire.AppendName(nil, m.Bytes, at.Start)), Type: rrtype, Class: class}
+	}
+	copySection(wire.Prerequisite)
 	for _, g := range guards(changes) {
-		b.addEmpty(wire.Prerequisite, g.owner, g.rrtype, dns.ClassNONE)
+		b.Add(wire.Prerequisite, empty(g.owner, g.rrtype, dns.ClassNONE))
 	}
 	for _, c := range changes {
 		if !c.Narrowed {
-			b.copy(c.Record)
+			b.Copy(m, c.Record)
 		}
 		for _, rrtype := range c.Only {
-			b.addEmpty(wire.Update, c.Record, rrtype, dns.ClassANY)
+			b.Add(wire.Update, empty(c.Record, rrtype, dns.ClassANY))
 		}
 	}
-	b.copySection(wire.Additional)
-	return b.msg, b.err
+	copySection(wire.Additional)
+	msg, err := b.Bytes()
+	if err != nil { // CheckData has ruled out all else.
+		return nil, errTooLong
+	}
+	wire.SetID(msg, wire.ID(m.Bytes))
+	return msg, nil
 }
 
 // A guard is the prerequisite that an RRset does not exist (RFC 2136, 2.4.3).
@@ -51,74 +65,4 @@ func guards(changes []Change) (all []guard) {
 	}
 	slices.SortStableFunc(all, func(a, b guard) int { return cmp.Compare(a.rrtype, b.rrtype) })
 	return all
-}
-
-// A builder makes an update from the records of another. They move, so it expands
-// their names, and then compresses the owners anew. It keeps its first fault.
-type builder struct {
-	from *wire.Message
-	msg  []byte
-	// offsets has the names that a pointer can reach, in the case they were written.
-	offsets map[string]int
-	err     error
-}
-
-func newBuilder(m *wire.Message) *builder {
-	b := &builder{from: m, msg: make([]byte, wire.HeaderSize), offsets: map[string]int{}}
-	wire.SetID(b.msg, wire.ID(m.Bytes))
-	wire.SetFlags(b.msg, wire.Flags(m.Bytes))
-	zone := m.RawQName()
-	b.add(wire.Question, zone, m.Bytes[wire.HeaderSize+len(zone):m.QuestionEnd])
-	return b
-}
-
-func (b *builder) copySection(s wire.Section) {
-	for r := range b.from.Records() {
-		if r.Section == s {
-			b.copy(r)
-		}
-	}
-}
-
-func (b *builder) copy(r wire.Record) {
-	record, err := b.from.AppendRecord(nil, r)
-	if err != nil { // CheckData has ruled out all else.
-		b.err = errTooLong
-		return
-	}
-	owner := len(b.from.Owner(r))
-	b.add(r.Section, record[:owner], record[owner:])
-}
-
-// addEmpty adds a record without data, at the name of another.
-func (b *builder) addEmpty(s wire.Section, at wire.Record, rrtype, class uint16) {
-	b.add(s, wire.AppendName(nil, b.from.Bytes, at.Start), wire.AppendFixed(nil, rrtype, class, 0, 0))
-}
-
-func (b *builder) add(s wire.Section, owner, rest []byte) {
-	if b.err != nil {
-		return
-	}
-	b.appendName(owner)
-	b.msg = append(b.msg, rest...)
-	wire.AddCount(b.msg, s, 1)
-	if len(b.msg) > wire.MaxSize {
-		b.err = errTooLong
-	}
-}
-
-func (b *builder) appendName(name []byte) {
-	const pointer, reach = 0xC000, 0x3FFF
-	for name[0] != 0 {
-		if offset, seen := b.offsets[string(name)]; seen {
-			b.msg = binary.BigEndian.AppendUint16(b.msg, pointer|uint16(offset))
-			return
-		}
-		if len(b.msg) <= reach {
-			b.offsets[string(name)] = len(b.msg)
-		}
-		label := 1 + int(name[0])
-		b.msg, name = append(b.msg, name[:label]...), name[label:]
-	}
-	b.msg = append(b.msg, 0)
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// A Rule is one grant, deny or pass statement.
+// A Rule is one statement of a policy.
 type Rule struct {
 	file, text  string
 	line, order int
@@ -26,6 +26,8 @@ type Rule struct {
 	anchor wire.Name
 	// types is nil if the rule lists none.
 	types []uint16
+	// owning makes a keyScope rule heed the strong and unique bits.
+	owning bool
 }
 
 // An identity is a signer's name, which may be a wildcard, or else a network.
@@ -47,6 +49,8 @@ const (
 	opTransfer
 	opNotify
 	opPass
+	opRegister
+	opClaim
 )
 
 // A span says which names around its anchor a rule covers.
@@ -67,6 +71,9 @@ func (r *Rule) String() string {
 	}
 	return fmt.Sprintf("%s:%d: %s", r.file, r.line, r.text)
 }
+
+// Owning reports whether r is a keyowner rule, whose grant also depends on who wrote a name.
+func (r *Rule) Owning() bool { return r != nil && r.owning }
 
 // covers reports whether the rule speaks of a record type. It speaks of ANY, the
 // deletion of a whole name, unless it is limited to a list of types.

@@ -14,5 +14,5 @@ func (p *Policy) GrantsSignedUpdates() bool {
 			return true
 		}
 	}
-	return false
+	return p.KeepsState()
 }

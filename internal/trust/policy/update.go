@@ -33,13 +33,14 @@ type ruling struct {
 	absent []uint16
 }
 
-func (p *Policy) decideUpdate(ctx context.Context, req Request, ask Ask) (Decision, error) {
+// decideAs judges an update that is made in the name of the requesters.
+func (p *Policy) decideAs(ctx context.Context, req Request, requesters []requester, ask Ask) (Decision, error) {
 	z := zone{req.Message.QName(), req.Message.QClass}
 	changes, flawed := readChanges(req.Message, z)
 	if flawed != nil {
 		return *flawed, nil
 	}
-	u := update{policy: p, message: req.Message, zone: z, requesters: p.requesters(req, z), upstream: witness{ask: ask, zone: z}}
+	u := update{policy: p, message: req.Message, zone: z, requesters: requesters, upstream: witness{ask: ask, zone: z}}
 	d, err := u.decide(ctx, changes)
 	if d.Verdict == Granted {
 		if d.Narrowed, err = rewrite(req.Message, changes); err != nil {
@@ -90,6 +91,9 @@ func (u *update) decide(ctx context.Context, changes []Change) (Decision, error)
 func (u *update) decideEmpty(ctx context.Context) (Decision, error) {
 	var failure error
 	for _, who := range u.requesters {
+		if who.under != nil {
+			return Decision{Why: "it changes nothing"}, nil
+		}
 		for _, r := range u.policy.reaching(who, u.zone.name) {
 			if r.span == keyScope {
 				objection, err := u.objectToKey(ctx, who.Signer)
@@ -119,7 +123,7 @@ func (u *update) settle(ctx context.Context, c *Change) error {
 		case err != nil:
 			failure = cmp.Or(failure, err)
 		case r.granted:
-			c.Granted, c.Rule, c.Signer, c.Why, c.Absent = true, r.rule, who.Name, whyGranted, r.absent
+			c.Granted, c.Rule, c.Signer, c.Key, c.Why, c.Absent = true, r.rule, who.Name, who.Key, whyGranted, r.absent
 			return nil
 		case c.Why == whyNoRule && r.why != whyNoRule:
 			c.Rule, c.Signer, c.Why = r.rule, who.Name, r.why
@@ -175,7 +179,7 @@ func (u *update) firstMatch(ctx context.Context, who requester, rules []*Rule, c
 		case r.span != keyScope:
 			return ruling{granted: true, rule: r}, nil
 		default:
-			objection, err := u.objectToChange(ctx, who.Signer, c)
+			objection, err := u.objectToChange(ctx, r, who.Signer, c)
 			if err != nil || objection == "" {
 				return ruling{granted: err == nil, rule: r}, err
 			}

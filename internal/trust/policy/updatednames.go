@@ -18,6 +18,7 @@ func (p *Policy) UpdatedNames() []wire.Name {
 			}
 		}
 	}
+	grants = append(grants, cmp.Or(p, &noRules).enrolling.rules...)
 	slices.SortFunc(grants, func(a, b *Rule) int { return cmp.Compare(a.order, b.order) })
 	names := make([]wire.Name, len(grants))
 	for i, r := range grants {

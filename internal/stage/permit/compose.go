@@ -1,0 +1,58 @@
+package permit
+
+import (
+	"fmt"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
+)
+
+// A Draft is an update that the proxy composes itself.
+type Draft struct {
+	Zone                   wire.Name
+	Prerequisites, Changes []wire.RR
+}
+
+// Compose returns leave to sign a draft in place of what was granted. It may change only
+// what the request was granted, or what lies below the domain that it enrols in.
+func (g *Grant) Compose(d Draft) (*Grant, error) {
+	granted := map[wire.Name]bool{}
+	for r := range g.message.Records() {
+		if r.Section == wire.Update && g.domain == "" {
+			granted[g.message.Owner(r)] = true
+		}
+	}
+	return d.grant(func(change wire.RR) bool {
+		return granted[change.Name()] || g.domain != "" && change.Name().Parent().Within(g.domain)
+	})
+}
+
+// Upkeep returns leave to sign a draft that no client has asked for. It may only test
+// prerequisites, and delete single records that a grant has once let in under a lease.
+func Upkeep(d Draft) (*Grant, error) {
+	return d.grant(func(change wire.RR) bool { return change.Class == dns.ClassNONE })
+}
+
+func (d Draft) grant(allows func(change wire.RR) bool) (*Grant, error) {
+	for _, change := range d.Changes {
+		if !allows(change) {
+			return nil, refusal.Denied.Because(fmt.Errorf("%s %s lies outside the grant", change.Name(), dns.Type(change.Type)))
+		}
+	}
+	b := wire.NewUpdate(d.Zone)
+	b.Add(wire.Prerequisite, d.Prerequisites...)
+	b.Add(wire.Update, d.Changes...)
+	// With EDNS, a gateway behind us says whether its SERVFAIL leaves the outcome open.
+	b.Add(wire.Additional, wire.RR{Owner: string(wire.Root), Type: dns.TypeOPT, Class: wire.OwnUDPSize})
+	msg, err := b.Bytes()
+	message := new(wire.Message)
+	if err == nil {
+		err = message.Scan(msg, wire.TypeSIGZERO)
+	}
+	if err != nil {
+		return nil, refusal.RequestTooLarge.Because(err)
+	}
+	return &Grant{message: message}, nil
+}

@@ -1,0 +1,63 @@
+package proxy
+
+import (
+	"context"
+	"slices"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
+	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
+	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
+	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
+	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
+	"github.com/sig0proxy/sig0proxy/internal/transport/route"
+)
+
+// keep is send for an update that the registrar has a part in.
+func (p *Proxy) keep(r *request, ruling permit.Ruling, audit *journal.Audit) (hop.Reply, error) {
+	way, e := p.way(r), ruling.Enrolment
+	req := registrar.Request{Ruling: ruling, Message: r.in.Message(), Source: r.source.Addr.Addr(), Proven: r.source.Proven}
+	if e != nil {
+		way, req.Key = p.wayTo(r, e.Domain()), r.in.Proofs()[0].Key
+		req.Reserves = func(name wire.Name) bool {
+			return r.rules.Policy.Reserves(e, name) || slices.ContainsFunc(r.rules.Identities, func(id wire.Name) bool { return id.Within(name) })
+		}
+	}
+	req.Upstream = p.upstream(way, &r.hop)
+	result, err := p.registrar.Apply(p.ctx, req)
+	audit.Lease = result.Lease
+	return hop.Reply{Message: result.Reply}, err
+}
+
+// wayTo is way for the updates of a domain, whatever zone the request names.
+func (p *Proxy) wayTo(r *request, domain wire.Name) hop.Way {
+	way := p.way(r)
+	way.Route = r.rules.Routes.Find([]byte(domain), 0, route.Privileged)
+	return way
+}
+
+// upstream lets the registrar use a way. h is left describing its last update.
+func (p *Proxy) upstream(way hop.Way, h *hop.Hop) registrar.Upstream {
+	return registrar.Upstream{Ask: p.asker(way), Send: func(ctx context.Context, grant *permit.Grant) (*wire.Message, error) {
+		h.Reset()
+		h.Granted(way, grant)
+		reply, err := p.exchangeUpdate(ctx, h, grant.Message())
+		if err != nil {
+			return nil, err
+		}
+		kept := *reply.Message // The next hop would overwrite it.
+		return &kept, nil
+	}}
+}
+
+// ExpireLeases removes records as their leases end, until ctx ends. It must have returned
+// before [Proxy.Close].
+func (p *Proxy) ExpireLeases(ctx context.Context) {
+	p.registrar.Expire(ctx, func(zone wire.Name) registrar.Upstream {
+		rules := p.rules.Load()
+		return p.upstream(hop.Way{
+			Shared: &p.hops, Route: rules.Routes.Find([]byte(zone), 0, route.Privileged), Urgent: true,
+			Host: auth.Host{Key: rules.HostKey, Type: p.options.Verifier.Type},
+		}, new(hop.Hop))
+	}, p.journal.WriteExpiry)
+}
