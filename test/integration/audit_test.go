@@ -37,7 +37,7 @@ func TestEveryFieldOfTheAuditLine(t *testing.T) {
 
 	everyChange := testpeer.Unpack(testpeer.Update(zone,
 		`add a 60 TXT "two\010lines" "\027[0m"`, "delete b A 192.0.2.2", "delete c", "add bob 60 NS ns.test."))
-	everyChange.RemoveRRset([]dns.RR{must(dns.NewRR("d." + zone + " MX 1 ."))})
+	everyChange.RemoveRRset([]dns.RR{testpeer.Must(dns.NewRR("d." + zone + " MX 1 ."))})
 	everyChange.Id = 7
 
 	cases := []struct {
@@ -46,7 +46,7 @@ func TestEveryFieldOfTheAuditLine(t *testing.T) {
 	}{
 		{once, []fields{byAlice, anUpdate, forwarded, {"rule": rule(2)}}},
 		{once, []fields{byAlice, anUpdate, {"rule": rule(2), "outcome": "repeated", "rcode": "NOERROR"}}},
-		{testpeer.WithID(bob.Sign(alice.Sign(must(everyChange.Pack()))), 8), []fields{anUpdate, forwarded, {
+		{testpeer.WithID(bob.Sign(alice.Sign(testpeer.Must(everyChange.Pack()))), 8), []fields{anUpdate, forwarded, {
 			"class": "verified", "scheme": "sigzero", "signers": []string{keyID(alice), keyID(bob)}, "original_id": 7,
 			"rule": rule(2), "other_rules": []string{rule(3)}, "changes": []string{
 				`add a.example.test. 60 TXT "two\010lines" "\027[0m"`, "delete b.example.test. A 192.0.2.2", "delete c.example.test. ANY",
@@ -73,20 +73,20 @@ func TestEveryFieldOfTheAuditLine(t *testing.T) {
 	}
 	for i, c := range cases {
 		l := tcp(t, proxy)
-		l.expect(freshQuery(), "NXDOMAIN") // It has no audit line.
-		l.send(c.request).receive()
+		l.Expect(freshQuery(), "NXDOMAIN") // It has no audit line.
+		l.Send(c.request).Receive()
 		proxy.Await(t, "the line", func() bool { return len(logged(proxy.Process, "message", "audit")) > i })
 		got := logged(proxy.Process, "message", "audit")[i]
-		if got["time"] == nil || must(strconv.ParseFloat(got.text("ms"), 64)) <= 0 {
+		if got["time"] == nil || testpeer.Must(strconv.ParseFloat(got.text("ms"), 64)) <= 0 {
 			t.Errorf("line %d has no time or duration", i)
 		}
 		delete(got, "time")
 		delete(got, "ms")
-		want := fields{"level": "info", "message": "audit", "client": l.conn.LocalAddr().String(), "transport": "tcp", "id": wire.ID(c.request)}
+		want := fields{"level": "info", "message": "audit", "client": l.LocalAddr().String(), "transport": "tcp", "id": wire.ID(c.request)}
 		for _, more := range c.want {
 			maps.Copy(want, more)
 		}
-		if got, want := string(must(json.Marshal(got))), string(must(json.Marshal(want))); got != want {
+		if got, want := string(testpeer.Must(json.Marshal(got))), string(testpeer.Must(json.Marshal(want))); got != want {
 			t.Errorf("line %d:\n got %s\nwant %s", i, got, want)
 		}
 	}
@@ -104,8 +104,8 @@ func TestAStoreThatFailsAfterTheUpdateIsInTheAuditLine(t *testing.T) {
 		gateway.Answers(p)
 	})
 	proxy, request := startGateway(t, upstream.Addr, sharing(redis)), alice.Sign(privileged["UPDATE"](zone))
-	udp(t, proxy).expect(request, "NOERROR")
-	contains(t, lineAbout(t, proxy, request).text("replay_store"), "unavailable")
+	udp(t, proxy).Expect(request, "NOERROR")
+	testpeer.Contains(t, lineAbout(t, proxy, request).text("replay_store"), "unavailable")
 }
 
 func TestAQuietLogKeepsTheAuditLine(t *testing.T) {
@@ -117,8 +117,8 @@ func TestAQuietLogKeepsTheAuditLine(t *testing.T) {
 		return err == nil && conn.Close() == nil
 	})
 	request := privileged["UPDATE"](zone)
-	tcp(t, proxy).expect(request, "REFUSED")
-	contains(t, lineAbout(t, proxy, request).text("message"), "audit")
+	tcp(t, proxy).Expect(request, "REFUSED")
+	testpeer.Contains(t, lineAbout(t, proxy, request).text("message"), "audit")
 }
 
 func TestOnlyWhatStrangersCauseIsSampled(t *testing.T) {
@@ -126,10 +126,10 @@ func TestOnlyWhatStrangersCauseIsSampled(t *testing.T) {
 	const flood = 400
 	proxy := startGateway(t, testpeer.NewMock(t, gateway.Answers).Addr)
 	l, update := tcp(t, proxy), func() []byte { return privileged["UPDATE"](zone) }
-	forge := func() { l.expect(alice.In(wire.TSIG).Forge(update()), "NOTAUTH BADSIG") }
+	forge := func() { l.Expect(alice.In(wire.TSIG).Forge(update()), "NOTAUTH BADSIG") }
 	for range flood {
 		forge()
-		l.expect(bob.In(wire.TSIG).Sign(update()), "REFUSED")
+		l.Expect(bob.In(wire.TSIG).Sign(update()), "REFUSED")
 	}
 	// Every forgery has a line or is counted in a later one, so go on until one has a line.
 	sent, lines, suppressed := flood, 0, 0
@@ -137,8 +137,8 @@ func TestOnlyWhatStrangersCauseIsSampled(t *testing.T) {
 		forge()
 		sent++
 		marker := bob.In(wire.TSIG).Sign(testpeer.Notify(fresh(zone)))
-		l.expect(marker, "REFUSED")
-		proxy.AwaitLog(t, scanned(marker).QName().String())
+		l.Expect(marker, "REFUSED")
+		proxy.AwaitLog(t, testpeer.Scan(marker).QName().String())
 		lines, suppressed = 0, 0
 		for _, line := range logged(proxy.Process, "reason", "bad_signature") {
 			n, _ := strconv.Atoi(line.text("suppressed"))

@@ -16,16 +16,18 @@ import (
 // The scenarios here have a sidecar in front of a gateway.
 
 func TestARelayBetweenTheProxiesGetsNothingThrough(t *testing.T) {
-	each(t, sigZeros, func(t *testing.T, scheme wire.Scheme) {
+	testpeer.Each(t, sigZeros, func(t *testing.T, scheme wire.Scheme) {
 		gw := startGateway(t, bind.serve(t, "www A 192.0.2.10").Addr)
 		relay := testpeer.NewRelay(t, gw.Addr)
 		proxy := startSidecar(t, relay.Addr, scheme, impatient)
-		ask := func(id int) string { return dig(t, proxy, "www."+zone, "+nocookie", fmt.Sprint("+qid=", id)) }
+		ask := func(id int) string {
+			return testpeer.Dig(t, proxy.Addr, "www."+zone, "+nocookie", fmt.Sprint("+qid=", id))
+		}
 
 		replay := testpeer.Replay()
 		relay.OnReply(replay)
-		contains(t, ask(1), "status: NOERROR", "192.0.2.10")
-		noError(t, sidecar.In(scheme).Check(relay.Requests()[0].Bytes))
+		testpeer.Contains(t, ask(1), "status: NOERROR", "192.0.2.10")
+		testpeer.NoError(t, sidecar.In(scheme).Check(relay.Requests()[0].Bytes))
 
 		for id, attack := range map[int]struct {
 			script testpeer.Script
@@ -37,16 +39,16 @@ func TestARelayBetweenTheProxiesGetsNothingThrough(t *testing.T) {
 		} {
 			relay.OnReply(attack.script)
 			out := ask(id)
-			if contains(t, out, "status: SERVFAIL", "could not be verified"); strings.Contains(out, "192.0.2.") {
+			if testpeer.Contains(t, out, "status: SERVFAIL", "could not be verified"); strings.Contains(out, "192.0.2.") {
 				t.Errorf("data got through:\n%s", out)
 			}
-			contains(t, lineAbout(t, proxy, []byte{0, byte(id)}).text("cause"), attack.cause)
+			testpeer.Contains(t, lineAbout(t, proxy, []byte{0, byte(id)}).text("cause"), attack.cause)
 		}
 	})
 }
 
 func TestTheRealReplyCountsAfterForgedOnes(t *testing.T) {
-	each(t, sigZeros, func(t *testing.T, scheme wire.Scheme) {
+	testpeer.Each(t, sigZeros, func(t *testing.T, scheme wire.Scheme) {
 		relay := testpeer.NewRelay(t, startGateway(t, bind.serve(t, "www A 192.0.2.10").Addr).Addr)
 		relay.OnReply(func(p *testpeer.Packet) {
 			genuine := bytes.Clone(p.Bytes)
@@ -57,7 +59,7 @@ func TestTheRealReplyCountsAfterForgedOnes(t *testing.T) {
 		})
 		proxy := startSidecar(t, relay.Addr, scheme)
 		for _, transport := range []string{"+notcp", "+tcp"} {
-			if out := dig(t, proxy, "www."+zone, "+short", transport); out != "192.0.2.10\n" {
+			if out := testpeer.Dig(t, proxy.Addr, "www."+zone, "+short", transport); out != "192.0.2.10\n" {
 				t.Errorf("%s: %s", transport, out)
 			}
 		}
@@ -70,7 +72,7 @@ func TestQueriesForTheSidecarsOwnKeyAreAnswered(t *testing.T) {
 	upstream := testpeer.NewMock(t, gateway.Answers)
 	for mode, want := range map[string][]wire.Scheme{"mirror": {wire.Unsigned, wire.SIGZERO}, "sigzero": {wire.Unsigned}} {
 		between := testpeer.NewRelay(t, startGateway(t, upstream.Addr, settings{"SIGN_REPLIES": mode}).Addr)
-		tcp(t, startSidecar(t, between.Addr, wire.SIGZERO)).expect(testpeer.Query(zone, dns.TypeDNSKEY), "NOERROR")
+		tcp(t, startSidecar(t, between.Addr, wire.SIGZERO)).Expect(testpeer.Query(zone, dns.TypeDNSKEY), "NOERROR")
 		var got []wire.Scheme
 		for _, request := range between.Requests() {
 			var m wire.Message
@@ -92,14 +94,14 @@ func TestSIGZEROSurvivesDnsdist(t *testing.T) {
 	proxy := startSidecar(t, before.Addr, wire.SIGZERO)
 
 	for range 3 {
-		contains(t, dig(t, proxy, "www."+zone), "192.0.2.10")
+		testpeer.Contains(t, testpeer.Dig(t, proxy.Addr, "www."+zone), "192.0.2.10")
 	}
 	last := func(r *testpeer.Relay) uint16 { return wire.ID(r.Requests()[len(r.Requests())-1].Bytes) }
 	if last(before) == last(behind) && wire.ID(before.Requests()[0].Bytes) == wire.ID(behind.Requests()[0].Bytes) {
 		t.Error("dnsdist left the IDs alone, so this proves nothing")
 	}
-	contains(t, dig(t, proxy, "www."+zone, "+tcp"), "192.0.2.10")
-	udp(t, proxy).expect(testpeer.Update(zone, "add new A 192.0.2.11"), "NOERROR")
+	testpeer.Contains(t, testpeer.Dig(t, proxy.Addr, "www."+zone, "+tcp"), "192.0.2.10")
+	udp(t, proxy).Expect(testpeer.Update(zone, "add new A 192.0.2.11"), "NOERROR")
 	holds(t, server, "new", dns.TypeA, "192.0.2.11")
 }
 
@@ -120,10 +122,10 @@ func TestTheOriginalIDCrossesAChain(t *testing.T) {
 		if scheme.PublicKey() {
 			signer = sidecar.In(scheme)
 		}
-		noError(t, signer.CheckReply(request, udp(t, proxy).expect(request, "NOERROR")))
+		testpeer.NoError(t, signer.CheckReply(request, udp(t, proxy).Expect(request, "NOERROR")))
 
 		middle, last := arrival(relay, request), arrival(upstream, request)
-		if a, b := scanned(middle).OriginalID(), testpeer.Unpack(last).IsTsig().OrigId; a != original || b != original {
+		if a, b := testpeer.Scan(middle).OriginalID(), testpeer.Unpack(last).IsTsig().OrigId; a != original || b != original {
 			t.Errorf("%s: the Original IDs are %d and %d, want %d", scheme, a, b, original)
 		}
 		middleIDs[wire.ID(middle)], lastIDs[wire.ID(last)] = true, true
@@ -135,17 +137,17 @@ func TestTheOriginalIDCrossesAChain(t *testing.T) {
 
 func TestAColdCacheLooksUpTheSignerOnce(t *testing.T) {
 	const clients = 100
-	each(t, sigZeros, func(t *testing.T, scheme wire.Scheme) {
+	testpeer.Each(t, sigZeros, func(t *testing.T, scheme wire.Scheme) {
 		signer, held := primary.In(scheme), make(chan *testpeer.Packet, 10*clients)
 		asksForKey := func(msg []byte) bool {
-			m := scanned(msg)
+			m := testpeer.Scan(msg)
 			return m.QType == dns.TypeKEY && m.QName().String() == signer.Name
 		}
 		upstream := testpeer.NewMock(t, func(p *testpeer.Packet) {
 			switch {
 			case asksForKey(p.Bytes):
 				p.Send(signer.SignReply(testpeer.Reply(p.Bytes, dns.RcodeSuccess, signer.Key.Public().String()), p.Bytes))
-			case scanned(p.Bytes).QType == dns.TypeA:
+			case testpeer.Scan(p.Bytes).QType == dns.TypeA:
 				held <- p
 			default:
 				signer.Answers(p)
@@ -158,12 +160,12 @@ func TestAColdCacheLooksUpTheSignerOnce(t *testing.T) {
 
 		client, waiting := udp(t, proxy), map[wire.Name]*testpeer.Packet{}
 		for range clients {
-			client.send(freshQuery())
+			client.Send(freshQuery())
 		}
 		proxy.Await(t, "every query to arrive", func() bool {
 			for len(held) > 0 {
 				p := <-held
-				waiting[scanned(p.Bytes).QName()] = p
+				waiting[testpeer.Scan(p.Bytes).QName()] = p
 			}
 			return len(waiting) == clients
 		})
@@ -171,7 +173,7 @@ func TestAColdCacheLooksUpTheSignerOnce(t *testing.T) {
 			signer.Answers(p)
 		}
 		for range clients {
-			if data := dataOf(client.receive()); len(data) != 1 {
+			if data := dataOf(client.Receive()); len(data) != 1 {
 				t.Fatalf("an answer is %q", data)
 			}
 		}
@@ -179,7 +181,7 @@ func TestAColdCacheLooksUpTheSignerOnce(t *testing.T) {
 		for _, p := range upstream.Requests() {
 			if asksForKey(p.Bytes) {
 				lookups++
-				noError(t, nobody.Check(p.Bytes))
+				testpeer.NoError(t, nobody.Check(p.Bytes))
 			}
 		}
 		if lookups != 1 {
@@ -191,7 +193,7 @@ func TestAColdCacheLooksUpTheSignerOnce(t *testing.T) {
 // The gateway asks the sidecar for the sidecar's KEY. The sidecar forwards that to the
 // gateway, and needs the gateway's KEY to check the reply.
 func TestProxiesThatFetchKeysThroughEachOtherDoNotHang(t *testing.T) {
-	each(t, sigZeros, func(t *testing.T, scheme wire.Scheme) {
+	testpeer.Each(t, sigZeros, func(t *testing.T, scheme wire.Scheme) {
 		server := bind.serve(t, "www A 192.0.2.10", gateway.Key.Public().String(), sidecar.Key.Public().String())
 		strict, front := settings{"REQUIRE_SIGNED": "true", "SIGN_REPLIES": scheme.String()}, testpeer.FreeAddr(t)
 		gw := startProxy(t, server.Addr, gateway.AsSigner(t), strict, settings{"KEY_ZONES": zone, "KEY_RESOLVER": front.String()})
@@ -200,10 +202,10 @@ func TestProxiesThatFetchKeysThroughEachOtherDoNotHang(t *testing.T) {
 		const clients = 20
 		client := udp(t, proxy)
 		for range clients {
-			client.send(alice.Sign(testpeer.Query("www."+zone, dns.TypeA)))
+			client.Send(alice.Sign(testpeer.Query("www."+zone, dns.TypeA)))
 		}
 		for range clients {
-			if reply := client.receive(); len(dataOf(reply)) != 1 {
+			if reply := client.Receive(); len(dataOf(reply)) != 1 {
 				t.Fatalf("got %s", testpeer.Status(reply))
 			}
 		}
@@ -212,7 +214,7 @@ func TestProxiesThatFetchKeysThroughEachOtherDoNotHang(t *testing.T) {
 
 // The sidecar has verified the gateway's TSIG, and would otherwise sign such a query.
 func TestAKeyIsFetchedThroughItsOwnerUnderTSIG(t *testing.T) {
-	each(t, sigZeros, func(t *testing.T, scheme wire.Scheme) {
+	testpeer.Each(t, sigZeros, func(t *testing.T, scheme wire.Scheme) {
 		server, front := bind.serve(t, "www A 192.0.2.10", sidecar.Key.Public().String()), testpeer.FreeAddr(t)
 		gw := startProxy(t, server.Addr, gateway.AsSigner(t), settings{
 			"REQUIRE_SIGNED": "true", "SIGN_REPLIES": scheme.String(), "KEY_ZONES": zone, "KEY_RESOLVER": front.String(), "HEALTH_INTERVAL": "0",
@@ -220,11 +222,11 @@ func TestAKeyIsFetchedThroughItsOwnerUnderTSIG(t *testing.T) {
 		})
 		between := testpeer.NewRelay(t, gw.Addr)
 		proxy := startSidecar(t, between.Addr, scheme, testpeer.Trusting(t, gateway.In(scheme), bob.In(wire.TSIG)), settings{"LISTEN": front.String()})
-		if data := dataOf(tcp(t, proxy).expect(testpeer.Query("www."+zone, dns.TypeA), "NOERROR")); len(data) != 1 {
+		if data := dataOf(tcp(t, proxy).Expect(testpeer.Query("www."+zone, dns.TypeA), "NOERROR")); len(data) != 1 {
 			t.Errorf("got %q", data)
 		}
 		for _, p := range between.Requests() {
-			if m := scanned(p.Bytes); m.QType == dns.TypeKEY && m.Scheme != wire.Unsigned {
+			if m := testpeer.Scan(p.Bytes); m.QType == dns.TypeKEY && m.Scheme != wire.Unsigned {
 				t.Errorf("the lookup of %s came back with a %s", m.QName(), m.Scheme)
 			}
 		}

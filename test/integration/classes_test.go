@@ -73,13 +73,13 @@ type cell struct {
 	signer credential
 }
 
-func (b bench) check(t *testing.T, over func(*testing.T, *testpeer.Server) line, c cell) {
+func (b bench) check(t *testing.T, over func(*testing.T, *testpeer.Server) testpeer.Line, c cell) {
 	t.Run(c.name, func(t *testing.T) {
-		reply := over(t, b.proxy).expect(c.request, c.status)
+		reply := over(t, b.proxy).Expect(c.request, c.status)
 		if !strings.Contains(c.status, "BAD") {
-			noError(t, c.signer.CheckReply(c.request, reply))
+			testpeer.NoError(t, c.signer.CheckReply(c.request, reply))
 		}
-		if scanned(c.request).HasEDNS() && c.upstream == nothing && testpeer.Why(reply) == "" {
+		if testpeer.Scan(c.request).HasEDNS() && c.upstream == nothing && testpeer.Why(reply) == "" {
 			t.Error("the refusal has no Extended DNS Error")
 		}
 		got, right := arrival(b.upstream, c.request), false
@@ -91,7 +91,7 @@ func (b bench) check(t *testing.T, over func(*testing.T, *testpeer.Server) line,
 		case bare:
 			right = sameBody(got, c.request) && nobody.Check(got) == nil
 		case resigned:
-			right = sameBody(got, c.request) && b.ours.Check(got) == nil && scanned(got).Signatures <= 1
+			right = sameBody(got, c.request) && b.ours.Check(got) == nil && testpeer.Scan(got).Signatures <= 1
 		}
 		if !right {
 			t.Errorf("the upstream should get %s; %x became %x", c.upstream, c.request, got)
@@ -114,9 +114,9 @@ var upstreamSchemes = append([]wire.Scheme{wire.Unsigned}, testpeer.Schemes...)
 
 func TestEachClassOfQuery(t *testing.T) {
 	query := func() []byte { return testpeer.WithEDNS(freshQuery(), 1232) }
-	each(t, upstreamSchemes, func(t *testing.T, ours wire.Scheme) {
+	testpeer.Each(t, upstreamSchemes, func(t *testing.T, ours wire.Scheme) {
 		b := newBench(t, ours)
-		for _, over := range []func(*testing.T, *testpeer.Server) line{udp, tcp} {
+		for _, over := range []func(*testing.T, *testpeer.Server) testpeer.Line{udp, tcp} {
 			b.check(t, over, cell{"unsigned", query(), bare, "NOERROR", nobody})
 			for _, s := range testpeer.Schemes {
 				for _, c := range []cell{
@@ -138,7 +138,7 @@ func TestEachClassOfQuery(t *testing.T) {
 }
 
 func TestUnsignedQueriesAreSignedOnRequest(t *testing.T) {
-	each(t, testpeer.Schemes, func(t *testing.T, ours wire.Scheme) {
+	testpeer.Each(t, testpeer.Schemes, func(t *testing.T, ours wire.Scheme) {
 		b := newBench(t, ours, settings{"UPSTREAM_SIGN_QUERIES": "true"})
 		b.check(t, udp, cell{"unsigned", freshQuery(), resigned, "NOERROR", nobody})
 		b.check(t, udp, cell{"unverifiable", mallory.Sign(freshQuery()), untouched, "NOERROR", nobody})
@@ -153,7 +153,7 @@ func TestUnsignedQueriesAreSignedOnRequest(t *testing.T) {
 }
 
 func TestEachClassOfPrivilegedRequest(t *testing.T) {
-	each(t, upstreamSchemes, func(t *testing.T, ours wire.Scheme) {
+	testpeer.Each(t, upstreamSchemes, func(t *testing.T, ours wire.Scheme) {
 		b := newBench(t, ours)
 		for operation, build := range privileged {
 			in := func(verdict string) []byte { return testpeer.WithEDNS(build(fresh(verdict+".test")), 1232) }
@@ -204,13 +204,13 @@ func TestThePolicyHoldsOnEveryListener(t *testing.T) {
 	b := newBench(t, wire.TSIG, settings{"LISTEN": plain + "," + secure + "," + web})
 	for _, address := range []string{plain, "tcp://" + plain, secure, web} {
 		c := client.Client{
-			Server: must(client.ParseServer(address)), Timeout: patience,
+			Server: testpeer.Must(client.ParseServer(address)), Timeout: patience,
 			Keys: []*sigzero.PrivateKey{alice.Key}, Trusted: []*sigzero.PublicKey{gateway.Key.Public()},
 		}
 		for verdict, rcode := range map[string]int{"granted": dns.RcodeSuccess, "denied": dns.RcodeRefused} {
 			request := privileged["UPDATE"](fresh(verdict + ".test"))
 			reply, err := c.Exchange(t.Context(), request)
-			if noError(t, err); reply.Msg.Rcode != rcode || (arrival(b.upstream, request) != nil) != (verdict == "granted") {
+			if testpeer.NoError(t, err); reply.Msg.Rcode != rcode || (arrival(b.upstream, request) != nil) != (verdict == "granted") {
 				t.Errorf("%s, %s: %s", address, verdict, reply.Status())
 			}
 		}
@@ -221,16 +221,16 @@ func TestARejectedSIGZEROTellsOurClockAndIsNotSigned(t *testing.T) {
 	t.Parallel()
 	b, began := newBench(t, wire.TSIG), time.Now().Truncate(time.Second)
 	request := alice.Skewed(-time.Hour).Sign(freshQuery())
-	s := must(sigzero.Verifier{}.ParseReply(udp(t, b.proxy).expect(request, "NOTAUTH BADTIME"), request)).Signatures[0]
+	s := testpeer.Must(sigzero.Verifier{}.ParseReply(udp(t, b.proxy).Expect(request, "NOTAUTH BADTIME"), request)).Signatures[0]
 	if clock := s.NotBefore.Add(s.NotAfter.Sub(s.NotBefore) / 2); len(s.Value) > 0 || clock.Before(began) || clock.After(time.Now()) {
 		t.Errorf("the record is %+v", s)
 	}
 	// Without EDNS, SIG(0) has nowhere to say it.
-	udp(t, b.proxy).expect(alice.In(wire.SIG0).Skewed(-time.Hour).Sign(freshQuery()), "NOTAUTH")
+	udp(t, b.proxy).Expect(alice.In(wire.SIG0).Skewed(-time.Hour).Sign(freshQuery()), "NOTAUTH")
 }
 
 func TestAnUpdateWithNoRoomForOurSignature(t *testing.T) {
-	each(t, testpeer.Schemes, func(t *testing.T, ours wire.Scheme) {
+	testpeer.Each(t, testpeer.Schemes, func(t *testing.T, ours wire.Scheme) {
 		b := newBench(t, ours)
 		ofSize := func(size int) []byte {
 			update := privileged["UPDATE"](fresh("granted.test"))
@@ -242,7 +242,7 @@ func TestAnUpdateWithNoRoomForOurSignature(t *testing.T) {
 		room := wire.MaxSize - nonceSize - (len(b.ours.Sign(query)) - len(query))
 		b.check(t, tcp, cell{"just fits", ofSize(room), resigned, "NOERROR", nobody})
 		b.check(t, tcp, cell{"one byte more", ofSize(room + 1), nothing, "REFUSED", nobody})
-		contains(t, testpeer.Why(tcp(t, b.proxy).expect(ofSize(wire.MaxSize), "REFUSED")), "too large to sign", "split the update")
+		testpeer.Contains(t, testpeer.Why(tcp(t, b.proxy).Expect(ofSize(wire.MaxSize), "REFUSED")), "too large to sign", "split the update")
 	})
 }
 
@@ -283,8 +283,7 @@ func TestAllowFrom(t *testing.T) {
 	if err != nil {
 		t.Skipf("loopback has only one address here: %v", err)
 	}
-	defer conn.Close()
-	line{t, conn}.expect(freshQuery(), "NOERROR")
+	testpeer.NewLine(t, conn).Expect(freshQuery(), "NOERROR")
 }
 
 func TestABrokenQuestionIsLoggedAndSurvived(t *testing.T) {
@@ -292,7 +291,7 @@ func TestABrokenQuestionIsLoggedAndSurvived(t *testing.T) {
 	b := newBench(t, wire.TSIG)
 	for _, question := range []string{"", "\xc0\x0c\x00\x01\x00\x01", "\x3fabc"} {
 		request := []byte(string(freshQuery()[:wire.HeaderSize]) + question)
-		udp(t, b.proxy).expect(request, "FORMERR")
-		contains(t, lineAbout(t, b.proxy, request).text("reason"), "malformed")
+		udp(t, b.proxy).Expect(request, "FORMERR")
+		testpeer.Contains(t, lineAbout(t, b.proxy, request).text("reason"), "malformed")
 	}
 }

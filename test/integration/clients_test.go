@@ -49,18 +49,18 @@ func startWithHosts(t *testing.T, a authority, records string) (server, proxy *t
 }
 
 func TestNsupdateWithEachAlgorithm(t *testing.T) {
-	each(t, authorities, func(t *testing.T, a authority) {
+	testpeer.Each(t, authorities, func(t *testing.T, a authority) {
 		all, records := hosts(t)
 		server, proxy := startWithHosts(t, a, records)
 		for _, h := range all {
 			change := fmt.Sprintf("update delete %[1]s.%[2]s A\nupdate add %[1]s.%[2]s 60 A 192.0.2.1", h.name, zone)
-			if out := nsupdate(t, proxy.Addr, change, "-k", h.Private); out != "" {
+			if out := testpeer.Nsupdate(t, proxy.Addr, change, "-k", h.Private); out != "" {
 				t.Errorf("%s: %s", h.name, out)
 			}
 			holds(t, server, h.name, dns.TypeA, "192.0.2.1")
 
 			before := serialOf(t, server)
-			contains(t, nsupdate(t, proxy.Addr, change+"\nupdate add www."+zone+" 60 A 192.0.2.2", "-k", h.Private), "update failed: REFUSED")
+			testpeer.Contains(t, testpeer.Nsupdate(t, proxy.Addr, change+"\nupdate add www."+zone+" 60 A 192.0.2.2", "-k", h.Private), "update failed: REFUSED")
 			holds(t, server, "www", dns.TypeA)
 			if after := serialOf(t, server); after != before {
 				t.Errorf("%s: a refused update took the serial from %d to %d", h.name, before, after)
@@ -80,17 +80,17 @@ my $reply = $resolver->send($update) or die $resolver->errorstring;
 print $reply->header->rcode;`
 
 func TestNetDNSWithEachAlgorithm(t *testing.T) {
-	each(t, authorities, func(t *testing.T, a authority) {
+	testpeer.Each(t, authorities, func(t *testing.T, a authority) {
 		if _, err := testpeer.Run(t, "", "perl", "-MNet::DNS::SEC", "-e1"); err != nil {
 			testpeer.Missing(t, "Net::DNS::SEC")
 		}
 		all, records := hosts(t)
 		server, proxy := startWithHosts(t, a, records)
 		for _, h := range all {
-			contains(t, testpeer.MustRun(t, netDNSUpdate, "perl", "-", proxy.Port(), h.Private, h.name), "NOERROR")
+			testpeer.Contains(t, testpeer.MustRun(t, netDNSUpdate, "perl", "-", proxy.Port(), h.Private, h.name), "NOERROR")
 			holds(t, server, h.name, dns.TypeA, "192.0.2.3")
 		}
-		contains(t, testpeer.MustRun(t, netDNSUpdate, "perl", "-", proxy.Port(), all[0].Private, "www"), "REFUSED")
+		testpeer.Contains(t, testpeer.MustRun(t, netDNSUpdate, "perl", "-", proxy.Port(), all[0].Private, "www"), "REFUSED")
 		holds(t, server, "www", dns.TypeA)
 	})
 }
@@ -99,7 +99,7 @@ func TestNetDNSWithEachAlgorithm(t *testing.T) {
 // on every message of a transfer.
 func TestExternalDNS(t *testing.T) {
 	const batches, endpoints = 8, 50
-	each(t, authorities, func(t *testing.T, a authority) {
+	testpeer.Each(t, authorities, func(t *testing.T, a authority) {
 		proxy := startGateway(t, a.serve(t).Addr)
 		secrets := map[string]string{alice.Name: alice.TSIG.Secret}
 		c := dns.Client{Net: "tcp", TsigSecret: secrets, Timeout: patience}
@@ -118,8 +118,8 @@ func TestExternalDNS(t *testing.T) {
 
 		axfr := new(dns.Msg).SetAxfr(zone).SetTsig(alice.Name, dns.HmacSHA256, 300, time.Now().Unix())
 		messages, records := 0, 0
-		for envelope := range must((&dns.Transfer{TsigSecret: secrets, ReadTimeout: patience}).In(axfr, proxy.Addr.String())) {
-			noError(t, envelope.Error)
+		for envelope := range testpeer.Must((&dns.Transfer{TsigSecret: secrets, ReadTimeout: patience}).In(axfr, proxy.Addr.String())) {
+			testpeer.NoError(t, envelope.Error)
 			messages, records = messages+1, records+len(envelope.RR)
 		}
 		if want := 2*batches*endpoints + 4; records != want || messages < 2 {
@@ -132,13 +132,13 @@ func TestExternalDNS(t *testing.T) {
 type md5Secret string
 
 func (s md5Secret) Generate(msg []byte, _ *dns.TSIG) ([]byte, error) {
-	h := hmac.New(md5.New, must(base64.StdEncoding.DecodeString(string(s))))
+	h := hmac.New(md5.New, testpeer.Must(base64.StdEncoding.DecodeString(string(s))))
 	h.Write(msg)
 	return h.Sum(nil), nil
 }
 
 func (s md5Secret) Verify(msg []byte, record *dns.TSIG) error {
-	if hex.EncodeToString(must(s.Generate(msg, record))) != record.MAC {
+	if hex.EncodeToString(testpeer.Must(s.Generate(msg, record))) != record.MAC {
 		return dns.ErrSig
 	}
 	return nil
@@ -146,7 +146,7 @@ func (s md5Secret) Verify(msg []byte, record *dns.TSIG) error {
 
 // cert-manager uses UDP without EDNS, whatever the size, and ignores TC.
 func TestCertManager(t *testing.T) {
-	each(t, authorities, func(t *testing.T, a authority) {
+	testpeer.Each(t, authorities, func(t *testing.T, a authority) {
 		server, key := a.serve(t), testpeer.NewTSIGKey("cert-manager.", "hmac-md5")
 		proxy := startGateway(t, server.Addr, settings{
 			"TSIG_KEYS": key.File(t), "POLICY": "grant cert-manager zonesub TXT; grant 127.0.0.1 zonesub TXT;",
@@ -188,7 +188,7 @@ func srpRegistration() []byte {
 	update := testpeer.Update(zone, "delete lamp", "add lamp AAAA 2001:db8::1", "add lamp KEY 513 3 13 "+strings.Repeat("A", 86)+"==",
 		"add _hap._udp PTR lamp._hap._udp", "add lamp._hap._udp SRV 0 0 8080 lamp")
 	const typeCoveredAndAlgorithm = "\x00\x00\x0d"
-	host := []byte{0xC0, byte(scanned(update).QuestionEnd)}
+	host := []byte{0xC0, byte(testpeer.Scan(update).QuestionEnd)}
 	data := slices.Concat([]byte(typeCoveredAndAlgorithm), make([]byte, 15), host, make([]byte, 64))
 	return testpeer.WithRecord(withLease(update), wire.Additional,
 		&dns.RFC3597{Hdr: dns.RR_Header{Name: ".", Rrtype: dns.TypeSIG, Class: dns.ClassANY}, Rdata: hex.EncodeToString(data)})
@@ -197,7 +197,7 @@ func srpRegistration() []byte {
 // Neither server checks SIG(0), so each takes the update by the proxy's address. That
 // is also all that a stranger in the passed network needs.
 func TestAnSRPClientUnderPass(t *testing.T) {
-	each(t, authorities, func(t *testing.T, a authority) {
+	testpeer.Each(t, authorities, func(t *testing.T, a authority) {
 		config := testpeer.Authority{Zones: []testpeer.Zone{{Name: zone, Options: "allow-update { 127.0.0.1; };"}}}
 		if a.name == knot.name {
 			config.Options = "\nacl:\n  - id: proxy\n    address: 127.0.0.1\n    action: update\ntemplate:\n  - id: default\n    acl: proxy"
@@ -207,13 +207,13 @@ func TestAnSRPClientUnderPass(t *testing.T) {
 		proxy := startGateway(t, relay.Addr, settings{"POLICY": "pass 127.0.0.0/8 example.test;", "REQUIRE_SIGNED": "true"})
 
 		request := srpRegistration()
-		udp(t, proxy).expect(request, "NOERROR")
+		udp(t, proxy).Expect(request, "NOERROR")
 		if got := arrival(relay, request); !slices.Equal(got, request) {
 			t.Errorf("it arrived as\n%x, not\n%x", got, request)
 		}
 		holds(t, server, "lamp", dns.TypeAAAA, "2001:db8::1")
 
-		udp(t, proxy).expect(testpeer.Update(zone, "delete lamp"), "NOERROR")
+		udp(t, proxy).Expect(testpeer.Update(zone, "delete lamp"), "NOERROR")
 		holds(t, server, "lamp", dns.TypeAAAA)
 	})
 }
@@ -226,10 +226,10 @@ func TestAnUpdateArrivesWithTheSameBytes(t *testing.T) {
 		"\xc0\x1e\x00\x21\x00\xff\x00\x00\x00\x00\x00\x00" + // Delete SRV.
 		"\xc0\x2f\x00\x0f\x00\x01\x00\x00\x00\x3c\x00\x0e\x00\x05\x02mx\x06shared\xc0\x14" + // Add MX, by a pointer to a pointer.
 		"\x03ptr\x07example\x04TEST\x00\x00\x0c\x00\x01\x00\x00\x00\x3c\x00\x02\xc0\x4c")) // Add PTR, into the MX's data.
-	each(t, testpeer.Schemes, func(t *testing.T, scheme wire.Scheme) {
+	testpeer.Each(t, testpeer.Schemes, func(t *testing.T, scheme wire.Scheme) {
 		server := bind.serve(t, "mail MX 10 old.test.", "mail SRV 0 0 25 old.test.")
 		relay := testpeer.NewRelay(t, server.Addr)
-		udp(t, startGateway(t, relay.Addr)).expect(alice.In(scheme).Sign(odd), "NOERROR")
+		udp(t, startGateway(t, relay.Addr)).Expect(alice.In(scheme).Sign(odd), "NOERROR")
 		if got := arrival(relay, odd); !sameBody(got, odd) {
 			t.Errorf("it arrived as\n%x, not\n%x", got, odd)
 		}
@@ -243,19 +243,19 @@ func TestTSIGErrorsAsDigSeesThem(t *testing.T) {
 	t.Parallel()
 	proxy := startGateway(t, bind.serve(t, "www A 192.0.2.5").Addr, settings{"REQUIRE_SIGNED": "true"})
 	ask := func(algorithm, name, secret string, more ...string) string {
-		return dig(t, proxy, append(more, "-y", algorithm+":"+name+":"+secret, "www."+zone)...)
+		return testpeer.Dig(t, proxy.Addr, append(more, "-y", algorithm+":"+name+":"+secret, "www."+zone)...)
 	}
 	good := ask("hmac-sha256", alice.Name, alice.TSIG.Secret)
-	if contains(t, good, "192.0.2.5", "TSIG PSEUDOSECTION"); strings.Contains(good, "Couldn't verify") {
+	if testpeer.Contains(t, good, "192.0.2.5", "TSIG PSEUDOSECTION"); strings.Contains(good, "Couldn't verify") {
 		t.Error(good)
 	}
 	// Before each error is the size of the MAC, or the MAC itself, and the Original ID.
-	contains(t, ask("hmac-sha256", alice.Name, bob.TSIG.Secret, "+qid=7"), "status: NOTAUTH", " 0 7 BADSIG", "EDE: 18")
-	contains(t, ask("hmac-sha256", mallory.Name, mallory.TSIG.Secret, "+qid=7"), "status: REFUSED", " 0 7 BADKEY", "EDE: 18")
-	contains(t, ask("hmac-sha512", alice.Name, alice.TSIG.Secret, "+qid=7"), "status: REFUSED", " 0 7 BADKEY")
-	contains(t, ask("hmac-sha256-128", alice.Name, alice.TSIG.Secret, "+qid=7"), "status: NOTAUTH", "= 7 BADTRUNC", "tsig indicates error")
-	contains(t, ask("hmac-sha256", alice.Name, alice.TSIG.Secret, "+qid=7", "+fuzztime=1000000"), "status: NOTAUTH", "= 7 BADTIME 6", "clocks are unsynchronized")
-	contains(t, nsupdate(t, proxy.Addr, "zone "+zone+"\nupdate delete www."+zone, "-k", mallory.TSIG.File(t)), "REFUSED(BADKEY)")
+	testpeer.Contains(t, ask("hmac-sha256", alice.Name, bob.TSIG.Secret, "+qid=7"), "status: NOTAUTH", " 0 7 BADSIG", "EDE: 18")
+	testpeer.Contains(t, ask("hmac-sha256", mallory.Name, mallory.TSIG.Secret, "+qid=7"), "status: REFUSED", " 0 7 BADKEY", "EDE: 18")
+	testpeer.Contains(t, ask("hmac-sha512", alice.Name, alice.TSIG.Secret, "+qid=7"), "status: REFUSED", " 0 7 BADKEY")
+	testpeer.Contains(t, ask("hmac-sha256-128", alice.Name, alice.TSIG.Secret, "+qid=7"), "status: NOTAUTH", "= 7 BADTRUNC", "tsig indicates error")
+	testpeer.Contains(t, ask("hmac-sha256", alice.Name, alice.TSIG.Secret, "+qid=7", "+fuzztime=1000000"), "status: NOTAUTH", "= 7 BADTIME 6", "clocks are unsynchronized")
+	testpeer.Contains(t, testpeer.Nsupdate(t, proxy.Addr, "zone "+zone+"\nupdate delete www."+zone, "-k", mallory.TSIG.File(t)), "REFUSED(BADKEY)")
 }
 
 func TestTSIGErrorsAsMiekgSeesThem(t *testing.T) {
@@ -279,7 +279,7 @@ func TestTSIGErrorsAsMiekgSeesThem(t *testing.T) {
 	// RFC 8945, 5.2.3: the client's time is sent back, and ours goes in Other Data.
 	record, err := ask(alice.TSIG.Secret, now-1000)
 	if err == nil || record.Error != dns.RcodeBadTime || record.MACSize == 0 || int64(record.TimeSigned) != now-1000 ||
-		record.OtherLen != 6 || wire.Uint48(must(hex.DecodeString(record.OtherData))) < now {
+		record.OtherLen != 6 || wire.Uint48(testpeer.Must(hex.DecodeString(record.OtherData))) < now {
 		t.Errorf("a wrong clock: %v: %v", err, record)
 	}
 }

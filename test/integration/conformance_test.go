@@ -31,7 +31,7 @@ func TestAReplyWithAForbiddenCombinationIsIgnored(t *testing.T) {
 	})
 	proxy := startGateway(t, upstream.Addr)
 	for _, scheme := range upstreamSchemes {
-		udp(t, proxy).expect(mallory.In(scheme).Sign(freshQuery()), "NOERROR")
+		udp(t, proxy).Expect(mallory.In(scheme).Sign(freshQuery()), "NOERROR")
 	}
 }
 
@@ -76,7 +76,7 @@ func TestTSIGErrorsAreAnsweredAndLogged(t *testing.T) {
 		"truncated":         {withTSIG(update(), macOfSize(16)), "NOTAUTH BADTRUNC", "bad_truncation"},
 	} {
 		b.check(t, tcp, cell{name, c.request, nothing, c.status, nobody})
-		contains(t, lineAbout(t, b.proxy, c.request).text("reason"), c.reason)
+		testpeer.Contains(t, lineAbout(t, b.proxy, c.request).text("reason"), c.reason)
 	}
 }
 
@@ -105,7 +105,7 @@ func TestATransferThatFailsItsCheckLosesItsUpstreamConnection(t *testing.T) {
 		asked <- p
 	})
 	proxy := startGateway(t, upstream.Addr, settings{"IDLE_TIMEOUT": "10m"})
-	if _, whole := tcp(t, proxy).transfer(alice.Sign(axfr())); whole {
+	if _, whole := transferOver(t, tcp(t, proxy), alice.Sign(axfr())); whole {
 		t.Fatal("the transfer looks whole")
 	}
 	p := <-asked
@@ -114,12 +114,12 @@ func TestATransferThatFailsItsCheckLosesItsUpstreamConnection(t *testing.T) {
 
 // RFC 8945, 4.1 and draft 3.
 func TestNoSignatureIsCached(t *testing.T) {
-	each(t, testpeer.Schemes, func(t *testing.T, scheme wire.Scheme) {
+	testpeer.Each(t, testpeer.Schemes, func(t *testing.T, scheme wire.Scheme) {
 		upstream := testpeer.NewMock(t, gateway.In(scheme).Answers)
 		proxy := startGateway(t, upstream.Addr, gateway.In(scheme).AsSigner(t), settings{"UPSTREAM_SIGN_QUERIES": "true", "CACHE_SIZE": "10"})
 		client, query := tcp(t, proxy), freshQuery()
-		client.expect(query, "NOERROR")
-		noError(t, nobody.CheckReply(query, client.expect(query, "NOERROR")))
+		client.Expect(query, "NOERROR")
+		testpeer.NoError(t, nobody.CheckReply(query, client.Expect(query, "NOERROR")))
 		if n := len(upstream.Requests()); n != 1 {
 			t.Errorf("the upstream was asked %d times", n)
 		}

@@ -12,7 +12,7 @@ import (
 func TestKeaLeasesAndReleases(t *testing.T) {
 	const reverse, host, pointer = "2.0.192.in-addr.arpa.", "pc." + zone, "7.2.0.192.in-addr.arpa."
 	dhcp := testpeer.NewCredential("dhcp", wire.TSIG)
-	each(t, []authority{bind, knot, {name: "PowerDNS", start: testpeer.PowerDNS}}, func(t *testing.T, a authority) {
+	testpeer.Each(t, []authority{bind, knot, {name: "PowerDNS", start: testpeer.PowerDNS}}, func(t *testing.T, a authority) {
 		server := a.start(t, testpeer.Authority{Keys: []testpeer.TSIGKey{gateway.TSIG}, Zones: []testpeer.Zone{{Name: zone}, {Name: reverse}}})
 		proxy := startGateway(t, server.Addr, testpeer.Trusting(t, dhcp), settings{"POLICY": `
 			zone "example.test" { update-policy { grant dhcp zonesub A AAAA DHCID; }; };
@@ -23,17 +23,17 @@ func TestKeaLeasesAndReleases(t *testing.T) {
 			t.Fatal("the lease failed")
 		}
 		holds(t, server, "pc", dns.TypeA, "192.0.2.7")
-		tcp(t, server).expect(testpeer.Query(pointer, dns.TypePTR), "NOERROR")
+		tcp(t, server).Expect(testpeer.Query(pointer, dns.TypePTR), "NOERROR")
 		if !kea.Release(t, host, "192.0.2.7") {
 			t.Fatal("the release failed")
 		}
-		tcp(t, server).expect(testpeer.Query(host, dns.TypeDHCID), "NXDOMAIN")
-		tcp(t, server).expect(testpeer.Query(pointer, dns.TypePTR), "NXDOMAIN")
+		tcp(t, server).Expect(testpeer.Query(host, dns.TypeDHCID), "NXDOMAIN")
+		tcp(t, server).Expect(testpeer.Query(pointer, dns.TypePTR), "NXDOMAIN")
 
 		// As under BIND's own policy, the DHCID stays with a record that is not Kea's, and
 		// so the client can have its name again.
 		kea.Lease(t, host, "192.0.2.7")
-		tcp(t, server).expect(gateway.Sign(testpeer.Update(zone, "add pc TXT mine")), "NOERROR")
+		tcp(t, server).Expect(gateway.Sign(testpeer.Update(zone, "add pc TXT mine")), "NOERROR")
 		if kea.Release(t, host, "192.0.2.7") {
 			t.Error("the release succeeded, though the name is still there")
 		}
@@ -45,7 +45,7 @@ func TestKeaLeasesAndReleases(t *testing.T) {
 }
 
 func TestATypeThatIsNotGrantedIsNeverDeleted(t *testing.T) {
-	each(t, []authority{bind, knot}, func(t *testing.T, a authority) {
+	testpeer.Each(t, []authority{bind, knot}, func(t *testing.T, a authority) {
 		server := a.serve(t, "both A 192.0.2.1", "both TXT x", "private A 192.0.2.1", `private TYPE65280 \# 1 00`,
 			"listed A 192.0.2.1", "broad A 192.0.2.1")
 		relay := testpeer.NewRelay(t, server.Addr)
@@ -53,10 +53,10 @@ func TestATypeThatIsNotGrantedIsNeverDeleted(t *testing.T) {
 			deny bob.example.test zonesub TXT; grant bob.example.test zonesub;`})
 
 		// Knot shows only the A records, so there the prerequisites must do the work.
-		tcp(t, proxy).expect(alice.Sign(testpeer.Update(zone, "delete both")), map[string]string{"BIND": "REFUSED", "Knot": "YXRRSET"}[a.name])
+		tcp(t, proxy).Expect(alice.Sign(testpeer.Update(zone, "delete both")), map[string]string{"BIND": "REFUSED", "Knot": "YXRRSET"}[a.name])
 		holds(t, server, "both", dns.TypeA, "192.0.2.1")
 		holds(t, server, "both", dns.TypeTXT, `"x"`)
-		tcp(t, proxy).expect(alice.Sign(testpeer.Update(zone, "delete private")), map[string]string{"BIND": "REFUSED", "Knot": "NOERROR"}[a.name])
+		tcp(t, proxy).Expect(alice.Sign(testpeer.Update(zone, "delete private")), map[string]string{"BIND": "REFUSED", "Knot": "NOERROR"}[a.name])
 		holds(t, server, "private", 65280, `\# 1 00`)
 
 		held := make(chan *testpeer.Packet, 1)
@@ -68,11 +68,11 @@ func TestATypeThatIsNotGrantedIsNeverDeleted(t *testing.T) {
 			}
 		})
 		for name, who := range map[string]credential{"listed": alice, "broad": bob} {
-			client := tcp(t, proxy).send(who.Sign(testpeer.Update(zone, "delete "+name)))
+			client := tcp(t, proxy).Send(who.Sign(testpeer.Update(zone, "delete "+name)))
 			proxy.Await(t, "the update to leave", func() bool { return len(held) > 0 })
-			tcp(t, server).expect(gateway.Sign(testpeer.Update(zone, "add "+name+" TXT late")), "NOERROR")
+			tcp(t, server).Expect(gateway.Sign(testpeer.Update(zone, "add "+name+" TXT late")), "NOERROR")
 			testpeer.Pass(<-held)
-			if status := testpeer.Status(client.receive()); status != "YXRRSET" {
+			if status := testpeer.Status(client.Receive()); status != "YXRRSET" {
 				t.Errorf("%s: got %s in a race", name, status)
 			}
 			holds(t, server, name, dns.TypeA, "192.0.2.1")
@@ -88,9 +88,9 @@ func TestANarrowedDeletionInASignedZone(t *testing.T) {
 		Extra: "    dnssec-signing: on\n",
 	})
 	proxy := startGateway(t, server.Addr, settings{"POLICY": "grant alice.example.test zonesub A AAAA;"})
-	if len(dataOf(tcp(t, server).send(testpeer.Query("pc."+zone, dns.TypeNSEC)).receive())) == 0 {
+	if len(dataOf(tcp(t, server).Send(testpeer.Query("pc."+zone, dns.TypeNSEC)).Receive())) == 0 {
 		t.Fatal("the zone is not signed")
 	}
-	tcp(t, proxy).expect(alice.Sign(testpeer.Update(zone, "delete pc")), "NOERROR")
-	tcp(t, server).expect(testpeer.Query("pc."+zone, dns.TypeA), "NXDOMAIN")
+	tcp(t, proxy).Expect(alice.Sign(testpeer.Update(zone, "delete pc")), "NOERROR")
+	tcp(t, server).Expect(testpeer.Query("pc."+zone, dns.TypeA), "NXDOMAIN")
 }

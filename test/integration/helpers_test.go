@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
-	"net"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -48,24 +47,6 @@ var (
 	// impatient is for a proxy that the test makes wait in vain.
 	impatient = settings{"UPSTREAM_TIMEOUT": "3s", "UPDATE_TIMEOUT": "3s"}
 )
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
-// each runs a parallel subtest for each value.
-func each[T fmt.Stringer](t *testing.T, values []T, test func(*testing.T, T)) {
-	t.Parallel()
-	for _, v := range values {
-		t.Run(v.String(), func(t *testing.T) {
-			t.Parallel()
-			test(t, v)
-		})
-	}
-}
 
 // An authority is a real server.
 type authority struct {
@@ -113,72 +94,13 @@ func startSidecar(t *testing.T, upstream netip.AddrPort, scheme wire.Scheme, mor
 	}, testpeer.Merged(more...))
 }
 
-// A line is a client's socket. It sends each message once and checks nothing.
-type line struct {
-	t    *testing.T
-	conn net.Conn
-}
-
-func dial(t *testing.T, network string, to netip.AddrPort) line {
-	t.Helper()
-	conn, err := net.Dial(network, to.String())
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = conn.Close() })
-	return line{t, conn}
-}
-
-func udp(t *testing.T, to *testpeer.Server) line { return dial(t, "udp", to.Addr) }
-func tcp(t *testing.T, to *testpeer.Server) line { return dial(t, "tcp", to.Addr) }
-
-func (l line) stream() bool { return l.conn.LocalAddr().Network() == "tcp" }
-
-func (l line) send(msg []byte) line {
-	l.t.Helper()
-	if l.stream() {
-		msg = wire.AppendFrame(nil, msg)
-	}
-	if _, err := l.conn.Write(msg); err != nil {
-		l.t.Fatal(err)
-	}
-	return l
-}
-
-func (l line) read() ([]byte, error) {
-	_ = l.conn.SetReadDeadline(time.Now().Add(2 * patience))
-	if l.stream() {
-		return wire.ReadFrame(l.conn, nil)
-	}
-	buf := make([]byte, wire.MaxSize)
-	n, err := l.conn.Read(buf)
-	return buf[:n], err
-}
-
-func (l line) receive() []byte {
-	l.t.Helper()
-	msg, err := l.read()
-	if err != nil {
-		l.t.Fatal(err)
-	}
-	return msg
-}
-
-// expect sends a request, and returns the reply if it has the request's ID and the
-// [testpeer.Status] wanted.
-func (l line) expect(request []byte, status string) []byte {
-	l.t.Helper()
-	reply := l.send(request).receive()
-	if got := testpeer.Status(reply); got != status || wire.ID(reply) != wire.ID(request) {
-		l.t.Fatalf("got %s with ID %d, want %s with ID %d", got, wire.ID(reply), status, wire.ID(request))
-	}
-	return reply
-}
+func udp(t *testing.T, to *testpeer.Server) testpeer.Line { return testpeer.Dial(t, "udp", to.Addr) }
+func tcp(t *testing.T, to *testpeer.Server) testpeer.Line { return testpeer.Dial(t, "tcp", to.Addr) }
 
 // holds fails the test unless the server has just this data at a name in the zone.
 func holds(t *testing.T, server *testpeer.Server, name string, qtype uint16, want ...string) {
 	t.Helper()
-	got := dataOf(tcp(t, server).send(testpeer.Query(name+"."+zone, qtype)).receive())
+	got := dataOf(tcp(t, server).Send(testpeer.Query(name+"."+zone, qtype)).Receive())
 	if slices.Sort(got); !slices.Equal(got, want) {
 		t.Errorf("%s %s is %q, want %q", name, dns.Type(qtype), got, want)
 	}
@@ -196,16 +118,11 @@ func dataOf(messages ...[]byte) (data []string) {
 
 func serialOf(t *testing.T, server *testpeer.Server) uint32 {
 	t.Helper()
-	answers := testpeer.Unpack(tcp(t, server).send(testpeer.Query(zone, dns.TypeSOA)).receive()).Answer
+	answers := testpeer.Unpack(tcp(t, server).Send(testpeer.Query(zone, dns.TypeSOA)).Receive()).Answer
 	if len(answers) == 0 {
 		return 0
 	}
 	return answers[0].(*dns.SOA).Serial
-}
-
-func scanned(msg []byte) *wire.Message {
-	m := new(wire.Message)
-	return must(m, m.Scan(msg, wire.TypeSIGZERO))
 }
 
 var names atomic.Int64
@@ -221,7 +138,7 @@ type recorder interface{ Requests() []testpeer.Packet }
 // it by its question.
 func arrival(at recorder, request []byte) []byte {
 	for _, p := range at.Requests() {
-		if scanned(p.Bytes).QName() == scanned(request).QName() {
+		if testpeer.Scan(p.Bytes).QName() == testpeer.Scan(request).QName() {
 			return p.Bytes
 		}
 	}
@@ -238,8 +155,8 @@ func sameBody(arrived, request []byte) bool {
 	if arrived == nil {
 		return false
 	}
-	if _, found := scanned(arrived).Option(wire.OptionNonce); found {
-		arrived = scanned(arrived).WithoutNonce(nil, scanned(request).HasEDNS())
+	if _, found := testpeer.Scan(arrived).Option(wire.OptionNonce); found {
+		arrived = testpeer.Scan(arrived).WithoutNonce(nil, testpeer.Scan(request).HasEDNS())
 	}
 	return bytes.Equal(testpeer.Unsigned(arrived)[2:], testpeer.Unsigned(request)[2:])
 }
@@ -250,41 +167,6 @@ func signedFor(client credential) credential {
 		return gateway.In(client.Scheme)
 	}
 	return client
-}
-
-func noError(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func contains(t *testing.T, text string, wanted ...string) {
-	t.Helper()
-	for _, want := range wanted {
-		if !strings.Contains(text, want) {
-			t.Errorf("no %q in:\n%s", want, text)
-		}
-	}
-}
-
-func port(addr netip.AddrPort) string { return strconv.Itoa(int(addr.Port())) }
-
-// dig asks once, and returns what it printed, whatever its exit code.
-func dig(t *testing.T, server *testpeer.Server, args ...string) string {
-	t.Helper()
-	out, _ := testpeer.Run(t, "", "dig", append([]string{"-r", "@127.0.0.1", "-p", server.Port(), "+tries=1", "+time=60"}, args...)...)
-	return out
-}
-
-// nsupdate sends one update, and returns all that it printed: nothing, if all went well.
-func nsupdate(t *testing.T, to netip.AddrPort, commands string, args ...string) string {
-	t.Helper()
-	out, err := testpeer.Run(t, fmt.Sprintf("server 127.0.0.1 %s\n%s\nsend\n", port(to), commands), "nsupdate", args...)
-	if err != nil {
-		out += err.Error()
-	}
-	return out
 }
 
 type logLine map[string]json.RawMessage

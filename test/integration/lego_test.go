@@ -55,13 +55,13 @@ func TestLegoGetsACertificate(t *testing.T) {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	issued := filepath.Join(dir, "certificates", "www.example.test")
-	if names := must(tls.LoadX509KeyPair(issued+".crt", issued+".key")).Leaf.DNSNames; !slices.Equal(names, []string{"www.example.test"}) {
+	if names := testpeer.Must(tls.LoadX509KeyPair(issued+".crt", issued+".key")).Leaf.DNSNames; !slices.Equal(names, []string{"www.example.test"}) {
 		t.Errorf("the certificate is for %q", names)
 	}
 	holds(t, server, "_acme-challenge.www", dns.TypeTXT)
 
 	out, err := order("mail.example.test")
-	if contains(t, out, "REFUSED"); err == nil {
+	if testpeer.Contains(t, out, "REFUSED"); err == nil {
 		t.Error("it got a certificate for a name that was not granted")
 	}
 	if serial := serialOf(t, server); serial != 3 {

@@ -19,14 +19,14 @@ func TestOnlySIG0BreaksAtDnsdist(t *testing.T) {
 	t.Parallel()
 	server := bind.serve(t)
 	balancer := testpeer.Dnsdist(t, fmt.Sprintf("newServer({address=%q}):setUp()", startGateway(t, server.Addr).Addr))
-	add := func(l line, scheme wire.Scheme, status string, want ...string) {
+	add := func(l testpeer.Line, scheme wire.Scheme, status string, want ...string) {
 		t.Helper()
 		name := fresh("lab")
 		// dnsdist counts its own IDs up from 0, and will not reach this one.
-		l.expect(alice.In(scheme).Sign(testpeer.WithID(testpeer.Update(zone, "add "+name+" A 192.0.2.1"), 0xABCD)), status)
+		l.Expect(alice.In(scheme).Sign(testpeer.WithID(testpeer.Update(zone, "add "+name+" A 192.0.2.1"), 0xABCD)), status)
 		holds(t, server, name, dns.TypeA, want...)
 	}
-	for _, l := range []line{udp(t, balancer), tcp(t, balancer)} {
+	for _, l := range []testpeer.Line{udp(t, balancer), tcp(t, balancer)} {
 		add(l, wire.TSIG, "NOERROR", "192.0.2.1")
 		add(l, wire.SIGZERO, "NOERROR", "192.0.2.1")
 		add(l, wire.SIG0, "NOTAUTH")
@@ -58,8 +58,8 @@ func TestAFudgeAbove1800IsRefused(t *testing.T) {
 		name := fresh("lab")
 		update := testpeer.Unpack(testpeer.Update(zone, "add "+name+" A 192.0.2.1")).SetTsig(alice.Name, dns.HmacSHA256, fudge, time.Now().Unix())
 		request, _, err := dns.TsigGenerate(update, alice.TSIG.Secret, "", false)
-		noError(t, err)
-		udp(t, proxy).expect(request, want.status)
+		testpeer.NoError(t, err)
+		udp(t, proxy).Expect(request, want.status)
 		holds(t, server, name, dns.TypeA, want.data...)
 	}
 }
@@ -82,7 +82,7 @@ func TestGSSTSIGGoesThroughUnderPass(t *testing.T) {
 
 	b := newBench(t, wire.TSIG)
 	for _, request := range [][]byte{negotiation, update} {
-		tcp(t, b.proxy).expect(request, "NOERROR")
+		tcp(t, b.proxy).Expect(request, "NOERROR")
 		if got := arrival(b.upstream, request); got == nil || !slices.Equal(got[2:], request[2:]) {
 			t.Errorf("it arrived as\n%x, not\n%x", got, request)
 		}
@@ -98,7 +98,7 @@ func TestAnUpdatesLongReplyIsCutToItsRcode(t *testing.T) {
 	}).Addr)
 	for _, scheme := range testpeer.Schemes {
 		request := alice.In(scheme).Sign(testpeer.Update(zone, "add "+fresh("lab")+" A 192.0.2.1"))
-		noError(t, signedFor(alice.In(scheme)).CheckReply(request, udp(t, proxy).expect(request, "YXDOMAIN")))
+		testpeer.NoError(t, signedFor(alice.In(scheme)).CheckReply(request, udp(t, proxy).Expect(request, "YXDOMAIN")))
 	}
 }
 
@@ -106,6 +106,6 @@ func TestASIG0WithoutTimesIsGrantedNothing(t *testing.T) {
 	t.Parallel()
 	server := bind.serve(t)
 	proxy := startGateway(t, server.Addr, settings{"POLICY": "grant * zonesub ANY; grant 127.0.0.0/8 zonesub ANY;"})
-	tcp(t, proxy).expect(srpRegistration(), "REFUSED")
+	tcp(t, proxy).Expect(srpRegistration(), "REFUSED")
 	holds(t, server, "lamp", dns.TypeAAAA)
 }

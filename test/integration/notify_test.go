@@ -29,7 +29,7 @@ func TestThePrimarysNotifyReachesEverySecondary(t *testing.T) {
 	for _, secondary := range secondaries {
 		secondary.Await(t, "the zone", func() bool { return serialOf(t, secondary) == 1 })
 	}
-	tcp(t, proxy).expect(alice.Sign(testpeer.Update(zone, "add www A 192.0.2.1")), "NOERROR")
+	tcp(t, proxy).Expect(alice.Sign(testpeer.Update(zone, "add www A 192.0.2.1")), "NOERROR")
 	for _, secondary := range secondaries { // Its own refresh is an hour away.
 		secondary.Await(t, "the change", func() bool { return serialOf(t, secondary) == 2 })
 		holds(t, secondary, "www", dns.TypeA, "192.0.2.1")
@@ -39,5 +39,5 @@ func TestThePrimarysNotifyReachesEverySecondary(t *testing.T) {
 	}
 
 	secondaries[1].Kill()
-	tcp(t, proxy).expect(testpeer.Notify(zone), "SERVFAIL") // So that the primary tries again.
+	tcp(t, proxy).Expect(testpeer.Notify(zone), "SERVFAIL") // So that the primary tries again.
 }

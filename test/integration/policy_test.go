@@ -14,12 +14,12 @@ import (
 // The scenarios here are the rules that depend on a real server's zone.
 
 func TestDeletingAWholeName(t *testing.T) {
-	each(t, authorities, func(t *testing.T, a authority) {
+	testpeer.Each(t, authorities, func(t *testing.T, a authority) {
 		server := a.serve(t, "www A 192.0.2.1", "www TXT x", "child NS ns.test.", "child TXT x")
 		proxy := startGateway(t, server.Addr, settings{"POLICY": aliceMayDoAnything + "grant bob.example.test zonesub;"})
 		deleteAll := func(who credential, name, status string) {
 			t.Helper()
-			tcp(t, proxy).expect(who.Sign(testpeer.Update(zone, "delete "+name)), status)
+			tcp(t, proxy).Expect(who.Sign(testpeer.Update(zone, "delete "+name)), status)
 		}
 		deleteAll(bob, "child", "REFUSED")
 		deleteAll(bob, "@", "REFUSED")
@@ -29,24 +29,24 @@ func TestDeletingAWholeName(t *testing.T) {
 		deleteAll(bob, "www", "NOERROR")
 		holds(t, server, "www", dns.TypeTXT)
 		deleteAll(alice, "child", "NOERROR")
-		tcp(t, server).expect(testpeer.Query("child."+zone, dns.TypeNS), "NXDOMAIN")
+		tcp(t, server).Expect(testpeer.Query("child."+zone, dns.TypeNS), "NXDOMAIN")
 
 		server.Kill()
 		request := bob.Sign(testpeer.Update(zone, "delete other"))
-		tcp(t, proxy).expect(request, "SERVFAIL")
-		contains(t, lineAbout(t, proxy, request).text("reason"), "policy_undecided")
+		tcp(t, proxy).Expect(request, "SERVFAIL")
+		testpeer.Contains(t, lineAbout(t, proxy, request).text("reason"), "policy_undecided")
 	})
 }
 
 func TestKeyscope(t *testing.T) {
 	const hostKey, general, zoneControl = 512, 1, 8
 	holder := func(name string, flags uint16) credential {
-		return credential{Scheme: wire.SIG0, Key: must(sigzero.GenerateKey(name+"."+zone, flags, sigzero.ED25519))}
+		return credential{Scheme: wire.SIG0, Key: testpeer.Must(sigzero.GenerateKey(name+"."+zone, flags, sigzero.ED25519))}
 	}
 	powerless, own := holder("plain", hostKey), holder("own", hostKey|general)
 	wild, admin := holder("*.lan", hostKey|general), holder("*.sub", hostKey|zoneControl)
 	reserved := holder("both", hostKey|zoneControl|general) // RFC 2137, 3.1.3
-	each(t, authorities, func(t *testing.T, a authority) {
+	testpeer.Each(t, authorities, func(t *testing.T, a authority) {
 		records := []string{"old.lan A 192.0.2.9"}
 		for _, c := range []credential{powerless, own, wild, admin, reserved} {
 			records = append(records, c.Key.Public().String())
@@ -71,7 +71,7 @@ func TestKeyscope(t *testing.T) {
 			{admin, "add ns.x.sub A 192.0.2.1", "NOERROR"},
 		} {
 			before := serialOf(t, server)
-			status := testpeer.Status(tcp(t, proxy).send(c.who.Sign(testpeer.Update(zone, c.change))).receive())
+			status := testpeer.Status(tcp(t, proxy).Send(c.who.Sign(testpeer.Update(zone, c.change))).Receive())
 			if changed := serialOf(t, server) != before; status != c.status || changed != (status == "NOERROR") {
 				t.Errorf("%s: %s: got %s, want %s; changed: %t", c.who.Key.Public().Name(), c.change, status, c.status, changed)
 			}
@@ -84,20 +84,20 @@ func TestEachRecordNeedsOneOfTheCoSigners(t *testing.T) {
 	server := bind.serve(t)
 	proxy := startGateway(t, server.Addr, settings{"POLICY": `zone "example.test" { type primary; update-policy { grant * self . A; }; };`})
 	update := testpeer.Update(zone, "add alice A 192.0.2.1", "add bob A 192.0.2.2")
-	udp(t, proxy).expect(alice.Sign(update), "REFUSED")
+	udp(t, proxy).Expect(alice.Sign(update), "REFUSED")
 	holds(t, server, "alice", dns.TypeA)
-	udp(t, proxy).expect(bob.Sign(alice.Sign(update)), "NOERROR")
+	udp(t, proxy).Expect(bob.Sign(alice.Sign(update)), "NOERROR")
 	holds(t, server, "bob", dns.TypeA, "192.0.2.2")
-	udp(t, proxy).expect(alice.Sign(testpeer.Update("other.test", "add alice."+zone+" A 192.0.2.1")), "NOTZONE")
+	udp(t, proxy).Expect(alice.Sign(testpeer.Update("other.test", "add alice."+zone+" A 192.0.2.1")), "NOTZONE")
 }
 
 func TestAKeyThatIsDeletedThroughUsStopsWorkingAtOnce(t *testing.T) {
 	t.Parallel()
 	old, next := testpeer.NewCredential("h."+zone, wire.SIG0), testpeer.NewCredential("h."+zone, wire.SIG0)
 	proxy := startGateway(t, bind.serve(t, old.Key.Public().String()).Addr, settings{"KEY_ZONES": zone, "POLICY": "grant * self .;"})
-	tcp(t, proxy).expect(old.Sign(testpeer.Update(zone, "delete "+old.Key.Public().String(), "add "+next.Key.Public().String())), "NOERROR")
-	tcp(t, proxy).expect(old.Sign(testpeer.Update(zone, "add h A 192.0.2.1")), "REFUSED")
-	tcp(t, proxy).expect(next.Sign(testpeer.Update(zone, "add h A 192.0.2.1")), "NOERROR")
+	tcp(t, proxy).Expect(old.Sign(testpeer.Update(zone, "delete "+old.Key.Public().String(), "add "+next.Key.Public().String())), "NOERROR")
+	tcp(t, proxy).Expect(old.Sign(testpeer.Update(zone, "add h A 192.0.2.1")), "REFUSED")
+	tcp(t, proxy).Expect(next.Sign(testpeer.Update(zone, "add h A 192.0.2.1")), "NOERROR")
 }
 
 func TestANotifyMakesASecondaryRefresh(t *testing.T) {
@@ -109,11 +109,11 @@ func TestANotifyMakesASecondaryRefresh(t *testing.T) {
 			zone, source.Port(), gateway.Name),
 	})
 	copied.Await(t, "the first transfer", func() bool { return serialOf(t, copied) == 1 })
-	tcp(t, source).expect(gateway.Sign(privileged["UPDATE"](zone)), "NOERROR")
+	tcp(t, source).Expect(gateway.Sign(privileged["UPDATE"](zone)), "NOERROR")
 
 	proxy := startGateway(t, copied.Addr)
-	udp(t, proxy).expect(bob.Sign(testpeer.Notify(zone)), "REFUSED")
+	udp(t, proxy).Expect(bob.Sign(testpeer.Notify(zone)), "REFUSED")
 	request := alice.In(wire.SIG0).Sign(testpeer.Notify(zone))
-	noError(t, gateway.In(wire.SIG0).CheckReply(request, udp(t, proxy).expect(request, "NOERROR")))
+	testpeer.NoError(t, gateway.In(wire.SIG0).CheckReply(request, udp(t, proxy).Expect(request, "NOERROR")))
 	copied.Await(t, "the refresh", func() bool { return serialOf(t, copied) == 2 })
 }

@@ -2,7 +2,6 @@ package integration
 
 import (
 	"fmt"
-	"os"
 	"regexp"
 	"slices"
 	"strings"
@@ -23,12 +22,12 @@ func TestUpdatesIntoPowerDNS(t *testing.T) {
 	proxy := startGateway(t, server.Addr, settings{"POLICY": aliceMayDoAnything + hostsMaySetAddresses, "KEY_ZONES": "hosts." + zone})
 
 	for _, scheme := range testpeer.Schemes {
-		for network, open := range map[string]func(*testing.T, *testpeer.Server) line{"udp": udp, "tcp": tcp} {
+		for network, open := range map[string]func(*testing.T, *testpeer.Server) testpeer.Line{"udp": udp, "tcp": tcp} {
 			t.Run(scheme.String()+" over "+network, func(t *testing.T) {
 				client, name := alice.In(scheme), fresh("lab")
 				send := func(request []byte, status string) {
 					t.Helper()
-					noError(t, signedFor(client).CheckReply(request, open(t, proxy).expect(request, status)))
+					testpeer.NoError(t, signedFor(client).CheckReply(request, open(t, proxy).Expect(request, status)))
 				}
 				add := client.Sign(testpeer.Update(zone, "add "+name+" A 192.0.2.1", "add "+name+" TXT kept"))
 				send(add, "NOERROR")
@@ -36,8 +35,8 @@ func TestUpdatesIntoPowerDNS(t *testing.T) {
 
 				ifAbsent := testpeer.Unpack(testpeer.Update(zone, "add "+name+" A 192.0.2.2"))
 				ifAbsent.NameNotUsed(ifAbsent.Ns)
-				send(client.Sign(must(ifAbsent.Pack())), "YXDOMAIN")
-				open(t, proxy).expect(bob.In(scheme).Sign(testpeer.Update(zone, "delete "+name)), "REFUSED")
+				send(client.Sign(testpeer.Must(ifAbsent.Pack())), "YXDOMAIN")
+				open(t, proxy).Expect(bob.In(scheme).Sign(testpeer.Update(zone, "delete "+name)), "REFUSED")
 				holds(t, server, name, dns.TypeA, "192.0.2.1")
 
 				send(client.Sign(testpeer.Update(zone, "delete "+name+" A 192.0.2.1")), "NOERROR")
@@ -49,7 +48,7 @@ func TestUpdatesIntoPowerDNS(t *testing.T) {
 	}
 
 	t.Run("nsupdate with a KEY from the zone", func(t *testing.T) {
-		if out := nsupdate(t, proxy.Addr, "update add laptop.hosts."+zone+" 60 A 192.0.2.3", "-k", laptop.Private); out != "" {
+		if out := testpeer.Nsupdate(t, proxy.Addr, "update add laptop.hosts."+zone+" 60 A 192.0.2.3", "-k", laptop.Private); out != "" {
 			t.Error(out)
 		}
 		holds(t, server, "laptop.hosts", dns.TypeA, "192.0.2.3")
@@ -64,8 +63,8 @@ func TestTransfersFromPowerDNS(t *testing.T) {
 	}
 	server := authority{"PowerDNS", testpeer.PowerDNS}.serve(t, records...)
 	proxy := startGateway(t, server.Addr)
-	udp(t, proxy).expect(alice.Sign(testpeer.Update(zone, "add new A 192.0.2.1")), "NOERROR")
-	direct, _ := tcp(t, server).transfer(gateway.Sign(axfr()))
+	udp(t, proxy).Expect(alice.Sign(testpeer.Update(zone, "add new A 192.0.2.1")), "NOERROR")
+	direct, _ := transferOver(t, tcp(t, server), gateway.Sign(axfr()))
 	want := slices.Sorted(slices.Values(dataOf(direct...)))
 	if len(want) != len(records)+5 || !slices.Contains(want, "192.0.2.1") {
 		t.Fatalf("the zone has %d records", len(want))
@@ -76,20 +75,20 @@ func TestTransfersFromPowerDNS(t *testing.T) {
 		for _, query := range [][]byte{axfr(), testpeer.IXFR(zone, 1)} {
 			client := alice.In(scheme)
 			request := client.Sign(query)
-			messages, whole := tcp(t, proxy).transfer(request)
-			noError(t, signedFor(client).CheckReply(request, messages...))
+			messages, whole := transferOver(t, tcp(t, proxy), request)
+			testpeer.NoError(t, signedFor(client).CheckReply(request, messages...))
 			if got := slices.Sorted(slices.Values(dataOf(messages...))); !whole || !slices.Equal(got, want) {
-				t.Errorf("%s, %s: %d records, whole: %t", scheme, dns.Type(scanned(query).QType), len(got), whole)
+				t.Errorf("%s, %s: %d records, whole: %t", scheme, dns.Type(testpeer.Scan(query).QType), len(got), whole)
 			}
 		}
-		tcp(t, proxy).expect(bob.In(scheme).Sign(axfr()), "REFUSED")
+		tcp(t, proxy).Expect(bob.In(scheme).Sign(axfr()), "REFUSED")
 	}
 }
 
 // The guide's settings and commands run as they stand, but for the secret and the folder.
 func TestTheGuidesPowerDNSRecipe(t *testing.T) {
 	t.Parallel()
-	_, section, _ := strings.Cut(string(must(os.ReadFile("../../docs/gateway.md"))), "### PowerDNS")
+	_, section, _ := strings.Cut(testpeer.ReadFile(t, "../../docs/gateway.md"), "### PowerDNS")
 	blocks := regexp.MustCompile("(?s)```\\w+\n(.*?)```").FindAllStringSubmatch(section, 2)
 	// The later of two lines counts, so the guide's follow what a new installation has.
 	const defaults = "dnsupdate=no\nallow-dnsupdate-from=127.0.0.0/8,::1\nallow-axfr-ips=127.0.0.0/8,::1"
@@ -100,13 +99,13 @@ func TestTheGuidesPowerDNSRecipe(t *testing.T) {
 	testpeer.MustRun(t, local.Replace(commands), "sh", "-e")
 
 	proxy := startGateway(t, server.Addr, shared.AsSigner(t))
-	udp(t, proxy).expect(alice.Sign(testpeer.Update(zone, "add www A 192.0.2.1")), "NOERROR")
-	contains(t, dig(t, proxy, "-k", alice.TSIG.File(t), zone, "AXFR"), "192.0.2.1", "XFR size: 5 records")
+	udp(t, proxy).Expect(alice.Sign(testpeer.Update(zone, "add www A 192.0.2.1")), "NOERROR")
+	testpeer.Contains(t, testpeer.Dig(t, proxy.Addr, "-k", alice.TSIG.File(t), zone, "AXFR"), "192.0.2.1", "XFR size: 5 records")
 
 	// Neither the proxy's address nor another of the server's keys is a way round the proxy.
 	for _, intruder := range []credential{nobody, stranger} {
-		tcp(t, server).expect(intruder.Sign(testpeer.Update(zone, "delete www")), "REFUSED")
-		tcp(t, server).expect(intruder.Sign(axfr()), "NOTAUTH")
+		tcp(t, server).Expect(intruder.Sign(testpeer.Update(zone, "delete www")), "REFUSED")
+		tcp(t, server).Expect(intruder.Sign(axfr()), "NOTAUTH")
 	}
 	holds(t, server, "www", dns.TypeA, "192.0.2.1")
 

@@ -29,15 +29,15 @@ func sharing(redis *testpeer.Server) settings {
 func TestBINDAloneAppliesAReplay(t *testing.T) {
 	t.Parallel()
 	server, add := bind.serve(t), gateway.Sign(testpeer.Update(zone, "add www A 192.0.2.1"))
-	tcp(t, server).expect(add, "NOERROR")
-	tcp(t, server).expect(gateway.Sign(testpeer.Update(zone, "delete www")), "NOERROR")
-	tcp(t, server).expect(add, "NOERROR")
+	tcp(t, server).Expect(add, "NOERROR")
+	tcp(t, server).Expect(gateway.Sign(testpeer.Update(zone, "delete www")), "NOERROR")
+	tcp(t, server).Expect(add, "NOERROR")
 	holds(t, server, "www", dns.TypeA, "192.0.2.1")
 }
 
 // carol's signatures are ECDSA, which anyone can turn into others that verify.
 var carol = credential{
-	Scheme: wire.SIG0, Name: "carol." + zone, Key: must(sigzero.GenerateKey("carol."+zone, 512, sigzero.ECDSAP256SHA256)),
+	Scheme: wire.SIG0, Name: "carol." + zone, Key: testpeer.Must(sigzero.GenerateKey("carol."+zone, 512, sigzero.ECDSAP256SHA256)),
 }
 
 // A disguise returns an update as it is first sent, and as it is then replayed.
@@ -58,7 +58,7 @@ func cosigned(first, again []credential) disguise {
 		sign := func(signers []credential) []byte {
 			msg := update
 			for _, c := range signers {
-				msg = must(sigzero.Signer{Key: c.Key, Now: func() time.Time { return now }}.SignRequest(msg))
+				msg = testpeer.Must(sigzero.Signer{Key: c.Key, Now: func() time.Time { return now }}.SignRequest(msg))
 			}
 			return msg
 		}
@@ -118,13 +118,13 @@ func TestAReplayedAddStaysGone(t *testing.T) {
 			proxy, replays := startGateway(t, server.Addr, config), map[string][]byte{}
 			for name, disguise := range disguises() {
 				first, again := disguise(testpeer.Update(zone, "add www TXT \""+name+"\""))
-				udp(t, proxy).expect(first, "NOERROR")
+				udp(t, proxy).Expect(first, "NOERROR")
 				replays[name] = again
 			}
-			if added := len(dataOf(tcp(t, server).expect(testpeer.Query("www."+zone, dns.TypeTXT), "NOERROR"))); added != len(replays) {
+			if added := len(dataOf(tcp(t, server).Expect(testpeer.Query("www."+zone, dns.TypeTXT), "NOERROR"))); added != len(replays) {
 				t.Fatalf("%d of %d were added", added, len(replays))
 			}
-			udp(t, proxy).expect(alice.Sign(testpeer.Update(zone, "delete www")), "NOERROR")
+			udp(t, proxy).Expect(alice.Sign(testpeer.Update(zone, "delete www")), "NOERROR")
 
 			if scenario == "a restart" {
 				proxy.Kill()
@@ -137,7 +137,7 @@ func TestAReplayedAddStaysGone(t *testing.T) {
 				if name == "each co-signature by itself" { // It may as well be a request of carol's own.
 					status = "REFUSED"
 				}
-				t.Run(name, func(t *testing.T) { tcp(t, proxy).expect(again, status) })
+				t.Run(name, func(t *testing.T) { tcp(t, proxy).Expect(again, status) })
 			}
 			holds(t, server, "www", dns.TypeTXT)
 		})
@@ -153,7 +153,7 @@ func TestNsupdateRetransmitsAfterALostReply(t *testing.T) {
 		before.OnReply(testpeer.Nth(1, testpeer.Drop))
 		// A second application would fail on the prerequisite.
 		commands := fmt.Sprintf("zone %s\nprereq nxdomain %s\nupdate add %[2]s A 192.0.2.1", zone, fresh(zone))
-		if out := nsupdate(t, before.Addr, "ttl 60\n"+commands, "-k", file, "-u", "1", "-r", "30"); out != "" {
+		if out := testpeer.Nsupdate(t, before.Addr, "ttl 60\n"+commands, "-k", file, "-u", "1", "-r", "30"); out != "" {
 			t.Error(out)
 		}
 		if sent, applied := len(before.TakeRequests()), len(updatesAt(behind)); sent < 2 || applied != i+1 {
@@ -166,8 +166,8 @@ func TestCopiesOfAnUnsignedDatagramAreOneUpdate(t *testing.T) {
 	t.Parallel()
 	upstream := testpeer.NewMock(t, gateway.Answers)
 	proxy, request := startGateway(t, upstream.Addr, settings{"POLICY": classPolicy}), privileged["UPDATE"]("granted.test")
-	for _, l := range []line{udp(t, proxy).send(request), udp(t, proxy).send(request), udp(t, proxy).send(request)} {
-		contains(t, testpeer.Status(l.receive()), "NOERROR")
+	for _, l := range []testpeer.Line{udp(t, proxy).Send(request), udp(t, proxy).Send(request), udp(t, proxy).Send(request)} {
+		testpeer.Contains(t, testpeer.Status(l.Receive()), "NOERROR")
 	}
 	if sent := updatesAt(upstream); len(sent) != 1 || !sent[0].Stream {
 		t.Errorf("%d were forwarded, or not over TCP", len(sent))
@@ -180,7 +180,7 @@ func TestAnUpdateThatMayHaveArrivedIsNeverSentAgain(t *testing.T) {
 	proxy := startGateway(t, first.Addr, settings{"UPSTREAM": first.Addr.String() + "," + second.Addr.String(), "HEALTH_INTERVAL": "0"})
 	request := alice.Sign(testpeer.WithEDNS(privileged["UPDATE"](zone), 1232))
 	for range 2 {
-		contains(t, testpeer.Why(udp(t, proxy).expect(request, "SERVFAIL")), "may or may not have been applied")
+		testpeer.Contains(t, testpeer.Why(udp(t, proxy).Expect(request, "SERVFAIL")), "may or may not have been applied")
 		first.Follow(gateway.Answers)
 	}
 	if a, b := len(updatesAt(first)), len(updatesAt(second)); a != 1 || b != 0 {
@@ -193,10 +193,10 @@ func TestAnUpdateThatNeverLeftCanBeSentAgain(t *testing.T) {
 	server := bind.serve(t)
 	proxy, request := startGateway(t, server.Addr), alice.Sign(privileged["UPDATE"](zone))
 	server.Kill()
-	udp(t, proxy).expect(request, "SERVFAIL")
+	udp(t, proxy).Expect(request, "SERVFAIL")
 	server.Restart(t)
 	server.Await(t, "the zone to load", func() bool { return serialOf(t, server) > 0 })
-	udp(t, proxy).expect(request, "NOERROR")
+	udp(t, proxy).Expect(request, "NOERROR")
 	holds(t, server, "www", dns.TypeA, "192.0.2.1")
 }
 
@@ -209,26 +209,26 @@ func TestNothingIsForwardedWithoutTheStore(t *testing.T) {
 	refuses := func(proxy *testpeer.Server, why string) {
 		t.Helper()
 		request := update()
-		contains(t, testpeer.Why(udp(t, proxy).expect(request, "SERVFAIL")), why)
+		testpeer.Contains(t, testpeer.Why(udp(t, proxy).Expect(request, "SERVFAIL")), why)
 		if arrival(upstream, request) != nil {
 			t.Errorf("forwarded although the store is %s", why)
 		}
-		udp(t, proxy).expect(freshQuery(), "NOERROR")
+		udp(t, proxy).Expect(freshQuery(), "NOERROR")
 	}
 
 	proxy, first := startGateway(t, upstream.Addr, settings{"REPLAY_CAPACITY": "1"}), update()
-	udp(t, proxy).expect(first, "NOERROR")
+	udp(t, proxy).Expect(first, "NOERROR")
 	refuses(proxy, "full")
-	udp(t, proxy).expect(first, "NOERROR")
+	udp(t, proxy).Expect(first, "NOERROR")
 
 	refuses(startGateway(t, upstream.Addr, sharing(testpeer.Redis(t, "--maxmemory", "1"))), "full")
 
 	proxy = startGateway(t, upstream.Addr, sharing(down))
-	udp(t, proxy).expect(update(), "NOERROR")
+	udp(t, proxy).Expect(update(), "NOERROR")
 	down.Kill()
 	refuses(proxy, "unreachable")
 	down.Restart(t)
-	proxy.Await(t, "updates to work again", func() bool { return testpeer.Status(udp(t, proxy).send(update()).receive()) == "NOERROR" })
+	proxy.Await(t, "updates to work again", func() bool { return testpeer.Status(udp(t, proxy).Send(update()).Receive()) == "NOERROR" })
 }
 
 func TestAReplicaThatDiesMidwayLeavesTheUpdateClaimed(t *testing.T) {
@@ -236,10 +236,10 @@ func TestAReplicaThatDiesMidwayLeavesTheUpdateClaimed(t *testing.T) {
 	upstream, store := testpeer.NewMock(t, testpeer.Drop), sharing(testpeer.Redis(t))
 	doomed, other := startGateway(t, upstream.Addr, store), startGateway(t, upstream.Addr, store, settings{"UPDATE_TIMEOUT": "100ms"})
 	request := alice.Sign(privileged["UPDATE"](zone))
-	udp(t, doomed).send(request)
+	udp(t, doomed).Send(request)
 	doomed.Await(t, "the update to arrive", func() bool { return len(updatesAt(upstream)) == 1 })
 	doomed.Kill()
-	udp(t, other).expect(request, "SERVFAIL")
+	udp(t, other).Expect(request, "SERVFAIL")
 	if n := len(updatesAt(upstream)); n != 1 {
 		t.Errorf("it was forwarded %d times", n)
 	}
@@ -323,7 +323,7 @@ func TestARollingRestartLosesNothingAndRepeatsNothing(t *testing.T) {
 	progress()
 	finish()
 
-	messages, _ := tcp(t, server).transfer(gateway.Sign(testpeer.Query(zone, dns.TypeAXFR)))
+	messages, _ := transferOver(t, tcp(t, server), gateway.Sign(testpeer.Query(zone, dns.TypeAXFR)))
 	inZone, forwarded := strings.Count(strings.Join(dataOf(messages...), " "), "acknowledged"), len(updatesAt(relay))
 	if n := int(acked.Load()); inZone != n || forwarded != n || retried.Load() == 0 {
 		t.Errorf("%d acknowledged after %d retries, %d forwarded, %d in the zone", n, retried.Load(), forwarded, inZone)

@@ -2,8 +2,6 @@ package integration
 
 import (
 	"bytes"
-	"crypto/tls"
-	"encoding/pem"
 	"fmt"
 	"slices"
 	"strings"
@@ -12,7 +10,6 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/command/client/clienttest"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/sigzero"
@@ -21,14 +18,14 @@ import (
 // The scenarios here follow a reply from a mock upstream to the client.
 
 func TestOnlyAReplyThatChecksOutIsRelayed(t *testing.T) {
-	each(t, testpeer.Schemes, func(t *testing.T, scheme wire.Scheme) {
+	testpeer.Each(t, testpeer.Schemes, func(t *testing.T, scheme wire.Scheme) {
 		signer := primary.In(scheme)
 		if scheme == wire.TSIG {
 			signer = gateway
 		}
 		impostor := testpeer.NewCredential(signer.Name, scheme)
 		forgeries := func(request []byte) [][]byte {
-			lie := testpeer.Reply(request, dns.RcodeSuccess, scanned(request).QName().String()+" A 192.0.2.66")
+			lie := testpeer.Reply(request, dns.RcodeSuccess, testpeer.Scan(request).QName().String()+" A 192.0.2.66")
 			otherQuestion := testpeer.WithID(testpeer.Answer(freshQuery()), wire.ID(request))
 			return [][]byte{
 				lie, lie[:len(lie)-1],
@@ -52,15 +49,15 @@ func TestOnlyAReplyThatChecksOutIsRelayed(t *testing.T) {
 
 		for _, client := range []credential{alice.In(wire.TSIG), alice} {
 			request := client.Sign(freshQuery())
-			reply := udp(t, proxy).expect(request, "NOERROR")
-			if data := dataOf(reply); !slices.Equal(data, []string{testpeer.Address}) || scanned(reply).Signatures != 1 {
-				t.Errorf("got %q under %d signatures", data, scanned(reply).Signatures)
+			reply := udp(t, proxy).Expect(request, "NOERROR")
+			if data := dataOf(reply); !slices.Equal(data, []string{testpeer.Address}) || testpeer.Scan(reply).Signatures != 1 {
+				t.Errorf("got %q under %d signatures", data, testpeer.Scan(reply).Signatures)
 			}
 		}
 
 		upstream.Follow(lies)
 		request := alice.In(wire.TSIG).Sign(freshQuery())
-		noError(t, alice.In(wire.TSIG).CheckReply(request, tcp(t, proxy).expect(request, "SERVFAIL")))
+		testpeer.NoError(t, alice.In(wire.TSIG).CheckReply(request, tcp(t, proxy).Expect(request, "SERVFAIL")))
 		if l := lineAbout(t, proxy, request); l.text("reason") != "bad_reply" || l.text("protected") != "false" || l.text("cause") == "" {
 			t.Errorf("the log says %s", l)
 		}
@@ -85,8 +82,8 @@ func TestSignReplies(t *testing.T) {
 		var got []string
 		for _, scheme := range upstreamSchemes {
 			request := alice.In(scheme).Sign(freshQuery())
-			reply := udp(t, proxy).expect(request, "NOERROR")
-			noError(t, signedFor(alice.In(testpeer.SchemeOf(reply))).CheckReply(request, reply))
+			reply := udp(t, proxy).Expect(request, "NOERROR")
+			testpeer.NoError(t, signedFor(alice.In(testpeer.SchemeOf(reply))).CheckReply(request, reply))
 			got = append(got, testpeer.SchemeOf(reply).String())
 		}
 		if warned := strings.Contains(proxy.Log(), "get unsigned replies"); strings.Join(got, " ") != c.want || warned != (name == "no host key") {
@@ -97,16 +94,12 @@ func TestSignReplies(t *testing.T) {
 
 // overTLS returns the settings for an upstream with a certificate that the proxy trusts.
 func overTLS(t *testing.T, answer func(request []byte) []byte) settings {
-	certificate := clienttest.Certificate(primary.Key.Signer(), "ns.test")
-	addr := clienttest.ServeTLS(t, certificate, func(request []byte, _ bool) [][]byte { return [][]byte{answer(request)} })
+	ca := testpeer.NewCA(t)
+	addr := testpeer.ServeTLS(t, ca.Issue(t, "ns.test").TLS, func(request []byte, _ bool) [][]byte { return [][]byte{answer(request)} })
 	return settings{
 		"UPSTREAM": "tls://" + addr.String(), "UPSTREAM_SERVER_NAME": "ns.test", "HEALTH_INTERVAL": "0",
-		"UPSTREAM_CA_FILE": testpeer.WriteFile(t, t.TempDir(), "ca.pem", pemOf(certificate)),
+		"UPSTREAM_CA_FILE": ca.File,
 	}
-}
-
-func pemOf(c tls.Certificate) string {
-	return string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: c.Certificate[0]}))
 }
 
 func TestWeVouchForADOnlyFromAProtectedHop(t *testing.T) {
@@ -127,12 +120,12 @@ func TestWeVouchForADOnlyFromAProtectedHop(t *testing.T) {
 		proxy := startGateway(t, upstream.Addr, c.settings)
 		for _, scheme := range upstreamSchemes {
 			request := alice.In(scheme).Sign(freshQuery())
-			reply := udp(t, proxy).expect(request, "NOERROR")
+			reply := udp(t, proxy).Expect(request, "NOERROR")
 			// What we do not sign, we do not vouch for.
 			if want := c.protected || scheme == wire.Unsigned; wire.Has(reply, wire.FlagAD) != want {
 				t.Errorf("%s, to a client with %s: AD should be %t", name, scheme, want)
 			}
-			noError(t, signedFor(alice.In(scheme)).CheckReply(request, reply))
+			testpeer.NoError(t, signedFor(alice.In(scheme)).CheckReply(request, reply))
 		}
 	}
 }
@@ -169,8 +162,8 @@ func TestAnUncheckedSignatureStaysOnlyWhereItStillVerifies(t *testing.T) {
 			p.Send(reply)
 		})
 		request := c.client.Sign(freshQuery())
-		reply := tcp(t, c.proxy).expect(request, "NOERROR")
-		if n := scanned(reply).Signatures; n != len(c.want) {
+		reply := tcp(t, c.proxy).Expect(request, "NOERROR")
+		if n := testpeer.Scan(reply).Signatures; n != len(c.want) {
 			t.Errorf("%s: %d signatures, want %d", name, n, len(c.want))
 		}
 		for _, signer := range c.want {
@@ -184,17 +177,17 @@ func TestAnUncheckedSignatureStaysOnlyWhereItStillVerifies(t *testing.T) {
 // Each client's signature covers the ID, so none can be given another.
 func TestUntouchedRequestsWithOneIDAreNotConfused(t *testing.T) {
 	const clients = 20
-	each(t, testpeer.Schemes, func(t *testing.T, scheme wire.Scheme) {
+	testpeer.Each(t, testpeer.Schemes, func(t *testing.T, scheme wire.Scheme) {
 		held := make(chan *testpeer.Packet, 10*clients)
 		proxy := startGateway(t, testpeer.NewMock(t, func(p *testpeer.Packet) { held <- p }).Addr)
 		query := freshQuery()
-		for _, over := range []func(*testing.T, *testpeer.Server) line{udp, tcp} {
+		for _, over := range []func(*testing.T, *testpeer.Server) testpeer.Line{udp, tcp} {
 			// Only the signatures tell these requests apart.
-			strangers, lines := map[string]credential{}, map[string]line{}
+			strangers, lines := map[string]credential{}, map[string]testpeer.Line{}
 			for range clients {
 				c := testpeer.NewCredential(fresh("strangers.test"), scheme)
 				request := c.Sign(query)
-				strangers[string(request[2:])], lines[string(request[2:])] = c, over(t, proxy).send(request)
+				strangers[string(request[2:])], lines[string(request[2:])] = c, over(t, proxy).Send(request)
 			}
 			arrived := map[string]*testpeer.Packet{}
 			proxy.Await(t, "every request to arrive", func() bool {
@@ -208,7 +201,7 @@ func TestUntouchedRequestsWithOneIDAreNotConfused(t *testing.T) {
 			for request, p := range arrived {
 				sent := strangers[request].SignReply(testpeer.WithFlags(testpeer.Answer(p.Bytes), wire.FlagAD), p.Bytes)
 				p.Send(sent)
-				if got := lines[request].receive(); !bytes.Equal(got, testpeer.WithID(sent, wire.ID(query))) {
+				if got := lines[request].Receive(); !bytes.Equal(got, testpeer.WithID(sent, wire.ID(query))) {
 					t.Fatalf("%x was relayed as %x", sent, got)
 				}
 				if scheme.PublicKey() && wire.ID(p.Bytes) != wire.ID(query) {
@@ -220,7 +213,7 @@ func TestUntouchedRequestsWithOneIDAreNotConfused(t *testing.T) {
 }
 
 func TestAReplyWithNoRoomForOurSignatureIsTruncated(t *testing.T) {
-	each(t, testpeer.Schemes, func(t *testing.T, scheme wire.Scheme) {
+	testpeer.Each(t, testpeer.Schemes, func(t *testing.T, scheme wire.Scheme) {
 		client, upstream := alice.In(scheme), testpeer.NewMock(t, testpeer.Drop)
 		proxy, probe := startGateway(t, upstream.Addr), freshQuery()
 		overhead := len(signedFor(client).Sign(probe)) - len(probe)
@@ -236,15 +229,15 @@ func TestAReplyWithNoRoomForOurSignatureIsTruncated(t *testing.T) {
 			}
 			request := client.Sign(query)
 			answerWith(size - overhead)
-			udp(t, proxy).expect(request, "NXDOMAIN")
+			udp(t, proxy).Expect(request, "NXDOMAIN")
 
 			answerWith(size - overhead + 1)
-			reply := udp(t, proxy).expect(request, "NOERROR TC")
-			noError(t, signedFor(client).CheckReply(request, reply))
+			reply := udp(t, proxy).Expect(request, "NOERROR TC")
+			testpeer.NoError(t, signedFor(client).CheckReply(request, reply))
 			if !bytes.Equal(testpeer.Unsigned(reply)[4:12], query[4:12]) {
 				t.Errorf("more or less than the question and the OPT record:\n%v", testpeer.Unpack(reply))
 			}
-			tcp(t, proxy).expect(request, "NXDOMAIN")
+			tcp(t, proxy).Expect(request, "NXDOMAIN")
 		}
 	})
 }
@@ -255,7 +248,7 @@ func TestTCThatOurSignatureCausedIsOursToRetry(t *testing.T) {
 	text := fmt.Sprintf("%q %[1]q", strings.Repeat("x", 210))
 	relay := testpeer.NewRelay(t, bind.serve(t, "big TXT "+text).Addr)
 	proxy := startGateway(t, relay.Addr, settings{"UPSTREAM_SIGN_QUERIES": "true"})
-	contains(t, dig(t, proxy, "big."+zone, "TXT", "+noedns", "+ignore"), text, "(UDP)")
+	testpeer.Contains(t, testpeer.Dig(t, proxy.Addr, "big."+zone, "TXT", "+noedns", "+ignore"), text, "(UDP)")
 	if sent := relay.Requests(); sent[0].Stream || !sent[len(sent)-1].Stream {
 		t.Error("it did not go from UDP to TCP")
 	}
@@ -271,11 +264,11 @@ func TestTCIsRelayedForAPlainQueryAndNeverForAnUpdate(t *testing.T) {
 		}
 	})
 	proxy := startGateway(t, upstream.Addr, settings{"POLICY": classPolicy})
-	udp(t, proxy).expect(freshQuery(), "NOERROR TC")
-	udp(t, proxy).expect(privileged["UPDATE"](fresh("passed.test")), "YXRRSET")
+	udp(t, proxy).Expect(freshQuery(), "NOERROR TC")
+	udp(t, proxy).Expect(privileged["UPDATE"](fresh("passed.test")), "YXRRSET")
 	for _, scheme := range upstreamSchemes {
 		request := alice.In(scheme).Sign(privileged["UPDATE"](fresh("granted.test")))
-		noError(t, signedFor(alice.In(scheme)).CheckReply(request, udp(t, proxy).expect(request, "YXRRSET")))
+		testpeer.NoError(t, signedFor(alice.In(scheme)).CheckReply(request, udp(t, proxy).Expect(request, "YXRRSET")))
 	}
 }
 
@@ -284,9 +277,9 @@ func TestAnotherSIGZEROType(t *testing.T) {
 	const privateType = 65300
 	upstream := testpeer.NewMock(t, nobody.Answers)
 	proxy := startGateway(t, upstream.Addr, settings{"SIGZERO_TYPE": fmt.Sprint(privateType), "UPSTREAM_SIGN": "sigzero"})
-	request, verifier := must(sigzero.Signer{Key: alice.Key, Type: privateType}.SignRequest(freshQuery())), sigzero.Verifier{Type: privateType}
-	_, err := must(verifier.ParseReply(udp(t, proxy).expect(request, "NOERROR"), request)).Verify(gateway.Key.Public())
-	noError(t, err)
-	_, err = must(verifier.ParseRequest(arrival(upstream, request))).Verify(gateway.Key.Public())
-	noError(t, err)
+	request, verifier := testpeer.Must(sigzero.Signer{Key: alice.Key, Type: privateType}.SignRequest(freshQuery())), sigzero.Verifier{Type: privateType}
+	_, err := testpeer.Must(verifier.ParseReply(udp(t, proxy).Expect(request, "NOERROR"), request)).Verify(gateway.Key.Public())
+	testpeer.NoError(t, err)
+	_, err = testpeer.Must(verifier.ParseRequest(arrival(upstream, request))).Verify(gateway.Key.Public())
+	testpeer.NoError(t, err)
 }

@@ -24,11 +24,11 @@ import (
 var caching = settings{"CACHE_SIZE": "100"}
 
 func withCookie(query []byte, cookie string) []byte {
-	return scanned(query).WithOption(nil, dns.EDNS0COOKIE, []byte(cookie))
+	return testpeer.Scan(query).WithOption(nil, dns.EDNS0COOKIE, []byte(cookie))
 }
 
 func cookieOf(msg []byte) string {
-	value, _ := scanned(msg).Option(dns.EDNS0COOKIE)
+	value, _ := testpeer.Scan(msg).Option(dns.EDNS0COOKIE)
 	return string(value)
 }
 
@@ -47,7 +47,7 @@ func TestEveryPathGivesTheSameCookie(t *testing.T) {
 		Zones: []testpeer.Zone{{Name: zone, Records: strings.Join(append(addresses("many", 100), "www A 192.0.2.10"), "\n")}},
 	})
 	proxy, www := startGateway(t, server.Addr, caching), testpeer.Query("www."+zone, dns.TypeA)
-	first := cookieOf(udp(t, proxy).expect(withCookie(www, ours), "NOERROR"))
+	first := cookieOf(udp(t, proxy).Expect(withCookie(www, ours), "NOERROR"))
 	if len(first) < 16 || first[:8] != ours {
 		t.Fatalf("the cookie is %x", first)
 	}
@@ -66,15 +66,15 @@ func TestEveryPathGivesTheSameCookie(t *testing.T) {
 		"stranger":  {testpeer.Update(zone, "add new A 192.0.2.1"), mallory, "REFUSED BADKEY"},
 	} {
 		for _, cookie := range []string{ours, first, ours + "another server's"} {
-			if got := cookieOf(udp(t, proxy).expect(c.signer.Sign(withCookie(c.request, cookie)), c.status)); got != first {
+			if got := cookieOf(udp(t, proxy).Expect(c.signer.Sign(withCookie(c.request, cookie)), c.status)); got != first {
 				t.Errorf("%s, with the cookie %x: got %x, want %x", name, cookie, got, first)
 			}
 		}
 	}
-	if got := cookieOf(udp(t, proxy).expect(testpeer.WithEDNS(www, 1232), "NOERROR")); got != "" {
+	if got := cookieOf(udp(t, proxy).Expect(testpeer.WithEDNS(www, 1232), "NOERROR")); got != "" {
 		t.Errorf("a client without a cookie got %x", got)
 	}
-	contains(t, dig(t, proxy, "www."+zone, "+cookie="+hex.EncodeToString([]byte(ours))), hex.EncodeToString([]byte(first))+" (good)")
+	testpeer.Contains(t, testpeer.Dig(t, proxy.Addr, "www."+zone, "+cookie="+hex.EncodeToString([]byte(ours))), hex.EncodeToString([]byte(first))+" (good)")
 }
 
 // muslLookup prints how many addresses musl's parser finds in the reply on standard input.
@@ -100,15 +100,15 @@ func TestAClientWithoutTCPGetsTheRecordsThatFit(t *testing.T) {
 	proxy, query := startProxy(t, server.Addr, caching, settings{"UPSTREAM": "tcp://" + server.Addr.String()}), testpeer.Query("many."+zone, dns.TypeA)
 	const recordSize = 16
 	for _, request := range [][]byte{query, query, testpeer.WithEDNS(query, 512), withCookie(testpeer.WithEDNS(query, 512), "12345678")} {
-		reply := udp(t, proxy).expect(request, "NOERROR TC")
-		if room := wire.MinUDPSize - len(reply); room < 0 || room >= recordSize || scanned(reply).HasEDNS() != scanned(request).HasEDNS() {
+		reply := udp(t, proxy).Expect(request, "NOERROR TC")
+		if room := wire.MinUDPSize - len(reply); room < 0 || room >= recordSize || testpeer.Scan(reply).HasEDNS() != testpeer.Scan(request).HasEDNS() {
 			t.Errorf("%d bytes:\n%v", len(reply), testpeer.Unpack(reply))
 		}
 		if found := testpeer.MustRun(t, string(reply), program); found != fmt.Sprint(len(dataOf(reply))) {
 			t.Errorf("musl finds %s of %d", found, len(dataOf(reply)))
 		}
 	}
-	if n := len(dataOf(tcp(t, proxy).expect(query, "NOERROR"))); n != 40 {
+	if n := len(dataOf(tcp(t, proxy).Expect(query, "NOERROR"))); n != 40 {
 		t.Errorf("%d over TCP", n)
 	}
 }
@@ -118,28 +118,28 @@ func TestPaddingIsForgivenOnlyOnPlainTraffic(t *testing.T) {
 	padded := func(msg []byte) []byte { return append(msg, 0, 0, 0) }
 	upstream := testpeer.NewMock(t, func(p *testpeer.Packet) { p.Send(padded(gateway.SignReply(testpeer.Answer(p.Bytes), p.Bytes))) })
 	proxy := startGateway(t, upstream.Addr, settings{"POLICY": classPolicy})
-	for _, over := range []func(*testing.T, *testpeer.Server) line{udp, tcp} {
+	for _, over := range []func(*testing.T, *testpeer.Server) testpeer.Line{udp, tcp} {
 		query := freshQuery()
-		if reply := over(t, proxy).expect(padded(query), "NOERROR"); !bytes.Equal(reply, testpeer.Answer(query)) || !sameBody(arrival(upstream, query), query) {
+		if reply := over(t, proxy).Expect(padded(query), "NOERROR"); !bytes.Equal(reply, testpeer.Answer(query)) || !sameBody(arrival(upstream, query), query) {
 			t.Errorf("%x got %x", query, reply)
 		}
 	}
 	for _, request := range [][]byte{alice.Sign(freshQuery()), alice.In(wire.TSIG).Sign(freshQuery()), testpeer.Update("granted.test", "delete x"), axfr()} {
-		tcp(t, proxy).expect(padded(request), "FORMERR")
+		tcp(t, proxy).Expect(padded(request), "FORMERR")
 	}
-	tcp(t, proxy).expect(alice.Sign(freshQuery()), "SERVFAIL")
+	tcp(t, proxy).Expect(alice.Sign(freshQuery()), "SERVFAIL")
 }
 
 func TestANameErrorWithoutAQuestionIsRelayedAndNotCached(t *testing.T) {
 	t.Parallel()
 	upstream := testpeer.NewMock(t, func(p *testpeer.Packet) {
 		reply := &dns.Msg{MsgHdr: dns.MsgHdr{Id: wire.ID(p.Bytes), Response: true, Rcode: dns.RcodeNameError}, Compress: true}
-		reply.Ns = []dns.RR{must(dns.NewRR(testpeer.SOA("test", 1)))}
-		p.Send(must(reply.Pack()))
+		reply.Ns = []dns.RR{testpeer.Must(dns.NewRR(testpeer.SOA("test", 1)))}
+		p.Send(testpeer.Must(reply.Pack()))
 	})
 	proxy, query := startProxy(t, upstream.Addr, caching), freshQuery()
 	for range 2 {
-		reply := testpeer.Unpack(tcp(t, proxy).expect(query, "NXDOMAIN"))
+		reply := testpeer.Unpack(tcp(t, proxy).Expect(query, "NXDOMAIN"))
 		if !slices.Equal(reply.Question, testpeer.Unpack(query).Question) || len(reply.Ns) != 1 || reply.Ns[0].(*dns.SOA).Ns != "ns.test." {
 			t.Errorf("got %v", reply)
 		}
@@ -153,7 +153,7 @@ func TestTimeInAnHTTPCacheComesOffTheTTLs(t *testing.T) {
 	t.Parallel()
 	certificate := testpeer.NewCA(t)
 	web := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		request := must(io.ReadAll(r.Body))
+		request := testpeer.Must(io.ReadAll(r.Body))
 		w.Header().Set("Age", "45")
 		_, _ = w.Write(primary.SignReply(testpeer.Reply(request, dns.RcodeSuccess, "a.test 60 A 192.0.2.1", "a.test 30 A 192.0.2.2"), request))
 	}))
@@ -163,7 +163,7 @@ func TestTimeInAnHTTPCacheComesOffTheTTLs(t *testing.T) {
 	proxy := testpeer.Proxy(t, testpeer.Merged(testpeer.Trusting(t, primary), settings{
 		"UPSTREAM": web.URL, "UPSTREAM_CA_FILE": certificate.File, "UPSTREAM_SIGNER": primary.Name, "UPSTREAM_TIMEOUT": patience.String(),
 	}))
-	answers := testpeer.Unpack(tcp(t, proxy).expect(testpeer.Query("a.test", dns.TypeA), "NOERROR")).Answer
+	answers := testpeer.Unpack(tcp(t, proxy).Expect(testpeer.Query("a.test", dns.TypeA), "NOERROR")).Answer
 	if len(answers) != 2 || answers[0].Header().Ttl != 15 || answers[1].Header().Ttl != 0 {
 		t.Errorf("got %v", answers)
 	}
@@ -174,12 +174,12 @@ func TestTheCacheHidesNoChangeFromASecondary(t *testing.T) {
 	server := bind.serve(t, "www A 192.0.2.1")
 	proxy, www := startGateway(t, server.Addr, caching), testpeer.Query("www."+zone, dns.TypeA)
 	before := serialOf(t, proxy)
-	udp(t, proxy).expect(www, "NOERROR")
-	tcp(t, server).expect(gateway.Sign(testpeer.Update(zone, "delete www")), "NOERROR")
+	udp(t, proxy).Expect(www, "NOERROR")
+	tcp(t, server).Expect(gateway.Sign(testpeer.Update(zone, "delete www")), "NOERROR")
 	if after := serialOf(t, proxy); after != before+1 {
 		t.Errorf("the serial went from %d to %d", before, after)
 	}
-	udp(t, proxy).expect(www, "NOERROR")
-	udp(t, proxy).expect(alice.Sign(testpeer.Notify(zone)), "NOERROR")
-	udp(t, proxy).expect(www, "NXDOMAIN")
+	udp(t, proxy).Expect(www, "NOERROR")
+	udp(t, proxy).Expect(alice.Sign(testpeer.Notify(zone)), "NOERROR")
+	udp(t, proxy).Expect(www, "NXDOMAIN")
 }

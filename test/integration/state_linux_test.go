@@ -2,7 +2,6 @@ package integration
 
 import (
 	"fmt"
-	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -20,17 +19,17 @@ func TestAnUpdateClaimedInAStalledRedisCanBeSentAgain(t *testing.T) {
 	store := settings{"REPLAY_STORE": "redis://" + redis.Addr.String() + "?read_timeout=2s&max_retries=-1"}
 	proxy := startGateway(t, server.Addr, store)
 	// Then the connection is open and the script is loaded, so the stalled one does run.
-	tcp(t, proxy).expect(alice.Sign(testpeer.Update(zone, "add first A 192.0.2.1")), "NOERROR")
+	tcp(t, proxy).Expect(alice.Sign(testpeer.Update(zone, "add first A 192.0.2.1")), "NOERROR")
 
 	add := alice.Sign(testpeer.Update(zone, "add www A 192.0.2.1"))
 	redis.Signal(syscall.SIGSTOP)
 	redis.Await(t, "it to stop", func() bool {
-		return strings.Contains(string(must(os.ReadFile(fmt.Sprintf("/proc/%d/status", redis.PID())))), "(stopped)")
+		return strings.Contains(testpeer.ReadFile(t, fmt.Sprintf("/proc/%d/status", redis.PID())), "(stopped)")
 	})
-	tcp(t, proxy).expect(add, "SERVFAIL")
+	tcp(t, proxy).Expect(add, "SERVFAIL")
 	redis.Signal(syscall.SIGCONT)
 	holds(t, server, "www", dns.TypeA)
-	tcp(t, startGateway(t, server.Addr, sharing(redis))).expect(add, "NOERROR")
+	tcp(t, startGateway(t, server.Addr, sharing(redis))).Expect(add, "NOERROR")
 	holds(t, server, "www", dns.TypeA, "192.0.2.1")
 }
 
@@ -40,14 +39,14 @@ func TestUpdatesResumeWhenTheDiskTakesWritesAgain(t *testing.T) {
 	server := bind.serve(t)
 	proxy := startGateway(t, server.Addr, settings{"STATE_DIR": filepath.Join(t.TempDir(), "state")})
 	limit := func(bytes uint64) {
-		noError(t, unix.Prlimit(proxy.PID(), unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: bytes, Max: unix.RLIM_INFINITY}, nil))
+		testpeer.NoError(t, unix.Prlimit(proxy.PID(), unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: bytes, Max: unix.RLIM_INFINITY}, nil))
 	}
 	add := alice.Sign(testpeer.Update(zone, "add www A 192.0.2.1"))
 	limit(0)
-	tcp(t, proxy).expect(add, "SERVFAIL")
+	tcp(t, proxy).Expect(add, "SERVFAIL")
 	holds(t, server, "www", dns.TypeA)
 	proxy.AwaitLog(t, "state.db: file too large")
 	limit(unix.RLIM_INFINITY)
-	tcp(t, proxy).expect(add, "NOERROR")
+	tcp(t, proxy).Expect(add, "NOERROR")
 	holds(t, server, "www", dns.TypeA, "192.0.2.1")
 }

@@ -22,18 +22,18 @@ func TestNsupdatesAddStaysGoneAfterAKill(t *testing.T) {
 	proxy := startGateway(t, server.Addr, trust, state)
 	tap := testpeer.NewRelay(t, proxy.Addr)
 	for _, change := range []string{"add laptop.hosts." + zone + " 60 A 192.0.2.1", "delete laptop.hosts." + zone + " A"} {
-		if out := nsupdate(t, tap.Addr, "update "+change, "-v", "-k", key.Private); out != "" {
+		if out := testpeer.Nsupdate(t, tap.Addr, "update "+change, "-v", "-k", key.Private); out != "" {
 			t.Fatal(out)
 		}
 	}
 	add := updatesAt(tap)[0].Bytes
 	proxy.Kill()
 
-	tcp(t, startGateway(t, server.Addr, trust, state)).expect(add, "NOERROR")
+	tcp(t, startGateway(t, server.Addr, trust, state)).Expect(add, "NOERROR")
 	holds(t, server, "laptop.hosts", dns.TypeA)
 
 	// Without the file, the same bytes bring it back.
-	tcp(t, startGateway(t, server.Addr, trust)).expect(add, "NOERROR")
+	tcp(t, startGateway(t, server.Addr, trust)).Expect(add, "NOERROR")
 	holds(t, server, "laptop.hosts", dns.TypeA, "192.0.2.1")
 }
 
@@ -44,13 +44,13 @@ func TestAnUpdateInFlightAtAKillIsNotSentAgain(t *testing.T) {
 	// A repeat that waited for its outcome would outlast the test's patience.
 	state := settings{"STATE_DIR": t.TempDir(), "UPDATE_TIMEOUT": "1h"}
 	proxy, add := startGateway(t, upstream.Addr, state), alice.Sign(testpeer.Update(zone, "add www A 192.0.2.1"))
-	tcp(t, proxy).send(add)
+	tcp(t, proxy).Send(add)
 	testpeer.Eventually(t, "the update to leave", func() bool { return len(updatesAt(upstream)) > 0 })
 	proxy.Kill()
 
 	proxy = startGateway(t, upstream.Addr, state)
-	tcp(t, proxy).expect(add, "SERVFAIL")
-	contains(t, lineAbout(t, proxy, add).text("reason"), "outcome_unknown")
+	tcp(t, proxy).Expect(add, "SERVFAIL")
+	testpeer.Contains(t, lineAbout(t, proxy, add).text("reason"), "outcome_unknown")
 	if n := len(updatesAt(upstream)); n != 1 {
 		t.Errorf("it left %d times", n)
 	}
@@ -61,12 +61,12 @@ func TestNoUpdateLeavesWithoutItsMark(t *testing.T) {
 	server, dir := bind.serve(t), t.TempDir()
 	proxy := startGateway(t, server.Addr, settings{"STATE_DIR": dir})
 	path, add := statefile.Path(dir), alice.Sign(testpeer.Update(zone, "add www A 192.0.2.1"))
-	noError(t, os.Rename(path, path+".away"))
-	tcp(t, proxy).expect(add, "SERVFAIL")
+	testpeer.NoError(t, os.Rename(path, path+".away"))
+	tcp(t, proxy).Expect(add, "SERVFAIL")
 	holds(t, server, "www", dns.TypeA)
 	proxy.Await(t, "the cause in the log", func() bool { return strings.Contains(proxy.Log(), "removed or replaced") })
 
-	noError(t, os.Rename(path+".away", path))
-	tcp(t, proxy).expect(add, "NOERROR")
+	testpeer.NoError(t, os.Rename(path+".away", path))
+	tcp(t, proxy).Expect(add, "NOERROR")
 	holds(t, server, "www", dns.TypeA, "192.0.2.1")
 }

@@ -2,13 +2,8 @@ package integration
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
-	"io"
-	"os"
-	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -20,22 +15,15 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-// transfer returns the messages of a reply, and whether they make a whole zone.
-func (l line) transfer(request []byte) (messages [][]byte, whole bool) {
-	l.t.Helper()
-	l.send(request)
-	for progress := xfr.Follow(scanned(request)); !progress.Done(); {
-		messages = append(messages, l.receive())
-		noError(l.t, progress.Add(scanned(messages[len(messages)-1])))
+// transferOver returns the messages of a reply, and whether they make a whole zone.
+func transferOver(t *testing.T, l testpeer.Line, request []byte) (messages [][]byte, whole bool) {
+	t.Helper()
+	l.Send(request)
+	for progress := xfr.Follow(testpeer.Scan(request)); !progress.Done(); {
+		messages = append(messages, l.Receive())
+		testpeer.NoError(t, progress.Add(testpeer.Scan(messages[len(messages)-1])))
 	}
 	return messages, wire.Rcode(messages[len(messages)-1]) == dns.RcodeSuccess
-}
-
-func (l line) isClosed() {
-	l.t.Helper()
-	if msg, err := l.read(); !errors.Is(err, io.EOF) {
-		l.t.Errorf("the connection is still open: %x, %v", msg, err)
-	}
 }
 
 func axfr() []byte { return testpeer.Query(zone, dns.TypeAXFR) }
@@ -93,7 +81,7 @@ func newPairing(t *testing.T, upstream wire.Scheme) pairing {
 }
 
 func eachPairing(t *testing.T, test func(*testing.T, pairing)) {
-	each(t, testpeer.Schemes, func(t *testing.T, upstream wire.Scheme) {
+	testpeer.Each(t, testpeer.Schemes, func(t *testing.T, upstream wire.Scheme) {
 		p := newPairing(t, upstream)
 		for _, scheme := range testpeer.Schemes {
 			p.client = secondary.In(scheme)
@@ -107,18 +95,18 @@ func eachPairing(t *testing.T, test func(*testing.T, pairing)) {
 func (p pairing) fetch(t *testing.T, query []byte, wantWhole bool) [][]byte {
 	t.Helper()
 	request, l := p.client.Sign(query), tcp(t, p.proxy)
-	messages, whole := l.transfer(request)
-	noError(t, signedFor(p.client).CheckReply(request, messages...))
+	messages, whole := transferOver(t, l, request)
+	testpeer.NoError(t, signedFor(p.client).CheckReply(request, messages...))
 	for _, msg := range messages {
-		if wire.ID(msg) != wire.ID(request) || scanned(msg).Signatures != 1 {
-			t.Errorf("a message has ID %d and %d signatures", wire.ID(msg), scanned(msg).Signatures)
+		if wire.ID(msg) != wire.ID(request) || testpeer.Scan(msg).Signatures != 1 {
+			t.Errorf("a message has ID %d and %d signatures", wire.ID(msg), testpeer.Scan(msg).Signatures)
 		}
 	}
 	if status := testpeer.Status(messages[len(messages)-1]); whole != wantWhole || !whole && status != "SERVFAIL" {
 		t.Fatalf("it ended with %s after %d messages", status, len(messages))
 	}
 	if !whole && len(messages) > 1 {
-		l.isClosed()
+		l.ExpectClosed()
 	}
 	return messages
 }
@@ -168,13 +156,13 @@ func TestAFullMessageIsSplit(t *testing.T) {
 			padding := &dns.RFC3597{Hdr: dns.RR_Header{Name: zone, Rrtype: 65280, Class: dns.ClassINET}}
 			m.Answer = append(m.Answer, padding)
 			for i := range 20 {
-				m.Answer = append(m.Answer, must(dns.NewRR(fmt.Sprintf("h%d.%s MX 1 mail.%[2]s", i, zone))))
+				m.Answer = append(m.Answer, testpeer.Must(dns.NewRR(fmt.Sprintf("h%d.%s MX 1 mail.%[2]s", i, zone))))
 			}
 			m.Answer = append(m.Answer, m.Answer[0])
 			for missing := 1; missing != 0; padding.Rdata = strings.Repeat("00", len(padding.Rdata)/2+missing) {
-				missing = wire.MaxSize - overhead - len(must(m.Pack()))
+				missing = wire.MaxSize - overhead - len(testpeer.Must(m.Pack()))
 			}
-			return [][]byte{must(m.Pack())}
+			return [][]byte{testpeer.Must(m.Pack())}
 		}
 		p.upstream.Follow(streams(p.signer, full, nil))
 		messages := p.fetch(t, axfr(), true)
@@ -209,7 +197,7 @@ func TestATransferThatIsCutOrTamperedWithNeverLooksWhole(t *testing.T) {
 				// What is left of an earlier transfer must not be counted.
 				query, script := testpeer.Query(fresh(zone), dns.TypeAXFR), testpeer.Nth(c.n, c.script)
 				p.relay.OnReply(func(packet *testpeer.Packet) {
-					if scanned(packet.Bytes).QName() == scanned(query).QName() {
+					if testpeer.Scan(packet.Bytes).QName() == testpeer.Scan(query).QName() {
 						script(packet)
 					}
 				})
@@ -230,7 +218,7 @@ func TestATransferThatTheUpstreamAbortsEndsTheConnection(t *testing.T) {
 }
 
 func TestUnsignedMessagesInATSIGTransfer(t *testing.T) {
-	each(t, testpeer.Schemes, func(t *testing.T, scheme wire.Scheme) {
+	testpeer.Each(t, testpeer.Schemes, func(t *testing.T, scheme wire.Scheme) {
 		p := newPairing(t, wire.TSIG)
 		p.client = secondary.In(scheme)
 		between := func(count int) testpeer.Script {
@@ -255,44 +243,44 @@ func TestAPassedTransferIsUntouched(t *testing.T) {
 	chain, sent := stranger.Chain(request), zoneIn(3, request)
 	sent = [][]byte{chain.Sign(sent[0]), chain.Skip(sent[1]), chain.Sign(sent[2])}
 	p.upstream.Follow(streams(nobody, func([]byte) [][]byte { return sent }, nil))
-	got, _ := tcp(t, p.proxy).transfer(request)
+	got, _ := transferOver(t, tcp(t, p.proxy), request)
 	if !slices.EqualFunc(got, sent, bytes.Equal) || !bytes.Equal(arrival(p.upstream, request), request) {
 		t.Errorf("%x was relayed as %x", sent, got)
 	}
 }
 
 func TestDigTransfersFromRealServers(t *testing.T) {
-	each(t, authorities, func(t *testing.T, a authority) {
+	testpeer.Each(t, authorities, func(t *testing.T, a authority) {
 		var records []string
 		for i := range 2000 {
 			records = append(records, fmt.Sprintf("h%d TXT %s", i, strings.Repeat("x", 100)))
 		}
 		server := a.serve(t, records...)
 		gw := startGateway(t, server.Addr, settings{"POLICY": aliceMayDoAnything + "grant sidecar.example.test transfer example.test;"})
-		udp(t, gw).expect(alice.Sign(testpeer.Update(zone, "add new A 192.0.2.1")), "NOERROR")
+		udp(t, gw).Expect(alice.Sign(testpeer.Update(zone, "add new A 192.0.2.1")), "NOERROR")
 
 		key := []string{"-k", alice.TSIG.File(t)}
 		for proxy, args := range map[*testpeer.Server][]string{
 			gw: key, startSidecar(t, gw.Addr, wire.SIGZERO): nil, startSidecar(t, gw.Addr, wire.SIG0): nil,
 		} {
 			for qtype, records := range map[string]int{"AXFR": 2005, "IXFR=1": 5, "IXFR=2": 1} {
-				out := dig(t, proxy, append(args, zone, qtype)...)
+				out := testpeer.Dig(t, proxy.Addr, append(args, zone, qtype)...)
 				if !strings.Contains(out, fmt.Sprintf("XFR size: %d records", records)) || strings.Contains(out, "Couldn't verify") {
 					t.Errorf("%s %s ends with:\n%s", qtype, args, out[max(0, len(out)-600):])
 				}
 			}
 		}
-		contains(t, dig(t, gw, "-k", bob.TSIG.File(t), zone, "AXFR"), "Transfer failed")
+		testpeer.Contains(t, testpeer.Dig(t, gw.Addr, "-k", bob.TSIG.File(t), zone, "AXFR"), "Transfer failed")
 	})
 }
 
 // peakMemory returns the most that a process has had resident, in MiB.
 func peakMemory(t *testing.T, p *testpeer.Server) int {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.PID()))
+	peak, err := testpeer.Memory(p.PID(), "VmHWM")
 	if err != nil {
 		t.Skipf("memory cannot be measured here: %v", err)
 	}
-	return must(strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))) >> 10
+	return peak >> 20
 }
 
 func TestAMillionRecordsAndASlowReader(t *testing.T) {
@@ -304,11 +292,11 @@ func TestAMillionRecordsAndASlowReader(t *testing.T) {
 	)
 	var stalledAt atomic.Int64
 	upstream := testpeer.NewMock(t, func(p *testpeer.Packet) {
-		if !scanned(p.Bytes).IsTransfer() {
+		if !testpeer.Scan(p.Bytes).IsTransfer() {
 			gateway.Answers(p)
 			return
 		}
-		chain, body, stalls := gateway.Chain(p.Bytes), testpeer.Reply(p.Bytes, 0), scanned(p.Bytes).QName().String() != zone
+		chain, body, stalls := gateway.Chain(p.Bytes), testpeer.Reply(p.Bytes, 0), testpeer.Scan(p.Bytes).QName().String() != zone
 		for range perMessage {
 			body = testpeer.WithSize(body, wire.Answer, len(body)+112)
 		}
@@ -324,13 +312,13 @@ func TestAMillionRecordsAndASlowReader(t *testing.T) {
 	proxy := startGateway(t, upstream.Addr, settings{"IDLE_TIMEOUT": "10m"})
 	before := peakMemory(t, proxy)
 
-	tcp(t, proxy).send(alice.Sign(testpeer.Query("unread.test", dns.TypeAXFR))).receive()
-	l, records := tcp(t, proxy).send(alice.In(wire.TSIG).Sign(axfr())), 0
+	tcp(t, proxy).Send(alice.Sign(testpeer.Query("unread.test", dns.TypeAXFR))).Receive()
+	l, records := tcp(t, proxy).Send(alice.In(wire.TSIG).Sign(axfr())), 0
 	for range messages + 2 {
-		records += wire.Count(l.receive(), wire.Answer)
+		records += wire.Count(l.Receive(), wire.Answer)
 	}
-	udp(t, proxy).expect(freshQuery(), "NOERROR")
-	tcp(t, proxy).expect(alice.Sign(privileged["UPDATE"](zone)), "NOERROR")
+	udp(t, proxy).Expect(freshQuery(), "NOERROR")
+	tcp(t, proxy).Expect(alice.Sign(privileged["UPDATE"](zone)), "NOERROR")
 
 	after := peakMemory(t, proxy)
 	t.Logf("peak memory went from %d to %d MiB; the unread transfer stands at message %d", before, after, stalledAt.Load())
