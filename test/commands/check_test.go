@@ -80,13 +80,18 @@ func TestCheck(t *testing.T) {
 		{"no Redis", good, settings{"REPLAY_STORE": "redis://" + nobody}, 1, []string{"FAIL  replay store"}},
 		{"a bad setting", good, settings{"CACHE_SIZE": "x"}, 2, []string{"SIG0PROXY_CACHE_SIZE"}},
 	} {
-		t.Run(c.name, func(t *testing.T) { wantCheck(t, testpeer.Merged(c.base, c.more), c.code, c.parts...) })
+		t.Run(c.name, func(t *testing.T) {
+			t.Parallel()
+			wantCheck(t, testpeer.Merged(c.base, c.more), c.code, c.parts...)
+		})
 	}
 
-	for _, server := range []*testpeer.Server{bind, knot} {
-		soa := testpeer.MustDig(t, server.Addr, "+short", "example.test", "SOA")
-		testpeer.Contains(t, soa, "hostmaster.example.test. 1 3600") // The serial shows that nothing was changed.
-	}
+	t.Cleanup(func() { // After the subtests, and before the servers stop.
+		for _, server := range []*testpeer.Server{bind, knot} {
+			soa := testpeer.MustDig(t, server.Addr, "+short", "example.test", "SOA")
+			testpeer.Contains(t, soa, "hostmaster.example.test. 1 3600") // The serial shows that nothing was changed.
+		}
+	})
 }
 
 func TestCheckReadsTheUpstreamsClock(t *testing.T) {

@@ -70,6 +70,7 @@ func TestCheckAgainstEachServer(t *testing.T) {
 					args = append(args, "--zone", c.zones)
 				}
 				t.Run(c.name, func(t *testing.T) {
+					t.Parallel()
 					wantReport(t, testpeer.Merged(base, c.more).Command(t, args...), c.code, c.parts...)
 				})
 			}

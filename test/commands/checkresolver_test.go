@@ -27,6 +27,7 @@ func TestCheckFindsAResolverThatSetsAAOnItsCache(t *testing.T) {
 		"before the zone's server": {settings{"KEY_RESOLVER": testpeer.CoreDNSCache(t, primary.Addr).Addr.String()}, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			out := wantReport(t, testpeer.Merged(settings{"UPSTREAM": own, "KEY_ZONES": "example.test"}, c.more).Command(t, "check"), 0)
 			if strings.Count(out, "warn  key resolver") != c.warnings || strings.Count(out, coreDNS+": it sets AA on what") != c.warnings {
 				t.Errorf("want %d warnings:\n%s", c.warnings, out)

@@ -82,17 +82,20 @@ func TestPipelinedQueriesAreAllAnsweredWithoutWaiting(t *testing.T) {
 func TestLateReplyIsNotGivenToALaterQuery(t *testing.T) {
 	testpeer.Each(t, []string{"udp", "tcp"}, func(t *testing.T, scheme string) {
 		// A signature that the proxy cannot check makes it keep the client's ID.
-		for _, request := range [][]byte{query(www), alice.Sign(query(www))} {
-			d, mock := startMocked(t, testpeer.Drop, settings{"UPSTREAM_TIMEOUT": "3s"})
-			d.expect(scheme, request, "SERVFAIL")
-			earlier := mock.Requests()
-			mock.Follow(func(p *testpeer.Packet) {
-				for _, old := range earlier {
-					old.Send(testpeer.Reply(old.Bytes, dns.RcodeNameError))
-				}
-				nobody.Answers(p)
+		for name, request := range map[string][]byte{"unsigned": query(www), "signed": alice.Sign(query(www))} {
+			t.Run(name, func(t *testing.T) {
+				t.Parallel()
+				d, mock := startMocked(t, testpeer.Drop, settings{"UPSTREAM_TIMEOUT": "3s"})
+				d.expect(scheme, request, "SERVFAIL")
+				earlier := mock.Requests()
+				mock.Follow(func(p *testpeer.Packet) {
+					for _, old := range earlier {
+						old.Send(testpeer.Reply(old.Bytes, dns.RcodeNameError))
+					}
+					nobody.Answers(p)
+				})
+				d.expect(scheme, request, "NOERROR")
 			})
-			d.expect(scheme, request, "NOERROR")
 		}
 	})
 }
