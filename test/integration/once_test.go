@@ -2,8 +2,6 @@ package integration
 
 import (
 	"bytes"
-	"crypto/rand"
-	"crypto/rsa"
 	"fmt"
 	"slices"
 	"strings"
@@ -12,6 +10,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/sigzero"
@@ -166,8 +165,7 @@ func TestAnUpdateDoesNotOvertakeOneWhoseFateIsUnknown(t *testing.T) {
 func TestAnUpdateThatOurTCSendsToTCPIsAppliedOnce(t *testing.T) {
 	t.Parallel()
 	host := gateway
-	key := testpeer.Must(rsa.GenerateKey(rand.Reader, 4096))
-	host.Key = testpeer.Must(sigzero.NewPrivateKey(testpeer.Must(sigzero.NewPublicKey(host.Name, 512, sigzero.RSASHA256, key.Public())), key))
+	host.Key = testpeer.Must(keyfile.ReadPrivateKey("testdata/rsa4096.pem", host.Name))
 	server := bind.serve(t)
 	proxy := startGateway(t, server.Addr, host.AsHost(t), settings{"SIGN_REPLIES": "sig0", "POLICY": "grant 127.0.0.0/8 zonesub;" + aliceMayDoAnything})
 	for i, client := range []credential{nobody, nobody, alice.In(wire.SIG0), alice} {
