@@ -119,3 +119,19 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Most KEY lookups by {{ $labels.instance }} fail."
+
+      - alert: Sig0proxyLeaseExpiryBehind
+        expr: sig0proxy_lease_expiry_lag_seconds > 60
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Records outlive their leases by {{ $value | humanizeDuration }} at {{ $labels.instance }}."
+          description: The upstream is away, or refuses to delete them. The audit lines of expiry say which.
+
+      - alert: Sig0proxyNamesFilling
+        expr: sig0proxy_names_usage / sig0proxy_names_capacity > 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} holds {{ $value | humanizePercentage }} of the names that it may."
+          description: New names are refused at the cap. See who holds them with "sig0proxy leases", or raise SIG0PROXY_MAX_NAMES.

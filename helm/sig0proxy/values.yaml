@@ -51,6 +51,21 @@ replayStore:
   caSecret: ""
   tlsSecret: ""
 
+# Leases, and the names that register, claim and keyowner keep. Each of those needs
+# persistence or replayStore. An empty value, or 0, leaves the setting's default.
+leases:
+  # Honours the Update Lease option on any granted update. register and claim always do.
+  enabled: false
+  # Bounds on what is granted, such as 30s, 2h and 336h.
+  min: ""
+  max: ""
+  keyMax: ""
+  maxNames: 0
+  maxNamesPerSource: 0
+  maxNamesPerKey: 0
+  # Labels that nobody may take. [default, www] adds one, and [none] reserves none.
+  reservedNames: []
+
 # In the container. 0 turns DNS over TLS or HTTPS off. http has the probes and metrics.
 # For a port below 1024, the pod gets the sysctl net.ipv4.ip_unprivileged_port_start.
 ports:

@@ -71,6 +71,7 @@ func TestTheDefaultsOfTheFirstReleaseSuffice(t *testing.T) {
 	var values map[string]any
 	testpeer.NoError(t, yaml.Unmarshal([]byte(testpeer.ReadFile(t, chart, "values.yaml")), &values))
 	delete(values, "persistence")
+	delete(values, "leases")
 	values["replayStore"] = entries{"url": "", "existingSecret": "", "key": "url"}
 	text, err := yaml.Marshal(values)
 	testpeer.NoError(t, err)

@@ -52,7 +52,7 @@ the pod's address. It is stopped after its clients, and so has nobody to wait fo
   {{- $_ := set $settings "STATE_DIR" (include "sig0proxy.stateDir" .) }}
 {{- end }}
 
-{{- range $name, $value := merge $settings (.Values.settings | default dict) }}
+{{- range $name, $value := merge $settings (include "sig0proxy.leaseSettings" . | fromYaml) (.Values.settings | default dict) }}
 {{- with include "sig0proxy.text" $value }}
 - name: SIG0PROXY_{{ $name }}
   value: {{ quote . }}

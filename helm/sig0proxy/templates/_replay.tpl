@@ -14,27 +14,35 @@ chart cannot see counts as one that grants signed updates.
 {{- end }}
 {{- end }}
 
-{{/*
-Some text if a policy has a grant that is neither for a network, which matches only
-unsigned requests, nor for transfers or NOTIFY. It splits words as the proxy does, so
-that no quote or comment can hide a rule.
-*/}}
-{{- define "sig0proxy.grantsSignedUpdates" }}
+{{/* A policy's words, in JSON. It splits them as the proxy does, so that no quote or comment can hide a rule. */}}
+{{- define "sig0proxy.policyWords" }}
 {{- $comment := `#[^\n]*|//[^\n]*|/\*.*?\*/` }}
 {{- $word := `"(\\.|[^"\\])*"|(\\.|[^\s\v{};"#\\])+` }}
-{{- $network := `^([0-9.]*[0-9]|[0-9a-f]*:[0-9a-f:.]*[0-9a-f:])(/[0-9]+)?$` }}
 {{- $words := list }}
 {{- range regexFindAll (printf "(?s)%s|%s" $comment $word) (lower .) -1 }}
   {{- if not (regexMatch `^(#|//|/\*)` .) }}
     {{- $words = append $words (trimAll `"` .) }}
   {{- end }}
 {{- end }}
+{{- toJson $words }}
+{{- end }}
+
+{{- define "sig0proxy.isNetwork" }}
+{{- if regexMatch `^([0-9.]*[0-9]|[0-9a-f]*:[0-9a-f:.]*[0-9a-f:])(/[0-9]+)?$` . }}yes{{ end }}
+{{- end }}
+
+{{/*
+Some text if a policy has a grant that is neither for a network, which matches only
+unsigned requests, nor for transfers or NOTIFY.
+*/}}
+{{- define "sig0proxy.grantsSignedUpdates" }}
+{{- $words := include "sig0proxy.policyWords" . | fromJsonArray }}
 {{- $padded := concat $words (list "" "") }}
 {{- range $i, $verb := $words }}
   {{- if eq $verb "grant" }}
     {{- $identity := index $padded (add $i 1) }}
     {{- $ruleType := index $padded (add $i 2) }}
-    {{- if not (or (regexMatch $network $identity) (has $ruleType (list "transfer" "notify"))) }}yes{{ end }}
+    {{- if not (or (include "sig0proxy.isNetwork" $identity) (has $ruleType (list "transfer" "notify"))) }}yes{{ end }}
   {{- end }}
 {{- end }}
 {{- end }}

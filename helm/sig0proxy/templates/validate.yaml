@@ -54,6 +54,18 @@
   {{- end }}
 {{- end }}
 
+{{- range $setting, $_ := include "sig0proxy.leaseSettings" . | fromYaml }}
+  {{- if has $setting $names }}
+    {{- fail (printf "SIG0PROXY_%s is set both by the value leases and in settings or extraEnv; keep one of them" $setting) }}
+  {{- end }}
+{{- end }}
+{{- if not (or .Values.replayStore.url .Values.replayStore.existingSecret (include "sig0proxy.claim" .) (has "STATE_DIR" $names)) }}
+  {{- with include "sig0proxy.lastingStoreReason" . }}
+    {{- $volume := ternary "settings.STATE_DIR" "persistence.enabled" (eq $.Values.mode "sidecar") }}
+    {{- fail (printf "%s, and leases and owners must outlive the pod. Set %s, or replayStore.url or replayStore.existingSecret to a Redis or Valkey." . $volume) }}
+  {{- end }}
+{{- end }}
+
 {{- if eq .Values.mode "deployment" }}
   {{- if and .Values.autoscaling.enabled (gt (int .Values.autoscaling.minReplicas) (int .Values.autoscaling.maxReplicas)) }}
     {{- fail "autoscaling.minReplicas is more than autoscaling.maxReplicas" }}

@@ -1,7 +1,9 @@
 package check
 
 import (
+	"cmp"
 	"context"
+	"fmt"
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/server"
@@ -30,12 +32,28 @@ func (c *checker) replayStore(ctx context.Context) {
 		return
 	}
 	c.ok(storeSubject, replay.Describe(c.settings.ReplayStore))
+	if c.settings.KeepsNames(c.files) {
+		c.ledger(ctx, store)
+	}
 	warnings, _ := replay.Audit(ctx, store)
 	for _, warning := range warnings {
 		c.warn(storeSubject, warning)
 	}
 	if c.files.Policy.GrantsSignedUpdates() && replay.Volatile(store) {
 		c.warn(storeSubject, server.ForgetfulStore)
+	}
+}
+
+func (c *checker) ledger(ctx context.Context, store replay.Store) {
+	const subject = "leases"
+	names, usage, err := store.Held(ctx)
+	switch err = cmp.Or(err, replay.ProbeLedger(ctx, store)); {
+	case err != nil:
+		c.fail(subject, err.Error(), "give our Redis user the commands that docs/state.md lists for leases, and run one release on all replicas")
+	case usage >= c.settings.MaxNames:
+		c.warn(subject, fmt.Sprintf("%d names are held, and no more can be taken; raise MAX_NAMES", names))
+	default:
+		c.ok(subject, fmt.Sprintf("they can be stored; %d names are held", names))
 	}
 }
 

@@ -80,7 +80,7 @@ func (u *upstream) run(ctx context.Context) {
 	name := u.servedName(ctx, zones)
 	if u.route.Sign == wire.Unsigned || u.acceptsSignature(ctx, name) {
 		u.signsReplies(ctx, name)
-		u.takesUpdates(ctx, zones)
+		u.takesUpdates(ctx, u.withDomainZones(ctx, zones))
 	}
 	u.compareClocks()
 }

@@ -14,13 +14,31 @@ import (
 // maxGuesses bounds the names of each kind that are tried to find a zone.
 const maxGuesses = 8
 
+// elsewhere reports whether the updates of a name go to another route.
+func (u *upstream) elsewhere(name wire.Name) bool {
+	return u.rules.Routes.Find([]byte(name), dns.TypeSOA, route.Privileged) != u.route
+}
+
+// withDomainZones adds the zones that hold the domains of register and claim rules.
+func (u *upstream) withDomainZones(ctx context.Context, zones []wire.Name) []wire.Name {
+	for _, domain := range slices.DeleteFunc(u.files.Policy.Domains(), u.elsewhere) {
+		zone := u.zoneOf(ctx, domain)
+		if zone == "" {
+			u.fail(u.subject, fmt.Sprintf("it shows no zone that holds %s, so no name there can be registered or claimed", domain),
+				"mend the rule, or point "+u.setting+" at that zone's primary, and let this proxy query it")
+			continue
+		}
+		if u.ok(u.subject, fmt.Sprintf("names below %s go into its zone %s", domain, zone)); !slices.Contains(zones, zone) {
+			zones = append(zones, zone)
+		}
+	}
+	return zones
+}
+
 // findZones returns the zones whose updates go to this route.
 func (u *upstream) findZones(ctx context.Context) []wire.Name {
-	elsewhere := func(name wire.Name) bool {
-		return u.rules.Routes.Find([]byte(name), dns.TypeSOA, route.Privileged) != u.route
-	}
 	if len(u.Zones) > 0 {
-		return slices.DeleteFunc(slices.Clone(u.Zones), elsewhere)
+		return slices.DeleteFunc(slices.Clone(u.Zones), u.elsewhere)
 	}
 	guesses := slices.Concat(u.route.Zones, u.settings.KeyZones)
 	for _, key := range u.files.TrustedKeys[:min(len(u.files.TrustedKeys), maxGuesses/2)] {
@@ -30,7 +48,7 @@ func (u *upstream) findZones(ctx context.Context) []wire.Name {
 		guesses = append(guesses, wire.MustName(u.files.HostKey.Public().Name()))
 	}
 	usable := func(names []wire.Name) []wire.Name {
-		names = slices.DeleteFunc(names, func(name wire.Name) bool { return name == wire.Root || elsewhere(name) })
+		names = slices.DeleteFunc(names, func(name wire.Name) bool { return name == wire.Root || u.elsewhere(name) })
 		return names[:min(len(names), maxGuesses)]
 	}
 	for _, name := range slices.Concat(usable(guesses), usable(u.files.Policy.UpdatedNames())) {

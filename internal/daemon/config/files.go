@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -69,10 +70,13 @@ func (s *Settings) Load() (*Files, error) {
 	f.ReplayStore.Certificate = load(&l, "REPLAY_STORE_CERT", s.ReplayStoreCert, func(path string) (*tls.Certificate, error) {
 		return readCertificate(path, "REPLAY_STORE_KEY", s.ReplayStoreKey)
 	})
-	f.Policy = load(&l, "POLICY_FILE", s.PolicyFile, readPolicy)
+	policySetting := "POLICY_FILE"
+	f.Policy = load(&l, policySetting, s.PolicyFile, readPolicy)
 	if s.Policy != "" {
-		f.Policy = load(&l, "POLICY", s.Policy, parseInlinePolicy)
+		policySetting = "POLICY"
+		f.Policy = load(&l, policySetting, s.Policy, parseInlinePolicy)
 	}
+	l.err = cmp.Or(l.err, s.needsLastingStore(f.Policy.KeepsState(), policySetting, "register, claim and keyowner need"))
 	for _, r := range s.AllRoutes() {
 		f.Routes = append(f.Routes, RouteFiles{
 			TSIG:  load(&l, r.Prefix+"UPSTREAM_TSIG_KEY", r.TSIGKey, readTSIGKey),

@@ -65,8 +65,10 @@ func injected(name, value string) bool {
 }
 
 // AddFlags defines a flag for each setting. One that is given overrides its value in v.
-func (v Values) AddFlags(flags *flag.FlagSet) {
-	for _, d := range Definitions() {
+func (v Values) AddFlags(flags *flag.FlagSet) { v.addFlags(flags, Definitions()) }
+
+func (v Values) addFlags(flags *flag.FlagSet, settings []Definition) {
+	for _, d := range settings {
 		help := d.Help
 		if d.choices != nil {
 			help += ": " + strings.Join(d.choices, ", ")
@@ -89,7 +91,9 @@ func (f *flagValue) Set(text string) error {
 }
 
 // Parse checks the values and their combination. It reads no file but a resolv.conf.
-func (v Values) Parse() (*Settings, error) {
+func (v Values) Parse() (*Settings, error) { return v.parse((*Settings).validate) }
+
+func (v Values) parse(validate func(*Settings) error) (*Settings, error) {
 	known := v.known()
 	texts := map[string]string{}
 	for _, name := range slices.Sorted(maps.Keys(v)) {
@@ -114,7 +118,7 @@ func (v Values) Parse() (*Settings, error) {
 		s.Routes[i].Prefix = routePrefix(i)
 	}
 	s.chooseStateDir(texts[Prefix+"REPLAY_STORE"] != "", v[systemdStateDirKey])
-	if err := s.validate(); err != nil {
+	if err := validate(&s); err != nil {
 		return nil, err
 	}
 	return &s, nil

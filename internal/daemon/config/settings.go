@@ -48,6 +48,15 @@ type Settings struct {
 	ReplayStoreKey      string `env:"REPLAY_STORE_KEY" help:"its PEM private key"`
 	ReplayStoreReplicas int    `env:"REPLAY_STORE_REPLICAS" envDefault:"0" help:"Redis replicas that must have an update's mark before it leaves"`
 
+	Leases            bool          `env:"LEASES" envDefault:"false" help:"honour the Update Lease option on any granted update"`
+	LeaseMin          time.Duration `env:"LEASE_MIN" envDefault:"30s" help:"shortest lease to grant"`
+	LeaseMax          time.Duration `env:"LEASE_MAX" envDefault:"2h" help:"longest lease to grant"`
+	KeyLeaseMax       time.Duration `env:"KEY_LEASE_MAX" envDefault:"336h" help:"longest lease of a KEY, which keeps its name"`
+	MaxNames          int           `env:"MAX_NAMES" envDefault:"200000" help:"names that are leased or owned; each full KiB of a name's records counts as one more"`
+	MaxNamesPerSource int           `env:"MAX_NAMES_PER_SOURCE" envDefault:"10000" help:"names that are taken from one source"`
+	MaxNamesPerKey    int           `env:"MAX_NAMES_PER_KEY" envDefault:"100" help:"names that one key holds"`
+	ReservedNames     Labels        `env:"RESERVED_NAMES" envDefault:"default" help:"labels that nobody may register or claim, or none; default stands for wpad, autodiscover and the like"`
+
 	ClockSkew   time.Duration `env:"CLOCK_SKEW" envDefault:"5s" help:"how far in the future a SIG Zero's window may begin"`
 	Algorithms  Algorithms    `env:"ALGORITHMS" envDefault:"8,10,13,14,15,16" help:"SIG Zero algorithms to accept"`
 	SIGZEROType uint16        `env:"SIGZERO_TYPE" envDefault:"248" help:"record type of SIGZERO"`

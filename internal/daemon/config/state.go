@@ -2,9 +2,13 @@ package config
 
 import (
 	"cmp"
+	"flag"
 	"fmt"
+	"maps"
 	"math"
+	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -46,9 +50,33 @@ func (s *Settings) chooseStateDir(storeIsSet bool, fromSystemd string) {
 }
 
 // UsesStateFile reports whether the state file is needed with these files. A folder that
-// only systemd has named is left alone until there is an update to remember.
+// only systemd has named is left alone until there is an update to remember, or a file
+// that may hold leases.
 func (s *Settings) UsesStateFile(f *Files) bool {
-	return s.StateDir != "" && (!s.stateDirInherited || f.Policy.GrantsSignedUpdates() || f.Policy.GrantsNetworks())
+	if !s.stateDirInherited {
+		return s.StateDir != ""
+	}
+	_, missing := os.Lstat(statefile.Path(s.StateDir))
+	return missing == nil || s.KeepsNames(f) || f.Policy.GrantsSignedUpdates() || f.Policy.GrantsNetworks()
+}
+
+// HasLastingStore reports whether there is a folder or a Redis to keep state in.
+func (s *Settings) HasLastingStore() bool { return s.StateDir != "" || s.ReplayStore != "memory" }
+
+func isStoreSetting(name string) bool {
+	return name == systemdStateDirKey || strings.HasPrefix(name, "STATE_") || strings.HasPrefix(name, "REPLAY_STORE")
+}
+
+// AddStoreFlags is [Values.AddFlags] for a command that needs only the store.
+func (v Values) AddStoreFlags(flags *flag.FlagSet) {
+	v.addFlags(flags, slices.DeleteFunc(Definitions(), func(d Definition) bool { return !isStoreSetting(d.Name) }))
+}
+
+// ParseStore is [Values.Parse] for such a command. All other settings get their defaults.
+func (v Values) ParseStore() (*Settings, error) {
+	v = maps.Clone(v)
+	maps.DeleteFunc(v, func(name, _ string) bool { return !isStoreSetting(name) })
+	return v.parse((*Settings).validateStore)
 }
 
 // OpenStore returns the replay store, as yet without its state file. Each connection to

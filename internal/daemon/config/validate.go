@@ -92,6 +92,7 @@ func (s *Settings) validate() error {
 		faultIf(s.ClockSkew > maxClockSkew, "CLOCK_SKEW", "more than 5m; set the clocks instead"),
 		faultIf(!metaType, "SIGZERO_TYPE", "that number may belong to another type; use 129 to 248, or 65280 to 65534"),
 		s.validateStore(),
+		s.validateLeases(),
 		s.validateLimits(),
 	)
 }
@@ -110,6 +111,9 @@ func (s *Settings) validateLimits() error {
 		positive(int64(s.CryptoRatePerSource), "CRYPTO_RATE_PER_SOURCE"),
 		positive(int64(s.KeyLookupRate), "KEY_LOOKUP_RATE"),
 		positive(int64(s.KeyLookupRatePerSource), "KEY_LOOKUP_RATE_PER_SOURCE"),
+		positive(int64(s.MaxNames), "MAX_NAMES"),
+		positive(int64(s.MaxNamesPerSource), "MAX_NAMES_PER_SOURCE"),
+		positive(int64(s.MaxNamesPerKey), "MAX_NAMES_PER_KEY"),
 		positive(int64(s.MaxInFlight), "MAX_IN_FLIGHT"),
 		positive(int64(s.MaxConnections), "MAX_CONNECTIONS"),
 		positive(int64(s.MaxTransfers), "MAX_TRANSFERS"),

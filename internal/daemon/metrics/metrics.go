@@ -31,10 +31,21 @@ type Snapshot struct {
 	// ReplayEntries and ReplayCapacity are for memory and the state file; else the capacity is 0.
 	ReplayEntries, ReplayCapacity int
 
+	Ledger   Ledger
+	MaxNames int
+
 	Connections     int
 	ConnectionsShed uint64
 
 	Reloads Reloads
+}
+
+// Ledger is what the store held when it last answered.
+type Ledger struct {
+	// Usage is what MAX_NAMES caps.
+	Names, Usage int
+	// Overdue is how long the entry that is due first has waited.
+	Overdue time.Duration
 }
 
 // Reloads is the history of reading the files.
@@ -69,11 +80,12 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.caches(s.Keys, s.Answers)
 
 	out.gauge("replay_store_up", "Whether the replay store takes writes.", truth(s.ReplayUp))
-	out.gauge("replay_store_forgets", "Whether signed updates are granted on a store that can forget live marks.", truth(s.ReplayForgets))
+	out.gauge("replay_store_forgets", "Whether signed updates or leases are granted on a store that can forget them.", truth(s.ReplayForgets))
 	if s.ReplayCapacity > 0 {
 		out.gauge("replay_store_entries", "Marks in memory or in the state file.", float64(s.ReplayEntries))
 		out.gauge("replay_store_capacity", "Most marks in memory or in the state file.", float64(s.ReplayCapacity))
 	}
+	out.leases(s)
 	out.gauge("connections", "Clients' open connections.", float64(s.Connections))
 	out.counter("connections_shed_total", "Connections closed or turned away for lack of room.", s.ConnectionsShed)
 
@@ -103,6 +115,16 @@ func (out output) requests(s proxy.Stats) {
 		desc := describe("request_duration_seconds", "Time from a request to its answer.", "kind", kind)
 		out <- prometheus.MustNewConstHistogram(desc, l.Count, l.Seconds, l.Within)
 	}
+}
+
+func (out output) leases(s Snapshot) {
+	out.gauge("names_held", "Names that are leased or owned.", float64(s.Ledger.Names))
+	out.gauge("names_usage", "The same, as MAX_NAMES counts them.", float64(s.Ledger.Usage))
+	out.gauge("names_capacity", "MAX_NAMES.", float64(s.MaxNames))
+	expiry := s.Proxy.Leases
+	out.counter("lease_expired_records_total", "Records removed at the end of their leases.", expiry.Expired)
+	out.counter("lease_expiry_failures_total", "Tries to remove a name's expired records that failed.", expiry.Failures)
+	out.gauge("lease_expiry_lag_seconds", "Longest that a record has lately outlived its lease.", max(expiry.Lag, s.Ledger.Overdue).Seconds())
 }
 
 func (out output) upstreams(routes map[string][]resolverclient.Health) {

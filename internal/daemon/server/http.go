@@ -78,9 +78,12 @@ func (s *Server) readyz(w http.ResponseWriter, _ *http.Request) {
 func (s *Server) snapshot() metrics.Snapshot {
 	m := metrics.Snapshot{
 		Version: s.version, Ready: s.ready.Load(), Proxy: s.proxy.Stats(),
-		Upstreams: s.upstreams.health(), Keys: s.upstreams.keys.Stats(),
+		Upstreams: s.upstreams.health(), Keys: s.upstreams.keys.Stats(), MaxNames: s.settings.MaxNames,
 	}
 	m.ReplayUp, m.ReplayForgets = s.storeState()
+	if ledger := s.store.ledger.Load(); ledger != nil {
+		m.Ledger = *ledger
+	}
 	if s.answers != nil {
 		m.Answers = s.answers.Stats()
 	}

@@ -86,6 +86,7 @@ func (s *Server) reload(retry bool) error {
 	switch {
 	case err == nil:
 		s.adopt(files)
+		s.tendLeases(files)
 		s.upstreams.recheck()
 		if s.answers != nil { // Until now, answers could come over what has just been closed.
 			s.answers.Drop(wire.Root)

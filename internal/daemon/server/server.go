@@ -42,10 +42,12 @@ type Server struct {
 
 	current atomic.Pointer[config.Files]
 	reloads atomic.Pointer[metrics.Reloads]
-	// reloading makes reloads take turns, and guards the two fields below it.
+	// reloading makes reloads take turns, and guards the fields below it.
 	reloading sync.Mutex
 	seen      fileStates
 	failure   string // of the last reload
+	// expiring and hasSocket say what tendLeases has started.
+	expiring, hasSocket bool
 
 	ctx        context.Context // Ends at Close.
 	cancel     context.CancelFunc
@@ -87,6 +89,7 @@ func Start(settings *config.Settings, log zerolog.Logger, version string) (_ *Se
 	if err := s.listen(); err != nil {
 		return nil, err
 	}
+	s.tendLeases(files)
 	s.background.Go(s.watchStore)
 	if settings.ReloadInterval > 0 {
 		s.background.Go(s.watch)
@@ -104,7 +107,7 @@ func (s *Server) newProxy(keys *keycache.Cache) *proxy.Proxy {
 	return proxy.New(proxy.Options{
 		Verifier: c.Verifier(), SignUnsigned: c.UnsignedReplyScheme(), NeverSign: c.SignReplies == "never",
 		RequireSigned: c.RequireSigned, AllowFrom: c.AllowFrom,
-		KeyCache: keys, Replay: s.replay, Answers: s.answers,
+		KeyCache: keys, Replay: s.replay, Answers: s.answers, Registrar: c.Registrar(),
 		MaxInFlight: c.MaxInFlight, MaxTransfers: c.MaxTransfers,
 		CryptoRate:          cmp.Or(c.CryptoRate, cryptoRatePerCPU*runtime.GOMAXPROCS(0)),
 		CryptoRatePerSource: c.CryptoRatePerSource, KeyLookupRatePerSource: c.KeyLookupRatePerSource,

@@ -1,12 +1,14 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 )
@@ -27,6 +29,7 @@ const ForgetfulStore = "signed updates are remembered only in memory: after a re
 // storeHealth is what the last examination of the replay store found.
 type storeHealth struct {
 	up, forgets atomic.Bool
+	ledger      atomic.Pointer[metrics.Ledger]
 	// wanted takes a channel, which is closed after the next examination.
 	wanted chan chan struct{}
 }
@@ -93,13 +96,13 @@ func (s *Server) watchStore() {
 func (s *Server) examineStore() (warnings []string, known bool, err error) {
 	ctx, cancel := context.WithTimeout(s.ctx, storeTimeout)
 	defer cancel()
-	err = s.replay.Ping(ctx)
+	err = cmp.Or(s.replay.Ping(ctx), s.examineLedger(ctx))
 	warnings, known = replay.Audit(ctx, s.replay)
 	return warnings, known, err
 }
 
 // storeState reports whether the store takes writes, and whether a signed update could be
-// replayed because it forgets.
+// replayed, or a lease lost, because it forgets.
 func (s *Server) storeState() (up, forgets bool) {
 	done, late := make(chan struct{}), time.After(scrapeWait)
 	select {
@@ -111,5 +114,5 @@ func (s *Server) storeState() (up, forgets bool) {
 	case <-late:
 	}
 	forgets = s.store.forgets.Load() || replay.Volatile(s.replay)
-	return s.store.up.Load(), forgets && s.files().Policy.GrantsSignedUpdates()
+	return s.store.up.Load(), forgets && (s.settings.Leases || s.files().Policy.GrantsSignedUpdates())
 }

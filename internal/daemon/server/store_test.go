@@ -81,14 +81,16 @@ func TestSystemdsFolderIsUsedOnlyWhenNeeded(t *testing.T) {
 	fromSystemd := settings(config.FromEnvironment([]string{"STATE_DIRECTORY=" + dir + string(os.PathListSeparator) + t.TempDir()}))
 	damaged := testpeer.WriteFile(t, dir, statefile.Name, "damaged")
 	start(t, fromSystemd, settings{"POLICY": grantsSigned, "REPLAY_STORE": "redis://" + testpeer.FreeAddr(t).String()})
-	for _, s := range []settings{testpeer.Merged(fromSystemd, settings{"POLICY": grantsSigned}), {"STATE_DIR": dir}} {
+	for _, s := range []settings{fromSystemd, {"STATE_DIR": dir}} {
 		if _, err := Start(parse(t, s), zerolog.Nop(), "test"); !errors.Is(err, statefile.ErrDamaged) {
 			t.Errorf("%v: got %v", s, err)
 		}
 	}
 
+	must(0, os.Remove(damaged))
 	policies := t.TempDir()
 	f := start(t, fromSystemd, settings{"POLICY_FILE": testpeer.WriteFile(t, policies, "policy", "# None yet."), "RELOAD_INTERVAL": "0"})
+	testpeer.WriteFile(t, dir, statefile.Name, "damaged")
 	testpeer.WriteFile(t, policies, "policy", grantsSigned)
 	if f.Reload() == nil || f.logged("it is damaged") != 1 || f.files().Policy.Len() != 0 {
 		t.Error("a policy that grants came into force without its file")

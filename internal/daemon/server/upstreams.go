@@ -179,7 +179,10 @@ func (u *Upstreams) use(files *config.Files) error {
 		return config.Fault{Setting: "TRUST_ANCHORS", Err: err}
 	}
 	lookup.Known = ring
-	g.rules = &proxy.Rules{HostKey: files.HostKey, TSIGKeys: files.TSIGKeys, Keys: ring, Policy: files.Policy, Routes: table}
+	g.rules = &proxy.Rules{
+		HostKey: files.HostKey, TSIGKeys: files.TSIGKeys, Keys: ring, Policy: files.Policy, Routes: table,
+		Identities: identities(u.settings, files),
+	}
 	u.current.Store(g)
 	return nil
 }

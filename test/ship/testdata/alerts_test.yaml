@@ -186,3 +186,29 @@ tests:
         eval_time: 20m
         exp_samples:
           - {labels: '{alertname="Sig0proxyKeyLookupsFailing", instance="bad"}', value: 1}
+
+  - name: expiry falls behind
+    interval: 1m
+    input_series:
+      - {series: 'sig0proxy_lease_expiry_lag_seconds{instance="bad"}', values: 0+60x30}
+      - {series: 'sig0proxy_lease_expiry_lag_seconds{instance="good"}', values: 0 7200 7200 7200 50x30}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 11m}
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - {labels: '{alertname="Sig0proxyLeaseExpiryBehind", instance="bad"}', value: 1}
+
+  - name: names near their cap
+    interval: 1m
+    input_series:
+      - {series: 'sig0proxy_names_usage{instance="bad"}', values: 81x30}
+      - {series: 'sig0proxy_names_capacity{instance="bad"}', values: 100x30}
+      - {series: 'sig0proxy_names_usage{instance="good"}', values: 79x30}
+      - {series: 'sig0proxy_names_capacity{instance="good"}', values: 100x30}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 4m}
+      - expr: *firing
+        eval_time: 10m
+        exp_samples:
+          - {labels: '{alertname="Sig0proxyNamesFilling", instance="bad"}', value: 1}

@@ -1,0 +1,68 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
+)
+
+// Labels are names of one label.
+type Labels []string
+
+// UnmarshalText reads a list of labels, or "none". In the list, "default" stands for those
+// that are reserved by default.
+func (l *Labels) UnmarshalText(text []byte) error {
+	if *l = (Labels{}); strings.EqualFold(string(text), "none") {
+		return nil
+	}
+	var groups [][]string
+	err := parseList(&groups, text, func(s string) ([]string, error) {
+		switch name, err := wire.ParseName(s); {
+		case strings.EqualFold(s, "default"):
+			return registrar.DefaultReserved, nil
+		case err != nil || name == wire.Root || name.Parent() != wire.Root || name.IsWildcard() || strings.ContainsAny(s, " \t\n"):
+			return nil, fmt.Errorf("%q is not one label; write them as www,mail, and keep a whole name with a deny rule", s)
+		}
+		return []string{s}, nil
+	})
+	if *l = slices.Concat(groups...); err == nil && len(*l) == 0 {
+		return fmt.Errorf("%q has no label; write none to reserve none", text)
+	}
+	return err
+}
+
+// Registrar returns the settings for leases and names.
+func (s *Settings) Registrar() registrar.Options {
+	return registrar.Options{
+		Leases: s.Leases, LeaseMin: s.LeaseMin, LeaseMax: s.LeaseMax, KeyLeaseMax: s.KeyLeaseMax,
+		MaxNames: s.MaxNames, MaxNamesPerSource: s.MaxNamesPerSource, MaxNamesPerKey: s.MaxNamesPerKey, Reserved: s.ReservedNames,
+	}
+}
+
+// KeepsNames reports whether leases or owners are stored with these files.
+func (s *Settings) KeepsNames(f *Files) bool { return s.Leases || f.Policy.KeepsState() }
+
+// needsLastingStore is the fault of a setting that keeps names, if memory is all there is.
+func (s *Settings) needsLastingStore(keepsNames bool, setting, what string) error {
+	return faultIf(keepsNames && !s.HasLastingStore(), setting,
+		what+" a store that outlives the process; set STATE_DIR and leave REPLAY_STORE unset, or set REPLAY_STORE to a Redis")
+}
+
+func (s *Settings) validateLeases() error {
+	seconds := func(lease time.Duration, setting string) error {
+		return faultIf(lease < time.Second || lease%time.Second != 0 || lease > math.MaxUint32*time.Second, setting,
+			"a lease is a whole number of seconds, from 1 to 4294967295")
+	}
+	return cmp.Or(
+		seconds(s.LeaseMin, "LEASE_MIN"), seconds(s.LeaseMax, "LEASE_MAX"), seconds(s.KeyLeaseMax, "KEY_LEASE_MAX"),
+		faultIf(s.LeaseMax < s.LeaseMin, "LEASE_MAX", fmt.Sprintf("less than LEASE_MIN, which is %s", s.LeaseMin)),
+		faultIf(s.KeyLeaseMax < s.LeaseMax, "KEY_LEASE_MAX", fmt.Sprintf("less than LEASE_MAX, which is %s; a KEY must last as long as its records", s.LeaseMax)),
+		s.needsLastingStore(s.Leases, "LEASES", "it needs"),
+	)
+}

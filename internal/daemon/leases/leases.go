@@ -1,0 +1,95 @@
+// Package leases lets an operator list and release the names in a ledger: directly, or
+// through the socket of the proxy that holds the state file.
+package leases
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
+	"github.com/sig0proxy/sig0proxy/internal/state/replay"
+)
+
+// releaseWait is how long a release waits for an update of the name to end.
+const releaseWait = 30 * time.Second
+
+// A Desk answers for a ledger.
+type Desk interface {
+	// List shows each holding at or below any of the names, or all without names.
+	List(ctx context.Context, names []wire.Name, show func(Holding) error) error
+	// Release ends the leases at a name. A running proxy then removes the records.
+	Release(ctx context.Context, name wire.Name) error
+}
+
+// A Holding is a [registrar.Holding] as text, in zone-file notation. Its JSON is documented.
+type Holding struct {
+	Name      string   `json:"name"`
+	Zone      string   `json:"zone"`
+	Kind      string   `json:"kind"`
+	Key       string   `json:"key,omitempty"`
+	Source    string   `json:"source,omitempty"`
+	Host      string   `json:"host,omitempty"`
+	Unsettled bool     `json:"unsettled,omitempty"`
+	Records   []Record `json:"records"`
+}
+
+// A Record without a lease has a zero Expires.
+type Record struct {
+	Name    string    `json:"name"`
+	Type    string    `json:"type"`
+	TTL     uint32    `json:"ttl"`
+	Data    string    `json:"data"`
+	Expires time.Time `json:"expires,omitzero"`
+}
+
+// Direct is the Desk of a ledger that this process has open.
+type Direct struct{ Ledger replay.Ledger }
+
+// List is [Desk.List].
+func (d Direct) List(ctx context.Context, names []wire.Name, show func(Holding) error) error {
+	for h, err := range registrar.List(ctx, d.Ledger) {
+		if err == nil && (len(names) == 0 || slices.ContainsFunc(names, h.Name.Within)) {
+			err = show(describe(h))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Release is [Desk.Release].
+func (d Direct) Release(ctx context.Context, name wire.Name) error {
+	ctx, cancel := context.WithTimeout(ctx, releaseWait)
+	defer cancel()
+	return registrar.Release(ctx, d.Ledger, name, time.Now())
+}
+
+func describe(h registrar.Holding) Holding {
+	text := Holding{Name: h.Name.String(), Zone: h.Zone.String(), Kind: h.Kind, Key: h.Key, Source: h.Source, Unsettled: h.Unsettled, Records: []Record{}}
+	if h.Host != "" {
+		text.Host = h.Host.String()
+	}
+	for _, r := range h.Records {
+		text.Records = append(text.Records, Record{r.Name().String(), dns.Type(r.Type).String(), r.TTL, dataText(r.RR), r.Expires.UTC()})
+	}
+	return text
+}
+
+// dataText falls back on the notation of RFC 3597 for data that does not make plain text.
+func dataText(r wire.RR) string {
+	header := dns.RR_Header{Name: ".", Rrtype: r.Type, Class: dns.ClassINET, Rdlength: uint16(len(r.Data))}
+	if rr, _, err := dns.UnpackRRWithHeader(header, []byte(r.Data), 0); err == nil {
+		text, ok := strings.CutPrefix(rr.String(), header.String())
+		if ok && text != "" && !strings.ContainsFunc(text, func(c rune) bool { return c < ' ' || c > '~' }) {
+			return text
+		}
+	}
+	return strings.TrimSpace(fmt.Sprintf(`\# %d %x`, len(r.Data), r.Data))
+}

@@ -1,0 +1,161 @@
+package leases
+
+import (
+	"bufio"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+)
+
+const (
+	// maxCallers is how many are served at once. The rest wait.
+	maxCallers = 8
+	// A request must come within these.
+	maxRequest  = 1 << 20
+	requestWait = 10 * time.Second
+	// acceptPause follows a failure to accept, as when descriptors have run out.
+	acceptPause = 100 * time.Millisecond
+)
+
+// A connection carries one request and its replies, in JSON.
+type request struct {
+	// Verb is "list", or "release" with one name.
+	Verb  string   `json:"verb"`
+	Names []string `json:"names"`
+}
+
+// A reply without a Holding is the last.
+type reply struct {
+	Holding *Holding `json:"holding,omitempty"`
+	Error   string   `json:"error,omitempty"`
+}
+
+// Serve answers for a desk until ctx ends, and closes l.
+func Serve(ctx context.Context, l net.Listener, desk Desk, log zerolog.Logger) {
+	var callers sync.WaitGroup
+	for range maxCallers {
+		callers.Go(func() {
+			for ctx.Err() == nil {
+				if conn, err := l.Accept(); err == nil {
+					serveConn(ctx, conn, desk, log)
+				} else if ctx.Err() == nil {
+					time.Sleep(acceptPause)
+				}
+			}
+		})
+	}
+	<-ctx.Done()
+	_ = l.Close() // Nobody is left to tell.
+	callers.Wait()
+}
+
+func serveConn(ctx context.Context, conn net.Conn, desk Desk, log zerolog.Logger) {
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	buffer := bufio.NewWriter(conn)
+	out := json.NewEncoder(buffer)
+
+	verb, names, err := readRequest(conn)
+	switch {
+	case err != nil:
+	case verb == "list":
+		err = desk.List(ctx, names, func(h Holding) error { return out.Encode(reply{Holding: &h}) })
+	case verb == "release" && len(names) == 1:
+		if err = desk.Release(ctx, names[0]); err == nil {
+			log.Info().Stringer("name", names[0]).Msg("an operator has released a name")
+		}
+	default:
+		err = errors.New("the proxy does not know that request; is it of the same release?")
+	}
+	var last reply
+	if err != nil {
+		last.Error = err.Error()
+	}
+	_ = errors.Join(out.Encode(last), buffer.Flush()) // The caller notices a reply that is cut short.
+}
+
+func readRequest(conn net.Conn) (verb string, names []wire.Name, err error) {
+	var r request
+	if err := errors.Join(conn.SetReadDeadline(time.Now().Add(requestWait)), json.NewDecoder(io.LimitReader(conn, maxRequest)).Decode(&r)); err != nil {
+		return "", nil, err
+	}
+	for _, text := range r.Names {
+		name, err := wire.ParseName(text)
+		if err != nil {
+			return "", nil, err
+		}
+		names = append(names, name)
+	}
+	return r.Verb, names, nil
+}
+
+// Remote is the Desk of the proxy that uses a state folder.
+type Remote struct{ StateDir string }
+
+// Reach returns an error unless a proxy listens there.
+func (r Remote) Reach(ctx context.Context) error {
+	conn, err := r.dial(ctx)
+	if err != nil {
+		return err
+	}
+	return conn.Close()
+}
+
+func (r Remote) dial(ctx context.Context) (conn net.Conn, err error) {
+	err = withAddress(SocketPath(r.StateDir), func(address string) (err error) {
+		conn, err = new(net.Dialer).DialContext(ctx, "unix", address)
+		return err
+	})
+	return conn, err
+}
+
+// List is [Desk.List].
+func (r Remote) List(ctx context.Context, names []wire.Name, show func(Holding) error) error {
+	return r.call(ctx, "list", names, show)
+}
+
+// Release is [Desk.Release].
+func (r Remote) Release(ctx context.Context, name wire.Name) error {
+	return r.call(ctx, "release", []wire.Name{name}, func(Holding) error { return nil })
+}
+
+func (r Remote) call(ctx context.Context, verb string, names []wire.Name, show func(Holding) error) error {
+	conn, err := r.dial(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	asked := request{Verb: verb}
+	for _, name := range names {
+		asked.Names = append(asked.Names, name.String())
+	}
+	if err := json.NewEncoder(conn).Encode(asked); err != nil {
+		return err
+	}
+	for in := json.NewDecoder(conn); ; {
+		var next reply
+		switch err := in.Decode(&next); {
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case err != nil:
+			return fmt.Errorf("the proxy's answer was cut short: %w", err)
+		case next.Error != "":
+			return errors.New(next.Error)
+		case next.Holding == nil:
+			return nil
+		}
+		if err := show(*next.Holding); err != nil {
+			return err
+		}
+	}
+}

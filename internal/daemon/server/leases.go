@@ -1,0 +1,71 @@
+package server
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/state/replay"
+)
+
+// tendLeases starts what a lasting store needs, unless it has been started. It does so
+// whatever the policy, since leases outlive the rules that granted them.
+func (s *Server) tendLeases(files *config.Files) {
+	if replay.Volatile(s.replay) || s.ctx.Err() != nil {
+		return
+	}
+	if !s.expiring {
+		s.expiring = true
+		s.background.Go(func() { s.proxy.ExpireLeases(s.ctx) })
+	}
+	if s.settings.StateDir == "" || s.hasSocket {
+		return
+	}
+	l, err := leases.Listen(s.settings.StateDir)
+	if s.hasSocket = err == nil; s.hasSocket {
+		s.background.Go(func() { leases.Serve(s.ctx, l, leases.Direct{Ledger: s.replay}, s.log) })
+	} else if s.settings.KeepsNames(files) {
+		s.log.Warn().AnErr("cause", err).Msg(`there is no socket in STATE_DIR, so "sig0proxy leases" works only while the proxy is stopped`)
+	}
+}
+
+// examineLedger notes how much is held and how late it is. It fails only if names are to be
+// kept: others need no right to the ledger.
+func (s *Server) examineLedger(ctx context.Context) error {
+	entries, total, err := s.replay.Held(ctx)
+	if err == nil {
+		found, now := metrics.Ledger{Names: entries, Usage: total}, time.Now()
+		if due, _ := s.replay.Due(ctx, now, 1); len(due) > 0 { // The probe reports what keeps it from answering.
+			found.Overdue = now.Sub(due[0].Due)
+		}
+		s.store.ledger.Store(&found)
+	}
+	if !s.settings.KeepsNames(s.files()) {
+		return nil
+	}
+	return replay.ProbeLedger(ctx, s.replay)
+}
+
+// identities returns the names of all the keys that the settings know, which nobody may take.
+func identities(s *config.Settings, files *config.Files) (names []wire.Name) {
+	if files.HostKey != nil {
+		names = append(names, wire.MustName(files.HostKey.Public().Name()))
+	}
+	for _, key := range files.TrustedKeys {
+		names = append(names, wire.MustName(key.Name()))
+	}
+	for name := range files.TSIGKeys {
+		names = append(names, name)
+	}
+	for i, r := range s.AllRoutes() {
+		if names = append(names, r.Signers...); files.Routes[i].TSIG != nil {
+			names = append(names, files.Routes[i].TSIG.Name())
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
+}
