@@ -19,8 +19,8 @@ import (
 
 // echo starts an upstream that allocates nothing, since the count is the whole process's.
 func echo(t testing.TB) string {
-	key := must(keyfile.ReadTSIGKey(gateway.TSIG.File(t)))
-	conn := must(net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}))
+	key := testpeer.Must(keyfile.ReadTSIGKey(gateway.TSIG.File(t)))
+	conn := testpeer.Must(net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}))
 	var wg sync.WaitGroup
 	wg.Go(func() {
 		buf, m := make([]byte, wire.MinUDPSize), new(wire.Message)

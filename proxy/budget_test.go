@@ -45,7 +45,7 @@ func TestAStreamHasABudgetToo(t *testing.T) {
 
 func TestOurSignatureUpstreamIsChargedFor(t *testing.T) {
 	dear := gateway.In(wire.SIGZERO)
-	dear.Key = must(sigzero.GenerateKey(dear.Name, dear.Key.Public().Flags(), sigzero.RSASHA256))
+	dear.Key = testpeer.Must(sigzero.GenerateKey(dear.Name, dear.Key.Public().Flags(), sigzero.RSASHA256))
 	r := newRig(t, dear.AsSigner(t), func(o *proxy.Options) { o.CryptoRatePerSource, o.NeverSign = 2, true })
 	r.expect(t, overUDP, alice.Sign(query()), "NOERROR")
 	r.expect(t, overUDP, alice.Sign(query()), "NOERROR TC")
@@ -203,7 +203,7 @@ func TestASwampedSocketDropsOnlySignaturesThatAreOverBudget(t *testing.T) {
 // Those who share a query, or find it cached, have no hop of their own.
 func TestALongSharedReplyIsSigned(t *testing.T) {
 	for _, size := range []int{4096, 4097, 60_000} {
-		r := newRig(t, testpeer.Settings{"SIGN_REPLIES": "sigzero"}, func(o *proxy.Options) { o.Answers = must(answercache.New(4)) })
+		r := newRig(t, testpeer.Settings{"SIGN_REPLIES": "sigzero"}, func(o *proxy.Options) { o.Answers = testpeer.Must(answercache.New(4)) })
 		held := r.hold()
 		first, request := r.start(overTCP, query()), <-held
 		sharer := r.start(overTCP, query())

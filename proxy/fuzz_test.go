@@ -78,7 +78,7 @@ func outlineOf(msg []byte) (m outline, ok bool) {
 		m.asked = msg[wire.HeaderSize:off]
 		for range word(4 + 2*section) {
 			name, end, err := dns.UnpackDomainName(msg, off)
-			h := must(dns.RR_Header{Name: name, Rrtype: word(end)}, err)
+			h := testpeer.Must(dns.RR_Header{Name: name, Rrtype: word(end)}, err)
 			if section == 0 {
 				m.question, off = h, end+4
 				continue

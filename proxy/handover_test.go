@@ -22,7 +22,7 @@ func TestConcurrentRequestsKeepTheirOwnReplies(t *testing.T) {
 		if sign != "tsig" {
 			settings["UPSTREAM_TSIG_KEY"] = ""
 		}
-		r := newRig(t, settings, func(o *proxy.Options) { o.Answers = must(answercache.New(4)) })
+		r := newRig(t, settings, func(o *proxy.Options) { o.Answers = testpeer.Must(answercache.New(4)) })
 		r.upstream.Follow(func(p *testpeer.Packet) {
 			if !p.Stream && wire.ID(p.Bytes)%3 == 0 {
 				p.Send(testpeer.WithFlags(testpeer.Reply(p.Bytes, dns.RcodeSuccess), wire.FlagQR|wire.FlagTC))

@@ -139,7 +139,7 @@ func TestTheCapturedStories(t *testing.T) {
 
 			for range 2 { // Without times, nothing is a replay.
 				s.play(7, "NOERROR", hour, week)
-				s.has("lamp", "A", "192.0.2.7")
+				s.has("lamp", "KEY", lampKey)
 				s.play(8, "NOERROR", 0, 0)
 				for _, name := range []string{"lamp", lamp, matter, printer} {
 					s.has(name, "ANY")

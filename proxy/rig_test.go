@@ -50,13 +50,6 @@ func source(addr string, transport proxy.Transport) proxy.Source {
 	return proxy.Source{Addr: netip.AddrPortFrom(netip.MustParseAddr(addr), 5353), Transport: transport, Proven: transport != proxy.UDP}
 }
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
 // A rig is a proxy in this process, in front of a mock.
 type rig struct {
 	*proxy.Proxy
@@ -75,7 +68,7 @@ type rig struct {
 func newRig(t testing.TB, settings testpeer.Settings, tune ...func(*proxy.Options)) *rig {
 	t.Helper()
 	r := &rig{upstream: testpeer.NewMock(t, gateway.Answers)}
-	parsed := must(config.Values(testpeer.Merged(
+	parsed := testpeer.Must(config.Values(testpeer.Merged(
 		gateway.AsSigner(t), testpeer.Trusting(t, alice, alice.In(wire.TSIG), bob, bob.In(wire.TSIG)),
 		testpeer.Settings{
 			"UPSTREAM": r.upstream.Addr.String(), "UPSTREAM_TIMEOUT": patience.String(), "HEALTH_INTERVAL": "0",
@@ -83,10 +76,10 @@ func newRig(t testing.TB, settings testpeer.Settings, tune ...func(*proxy.Option
 		},
 		settings,
 	)).Parse())
-	upstreams := must(server.NewUpstreams(parsed, must(parsed.Load()), zerolog.Nop()))
+	upstreams := testpeer.Must(server.NewUpstreams(parsed, testpeer.Must(parsed.Load()), zerolog.Nop()))
 	options := proxy.Options{
 		Verifier: parsed.Verifier(), SignUnsigned: parsed.UnsignedReplyScheme(), AllowFrom: []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")},
-		KeyCache: keycache.New(keycache.Options{}), Replay: must(replay.Open("memory", parsed.ReplayCapacity)),
+		KeyCache: keycache.New(keycache.Options{}), Replay: testpeer.Must(replay.Open("memory", parsed.ReplayCapacity)),
 		MaxInFlight: 1000, MaxTransfers: 10, UpdateTimeout: patience, TransferTimeout: patience, IdleTimeout: patience,
 		Log: zerolog.New(io.Discard).Level(zerolog.InfoLevel),
 	}
@@ -94,7 +87,7 @@ func newRig(t testing.TB, settings testpeer.Settings, tune ...func(*proxy.Option
 		change(&options)
 	}
 	rules := *upstreams.Rules()
-	rules.HostKey = must(sigzero.NewPrivateKey(rules.HostKey.Public(), countingSigner{rules.HostKey.Signer(), r}))
+	rules.HostKey = testpeer.Must(sigzero.NewPrivateKey(rules.HostKey.Public(), countingSigner{rules.HostKey.Signer(), r}))
 	r.signings.Store(0)
 	r.Proxy = proxy.New(options)
 	r.rules = &rules

@@ -20,7 +20,7 @@ import (
 type step uint8
 
 const (
-	deliver step = iota
+	_ step = iota // The reply is handed on.
 	// The other two ignore the reply, and send the request again.
 	retryOnStream
 	retrySigned

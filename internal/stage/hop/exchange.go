@@ -18,10 +18,9 @@ func (h *Hop) Exchange(ctx context.Context) (Reply, error) {
 		var noRoom error
 		_, err := h.way.Route.Client.Exchange(ctx, h.call.Query, func(reply resolverclient.Reply) error {
 			if h.waiter != nil {
-				noRoom = h.waiter.Hold(len(reply.Message))
-			}
-			if noRoom != nil {
-				return nil
+				if noRoom = h.waiter.Hold(len(reply.Message)); noRoom != nil {
+					return nil //nolint:nilerr // It ends the wait, and is returned below.
+				}
 			}
 			return h.judge(ctx, reply)
 		})

@@ -14,16 +14,10 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
 
 var (
 	start  = time.Unix(1e9, 0)
@@ -47,7 +41,7 @@ func reply(q *dns.Msg, rcode int, records ...string) *dns.Msg {
 	m := new(dns.Msg).SetRcode(q, rcode).SetEdns0(1232, false)
 	m.Compress = true
 	for _, text := range records {
-		if rr := must(dns.NewRR(text)); rr.Header().Rrtype == dns.TypeSOA || rr.Header().Rrtype == dns.TypeNS {
+		if rr := testpeer.Must(dns.NewRR(text)); rr.Header().Rrtype == dns.TypeSOA || rr.Header().Rrtype == dns.TypeNS {
 			m.Ns = append(m.Ns, rr)
 		} else {
 			m.Answer = append(m.Answer, rr)
@@ -58,12 +52,12 @@ func reply(q *dns.Msg, rcode int, records ...string) *dns.Msg {
 
 func scan(m *dns.Msg) *wire.Message {
 	scanned := new(wire.Message)
-	return must(scanned, scanned.Scan(must(m.Pack()), wire.TypeSIGZERO))
+	return testpeer.Must(scanned, scanned.Scan(testpeer.Must(m.Pack()), wire.TypeSIGZERO))
 }
 
 func unpack(b []byte) *dns.Msg {
 	m := new(dns.Msg)
-	return must(m, m.Unpack(b))
+	return testpeer.Must(m, m.Unpack(b))
 }
 
 type waiter struct {
@@ -92,7 +86,7 @@ func recall(c *Cache, q *dns.Msg, age time.Duration) *dns.Msg {
 
 func TestCacheable(t *testing.T) {
 	withRecord := query("a.")
-	withRecord.Ns = []dns.RR{must(dns.NewRR(soa))}
+	withRecord.Ns = []dns.RR{testpeer.Must(dns.NewRR(soa))}
 	for q, want := range map[*dns.Msg]bool{
 		new(dns.Msg).SetQuestion("a.", dns.TypeA):                             true,
 		query("a.", cookie, &dns.EDNS0_PADDING{}, &dns.EDNS0_TCP_KEEPALIVE{}): true,
@@ -114,7 +108,7 @@ func TestHitIsTheAskersOwn(t *testing.T) {
 	q := query("a.zone.test.", cookie)
 	r := reply(q, dns.RcodeSuccess, address, "a.zone.test. 100 A 192.0.2.2")
 	r.IsEdns0().Option = []dns.EDNS0{cookie, &dns.EDNS0_EDE{InfoCode: 3, ExtraText: "stale"}, &dns.EDNS0_PADDING{Padding: make([]byte, 9)}}
-	c := fill(must(New(10)), q, r)
+	c := fill(testpeer.Must(New(10)), q, r)
 
 	other := query("A.zOnE.Test.")
 	want := reply(other, dns.RcodeSuccess, "A.zOnE.Test. 260 A 192.0.2.1", "A.zOnE.Test. 60 A 192.0.2.2")
@@ -129,7 +123,7 @@ func TestHitIsTheAskersOwn(t *testing.T) {
 
 func TestKey(t *testing.T) {
 	q := query("a.zone.test.")
-	c := fill(must(New(10)), q, reply(q, dns.RcodeSuccess, address))
+	c := fill(testpeer.Must(New(10)), q, reply(q, dns.RcodeSuccess, address))
 	for name, change := range map[string]func(*dns.Msg){
 		"name":         func(m *dns.Msg) { m.Question[0].Name = `a\.zone.test.` },
 		"type":         func(m *dns.Msg) { m.Question[0].Qtype = dns.TypeAAAA },
@@ -197,7 +191,7 @@ func TestWhatIsKeptAndShared(t *testing.T) {
 			r.IsEdns0().Option, r.Extra = []dns.EDNS0{cookie}, append(r.Extra, r.Answer...)
 		}), private},
 	} {
-		cache, w := must(New(10)), new(waiter)
+		cache, w := testpeer.Must(New(10)), new(waiter)
 		_, flight := cache.Get(scan(q), nil, start)
 		cache.Get(scan(q), w, start)
 		cache.Land(flight, scan(c.reply), false, start)
@@ -217,7 +211,7 @@ func TestWhatIsKeptAndShared(t *testing.T) {
 }
 
 func TestWaitersShareAFailure(t *testing.T) {
-	c, q, cause := must(New(10)), scan(query("a.")), errors.New("no reply")
+	c, q, cause := testpeer.Must(New(10)), scan(query("a.")), errors.New("no reply")
 	_, flight := c.Get(q, nil, start)
 	waiters := make([]waiter, 3)
 	for i := range waiters {
@@ -243,7 +237,7 @@ func TestDrop(t *testing.T) {
 		// Any two zones hash alike in one cache of thousands, so this takes three.
 		gone := true
 		for range 3 {
-			c := fill(must(New(10)), q, reply(q, dns.RcodeSuccess, "alias.one.test. 300 CNAME Target.TWO.test.", "target.two.test. 300 A 192.0.2.1"))
+			c := fill(testpeer.Must(New(10)), q, reply(q, dns.RcodeSuccess, "alias.one.test. 300 CNAME Target.TWO.test.", "target.two.test. 300 A 192.0.2.1"))
 			c.Drop(wire.MustName(zone))
 			gone = gone && recall(c, q, 0) == nil
 		}
@@ -254,7 +248,7 @@ func TestDrop(t *testing.T) {
 }
 
 func TestAnswerOnItsWayDuringAnUpdate(t *testing.T) {
-	c, q := must(New(10)), query("a.zone.test.")
+	c, q := testpeer.Must(New(10)), query("a.zone.test.")
 	_, before := c.Get(scan(q), nil, start)
 	c.Drop(wire.MustName("zone.test"))
 	_, after := c.Get(scan(q), nil, start)
@@ -269,7 +263,7 @@ func TestAnswerOnItsWayDuringAnUpdate(t *testing.T) {
 }
 
 func TestLeastRecentlyUsedGoes(t *testing.T) {
-	c := must(New(2))
+	c := testpeer.Must(New(2))
 	for _, name := range []string{"a.", "b.", "c."} {
 		fill(c, query(name), reply(query(name), dns.RcodeNameError, soa))
 		recall(c, query("a."), 0)
@@ -281,7 +275,7 @@ func TestLeastRecentlyUsedGoes(t *testing.T) {
 
 func TestHitDoesNotAllocate(t *testing.T) {
 	q := query(strings.Repeat("long.", 20), cookie)
-	c, asked, buf := fill(must(New(1)), q, reply(q, dns.RcodeNameError, soa)), scan(q), make([]byte, 512)
+	c, asked, buf := fill(testpeer.Must(New(1)), q, reply(q, dns.RcodeNameError, soa)), scan(q), make([]byte, 512)
 	if n := testing.AllocsPerRun(100, func() {
 		a, _ := c.Get(asked, nil, start)
 		if !Cacheable(asked) || !a.Protected || len(a.For(buf, asked, start.Add(time.Second))) == 0 {
@@ -299,7 +293,7 @@ func FuzzAnswer(f *testing.F) {
 	withOptions := reply(q, dns.RcodeSuccess, "a.zone.test. 60 CNAME b.zone.test.", "b.zone.test. 9 A 192.0.2.1")
 	withOptions.IsEdns0().Option = []dns.EDNS0{cookie, &dns.EDNS0_EDE{ExtraText: "why"}}
 	for _, seed := range []*dns.Msg{withOptions, reply(q, dns.RcodeNameError, soa), reply(q, dns.RcodeRefused)} {
-		f.Add(must(seed.Pack()), uint16(7))
+		f.Add(testpeer.Must(seed.Pack()), uint16(7))
 	}
 	asked := scan(q)
 	f.Fuzz(func(t *testing.T, b []byte, age uint16) {
@@ -307,7 +301,7 @@ func FuzzAnswer(f *testing.F) {
 		if r.Scan(bytes.Clone(b), wire.TypeSIGZERO) != nil || !wire.Answers(b, asked.Bytes) {
 			return
 		}
-		c, w := must(New(1)), new(waiter)
+		c, w := testpeer.Must(New(1)), new(waiter)
 		_, flight := c.Get(asked, nil, start)
 		c.Get(asked, w, start)
 		if c.Land(flight, &r, false, start); !bytes.Equal(r.Bytes, b) {

@@ -62,7 +62,7 @@ func TestOrigins(t *testing.T) {
 			if c.method == http.MethodGet {
 				url, body = url+"?dns="+base64.RawURLEncoding.EncodeToString(c.msg), nil
 			}
-			request := must(http.NewRequest(c.method, url, bytes.NewReader(body)))
+			request := testpeer.Must(http.NewRequest(c.method, url, bytes.NewReader(body)))
 			if request.Header.Set("Content-Type", mediaType); c.origin != "" {
 				request.Header.Set("Origin", c.origin)
 			}

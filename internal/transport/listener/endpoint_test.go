@@ -3,6 +3,8 @@ package listener
 import (
 	"strings"
 	"testing"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
 var (
@@ -60,7 +62,7 @@ func FuzzParseEndpoint(f *testing.F) {
 }
 
 func TestWildcardLeavesIPv4ToAnotherEndpoint(t *testing.T) {
-	any6, any4, elsewhere := must(ParseEndpoint(":53")), must(ParseEndpoint("0.0.0.0:53")), must(ParseEndpoint("0.0.0.0:54"))
+	any6, any4, elsewhere := testpeer.Must(ParseEndpoint(":53")), testpeer.Must(ParseEndpoint("0.0.0.0:53")), testpeer.Must(ParseEndpoint("0.0.0.0:54"))
 	got := [...]string{any6.family([]Endpoint{any6, elsewhere}), any6.family([]Endpoint{any6, any4}), any4.family([]Endpoint{any6, any4})}
 	if got != [...]string{"", "6", "4"} {
 		t.Errorf("%q", got)

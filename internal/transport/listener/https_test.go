@@ -34,7 +34,7 @@ type response struct {
 }
 
 func (f *fixture) do(client *http.Client, method, path, contentType string, body []byte) response {
-	request := must(http.NewRequest(method, "https://"+f.endpoints[0].Addr.String()+path, bytes.NewReader(body)))
+	request := testpeer.Must(http.NewRequest(method, "https://"+f.endpoints[0].Addr.String()+path, bytes.NewReader(body)))
 	request.Header.Set("Content-Type", contentType)
 	r, err := client.Do(request)
 	if err != nil {
@@ -89,7 +89,7 @@ func TestCacheControl(t *testing.T) {
 		want           string
 	}{
 		"the least TTL":     {q, testpeer.WithEDNS(answer, 1232), "max-age=20"},
-		"absence":           {q, testpeer.WithRecord(testpeer.Reply(q, dns.RcodeNameError), wire.Authority, must(dns.NewRR(testpeer.SOA(".", 1)))), "max-age=60"},
+		"absence":           {q, testpeer.WithRecord(testpeer.Reply(q, dns.RcodeNameError), wire.Authority, testpeer.Must(dns.NewRR(testpeer.SOA(".", 1)))), "max-age=60"},
 		"no records":        {q, testpeer.Reply(q, dns.RcodeSuccess), "max-age=0"},
 		"a negative TTL":    {q, testpeer.Reply(q, dns.RcodeSuccess, "a. 2147483648 TXT x"), "max-age=0"},
 		"and a positive":    {q, testpeer.Reply(q, dns.RcodeSuccess, "a. 2147483648 TXT x", "a. 20 TXT y"), "max-age=0"},

@@ -32,13 +32,6 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 // patience is long because it matters only on failure.
 const patience = 60 * time.Second
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
 type handlerFunc func(proxy.Client, []byte)
 
 func (f handlerFunc) Serve(c proxy.Client, msg []byte) { f(c, msg) }
@@ -62,9 +55,9 @@ func start(t *testing.T, config Config, endpoints ...string) *fixture {
 		config.Handler = f
 	}
 	for _, e := range endpoints {
-		config.Endpoints = append(config.Endpoints, must(ParseEndpoint(e)))
+		config.Endpoints = append(config.Endpoints, testpeer.Must(ParseEndpoint(e)))
 	}
-	f.Group = must(Listen(config))
+	f.Group = testpeer.Must(Listen(config))
 	t.Cleanup(func() {
 		f.Close()
 		f.release(len(f.held))
@@ -119,7 +112,7 @@ func (f *fixture) awaitOpen(count int) {
 }
 
 func (f *fixture) dialRaw(network string) net.Conn {
-	c := must(net.Dial(network, f.endpoints[0].Addr.String()))
+	c := testpeer.Must(net.Dial(network, f.endpoints[0].Addr.String()))
 	f.t.Cleanup(func() { _ = c.Close() })
 	_ = c.SetDeadline(time.Now().Add(patience))
 	return c
@@ -166,7 +159,7 @@ func datagramTrip(t *testing.T, c net.Conn, header []byte) (source string) {
 	t.Helper()
 	_, _ = c.Write(append(header, query("a.")...))
 	buf := make([]byte, 512)
-	return sourceIn(buf[:must(c.Read(buf))])
+	return sourceIn(buf[:testpeer.Must(c.Read(buf))])
 }
 
 // expectClosed reads to the end, and returns how much came.
@@ -417,7 +410,7 @@ func TestStopFinishesWhatIsInProgress(t *testing.T) {
 	send(tcp, "unread.") // Closing on this would reset the connection.
 	f.release(2)
 	<-stopped
-	must(udp.Read(make([]byte, 512)))
+	testpeer.Must(udp.Read(make([]byte, 512)))
 	if name, _ := receive(t, tcp); name != "slow." {
 		t.Errorf("a reply for %s", name)
 	}
@@ -453,7 +446,7 @@ func TestRequestsDoNotAllocate(t *testing.T) {
 		buf := make([]byte, 512)
 		if n := testing.AllocsPerRun(200, func() {
 			_, _ = c.Write(c.request)
-			must(c.Read(buf))
+			testpeer.Must(c.Read(buf))
 		}); n != 0 {
 			t.Errorf("%s: %v allocations", name, n)
 		}

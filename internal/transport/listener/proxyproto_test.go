@@ -10,6 +10,7 @@ import (
 	"testing/iotest"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
@@ -71,7 +72,7 @@ func FuzzProxyHeader(f *testing.F) {
 		from.Proven = proven
 		client, rest, err := parseProxyHeader(b, from)
 		streamed, streamErr := readProxyHeader(iotest.OneByteReader(stream), from)
-		if (err == nil) != (streamErr == nil) || err == nil && (client != streamed || !bytes.Equal(rest, must(io.ReadAll(stream)))) {
+		if (err == nil) != (streamErr == nil) || err == nil && (client != streamed || !bytes.Equal(rest, testpeer.Must(io.ReadAll(stream)))) {
 			t.Fatalf("%v, %v as a datagram; %v, %v as a stream", client, err, streamed, streamErr)
 		}
 		if addr := client.Addr.Addr(); err == nil && (client.Proven && !proven || !addr.IsValid() || addr.IsLoopback() || addr.Is4In6()) {
