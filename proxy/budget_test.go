@@ -3,6 +3,7 @@ package proxy_test
 import (
 	"fmt"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -154,11 +155,12 @@ func TestAStandInDoesNotKeepALongReplyAlive(t *testing.T) {
 		r := newRig(t, testpeer.Settings{"SIGN_REPLIES": "sigzero", "UPSTREAM_SIGN_QUERIES": "true"},
 			func(o *proxy.Options) { o.MaxInFlight = 2 * count })
 		held := make(chan *testpeer.Packet, count)
+		var seen sync.Map // On a slow machine, a query that is held is sent again.
 		r.upstream.Follow(func(p *testpeer.Packet) {
-			if p.Stream {
-				held <- p
-			} else {
+			if !p.Stream {
 				p.Send(testpeer.WithFlags(testpeer.Reply(p.Bytes, dns.RcodeSuccess), wire.FlagQR|wire.FlagTC))
+			} else if _, again := seen.LoadOrStore(testpeer.Scan(p.Bytes).QName(), true); !again {
+				held <- p
 			}
 		})
 		upstream := r.rules.Routes.Find(nil, 0, route.Queries).Client
@@ -166,7 +168,7 @@ func TestAStandInDoesNotKeepALongReplyAlive(t *testing.T) {
 		r.signing.Lock()
 		clients, packets := make([]*client, count), make([]*testpeer.Packet, count)
 		for i := range count {
-			clients[i], packets[i] = r.start(from, query()), <-held
+			clients[i], packets[i] = r.start(from, testpeer.Query(fmt.Sprintf("n%d.%s", i, zone), dns.TypeA)), <-held
 		}
 		before, replies := testpeer.LiveHeap(), upstream.Health()[0].Replies
 		for batch := range slices.Chunk(packets, 50) {

@@ -43,7 +43,7 @@ func signedBy(d testpeer.Device, changes ...string) []byte {
 // contents returns the whole zone but for its SOA.
 func contents(t *testing.T, server *testpeer.Server) (records []string) {
 	t.Helper()
-	messages, _ := transfer(tcp(t, server), gateway.Sign(axfr()))
+	messages, _ := transferOver(t, tcp(t, server), gateway.Sign(axfr()))
 	for _, msg := range messages {
 		for _, rr := range testpeer.Unpack(msg).Answer {
 			if rr.Header().Rrtype != dns.TypeSOA {
@@ -215,7 +215,7 @@ func TestWhatBINDRefusesLeavesNothingBehind(t *testing.T) {
 	d := testpeer.NewDevice("lamp")
 	udp(t, proxy).Expect(d.Register(hour, week, d.Service("Lamp._hap._udp")...), "SERVFAIL")
 	proxy.AwaitLog(t, "max-records-per-type")
-	udp(t, proxy).Expect(d.Named(`lamp\ 1`).Register(hour, week, `add lamp\ 1 A 192.0.2.1`), "REFUSED")
+	udp(t, proxy).Expect(d.Named(`lamp\0321`).Register(hour, week, `add lamp\0321 A 192.0.2.1`), "REFUSED")
 	proxy.AwaitLog(t, "check-names")
 	if !slices.Equal(contents(t, server), before) {
 		t.Error("the zone has changed")
