@@ -107,13 +107,17 @@ func (e *explainer) run(ctx context.Context, u *updater) error {
 			return err
 		}
 		upstream := bareZone{name: step.Zone}
-		decision, err := e.rules.Decide(ctx, request, upstream.ask)
+		decide, pending := e.deciderFor(request, u.std.out)
+		decision, err := decide(ctx, upstream.ask)
 		if err != nil {
 			return err
 		}
-		certain, _ := e.rules.Decide(ctx, request, nil) // It fails just where the upstream was asked.
+		certain, _ := decide(ctx, nil) // It fails just where the upstream was asked.
 		printChanges(u.std.out, u.file, step, decision.Changes, certain.Changes)
 		verdict, code := e.verdict(decision, step.Zone)
+		if decision.Verdict == policy.Granted {
+			upstream.asked = slices.Concat(upstream.asked, pending, writersAtStake(decision))
+		}
 		if len(upstream.asked) > 0 {
 			verdict, code = fmt.Sprintf("UNDECIDED: it hangs on the upstream's word about %s\n    in a zone with only its SOA and NS: %s",
 				strings.Join(upstream.asked, ", "), verdict), exitUndecided

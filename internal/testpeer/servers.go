@@ -192,6 +192,9 @@ allow-axfr-ips=
 	}
 	for i, z := range a.Zones {
 		pdnsutil("load-zone", z.Name, z.write(t, s.Dir, i))
+		if z.Records != "" { // Or it knows no empty non-terminals.
+			pdnsutil("rectify-zone", z.Name)
+		}
 		if len(names) > 0 { // Without a key, the address alone would be enough.
 			pdnsutil("set-meta", z.Name, "ALLOW-DNSUPDATE-FROM", "127.0.0.0/8")
 			pdnsutil(append([]string{"set-meta", z.Name, "TSIG-ALLOW-DNSUPDATE"}, names...)...)

@@ -60,7 +60,7 @@ func TestALeaseIsGrantedWithinBoundsAndInTheSizeAsked(t *testing.T) {
 func TestExpiryTakesJustWhatWasLeased(t *testing.T) {
 	testpeer.Each(t, servers, func(t *testing.T, a authority) {
 		server := a.serve(t, "www A 192.0.2.1", "mail MX 1 MAIL.test.", "*.wild A 192.0.2.1")
-		config := testpeer.Merged(leasing, settings{"STATE_DIR": t.TempDir(), "LEASE_MIN": "1s"})
+		config := testpeer.Merged(leasing, settings{"STATE_DIR": t.TempDir(), "LEASE_MIN": "1s", "UPDATE_TIMEOUT": "10s"})
 		proxy := startGateway(t, server.Addr, config)
 		for _, change := range []string{"add www A 192.0.2.1", "add mail MX 1 mail.test.", "add renewed A 192.0.2.1", "add kept A 192.0.2.1"} {
 			tcp(t, proxy).Expect(leased(change, 2), "NOERROR")

@@ -75,23 +75,24 @@ func TestNsupdateClaimsANameAndKeepsIt(t *testing.T) {
 				t.Fatalf("%q: got %q, want %q", commands, out, want)
 			}
 		}
+		addKey := func(key testpeer.KeyPair) string { return "add " + strings.TrimSpace(key.Record) }
 		run(first, "REFUSED", "add @ A 192.0.2.1")
-		run(first, "", "add "+first.Record, "add @ A 192.0.2.1")
-		run(second, "YXDOMAIN", "add "+second.Record, "add @ A 192.0.2.66")
+		run(first, "", addKey(first), "add @ A 192.0.2.1")
+		run(second, "YXDOMAIN", addKey(second), "add @ A 192.0.2.66")
 		run(first, "", "local 127.0.0.2", "delete @", "add @ A 192.0.2.2", "add _acme-challenge.@ TXT token")
 		holds(t, server, "laptop", dns.TypeA, "192.0.2.2")
 		run(first, "REFUSED", "add @ MX 1 mail.test.")
 		run(first, "NXRRSET", "prereq yxrrset @ TXT", "add @ A 192.0.2.3")
 
-		run(first, "", "delete @ KEY", "add "+second.Record)
+		run(first, "", "delete @ KEY", addKey(second))
 		run(first, "REFUSED", "add @ A 192.0.2.66")
 		run(second, "", "add @ TXT mine")
 		run(second, "", "delete @ KEY")
 		if now := contents(t, server); !slices.Equal(now, empty) {
 			t.Errorf("the name has been given up, but the zone has %q", now)
 		}
-		run(first, "REFUSED", "local 127.0.0.2", "add "+first.Record)
-		run(first, "", "add "+first.Record)
+		run(first, "REFUSED", "local 127.0.0.2", addKey(first))
+		run(first, "", addKey(first))
 	})
 }
 

@@ -5,16 +5,19 @@
 package nsupdate
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/command/client"
 	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
+	"github.com/sig0proxy/sig0proxy/internal/format/srp"
 	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
@@ -43,6 +46,9 @@ type Update struct {
 	Server client.Server
 	Zone   wire.Name
 	Key    *tsig.Key
+
+	// Lease is nil unless the script has asked for one.
+	Lease *srp.Lease
 
 	Class                  uint16
 	Prerequisites, Changes []Record
@@ -78,7 +84,10 @@ func (u Update) Message() *dns.Msg {
 	for _, r := range u.Changes {
 		m.Ns = append(m.Ns, r.RR)
 	}
-	return m.SetEdns0(wire.OwnUDPSize, false)
+	if m.SetEdns0(wire.OwnUDPSize, false); u.Lease != nil {
+		m.IsEdns0().Option = []dns.EDNS0{&dns.EDNS0_LOCAL{Code: srp.OptionLease, Data: u.Lease.Value()}}
+	}
+	return m
 }
 
 // Parse reads a script, which errors call file.
@@ -118,7 +127,7 @@ func (p *parser) step(action Action) { p.steps = append(p.steps, Step{action, p.
 func (p *parser) send() {
 	if len(p.update.Prerequisites)+len(p.update.Changes) > 0 {
 		p.step(Send)
-		p.update.Prerequisites, p.update.Changes = nil, nil
+		p.update.Prerequisites, p.update.Changes, p.update.Lease = nil, nil, nil
 	}
 }
 
@@ -142,6 +151,8 @@ func (p *parser) run(command string, w *words) (err error) {
 		err = p.class(w)
 	case "ttl":
 		err = p.defaultTTL(w)
+	case "lease":
+		err = p.lease(w)
 	case "key":
 		err = p.key(w)
 	case "update":
@@ -155,7 +166,7 @@ func (p *parser) run(command string, w *words) (err error) {
 	case "debug", "check-names": // Harmless to leave undone.
 		return nil
 	default:
-		const known = "the commands are server, zone, class, ttl, key, prereq, update, add, delete, show, send, answer and quit"
+		const known = "the commands are server, zone, class, ttl, lease, key, prereq, update, add, delete, show, send, answer and quit"
 		if plainWord.MatchString(command) {
 			return fmt.Errorf("%q is not supported; %s", command, known)
 		}
@@ -165,6 +176,17 @@ func (p *parser) run(command string, w *words) (err error) {
 		return fmt.Errorf("too many words for %q", command)
 	}
 	return err
+}
+
+func (p *parser) lease(w *words) error {
+	first, second := w.next(), w.next()
+	records, err := strconv.ParseUint(first, 10, 32)
+	key, keyErr := strconv.ParseUint(cmp.Or(second, first), 10, 32)
+	if err != nil || keyErr != nil {
+		return errors.New(`expected "lease SECONDS [KEY-SECONDS]"`)
+	}
+	p.update.Lease = &srp.Lease{Records: uint32(records), Key: uint32(key), Short: second == ""}
+	return nil
 }
 
 func (p *parser) server(w *words) (err error) {

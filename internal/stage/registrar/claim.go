@@ -19,9 +19,6 @@ type claim struct{ ordinary }
 
 func (c claim) plan(ctx context.Context, tx *transaction) error {
 	name := c.Enrolment.Name
-	if err := c.checkUnreserved(c.Request, name); err != nil {
-		return err
-	}
 	changes, err := c.open(tx)
 	if err != nil {
 		return err

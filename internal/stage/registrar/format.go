@@ -11,7 +11,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 )
 
-// formatVersion begins each stored tenure. docs/state.md describes the rest.
+// formatVersion begins each stored tenure. docs/names.md describes the rest.
 const formatVersion = 1
 
 var errDamaged = errors.New("it is damaged")

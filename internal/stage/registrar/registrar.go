@@ -12,7 +12,6 @@ package registrar
 import (
 	"context"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/miekg/dns"
@@ -25,12 +24,6 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
-
-// DefaultReserved are the labels that software looks up, and trusts, without being asked.
-var DefaultReserved = []string{
-	"wpad", "isatap", "localhost", "autodiscover", "autoconfig", "mta-sts", "openpgpkey",
-	"lyncdiscover", "lyncdiscoverinternal", "enterpriseregistration", "enterpriseenrollment", "msoid",
-}
 
 // Options are the settings of the same names.
 type Options struct {
@@ -107,6 +100,11 @@ func (r *Registrar) Apply(ctx context.Context, req Request) (Result, error) {
 	case err != nil:
 		return Result{}, unapplied(refusal.BadUpdate.Because(err))
 	}
+	if req.Enrolment != nil {
+		if err := r.CheckUnreserved(req.Enrolment, req.Reserves); err != nil {
+			return Result{}, unapplied(err)
+		}
+	}
 	lease := r.bound(asked)
 	reply, err := r.transact(ctx, req.Upstream, req.Grant, r.plannerFor(req, lease))
 	switch {
@@ -180,5 +178,5 @@ func (r *Registrar) HeldKeys(ctx context.Context, name wire.Name) (keys []wire.R
 			keys = append(keys, h.RR)
 		}
 	}
-	return slices.Clip(keys), nil
+	return keys, nil
 }

@@ -25,12 +25,9 @@ type registration struct {
 
 func (g registration) plan(ctx context.Context, tx *transaction) error {
 	update := g.Enrolment.Registration
-	names := []wire.Name{update.Host.Name()}
-	for _, d := range update.Instances {
-		names = append(names, d.Name())
-	}
-	if err := g.checkNames(names); err != nil {
-		return err
+	names := g.Enrolment.Names()
+	if len(names) > g.options.MaxNamesPerKey {
+		return refusal.OverQuota.Because(fmt.Errorf("MAX_NAMES_PER_KEY allows %d", g.options.MaxNamesPerKey))
 	}
 	tenures, err := tx.tenures(ctx, names...)
 	if err != nil {
@@ -56,22 +53,6 @@ func (g registration) plan(ctx context.Context, tx *transaction) error {
 		}
 		if g.tieToHost(tx, t); len(t.records) > 0 {
 			host.instances = append(host.instances, t.name)
-		}
-	}
-	return nil
-}
-
-func (g registration) checkNames(names []wire.Name) error {
-	if len(names) > g.options.MaxNamesPerKey {
-		return refusal.OverQuota.Because(fmt.Errorf("MAX_NAMES_PER_KEY allows %d", g.options.MaxNamesPerKey))
-	}
-	for i, name := range names {
-		if err := g.checkUnreserved(g.Request, name); err != nil {
-			return err
-		}
-		// RFC 6763, 9 and 11: the names there say which services and domains to browse.
-		if service := name.Parent(); i > 0 && service[:1+service[0]] == "\x07_dns-sd" {
-			return refusal.NameReserved.Because(fmt.Errorf("%s is DNS-SD's own", name))
 		}
 	}
 	return nil

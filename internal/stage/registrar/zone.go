@@ -84,18 +84,6 @@ func (tx *transaction) onlyWildcardAnswers(ctx context.Context, name wire.Name) 
 	return tx.holds(ctx, notInUse(name))
 }
 
-// checkUnreserved refuses a name that strangers may not have, whether or not it is free.
-func (r *Registrar) checkUnreserved(req Request, name wire.Name) error {
-	label := name[:1+name[0]] + wire.Root
-	switch {
-	case name.IsWildcard() || name[1] == '_', name.Parent() == req.Enrolment.Domain() && r.reserved[label]:
-		return refusal.NameReserved.Because(fmt.Errorf("the first label of %s is reserved", name))
-	case req.Reserves(name):
-		return refusal.NameReserved.Because(fmt.Errorf("the policy or a configured key names %s, or a name below it", name))
-	}
-	return nil
-}
-
 // keyHeaderSize is a KEY's flags and protocol, which say nothing of whose it is.
 const keyHeaderSize = 3
 

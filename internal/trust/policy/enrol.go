@@ -32,6 +32,17 @@ type Enrolment struct {
 // Domain returns that of the rule.
 func (e *Enrolment) Domain() wire.Name { return e.Rule.anchor }
 
+// Names returns all that the update asks to own: Name, and then any instances.
+func (e *Enrolment) Names() []wire.Name {
+	names := []wire.Name{e.Name}
+	if e.Registration != nil {
+		for _, d := range e.Registration.Instances {
+			names = append(names, d.Name())
+		}
+	}
+	return names
+}
+
 // enrolling is what a Policy keeps for its register and claim rules.
 type enrolling struct {
 	rules []*Rule

@@ -43,8 +43,8 @@ func TestPastedBlocks(t *testing.T) {
 
 // Each mistake is on the first line of its text.
 var mistakes = map[string]string{
-	"allow k zonesub;":                     "expected grant, deny, pass, zone or view",
-	"hmac-sha256:k:c2VjcmV0":               "expected grant, deny, pass, zone or view",
+	"allow k zonesub;":                     "expected grant, deny, pass, register, claim, zone or view",
+	"hmac-sha256:k:c2VjcmV0":               "expected grant, deny, pass, register, claim, zone or view",
 	`key k { secret "c2VjcmV0"; };`:        "leave out the rest of named.conf",
 	"{ };":                                 "expected grant",
 	"grant k;":                             "expected grant IDENTITY RULETYPE",

@@ -1,0 +1,59 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
+	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
+)
+
+// A decider judges one request.
+type decider func(context.Context, policy.Ask) (policy.Decision, error)
+
+// deciderFor tries the register and claim rules first, as the proxy does. pending is what
+// only the zone could add to a grant.
+func (e *explainer) deciderFor(req policy.Request, out io.Writer) (_ decider, pending []string) {
+	var enrolment *policy.Enrolment
+	if len(req.Signers) == 1 {
+		var nearMiss error
+		if enrolment, nearMiss = e.rules.Enrolment(req.Message, req.Signers[0].Name, e.from); enrolment == nil && nearMiss != nil {
+			fmt.Fprintf(out, "not an SRP update: %v\n", nearMiss)
+		}
+	}
+	if enrolment == nil {
+		for _, s := range req.Signers {
+			if e.rules.Open(s.Name) {
+				fmt.Fprintf(out, "%s counts only if its key is pinned: strangers can take names there\n", s.Name)
+			}
+		}
+		return func(ctx context.Context, ask policy.Ask) (policy.Decision, error) {
+			return e.rules.Decide(ctx, req, ask)
+		}, nil
+	}
+	fmt.Fprintf(out, "%s is at stake, unless its key is pinned\n    %s\n", enrolment.Name, enrolment.Rule)
+	names := registrar.New(registrar.Options{Reserved: registrar.DefaultReserved}, nil, 0)
+	return func(ctx context.Context, ask policy.Ask) (policy.Decision, error) {
+		d, err := e.rules.DecideEnrolment(ctx, enrolment, req, ask)
+		if reserved := names.CheckUnreserved(enrolment, func(name wire.Name) bool { return e.rules.Reserves(enrolment, name) }); reserved != nil && d.Verdict == policy.Granted {
+			d.Verdict, d.Why = policy.Denied, reserved.Error()
+		}
+		return d, err
+	}, []string{fmt.Sprintf("who owns %s", enrolment.Name)}
+}
+
+// writersAtStake returns the questions that keyowner leaves open.
+func writersAtStake(d policy.Decision) (questions []string) {
+	for _, c := range d.Changes {
+		if !c.Rule.Owning() {
+			continue
+		}
+		if strong, unique := policy.Ownership(c.Key); !strong || unique {
+			questions = append(questions, fmt.Sprintf("who wrote %s", c.Name))
+		}
+	}
+	return slices.Compact(questions)
+}
