@@ -9,8 +9,9 @@ import (
 const demoUsage = `Usage: sig0proxy demo [--once]
 
 Makes keys, starts a sidecar and a gateway before a small zone, all on loopback,
-and shows hop by hop a query, a signed update and a rejected forgery. It then
-stays up, and prints dig and nsupdate lines to try. It ignores SIG0PROXY_ settings.
+and shows hop by hop a query, a signed update, a rejected forgery, and a name that
+is taken, defended and expires. It then stays up, and prints dig and nsupdate lines
+to try. It ignores SIG0PROXY_ settings.
 
 Exit codes: 0, or 1 if a step of the tour fails.
 `

@@ -19,7 +19,9 @@ func TestDemoOnceNeedsNothingElse(t *testing.T) {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	testpeer.Contains(t, string(out), "SIG(0) by laptop.example.test. verified", "SIGZERO by sidecar.example.test. verified",
-		"TSIG by gateway-key. verified", "gets NOTAUTH", "zone     saw nothing")
+		"TSIG by gateway-key. verified", "gets NOTAUTH", "zone     saw nothing",
+		"registered lamp.example.test. [192.0.2.7] for 1h", "gets YXDOMAIN", "the lease of lamp.example.test. has ended",
+		"registered lamp.example.test. [203.0.113.66]")
 
 	id := regexp.MustCompile(`sidecar  UPDATE example.test., ID (\d+)`).FindSubmatch(out)
 	if id == nil || strings.Count(string(out), "Original ID "+string(id[1])+",") < 2 {

@@ -15,10 +15,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rs/zerolog"
-
-	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
-	"github.com/sig0proxy/sig0proxy/internal/daemon/server"
+	"github.com/sig0proxy/sig0proxy"
 	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/transport/listener"
 	"github.com/sig0proxy/sig0proxy/sigzero"
@@ -32,7 +29,7 @@ const (
 
 	anyPort       = "127.0.0.1:0"
 	sidecarPolicy = "grant " + laptopName + " self . A AAAA TXT; grant 127.0.0.0/8 subdomain apps." + origin + ";"
-	gatewayPolicy = "grant " + sidecarName + " zonesub A AAAA TXT;"
+	gatewayPolicy = "grant " + sidecarName + " zonesub A AAAA TXT; register 127.0.0.0/8 " + origin + ";"
 )
 
 // A stage is the three servers and their keys.
@@ -41,8 +38,11 @@ type stage struct {
 	dir      string
 	narrator *narrator
 	closers  []func()
+	// expired is signalled when the gateway has removed records whose lease has ended.
+	expired chan struct{}
 
 	laptop, sidecar, gateway keyPair
+	lamp, rival              device
 	zoneAt, gatewayAt        netip.AddrPort
 	sidecarAt                netip.AddrPort
 }
@@ -58,7 +58,7 @@ func Run(ctx context.Context, out io.Writer, once bool) error {
 	if err != nil {
 		return err
 	}
-	s := &stage{out: out, dir: dir, narrator: &narrator{out: out}}
+	s := &stage{out: out, dir: dir, narrator: &narrator{out: out}, expired: make(chan struct{}, 1)}
 	defer s.close()
 	if err := s.start(); err != nil {
 		return err
@@ -85,6 +85,12 @@ func (s *stage) start() (err error) {
 			return err
 		}
 	}
+	if s.lamp, err = newDevice("a lamp", honestAddress); err != nil {
+		return err
+	}
+	if s.rival, err = newDevice("another device", forgedAddress); err != nil {
+		return err
+	}
 	tsigPath := filepath.Join(s.dir, "tsig.key")
 	secret := base64.StdEncoding.EncodeToString([]byte(rand.Text()))
 	if err := os.WriteFile(tsigPath, []byte("hmac-sha256:gateway-key:"+secret+"\n"), 0o600); err != nil {
@@ -93,14 +99,15 @@ func (s *stage) start() (err error) {
 	if s.zoneAt, err = s.startZone(tsigPath); err != nil {
 		return err
 	}
-	s.gatewayAt, err = s.startProxy(gatewayHop, config.Values{
+	s.gatewayAt, err = s.startProxy(gatewayHop, map[string]string{
 		"UPSTREAM": s.zoneAt.String(), "UPSTREAM_TSIG_KEY": tsigPath,
 		"HOST_KEY": s.gateway.privatePath, "KEY_ZONES": origin, "POLICY": gatewayPolicy,
+		"STATE_DIR": s.dir, "LEASE_MIN": "1s",
 	})
 	if err != nil {
 		return err
 	}
-	s.sidecarAt, err = s.startProxy(sidecarHop, config.Values{
+	s.sidecarAt, err = s.startProxy(sidecarHop, map[string]string{
 		"UPSTREAM": s.gatewayAt.String(), "UPSTREAM_SIGN": "sigzero", "UPSTREAM_SIGN_QUERIES": "true", "UPSTREAM_SIGNER": gatewayName,
 		"HOST_KEY": s.sidecar.privatePath, "TRUSTED_KEYS": s.laptop.publicPath + "," + s.gateway.publicPath, "POLICY": sidecarPolicy,
 	})
@@ -137,18 +144,15 @@ func (s *stage) startZone(tsigPath string) (netip.AddrPort, error) {
 	return group.Endpoints()[0].Addr, nil
 }
 
-func (s *stage) startProxy(h hop, values config.Values) (netip.AddrPort, error) {
-	values["LISTEN"], values["HEALTH_INTERVAL"] = anyPort, "0" // Probes would clutter the story.
-	settings, err := values.Parse()
-	if err != nil {
-		return netip.AddrPort{}, err
-	}
-	proxy, err := server.Start(settings, zerolog.New(logReader{s.narrator, h}).Level(zerolog.DebugLevel), "demo")
+func (s *stage) startProxy(h hop, settings map[string]string) (netip.AddrPort, error) {
+	settings["LISTEN"], settings["HEALTH_INTERVAL"] = anyPort, "0" // Probes would clutter the story.
+	settings["LOG_LEVEL"], settings["LOG_FORMAT"] = "debug", "json"
+	proxy, err := sig0proxy.Start(sig0proxy.Config{Settings: settings, Log: logReader{s.narrator, h, s.expired}, Version: "demo"})
 	if err != nil {
 		return netip.AddrPort{}, err
 	}
 	s.closers = append(s.closers, proxy.Close)
-	return proxy.Endpoints()[0].Addr, nil
+	return proxy.Addrs()[0], nil
 }
 
 func (s *stage) invite() {

@@ -81,6 +81,7 @@ func (n *narrator) goLive() {
 type logReader struct {
 	narrator *narrator
 	hop      hop
+	expired  chan<- struct{}
 }
 
 // A logLine is the fields of a request's line that the story needs.
@@ -89,6 +90,7 @@ type logLine struct {
 
 	ID             uint16
 	OriginalID     *uint16 `json:"original_id"`
+	Changes        []string
 	Signers        []string
 	Claimed        []string `json:"claimed_signers"`
 	UpstreamScheme string   `json:"upstream_scheme"`
@@ -99,8 +101,18 @@ var schemeNames = map[string]string{"tsig": "TSIG", "sig0": "SIG(0)", "sigzero":
 
 func (r logReader) Write(b []byte) (int, error) {
 	var line logLine
-	if json.Unmarshal(b, &line) == nil && line.Outcome != "" {
+	switch {
+	case json.Unmarshal(b, &line) != nil || line.Outcome == "":
+	case line.Operation != "EXPIRE":
 		r.narrator.say(r.hop, line.arrival()+"\n"+line.fate())
+	case line.Cause != "":
+		r.narrator.say(r.hop, "cannot end the lease of "+line.Name+": "+line.Cause)
+	default:
+		r.narrator.say(r.hop, fmt.Sprintf("the lease of %s has ended: deleted %d records", line.Name, len(line.Changes)))
+		select {
+		case r.expired <- struct{}{}:
+		default: // Only the tour listens.
+		}
 	}
 	return len(b), nil
 }

@@ -5,7 +5,9 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"net/netip"
 	"strings"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -38,6 +40,10 @@ func (s *stage) tour(ctx context.Context) error {
 		{"The zone has the update, and not the forgery", func(ctx context.Context) error {
 			return s.query(ctx, laptopName, honestAddress.String())
 		}},
+		{"A name is taken by the first key that asks", func(ctx context.Context) error { return s.register(ctx, s.lamp, time.Hour) }},
+		{"It is defended against another key", s.defend},
+		{"Its owner renews it for one second, and falls silent", s.lapse},
+		{"The name is free again", func(ctx context.Context) error { return s.register(ctx, s.rival, time.Hour) }},
 	} {
 		fmt.Fprintf(s.out, "%d. %s\n", i+1, step.title)
 		err := step.run(ctx)
@@ -50,7 +56,11 @@ func (s *stage) tour(ctx context.Context) error {
 }
 
 func (s *stage) client() *client.Client {
-	return &client.Client{Server: client.Server{Host: s.sidecarAt.Addr().String(), Port: s.sidecarAt.Port()}}
+	return &client.Client{Server: serverAt(s.sidecarAt)}
+}
+
+func serverAt(addr netip.AddrPort) client.Server {
+	return client.Server{Host: addr.Addr().String(), Port: addr.Port()}
 }
 
 func (s *stage) query(ctx context.Context, name, want string) error {
