@@ -28,7 +28,7 @@ the registrar serves. The default SERVER is 127.0.0.1:5300.
 --instance, --subtype and --txt describe the --service before them.
 
 Exit codes: 0 done, 1 local failure, 2 usage, 3 no reply, 4 no trusted reply,
-5 refused, or the name belongs to another key.
+5 refused, or the name is taken.
 
 Examples:
   sig0proxy register lamp @192.0.2.53

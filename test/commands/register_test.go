@@ -15,14 +15,16 @@ const iot = "iot.example.test"
 type registrar struct {
 	*testing.T
 	bind, proxy *testpeer.Server
+	settings    settings
 }
 
 func startRegistrar(t *testing.T, more settings) registrar {
 	key := testpeer.NewTSIGKey("gateway", "hmac-sha256")
 	bind := testpeer.BIND(t, testpeer.Authority{Zones: []testpeer.Zone{{Name: iot}}, Keys: []testpeer.TSIGKey{key}})
-	return registrar{t, bind, testpeer.Proxy(t, testpeer.Merged(settings{
+	all := testpeer.Merged(settings{
 		"UPSTREAM": bind.Addr.String(), "UPSTREAM_TSIG_KEY": key.File(t), "STATE_DIR": t.TempDir(), "POLICY": "register 127.0.0.0/8 " + iot + ";",
-	}, more))}
+	}, more)
+	return registrar{t, bind, testpeer.Proxy(t, all), all}
 }
 
 // command returns "sig0proxy register" for the device whose key is in dir.
@@ -58,7 +60,7 @@ func (r registrar) holds(name, rrtype, want string) {
 func TestRegisterAsTheManualShows(t *testing.T) {
 	t.Parallel()
 	r := startRegistrar(t, nil)
-	shown := regexp.MustCompile(`\$ sig0proxy register (.*)\n(.*)\n\^C\n(.*)`).FindStringSubmatch(page(t, "docs/commands.md"))
+	shown := regexp.MustCompile(`\$ sig0proxy register (.*)\n(.*)\n\^C\n(.*)`).FindStringSubmatch(testpeer.ReadFile(t, root, "docs/commands.md"))
 	dir := t.TempDir()
 	device := testpeer.Start(t, r.command(dir, strings.Replace(shown[1], "@192.0.2.53", "", 1)))
 	device.AwaitLog(t, shown[2])
@@ -74,7 +76,7 @@ func TestRegisterAsTheManualShows(t *testing.T) {
 	r.holds("_ipp._tcp", "PTR", "")
 	r.holds("Office._ipp._tcp", "SRV", "")
 	r.holds("printer", "A", "")
-	r.run(t.TempDir(), "printer -a 192.0.2.66 --once", 5, "belongs to another key", "YXDOMAIN", "--rename")
+	r.run(t.TempDir(), "printer -a 192.0.2.66 --once", 5, "arpa. is taken", "YXDOMAIN", "--rename")
 	r.run(dir, "printer -a 192.0.2.8 --once", 0)
 	r.holds("printer", "A", "192.0.2.8")
 }
@@ -88,14 +90,14 @@ func TestRegisterRenamesAndReleases(t *testing.T) {
 	r.holds("lamp", "AAAA", "2001:db8::7")
 	r.holds("_light._sub._hap._udp", "PTR", `K\195\188che\.1._hap._udp.`+iot+".")
 
-	r.run(second, "torch -a 192.0.2.8 --once"+service, 5, "or one of its services belongs to another key")
+	r.run(second, "torch -a 192.0.2.8 --once"+service, 5, "or one of its services is taken")
 	r.holds("torch", "ANY", "")
 	for range 2 { // The second run finds the same names.
 		r.run(second, "lamp -a 192.0.2.8 --once --rename"+service, 0, "registered lamp-2.")
 	}
 	r.holds(`K\195\188che\.1\032\(2\)._hap._udp`, "SRV", "0 0 5683 lamp-2."+iot+".")
 
-	r.run(second, "lamp --withdraw --release", 5, "belongs to another key")
+	r.run(second, "lamp --withdraw --release", 5, "arpa. is taken")
 	r.holds("lamp", "A", "192.0.2.7")
 	r.run(first, "lamp --withdraw --release", 0, "the name is free")
 	r.run(second, "lamp-2 --withdraw --release", 0)
@@ -106,13 +108,13 @@ func TestRegisterRenamesAndReleases(t *testing.T) {
 
 func TestRegisterRenewsAcrossARestartAndExpiresWhenKilled(t *testing.T) {
 	t.Parallel()
-	r := startRegistrar(t, settings{"LEASE_MIN": "1s", "LEASE_MAX": "1s"})
+	r := startRegistrar(t, settings{"LEASE_MIN": "1s", "LEASE_MAX": "1s", "LISTEN": testpeer.FreeAddr(t).String()})
 	device := testpeer.Start(t, r.command(t.TempDir(), "lamp -a 192.0.2.7"))
 	device.AwaitLog(t, "renewed lamp.default.service.arpa. [192.0.2.7] for 1s")
 
 	r.proxy.Stop()
 	device.AwaitLog(t, "trying again")
-	r.proxy.Restart(t)
+	testpeer.Proxy(t, r.settings)
 	device.Await(t, "a renewal", func() bool {
 		log := device.Log()
 		return strings.LastIndex(log, "renewed") > strings.LastIndex(log, "trying again")

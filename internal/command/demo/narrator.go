@@ -19,9 +19,13 @@ const (
 	gatewayHop
 	zoneHop
 	resultHop
+	// expiryHop is the gateway, once the client has had its answer.
+	expiryHop
 )
 
-func (h hop) String() string { return [...]string{"client", "sidecar", "gateway", "zone", "client"}[h] }
+func (h hop) String() string {
+	return [...]string{"client", "sidecar", "gateway", "zone", "client", "gateway"}[h]
+}
 
 // A narrator prints what the hops report. They report as they finish, last hop
 // first, so during the tour it holds a step's lines and puts them in order.
@@ -106,9 +110,9 @@ func (r logReader) Write(b []byte) (int, error) {
 	case line.Operation != "EXPIRE":
 		r.narrator.say(r.hop, line.arrival()+"\n"+line.fate())
 	case line.Cause != "":
-		r.narrator.say(r.hop, "cannot end the lease of "+line.Name+": "+line.Cause)
+		r.narrator.say(expiryHop, "cannot end the lease of "+line.Name+": "+line.Cause)
 	default:
-		r.narrator.say(r.hop, fmt.Sprintf("the lease of %s has ended: deleted %d records", line.Name, len(line.Changes)))
+		r.narrator.say(expiryHop, fmt.Sprintf("the lease of %s has ended: deleted %d records", line.Name, len(line.Changes)))
 		select {
 		case r.expired <- struct{}{}:
 		default: // Only the tour listens.

@@ -21,7 +21,7 @@ import (
 )
 
 // ErrTaken is YXDOMAIN. Its errors match [client.ErrRefused] too.
-var ErrTaken = errors.New("belongs to another key")
+var ErrTaken = errors.New("is taken")
 
 // errServerFailure is SERVFAIL, the one refusal that says nothing against the request.
 var errServerFailure = errors.New("the registrar cannot serve it at present")
