@@ -71,7 +71,7 @@ soak: ## Run each of the two soak tests for SOAKTIME
 	go test ./test/linear -run Soak -v -timeout 0 -soak=$(SOAKTIME)
 
 bench: peers ## Measure beside dnsdist; BENCHFLAGS=-write puts the figures in docs/
-	$(BENCH) -bench 'Forwarding|Updates|Scale'
+	$(BENCH) -bench 'Forwarding|Updates|PowerCut|Scale'
 
 bench-flood: peers ## Measure service during a flood
 	$(BENCH) -bench Flood

@@ -216,3 +216,21 @@ func TestAReleasedGatewayTellsOurUpdatesApart(t *testing.T) {
 		addDeleteAdd(t, server, func(_ int, request []byte) { tcp(t, proxy).Expect(request, "NOERROR") })
 	})
 }
+
+func TestAReleasedReplicaSharesRedisWithOurs(t *testing.T) {
+	t.Parallel()
+	server, store := bind.serve(t), sharing(testpeer.Redis(t))
+	replicas := []*testpeer.Server{startGateway(t, server.Addr, store), testpeer.ReleasedProxy(t, testpeer.Merged(
+		gateway.AsSigner(t), testpeer.Trusting(t, alice, alice.In(wire.TSIG)), store,
+		settings{"UPSTREAM": server.Addr.String(), "POLICY": aliceMayDoAnything},
+	))}
+	for _, scheme := range testpeer.Schemes {
+		for i, first := range replicas {
+			add := alice.In(scheme).Sign(testpeer.Update(zone, "add www A 192.0.2.1"))
+			tcp(t, first).Expect(add, "NOERROR")
+			tcp(t, server).Expect(gateway.Sign(testpeer.Update(zone, "delete www")), "NOERROR")
+			tcp(t, replicas[1-i]).Expect(add, "NOERROR")
+			holds(t, server, "www", dns.TypeA)
+		}
+	}
+}

@@ -24,7 +24,7 @@ const (
 var casts = [][]func(*client){
 	{(*client).overTCP, (*client).overUDP, (*client).signed, (*client).pipelined},
 	{(*client).overTCP, (*client).watch},
-	{(*client).signed, (*client).signed, (*client).signed},
+	{(*client).locker, (*client).locker, (*client).locker},
 	{(*client).pipelined, (*client).pipelined},
 	{(*client).overUDP, (*client).overUDP, (*client).watch},
 	{(*client).overTCP, (*client).overTCP, (*client).overUDP},
@@ -74,19 +74,25 @@ func (c *client) overUDP() {
 	c.read()
 }
 
-// signed sends the bodies that other keys send too. It loses some replies, and sends those
-// updates again to either gateway.
+// signed sends the bodies that other keys send too.
 func (c *client) signed() {
-	for _, a := range []action{{verb: lock}, {verb: remove}, {verb: add, value: 1 + c.rng.IntN(2)}} {
-		began, request := now(), c.signers[c.id].Sign(c.request(a, 0))
-		send := func() []byte { return c.exchange(c.gateways[c.rng.IntN(len(c.gateways))], "udp", request)[0] }
-		reply := send()
-		if reply == nil || c.rng.IntN(2) == 0 {
-			reply = send()
-		}
-		if reply == nil || wire.Rcode(reply) != dns.RcodeRefused {
-			c.record.add(c.id, began, a, resultOf(reply))
-		}
+	c.locker()
+	c.sendSigned(action{verb: remove})
+	c.sendSigned(action{verb: add, value: 1 + c.rng.IntN(2)})
+}
+
+func (c *client) locker() { c.sendSigned(action{verb: lock}) }
+
+// sendSigned loses some replies, and sends those updates again to either gateway.
+func (c *client) sendSigned(a action) {
+	began, request := now(), c.signers[c.id].Sign(c.request(a, 0))
+	send := func() []byte { return c.exchange(c.gateways[c.rng.IntN(len(c.gateways))], "udp", request)[0] }
+	reply := send()
+	if reply == nil || c.rng.IntN(2) == 0 {
+		reply = send()
+	}
+	if reply == nil || wire.Rcode(reply) != dns.RcodeRefused {
+		c.record.add(c.id, began, a, resultOf(reply))
 	}
 }
 
