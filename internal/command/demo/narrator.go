@@ -105,8 +105,14 @@ var schemeNames = map[string]string{"tsig": "TSIG", "sig0": "SIG(0)", "sigzero":
 
 func (r logReader) Write(b []byte) (int, error) {
 	var line logLine
+	if json.Unmarshal(b, &line) == nil && line.Outcome != "" {
+		r.tell(line)
+	}
+	return len(b), nil
+}
+
+func (r logReader) tell(line logLine) {
 	switch {
-	case json.Unmarshal(b, &line) != nil || line.Outcome == "":
 	case line.Operation != "EXPIRE":
 		r.narrator.say(r.hop, line.arrival()+"\n"+line.fate())
 	case line.Cause != "":
@@ -118,7 +124,6 @@ func (r logReader) Write(b []byte) (int, error) {
 		default: // Only the tour listens.
 		}
 	}
-	return len(b), nil
 }
 
 func (l logLine) arrival() string {
