@@ -13,8 +13,8 @@ import (
 const exampleModule = "test/embed"
 
 func TestTheManualShowsTheExampleModule(t *testing.T) {
-	program := string(must(os.ReadFile(filepath.Join(exampleModule, "main.go"))))
-	if !strings.Contains(string(must(os.ReadFile("docs/embedding.md"))), "```go\n"+program+"```\n") {
+	program := string(testpeer.Must(os.ReadFile(filepath.Join(exampleModule, "main.go"))))
+	if !strings.Contains(string(testpeer.Must(os.ReadFile("docs/embedding.md"))), "```go\n"+program+"```\n") {
 		t.Error("docs/embedding.md does not show main.go as it is")
 	}
 }

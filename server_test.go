@@ -30,13 +30,6 @@ const (
 
 type settings = testpeer.Settings
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
 func check(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
@@ -57,7 +50,7 @@ func mockUpstream(t *testing.T, script testpeer.Script) settings {
 }
 
 func dial(t *testing.T, addr net.Addr) *dns.Conn {
-	conn := must(dns.Dial(addr.Network(), addr.String()))
+	conn := testpeer.Must(dns.Dial(addr.Network(), addr.String()))
 	conn.UDPSize = dns.MaxMsgSize
 	t.Cleanup(func() { _ = conn.Close() })
 	return conn
@@ -66,7 +59,7 @@ func dial(t *testing.T, addr net.Addr) *dns.Conn {
 func exchange(t *testing.T, conn *dns.Conn, request []byte) []byte {
 	t.Helper()
 	check(t, conn.SetDeadline(time.Now().Add(patience)))
-	must(conn.Write(request))
+	testpeer.Must(conn.Write(request))
 	reply, err := conn.ReadMsgHeader(nil)
 	check(t, err)
 	return reply
@@ -129,8 +122,8 @@ func entrances(t *testing.T) map[string]entrance {
 	return all
 }
 
-func listenTCP() net.Listener   { return must(net.Listen("tcp", "127.0.0.1:0")) }
-func listenUDP() net.PacketConn { return must(net.ListenPacket("udp", "127.0.0.1:0")) }
+func listenTCP() net.Listener   { return testpeer.Must(net.Listen("tcp", "127.0.0.1:0")) }
+func listenUDP() net.PacketConn { return testpeer.Must(net.ListenPacket("udp", "127.0.0.1:0")) }
 
 // attach starts front, which leaves the zone to s.
 func attach(t *testing.T, s *sig0proxy.Server, front *dns.Server) {
@@ -174,7 +167,7 @@ func TestEveryEntranceGuardsTheZone(t *testing.T) {
 			if !strings.HasSuffix(name, "udp") {
 				records := testpeer.Unpack(exchange(t, conn, testpeer.Query(zone, dns.TypeAXFR))).Answer
 				for len(records) < 500 || records[len(records)-1].Header().Rrtype != dns.TypeSOA {
-					records = append(records, must(conn.ReadMsg()).Answer...)
+					records = append(records, testpeer.Must(conn.ReadMsg()).Answer...)
 				}
 			}
 			other := testpeer.Unpack(exchange(t, conn, testpeer.Query("other.test.", dns.TypeTXT)))
@@ -192,7 +185,7 @@ func TestShutdownAnswersWhatIsInProgress(t *testing.T) {
 			s := start(t, mockUpstream(t, func(p *testpeer.Packet) { arrived <- p }), settings{"SHUTDOWN_TIMEOUT": "1m"})
 			conn, probe := enter(t, s), listenTCP()
 			check(t, s.AddListener(probe))
-			must(conn.Write(testpeer.Query("www."+zone, dns.TypeA)))
+			testpeer.Must(conn.Write(testpeer.Query("www."+zone, dns.TypeA)))
 			p := <-arrived
 
 			var stopping sync.WaitGroup
@@ -222,7 +215,7 @@ func TestAClosedServerTakesNothing(t *testing.T) {
 		}
 	}
 	conn := dial(t, front.Listener.Addr())
-	must(conn.Write(testpeer.Query("www."+zone, dns.TypeA)))
+	testpeer.Must(conn.Write(testpeer.Query("www."+zone, dns.TypeA)))
 	if reply, err := conn.ReadMsg(); !errors.Is(err, io.EOF) {
 		t.Errorf("a request for the proxy gets %v, %v", reply, err)
 	}
@@ -241,7 +234,7 @@ func TestOnlyLISTENOpensPorts(t *testing.T) {
 
 func TestASocketWithoutIPAddressesIsRefused(t *testing.T) {
 	t.Chdir(t.TempDir())
-	err := start(t, mockUpstream(t, testpeer.Drop)).AddListener(must(net.Listen("unix", "socket")))
+	err := start(t, mockUpstream(t, testpeer.Drop)).AddListener(testpeer.Must(net.Listen("unix", "socket")))
 	if err == nil || !strings.Contains(err.Error(), "not an IP address") {
 		t.Error(err)
 	}
@@ -270,8 +263,8 @@ func TestReloadReportsABadFile(t *testing.T) {
 }
 
 func TestAuthorizeGrantsOnlyWhatCanBeAppliedAsItStands(t *testing.T) {
-	policy := must(sig0proxy.ReadPolicy(testpeer.WriteFile(t, t.TempDir(), "policy", "grant *.example.test self . A; grant 0.0.0.0/0 zonesub;")))
-	keys := must(sig0proxy.ReadPublicKeys("testdata/laptop.key"))
+	policy := testpeer.Must(sig0proxy.ReadPolicy(testpeer.WriteFile(t, t.TempDir(), "policy", "grant *.example.test self . A; grant 0.0.0.0/0 zonesub;")))
+	keys := testpeer.Must(sig0proxy.ReadPublicKeys("testdata/laptop.key"))
 	add := testpeer.Update(zone, "add laptop 60 A 192.0.2.7")
 	check(t, policy.Authorize(add, keys...))
 	for name, err := range map[string]error{

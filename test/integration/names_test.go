@@ -152,6 +152,23 @@ func TestEnrollingLeadsToNoOtherAuthority(t *testing.T) {
 	})
 }
 
+func TestADeviceLeavesTheZoneAsItFoundIt(t *testing.T) {
+	testpeer.Each(t, servers, func(t *testing.T, a authority) {
+		server := a.serve(t, "_ssh._tcp PTR lamp._ssh._tcp")
+		proxy, before, d := startRegistrar(t, server, openPolicy), contents(t, server), testpeer.NewDevice("")
+		var serials []uint32
+		for _, name := range []string{"Lamp", "lamp"} {
+			d.Host = name
+			udp(t, proxy).Expect(d.Register(hour, week, slices.Concat(d.Service(name+"._ssh._tcp"), d.Service(name+"._http._tcp"))...), "NOERROR")
+			serials = append(serials, serialOf(t, server))
+		}
+		udp(t, proxy).Expect(d.Register(0, 0), "NOERROR")
+		if after := contents(t, server); !slices.Equal(after, before) || serials[0] != serials[1] {
+			t.Errorf("the serials are %v, and the zone has\n%s", serials, strings.Join(after, "\n"))
+		}
+	})
+}
+
 func TestChosenFlagsGainNothing(t *testing.T) {
 	t.Parallel()
 	server := bind.serve(t)

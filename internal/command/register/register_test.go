@@ -17,15 +17,9 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/command/client"
 	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
 
 var (
 	address = netip.MustParseAddr("192.0.2.7")
@@ -61,8 +55,8 @@ type rig struct {
 func newRig(t *testing.T, script func(n int, v visit) answer, services ...Service) *rig {
 	r, began := new(rig), time.Now()
 	r.Requester = Requester{
-		Host: must(NewHost("lamp", services...)), Addresses: Fixed(address), Lease: asked, TTL: time.Minute,
-		Key: must(sigzero.GenerateKey("any.test", sigzero.FlagsHost, sigzero.ED25519)), Out: t.Output(), Warnings: &r.warnings,
+		Host: testpeer.Must(NewHost("lamp", services...)), Addresses: Fixed(address), Lease: asked, TTL: time.Minute,
+		Key: testpeer.Must(sigzero.GenerateKey("any.test", sigzero.FlagsHost, sigzero.ED25519)), Out: t.Output(), Warnings: &r.warnings,
 		Send: func(ctx context.Context, key *sigzero.PrivateKey, update []byte) (*client.Reply, error) {
 			v := visit{at: time.Since(began), host: key.Public().Name(), update: new(dns.Msg)}
 			if err := v.update.Unpack(update); err != nil {
@@ -293,12 +287,12 @@ func TestRunsThatStartTogetherShareOneKey(t *testing.T) {
 	var runs sync.WaitGroup
 	for i := range keys {
 		runs.Go(func() {
-			must(EnsureKey(path))
-			keys[i] = must(keyfile.ReadPrivateKey(path, "lamp")).Public().String()
+			testpeer.Must(EnsureKey(path))
+			keys[i] = testpeer.Must(keyfile.ReadPrivateKey(path, "lamp")).Public().String()
 		})
 	}
 	runs.Wait()
-	if len(slices.Compact(keys)) != 1 || must(EnsureKey(path)) || len(must(os.ReadDir(filepath.Dir(path)))) != 1 {
+	if len(slices.Compact(keys)) != 1 || testpeer.Must(EnsureKey(path)) || len(testpeer.Must(os.ReadDir(filepath.Dir(path)))) != 1 {
 		t.Errorf("%v", keys)
 	}
 }

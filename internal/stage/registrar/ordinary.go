@@ -75,6 +75,7 @@ func (o ordinary) open(tx *transaction) ([]wire.RR, error) {
 
 // apply adds one change to the draft, and notes in t what it does.
 func (o ordinary) apply(ctx context.Context, tx *transaction, t *tenure, c held) error {
+	c.RR = t.spelled(c.RR)
 	defer tx.change(c.RR)
 	if c.Class != dns.ClassINET {
 		t.drop(func(h held) bool { return c.Deletes(h.RR) })

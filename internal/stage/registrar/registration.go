@@ -83,21 +83,30 @@ func (g registration) describe(ctx context.Context, tx *transaction, t *tenure, 
 	if t.name == g.Enrolment.Name {
 		kind, types = kindHost, []uint16{dns.TypeA, dns.TypeAAAA}
 	}
-	if holder := keyID(g.Key); t.holder != holder || t.kind != kind {
+	holder := keyID(g.Key)
+	known, owned := t.holder == holder && t.kind == kind, len(keys) > 0
+	if !known {
 		t.kind, t.holder, t.source = kind, holder, sourceID(g.Source)
-		for _, rrtype := range types { // The ledger does not know what the device has left here.
-			if len(keys) > 0 {
-				tx.change(wire.RR{Owner: d.Owner, Type: rrtype, Class: dns.ClassANY})
-			}
-		}
 	}
 	if t.zone, t.host = tx.draft.Zone, ""; kind == kindInstance {
 		t.host = g.Enrolment.Name
 	}
+	adopted := owned && !known
+	if adopted { // The ledger does not know what the device has left here.
+		for _, rrtype := range types {
+			tx.change(wire.RR{Owner: d.Owner, Type: rrtype, Class: dns.ClassANY})
+		}
+	}
 
-	wanted, err := g.records(ctx, tx, t, d, len(keys) > 0)
-	if err != nil {
-		return err
+	var wanted []wire.RR
+	for _, r := range g.records(t, d, owned) {
+		r, others, err := g.settle(ctx, tx, t, r, owned && known)
+		if err != nil {
+			return err
+		}
+		if !others || adopted {
+			wanted = append(wanted, r)
+		}
 	}
 	for _, key := range keys {
 		if isKey(key, g.Key) && t.find(key) == nil {
@@ -112,40 +121,42 @@ func (g registration) describe(ctx context.Context, tx *transaction, t *tenure, 
 	return nil
 }
 
-// records returns all that a name is to hold, with the TTLs of section 4.
-func (g registration) records(ctx context.Context, tx *transaction, t *tenure, d srp.Description, owned bool) (wanted []wire.RR, err error) {
+// records returns all that the device asks a name to hold.
+func (g registration) records(t *tenure, d srp.Description, owned bool) (asked []wire.RR) {
 	if g.lease.Records > 0 {
-		wanted = slices.Clone(d.Records)
+		asked = slices.Clone(d.Records)
 	}
 	// An instance that is removed keeps its name, but takes none (3.3.3).
-	if g.lease.Key > 0 && (owned || len(wanted) > 0 || t.kind == kindHost) {
+	if g.lease.Key > 0 && (owned || len(asked) > 0 || t.kind == kindHost) {
 		const keyTTL = 3600
-		wanted = append(wanted, wire.RR{Owner: d.Owner, Type: dns.TypeKEY, Class: dns.ClassINET, TTL: keyTTL, Data: string(g.Key.Data())})
+		asked = append(asked, wire.RR{Owner: d.Owner, Type: dns.TypeKEY, Class: dns.ClassINET, TTL: keyTTL, Data: string(g.Key.Data())})
 	}
-	for i := range wanted {
-		r := &wanted[i]
-		if r.Type != dns.TypePTR {
-			r.TTL = min(r.TTL, g.lease.For(r.Type))
-		} else if r.TTL, err = g.sharedTTL(ctx, tx, t, *r); err != nil {
-			return nil, err
-		}
-	}
-	return wanted, nil
+	return asked
 }
 
-// sharedTTL returns the TTL for a PTR record, whose set is shared with other devices and
-// with the operator. Were each to bring its own, every renewal would change the zone.
-func (g registration) sharedTTL(ctx context.Context, tx *transaction, t *tenure, ptr wire.RR) (uint32, error) {
-	if same := t.find(ptr); same != nil {
-		return same.TTL, nil
+// settle returns a record as it is to be added, with the TTL of section 4, and reports
+// whether someone else has put it in the zone already. inUse says that its name exists.
+func (g registration) settle(ctx context.Context, tx *transaction, t *tenure, r wire.RR, inUse bool) (_ wire.RR, others bool, err error) {
+	same := t.find(r)
+	if r = t.spelled(r); r.Type != dns.TypePTR {
+		if r.TTL = min(r.TTL, g.lease.For(r.Type)); same == nil && inUse && r.Type != dns.TypeKEY {
+			others, err = tx.wasThereBefore(ctx, r)
+		}
+		return r, others, err
 	}
-	switch found, err := tx.find(ctx, ptr.Name(), dns.TypePTR); {
-	case found.Hidden || found.Alias:
-		return 0, refusal.NameReserved.Because(fmt.Errorf("%s is an alias, or is delegated", ptr.Name()))
-	case err == nil && len(found.Records) > 0:
-		return found.Records[0].TTL, nil
+	// The set is shared with other devices, and with the operator. Were each to bring its
+	// own TTL, every renewal would change the zone.
+	if same != nil {
+		return same.RR, false, nil
 	}
-	return uint32(g.options.LeaseMin / time.Second), nil // Also if the set is too large to ask for.
+	found, err := tx.find(ctx, r.Name(), dns.TypePTR)
+	if found.Hidden || found.Alias {
+		return r, false, refusal.NameReserved.Because(fmt.Errorf("%s is an alias, or is delegated", r.Name()))
+	}
+	if r.TTL = uint32(g.options.LeaseMin / time.Second); err == nil && len(found.Records) > 0 { // It may be too large to ask for.
+		r.TTL = found.Records[0].TTL
+	}
+	return r, slices.ContainsFunc(found.Records, r.Same), nil
 }
 
 // tieToHost keeps an instance from outliving its host, which takes it along when it leaves (5.1).

@@ -97,6 +97,15 @@ func (t *tenure) find(r wire.RR) *held {
 	return nil
 }
 
+// spelled returns r with its names in the case in which t has it. To PowerDNS, another
+// spelling is another record.
+func (t *tenure) spelled(r wire.RR) wire.RR {
+	if same := t.find(r); same != nil {
+		r.Owner, r.Data = same.Owner, same.Data
+	}
+	return r
+}
+
 func (t *tenure) put(h held) {
 	if same := t.find(h.RR); same != nil {
 		*same = h

@@ -213,16 +213,18 @@ func cacheControl(request, reply []byte, sigzeroType uint16) string {
 		q.Signatures+a.Signatures > 0 || a.Rcode() != dns.RcodeSuccess && a.Rcode() != dns.RcodeNameError {
 		return "no-store"
 	}
-	age := uint32(math.MaxUint32)
+	age, complete := uint32(math.MaxInt32), false
 	for r := range a.Records() {
 		if minimum, ok := a.NegativeTTL(r); ok && r.Section == wire.Authority {
-			age = min(age, minimum)
+			age, complete = min(age, minimum), true
 		}
+		complete = complete || r.Section == wire.Answer && r.Type == q.QType
 		if r.Type != dns.TypeOPT {
 			age = min(age, uint32(max(0, int32(r.TTL)))) // RFC 2181, 8
 		}
 	}
-	if age > math.MaxInt32 { // There are no records.
+	// Without an SOA, nothing says how long an absence holds. An SOA is asked for to see a change.
+	if !complete || q.QType == dns.TypeSOA {
 		age = 0
 	}
 	return "max-age=" + strconv.Itoa(int(age))

@@ -88,17 +88,19 @@ func TestCacheControl(t *testing.T) {
 		request, reply []byte
 		want           string
 	}{
-		"the least TTL":     {q, testpeer.WithEDNS(answer, 1232), "max-age=20"},
-		"absence":           {q, testpeer.WithRecord(testpeer.Reply(q, dns.RcodeNameError), wire.Authority, testpeer.Must(dns.NewRR(testpeer.SOA(".", 1)))), "max-age=60"},
-		"no records":        {q, testpeer.Reply(q, dns.RcodeSuccess), "max-age=0"},
-		"a negative TTL":    {q, testpeer.Reply(q, dns.RcodeSuccess, "a. 2147483648 TXT x"), "max-age=0"},
-		"and a positive":    {q, testpeer.Reply(q, dns.RcodeSuccess, "a. 2147483648 TXT x", "a. 20 TXT y"), "max-age=0"},
-		"SERVFAIL":          {q, testpeer.Reply(q, dns.RcodeServerFailure), "no-store"},
-		"an update":         {update, testpeer.Answer(update), "no-store"},
-		"a SIGZERO request": {signer.Sign(q), answer, "no-store"},
-		"a TSIG request":    {signer.In(wire.TSIG).Sign(q), answer, "no-store"},
-		"a signed reply":    {q, signer.In(wire.SIG0).SignReply(answer, q), "no-store"},
-		"a broken reply":    {q, answer[:len(answer)-1], "no-store"},
+		"the least TTL":      {q, testpeer.WithEDNS(answer, 1232), "max-age=20"},
+		"absence":            {q, testpeer.WithRecord(testpeer.Reply(q, dns.RcodeNameError), wire.Authority, testpeer.Must(dns.NewRR(testpeer.SOA(".", 1)))), "max-age=60"},
+		"a CNAME to nothing": {q, testpeer.Reply(q, dns.RcodeSuccess, "a. 300 CNAME b."), "max-age=0"},
+		"an SOA":             {testpeer.Query("a.", dns.TypeSOA), testpeer.Reply(testpeer.Query("a.", dns.TypeSOA), dns.RcodeSuccess, testpeer.SOA("a", 1)), "max-age=0"},
+		"no records":         {q, testpeer.Reply(q, dns.RcodeSuccess), "max-age=0"},
+		"a negative TTL":     {q, testpeer.Reply(q, dns.RcodeSuccess, "a. 2147483648 TXT x"), "max-age=0"},
+		"and a positive":     {q, testpeer.Reply(q, dns.RcodeSuccess, "a. 2147483648 TXT x", "a. 20 TXT y"), "max-age=0"},
+		"SERVFAIL":           {q, testpeer.Reply(q, dns.RcodeServerFailure), "no-store"},
+		"an update":          {update, testpeer.Answer(update), "no-store"},
+		"a SIGZERO request":  {signer.Sign(q), answer, "no-store"},
+		"a TSIG request":     {signer.In(wire.TSIG).Sign(q), answer, "no-store"},
+		"a signed reply":     {q, signer.In(wire.SIG0).SignReply(answer, q), "no-store"},
+		"a broken reply":     {q, answer[:len(answer)-1], "no-store"},
 	} {
 		if got := cacheControl(c.request, c.reply, wire.TypeSIGZERO); got != c.want {
 			t.Errorf("%s: %s, want %s", name, got, c.want)
