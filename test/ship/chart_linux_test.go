@@ -23,6 +23,7 @@ func TestChartExamplesServe(t *testing.T) {
 	scenarios := map[string]func(*testing.T, *cluster, manifest){
 		"gateway-values.yaml":       gatewayServes,
 		"gateway-redis-values.yaml": redisGatewayServes,
+		"registrar-values.yaml":     registrarServes,
 		"resolver-values.yaml":      resolverServes,
 	}
 	for _, path := range glob(t, chart, "ci", "*") {

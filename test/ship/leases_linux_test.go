@@ -46,11 +46,12 @@ func TestLeasesNeedAStoreThatLasts(t *testing.T) {
 	render(t, chart, gatewayValues, "--set-literal=policy.rules=grant claim name register; # claim ::1 a.test;")
 }
 
-// As "kubectl exec" runs it: as the pod's user, with its environment, and without a shell.
-func TestLeasesCanBeListedInThePod(t *testing.T) {
-	c, m := newCluster(t), render(t, chart, registrarValues)
+// registrarServes runs "sig0proxy leases" as "kubectl exec" does: as the pod's user, with its
+// environment, and without a shell.
+func registrarServes(t *testing.T, c *cluster, m manifest) {
 	c.install(t, m).Kill() // Its socket stays, and the kubelet gives that to the pod's group.
 	p := c.install(t, m)
+	c.wantGateway(t, p.through(t, m, 53, udp))
 	run := func(uid int64) (string, error) {
 		user := syscall.Credential{Uid: uint32(uid), Gid: uint32(*p.spec.SecurityContext.FSGroup)}
 		out, err := confined(p.root, user, c.environment(t, p.container), "/sig0proxy", "leases").CombinedOutput()

@@ -242,6 +242,7 @@ func benchmarkLedger(b *testing.B, kind string, size int) {
 	random, due := rand.New(rand.NewPCG(1, 2)), epoch.Add(time.Hour)
 	for _, burst := range []int{1, 100} {
 		b.Run(fmt.Sprint("renew", burst), func(b *testing.B) {
+			defer reportCPU(b, cpuTime())
 			for b.Loop() {
 				var names []string
 				first := random.IntN(size - burst)
@@ -259,10 +260,12 @@ func benchmarkLedger(b *testing.B, kind string, size int) {
 		})
 	}
 	b.Run("due100", func(b *testing.B) {
+		began := cpuTime()
 		for b.Loop() {
 			_, err := store.Due(b.Context(), due, 100)
 			must(err)
 		}
+		reportCPU(b, began)
 		if kind == "file" && before > 0 {
 			for _, err := range store.Entries(b.Context()) {
 				must(err)
@@ -274,13 +277,22 @@ func benchmarkLedger(b *testing.B, kind string, size int) {
 	})
 }
 
-// residentMB returns 0 where the system does not tell.
 func residentMB() float64 {
 	debug.FreeOSMemory()
-	statm, _ := os.ReadFile("/proc/self/statm")
-	if fields := strings.Fields(string(statm)); len(fields) > 1 {
-		pages, _ := strconv.Atoi(fields[1])
-		return float64(pages*os.Getpagesize()) / 1e6
+	return float64(ownStat(24)*os.Getpagesize()) / 1e6
+}
+
+func cpuTime() time.Duration { return time.Duration(ownStat(14)+ownStat(15)) * 10 * time.Millisecond }
+
+func reportCPU(b *testing.B, before time.Duration) {
+	b.ReportMetric(float64((cpuTime()-before).Microseconds())/float64(b.N), "cpu-µs/op")
+}
+
+// ownStat returns a field of proc_pid_stat(5) by its number, or 0 where there is none.
+func ownStat(field int) (n int) {
+	stat, _ := os.ReadFile("/proc/self/stat")
+	if fields := strings.Fields(string(stat)); len(fields) >= field {
+		n, _ = strconv.Atoi(fields[field-1])
 	}
-	return 0
+	return n
 }
