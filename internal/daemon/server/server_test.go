@@ -177,7 +177,7 @@ func TestFailedReloadIsTriedAgainInSilence(t *testing.T) {
 	}
 	rewrite("grunt a. self .;")
 	testpeer.Eventually(t, "the failure", func() bool { return f.logged("reload failed") > 0 })
-	if f.reload(true); f.logged("reload failed") != 1 || !f.reloads.Load().LastFailed {
+	if f.reload(true) == nil || f.logged("reload failed") != 1 || !f.reloads.Load().LastFailed {
 		t.Errorf("logged %d times: %+v", f.logged("reload failed"), f.reloads.Load())
 	}
 	rewrite("grant a. self .;")

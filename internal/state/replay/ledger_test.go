@@ -172,7 +172,8 @@ var ledgerBehaviours = map[string]func(f fixture){
 				f.Fatalf("%q came %d times", e.Name, seen[e.Name])
 			}
 		}
-		for range f.store.Entries(f.Context()) {
+		for _, err := range f.store.Entries(f.Context()) { // It can be left early.
+			f.must(err)
 			break
 		}
 	},
