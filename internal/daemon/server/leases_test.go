@@ -39,13 +39,13 @@ func TestSystemdsFolderIsOpenedForNames(t *testing.T) {
 	dir, policies := t.TempDir(), t.TempDir()
 	reach := func() error { return leases.Remote{StateDir: dir}.Reach(t.Context()) }
 	f := start(t, fromSystemd(dir), settings{"POLICY_FILE": testpeer.WriteFile(t, policies, "policy", "# None yet."), "RELOAD_INTERVAL": "0"})
-	if left := must(os.ReadDir(dir)); len(left) > 0 {
+	if left := testpeer.Must(os.ReadDir(dir)); len(left) > 0 {
 		t.Errorf("an idle proxy made %v", left)
 	}
 	testpeer.WriteFile(t, policies, "policy", keepingNames[0])
 	testpeer.NoError(t, f.Reload())
 	testpeer.NoError(t, reach())
-	if f.Close(); len(must(os.ReadDir(dir))) != 1 {
+	if f.Close(); len(testpeer.Must(os.ReadDir(dir))) != 1 {
 		t.Error("the socket was left behind")
 	}
 	start(t, fromSystemd(dir)) // The file may hold leases.
@@ -94,7 +94,7 @@ func TestTheLedgerIsInTheMetrics(t *testing.T) {
 	entries := []replay.Entry{{Name: "a", Value: make([]byte, 2048), Due: time.Now().Add(-time.Hour)}, {Name: "b", Value: []byte{1}}}
 	testpeer.NoError(t, f.replay.Save(t.Context(), entries, replay.Limits{}))
 	testpeer.Eventually(t, "the metrics", func() bool {
-		m := must(testpeer.Scrape(f.settings.HTTPListen))
+		m := testpeer.Must(testpeer.Scrape(f.settings.HTTPListen))
 		return m.Sum("sig0proxy_names_held") == 2 && m.Sum("sig0proxy_names_usage") == 4 && m.Sum("sig0proxy_names_capacity") == 7 &&
 			m.Sum("sig0proxy_lease_expiry_lag_seconds") >= time.Hour.Seconds()
 	})

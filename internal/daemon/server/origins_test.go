@@ -18,7 +18,7 @@ func TestOriginsReachTheListener(t *testing.T) {
 	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{RootCAs: ca.Pool}}}
 	query := base64.RawURLEncoding.EncodeToString(testpeer.Query("www.example.test.", dns.TypeA))
 	for origin, want := range map[string]string{"https://app.example.test": "https://app.example.test", "https://other.example.test": ""} {
-		request := must(http.NewRequestWithContext(t.Context(), http.MethodGet, url+"?dns="+query, nil))
+		request := testpeer.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, url+"?dns="+query, nil))
 		request.Header.Set("Origin", origin)
 		response, err := client.Do(request)
 		if err != nil {

@@ -24,19 +24,12 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
 type settings = testpeer.Settings
 
 // parse adds a free address, and an upstream that answers everything.
 func parse(t *testing.T, all ...settings) *config.Settings {
 	defaults := settings{"LISTEN": "127.0.0.1:0", "UPSTREAM": testpeer.NewMock(t, testpeer.Credential{}.Answers).Addr.String()}
-	return must(config.Values(testpeer.Merged(defaults, testpeer.Merged(all...))).Parse())
+	return testpeer.Must(config.Values(testpeer.Merged(defaults, testpeer.Merged(all...))).Parse())
 }
 
 type fixture struct {
@@ -47,7 +40,7 @@ type fixture struct {
 
 func start(t *testing.T, all ...settings) *fixture {
 	f := new(fixture)
-	f.Server = must(Start(parse(t, all...), zerolog.New(f).Level(zerolog.InfoLevel), "test"))
+	f.Server = testpeer.Must(Start(parse(t, all...), zerolog.New(f).Level(zerolog.InfoLevel), "test"))
 	t.Cleanup(f.Close)
 	return f
 }
@@ -71,7 +64,7 @@ func (f *fixture) get(path string) (status int, body string) {
 		return 0, err.Error()
 	}
 	defer response.Body.Close()
-	return response.StatusCode, string(must(io.ReadAll(response.Body)))
+	return response.StatusCode, string(testpeer.Must(io.ReadAll(response.Body)))
 }
 
 func withHTTP(t *testing.T) settings { return settings{"HTTP_LISTEN": testpeer.FreeAddr(t).String()} }
@@ -103,7 +96,7 @@ func TestWarnings(t *testing.T) {
 		{testpeer.Merged(host, settings{"TSIG_KEYS": md5, "UPSTREAM_TSIG_KEY": md5}), "old. uses HMAC-MD5"},
 	} {
 		s := parse(t, c.settings)
-		got := Warnings(s, must(s.Load()))
+		got := Warnings(s, testpeer.Must(s.Load()))
 		if len(got) != min(1, len(c.want)) || !strings.Contains(strings.Join(got, ""), c.want) {
 			t.Errorf("%q, want %q", got, c.want)
 		}
@@ -124,11 +117,11 @@ func TestMetricsWithAnUpstreamListedTwice(t *testing.T) {
 
 func TestIdleConnectionsDoNotShutOutProbes(t *testing.T) {
 	f := start(t, withHTTP(t))
-	descriptors := func() int { return len(must(os.ReadDir("/dev/fd"))) }
+	descriptors := func() int { return len(testpeer.Must(os.ReadDir("/dev/fd"))) }
 	const idle = 500
 	before := descriptors()
 	for range idle {
-		c := must(net.Dial("tcp", f.settings.HTTPListen))
+		c := testpeer.Must(net.Dial("tcp", f.settings.HTTPListen))
 		defer c.Close()
 	}
 	for path, want := range map[string]int{"/healthz": 200, "/readyz": 200, "/debug/pprof/": 404} {
@@ -154,13 +147,13 @@ func TestFileStatesShowEveryKindOfChange(t *testing.T) {
 	} {
 		path := testpeer.WriteFile(t, t.TempDir(), "file", "old")
 		link := path + ".link"
-		must(0, errors.Join(os.Chtimes(path, time.Time{}, time.Unix(1, 0)), os.Symlink(path, link)))
+		testpeer.Must(0, errors.Join(os.Chtimes(path, time.Time{}, time.Unix(1, 0)), os.Symlink(path, link)))
 		paths := []string{link, path + ".missing"}
 		before := statFiles(paths)
 		if !before.equal(statFiles(paths)) {
 			t.Fatal("a change where there is none")
 		}
-		if must(0, change(path)); before.equal(statFiles(paths)) {
+		if testpeer.Must(0, change(path)); before.equal(statFiles(paths)) {
 			t.Errorf("%s: not noticed", name)
 		}
 	}
@@ -173,7 +166,7 @@ func TestFailedReloadIsTriedAgainInSilence(t *testing.T) {
 	rewrite := func(text string) {
 		f.reloading.Lock()
 		defer f.reloading.Unlock()
-		must(0, errors.Join(os.WriteFile(path, []byte(text), 0o600), os.Chtimes(path, time.Time{}, time.Unix(1, 0))))
+		testpeer.Must(0, errors.Join(os.WriteFile(path, []byte(text), 0o600), os.Chtimes(path, time.Time{}, time.Unix(1, 0))))
 	}
 	rewrite("grunt a. self .;")
 	testpeer.Eventually(t, "the failure", func() bool { return f.logged("reload failed") > 0 })
@@ -211,11 +204,11 @@ func TestPlainQueriesDoNotAllocate(t *testing.T) {
 	for _, size := range []string{"0", "10"} {
 		f := start(t, settings{"UPSTREAM": upstream.Addr.String(), "CACHE_SIZE": size})
 		for network, request := range map[string][]byte{"udp": query, "tcp": wire.AppendFrame(nil, query)} {
-			c := must(net.Dial(network, f.Endpoints()[0].String()))
+			c := testpeer.Must(net.Dial(network, f.Endpoints()[0].String()))
 			defer c.Close()
 			if n := testing.AllocsPerRun(2000, func() {
 				_, _ = c.Write(request)
-				if must(c.Read(buf)) <= len(request) {
+				if testpeer.Must(c.Read(buf)) <= len(request) {
 					t.Fatal("no answer")
 				}
 			}); n != 0 {

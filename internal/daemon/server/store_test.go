@@ -72,7 +72,7 @@ func TestRedisCertificatesAreReloaded(t *testing.T) {
 		"REPLAY_STORE_CA_FILE": ca.File, "REPLAY_STORE_CERT": stranger.File, "REPLAY_STORE_KEY": stranger.KeyFile,
 	})
 	testpeer.Eventually(t, "a refusal", func() bool { return f.logged("updates will fail") > 0 })
-	must(0, errors.Join(os.Rename(client.File, stranger.File), os.Rename(client.KeyFile, stranger.KeyFile)))
+	testpeer.Must(0, errors.Join(os.Rename(client.File, stranger.File), os.Rename(client.KeyFile, stranger.KeyFile)))
 	f.awaitStore(t, 1, 0)
 }
 
@@ -87,7 +87,7 @@ func TestSystemdsFolderIsUsedOnlyWhenNeeded(t *testing.T) {
 		}
 	}
 
-	must(0, os.Remove(damaged))
+	testpeer.Must(0, os.Remove(damaged))
 	policies := t.TempDir()
 	f := start(t, fromSystemd, settings{"POLICY_FILE": testpeer.WriteFile(t, policies, "policy", "# None yet."), "RELOAD_INTERVAL": "0"})
 	testpeer.WriteFile(t, dir, statefile.Name, "damaged")
@@ -95,7 +95,7 @@ func TestSystemdsFolderIsUsedOnlyWhenNeeded(t *testing.T) {
 	if f.Reload() == nil || f.logged("it is damaged") != 1 || f.files().Policy.Len() != 0 {
 		t.Error("a policy that grants came into force without its file")
 	}
-	must(0, os.Remove(damaged))
+	testpeer.Must(0, os.Remove(damaged))
 	if err := f.Reload(); err != nil {
 		t.Fatal(err)
 	}

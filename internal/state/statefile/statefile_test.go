@@ -14,16 +14,11 @@ import (
 
 	"go.etcd.io/bbolt"
 	"go.uber.org/goleak"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
 
 func options(dir string) Options {
 	return Options{Dir: dir, MaxSize: MinSize, Now: func() time.Time { return time.UnixMilli(1000) }}
@@ -38,27 +33,27 @@ const records = 100
 // sound returns a file that has had a few flushes.
 func sound(t *testing.T) []byte {
 	dir := t.TempDir()
-	f := must(Open(options(dir)))
+	f := testpeer.Must(Open(options(dir)))
 	for n := range records {
 		if b := f.Stage([]Change{record(n)}); n%30 == 0 {
-			must(0, b.Wait(t.Context()))
+			testpeer.Must(0, b.Wait(t.Context()))
 		}
 	}
-	must(0, f.Close())
-	return must(os.ReadFile(Path(dir)))
+	testpeer.Must(0, f.Close())
+	return testpeer.Must(os.ReadFile(Path(dir)))
 }
 
 func place(t *testing.T, data []byte) (dir string) {
 	dir = t.TempDir()
-	must(0, os.WriteFile(Path(dir), data, 0o600))
+	testpeer.Must(0, os.WriteFile(Path(dir), data, 0o600))
 	return dir
 }
 
 func edited(t *testing.T, data []byte, edit func(*bbolt.Tx) error) []byte {
 	path := Path(place(t, data))
-	db := must(bbolt.Open(path, 0, nil))
-	must(0, errors.Join(db.Update(edit), db.Close()))
-	return must(os.ReadFile(path))
+	db := testpeer.Must(bbolt.Open(path, 0, nil))
+	testpeer.Must(0, errors.Join(db.Update(edit), db.Close()))
+	return testpeer.Must(os.ReadFile(path))
 }
 
 func flipped(data []byte, at int, bits byte) []byte {
@@ -94,7 +89,7 @@ func TestABadFileIsLeftAsItIs(t *testing.T) {
 				t.Errorf("%s: got %v", name, err)
 			}
 		}
-		if !bytes.Equal(must(os.ReadFile(Path(dir))), c.data) || len(must(os.ReadDir(dir))) != 1 {
+		if !bytes.Equal(testpeer.Must(os.ReadFile(Path(dir))), c.data) || len(testpeer.Must(os.ReadDir(dir))) != 1 {
 			t.Errorf("%s: the folder was changed", name)
 		}
 	}
@@ -112,13 +107,13 @@ func TestDamageNeverLosesARecordUnnoticed(t *testing.T) {
 			continue
 		}
 		n := 0
-		must(0, must(f, err).Read("b", func(_ int64, key, value []byte) error {
+		testpeer.Must(0, testpeer.Must(f, err).Read("b", func(_ int64, key, value []byte) error {
 			if want := record(n); bytes.Equal(key, want.Key) && bytes.Equal(value, want.Value) {
 				n++
 			}
 			return nil
 		}))
-		if must(0, f.Close()); n != records {
+		if testpeer.Must(0, f.Close()); n != records {
 			t.Errorf("with byte %d changed, %d records are left", at, n)
 		}
 	}
@@ -130,36 +125,36 @@ func TestDamageNeverLosesARecordUnnoticed(t *testing.T) {
 func TestAFileInUse(t *testing.T) {
 	t.Parallel()
 	dir := filepath.Join(t.TempDir(), "new", "folder")
-	if held, err := Inspect(dir); held || err != nil || len(must(os.ReadDir(filepath.Dir(filepath.Dir(dir))))) != 0 {
+	if held, err := Inspect(dir); held || err != nil || len(testpeer.Must(os.ReadDir(filepath.Dir(filepath.Dir(dir))))) != 0 {
 		t.Errorf("before there is one: %v, %v", held, err)
 	}
-	f := must(Open(options(dir)))
+	f := testpeer.Must(Open(options(dir)))
 	if _, err := Open(options(dir)); !errors.Is(err, ErrLocked) {
 		t.Errorf("got %v", err)
 	}
 	if held, err := Inspect(dir); !held || err != nil {
 		t.Errorf("in use: %v, %v", held, err)
 	}
-	must(0, f.Close())
+	testpeer.Must(0, f.Close())
 	if err := f.Stage([]Change{record(1)}).Wait(t.Context()); !errors.Is(err, errClosed) {
 		t.Errorf("a change after Close: got %v", err)
 	}
-	if held, err := Inspect(dir); held || err != nil || len(must(os.ReadDir(dir))) != 1 {
+	if held, err := Inspect(dir); held || err != nil || len(testpeer.Must(os.ReadDir(dir))) != 1 {
 		t.Errorf("closed: %v, %v", held, err)
 	}
 }
 
 func TestConcurrentChangesShareAFlush(t *testing.T) {
-	f := must(Open(options(t.TempDir())))
+	f := testpeer.Must(Open(options(t.TempDir())))
 	defer f.Close()
-	blocker := must(f.db.Begin(true)) // The disk is busy.
+	blocker := testpeer.Must(f.db.Begin(true)) // The disk is busy.
 	batches := map[*Batch]bool{}
 	for n := range records {
 		batches[f.Stage([]Change{record(n)})] = true
 	}
-	must(0, blocker.Rollback())
+	testpeer.Must(0, blocker.Rollback())
 	for b := range batches {
-		must(0, b.Wait(t.Context()))
+		testpeer.Must(0, b.Wait(t.Context()))
 	}
 	if len(batches) > 2 {
 		t.Errorf("%d flushes", len(batches))
@@ -167,9 +162,9 @@ func TestConcurrentChangesShareAFlush(t *testing.T) {
 }
 
 func TestTheBacklogIsCapped(t *testing.T) {
-	f := must(Open(options(t.TempDir())))
+	f := testpeer.Must(Open(options(t.TempDir())))
 	defer f.Close()
-	must(0, os.Remove(Path(f.Dir)))
+	testpeer.Must(0, os.Remove(Path(f.Dir)))
 	changes := make([]Change, maxBacklog)
 	for n := range changes {
 		changes[n] = Change{Bucket: "b", Expiry: 2000, Key: number(uint64(n))}

@@ -26,7 +26,7 @@ func findKeys(t *testing.T, resolver netip.AddrPort, name string, anchors []dns.
 	lookup := newLookup(t, resolver.String(), nil, route.Route{}, known{})
 	for i := range 4 {
 		cache := keycache.New(keycache.Options{Timeout: time.Minute})
-		ring := must(cache.Ring(keycache.Trust{Zones: []string{"example.test"}, Anchors: anchors, Lookup: lookup.Do}))
+		ring := testpeer.Must(cache.Ring(keycache.Trust{Zones: []string{"example.test"}, Anchors: anchors, Lookup: lookup.Do}))
 		keys, lookupErr := ring.Keys(t.Context(), keycache.Request{Name: name})
 		cache.Close()
 		if i > 0 && len(keys) != found {
@@ -50,10 +50,10 @@ func TestWhoseAAIsAuthority(t *testing.T) {
 	resolver := testpeer.Unbound(t, "", at(primary))
 
 	signer := testpeer.Knot(t, testpeer.Authority{Zones: zones, Extra: "    module: mod-onlinesign\n"})
-	dnskey := must(dns.Exchange(new(dns.Msg).SetQuestion("example.test.", dns.TypeDNSKEY), signer.Addr.String())).Answer[0]
+	dnskey := testpeer.Must(dns.Exchange(new(dns.Msg).SetQuestion("example.test.", dns.TypeDNSKEY), signer.Addr.String())).Answer[0]
 	validating := testpeer.Unbound(t, fmt.Sprintf("module-config: \"validator iterator\"\ntrust-anchor-signaling: no\ntrust-anchor: %q",
 		strings.Join(strings.Fields(dnskey.String()), " ")), at(signer))
-	elsewhere := []dns.RR{must(dns.NewRR("elsewhere. DS 1 15 2 " + strings.Repeat("00", 32)))}
+	elsewhere := []dns.RR{testpeer.Must(dns.NewRR("elsewhere. DS 1 15 2 " + strings.Repeat("00", 32)))}
 	coreDNS := func(behind netip.AddrPort) netip.AddrPort { return testpeer.CoreDNSCache(t, behind).Addr }
 
 	for title, c := range map[string]struct {
@@ -96,7 +96,7 @@ func TestAuthorityIsNotConfirmedFromTheCache(t *testing.T) {
 		p.Send(reply)
 	})
 	l := newLookup(t, mock.Addr.String(), nil, route.Route{}, known{})
-	if answer := must(l.Do(t.Context(), keycache.Query{Name: ns.Name, Type: dns.TypeKEY})); !strings.Contains(fmt.Sprint(answer.Doubt), cachedAA) {
+	if answer := testpeer.Must(l.Do(t.Context(), keycache.Query{Name: ns.Name, Type: dns.TypeKEY})); !strings.Contains(fmt.Sprint(answer.Doubt), cachedAA) {
 		t.Errorf("the doubt is %v", answer.Doubt)
 	}
 }

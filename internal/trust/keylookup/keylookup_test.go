@@ -18,7 +18,6 @@ import (
 	"github.com/miekg/dns"
 	"go.uber.org/goleak"
 
-	"github.com/sig0proxy/sig0proxy/internal/command/client/clienttest"
 	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
@@ -31,13 +30,6 @@ import (
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
 
 var (
 	ns      = testpeer.NewCredential("ns.test", wire.SIGZERO)
@@ -68,8 +60,8 @@ func list(credentials ...testpeer.Credential) []testpeer.Credential { return cre
 
 func newLookup(t *testing.T, upstream string, roots *x509.CertPool, r route.Route, k known) *keylookup.Lookup {
 	r.Zones = []wire.Name{wire.Root}
-	r.LookupClient = must(resolverclient.New(resolverclient.Config{
-		Upstreams: []resolverclient.Address{must(resolverclient.ParseAddress(upstream))},
+	r.LookupClient = testpeer.Must(resolverclient.New(resolverclient.Config{
+		Upstreams: []resolverclient.Address{testpeer.Must(resolverclient.ParseAddress(upstream))},
 		Timeout:   30 * time.Second, ServerName: "dns.test", AcceptAnyKey: true, Roots: func() *x509.CertPool { return roots },
 	}))
 	t.Cleanup(r.LookupClient.Close)
@@ -77,7 +69,7 @@ func newLookup(t *testing.T, upstream string, roots *x509.CertPool, r route.Rout
 }
 
 func tsigKey(c testpeer.Credential) *tsig.Key {
-	return must(keyfile.ParseTSIGKey(c.TSIG.Algorithm + ":" + c.Name + ":" + c.TSIG.Secret))
+	return testpeer.Must(keyfile.ParseTSIGKey(c.TSIG.Algorithm + ":" + c.Name + ":" + c.TSIG.Secret))
 }
 
 func TestProtection(t *testing.T) {
@@ -123,15 +115,15 @@ func TestProtection(t *testing.T) {
 					right.SignReply(testpeer.Reply(request, dns.RcodeNameError), request),
 				}
 			}
-			upstream, roots := clienttest.Serve(t, serve).String(), x509.NewCertPool()
+			upstream, roots := testpeer.Serve(t, serve).String(), x509.NewCertPool()
 			if c.certificate.Key != nil {
-				certificate := clienttest.Certificate(c.certificate.Key.Signer(), "dns.test")
-				if upstream = "tls://" + clienttest.ServeTLS(t, certificate, serve).String(); c.certified {
+				certificate := testpeer.CertificateOf(c.certificate.Key.Signer(), "dns.test")
+				if upstream = "tls://" + testpeer.ServeTLS(t, certificate, serve).String(); c.certified {
 					roots.AddCert(certificate.Leaf)
 				}
 			}
 			q := keycache.Query{Name: cmp.Or(c.asked, "host.test."), Type: dns.TypeKEY}
-			answer := must(newLookup(t, upstream, roots, c.route, c.known).Do(t.Context(), q))
+			answer := testpeer.Must(newLookup(t, upstream, roots, c.route, c.known).Do(t.Context(), q))
 			got := map[bool]string{true: protected, false: unprotected}[answer.Protected]
 			if wire.Rcode(answer.Message) == dns.RcodeNameError {
 				got = ignored
@@ -147,7 +139,7 @@ func TestQuery(t *testing.T) {
 	mock := testpeer.NewMock(t, nobody.Answers)
 	l := newLookup(t, mock.Addr.String(), nil, route.Route{Sign: wire.SIGZERO, SignQueries: true}, known{})
 	for _, cd := range []bool{false, true} {
-		must(l.Do(t.Context(), keycache.Query{Name: "Host.test", Type: dns.TypeKEY, CheckingDisabled: cd}))
+		testpeer.Must(l.Do(t.Context(), keycache.Query{Name: "Host.test", Type: dns.TypeKEY, CheckingDisabled: cd}))
 		requests := mock.TakeRequests()
 		sent := requests[len(requests)-1].Bytes
 		m := testpeer.Unpack(sent)
@@ -172,7 +164,7 @@ func TestTruncatedReplyIsNotUsed(t *testing.T) {
 		}
 	})
 	l := newLookup(t, mock.Addr.String(), nil, route.Route{TSIG: tsigKey(ns)}, known{})
-	answer := must(l.Do(t.Context(), keycache.Query{Name: "host.test.", Type: dns.TypeKEY}))
+	answer := testpeer.Must(l.Do(t.Context(), keycache.Query{Name: "host.test.", Type: dns.TypeKEY}))
 	if status := testpeer.Status(answer.Message); status != "NOERROR" || !answer.Protected {
 		t.Errorf("%s, protected: %v", status, answer.Protected)
 	}
@@ -182,15 +174,15 @@ func TestTruncatedReplyIsNotUsed(t *testing.T) {
 // sign, be handed no private key, and import nothing that has or reads one.
 func TestLookupsCannotSignOrRecurse(t *testing.T) {
 	allowed := []string{"keylookup", "route", "resolverclient", "originalid", "datagram", "outbox", "keycache", "budget", "dnssec", "sigzero", "tsig", "wire"}
-	for dependency := range strings.FieldsSeq(string(must(exec.Command("go", "list", "-deps", ".").Output()))) {
+	for dependency := range strings.FieldsSeq(string(testpeer.Must(exec.Command("go", "list", "-deps", ".").Output()))) {
 		if strings.Contains(dependency, "/sig0proxy/") && !slices.Contains(allowed, path.Base(dependency)) {
 			t.Errorf("it depends on %s", dependency)
 		}
 	}
 
 	forbidden := []string{"Signer", "PrivateKey", "NewPrivateKey", "GenerateKey", "Ring", "Cache", "Keys"}
-	for file := range strings.FieldsSeq(string(must(exec.Command("go", "list", "-f", `{{join .GoFiles " "}}`).Output()))) {
-		for node := range ast.Preorder(must(parser.ParseFile(token.NewFileSet(), file, nil, 0))) {
+	for file := range strings.FieldsSeq(string(testpeer.Must(exec.Command("go", "list", "-f", `{{join .GoFiles " "}}`).Output()))) {
+		for node := range ast.Preorder(testpeer.Must(parser.ParseFile(token.NewFileSet(), file, nil, 0))) {
 			if s, ok := node.(*ast.SelectorExpr); ok && slices.Contains(forbidden, s.Sel.Name) {
 				t.Errorf("%s uses %s", file, s.Sel.Name)
 			}

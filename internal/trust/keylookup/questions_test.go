@@ -31,7 +31,7 @@ func TestCouldAskKnowsEveryQuestionOfALookup(t *testing.T) {
 			p.Send(testpeer.WithFlags(testpeer.Reply(p.Bytes, rcode, name.String()+" KEY"+material, signature), c.flags))
 		})
 		cache := keycache.New(keycache.Options{Timeout: time.Minute})
-		keys, _ := must(cache.Ring(keycache.Trust{Zones: []string{"test"}, Lookup: lookup.Do})).Keys(t.Context(), keycache.Request{Name: signer.String()})
+		keys, _ := testpeer.Must(cache.Ring(keycache.Trust{Zones: []string{"test"}, Lookup: lookup.Do})).Keys(t.Context(), keycache.Request{Name: signer.String()})
 		if cache.Close(); keys != nil {
 			t.Errorf("%+v: a key that every name has is trusted", c)
 		}
