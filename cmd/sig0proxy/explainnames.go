@@ -27,7 +27,7 @@ func (e *explainer) deciderFor(req policy.Request, out io.Writer) (_ decider, pe
 	if enrolment == nil {
 		for _, s := range req.Signers {
 			if e.rules.Open(s.Name) {
-				fmt.Fprintf(out, "%s counts only if its key is pinned: strangers can take names there\n", s.Name)
+				fmt.Fprintf(out, "%s matches a wildcard identity only if its key is pinned: strangers can take names there\n", s.Name)
 			}
 		}
 		return func(ctx context.Context, ask policy.Ask) (policy.Decision, error) {

@@ -22,7 +22,8 @@ func TestTheGuideToNames(t *testing.T) {
 	local := strings.NewReplacer("5300", fmt.Sprint(listen.Port()), "/var/lib/sig0proxy", "state")
 	shell := func(script string, s settings) *exec.Cmd {
 		cmd := exec.Command("sh", "-eac", local.Replace(script))
-		cmd.Dir, cmd.Env = dir, append(s.Command(t).Env, "PATH="+filepath.Dir(testpeer.Binary(t))+":"+os.Getenv("PATH"))
+		cmd.Dir, cmd.Env = dir, s.Command(t).Env
+		cmd.Env = append(cmd.Env, "PATH="+filepath.Dir(testpeer.Binary(t))+":"+os.Getenv("PATH"))
 		return cmd
 	}
 	run := func(script string) string {

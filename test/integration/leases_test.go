@@ -71,7 +71,7 @@ func TestExpiryTakesJustWhatWasLeased(t *testing.T) {
 		tcp(t, proxy).Expect(leased("add www A 192.0.2.2", 3), "NOERROR")
 
 		proxy.Kill()
-		proxy = startGateway(t, server.Addr, config)
+		startGateway(t, server.Addr, config)
 		testpeer.Eventually(t, "the leases to end", func() bool {
 			all := strings.Join(contents(t, server), "\n")
 			return !strings.Contains(all, "192.0.2.2") && !strings.Contains(all, "x.wild")
@@ -102,6 +102,42 @@ func TestAHostExpiresWithItsServicesAndThenItsName(t *testing.T) {
 	udp(t, proxy).Expect(d.Register(0, 1), "NOERROR")
 	testpeer.Eventually(t, "the zone to be empty", func() bool { return slices.Equal(contents(t, server), empty) })
 	udp(t, proxy).Expect(rival.Register(hour, week), "NOERROR")
+}
+
+func TestAnothersLeaseOutlastsWhatTheDeviceDoes(t *testing.T) {
+	t.Parallel()
+	server := bind.serve(t)
+	proxy, d := startRegistrar(t, server, openPolicy+aliceMayDoAnything, leasing), testpeer.NewDevice("lamp")
+	udp(t, proxy).Expect(d.Register(hour, week), "NOERROR")
+	tcp(t, proxy).Expect(leased("add lamp TXT alice", hour), "NOERROR")
+	udp(t, proxy).Expect(d.Register(hour, week, "add lamp A 192.0.2.1"), "NOERROR")
+	udp(t, proxy).Expect(d.Register(1, 1), "NOERROR")
+	awaitGone(t, server, "lamp", dns.TypeKEY)
+	holds(t, server, "lamp", dns.TypeTXT, `"alice"`)
+}
+
+func TestRecordsThatDifferOnlyInCaseBothExpire(t *testing.T) {
+	t.Parallel()
+	server := bind.serve(t)
+	proxy := startRegistrar(t, server, aliceMayDoAnything, leasing)
+	tcp(t, proxy).Expect(alice.Sign(testpeer.WithLease(testpeer.Update(zone, "add www HTTPS 1 a.test.", "add www HTTPS 1 A.test."), 1)), "NOERROR")
+	awaitGone(t, server, "www", dns.TypeHTTPS)
+}
+
+func TestAWeakKeyDeletesNoWholeNameOfAnothers(t *testing.T) {
+	t.Parallel()
+	weak, server := withFlags(testpeer.NewCredential("*.lab."+zone, wire.SIG0), 513), bind.serve(t, "x.lab TXT operator")
+	relay := testpeer.NewRelay(t, server.Addr)
+	proxy := startGateway(t, relay.Addr, testpeer.Trusting(t, weak), settings{
+		"POLICY": "grant *.lab.example.test keyowner TXT; grant *.lab.example.test subdomain lab.example.test A;", "STATE_DIR": t.TempDir(),
+	})
+	tcp(t, proxy).Expect(weak.Sign(testpeer.Update(zone, "delete x.lab")), "REFUSED")
+	holds(t, server, "x.lab", dns.TypeTXT, `"operator"`)
+
+	tcp(t, proxy).Expect(weak.Sign(testpeer.WithLease(testpeer.Update(zone, "add y.lab TXT mine"), hour)), "NOERROR")
+	if sent := updatesAt(relay); !slices.Equal(testpeer.LeaseOf(sent[len(sent)-1].Bytes), []uint32{hour}) {
+		t.Error("without LEASES, the option did not go upstream")
+	}
 }
 
 func TestExpiryWaitsForTheUpstreamAndIsAudited(t *testing.T) {

@@ -101,7 +101,8 @@ func TestEnrollingLeadsToNoOtherAuthority(t *testing.T) {
 		server := a.serve(t, "www A 192.0.2.1", "a.branch A 192.0.2.1", "*.starred A 192.0.2.1", "alias CNAME elsewhere.test.",
 			"child NS ns.elsewhere.test.", "_far._udp NS ns.elsewhere.test.", "* TXT wild")
 		proxy := startRegistrar(t, server, `deny * name vault.example.test A; deny * subdomain secret.mine.example.test ANY;`+openPolicy+`
-			grant *.example.test zonesub; grant * transfer *; grant ops.staff.example.test zonesub; grant dhcp name printer.example.test A;`,
+			grant *.example.test zonesub; grant * transfer *; grant ops.staff.example.test zonesub; grant dhcp name printer.example.test A;
+			grant dhcp name db.prod.example.test A; grant dhcp wildcard *.lab.example.test A;`,
 			settings{"KEY_ZONES": zone, "CRYPTO_RATE_PER_SOURCE": "1000000"})
 		neighbour, mine := claimant("neighbour"), claimant("mine")
 		l := tcp(t, proxy)
@@ -111,7 +112,7 @@ func TestEnrollingLeadsToNoOtherAuthority(t *testing.T) {
 
 		for status, hosts := range map[string][]string{
 			"YXDOMAIN": {"www", "branch", "starred", "alias", "child", "ns", "neighbour"},
-			"REFUSED":  {"vault", "staff", "printer", "alice", "gateway", "*", "_acme-challenge", "_udp", "wpad", "WPAD", "two.labels"},
+			"REFUSED":  {"vault", "staff", "printer", "prod", "lab", "alice", "gateway", "*", "_acme-challenge", "_udp", "wpad", "WPAD", "two.labels"},
 		} {
 			for _, host := range hosts {
 				d := claimant(host)
@@ -154,12 +155,12 @@ func TestEnrollingLeadsToNoOtherAuthority(t *testing.T) {
 
 func TestADeviceLeavesTheZoneAsItFoundIt(t *testing.T) {
 	testpeer.Each(t, servers, func(t *testing.T, a authority) {
-		server := a.serve(t, "_ssh._tcp PTR lamp._ssh._tcp")
+		server := a.serve(t, "_ssh._tcp PTR lamp._ssh._tcp", "*._udp CNAME elsewhere.test.")
 		proxy, before, d := startRegistrar(t, server, openPolicy), contents(t, server), testpeer.NewDevice("")
 		var serials []uint32
 		for _, name := range []string{"Lamp", "lamp"} {
 			d.Host = name
-			udp(t, proxy).Expect(d.Register(hour, week, slices.Concat(d.Service(name+"._ssh._tcp"), d.Service(name+"._http._tcp"))...), "NOERROR")
+			udp(t, proxy).Expect(d.Register(hour, week, slices.Concat(d.Service(name+"._ssh._tcp"), d.Service(name+"._http._udp"))...), "NOERROR")
 			serials = append(serials, serialOf(t, server))
 		}
 		udp(t, proxy).Expect(d.Register(0, 0), "NOERROR")
@@ -167,6 +168,46 @@ func TestADeviceLeavesTheZoneAsItFoundIt(t *testing.T) {
 			t.Errorf("the serials are %v, and the zone has\n%s", serials, strings.Join(after, "\n"))
 		}
 	})
+}
+
+func TestNamingAnEnrolledKeyOpensNoWildcardGrant(t *testing.T) {
+	t.Parallel()
+	d := claimant("evil")
+	server := bind.serve(t, d.Credential().Key.Public().String())
+	for rule, own := range map[string]string{"deny evil.example.test selfsub . ANY;": "REFUSED", "grant evil.example.test self . TXT;": "NOERROR"} {
+		proxy := startRegistrar(t, server, rule+openPolicy+"grant *.example.test zonesub ANY;", settings{"KEY_ZONES": zone})
+		tcp(t, proxy).Expect(signedBy(d, "add www A 192.0.2.66"), "REFUSED")
+		tcp(t, proxy).Expect(signedBy(d, "add evil TXT mine"), own)
+	}
+	holds(t, server, "www", dns.TypeA)
+}
+
+func TestRegisteringIsNoClaim(t *testing.T) {
+	t.Parallel()
+	server := bind.serve(t)
+	proxy, d := startRegistrar(t, server, "register 127.0.0.0/8 example.test; claim 10.0.0.0/8 example.test;"), claimant("lamp")
+	tcp(t, proxy).Expect(d.Register(hour, week), "NOERROR")
+	tcp(t, proxy).Expect(signedBy(d, d.AddKey(), "add lamp MX 1 mail.test."), "REFUSED")
+	holds(t, server, "lamp", dns.TypeMX)
+}
+
+func TestAnOwnersFailedPrerequisitesAreItsOwn(t *testing.T) {
+	t.Parallel()
+	proxy, d := startRegistrar(t, bind.serve(t), openPolicy), claimant("mine")
+	tcp(t, proxy).Expect(signedBy(d, d.AddKey(), claimant("mine").AddKey()), "NOERROR")
+	var clients sync.WaitGroup
+	for range 4 {
+		clients.Go(func() {
+			for range 10 {
+				m := testpeer.Unpack(testpeer.Update(zone, "add mine A 192.0.2.1"))
+				m.NameUsed([]dns.RR{&dns.ANY{Hdr: dns.RR_Header{Name: "absent." + zone}}})
+				if reply, err := testpeer.Exchange("tcp", proxy.Addr, d.Credential().Sign(testpeer.Must(m.Pack()))); err != nil || testpeer.Status(reply) != "NXDOMAIN" {
+					t.Errorf("got %x, %v", reply, err)
+				}
+			}
+		})
+	}
+	clients.Wait()
 }
 
 func TestChosenFlagsGainNothing(t *testing.T) {
@@ -205,6 +246,7 @@ func TestABadRegistrationCostsTheUpstreamNothing(t *testing.T) {
 		"neither 4 nor 8":           {d.Credential().Sign(testpeer.WithLease(body(), 1, 2, 3)), "REFUSED"},
 		"shorter than its lease":    {d.Register(week, hour), "REFUSED"},
 		"differ in their TTLs":      {d.Register(hour, week, "add lamp 60 A 192.0.2.1", "add lamp 61 A 192.0.2.2"), "REFUSED"},
+		"more than 1000 changes":    {d.Register(hour, week, slices.Repeat([]string{"delete a._b._udp"}, 1000)...), "REFUSED"},
 		"more than one host":        {d.Register(hour, week, "delete other"), "REFUSED"},
 		"no such record":            {d.Register(hour, week, "add lamp MX 1 lamp"), "REFUSED"},
 		"both an SRV and a TXT":     {d.Register(hour, week, d.Service("a._b._udp")[:3]...), "REFUSED"},

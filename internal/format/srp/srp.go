@@ -16,8 +16,12 @@ import (
 // DefaultDomain is what devices register in when they do not know the zone (3.2.2).
 const DefaultDomain wire.Name = "\x07default\x07service\x04arpa\x00"
 
-// srvTargetAt is where the target begins in the data of an SRV record.
-const srvTargetAt = 6
+const (
+	// srvTargetAt is where the target begins in the data of an SRV record.
+	srvTargetAt = 6
+	// mostChanges bounds the work for an update whose signature has yet to be checked.
+	mostChanges = 1000
+)
 
 // An Update is a host and what it says of its services, under the names that they are
 // to be published by.
@@ -55,6 +59,8 @@ func Parse(m *wire.Message, domain wire.Name) (*Update, error) {
 		return nil, errors.New("it has no Update Lease option")
 	case lease.Key < lease.Records:
 		return nil, errors.New("its KEY lease is shorter than its lease")
+	case wire.Count(m.Bytes, wire.Update) > mostChanges:
+		return nil, fmt.Errorf("it has more than %d changes", mostChanges)
 	case wire.Count(m.Bytes, wire.Prerequisite) > 0:
 		return nil, errors.New("it has prerequisites")
 	}
@@ -62,7 +68,7 @@ func Parse(m *wire.Message, domain wire.Name) (*Update, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := parser{Update: Update{Lease: *lease}, from: domain, to: domain, keys: map[wire.Name]wire.RR{}}
+	p := parser{Update: Update{Lease: *lease}, from: domain, to: domain, keys: map[wire.Name]wire.RR{}, instances: map[wire.Name]int{}}
 	if m.QName() == DefaultDomain {
 		p.from = DefaultDomain
 	}
@@ -81,6 +87,8 @@ type parser struct {
 	Update
 	from, to wire.Name
 	keys     map[wire.Name]wire.RR
+	// instances has the place of each in Instances.
+	instances map[wire.Name]int
 	// pointers wait for the end, since they may come before their instances.
 	pointers []wire.RR
 }
@@ -146,6 +154,7 @@ func (p *parser) begin(owner string, again, isHost bool) error {
 	case !p.isService(wire.Canonical(owner).Parent()):
 		return errors.New("it is neither a host of one label nor INSTANCE._SERVICE._tcp or ._udp")
 	default:
+		p.instances[wire.Canonical(owner)] = len(p.Instances)
 		p.Instances = append(p.Instances, Description{Owner: owner})
 	}
 	return nil
@@ -160,11 +169,8 @@ func (p *parser) find(name wire.Name) *Description {
 	if p.Host.Name() == name {
 		return &p.Host
 	}
-	// The last is nearly always the one.
-	for i := range slices.Backward(p.Instances) {
-		if len(p.Instances[i].Owner) == len(name) && p.Instances[i].Name() == name {
-			return &p.Instances[i]
-		}
+	if i, found := p.instances[name]; found {
+		return &p.Instances[i]
 	}
 	return nil
 }

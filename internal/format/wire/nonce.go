@@ -6,12 +6,11 @@ import (
 	"github.com/miekg/dns"
 )
 
-const (
-	// OptionNonce is in the range for local use (RFC 6891, 9). A server ignores an option
-	// that it does not know (6.1.2).
-	OptionNonce uint16 = 65320
-	nonceSize          = 12
-)
+// OptionNonce is in the range for local use (RFC 6891, 9). A server ignores an option
+// that it does not know (6.1.2).
+const OptionNonce uint16 = 65320
+
+const nonceSize = 12
 
 // WithNonce returns m with a random option in place of any that it had, as
 // [Message.WithOption] does.

@@ -64,6 +64,10 @@ func (r RR) Same(other RR) bool {
 }
 
 func (r RR) loweredData() string {
+	switch r.Type { // RFC 3597, 6: in newer types, the case counts.
+	case dns.TypeSVCB, dns.TypeHTTPS, dns.TypeLP, dns.TypeTALINK, dns.TypeIPSECKEY, dns.TypeAMTRELAY, dns.TypeHIP, typeDSYNC:
+		return r.Data
+	}
 	data := []byte(r.Data)
 	off, count := namesIn(Record{Type: r.Type}, data)
 	for range min(count, len(data)) {

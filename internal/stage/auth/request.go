@@ -5,6 +5,7 @@
 package auth
 
 import (
+	"slices"
 	"strconv"
 	"time"
 
@@ -44,10 +45,12 @@ type Request struct {
 	class Class
 	doubt error
 	// signed and proofs are for SIG Zeros; record and session for TSIG.
-	signed  *sigzero.Message
-	proofs  []sigzero.Proof
-	record  tsig.Record
-	session tsig.Session
+	signed *sigzero.Message
+	proofs []sigzero.Proof
+	// doubtful are the signers whose KEY a stranger may have published.
+	doubtful []string
+	record   tsig.Record
+	session  tsig.Session
 }
 
 // Read takes a copy of msg, which has at least a header. It checks its shape and reads
@@ -130,7 +133,7 @@ func (r *Request) Signers() []policy.Signer {
 	}
 	signers := make([]policy.Signer, len(r.proofs))
 	for i, proof := range r.proofs {
-		signers[i] = policy.Signer{Name: wire.MustName(proof.Key.Name()), Key: proof.Key}
+		signers[i] = policy.Signer{Name: wire.MustName(proof.Key.Name()), Key: proof.Key, Exact: slices.Contains(r.doubtful, proof.Key.Name())}
 	}
 	return signers
 }

@@ -51,10 +51,15 @@ func (r *Request) VerifyTSIG(keys tsig.Keyring) error {
 }
 
 // FindKeys returns the trusted keys that could have made the request's SIG Zeros. It may
-// wait for a lookup, if admit allows one. None is made where rules let strangers put a KEY.
+// wait for a lookup, if admit allows one. Where rules let strangers put a KEY, one is
+// looked up only for a grant that names it.
 func (r *Request) FindKeys(ctx context.Context, ring *keycache.Ring, rules *policy.Policy, admit func() bool) ([]*sigzero.PublicKey, error) {
 	wanted := func(signer string) bool {
-		return !rules.KeepsState() || !rules.Open(wire.MustName(signer)) || len(ring.Pinned(signer)) > 0
+		if !rules.KeepsState() || len(ring.Pinned(signer)) > 0 || !rules.Open(wire.MustName(signer)) {
+			return true
+		}
+		r.doubtful = append(r.doubtful, signer)
+		return rules.Names(wire.MustName(signer))
 	}
 	keys, err := KeysFor(ctx, ring, r.signed, wanted, admit)
 	switch {

@@ -13,6 +13,8 @@ import (
 type Draft struct {
 	Zone                   wire.Name
 	Prerequisites, Changes []wire.RR
+	// Lease is the value of an Update Lease option to pass on, or nil.
+	Lease []byte
 }
 
 // Compose returns leave to sign a draft in place of what was granted. It may change only
@@ -50,6 +52,9 @@ func (d Draft) grant(allows func(change wire.RR) bool) (*Grant, error) {
 	message := new(wire.Message)
 	if err == nil {
 		err = message.Scan(msg, wire.TypeSIGZERO)
+	}
+	if err == nil && d.Lease != nil {
+		err = message.Scan(message.WithOption(msg, dns.EDNS0UL, d.Lease), wire.TypeSIGZERO)
 	}
 	if err != nil {
 		return nil, refusal.RequestTooLarge.Because(err)

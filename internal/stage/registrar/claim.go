@@ -35,8 +35,11 @@ func (c claim) plan(ctx context.Context, tx *transaction) error {
 	if err != nil {
 		return err
 	}
-	if t.zone = tx.draft.Zone; t.kind == kindOrdinary {
-		t.kind, t.holder, t.source = kindClaim, keyID(c.Key), sourceID(c.Source)
+	if t.kind == kindHost && !c.Enrolment.MayTake {
+		return refusal.Denied.Because(fmt.Errorf("%s was registered, not claimed", name))
+	}
+	if t.zone = tx.draft.Zone; t.kind != kindClaim {
+		t.passTo(kindClaim, keyID(c.Key), sourceID(c.Source))
 	}
 
 	left := slices.Clone(keys)
@@ -50,7 +53,7 @@ func (c claim) plan(ctx context.Context, tx *transaction) error {
 		}
 	}
 	if len(left) == 0 && !c.restoreKeys(tx, t, keys) { // The name must be free for the next.
-		tx.change(t.drop(everything)...)
+		tx.change(t.drop(holders)...)
 	}
 	return nil
 }

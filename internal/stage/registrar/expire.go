@@ -95,7 +95,7 @@ func (r *Registrar) expire(ctx context.Context, e replay.Entry, upstreamOf func(
 	hadKey := left.hasKey()
 	expiry.Records = left.drop(func(h held) bool { return h.expires != never && h.expires <= tx.began })
 	if hadKey && !left.hasKey() && left.kind != kindOrdinary { // The name must be free for the next.
-		expiry.Records = append(expiry.Records, left.drop(everything)...)
+		expiry.Records = append(expiry.Records, left.drop(holders)...)
 	}
 	expiry.Err = tx.remove(ctx, left, expiry.Records)
 	return expiry
@@ -132,7 +132,7 @@ func (tx *transaction) reconcile(ctx context.Context, t *tenure) error {
 		}
 	}
 	if hadKey && !t.hasKey() && t.kind != kindOrdinary { // The name was never taken, so what looks like ours is another's.
-		t.drop(everything)
+		t.drop(holders)
 	}
 	return nil
 }

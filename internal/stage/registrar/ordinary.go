@@ -1,6 +1,7 @@
 package registrar
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -65,6 +66,9 @@ func (o ordinary) open(tx *transaction) ([]wire.RR, error) {
 		return nil, refusal.RequestTooLarge.Because(fmt.Errorf("an update with a lease has at most %d changes", mostRecords))
 	}
 	tx.draft.Zone, tx.draft.Prerequisites = m.QName(), prerequisites
+	if o.lease == nil { // Then it is the upstream's business.
+		tx.draft.Lease, _ = m.Option(srp.OptionLease)
+	}
 	for i, c := range changes {
 		if o.lease != nil && c.Class == dns.ClassINET && o.lease.For(c.Type) == 0 {
 			changes[i] = c.Deletion()
@@ -93,7 +97,9 @@ func (o ordinary) apply(ctx context.Context, tx *transaction, t *tenure, c held)
 				return err
 			}
 		}
-		c.expires = tx.expiryOf(*o.lease, c.Type)
+		if c.expires = tx.expiryOf(*o.lease, c.Type); o.Enrolment == nil && t.kind != kindOrdinary {
+			c.writer = cmp.Or(c.writer, someoneElse)
+		}
 	}
 	if len(t.records) > mostRecords {
 		return refusal.OverQuota.Because(fmt.Errorf("%s has more than %d records to keep track of", t.name, mostRecords))

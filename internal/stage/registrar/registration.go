@@ -86,7 +86,7 @@ func (g registration) describe(ctx context.Context, tx *transaction, t *tenure, 
 	holder := keyID(g.Key)
 	known, owned := t.holder == holder && t.kind == kind, len(keys) > 0
 	if !known {
-		t.kind, t.holder, t.source = kind, holder, sourceID(g.Source)
+		t.passTo(kind, holder, sourceID(g.Source))
 	}
 	if t.zone, t.host = tx.draft.Zone, ""; kind == kindInstance {
 		t.host = g.Enrolment.Name
@@ -113,7 +113,7 @@ func (g registration) describe(ctx context.Context, tx *transaction, t *tenure, 
 			t.put(held{RR: key}) // So that it goes unless it is wanted, with these very flags.
 		}
 	}
-	tx.change(t.drop(func(h held) bool { return !slices.ContainsFunc(wanted, h.Same) })...)
+	tx.change(t.drop(func(h held) bool { return holders(h) && !slices.ContainsFunc(wanted, h.Same) })...)
 	for _, r := range wanted {
 		t.put(held{RR: r, expires: tx.expiryOf(g.lease, r.Type)})
 	}
@@ -150,7 +150,13 @@ func (g registration) settle(ctx context.Context, tx *transaction, t *tenure, r 
 		return same.RR, false, nil
 	}
 	found, err := tx.find(ctx, r.Name(), dns.TypePTR)
-	if found.Hidden || found.Alias {
+	usable := !found.Hidden
+	if found.Alias && usable { // It may be only a wildcard's.
+		if usable, err = tx.holds(ctx, notInUse(r.Name())); err != nil {
+			return r, false, err
+		}
+	}
+	if !usable {
 		return r, false, refusal.NameReserved.Because(fmt.Errorf("%s is an alias, or is delegated", r.Name()))
 	}
 	if r.TTL = uint32(g.options.LeaseMin / time.Second); err == nil && len(found.Records) > 0 { // It may be too large to ask for.
@@ -161,12 +167,14 @@ func (g registration) settle(ctx context.Context, tx *transaction, t *tenure, r 
 
 // tieToHost keeps an instance from outliving its host, which takes it along when it leaves (5.1).
 func (g registration) tieToHost(tx *transaction, t *tenure) {
-	tx.change(t.drop(func(h held) bool { return g.lease.For(h.Type) == 0 })...)
+	tx.change(t.drop(func(h held) bool { return holders(h) && g.lease.For(h.Type) == 0 })...)
 	for i := range t.records {
 		h := &t.records[i]
-		if hosts := tx.expiryOf(g.lease, h.Type); h.Type == dns.TypeKEY && g.lease.Records == 0 {
+		switch hosts := tx.expiryOf(g.lease, h.Type); {
+		case !holders(*h):
+		case h.Type == dns.TypeKEY && g.lease.Records == 0:
 			h.expires = hosts
-		} else {
+		default:
 			h.expires = earlier(h.expires, hosts)
 		}
 	}

@@ -78,16 +78,34 @@ type tenure struct {
 type held struct {
 	wire.RR
 	expires moment
-	// writer is the key that wrote it under keyowner.
+	// writer is the key that wrote it under keyowner, or someoneElse.
 	writer string
 }
 
 func (h held) isKeyAt(name wire.Name) bool { return h.Type == dns.TypeKEY && h.Name() == name }
 
+func (h held) isAddedBy(change wire.RR) bool { return change.Class == dns.ClassINET && h.Same(change) }
+
+// someoneElse is the writer of what another sender has leased at a name that has a holder.
+const someoneElse = "o"
+
+// holders reports whether a record is that of its name's holder.
+func holders(h held) bool { return h.writer == "" }
+
 func (t *tenure) clone() *tenure {
 	c := *t
 	c.records, c.instances = slices.Clone(t.records), slices.Clone(t.instances)
 	return &c
+}
+
+// passTo gives the name a holder. What was leased there before it had one is not the holder's.
+func (t *tenure) passTo(k kind, holder, source string) {
+	for i := range t.records {
+		if t.kind == kindOrdinary && t.records[i].writer == "" {
+			t.records[i].writer = someoneElse
+		}
+	}
+	t.kind, t.holder, t.source = k, holder, source
 }
 
 func (t *tenure) find(r wire.RR) *held {

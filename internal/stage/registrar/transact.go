@@ -61,20 +61,17 @@ func (r *Registrar) begin(upstream Upstream) *transaction {
 func (r *Registrar) transact(ctx context.Context, upstream Upstream, granted *permit.Grant, plan planner) (*wire.Message, error) {
 	planning, cancel := context.WithTimeout(ctx, r.patience)
 	defer cancel()
-	var (
-		failed []*permit.Grant
-		reply  *wire.Message
-	)
+	// failed has the reply to each update whose prerequisites did not hold.
+	failed := map[string]*wire.Message{}
 	for pause := firstPause; ; pause = min(2*pause, lastPause) {
 		tx := r.begin(upstream)
 		grant, err := tx.prepare(planning, granted, plan)
-		if err == nil && slices.ContainsFunc(failed, func(g *permit.Grant) bool { return bytes.Equal(g.Message().Bytes, grant.Message().Bytes) }) {
-			return reply, nil // Nothing has changed, so it was a prerequisite of the client's.
-		}
+		var reply *wire.Message
 		if err == nil {
+			if earlier := failed[string(grant.Message().Bytes)]; earlier != nil {
+				return earlier, nil // Nothing has changed, so it was a prerequisite of the client's.
+			}
 			reply, err = tx.commit(ctx, grant)
-		} else {
-			err = unapplied(err)
 		}
 		switch {
 		case errors.Is(err, errLocked):
@@ -82,18 +79,23 @@ func (r *Registrar) transact(ctx context.Context, upstream Upstream, granted *pe
 				return nil, unapplied(refusal.NameBusy)
 			}
 		case err == nil && tx.relies && isPrerequisiteFailure(reply.Rcode()) && len(failed) < mostPlans:
-			failed = append(failed, grant)
+			failed[string(grant.Message().Bytes)] = reply
 		default:
 			return reply, err
 		}
 	}
 }
 
+// prepare returns the update that a plan comes to.
 func (tx *transaction) prepare(ctx context.Context, granted *permit.Grant, plan planner) (*permit.Grant, error) {
-	if err := plan(ctx, tx); err != nil || tx.asGranted {
-		return granted, err
+	err := plan(ctx, tx)
+	if err == nil && !tx.asGranted {
+		granted, err = granted.Compose(tx.draft)
 	}
-	return granted.Compose(tx.draft)
+	if err != nil {
+		return nil, unapplied(err)
+	}
+	return granted, nil
 }
 
 // tenures returns, for the planner to change, those of some names.
@@ -141,9 +143,11 @@ func (tx *transaction) commit(ctx context.Context, grant *permit.Grant) (*wire.M
 	case err == nil && leavesOutcomeOpen(reply):
 		return nil, refusal.OutcomeUnknown.Because(errors.New("the upstream answered SERVFAIL, and does not know either"))
 	case err == nil && reply.Rcode() == dns.RcodeSuccess:
-		tx.unlock(locked, tx.after)
+		if failure := tx.unlock(locked, tx.after); failure != nil && tx.cutsLease() {
+			return nil, refusal.OutcomeUnknown.Because(fmt.Errorf("it was applied, but its lease was not stored: %w", failure))
+		}
 	default:
-		tx.unlock(locked, tx.before)
+		_ = tx.unlock(locked, tx.before) // Expiry finds out what the zone holds.
 	}
 	return reply, err
 }
@@ -174,13 +178,30 @@ func (tx *transaction) lock(ctx context.Context) ([]replay.Entry, error) {
 }
 
 // unlock stores the outcome. It outlasts the request, and may fail.
-func (tx *transaction) unlock(locked []replay.Entry, outcome map[wire.Name]*tenure) {
+func (tx *transaction) unlock(locked []replay.Entry, outcome map[wire.Name]*tenure) error {
 	for i, e := range locked {
 		t := outcome[wire.Name(e.Name)]
 		t.version = e.Version
 		locked[i] = t.entry()
 	}
-	_ = tx.save(context.Background(), locked, replay.Limits{})
+	if err := tx.save(context.Background(), locked, replay.Limits{}); err != nil {
+		return errors.New(err.Error()) // A conflict here is no reason to try the update again.
+	}
+	return nil
+}
+
+// cutsLease reports whether a lease is shortened or lifted, which the first write does not hold.
+func (tx *transaction) cutsLease() bool {
+	for name, after := range tx.after {
+		pending := tx.before[name].merged(after)
+		for _, h := range pending.records {
+			same := after.find(h.RR)
+			if same != nil && same.expires != h.expires || same == nil && slices.ContainsFunc(tx.draft.Changes, h.isAddedBy) {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 func (r *Registrar) load(ctx context.Context, names []wire.Name) (tenures []*tenure, _ error) {

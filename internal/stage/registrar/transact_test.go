@@ -9,7 +9,9 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
+	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
+	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
@@ -42,6 +44,42 @@ func TestARenewalAndAnExpiryNeverCross(t *testing.T) {
 					t.Errorf("renewed after %s with the delays %v, the record never expires", renewAt, delays)
 				}
 			})
+		}
+	}
+}
+
+// forgetful is a ledger that fails from the moment that an update leaves.
+type forgetful struct {
+	replay.Ledger
+	down bool
+}
+
+func (l *forgetful) Save(ctx context.Context, entries []replay.Entry, limits replay.Limits) error {
+	if l.down {
+		return replay.ErrUnavailable
+	}
+	return l.Ledger.Save(ctx, entries, limits)
+}
+
+func TestALeaseThatWasNotStoredIsNotAcknowledged(t *testing.T) {
+	add := testpeer.Update(zoneText, "add www A 192.0.2.1")
+	for name, c := range map[string]struct {
+		update []byte
+		want   refusal.Reason
+	}{
+		"longer":    {testpeer.WithLease(add, 900), refusal.None},
+		"shorter":   {testpeer.WithLease(add, 30), refusal.OutcomeUnknown},
+		"permanent": {add, refusal.OutcomeUnknown},
+	} {
+		z, ledger := new(zone), &forgetful{Ledger: newLedger(t)}
+		r := registrar.New(options, ledger, updateTimeout)
+		testpeer.Must(r.Apply(t.Context(), granted(t, testpeer.WithLease(add, 300), z.upstream())))
+		_, err := r.Apply(t.Context(), granted(t, c.update, registrar.Upstream{Ask: z.ask, Send: func(ctx context.Context, g *permit.Grant) (*wire.Message, error) {
+			ledger.down = true
+			return z.send(ctx, g)
+		}}))
+		if got, _ := refusal.Of(err); got != c.want {
+			t.Errorf("%s: got %v", name, err)
 		}
 	}
 }

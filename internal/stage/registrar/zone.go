@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 
 	"github.com/miekg/dns"
 
@@ -56,7 +57,8 @@ func (tx *transaction) ownKeys(ctx context.Context, name wire.Name, key *sigzero
 		return nil, err
 	}
 	if !found.Hidden && slices.ContainsFunc(found.Records, func(r wire.RR) bool { return isKey(r, key) }) {
-		for _, r := range found.Records { // 2.4.2: exactly these.
+		slices.SortFunc(found.Records, func(a, b wire.RR) int { return strings.Compare(a.Data, b.Data) }) // So that equal plans are equal.
+		for _, r := range found.Records {                                                                 // 2.4.2: exactly these.
 			tx.require(wire.RR{Owner: r.Owner, Type: r.Type, Class: r.Class, Data: r.Data})
 		}
 		return found.Records, nil

@@ -93,7 +93,9 @@ func (u *update) narrow(ctx context.Context, c *Change) error {
 		case err != nil:
 			return err
 		case one.Granted:
-			only = append(only, rrtype)
+			if only = append(only, rrtype); one.Rule.Owning() { // That rule has more to say, of the whole name.
+				first = one
+			}
 		case slices.Contains(held, rrtype):
 			c.Rule, c.Signer, c.Why = one.Rule, first.Signer, mayHold(rrtype)
 			return nil

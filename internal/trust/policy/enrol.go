@@ -46,9 +46,9 @@ func (e *Enrolment) Names() []wire.Name {
 // enrolling is what a Policy keeps for its register and claim rules.
 type enrolling struct {
 	rules []*Rule
-	// spelledOut has each name that is at or above an identity or a rule's domain, and
-	// each that a grant is anchored at.
+	// spelledOut has each name that is at or above an identity, or what a grant is anchored at.
 	spelledOut map[wire.Name]bool
+	// identities are the signers that some rule grants by their whole name.
 	identities map[wire.Name]bool
 	// denied has the order of the first deny rule that is anchored at a name.
 	denied map[wire.Name]int
@@ -93,14 +93,13 @@ func (p *Policy) noteEnrolment(rules []*Rule) {
 	}
 	for _, r := range slices.Backward(rules) {
 		spell(r.who.name)
-		e.identities[r.who.name] = !r.who.name.IsWildcard()
+		if r.grant && !r.who.name.IsWildcard() {
+			e.identities[r.who.name] = true
+		}
 		switch {
-		case r.op == opRegister || r.op == opClaim:
+		case r.op == opRegister || r.op == opClaim, r.op == opUpdate && r.grant:
 			spell(r.anchor)
-		case r.op != opUpdate || r.span == below:
-		case r.grant:
-			e.spelledOut[r.anchor] = true
-		default:
+		case r.op == opUpdate && r.span != below:
 			e.denied[r.anchor] = r.order
 		}
 	}
@@ -134,12 +133,15 @@ func (p *Policy) Domains() (domains []wire.Name) {
 	return domains
 }
 
-// Open reports whether a stranger could have put a KEY at a name. Such a KEY must not
-// be looked up: it would match wildcard identities, and count as verified.
+// Open reports whether a stranger could have put a KEY at a name, now or before the
+// policy came to name it. If such a KEY is looked up, its signer is [Signer.Exact].
 func (p *Policy) Open(name wire.Name) bool {
-	e := &cmp.Or(p, &noRules).enrolling
-	return !e.identities[name] && slices.ContainsFunc(e.rules, func(r *Rule) bool { return isBelow(name, r.anchor) })
+	return slices.ContainsFunc(cmp.Or(p, &noRules).enrolling.rules, func(r *Rule) bool { return isBelow(name, r.anchor) })
 }
+
+// Names reports whether a rule grants something to just this signer. No other KEY at an
+// open name may be looked up, since it would count as verified.
+func (p *Policy) Names(signer wire.Name) bool { return p != nil && p.enrolling.identities[signer] }
 
 // Enrolment returns what the first register or claim rule for an update makes of it, or
 // nil. signer is the name in its one SIG Zero. The error is why a register rule has

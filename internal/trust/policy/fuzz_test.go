@@ -105,7 +105,7 @@ func FuzzDecide(f *testing.F) {
 		}
 		req := Request{Message: m, Source: netip.MustParseAddr("127.0.0.1")}
 		if name, err := wire.ParseName(signer); err == nil {
-			req.Signers = []Signer{{name, key}}
+			req.Signers = []Signer{{Name: name, Key: key}}
 		}
 		d, err := p.Decide(t.Context(), req, askEmptyZone(t, "z.test"))
 		if d.Verdict == Granted && (err != nil || d.Rule == nil || !d.Rule.grant) {

@@ -50,6 +50,9 @@ type requester struct {
 	under *Rule
 }
 
+// mayNotHave reports whether r is a grant that who matches only by a wildcard, and must not get.
+func (who requester) mayNotHave(r *Rule) bool { return who.Exact && r.grant && r.who.name.IsWildcard() }
+
 func newIndex() index {
 	return index{
 		holders:   map[holder]holderID{},
@@ -142,6 +145,7 @@ func (x *index) matching(who requester, op operation, name wire.Name) []*Rule {
 		rules = append(rules, x.places[place{id, op, keyScope, ""}]...)
 	}
 	slices.SortFunc(rules, byOrder)
+	rules = slices.DeleteFunc(rules, who.mayNotHave)
 	if who.under != nil {
 		rules = slices.DeleteFunc(rules, func(r *Rule) bool { return r.grant || r.order > who.under.order })
 		rules = append(rules, who.under.ownersRules(who.Name, name)...)
@@ -159,7 +163,7 @@ func (x *index) reaching(who requester, apex wire.Name) []*Rule {
 			rules = append(rules, x.footholds[foothold{id, ""}])
 		}
 	}
-	rules = slices.DeleteFunc(rules, func(r *Rule) bool { return r == nil || !r.grant })
+	rules = slices.DeleteFunc(rules, func(r *Rule) bool { return r == nil || !r.grant || who.mayNotHave(r) })
 	slices.SortFunc(rules, byOrder)
 	return rules
 }

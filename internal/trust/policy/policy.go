@@ -39,6 +39,8 @@ type Signer struct {
 	Name wire.Name
 	// Key is nil for TSIG.
 	Key *sigzero.PublicKey
+	// Exact keeps the grants of wildcard identities from it.
+	Exact bool
 }
 
 // A Request is a privileged request and what is known of its sender.
