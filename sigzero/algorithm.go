@@ -118,7 +118,7 @@ func (rsaSuite) encode(key crypto.PublicKey) []byte {
 func (rsaSuite) signatureSize(key crypto.PublicKey) int { return key.(*rsa.PublicKey).Size() }
 
 func (s rsaSuite) sign(key crypto.Signer, data []byte) ([]byte, error) {
-	return key.Sign(rand.Reader, digest(s.hash, data), s.hash)
+	return crypto.SignMessage(key, rand.Reader, data, s.hash)
 }
 
 func (s rsaSuite) verify(key crypto.PublicKey, data, signature []byte) bool {
@@ -155,7 +155,7 @@ func (s ecdsaSuite) encode(key crypto.PublicKey) []byte {
 func (s ecdsaSuite) signatureSize(crypto.PublicKey) int { return 2 * s.hash.Size() }
 
 func (s ecdsaSuite) sign(key crypto.Signer, data []byte) ([]byte, error) {
-	der, err := key.Sign(rand.Reader, digest(s.hash, data), s.hash)
+	der, err := crypto.SignMessage(key, rand.Reader, data, s.hash)
 	if err != nil {
 		return nil, err
 	}
@@ -202,7 +202,7 @@ func (edSuite[K]) encode(key crypto.PublicKey) []byte {
 func (s edSuite[K]) signatureSize(crypto.PublicKey) int { return 2 * s.keySize }
 
 func (edSuite[K]) sign(key crypto.Signer, data []byte) ([]byte, error) {
-	return key.Sign(rand.Reader, data, crypto.Hash(0))
+	return crypto.SignMessage(key, rand.Reader, data, crypto.Hash(0))
 }
 
 func (s edSuite[K]) verify(key crypto.PublicKey, data, signature []byte) bool {

@@ -117,6 +117,9 @@ func (k *PublicKey) Usable() bool {
 	return k.Flags()&flagNoAuthentication == 0 && (protocol == protocolDNSSEC || protocol == protocolAll)
 }
 
+// Key returns the key in the form that [NewPublicKey] takes. It must not be modified.
+func (k *PublicKey) Key() crypto.PublicKey { return k.key }
+
 // Holds reports whether the record holds the given key, such as that of a TLS
 // certificate.
 func (k *PublicKey) Holds(key crypto.PublicKey) bool {

@@ -22,7 +22,9 @@ type PrivateKey struct {
 }
 
 // NewPrivateKey pairs a KEY record with its private half, which may live in
-// hardware. It fails if they do not belong together.
+// hardware. It fails if they do not belong together. A signer that hashes for
+// itself, as an SSH agent does, gets the whole message if it is a
+// [crypto.MessageSigner].
 func NewPrivateKey(public *PublicKey, signer crypto.Signer) (*PrivateKey, error) {
 	switch {
 	case public.Algorithm().usesSHA1():
