@@ -1,5 +1,5 @@
 // Package keyfile reads and writes the files that hold keys: key pairs, KEY
-// records, TSIG secrets and trust anchors.
+// records, OpenSSH public keys, TPM blobs, TSIG secrets and trust anchors.
 //
 // Any file may turn out to hold a secret, so errors give the file, the line and
 // the cause, and quote only what has been understood as public. The package has
@@ -20,11 +20,12 @@ import (
 const (
 	privateSuffix = ".private"
 	publicSuffix  = ".key"
+	tpmSuffix     = ".tpm"
 )
 
 // skippedSuffixes are those of private keys, and of the backups that would keep
 // a withdrawn key alive.
-var skippedSuffixes = []string{privateSuffix, "~", "#", ".bak", ".old", ".orig", ".dpkg-old", ".rpmsave"}
+var skippedSuffixes = []string{privateSuffix, tpmSuffix, "~", "#", ".bak", ".old", ".orig", ".dpkg-old", ".rpmsave"}
 
 // Files returns every file that the readers may open for these paths, whether or
 // not it exists. The list changes with the contents of folders, so a watcher

@@ -14,6 +14,7 @@ const (
 	kindPEM     kind = "a key or certificate in PEM form"
 	kindPrivate kind = "a private key"
 	kindTSIG    kind = "a TSIG key"
+	kindSSH     kind = "an OpenSSH public key"
 	kindRecords kind = "a public key"
 )
 
@@ -24,6 +25,7 @@ var signs = []struct {
 	{kindPEM, regexp.MustCompile(`(?m)^\s*-----BEGIN `)},
 	{kindPrivate, regexp.MustCompile(`(?im)^\s*(Private-key-format|PrivateKey|PrivateExponent)\s*:`)},
 	{kindTSIG, regexp.MustCompile(`(?im)^[^;#\n]*(\balgorithm[\s:"']+hmac-|\bhmac-[\w.-]+:)`)},
+	{kindSSH, regexp.MustCompile(`(?m)^\s*(ssh|ecdsa|sk)-[\w@.-]+\s+AAAA`)},
 	{kindRecords, regexp.MustCompile(`(?im)\s(DNS)?KEY[\s(]+\d+\s+\d+\s`)},
 }
 

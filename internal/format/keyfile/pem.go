@@ -43,7 +43,7 @@ func pemKey(text string, owner wire.Name) (*sigzero.PrivateKey, error) {
 	if err != nil {
 		return nil, err
 	}
-	algorithm, ok := algorithmOf(signer)
+	algorithm, ok := algorithmOf(signer.Public())
 	switch {
 	case !ok:
 		return nil, errPEMKey
@@ -86,7 +86,10 @@ func decodeBlock(block *pem.Block) (crypto.Signer, error) {
 		return nil, errors.New(`the key is encrypted; "openssl pkey -in FILE -out NEWFILE" removes the passphrase`)
 	}
 	if block.Type == "OPENSSH PRIVATE KEY" {
-		return nil, errors.New(`this is an OpenSSH key; run "sig0proxy keygen" for a DNS key`)
+		return nil, errors.New(`this is an OpenSSH key; add it to an SSH agent, and give its .pub file as agent:FILE, or to "sig0proxy keygen --import"`)
+	}
+	if block.Type == tpmLabel {
+		return nil, errors.New("this is a key that only a TPM can use; give it as tpm:FILE")
 	}
 	// Labels are often wrong, and the three encodings cannot be confused.
 	if key, err := x509.ParsePKCS8PrivateKey(block.Bytes); err == nil {
@@ -122,18 +125,19 @@ func decodeEd448(der []byte) (crypto.Signer, error) {
 	return ed448.NewKeyFromSeed(seed), nil
 }
 
-func algorithmOf(signer crypto.Signer) (sigzero.Algorithm, bool) {
-	switch key := signer.(type) {
-	case *rsa.PrivateKey:
+// algorithmOf returns the algorithm for a key that comes without a KEY record.
+func algorithmOf(key crypto.PublicKey) (_ sigzero.Algorithm, ok bool) {
+	switch key := key.(type) {
+	case *rsa.PublicKey:
 		return sigzero.RSASHA256, true
-	case *ecdsa.PrivateKey:
+	case *ecdsa.PublicKey:
 		if key.Curve == elliptic.P256() {
 			return sigzero.ECDSAP256SHA256, true
 		}
 		return sigzero.ECDSAP384SHA384, key.Curve == elliptic.P384()
-	case ed25519.PrivateKey:
+	case ed25519.PublicKey:
 		return sigzero.ED25519, true
-	case ed448.PrivateKey:
+	case ed448.PublicKey:
 		return sigzero.ED448, true
 	}
 	return 0, false

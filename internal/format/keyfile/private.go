@@ -13,9 +13,11 @@ import (
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-// ErrNeedName is wrapped by the error for a PEM key that was given no name, so
-// that the caller can say which setting supplies one.
-var ErrNeedName = errors.New("a PEM key has no name of its own")
+// ErrNeedName is wrapped by the error for a PEM or OpenSSH key that was given no
+// name, so that the caller can say which setting supplies one.
+var ErrNeedName = errors.New("a PEM or OpenSSH key has no name of its own")
+
+var errUnusable = errors.New("the KEY's flags or protocol forbid authentication, so no one would accept its signatures")
 
 // ReadPrivateKey reads a key pair in BIND's format, given the path of either file
 // or their common base; name, if not empty, must be the key's. Or it reads a PEM
@@ -44,12 +46,9 @@ func ReadEitherKey(path, name string) (*sigzero.PrivateKey, *tsig.Key, error) {
 }
 
 func parsePrivateKey(path, text, name string) (*sigzero.PrivateKey, error) {
-	var owner wire.Name
-	if name != "" {
-		var err error
-		if owner, err = wire.ParseName(name); err != nil {
-			return nil, err
-		}
+	owner, err := parseOwner(name)
+	if err != nil {
+		return nil, err
 	}
 	if kindOf(text) == kindPEM {
 		return parsePEMKey(path, text, owner)
@@ -59,10 +58,28 @@ func parsePrivateKey(path, text, name string) (*sigzero.PrivateKey, error) {
 		return nil, explain(err, path, text, kindPrivate, "a private key is wanted, as in a K*.private file")
 	}
 	key, err := joinPublicHalf(path, signer, algorithm)
-	if err == nil && owner != "" && key.Public().Name() != owner.String() {
-		return nil, textfile.Errorf(path, 0, "the key is named %s, not %s; correct the name or leave it out", key.Public().Name(), owner)
+	if err == nil {
+		err = checkName(path, key.Public(), owner)
 	}
-	return key, err
+	if err != nil {
+		return nil, err
+	}
+	return key, nil
+}
+
+// parseOwner reads the name that a setting or flag gives a key, if it gives one.
+func parseOwner(name string) (wire.Name, error) {
+	if name == "" {
+		return "", nil
+	}
+	return wire.ParseName(name)
+}
+
+func checkName(path string, key *sigzero.PublicKey, owner wire.Name) error {
+	if owner != "" && key.Name() != owner.String() {
+		return textfile.Errorf(path, 0, "the key is named %s, not %s; correct the name or leave it out", key.Name(), owner)
+	}
+	return nil
 }
 
 // readPrivateHalf follows the path of a public half, or a base name, to the file
@@ -77,7 +94,7 @@ func readPrivateHalf(path string) (file, text string, err error) {
 		text, err = textfile.Read(private)
 		return private, text, err
 	case isPublic:
-		return "", "", textfile.Errorf(path, 0, "this is a public key, and its private half %s is not beside it", filepath.Base(private))
+		return "", "", textfile.Errorf(path, 0, "this is a public key, and its private half %s is not beside it; if an SSH agent holds that, give this file as agent:FILE", filepath.Base(private))
 	}
 	return path, text, err
 }
@@ -107,7 +124,7 @@ func joinPublicHalf(private string, signer crypto.Signer, algorithm sigzero.Algo
 	case match == nil:
 		return nil, fmt.Errorf(`%s does not match %s; run "sig0proxy keygen" for a new pair`, private, public)
 	case !match.Usable():
-		return nil, textfile.Errorf(public, 0, "the KEY's flags or protocol forbid authentication, so no one would accept its signatures")
+		return nil, &textfile.Error{File: public, Err: errUnusable}
 	}
 	return sigzero.NewPrivateKey(match, signer)
 }

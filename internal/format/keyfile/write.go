@@ -16,22 +16,33 @@ import (
 // WriteKeyPair writes key to dir under the names, and in the format, that BIND's
 // tools read. It never overwrites, and on failure leaves neither file.
 func WriteKeyPair(dir string, key *sigzero.PrivateKey) (privatePath string, err error) {
-	name, err := parseName(key.Public().Name())
-	if err != nil {
-		return "", err
-	}
 	text, err := formatBINDKey(key)
 	if err != nil {
 		return "", err
 	}
-	base := filepath.Join(dir, baseName(name, key.Public()))
-	if err := create(base+privateSuffix, text, 0o600); err != nil {
+	return writeBoth(dir, key.Public(), privateSuffix, text)
+}
+
+// WritePublicKey is [WriteKeyPair] for the ".key" file alone.
+func WritePublicKey(dir string, key *sigzero.PublicKey) (path string, err error) {
+	name, err := parseName(key.Name())
+	if err != nil {
 		return "", err
 	}
-	if err := create(base+publicSuffix, key.Public().String()+"\n", 0o644); err != nil {
-		return "", errors.Join(err, os.Remove(base+privateSuffix))
+	path = filepath.Join(dir, baseName(name, key)) + publicSuffix
+	return path, create(path, key.String()+"\n", 0o644)
+}
+
+func writeBoth(dir string, key *sigzero.PublicKey, suffix, secret string) (path string, err error) {
+	public, err := WritePublicKey(dir, key)
+	if err != nil {
+		return "", err
 	}
-	return base + privateSuffix, nil
+	path = strings.TrimSuffix(public, publicSuffix) + suffix
+	if err := create(path, secret, 0o600); err != nil {
+		return "", errors.Join(err, os.Remove(public))
+	}
+	return path, nil
 }
 
 // baseName escapes as BIND does, so no name can lead out of the folder.
