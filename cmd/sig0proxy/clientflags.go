@@ -15,7 +15,9 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/command/client"
 	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
+	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -33,6 +35,7 @@ type clientFlags struct {
 	tlsName                     string
 	sigzeroType                 uint
 	timeout                     time.Duration
+	holders                     holder.Places
 }
 
 func (f *clientFlags) register(fs *flag.FlagSet) {
@@ -46,8 +49,9 @@ func (f *clientFlags) register(fs *flag.FlagSet) {
 	})
 	fs.BoolVar(&f.tcp, "tcp", false, "use TCP from the start")
 	fs.Func("timeout", "`TIME` to wait for each reply (default "+client.DefaultTimeout.String()+")", f.setTimeout)
-	fs.Func("key", "sign with the key pair, PEM key or TSIG key in `FILE`; repeat it to co-sign", appendTo(&f.keys))
-	fs.StringVar(&f.keyName, "key-name", "", "`NAME` of a PEM key")
+	fs.Func("key", "sign with the key pair, PEM key or TSIG key in `FILE`, or with agent:FILE or\ntpm:FILE; repeat it to co-sign", appendTo(&f.keys))
+	fs.StringVar(&f.keyName, "key-name", "", "`NAME` of a PEM or OpenSSH key")
+	addHolderFlags(fs, &f.holders)
 	fs.StringVar(&f.secret, "tsig", "", "sign with `ALGORITHM:NAME:SECRET`, which other users can see; prefer --key")
 	fs.StringVar(&f.scheme, "scheme", "", "`SCHEME`: sig0, sigzero or tsig (default sig0 for a key pair, sigzero for several)")
 	fs.Func("trust", "require replies signed by a KEY in this file or folder `PATH`; may be repeated", appendTo(&f.trust))
@@ -137,7 +141,7 @@ func (f *clientFlags) readKeys(c *client.Client) (err error) {
 		}
 	}
 	for _, path := range f.keys {
-		key, secret, err := keyfile.ReadEitherKey(path, f.keyName)
+		key, secret, err := f.readKey(path)
 		switch {
 		case errors.Is(err, keyfile.ErrNeedName):
 			return usageErrorf("%w; add --key-name", err)
@@ -151,6 +155,15 @@ func (f *clientFlags) readKeys(c *client.Client) (err error) {
 		c.TSIG = secret
 	}
 	return nil
+}
+
+// readKey returns either a key pair, wherever its private half is, or a TSIG key.
+func (f *clientFlags) readKey(value string) (*sigzero.PrivateKey, *tsig.Key, error) {
+	if _, held := holder.Cut(value); held {
+		key, err := f.holders.Read(value, f.keyName)
+		return key, nil, err
+	}
+	return keyfile.ReadEitherKey(value, f.keyName)
 }
 
 func (f *clientFlags) chooseScheme(c *client.Client) error {
