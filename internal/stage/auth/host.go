@@ -2,6 +2,8 @@ package auth
 
 import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/state/budget"
+	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -11,13 +13,87 @@ type Host struct {
 	Key *sigzero.PrivateKey
 	// Type is SIGZERO's record type.
 	Type uint16
+
+	// weight and rank place its signatures in the queue of a key that is held elsewhere.
+	weight int
+	rank   holder.Rank
 }
 
-// Signer returns what makes the host's SIG Zeros in a scheme.
+// Weighing returns the host for a request that has this share of the requests in flight.
+func (h Host) Weighing(weight int) Host {
+	h.weight = weight
+	return h
+}
+
+// Updating returns the host that signs an update of the proxy's own.
+func (h Host) Updating() Host {
+	h.rank = holder.Granted
+	return h
+}
+
+// Asking returns the host that signs r's way upstream.
+func (h Host) Asking(r *Request) Host {
+	switch {
+	case r.Privileged(): // We sign it only if it is granted.
+		h.rank = holder.Granted
+	case r.Class() == Verified:
+		h.rank = holder.Verified
+	}
+	return h
+}
+
+// Answering returns the host that signs a reply to r, which may be our own refusal.
+func (h Host) Answering(r *Request, reply []byte, refused bool) Host {
+	if !r.Privileged() { // The room for long replies is shared with those that need no holder.
+		h.weight += len(reply) >> 10
+	}
+	switch {
+	case !refused && r.Message().IsUpdate():
+		h.rank = holder.Outcome
+	case !refused:
+		return h.Asking(r)
+	case r.Class() == Verified:
+		h.rank = holder.Verified
+	}
+	return h
+}
+
+// Signer returns what makes the host's SIG Zeros in a scheme. Sign within [Host.Do] or [Host.Go].
 func (h Host) Signer(scheme wire.Scheme) sigzero.Signer {
 	s := sigzero.Signer{Key: h.Key, Scheme: sigzero.SIGZERO, Type: h.Type}
 	if scheme == wire.SIG0 {
 		s.Scheme = sigzero.SIG0
 	}
+	if queue := holder.QueueOf(h.Key); queue != nil {
+		s.Key = queue.For(holder.Ticket{Rank: h.rank, Weight: h.weight})
+	}
 	return s
+}
+
+// Do runs work that signs, and waits for it. A key in memory needs the processor, and so
+// the pool. One that is held elsewhere needs patience, which the pool's workers cannot spare.
+func (h Host) Do(pool *budget.Pool, urgent bool, work func()) {
+	if holder.QueueOf(h.Key) != nil {
+		work()
+	} else {
+		pool.Do(urgent, work)
+	}
+}
+
+// Go is Do without the wait. The holder's queue bounds the goroutines that stay.
+func (h Host) Go(pool *budget.Pool, urgent bool, work func()) {
+	if holder.QueueOf(h.Key) != nil {
+		go work()
+	} else {
+		pool.Go(urgent, work)
+	}
+}
+
+// Confirm waits for word from the key's holder, if it has one, that an update's reply can
+// be signed.
+func (h Host) Confirm() error {
+	if queue := holder.QueueOf(h.Key); queue != nil {
+		return queue.Confirm(holder.Ticket{Rank: holder.Granted, Weight: h.weight})
+	}
+	return nil
 }
