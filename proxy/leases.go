@@ -57,7 +57,7 @@ func (p *Proxy) ExpireLeases(ctx context.Context) {
 		rules := p.rules.Load()
 		return p.upstream(hop.Way{
 			Shared: &p.hops, Route: rules.Routes.Find([]byte(zone), 0, route.Privileged), Urgent: true,
-			Host: auth.Host{Key: rules.HostKey, Type: p.options.Verifier.Type},
+			Host: auth.Host{Key: rules.HostKey, Type: p.options.Verifier.Type}.Updating(),
 		}, new(hop.Hop))
 	}, p.journal.WriteExpiry)
 }

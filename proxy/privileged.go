@@ -104,6 +104,9 @@ func (p *Proxy) claim(r *request, ruling permit.Ruling) (once.Claim, error) {
 // send takes the request upstream, and returns the checked reply. Here a rule that keeps
 // state composes an update of its own.
 func (p *Proxy) send(r *request, ruling permit.Ruling, audit *journal.Audit) (hop.Reply, error) {
+	if err := p.confirmSigner(r, ruling); err != nil {
+		return hop.Reply{}, err
+	}
 	m := r.in.Message()
 	if wire.Opcode(m.Bytes) == dns.OpcodeNotify { // It says that the zone has changed.
 		defer p.forgetAnswers(m)

@@ -69,13 +69,13 @@ func (p *Proxy) newRequest(client Client, size int) *request {
 }
 
 func (p *Proxy) host(r *request) auth.Host {
-	return auth.Host{Key: r.rules.HostKey, Type: p.options.Verifier.Type}
+	return auth.Host{Key: r.rules.HostKey, Type: p.options.Verifier.Type}.Weighing(int(r.weight))
 }
 
 // way says where the request goes upstream.
 func (p *Proxy) way(r *request) hop.Way {
 	return hop.Way{
-		Shared: &p.hops, Route: r.route, Host: p.host(r), IDs: r.in.IDs(),
+		Shared: &p.hops, Route: r.route, Host: p.host(r).Asking(&r.in), IDs: r.in.IDs(),
 		Stream: r.source.Transport != UDP, Urgent: r.urgent(),
 	}
 }
@@ -102,7 +102,7 @@ func (p *Proxy) concludeOnPool(r *request, reply answer.Draft, audit journal.Aud
 	}
 	reply = r.out.Keep(reply)
 	r.hop.End()
-	p.pool.Go(r.urgent(), func() { p.finish(r, r.out.Sign(reply), audit) })
+	p.host(r).Go(p.pool, r.urgent(), func() { p.finish(r, r.out.Sign(reply), audit) })
 }
 
 // hold makes room for a long reply, which may have to wait for the pool. Short ones are

@@ -72,7 +72,7 @@ func (t *relay) message(reply hop.Reply) error {
 	for _, part := range parts {
 		sign := func() { t.last = t.r.out.Sign(part) }
 		if part.Costly() {
-			t.p.pool.Do(t.r.urgent(), sign)
+			t.p.host(t.r).Do(t.p.pool, t.r.urgent(), sign)
 		} else {
 			sign()
 		}

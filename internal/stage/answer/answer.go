@@ -2,7 +2,7 @@
 // fits the client's transport with room for our signature, and then signs the draft.
 //
 // A Writer belongs to one goroutine at a time, and a draft is valid until its next.
-// Nothing here blocks, and only a SIG Zero allocates.
+// Only a SIG Zero allocates, or blocks: for a key that is held elsewhere.
 package answer
 
 import (
@@ -179,16 +179,20 @@ func (w *Writer) Keep(d Draft) Draft {
 
 // Sign returns the draft as it is to be sent: signed, or else an unsigned refusal.
 func (w *Writer) Sign(d Draft) Draft {
-	signed, err := w.sign(d.Bytes, d.lacks)
+	signed, err := w.sign(d.Bytes, d.lacks, w.to.Host.Answering(w.to.Request, d.Bytes, d.Refusal != nil))
 	if err != nil {
+		why := refusal.CannotSign
+		if was, _ := refusal.Of(d.Refusal); w.request().IsUpdate() && (was == refusal.None || was == refusal.OutcomeUnknown) {
+			why = refusal.OutcomeUnknown // It has left.
+		}
 		w.Allow(Signing{})
-		return w.Refuse(refusal.CannotSign.Because(err))
+		return w.Refuse(why.Because(err))
 	}
 	d.Bytes, d.lacks = signed, wire.Unsigned
 	return d
 }
 
-func (w *Writer) sign(reply []byte, scheme wire.Scheme) (_ []byte, err error) {
+func (w *Writer) sign(reply []byte, scheme wire.Scheme, host auth.Host) (_ []byte, err error) {
 	switch {
 	case scheme == wire.Unsigned:
 		return reply, nil
@@ -196,9 +200,9 @@ func (w *Writer) sign(reply []byte, scheme wire.Scheme) (_ []byte, err error) {
 		w.out, err = w.to.Request.Session().Sign(reply, time.Now())
 		return w.out, err
 	case w.previous == nil:
-		w.previous, err = w.to.Host.Signer(scheme).SignReply(reply, w.request().Bytes)
+		w.previous, err = host.Signer(scheme).SignReply(reply, w.request().Bytes)
 	default:
-		w.previous, err = w.to.Host.Signer(scheme).SignNext(reply, w.previous)
+		w.previous, err = host.Signer(scheme).SignNext(reply, w.previous)
 	}
 	return w.previous, err
 }

@@ -54,7 +54,7 @@ func (h *Hop) Start(ctx context.Context, w Waiter) {
 	case h.needsSigner() || h.treatment == signedIfNeeded:
 		go func() { w.Arrived(h.Exchange(ctx)) }()
 	case h.scheme.PublicKey():
-		h.way.Pool.Go(h.way.Urgent, h.launch)
+		h.way.Host.Go(h.way.Pool, h.way.Urgent, h.launch)
 	default:
 		h.launch()
 	}

@@ -176,7 +176,7 @@ func Ask(ctx context.Context, way Way, name wire.Name, qtype uint16) (*wire.Mess
 
 func (h *Hop) isUntouched() bool { return h.treatment >= untouched }
 
-// sign puts our signature on the request, which for a SIG Zero is work for the pool.
+// sign puts our signature on the request, which for a SIG Zero is work for [auth.Host.Do].
 func (h *Hop) sign() (err error) {
 	q := &h.call.Query
 	switch {
@@ -209,7 +209,7 @@ func (h *Hop) signAndWait() (err error) {
 	if !h.scheme.PublicKey() {
 		return h.sign()
 	}
-	h.way.Pool.Do(h.way.Urgent, func() { err = h.sign() })
+	h.way.Host.Do(h.way.Pool, h.way.Urgent, func() { err = h.sign() })
 	return err
 }
 
