@@ -18,6 +18,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 	"github.com/sig0proxy/sig0proxy/internal/transport/listener"
+	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
 	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
@@ -44,7 +45,7 @@ type RouteFiles struct {
 
 // Paths returns every file that Load would read now.
 func (s *Settings) Paths() []string {
-	keys := slices.Concat(s.TrustedKeys, s.TSIGKeys, Paths{s.HostKey})
+	keys := slices.Concat(s.TrustedKeys, s.TSIGKeys, Paths{s.hostKeyFile()})
 	others := []string{s.TrustAnchors, s.PolicyFile, s.TLSCert, s.TLSKey, s.KeyResolverCAFile, s.ReplayStoreCAFile, s.ReplayStoreCert, s.ReplayStoreKey}
 	others = slices.Concat(others, policy.IncludedBy(s.PolicyFile), policy.Included("POLICY", s.Policy))
 	for _, r := range s.AllRoutes() {
@@ -55,12 +56,15 @@ func (s *Settings) Paths() []string {
 }
 
 // Load reads all the files, or fails.
-func (s *Settings) Load() (*Files, error) {
+func (s *Settings) Load() (*Files, error) { return s.Reload(nil) }
+
+// Reload is Load for a proxy that has files in force, if inForce is not nil.
+func (s *Settings) Reload(inForce *Files) (*Files, error) {
 	var (
 		f Files
 		l loader
 	)
-	f.HostKey = load(&l, "HOST_KEY", s.HostKey, s.readHostKey)
+	f.HostKey = load(&l, "HOST_KEY", s.HostKey, func(value string) (*sigzero.PrivateKey, error) { return s.readHostKey(value, inForce) })
 	f.Anchors = load(&l, "TRUST_ANCHORS", s.TrustAnchors, keyfile.ReadAnchors)
 	f.KeyResolverRoots = load(&l, "KEY_RESOLVER_CA_FILE", s.KeyResolverCAFile, readRoots)
 	f.Certificate = load(&l, "TLS_CERT", s.TLSCert, func(path string) (*tls.Certificate, error) {
@@ -89,7 +93,7 @@ func (s *Settings) Load() (*Files, error) {
 	f.TSIGKeys, err = keyfile.ReadTSIGKeys(s.TSIGKeys...)
 	l.note("TSIG_KEYS", hideSecret(err))
 	if l.err == nil && f.Certificate == nil && slices.ContainsFunc(s.Listen, listener.Endpoint.Encrypted) {
-		f.Certificate, err = selfSigned(f.HostKey)
+		f.Certificate, err = selfSigned(f.HostKey, inForce)
 		l.note("HOST_KEY", err)
 	}
 	if l.err != nil {
@@ -134,8 +138,13 @@ func readPolicy(path string) (*policy.Policy, error) {
 	return policy.Parse(path, text)
 }
 
-func (s *Settings) readHostKey(path string) (*sigzero.PrivateKey, error) {
-	key, err := keyfile.ReadPrivateKey(path, s.HostKeyName)
+func (s *Settings) readHostKey(value string, inForce *Files) (key *sigzero.PrivateKey, err error) {
+	path, held := holder.Cut(value)
+	if held {
+		key, err = s.openHeldKey(inForce)
+	} else {
+		key, err = keyfile.ReadPrivateKey(path, s.HostKeyName)
+	}
 	if errors.Is(err, keyfile.ErrNeedName) {
 		return nil, fmt.Errorf("%w; set %sHOST_KEY_NAME", err, Prefix)
 	}

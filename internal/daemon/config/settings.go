@@ -21,13 +21,14 @@ type Settings struct {
 	HealthInterval  time.Duration `env:"HEALTH_INTERVAL" envDefault:"10s" help:"time between probes of a healthy upstream; 0 turns probes and loop detection off"`
 	CacheSize       int           `env:"CACHE_SIZE" envDefault:"0" help:"answers to keep; 0 turns the cache off"`
 
-	HostKey      string `env:"HOST_KEY" help:"our private key: K....private with its .key beside it, or PKCS#8 PEM"`
-	HostKeyName  string `env:"HOST_KEY_NAME" help:"the name of a PEM host key"`
+	HostKey      string `env:"HOST_KEY" help:"our private key: K....private with its .key beside it, PKCS#8 PEM, agent:FILE or tpm:FILE"`
+	HostKeyName  string `env:"HOST_KEY_NAME" help:"the name of a PEM or OpenSSH host key"`
 	TrustedKeys  Paths  `env:"TRUSTED_KEYS" help:"files or folders of KEY records"`
 	TSIGKeys     Paths  `env:"TSIG_KEYS" help:"files or folders of clients' TSIG keys"`
 	KeyZones     Names  `env:"KEY_ZONES" help:"zones in which clients' KEYs may be looked up"`
 	TrustAnchors string `env:"TRUST_ANCHORS" help:"file of DS or DNSKEY records (default: the root's)"`
 	KeyCacheSize int    `env:"KEY_CACHE_SIZE" envDefault:"10000" help:"names whose looked-up KEYs are kept"`
+	KeyHolder
 
 	KeyResolver           Addresses `env:"KEY_RESOLVER" help:"where KEYs are looked up (default: the name's upstream)"`
 	KeyResolverCAFile     string    `env:"KEY_RESOLVER_CA_FILE" help:"PEM authorities for an encrypted KEY_RESOLVER (default: the system's)"`

@@ -104,6 +104,7 @@ func (s *Settings) validateLimits() error {
 	return cmp.Or(
 		positive(int64(s.UpstreamTimeout), "UPSTREAM_TIMEOUT"),
 		positive(int64(s.UpdateTimeout), "UPDATE_TIMEOUT"),
+		positive(int64(s.HostKeyTimeout), "HOST_KEY_TIMEOUT"),
 		positive(int64(s.IdleTimeout), "IDLE_TIMEOUT"),
 		positive(int64(s.TransferTimeout), "TRANSFER_TIMEOUT"),
 		positive(int64(s.KeyCacheSize), "KEY_CACHE_SIZE"),

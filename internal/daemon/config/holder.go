@@ -1,0 +1,53 @@
+package config
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
+	"github.com/sig0proxy/sig0proxy/sigzero"
+)
+
+// shareOfRank is the part of MAX_IN_FLIGHT that may wait in each rank of the holder's
+// queue. Four ranks hold requests, so half is always left for those that need no holder.
+const shareOfRank = 8
+
+// KeyHolder is for a HOST_KEY that an SSH agent or a TPM holds.
+type KeyHolder struct {
+	HostKeyAgent   string        `env:"HOST_KEY_AGENT" help:"the socket of the SSH agent for an agent: HOST_KEY (default: SSH_AUTH_SOCK)"`
+	HostKeyTPM     string        `env:"HOST_KEY_TPM" help:"the device or socket of the TPM for a tpm: HOST_KEY (default: /dev/tpmrm0)"`
+	HostKeyTimeout time.Duration `env:"HOST_KEY_TIMEOUT" envDefault:"3s" help:"time for an agent or TPM to sign, and the longest wait for a turn"`
+}
+
+// hostKeyFile is HOST_KEY without its "agent:" or "tpm:".
+func (s *Settings) hostKeyFile() string {
+	file, _ := holder.Cut(s.HostKey)
+	return file
+}
+
+// openHeldKey lets the proxy start while the holder is away, and lets a reload keep its key
+// then. But a reload takes on another key only once that has signed.
+func (s *Settings) openHeldKey(inForce *Files) (*sigzero.PrivateKey, error) {
+	key, err := holder.Places{Agent: s.HostKeyAgent, TPM: s.HostKeyTPM}.Open(s.HostKey, s.HostKeyName)
+	if err != nil {
+		return nil, err
+	}
+	if queue := inForce.Holder(); queue != nil && queue.Key().Equal(key) {
+		return inForce.HostKey, nil
+	}
+	queue := holder.NewQueue(key, s.HostKeyTimeout, s.MaxInFlight/shareOfRank)
+	if err := queue.Check(context.Background()); errors.Is(err, holder.ErrForeign) || err != nil && inForce != nil {
+		return nil, fmt.Errorf("%s: %w", s.hostKeyFile(), err)
+	}
+	return queue.For(holder.Ticket{Rank: holder.Handshake}), nil // Only TLS uses it as it is.
+}
+
+// Holder returns the way to the host key's holder. It is nil if there is none, or f is nil.
+func (f *Files) Holder() *holder.Queue {
+	if f == nil {
+		return nil
+	}
+	return holder.QueueOf(f.HostKey)
+}
