@@ -36,7 +36,7 @@ type checker struct {
 func Run(ctx context.Context, out io.Writer, settings *config.Settings, o Options) (failures int) {
 	c := &checker{report: report{out: out}, Options: o, settings: *settings}
 	c.settings.HealthInterval = 0
-	if c.loadFiles() {
+	if c.loadFiles() && c.holder() {
 		c.replayStore(ctx)
 		c.withUpstreams(&c.settings, func(all *server.Upstreams) { c.keys(ctx, all) })
 		c.keyResolvers(ctx)

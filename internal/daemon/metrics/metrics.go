@@ -12,6 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
+	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
 	"github.com/sig0proxy/sig0proxy/keycache"
 	"github.com/sig0proxy/sig0proxy/proxy"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
@@ -36,6 +37,9 @@ type Snapshot struct {
 
 	Connections     int
 	ConnectionsShed uint64
+
+	// Signer is nil unless an agent or a TPM holds the host key.
+	Signer *holder.Stats
 
 	Reloads Reloads
 }
@@ -78,6 +82,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.requests(s.Proxy)
 	out.upstreams(s.Upstreams)
 	out.caches(s.Keys, s.Answers)
+	out.signer(s.Signer)
 
 	out.gauge("replay_store_up", "Whether the replay store takes writes.", truth(s.ReplayUp))
 	out.gauge("replay_store_forgets", "Whether signed updates or leases are granted on a store that can forget them.", truth(s.ReplayForgets))

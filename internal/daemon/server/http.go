@@ -66,10 +66,15 @@ func (r *recentConns) note(c net.Conn, state http.ConnState) {
 }
 
 // readyz does not depend on the upstreams or the replay store. Every replica shares
-// those, and taking all out of service would turn a clear SERVFAIL into silence.
+// those, and taking all out of service would turn a clear SERVFAIL into silence. The
+// host key's holder is this replica's own, so another may do better.
 func (s *Server) readyz(w http.ResponseWriter, _ *http.Request) {
 	if !s.ready.Load() {
 		http.Error(w, "not ready", http.StatusServiceUnavailable)
+		return
+	}
+	if !s.signs() {
+		http.Error(w, "not ready: the host key cannot sign", http.StatusServiceUnavailable)
 		return
 	}
 	fmt.Fprintln(w, "ok")
@@ -77,7 +82,7 @@ func (s *Server) readyz(w http.ResponseWriter, _ *http.Request) {
 
 func (s *Server) snapshot() metrics.Snapshot {
 	m := metrics.Snapshot{
-		Version: s.version, Ready: s.ready.Load(), Proxy: s.proxy.Stats(),
+		Version: s.version, Ready: s.ready.Load() && s.signs(), Proxy: s.proxy.Stats(),
 		Upstreams: s.upstreams.health(), Keys: s.upstreams.keys.Stats(), MaxNames: s.settings.MaxNames,
 	}
 	m.ReplayUp, m.ReplayForgets = s.storeState()
@@ -91,6 +96,7 @@ func (s *Server) snapshot() metrics.Snapshot {
 		m.ReplayEntries, m.ReplayCapacity = entries, s.settings.ReplayCapacity
 	}
 	m.Connections, m.ConnectionsShed = s.listeners.Connections()
+	m.Signer = s.holderStats()
 	m.Reloads = *s.reloads.Load()
 	return m
 }

@@ -106,7 +106,7 @@ func (s *Server) reload(retry bool) error {
 func (s *Server) loadSettled() (*config.Files, error) {
 	for range maxReads {
 		s.seen = statFiles(s.settings.Paths())
-		files, err := s.settings.Load()
+		files, err := s.settings.Reload(s.files())
 		if s.seen.equal(statFiles(s.settings.Paths())) {
 			return files, err
 		}

@@ -91,6 +91,7 @@ func Start(settings *config.Settings, log zerolog.Logger, version string) (_ *Se
 	}
 	s.tendLeases(files)
 	s.background.Go(s.watchStore)
+	s.background.Go(s.watchHolder)
 	if settings.ReloadInterval > 0 {
 		s.background.Go(s.watch)
 	}
