@@ -66,7 +66,9 @@ type Settings map[string]string
 func (s Settings) Command(t testing.TB, args ...string) *exec.Cmd {
 	t.Helper()
 	cmd := exec.Command(Binary(t), args...)
-	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "SIG0PROXY_") })
+	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool {
+		return strings.HasPrefix(v, "SIG0PROXY_") || strings.HasPrefix(v, "SSH_AUTH_SOCK=")
+	})
 	cmd.Env = append(cmd.Env, "GORACE=atexit_sleep_ms=0")
 	for name, value := range s {
 		cmd.Env = append(cmd.Env, "SIG0PROXY_"+name+"="+value)
