@@ -2,9 +2,7 @@ package main
 
 import (
 	"flag"
-	"os"
 
-	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
 )
 
@@ -12,5 +10,5 @@ import (
 func addHolderFlags(fs *flag.FlagSet, places *holder.Places) {
 	fs.StringVar(&places.Agent, "host-key-agent", "", "`SOCKET` of the SSH agent (default SIG0PROXY_HOST_KEY_AGENT, or else SSH_AUTH_SOCK)")
 	fs.StringVar(&places.TPM, "host-key-tpm", "", "`PATH` of the TPM's device or socket (default SIG0PROXY_HOST_KEY_TPM, or else /dev/tpmrm0)")
-	places.Agent, places.TPM = os.Getenv(config.Prefix+"HOST_KEY_AGENT"), os.Getenv(config.Prefix+"HOST_KEY_TPM")
+	*places = holder.PlacesInEnvironment()
 }

@@ -67,6 +67,11 @@ type Places struct {
 	TPM string
 }
 
+// PlacesInEnvironment returns what the proxy's two settings say, for those who have no others.
+func PlacesInEnvironment() Places {
+	return Places{Agent: os.Getenv("SIG0PROXY_HOST_KEY_AGENT"), TPM: os.Getenv("SIG0PROXY_HOST_KEY_TPM")}
+}
+
 // A device is a holder, together with one of its keys.
 type device interface {
 	fmt.Stringer

@@ -1,0 +1,27 @@
+package holder
+
+import (
+	"testing"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+	"github.com/sig0proxy/sig0proxy/sigzero"
+)
+
+// BenchmarkSign gives the figures of docs/keys.md: queries signed one after another
+// through the queue, each with its connection and its verification.
+func BenchmarkSign(b *testing.B) {
+	for _, h := range holdings {
+		if h.algorithm == sigzero.RSASHA512 { // The same work as RSASHA256.
+			continue
+		}
+		b.Run(h.String(), func(b *testing.B) {
+			holder, value := h.start(b)
+			queue := NewQueue(testpeer.Must(placesOf(holder).Open(value, "")), patience, 1)
+			testpeer.NoError(b, queue.Check(b.Context()))
+			for b.Loop() {
+				testpeer.NoError(b, signs(queue.For(Ticket{})))
+			}
+			b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "signatures/s")
+		})
+	}
+}
