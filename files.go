@@ -8,6 +8,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
 	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
@@ -15,7 +16,13 @@ import (
 // ReadPrivateKey reads a key as HOST_KEY does. For a pair in BIND's format, path is the
 // K….private file, the K….key beside it or their common base, and name is empty or the
 // key's. A PEM key has no name of its own, and becomes a host key called name.
+//
+// "agent:FILE" and "tpm:FILE" name a key that is held elsewhere. Its holder is found by
+// SIG0PROXY_HOST_KEY_AGENT or SIG0PROXY_HOST_KEY_TPM in the environment, or by their defaults.
 func ReadPrivateKey(path, name string) (*sigzero.PrivateKey, error) {
+	if _, held := holder.Cut(path); held {
+		return holder.PlacesInEnvironment().Read(path, name)
+	}
 	return keyfile.ReadPrivateKey(path, name)
 }
 
