@@ -51,7 +51,8 @@ deb() {
 	# Only with a tilde does Debian sort 1.2.3-rc.1 before 1.2.3.
 	deb_version=$(echo "$version" | tr - '~')
 	install -D "$2" "$root/usr/bin/sig0proxy"
-	install -D -m 644 packaging/sig0proxy.service "$root/lib/systemd/system/sig0proxy.service"
+	install -D -m 644 -t "$root/lib/systemd/system" packaging/sig0proxy.service packaging/sig0proxy-agent.service
+	install -D -m 644 -t "$root/usr/share/sig0proxy" packaging/agent.conf packaging/tpm.conf
 	install -D -m 644 packaging/sysusers.conf "$root/usr/lib/sysusers.d/sig0proxy.conf"
 	install -D -m 644 packaging/tmpfiles.conf "$root/usr/lib/tmpfiles.d/sig0proxy.conf"
 	install -D -m 644 -t "$root/etc/sig0proxy" packaging/sig0proxy.env packaging/policy.conf

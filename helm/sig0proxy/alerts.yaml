@@ -50,6 +50,22 @@ groups:
           summary: "{{ $labels.instance }} turns requests or connections away."
           description: It is flooded, or needs higher limits or more replicas.
 
+      - alert: Sig0proxySignerDown
+        expr: sig0proxy_signer_up == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The agent or TPM that holds the host key of {{ $labels.instance }} does not sign."
+          description: All that needs the key fails. The log and "sig0proxy check" give the cause and the fix.
+
+      - alert: Sig0proxySignerSlow
+        expr: rate(sig0proxy_signer_requests_total{result="shed"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The agent or TPM of {{ $labels.instance }} is asked for more signatures than it can make."
+          description: Those for strangers fail first. Sign fewer replies, set TLS_CERT, or add replicas.
+
       - alert: Sig0proxyReplayStoreDown
         expr: sig0proxy_replay_store_up == 0
         for: 2m

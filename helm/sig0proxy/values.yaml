@@ -25,7 +25,7 @@ policy:
 
 # The Secrets must exist already. A change to any of them is picked up without a restart.
 keys:
-  # The proxy's key pair, as the entries host.private and host.key.
+  # The proxy's key pair, as the entries host.private and host.key. See also keyHolder.
   hostSecret: ""
   # The TSIG key to sign with towards UPSTREAM, as the entry tsig.key.
   upstreamTSIGSecret: ""
@@ -37,6 +37,16 @@ keys:
   # A kubernetes.io/tls Secret for ports.tls and ports.https. The default is a
   # certificate that the host key signs.
   tlsSecret: ""
+
+# For a host key that stays out of the pod.
+keyHolder:
+  # agent, for which keys.hostSecret has just the entry host.key; or tpm, with host.tpm.
+  kind: ""
+  # The path on the node of the agent's or emulator's socket, in a folder of its own,
+  # such as /run/dns-agent/socket. That folder is mounted.
+  socket: ""
+  # For a real TPM, the resource under which a device plugin offers /dev/tpmrm0.
+  device: ""
 
 # Redis or Valkey, where any number of pods remember updates. Give url, existingSecret or
 # neither. Without it or persistence, each pod remembers them by itself, until it stops.

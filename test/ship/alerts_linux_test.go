@@ -77,7 +77,8 @@ func realSamples(t *testing.T) map[string][]string {
 	dns, web, silent := testpeer.FreeAddr(t), testpeer.FreeAddr(t), testpeer.FreeAddr(t)
 	cmd := exec.Command(built(t, "bin/sig0proxy"),
 		"--listen", dns.String(), "--http-listen", web.String(), "--upstream", silent.String(), "--upstream-timeout", "100ms")
-	cmd.Env = []string{}
+	hostKey := testpeer.NewKeyPair(t, "host."+zone, "ED25519").Public
+	cmd.Env = []string{"SIG0PROXY_HOST_KEY=agent:" + hostKey, "SIG0PROXY_HOST_KEY_AGENT=" + testpeer.Agent(t).Socket}
 	p := testpeer.StartProxy(t, cmd)
 	testpeer.Contains(t, testpeer.MustDig(t, dns, "www."+zone), "SERVFAIL")
 

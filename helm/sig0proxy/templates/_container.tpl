@@ -30,7 +30,7 @@ startupProbe:
 livenessProbe:
   httpGet: {path: /healthz, port: sig0proxy-http}
   timeoutSeconds: 5
-{{- with .Values.resources }}
+{{- with include "sig0proxy.resources" . | fromYaml }}
 resources:
   {{- toYaml . | nindent 2 }}
 {{- end }}

@@ -45,6 +45,13 @@ the pod's address. It is stopped after its clients, and so has nobody to wait fo
     {{- $_ := set $settings $setting (append (get $settings $setting | default list) $path) }}
   {{- end }}
 {{- end }}
+{{- $holder := include "sig0proxy.holder" . | fromYaml }}
+{{- if and $holder.kind $settings.HOST_KEY }}
+  {{- $_ := set $settings "HOST_KEY" (print $holder.kind ":" (first $settings.HOST_KEY)) }}
+{{- end }}
+{{- with $holder.socket }}
+  {{- $_ := set $settings (print "HOST_KEY_" (upper $holder.kind)) (print (include "sig0proxy.holderDir" $) "/" (base .)) }}
+{{- end }}
 {{- with .Values.replayStore.url }}
   {{- $_ := set $settings "REPLAY_STORE" . }}
 {{- end }}

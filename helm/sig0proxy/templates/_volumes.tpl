@@ -16,7 +16,7 @@ of its files. They are mounted whole, as Kubernetes never updates a subPath.
 - {name: more-trusted, configMap: {{ quote . }}, settings: {TRUSTED_KEYS: .}}
 {{- end }}
 {{- with .Values.keys.hostSecret }}
-- {name: host, secret: {{ quote . }}, settings: {HOST_KEY: host.private}}
+- {name: host, secret: {{ quote . }}, settings: {HOST_KEY: {{ include "sig0proxy.hostKeyEntry" $ }}}}
 {{- end }}
 {{- with .Values.keys.upstreamTSIGSecret }}
 - {name: upstream, secret: {{ quote . }}, settings: {UPSTREAM_TSIG_KEY: tsig.key}}
@@ -51,6 +51,10 @@ of its files. They are mounted whole, as Kubernetes never updates a subPath.
 - name: sig0proxy-state
   persistentVolumeClaim: {claimName: {{ quote . }}}
 {{- end }}
+{{- with (include "sig0proxy.holder" . | fromYaml).socket }}
+- name: sig0proxy-holder
+  hostPath: {path: {{ dir . | quote }}, type: Directory}
+{{- end }}
 {{- with .Values.extraVolumes }}
 {{ toYaml . }}
 {{- end }}
@@ -62,6 +66,9 @@ of its files. They are mounted whole, as Kubernetes never updates a subPath.
 {{- end }}
 {{- if include "sig0proxy.claim" . }}
 - {name: sig0proxy-state, mountPath: {{ include "sig0proxy.stateDir" . }}}
+{{- end }}
+{{- if (include "sig0proxy.holder" . | fromYaml).socket }}
+- {name: sig0proxy-holder, mountPath: {{ include "sig0proxy.holderDir" . }}, readOnly: true}
 {{- end }}
 {{- with .Values.extraVolumeMounts }}
 {{ toYaml . }}

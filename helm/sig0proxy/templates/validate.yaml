@@ -38,6 +38,7 @@
 {{- if and (or .Values.ports.tls .Values.ports.https) (not (or .Values.keys.tlsSecret .Values.keys.hostSecret)) }}
   {{- fail "ports.tls and ports.https need a certificate; set keys.tlsSecret or keys.hostSecret" }}
 {{- end }}
+{{- include "sig0proxy.validateHolder" (dict "root" . "names" $names) }}
 
 {{- /* The URL is checked here because the schema's error would print it. */}}
 {{- with .Values.replayStore }}

@@ -79,6 +79,25 @@ tests:
           - {labels: '{alertname="Sig0proxySheddingLoad", instance="bad"}', value: 1}
           - {labels: '{alertname="Sig0proxySheddingLoad", instance="crowded"}', value: 1}
 
+  - name: the host key's holder is down, or slow
+    interval: 1m
+    input_series:
+      - {series: 'sig0proxy_signer_up{instance="bad"}', values: 0x20}
+      - {series: 'sig0proxy_signer_up{instance="good"}', values: 1 1 1 0 1x20}
+      - {series: 'sig0proxy_signer_requests_total{instance="slow", result="shed"}', values: 0+10x20}
+      - {series: 'sig0proxy_signer_requests_total{instance="good", result="signed"}', values: 0+10x20}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 1m}
+      - expr: *firing
+        eval_time: 3m
+        exp_samples:
+          - {labels: '{alertname="Sig0proxySignerDown", instance="bad"}', value: 1}
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - {labels: '{alertname="Sig0proxySignerDown", instance="bad"}', value: 1}
+          - {labels: '{alertname="Sig0proxySignerSlow", instance="slow"}', value: 1}
+
   - name: the replay store is down
     interval: 1m
     input_series:
