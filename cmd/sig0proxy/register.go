@@ -74,7 +74,7 @@ func runRegister(ctx context.Context, std stdio, args []string) error {
 
 func (f *registerFlags) define(fs *flag.FlagSet) {
 	f.register(fs)
-	fs.Lookup("key").Usage = "sign with the key pair or PEM key in `FILE` (default " + register.KeyFile + " in --dir)"
+	fs.Lookup("key").Usage = "sign with the key pair or PEM key in `FILE`, or with agent:FILE or tpm:FILE\n(default " + register.KeyFile + " in --dir)"
 	fs.Lookup("tsig").Usage = "not for register, which needs a public key"
 	fs.Lookup("tcp").Usage = "use TCP, which is the default"
 	fs.StringVar(&f.dir, "dir", "", "`FOLDER` of the key (default systemd's STATE_DIRECTORY, else sig0proxy in the user's configuration)")
