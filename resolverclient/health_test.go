@@ -71,9 +71,16 @@ func TestSilentUpstreamIsHedgedAndThenAvoided(t *testing.T) {
 			defer c.mu.Unlock()
 			return probed && len(c.calls) == 0 && h[0].Down == nil && h[1].Down == nil && min(h[0].Replies, h[1].Replies) > 0
 		})
+		for len(causes) > 0 { // On a busy machine a first probe may have been late.
+			<-causes
+		}
 		silent.follow(silence)
 		expectFrom(t, ask(t, c, query("a.test")), good)
 		awaitCause(t, causes, isDown)
+		testpeer.Eventually(t, "only the silent one to be down", func() bool {
+			h := c.Health()
+			return h[0].Down != nil && h[1].Down == nil
+		})
 		expectFrom(t, ask(t, c, update()), good)
 	})
 }
