@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"slices"
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
@@ -14,10 +13,6 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 )
-
-func init() {
-	commands = slices.Insert(commands, len(commands)-1, command{"leases", "List or release the names that are leased or owned", runLeases})
-}
 
 const leasesUsage = `Usage: sig0proxy leases [list] [--json] [FLAGS] [NAME...]
        sig0proxy leases release [FLAGS] NAME...

@@ -34,6 +34,7 @@ var commands = []command{
 	{"query", "Send a query, like dig, and check who signed the reply", runQuery},
 	{"update", "Send updates, like nsupdate, or explain what a policy makes of them", runUpdate},
 	{"register", "Take a name at an SRP registrar, and keep its addresses and services there", runRegister},
+	{"leases", "List or release the names that are leased or owned", runLeases},
 	{"version", "Print the version", runVersion},
 }
 

@@ -47,6 +47,9 @@ func (r *Registrar) Expire(ctx context.Context, upstreamOf func(zone wire.Name) 
 func (r *Registrar) sweep(ctx context.Context, upstreamOf func(wire.Name) Upstream, report func(Expiry)) (more bool) {
 	asking, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
+	if entries, _, err := r.ledger.Held(asking); err == nil {
+		r.holds.Store(entries > 0)
+	}
 	due, err := r.ledger.Due(asking, time.Now(), sweepSize)
 	if err != nil {
 		return false // The store's health is watched elsewhere.

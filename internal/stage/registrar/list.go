@@ -35,17 +35,20 @@ type Record struct {
 	Expires time.Time
 }
 
-// List yields every holding, in no order.
+// List yields every holding, in no order. An error comes last, so that an entry which cannot
+// be read hides no other.
 func List(ctx context.Context, ledger replay.Ledger) iter.Seq2[Holding, error] {
 	return func(yield func(Holding, error) bool) {
+		var unreadable error
 		for e, err := range ledger.Entries(ctx) {
-			t := new(tenure)
-			if err == nil {
-				t, err = tenureOf(e)
-			}
 			if err != nil {
 				yield(Holding{}, err)
 				return
+			}
+			t, err := tenureOf(e)
+			if err != nil {
+				unreadable = err
+				continue
 			}
 			h := Holding{Name: t.name, Zone: t.zone, Kind: t.kind.String(), Key: t.holder, Source: t.source, Host: t.host, Unsettled: t.lockedUntil != never}
 			for _, r := range t.records {
@@ -54,6 +57,9 @@ func List(ctx context.Context, ledger replay.Ledger) iter.Seq2[Holding, error] {
 			if !yield(h, nil) {
 				return
 			}
+		}
+		if unreadable != nil {
+			yield(Holding{}, unreadable)
 		}
 	}
 }

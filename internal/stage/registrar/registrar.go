@@ -12,6 +12,7 @@ package registrar
 import (
 	"context"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"github.com/miekg/dns"
@@ -49,6 +50,8 @@ type Registrar struct {
 	patience time.Duration
 	reserved map[wire.Name]bool // Each label as a top-level name.
 	progress progress
+	// holds means that the ledger had entries at the last sweep. They outlive their rules.
+	holds atomic.Bool
 }
 
 // New returns a registrar. Records expire only while someone calls [Registrar.Expire].
@@ -87,7 +90,7 @@ type Result struct {
 // Concerns reports whether an update that rules have granted has to go through Apply. Once
 // anything is kept, all have to: one may delete a leased record, or add it for good.
 func (r *Registrar) Concerns(rules *policy.Policy, update *wire.Message) bool {
-	return (r.options.Leases || rules.KeepsState()) && update.IsUpdate() && update.QClass == dns.ClassINET
+	return (r.options.Leases || rules.KeepsState() || r.holds.Load()) && update.IsUpdate() && update.QClass == dns.ClassINET
 }
 
 // Apply carries out a request. Its errors are refusals, which wrap ErrNotSent unless the

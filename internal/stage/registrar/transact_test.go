@@ -13,6 +13,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
 )
 
 // slow returns the zone at the end of a link that holds each update back.
@@ -81,5 +82,45 @@ func TestALeaseThatWasNotStoredIsNotAcknowledged(t *testing.T) {
 		if got, _ := refusal.Of(err); got != c.want {
 			t.Errorf("%s: got %v", name, err)
 		}
+	}
+}
+
+func TestARecordAddedForGoodOutlivesALeaseFromBeforeLeasesWereOff(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		z, ledger, off := new(zone), newLedger(t), options
+		add := testpeer.Update(zoneText, "add www A 192.0.2.1")
+		testpeer.Must(registrar.New(options, ledger, updateTimeout).Apply(t.Context(), granted(t, testpeer.WithLease(add, 30), z.upstream())))
+
+		off.Leases = false
+		r, req := registrar.New(off, ledger, updateTimeout), granted(t, add, z.upstream())
+		defer expiring(r, z.upstream())()
+		synctest.Wait()
+		if !r.Concerns(testpeer.Must(policy.Parse("policy", "")), req.Message) {
+			t.Fatal("the update would go past the ledger")
+		}
+		testpeer.Must(r.Apply(t.Context(), req))
+		time.Sleep(time.Minute)
+		if len(z.all()) != 1 {
+			t.Errorf("the zone holds %v", z.all())
+		}
+	})
+}
+
+func TestAnUnreadableEntryHidesNoOther(t *testing.T) {
+	z, ledger := new(zone), newLedger(t)
+	r := registrar.New(options, ledger, updateTimeout)
+	for _, label := range []string{"a", "z"} {
+		testpeer.Must(r.Apply(t.Context(), granted(t, testpeer.WithLease(testpeer.Update(zoneText, "add "+label+" A 192.0.2.1"), 30), z.upstream())))
+	}
+	damaged := replay.Entry{Name: string(wire.MustName("m." + zoneText)), Value: []byte{0xFF}}
+	if err := ledger.Save(t.Context(), []replay.Entry{damaged}, replay.Limits{}); err != nil {
+		t.Fatal(err)
+	}
+	var failed []bool
+	for _, err := range registrar.List(t.Context(), ledger) {
+		failed = append(failed, err != nil)
+	}
+	if !slices.Equal(failed, []bool{false, false, true}) {
+		t.Errorf("these failed: %v, want only the last of three", failed)
 	}
 }
