@@ -153,6 +153,16 @@ func TestEnrollingLeadsToNoOtherAuthority(t *testing.T) {
 	})
 }
 
+func TestADeviceKeepsTheTTLOfASharedSet(t *testing.T) {
+	t.Parallel()
+	server, d := bind.serve(t, "_ssh._tcp 77 PTR theirs._ssh._tcp"), testpeer.NewDevice("lamp")
+	udp(t, startRegistrar(t, server, openPolicy)).Expect(d.Register(hour, week, d.Service("lamp._ssh._tcp")...), "NOERROR")
+	set := testpeer.Unpack(tcp(t, server).Expect(testpeer.Query("_ssh._tcp."+zone, dns.TypePTR), "NOERROR")).Answer
+	if len(set) != 2 || set[0].Header().Ttl != 77 || set[1].Header().Ttl != 77 {
+		t.Errorf("the set is %v", set)
+	}
+}
+
 func TestADeviceLeavesTheZoneAsItFoundIt(t *testing.T) {
 	testpeer.Each(t, servers, func(t *testing.T, a authority) {
 		server := a.serve(t, "_ssh._tcp PTR lamp._ssh._tcp", "*._udp CNAME elsewhere.test.")
