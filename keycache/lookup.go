@@ -63,7 +63,7 @@ func (r *Ring) fetch(ctx context.Context, name wire.Name) (finding, error) {
 	if distrust == nil && !onlyDNSSEC {
 		return r.believe(ctx, name, reply.Reply, asked)
 	}
-	result, err := r.validator.Validate(ctx, name, dns.TypeKEY, reply.Reply)
+	result, err := r.validate(ctx, name, dns.TypeKEY, reply.Reply)
 	if err == nil && !result.Secure && reply.doubt != nil {
 		err = errors.New("the zone is unsigned, or under no anchor")
 	}
@@ -114,6 +114,10 @@ func (r *Ring) ask(ctx context.Context, name wire.Name, rrtype uint16, cd bool) 
 	}
 	reply, err := dnssec.ParseReply(answer.Message)
 	return delivery{reply, answer.Protected, answer.Doubt}, err
+}
+
+func (r *Ring) validate(ctx context.Context, name wire.Name, rrtype uint16, reply *dnssec.Reply) (dnssec.Result, error) {
+	return r.validator.Validate(ctx, dnssec.Means{Fetch: dnssec.QueryFunc(r.askForChain).Fetch}, name, rrtype, reply)
 }
 
 // askForChain sets CD, as RFC 6840, 5.9 asks of a validator.

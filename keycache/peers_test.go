@@ -171,7 +171,7 @@ func TestSignedTree(t *testing.T) {
 	})
 	t.Run("bogus", func(t *testing.T) {
 		f := (&hop{server: server, protected: true}).fixture(t, root, "test")
-		f.expectError(keycache.Request{Name: "host.expired.test."}, "expired at 20200201000000")
+		f.expectError(keycache.Request{Name: "host.expired.test."}, "expired at 2020-02-01")
 		f.expectError(keycache.Request{Name: "host.wrongds.test."}, "no zone key of wrongds.test. matches")
 		(&hop{server: server}).fixture(t, nil, "test").expectError(keycache.Request{Name: "host.nsec.test."}, "no zone key of . matches")
 	})

@@ -50,6 +50,9 @@ type Trust struct {
 	// Anchors are DS or DNSKEY records, below which only DNSSEC counts. Nil means
 	// the root's, which also leave room for AA or AD on a protected answer.
 	Anchors []dns.RR
+	// Validator, if set, was made from those anchors, and shares its chains and key
+	// rolls with whatever else uses it.
+	Validator *dnssec.Validator
 	// Lookup may be nil if no name can be looked up.
 	Lookup LookupFunc
 }
@@ -78,9 +81,11 @@ func (c *Cache) Ring(t Trust) (*Ring, error) {
 	if !r.ownAnchors {
 		t.Anchors = dnssec.RootAnchors()
 	}
-	var err error
-	if r.validator, err = dnssec.New(t.Anchors, r.askForChain, c.now); err != nil {
-		return nil, err
+	if r.validator = t.Validator; r.validator == nil {
+		var err error
+		if r.validator, err = dnssec.New(t.Anchors, c.now); err != nil {
+			return nil, err
+		}
 	}
 	// The root's anchors mean more when the operator gives them, so the built-in
 	// ones keep the zero fingerprint.

@@ -31,7 +31,7 @@ func (r *Ring) byDNSSEC(zone wire.Name) witness {
 		if err != nil {
 			return dnssec.Result{}, err
 		}
-		return r.validator.Validate(ctx, name, rrtype, reply)
+		return r.validate(ctx, name, rrtype, reply)
 	}
 	return witness{ask: ask, validated: true, zone: zone}
 }

@@ -54,7 +54,8 @@ func linked(key zoneKey, links []link) bool {
 	return false
 }
 
-// anchors holds the links that are trusted without proof, by zone.
+// anchors holds the links that are trusted without proof, by zone. A zone whose links
+// have all been revoked stays, so that nothing under it can be proven.
 type anchors map[wire.Name][]link
 
 func parseAnchors(records []dns.RR) (anchors, error) {
@@ -111,8 +112,10 @@ func anchorLinks(rr dns.RR) ([]link, error) {
 
 // closest returns the deepest anchor at or above name, or the zero Name.
 func (a anchors) closest(name wire.Name) wire.Name {
-	for name != "" && a[name] == nil {
-		name = name.Parent()
+	for ; name != ""; name = name.Parent() {
+		if _, anchored := a[name]; anchored {
+			break
+		}
 	}
 	return name
 }

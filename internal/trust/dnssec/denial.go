@@ -1,7 +1,6 @@
 package dnssec
 
 import (
-	"fmt"
 	"slices"
 	"strings"
 
@@ -18,6 +17,8 @@ type claim struct {
 	evidence []*RRset
 	// types is empty for a name that does not exist.
 	types bitmap
+	// encloser is the closest ancestor that exists, if the name itself does not.
+	encloser wire.Name
 	// optOut means that the name may lie under an unsigned delegation (RFC 5155, 6).
 	optOut bool
 }
@@ -92,7 +93,11 @@ func nsecClaim(set *RRset, rr *dns.NSEC, name wire.Name) claim {
 		return claim{}
 	}
 	if last := !precedes(set.name, next); precedes(set.name, name) && (last || precedes(name, next)) {
-		return claim{evidence: []*RRset{set}}
+		c := claim{evidence: []*RRset{set}}
+		if !next.Within(name) { // Or else it is an empty non-terminal.
+			c.encloser = deeper(commonAncestor(name, set.name), commonAncestor(name, next))
+		}
+		return c
 	}
 	return claim{}
 }
@@ -102,21 +107,20 @@ func nsecClaim(set *RRset, rr *dns.NSEC, name wire.Name) claim {
 func (v *validation) nsec3Claim(z *zone, chain hashedChain, name, encloser wire.Name) (claim, error) {
 	params := chain[0].NSEC3
 	if params.Iterations > maxIterations {
-		return claim{}, fmt.Errorf("%w: %s has %d NSEC3 iterations, and the limit is %d",
-			errTooCostly, z.name, params.Iterations, maxIterations)
+		return claim{}, fail(Iterations, "%s has %d NSEC3 iterations, and the limit is %d", z.name, params.Iterations, maxIterations)
 	}
 	var below claim
 	for n := name; n.Within(z.name); n = n.Parent() {
 		if n == encloser {
 			return below, nil
 		}
-		if err := v.hashes.spend(); err != nil {
+		hash, err := v.hash(n, params)
+		if err != nil {
 			return claim{}, err
 		}
-		hash := dns.HashName(n.String(), params.Hash, params.Iterations, params.Salt)
 		switch match := chain.matching(hash); {
 		case match.evidence == nil:
-			below = chain.covering(hash)
+			below = chain.covering(hash, n.Parent())
 		case n == name:
 			return match, nil
 		case match.types.endsZone() || below.evidence == nil:
@@ -127,6 +131,19 @@ func (v *validation) nsec3Claim(z *zone, chain hashedChain, name, encloser wire.
 		}
 	}
 	return claim{}, nil
+}
+
+// hash returns the NSEC3 hash of a name. It is paid for once a unit's worth is owed.
+func (v *validation) hash(name wire.Name, params *dns.NSEC3) (hash string, err error) {
+	if err := v.hashes.spend(); err != nil {
+		return "", err
+	}
+	const blockDigits = 128
+	v.rounds += (1 + int(params.Iterations)) * (1 + len(params.Salt)/blockDigits)
+	units := v.rounds / roundsPerUnit
+	v.rounds %= roundsPerUnit
+	err = v.work(units, func() { hash = dns.HashName(name.String(), params.Hash, params.Iterations, params.Salt) })
+	return hash, err
 }
 
 // A hashedChain is NSEC3 records of one zone with the same parameters.
@@ -159,11 +176,11 @@ func (c hashedChain) matching(hash string) claim {
 	return claim{}
 }
 
-func (c hashedChain) covering(hash string) claim {
+func (c hashedChain) covering(hash string, parent wire.Name) claim {
 	for _, s := range c {
 		after, before, last := s.from < hash, hash < s.NextDomain, s.NextDomain <= s.from
 		if after && before || last && (after || before) {
-			return claim{evidence: []*RRset{s.set}, optOut: s.Flags&flagOptOut != 0}
+			return claim{evidence: []*RRset{s.set}, encloser: parent, optOut: s.Flags&flagOptOut != 0}
 		}
 	}
 	return claim{}

@@ -1,22 +1,29 @@
 package dnssec
 
-import (
-	"errors"
-	"fmt"
-	"time"
-)
+import "time"
 
 // Limits on what is read and kept.
 const (
-	maxRecords      = 256 // in a reply's answer and authority sections
+	maxRecords      = 256       // in the answer and authority sections of a KEY lookup's reply
+	maxRRsets       = 256       // in a section of any reply
+	maxExpanded     = 256 << 10 // bytes in any reply, uncompressed
+	maxAliases      = 16
+	maxSignatures   = 8 // that are relayed with one RRset
 	maxZoneKeys     = 16
 	maxKeyText      = 1024 // in base64; an RSA key of 4096 bits takes 688
 	maxIterations   = 100  // of NSEC3 (RFC 9276, 3.2)
-	maxZones        = 1024
+	maxZones        = 4096
 	maxZoneLifetime = time.Hour
+	// minZoneLifetime is how long a zone's keys are kept even if its answers fail.
+	minZoneLifetime = 10 * time.Second
 )
 
-var errTooCostly = errors.New("validation is too costly")
+// Work is paid for in units of about one Ed25519 verification.
+const (
+	bytesPerUnit  = 32 << 10
+	roundsPerUnit = 256 // of SHA-1
+	queryCost     = 1
+)
 
 // A quota bounds one kind of work in one validation.
 type quota struct {
@@ -26,7 +33,7 @@ type quota struct {
 
 func (b *quota) spend() error {
 	if b.used >= b.limit {
-		return fmt.Errorf("%w: it reached the limit of %d %s", errTooCostly, b.limit, b.what)
+		return tooCostly("it reached the limit of %d %s", b.limit, b.what)
 	}
 	b.used++
 	return nil
@@ -36,11 +43,12 @@ func (b *quota) spend() error {
 // KeyTrap (CVE-2023-50387) and its NSEC3 twin (CVE-2023-50868).
 type quotas struct{ queries, signatures, mismatches, hashes quota }
 
-func newQuotas() quotas {
+// newQuotas returns those for so many RRsets in zones that have nothing in common.
+func newQuotas(chains int) quotas {
 	return quotas{
-		queries:    quota{what: "queries", limit: 48}, // A name in ip6.arpa has 34 labels.
-		signatures: quota{what: "signature checks", limit: 32},
+		queries:    quota{what: "queries", limit: 32 + 16*chains}, // A name in ip6.arpa has 34 labels.
+		signatures: quota{what: "signature checks", limit: 32 * chains},
 		mismatches: quota{what: "wrong signatures", limit: 8},
-		hashes:     quota{what: "NSEC3 hashes", limit: 160},
+		hashes:     quota{what: "NSEC3 hashes", limit: 160 * chains},
 	}
 }

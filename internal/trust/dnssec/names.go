@@ -34,6 +34,24 @@ func signedLabels(name wire.Name) int {
 	return depth(name)
 }
 
+func wildcardAt(encloser wire.Name) wire.Name { return "\x01*" + encloser }
+
+// commonAncestor returns the deepest name that holds both a and b.
+func commonAncestor(a, b wire.Name) wire.Name {
+	for !b.Within(a) {
+		a = a.Parent()
+	}
+	return a
+}
+
+// deeper chooses between two ancestors of one name.
+func deeper(a, b wire.Name) wire.Name {
+	if len(b) > len(a) {
+		return b
+	}
+	return a
+}
+
 func firstLabel(name wire.Name) string { return string(name[1 : 1+int(name[0])]) }
 
 // precedes reports whether a sorts before b in a zone (RFC 4034, 6.1).

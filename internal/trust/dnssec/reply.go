@@ -1,11 +1,11 @@
 package dnssec
 
 import (
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"math"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/miekg/dns"
@@ -21,8 +21,10 @@ type Reply struct {
 	// Validated is set if it claims validation.
 	Validated bool
 
-	nameError         bool
-	answer, authority []*RRset
+	rcode                         int
+	answer, authority, additional []*RRset
+	// rrsigs are the answer section's, whether or not their RRsets are there.
+	rrsigs []wire.Loose
 }
 
 // An RRset is the records of one name and type, at least one, and the
@@ -33,81 +35,126 @@ type RRset struct {
 	name       wire.Name
 	rrtype     uint16
 	signatures []signature
+	// loose is Records as they came. Only these bytes are verified and relayed, since
+	// miekg/dns does not write every record as it has read it.
+	loose []wire.Loose
 }
 
 type signature struct {
 	*dns.RRSIG
 	signer wire.Name
+	loose  wire.Loose
 }
 
-// ParseReply reads a message. One that neither answers nor denies is an error.
+// ParseReply reads a short message. One that neither answers nor denies is an error.
 func ParseReply(message []byte) (*Reply, error) {
-	var m dns.Msg
-	if err := m.Unpack(message); err != nil {
+	var m wire.Message
+	if err := m.ScanLoosely(message, wire.TypeSIGZERO); err != nil {
 		return nil, fmt.Errorf("the reply is malformed: %w", err)
 	}
-	switch {
-	case m.Rcode != dns.RcodeSuccess && m.Rcode != dns.RcodeNameError:
-		return nil, fmt.Errorf("the server answered %s", rcodeText(m.Rcode))
-	case m.Truncated:
-		return nil, errors.New("the reply is truncated")
-	case len(m.Answer)+len(m.Ns) > maxRecords:
+	if wire.Count(message, wire.Answer)+wire.Count(message, wire.Authority) > maxRecords {
 		return nil, fmt.Errorf("the reply has more than %d records", maxRecords)
 	}
-	r := &Reply{
-		Vouched: m.Authoritative || m.AuthenticatedData, Validated: m.AuthenticatedData,
-		nameError: m.Rcode == dns.RcodeNameError, answer: group(m.Answer), authority: group(m.Ns),
-	}
-	if !m.Authoritative && r.isReferral() {
+	r, err := ReadAnswer(&m)
+	switch {
+	case err != nil:
+		return nil, err
+	case r.rcode == dns.RcodeYXDomain:
+		return nil, errRcode(r.rcode)
+	case !wire.Has(message, wire.FlagAA) && r.isReferral():
 		return nil, errors.New("the server refers to another: ask the zone's own server, or a resolver")
 	}
 	return r, nil
 }
 
-func rcodeText(rcode int) string {
-	if text, ok := dns.RcodeToString[rcode]; ok {
-		return text
-	}
-	return "RCODE " + strconv.Itoa(rcode)
+// Conclusive reports whether an RCODE says something of the name that was asked for.
+// YXDOMAIN does, of one that a DNAME makes too long.
+func Conclusive(rcode int) bool {
+	return rcode == dns.RcodeSuccess || rcode == dns.RcodeNameError || rcode == dns.RcodeYXDomain
 }
+
+func errRcode(rcode int) error { return fmt.Errorf("the server answered %s", wire.RcodeName(rcode)) }
+
+// ReadAnswer is ParseReply for the reply to any query. It keeps nothing of m.
+func ReadAnswer(m *wire.Message) (*Reply, error) {
+	switch {
+	case !Conclusive(m.Rcode()):
+		return nil, errRcode(m.Rcode())
+	case wire.Has(m.Bytes, wire.FlagTC):
+		return nil, errors.New("the reply is truncated")
+	}
+	r := &Reply{Vouched: wire.Has(m.Bytes, wire.FlagAA|wire.FlagAD), Validated: wire.Has(m.Bytes, wire.FlagAD), rcode: m.Rcode()}
+	sections := [...]*[]*RRset{wire.Answer: &r.answer, wire.Authority: &r.authority, wire.Additional: &r.additional}
+	size := 0
+	for record := range m.Records() {
+		if record.Class != dns.ClassINET || record.Type == dns.TypeOPT {
+			continue
+		}
+		l, err := m.Loosen(record)
+		if err != nil {
+			return nil, fmt.Errorf("the reply is malformed: %w", err)
+		}
+		sets := sections[record.Section]
+		*sets = add(*sets, l)
+		if size += len(l.Owner) + len(l.Data); size > maxExpanded || len(*sets) > maxRRsets {
+			return nil, tooCostly("the reply has more than %d RRsets in a section, or %d bytes uncompressed", maxRRsets, maxExpanded)
+		}
+		if l.Type == dns.TypeRRSIG && record.Section == wire.Answer {
+			r.rrsigs = append(r.rrsigs, l)
+		}
+	}
+	r.dropLoneSignatures()
+	return r, nil
+}
+
+// ReplyOf returns a reply that answers with records, which came some other way.
+func ReplyOf(records []wire.Loose) *Reply {
+	r := new(Reply)
+	for _, l := range records {
+		r.answer = add(r.answer, l)
+	}
+	r.dropLoneSignatures()
+	return r
+}
+
+func (r *Reply) dropLoneSignatures() {
+	empty := func(s *RRset) bool { return len(s.Records) == 0 }
+	r.answer, r.authority, r.additional = slices.DeleteFunc(r.answer, empty), slices.DeleteFunc(r.authority, empty), slices.DeleteFunc(r.additional, empty)
+}
+
+func (r *Reply) nameError() bool { return r.rcode == dns.RcodeNameError }
 
 // isReferral follows RFC 2308, 2.2.
 func (r *Reply) isReferral() bool {
 	has := func(rrtype uint16) bool {
 		return slices.ContainsFunc(r.authority, func(s *RRset) bool { return s.rrtype == rrtype })
 	}
-	return !r.nameError && len(r.answer) == 0 && has(dns.TypeNS) && !has(dns.TypeSOA)
+	return !r.nameError() && len(r.answer) == 0 && has(dns.TypeNS) && !has(dns.TypeSOA)
 }
 
-// group sorts a section into RRsets. It gives each name one spelling, as
-// miekg/dns compares names as text.
-func group(section []dns.RR) []*RRset {
-	var sets []*RRset
-	for _, rr := range section {
-		h := rr.Header()
-		name, err := wire.ParseName(h.Name)
-		if err != nil || h.Class != dns.ClassINET {
-			continue
-		}
-		h.Name = name.String()
-		rrtype := h.Rrtype
-		sig, isSignature := rr.(*dns.RRSIG)
-		if isSignature {
-			rrtype = sig.TypeCovered
-		}
-		set := find(sets, name, rrtype)
-		if set == nil {
-			set = &RRset{name: name, rrtype: rrtype}
-			sets = append(sets, set)
-		}
-		if !isSignature {
-			set.Records = append(set.Records, rr)
-		} else if signer, err := wire.ParseName(sig.SignerName); err == nil {
+// add puts a record in its RRset. It gives each name one spelling, as miekg/dns
+// compares names as text.
+func add(sets []*RRset, l wire.Loose) []*RRset {
+	name := l.Name()
+	set := find(sets, name, l.Covered())
+	if set == nil {
+		set = &RRset{name: name, rrtype: l.Covered()}
+		sets = append(sets, set)
+	}
+	header := dns.RR_Header{Name: name.String(), Rrtype: l.Type, Class: l.Class, Ttl: l.TTL, Rdlength: uint16(len(l.Data))}
+	rr, _, err := dns.UnpackRRWithHeader(header, l.Data, 0)
+	if err != nil { // It may still be what its zone has signed.
+		rr = &dns.RFC3597{Hdr: header, Rdata: hex.EncodeToString(l.Data)}
+	}
+	if l.Type != dns.TypeRRSIG {
+		set.Records, set.loose = append(set.Records, rr), append(set.loose, l)
+	} else if sig, ok := rr.(*dns.RRSIG); ok {
+		if signer, err := wire.ParseName(sig.SignerName); err == nil {
 			sig.SignerName = signer.String()
-			set.signatures = append(set.signatures, signature{sig, signer})
+			set.signatures = append(set.signatures, signature{sig, signer, l})
 		}
 	}
-	return slices.DeleteFunc(sets, func(s *RRset) bool { return len(s.Records) == 0 })
+	return sets
 }
 
 func find(sets []*RRset, name wire.Name, rrtype uint16) *RRset {
@@ -121,7 +168,7 @@ func find(sets []*RRset, name wire.Name, rrtype uint16) *RRset {
 
 // Owned returns the answer's RRset for name itself, or nil. An alias owns nothing.
 func (r *Reply) Owned(name wire.Name, rrtype uint16) *RRset {
-	if r.nameError || r.alias(name) != nil {
+	if r.nameError() || r.alias(name) != nil {
 		return nil
 	}
 	return find(r.answer, name, rrtype)

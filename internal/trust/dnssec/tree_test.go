@@ -112,7 +112,7 @@ func (tr *tree) anchor(at ...signer) {
 		anchors = append(anchors, s.key)
 	}
 	var err error
-	if tr.validator, err = New(anchors, tr.query, func() time.Time { return tr.now }); err != nil {
+	if tr.validator, err = New(anchors, func() time.Time { return tr.now }); err != nil {
 		tr.t.Fatal(err)
 	}
 }
@@ -146,7 +146,7 @@ func (tr *tree) validate(name string, m *dns.Msg) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	return tr.validator.Validate(tr.t.Context(), wire.MustName(name), dns.TypeKEY, reply)
+	return tr.validator.Validate(tr.t.Context(), Means{Fetch: QueryFunc(tr.query).Fetch}, wire.MustName(name), dns.TypeKEY, reply)
 }
 
 // expect checks a verdict: "present", "absent", "insecure", or words of an error.

@@ -1,6 +1,8 @@
-// Package dnssec validates one RRset, or its absence, from static trust anchors
-// down through DS and DNSKEY (RFC 4035, 5). It is no resolver: the caller sends
-// its queries, and it follows no alias.
+// Package dnssec validates answers and denials, from trust anchors down through DS and
+// DNSKEY (RFC 4035, 5). It is no resolver: the caller sends its queries.
+//
+// [Validator.Validate] says what records a name has of its own, for KEY lookups, and
+// [Inquiry.Answer] follows aliases and wildcards, for clients' queries.
 //
 // A Validator is safe for concurrent use. A Reply is not modified once parsed.
 package dnssec
@@ -8,8 +10,8 @@ package dnssec
 import (
 	"context"
 	"crypto/sha256"
-	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -18,43 +20,80 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// ErrBogus is wrapped by the error for data that should be signed, and whose
-// signatures are missing, wrong or out of date.
-var ErrBogus = errors.New("DNSSEC validation failed")
-
-func bogus(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", ErrBogus, fmt.Sprintf(format, args...))
+// A Question is of class IN.
+type Question struct {
+	Name wire.Name
+	Type uint16
 }
 
-// A QueryFunc fetches a DS or DNSKEY RRset, with DO and CD set.
+func (q Question) String() string { return q.Name.String() + " " + dns.Type(q.Type).String() }
+
+// Means are what a validation needs from its caller.
+type Means struct {
+	// Fetch sends a query with DO and CD set, and returns nil once judge has accepted a
+	// reply. After an objection it may try another server, and else returns one.
+	Fetch func(ctx context.Context, q Question, judge func(*Reply) error) error
+	// Work, if set, pays so many units, of about one Ed25519 verification, and then
+	// runs do unless that is nil. Its error ends the validation.
+	Work func(units int, do func()) error
+	// Trace, if set, is told of each link as it is proven.
+	Trace func(Link)
+}
+
+// A Link is a step of a chain of trust.
+type Link struct {
+	Question
+	// Secure is false for the step at which the chain provably ends.
+	Secure bool
+	Text   string
+}
+
+// A QueryFunc fetches an RRset from one server, with DO and CD set.
 type QueryFunc func(ctx context.Context, name wire.Name, rrtype uint16) (*Reply, error)
+
+// Fetch is for [Means].
+func (query QueryFunc) Fetch(ctx context.Context, q Question, judge func(*Reply) error) error {
+	reply, err := query(ctx, q.Name, q.Type)
+	if err != nil {
+		return err
+	}
+	return judge(reply)
+}
 
 // A Validator holds trust anchors and the chains that it has built from them.
 type Validator struct {
+	configured anchors
+	now        func() time.Time
+	current    atomic.Pointer[trust]
+}
+
+// A trust is anchors, and the zones that have been proven from just those.
+type trust struct {
 	anchors anchors
-	query   QueryFunc
-	now     func() time.Time
 	zones   *lru.Cache[wire.Name, *zone]
 }
 
 // New returns a Validator that trusts the given DS and DNSKEY records.
-func New(trusted []dns.RR, query QueryFunc, now func() time.Time) (*Validator, error) {
+func New(trusted []dns.RR, now func() time.Time) (*Validator, error) {
 	anchors, err := parseAnchors(trusted)
 	if err != nil {
 		return nil, err
 	}
-	zones, err := lru.New[wire.Name, *zone](maxZones)
-	if err != nil {
-		return nil, err
-	}
-	return &Validator{anchors: anchors, query: query, now: now, zones: zones}, nil
+	v := &Validator{configured: anchors, now: now}
+	v.trustOnly(anchors)
+	return v, nil
+}
+
+func (v *Validator) trustOnly(a anchors) {
+	zones, _ := lru.New[wire.Name, *zone](maxZones) // It fails only for a size below 1.
+	v.current.Store(&trust{a, zones})
 }
 
 // Covers reports whether name is at or below an anchor.
-func (v *Validator) Covers(name wire.Name) bool { return v.anchors.closest(name) != "" }
+func (v *Validator) Covers(name wire.Name) bool { return v.configured.closest(name) != "" }
 
-// Fingerprint is the same for two Validators if their anchors are.
-func (v *Validator) Fingerprint() [sha256.Size]byte { return v.anchors.fingerprint() }
+// Fingerprint is the same for two Validators if they were given the same anchors.
+func (v *Validator) Fingerprint() [sha256.Size]byte { return v.configured.fingerprint() }
 
 // A Result is what a reply proves.
 type Result struct {
@@ -77,12 +116,11 @@ type Result struct {
 
 // Validate judges the reply to a query for name and rrtype, which is not DS.
 // An error means that the reply is bogus or the chain out of reach.
-func (v *Validator) Validate(ctx context.Context, name wire.Name, rrtype uint16, reply *Reply) (Result, error) {
-	anchor := v.anchors.closest(name)
-	if anchor == "" {
+func (v *Validator) Validate(ctx context.Context, means Means, name wire.Name, rrtype uint16, reply *Reply) (Result, error) {
+	run := v.begin(means, 1)
+	if run.anchor = run.anchors.closest(name); run.anchor == "" {
 		return Result{}, nil
 	}
-	run := validation{Validator: v, quotas: newQuotas(), anchor: anchor, start: v.now()}
 	if set := reply.Owned(name, rrtype); set != nil {
 		return run.answer(ctx, name, set, reply)
 	}
@@ -94,12 +132,40 @@ func (v *Validator) Validate(ctx context.Context, name wire.Name, rrtype uint16,
 	return run.denial(ctx, name, rrtype, reply)
 }
 
-// A validation is the state of one call of Validate.
+// A validation is the work on one question.
 type validation struct {
-	*Validator
+	*trust
 	quotas
+	means Means
+	start time.Time
+	// anchor is that of the name in hand.
 	anchor wire.Name
-	start  time.Time
+	// failed has the queries that came to nothing.
+	failed map[Question]error
+	// absent is the last name that the zone above it was said not to have.
+	absent wire.Name
+	// rounds is the hashing that has yet to be paid for.
+	rounds int
+}
+
+func (v *Validator) begin(means Means, chains int) *validation {
+	return &validation{trust: v.current.Load(), quotas: newQuotas(chains), means: means, start: v.now(), failed: map[Question]error{}}
+}
+
+func (v *validation) work(units int, do func()) error {
+	if v.means.Work != nil && units > 0 {
+		return v.means.Work(units, do)
+	}
+	if do != nil {
+		do()
+	}
+	return nil
+}
+
+func (v *validation) trace(name wire.Name, rrtype uint16, secure bool, format string, args ...any) {
+	if v.means.Trace != nil {
+		v.means.Trace(Link{Question{name, rrtype}, secure, fmt.Sprintf(format, args...)})
+	}
 }
 
 // answer validates set, which is name's RRset or the alias in its place.
@@ -149,7 +215,7 @@ func (v *validation) denial(ctx context.Context, name wire.Name, rrtype uint16, 
 // absence checks that c denies name an RRset of the type.
 func (v *validation) absence(z *zone, name wire.Name, rrtype uint16, c claim, limit lifetime) (Result, error) {
 	if !c.denies(rrtype) {
-		return Result{}, bogus("no NSEC or NSEC3 of %s proves that %s has no %s of its own", z.name, name, dns.Type(rrtype))
+		return Result{}, fail(NoDenial, "no NSEC or NSEC3 of %s proves that %s has no %s of its own", z.name, name, dns.Type(rrtype))
 	}
 	life, err := v.prove(z, c)
 	if err != nil || c.optOut {

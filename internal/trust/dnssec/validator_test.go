@@ -337,13 +337,13 @@ func FuzzValidate(f *testing.F) {
 			return
 		}
 		tr := newTree(t)
-		tr.validator.query = func(ctx context.Context, name wire.Name, rrtype uint16) (*Reply, error) {
+		query := func(ctx context.Context, name wire.Name, rrtype uint16) (*Reply, error) {
 			if rrtype == dns.TypeDS {
 				return ParseReply(ds)
 			}
 			return tr.query(ctx, name, rrtype)
 		}
-		result, err := tr.validator.Validate(t.Context(), wire.MustName(host), dns.TypeKEY, reply)
+		result, err := tr.validator.Validate(t.Context(), Means{Fetch: QueryFunc(query).Fetch}, wire.MustName(host), dns.TypeKEY, reply)
 		for _, rr := range result.Records {
 			if err != nil || !result.Secure || !dns.IsDuplicate(rr, record(t, hostKey)) || result.Expires.Sub(epoch) > 300*time.Second {
 				t.Fatalf("got %+v, %v", result, err)

@@ -1,0 +1,98 @@
+package dnssec
+
+import (
+	"slices"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+)
+
+// The methods here are the only ways for a reply's records into a verdict, but for the
+// answer to a query for RRSIG.
+
+// takeSigned adds an RRset that sig has proven, with TTLs that end when its life does.
+func (in *Inquiry) takeSigned(section wire.Section, z *zone, set *RRset, sig signature, life lifetime) {
+	if !in.wants(section, set) {
+		return
+	}
+	records := slices.Clone(set.loose)
+	if in.terms.Proofs {
+		records = append(records, sig.loose)
+		// A validator behind us may trust another key than the one that we came to first.
+		for _, other := range set.signatures[:min(len(set.signatures), maxSignatures)] {
+			if other.RRSIG == sig.RRSIG || other.signer != z.name || other.Labels != sig.Labels {
+				continue
+			}
+			if own, err := in.verifyOne(z, set, other, true); err == nil {
+				records, life = append(records, other.loose), life.within(own)
+			}
+		}
+	}
+	left := min(life.ttl.Sub(in.start), life.signatures.Sub(in.now()))
+	for i := range records {
+		records[i].TTL = uint32(max(0, left/time.Second))
+	}
+	in.place(section, set, records)
+}
+
+// takeEvidence verifies and adds NSEC or NSEC3 records, and returns how long they and
+// what rests on them may live.
+func (in *Inquiry) takeEvidence(z *zone, evidence []*RRset, limit lifetime) (lifetime, error) {
+	for i, set := range evidence {
+		if slices.Contains(evidence[:i], set) {
+			continue
+		}
+		sig, life, err := in.verify(z, set, false)
+		if err != nil {
+			return lifetime{}, err
+		}
+		limit = limit.within(life)
+		in.takeSigned(wire.Authority, z, set, sig, limit)
+	}
+	return limit, nil
+}
+
+// takeUnsigned adds an RRset that cannot be proven, as it came.
+func (in *Inquiry) takeUnsigned(section wire.Section, set *RRset) {
+	if in.verdict.Secure = false; !in.wants(section, set) {
+		return
+	}
+	records := slices.Clone(set.loose)
+	for _, sig := range set.signatures {
+		if in.terms.Proofs {
+			records = append(records, sig.loose)
+		}
+	}
+	in.place(section, set, records)
+}
+
+// takeExtras adds the authority and additional records that are known to be as far
+// beyond proof as the unsigned zone z.
+func (in *Inquiry) takeExtras(z *zone, reply *Reply) {
+	take := func(section wire.Section, sets []*RRset) {
+		for _, set := range sets {
+			name := home(Question{set.name, set.rrtype})
+			if anchor := in.anchorOf(name); anchor == "" || anchor == in.anchor && name.Within(z.name) {
+				in.takeUnsigned(section, set)
+			}
+		}
+	}
+	take(wire.Authority, reply.authority)
+	take(wire.Additional, reply.additional)
+}
+
+// wants reports whether an RRset is new, and one that the client may have (RFC 4035, 3.2.1).
+func (in *Inquiry) wants(section wire.Section, set *RRset) bool {
+	isProof := set.rrtype == dns.TypeNSEC || set.rrtype == dns.TypeNSEC3 ||
+		section != wire.Answer && (set.rrtype == dns.TypeDS || set.rrtype == dns.TypeDNSKEY)
+	asked := section == wire.Answer && set.rrtype == in.question.Type
+	return (in.terms.Proofs || asked || !isProof) && !slices.Contains(in.taken, placed{section, Question{set.name, set.rrtype}})
+}
+
+func (in *Inquiry) place(section wire.Section, set *RRset, records []wire.Loose) {
+	v := &in.verdict
+	to := [...]*[]wire.Loose{wire.Answer: &v.Answer, wire.Authority: &v.Authority, wire.Additional: &v.Additional}[section]
+	*to, in.taken = append(*to, records...), append(in.taken, placed{section, Question{set.name, set.rrtype}})
+}
