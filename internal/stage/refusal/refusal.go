@@ -58,6 +58,21 @@ const (
 	BadReply
 	ReplyTooLarge
 	TransferBroken
+
+	Bogus
+	BogusExpired
+	BogusEarly
+	BogusNoKey
+	BogusUnsigned
+	BogusNoDenial
+	TooManyIterations
+	TooCostly
+	Unproven
+	DigestWrong
+	DigestMissing
+	DigestUnproven
+	DigestTooLarge
+	DigestNeedsAXFR
 	Count
 )
 
@@ -130,6 +145,22 @@ var refusals = [Count]refusal{
 	BadReply:            {"bad_reply", failed, servFail, 0, false, edeNetwork, "the upstream's reply could not be verified"},
 	ReplyTooLarge:       {"reply_too_large", failed, servFail, 0, false, edeOther, "the reply is too large to sign"},
 	TransferBroken:      {"transfer_broken", failed, servFail, 0, false, edeNetwork, "the zone transfer broke off"},
+
+	Bogus:             {"dnssec_bogus", failed, servFail, 0, false, dns.ExtendedErrorCodeDNSBogus, "a DNSSEC signature is wrong"},
+	BogusExpired:      {"dnssec_expired", failed, servFail, 0, false, dns.ExtendedErrorCodeSignatureExpired, "a DNSSEC signature has expired"},
+	BogusEarly:        {"dnssec_not_yet_valid", failed, servFail, 0, false, dns.ExtendedErrorCodeSignatureNotYetValid, "a DNSSEC signature is not valid yet"},
+	BogusNoKey:        {"dnssec_no_key", failed, servFail, 0, false, dns.ExtendedErrorCodeDNSKEYMissing, "no DNSKEY matches the DS or trust anchor"},
+	BogusUnsigned:     {"dnssec_no_signature", failed, servFail, 0, false, dns.ExtendedErrorCodeRRSIGsMissing, "DNSSEC signatures are missing"},
+	BogusNoDenial:     {"dnssec_no_denial", failed, servFail, 0, false, dns.ExtendedErrorCodeNSECMissing, "no NSEC or NSEC3 proves the answer"},
+	TooManyIterations: {"dnssec_iterations", failed, servFail, 0, false, dns.ExtendedErrorCodeUnsupportedNSEC3IterValue, "the zone has too many NSEC3 iterations"},
+	TooCostly:         {"dnssec_too_costly", failed, servFail, 0, false, edeOther, "the answer takes too much work to validate"},
+	Unproven:          {"dnssec_no_chain", failed, servFail, 0, false, edeNetwork, "the upstream did not give what validation needs"},
+	DigestWrong:       {"digest_wrong", failed, servFail, 0, false, dns.ExtendedErrorCodeInvalidData, "the zone does not match its ZONEMD"},
+	DigestMissing:     {"digest_missing", failed, servFail, 0, false, dns.ExtendedErrorCodeInvalidData, "the zone came without a ZONEMD"},
+	DigestUnproven:    {"digest_unproven", failed, servFail, 0, false, dns.ExtendedErrorCodeDNSBogus, "the zone's ZONEMD, or its absence, does not validate"},
+	DigestTooLarge:    {"digest_too_large", failed, servFail, 0, false, edeOther, "the zone does not fit in TRANSFER_DIGEST_MEMORY"},
+	// FORMERR is what makes every common secondary turn to AXFR.
+	DigestNeedsAXFR: {"digest_needs_axfr", rejected, formErr, 0, false, edeNotSupported, "TRANSFER_DIGEST cannot check an increment; use AXFR"},
 }
 
 // Error returns what the client is told.
