@@ -78,9 +78,9 @@ func (h *Hop) take(reply resolverclient.Reply) error {
 
 // retriesTruncated reports whether TC is ours to deal with. It is if signatures that
 // the client never asked for took up the room, and for an update, whose client may
-// take TC for success.
+// take TC for success. A reply can only be vetted whole.
 func (h *Hop) retriesTruncated() bool {
-	return wire.Opcode(h.call.Message) == dns.OpcodeUpdate || !h.isUntouched() && (h.scheme != wire.Unsigned || h.needsSigner())
+	return h.vet != nil || wire.Opcode(h.call.Message) == dns.OpcodeUpdate || !h.isUntouched() && (h.scheme != wire.Unsigned || h.needsSigner())
 }
 
 // verify checks the signature of the last reply.

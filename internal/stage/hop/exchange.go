@@ -22,7 +22,7 @@ func (h *Hop) Exchange(ctx context.Context) (Reply, error) {
 					return nil //nolint:nilerr // It ends the wait, and is returned below.
 				}
 			}
-			return h.judge(ctx, reply)
+			return h.judgeAndVet(ctx, reply)
 		})
 		switch err = cmp.Or(err, noRoom); {
 		case err != nil:

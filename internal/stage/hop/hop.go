@@ -88,6 +88,7 @@ type Hop struct {
 	// last is the last reply that was judged.
 	last judged
 
+	vet    VetFunc
 	waiter Waiter
 	// objection is why a reply to a hop that has no goroutine was turned down.
 	objection error
