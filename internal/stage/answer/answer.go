@@ -42,6 +42,8 @@ type Signing struct {
 type Writer struct {
 	to      Recipient
 	signing Signing
+	// ownAD means that a reply has AD only if we have validated it.
+	ownAD bool
 	// out is where a reply is built. previous is the last message of a transfer.
 	out, previous []byte
 }
@@ -65,6 +67,9 @@ func (w *Writer) Open(to Recipient) { w.to = to }
 
 // Allow has replies signed from now on, once the work has been paid for.
 func (w *Writer) Allow(s Signing) { w.signing = s }
+
+// OwnAD says that AD in a reply is our own finding, and owes nothing to the hop.
+func (w *Writer) OwnAD() { w.ownAD = true }
 
 // Reset makes w ready for another request.
 func (w *Writer) Reset() { *w = Writer{out: wire.Reuse(w.out)} }
@@ -149,6 +154,9 @@ func (w *Writer) vouch(reply []byte, protected, local bool) bool {
 		doubtful = wire.FlagAA | wire.FlagAD
 	case w.Scheme() != wire.Unsigned: // Draft 7.1
 		doubtful = wire.FlagAD
+	}
+	if w.ownAD {
+		doubtful &^= wire.FlagAD
 	}
 	changed := wire.Has(reply, doubtful)
 	wire.SetFlags(reply, wire.Flags(reply)&^doubtful)

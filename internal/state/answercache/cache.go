@@ -94,7 +94,7 @@ func (c *Cache) Land(f *Flight, reply *wire.Message, protected bool, now time.Ti
 	c.end(f, a, nil)
 }
 
-// Fail ends a flight that brought no reply.
+// Fail ends a flight that brought no reply. With a nil error, each waiter asks for itself.
 func (c *Cache) Fail(f *Flight, err error) { c.end(f, nil, err) }
 
 func (c *Cache) end(f *Flight, a *Answer, err error) {

@@ -1,0 +1,48 @@
+package validate
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
+	"github.com/sig0proxy/sig0proxy/internal/trust/dnssec"
+)
+
+// Digests proves the ZONEMD records that a transfer has brought, with their signatures.
+// If it has brought none, a signed zone has to prove that it has none (RFC 8976, 4).
+func (s *Stage) Digests(ctx context.Context, e Errand, zone wire.Name, records []wire.Loose) error {
+	if s == nil {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
+	defer cancel()
+	e.zone = zone
+	q := dnssec.Question{Name: zone, Type: dns.TypeZONEMD}
+	inquiry := s.Validator.Inquire(e.Means(), q, dnssec.Terms{Insecure: s.Insecure})
+	isDigest := func(l wire.Loose) bool { return l.Type == dns.TypeZONEMD }
+	var (
+		verdict dnssec.Verdict
+		err     error
+	)
+	switch {
+	case !inquiry.Anchored():
+	case slices.ContainsFunc(records, isDigest):
+		_, err = inquiry.Answer(ctx, dnssec.ReplyOf(records))
+	default:
+		err = e.fetch(ctx, q, func(reply *dnssec.Reply) (err error) {
+			verdict, err = inquiry.Answer(ctx, reply)
+			return err
+		})
+	}
+	switch {
+	case err != nil:
+		return refusal.DigestUnproven.Because(err)
+	case verdict.Secure && slices.ContainsFunc(verdict.Answer, isDigest):
+		return refusal.DigestMissing.Because(fmt.Errorf("%s has a signed ZONEMD, which the transfer lacks", zone))
+	}
+	return nil
+}

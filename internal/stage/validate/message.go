@@ -1,0 +1,54 @@
+package validate
+
+import (
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/trust/dnssec"
+)
+
+// The flags in an OPT record's TTL.
+const (
+	flagDO = 1 << 15
+	flagCO = 1 << 14 // RFC 9824, 5.1
+)
+
+func ednsVersion(m *wire.Message) uint8 { return uint8(m.OPT.TTL >> 16) }
+
+func opt(ttl uint32, options []byte) wire.Loose {
+	return wire.Loose{Owner: []byte(wire.Root), Type: dns.TypeOPT, Class: wire.OwnUDPSize, TTL: ttl, Data: options}
+}
+
+// forValidator returns a client's query, asking for signatures, and for bogus data too:
+// the upstream's anchors and clock are not ours (RFC 6840, 5.9).
+func forValidator(query *wire.Message) []byte {
+	c := wire.Compose(query, wire.Flags(query.Bytes)&wire.FlagRD|wire.FlagCD)
+	c.Add(wire.Additional, opt(query.OPT.TTL&^flagCO|flagDO, query.Data(query.OPT)))
+	return c.Bytes()
+}
+
+// forClient returns the reply that a verdict makes. Of the upstream's, it keeps AA, RA
+// and the EDNS options.
+func forClient(query, upstream *wire.Message, v dnssec.Verdict) []byte {
+	flags := wire.FlagQR | wire.Flags(query.Bytes)&wire.FlagRD | wire.Flags(upstream.Bytes)&(wire.FlagAA|wire.FlagRA)
+	if v.Secure && (query.DO() || wire.Has(query.Bytes, wire.FlagAD)) { // RFC 6840, 5.8
+		flags |= wire.FlagAD
+	}
+	ednsFlags := query.OPT.TTL & flagDO
+	// RFC 9824, 5: only a validator that does not expect it would mind the true RCODE.
+	if v.Compact && (!query.DO() || query.OPT.TTL&flagCO != 0) {
+		v.Rcode, ednsFlags = dns.RcodeNameError, query.OPT.TTL&(flagDO|flagCO)
+	}
+	const headerBits = 0xF
+	if v.Rcode > headerBits && !query.HasEDNS() {
+		v.Rcode = dns.RcodeServerFailure
+	}
+	c := wire.Compose(query, flags|uint16(v.Rcode&headerBits))
+	c.Add(wire.Answer, v.Answer...)
+	c.Add(wire.Authority, v.Authority...)
+	c.Add(wire.Additional, v.Additional...)
+	if query.HasEDNS() {
+		c.Add(wire.Additional, opt(uint32(v.Rcode>>4)<<24|ednsFlags, upstream.Data(upstream.OPT)))
+	}
+	return c.Bytes()
+}

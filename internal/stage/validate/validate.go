@@ -1,0 +1,146 @@
+// Package validate is the stage that proves an answer with DNSSEC. It takes the place
+// of a plain hop: it asks for signatures, tries another upstream if a reply is bogus,
+// and makes a new reply of what has been proven.
+//
+// A Stage is safe for concurrent use, and a nil one validates nothing. Its errors are
+// refusals.
+package validate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
+	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
+	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
+	"github.com/sig0proxy/sig0proxy/internal/trust/dnssec"
+)
+
+// A failure is remembered long enough to absorb a stub's retries (RFC 9520, 3.2), and
+// no longer, since anyone on the path can cause one.
+const (
+	failureLifetime = 5 * time.Second
+	maxFailures     = 4096
+)
+
+// Options say what is validated.
+type Options struct {
+	Validator *dnssec.Validator
+	// Answers is false if only the digests of transfers are to be proven.
+	Answers  bool
+	Insecure []wire.Name
+	// Timeout is for one answer and all the queries that its chains need.
+	Timeout time.Duration
+	Counts  *Counts
+}
+
+// Counts are of the answers that have passed.
+type Counts struct{ Secure, Insecure atomic.Uint64 }
+
+// A Stage validates under one set of keys and routes.
+type Stage struct {
+	Options
+	failures *lru.Cache[asking, failure]
+}
+
+// An asking is all that the reply to a plain query depends on.
+type asking struct {
+	dnssec.Question
+	recursive, verified bool
+}
+
+type failure struct {
+	err  error
+	ends time.Time
+}
+
+// New returns a Stage.
+func New(o Options) *Stage {
+	failures, _ := lru.New[asking, failure](maxFailures) // It fails only for a size below 1.
+	return &Stage{Options: o, failures: failures}
+}
+
+// OwnsAD reports whether AD is ours to set, and no longer the upstream's.
+func (s *Stage) OwnsAD() bool { return s != nil && s.Answers }
+
+// Takes reports whether the answer to an ordinary query is to be validated.
+func (s *Stage) Takes(query *wire.Message) bool {
+	return s.OwnsAD() && !wire.Has(query.Bytes, wire.FlagCD) && (query.QClass == dns.ClassINET || query.QClass == dns.ClassANY)
+}
+
+// Disown clears AD in the reply to a query that the stage has not taken.
+func (s *Stage) Disown(reply hop.Reply) hop.Reply {
+	if s.OwnsAD() && !reply.Untouched && wire.Has(reply.Bytes, wire.FlagAD) {
+		wire.SetFlags(reply.Bytes, wire.Flags(reply.Bytes)&^wire.FlagAD)
+		reply.Survivors = nil
+	}
+	return reply
+}
+
+// Answer takes a query upstream on h, and returns the reply that its client may have.
+func (s *Stage) Answer(ctx context.Context, e Errand, h *hop.Hop, query *wire.Message) (hop.Reply, error) {
+	key := asking{dnssec.Question{Name: query.QName(), Type: query.QType}, wire.Has(query.Bytes, wire.FlagRD), e.Verified}
+	// A client must not be able to spoil a name for others by the way that it asks.
+	plain := answercache.Cacheable(query) && query.QClass == dns.ClassINET
+	if f, ok := s.failures.Get(key); ok && plain && time.Now().Before(f.ends) {
+		return hop.Reply{}, f.err
+	}
+	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
+	defer cancel()
+	reply, err := s.ask(ctx, e, h, query, key.Question)
+	if err == nil {
+		return reply, nil
+	}
+	_, judged := errors.AsType[*dnssec.Failure](err)
+	if err = refusalFor(err); judged && plain {
+		s.failures.Add(key, failure{err, time.Now().Add(failureLifetime)})
+	}
+	return hop.Reply{}, err
+}
+
+func (s *Stage) ask(ctx context.Context, e Errand, h *hop.Hop, query *wire.Message, q dnssec.Question) (own hop.Reply, _ error) {
+	inquiry := s.Validator.Inquire(e.Means(), q, dnssec.Terms{Insecure: s.Insecure, Proofs: query.DO()})
+	err := e.exchange(ctx, h, e.Way, forValidator(query), func(reply hop.Reply) (err error) {
+		var verdict dnssec.Verdict
+		switch rcode := reply.Rcode(); {
+		case dnssec.Conclusive(rcode):
+			verdict, err = s.judge(ctx, inquiry, reply.Message)
+		case rcode == dns.RcodeServerFailure, rcode == dns.RcodeBadVers && ednsVersion(query) > 0, !inquiry.Anchored():
+			verdict.Rcode = rcode
+		default: // Nothing proves a refusal, and a stub may take it for the last word.
+			err = refusal.Unproven.Because(fmt.Errorf("the upstream answered %s", wire.RcodeName(rcode)))
+		}
+		if err == nil {
+			own = hop.Reply{Message: new(wire.Message), Protected: reply.Protected, Local: reply.Local}
+			if own.Scan(forClient(query, reply.Message, verdict), e.Way.Verifier.Type) != nil {
+				return refusal.ReplyTooLarge
+			}
+		}
+		return err
+	})
+	return own, err
+}
+
+func (s *Stage) judge(ctx context.Context, inquiry *dnssec.Inquiry, m *wire.Message) (dnssec.Verdict, error) {
+	reply, err := read(m)
+	if err != nil {
+		return dnssec.Verdict{}, err
+	}
+	verdict, err := inquiry.Answer(ctx, reply)
+	switch {
+	case err != nil:
+		return dnssec.Verdict{}, outOfReach(err)
+	case verdict.Secure:
+		s.Counts.Secure.Add(1)
+	default:
+		s.Counts.Insecure.Add(1)
+	}
+	return verdict, nil
+}
