@@ -20,11 +20,13 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/stage/digest"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/once"
 	"github.com/sig0proxy/sig0proxy/internal/stage/order"
 	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
+	"github.com/sig0proxy/sig0proxy/internal/stage/validate"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
@@ -52,6 +54,8 @@ type Options struct {
 	Answers *answercache.Cache
 	// Registrar is for names and leases, which are kept in Replay.
 	Registrar registrar.Options
+	// Digests is nil unless transfers are held to their ZONEMD.
+	Digests *digest.Checker
 
 	MaxInFlight, MaxTransfers                               int
 	CryptoRate, CryptoRatePerSource, KeyLookupRatePerSource int
@@ -70,6 +74,8 @@ type Rules struct {
 	Routes   *route.Table
 	// Identities are the names of the keys that are configured, which no stranger may take.
 	Identities []wire.Name
+	// Validation is nil if only KEY lookups use DNSSEC.
+	Validation *validate.Stage
 }
 
 // A Proxy answers requests.
