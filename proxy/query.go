@@ -7,6 +7,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
+	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 )
 
@@ -38,6 +39,9 @@ func (q *query) decide() {
 		q.answer(q.r.out.Refuse(err))
 		return
 	}
+	if q.r.rules.Validation.OwnsAD() {
+		q.r.out.OwnAD()
+	}
 	cache, m := q.p.options.Answers, q.r.in.Message()
 	if cache == nil || q.r.in.Class() != auth.Unsigned || !answercache.Cacheable(m) {
 		q.forward()
@@ -66,19 +70,41 @@ func (q *query) Resume(shared *answercache.Answer, err error) {
 
 func (q *query) forward() {
 	r := q.r
-	if class := r.in.Class(); class == auth.Unverifiable { // Draft 7.1
+	switch class := r.in.Class(); {
+	case class == auth.Unverifiable: // Draft 7.1
 		r.hop.Untouched(q.p.way(r), r.in.Message())
-	} else {
+	case r.rules.Validation.Takes(r.in.Message()):
+		go q.validate() // It has to wait for its chain, and for the pool.
+		return
+	default:
 		r.hop.Query(q.p.way(r), r.in.Message(), class == auth.Verified || r.route.SignQueries)
 	}
 	r.hop.Start(q.p.ctx, q)
 }
 
+func (q *query) validate() {
+	r := q.r
+	reply, err := r.rules.Validation.Answer(q.p.ctx, q.p.errand(r), &r.hop, r.in.Message())
+	if why, _ := refusal.Of(err); why == refusal.OverBudget && q.flight != nil {
+		q.p.options.Answers.Fail(q.flight, nil) // Those who wait have budgets of their own.
+		q.flight = nil
+	}
+	q.deliver(reply, err)
+}
+
 // Hold is called before a reply waits for the pool to verify it.
 func (q *query) Hold(size int) error { return q.p.hold(q.r, size) }
 
-// Arrived answers the client, and those who share its query, once the hop has ended.
+// Arrived is called once a plain hop has ended.
 func (q *query) Arrived(reply hop.Reply, err error) {
+	if err == nil {
+		reply = q.r.rules.Validation.Disown(reply)
+	}
+	q.deliver(reply, err)
+}
+
+// deliver answers the client, and those who share its query.
+func (q *query) deliver(reply hop.Reply, err error) {
 	cache := q.p.options.Answers
 	if err != nil {
 		if q.flight != nil {

@@ -5,8 +5,10 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/format/xfr"
 	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
+	"github.com/sig0proxy/sig0proxy/internal/stage/digest"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
@@ -16,10 +18,20 @@ import (
 // transfer relays AXFR or IXFR, message by message. One that fails midway also ends
 // the connection, for the clients that look at the RCODE of the first message only.
 func (p *Proxy) transfer(r *request, ruling permit.Ruling, audit *journal.Audit) (answer.Draft, error) {
+	ctx, cancel := context.WithTimeout(p.ctx, p.options.TransferTimeout)
+	defer cancel()
+	check := p.options.Digests.Begin(r.in.Message(), func(zone wire.Name, digests []wire.Loose) error {
+		return r.rules.Validation.Digests(ctx, p.errand(r), zone, digests)
+	})
+	defer check.End()
+
 	client, ok := r.client.(StreamClient)
 	switch {
 	case r.source.Transport == UDP && ruling.Grant == nil: // Over UDP, the reply is one message.
 		reply, err := p.send(r, ruling, audit)
+		if err == nil {
+			err = check.Add(reply.Message)
+		}
 		if err != nil {
 			return answer.Draft{}, err
 		}
@@ -33,16 +45,17 @@ func (p *Proxy) transfer(r *request, ruling permit.Ruling, audit *journal.Audit)
 	default:
 		return answer.Draft{}, refusal.TooManyTransfers
 	}
-	ctx, cancel := context.WithTimeout(p.ctx, p.options.TransferTimeout)
-	defer cancel()
 
 	r.hop.Privileged(p.way(r), ruling)
-	progress, out := xfr.Follow(r.in.Message()), relay{p: p, r: r, client: client}
+	progress, out := xfr.Follow(r.in.Message()), relay{p: p, r: r, client: client, check: check}
 	err := r.hop.Transfer(ctx, &progress, out.message)
 	audit.Records, audit.Rcode = progress.Records, out.rcode
 	if err != nil && out.begun {
 		client.HangUp()
-		return answer.Draft{}, refusal.TransferBroken.Because(err)
+		if !out.refused {
+			err = refusal.TransferBroken.Because(err)
+		}
+		return answer.Draft{}, err
 	}
 	if out.rcode != dns.RcodeSuccess && progress.Records > 0 {
 		client.HangUp()
@@ -55,8 +68,11 @@ type relay struct {
 	p      *Proxy
 	r      *request
 	client StreamClient
+	check  *digest.Transfer
 
 	begun bool
+	// refused means that the zone has failed its check, for a reason that the client is told.
+	refused bool
 	// last and rcode describe the last message.
 	last  answer.Draft
 	rcode int
@@ -64,6 +80,10 @@ type relay struct {
 
 // message signs a checked message, and sends it on.
 func (t *relay) message(reply hop.Reply) error {
+	if err := t.check.Add(reply.Message); err != nil {
+		t.refused = true
+		return err
+	}
 	t.rcode = reply.Rcode()
 	parts, err := t.r.out.Parts(reply)
 	if err != nil {
