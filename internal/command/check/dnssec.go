@@ -1,0 +1,86 @@
+package check
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/server"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/transport/route"
+	"github.com/sig0proxy/sig0proxy/internal/trust/dnssec"
+	"github.com/sig0proxy/sig0proxy/internal/trust/keylookup"
+)
+
+// validation tries each upstream alone on the zones that it would be asked about: those
+// with anchors, those of routes, and those that were named.
+func (c *checker) validation(ctx context.Context) {
+	if !c.settings.ValidatesAnswers() {
+		return
+	}
+	if c.settings.AnchorDir == "" {
+		c.skip("key rolls", "without STATE_DIR, trust anchors are watched but not followed")
+	}
+	routes := c.settings.AllRoutes()
+	for i, r := range routes {
+		for _, address := range r.Addresses {
+			c.withUpstreams(c.narrowed(i, address), func(only *server.Upstreams) {
+				anchored := only.AnchoredZones()
+				zones := slices.Concat(anchored, r.Zones, c.Zones)
+				for j, zone := range zones {
+					if slices.Index(zones, zone) == j && takesQueries(only, r, zone) {
+						subject := fmt.Sprintf("DNSSEC of %s at %s", zone, address)
+						only.WithMeans(func(means dnssec.Means) { c.validateZone(ctx, subject, only, means, zone) })
+					}
+				}
+			})
+		}
+	}
+}
+
+func takesQueries(u *server.Upstreams, r config.Route, zone wire.Name) bool {
+	found := u.Rules().Routes.Find([]byte(zone), dns.TypeSOA, route.Queries)
+	return found.Only == r.Kind() && slices.Equal(found.Zones, r.AllZones())
+}
+
+// validateZone asks for data and for a denial, since some middleboxes spoil only one.
+func (c *checker) validateZone(ctx context.Context, subject string, u *server.Upstreams, means dnssec.Means, zone wire.Name) {
+	stage, secure := u.Rules().Validation, false
+	for _, q := range []dnssec.Question{{Name: zone, Type: dns.TypeSOA}, {Name: keylookup.FreshName(zone), Type: dns.TypeA}} {
+		inquiry := stage.Validator.Inquire(means, q, dnssec.Terms{Insecure: stage.Insecure})
+		if !inquiry.Anchored() {
+			c.skip(subject, "it is in DNSSEC_INSECURE_ZONES, or under no anchor")
+			return
+		}
+		err := means.Fetch(ctx, q, func(reply *dnssec.Reply) error {
+			verdict, err := inquiry.Answer(ctx, reply)
+			secure = secure || verdict.Secure
+			return err
+		})
+		if err != nil {
+			c.failValidation(subject, zone, err)
+			return
+		}
+	}
+	if secure {
+		c.ok(subject, "answers and denials validate")
+	} else {
+		c.ok(subject, "the zone is provably unsigned")
+	}
+}
+
+func (c *checker) failValidation(subject string, zone wire.Name, err error) {
+	f, judged := errors.AsType[*dnssec.Failure](err)
+	switch {
+	case !judged:
+		c.fail(subject, err.Error(), "use a resolver that answers for every zone from the anchor down, or put "+zone.String()+" in DNSSEC_INSECURE_ZONES")
+	case f.Hint == "":
+		c.fail(subject, f.Text, "have the zone mended, or put "+zone.String()+" in DNSSEC_INSECURE_ZONES until it is")
+	default:
+		c.fail(subject, f.Text, f.Hint)
+	}
+}

@@ -1,0 +1,39 @@
+package config
+
+import "path/filepath"
+
+// Proofs are the settings for proving data, where the others secure hops.
+type Proofs struct {
+	DNSSEC               string `env:"DNSSEC" envDefault:"off" oneOf:"off,validate" help:"whether answers are checked against TRUST_ANCHORS"`
+	InsecureZones        Names  `env:"DNSSEC_INSECURE_ZONES" help:"zones that are not validated, such as cluster.local"`
+	TransferDigest       string `env:"TRANSFER_DIGEST" envDefault:"off" oneOf:"off,verify,require" help:"whether a transferred zone must match its ZONEMD, and have one"`
+	TransferDigestMemory Size   `env:"TRANSFER_DIGEST_MEMORY" envDefault:"64MiB" help:"memory for the zones whose digests are being checked"`
+
+	// AnchorDir is where key rolls are noted, if anywhere. Unlike StateDir, it stays set
+	// beside a REPLAY_STORE.
+	AnchorDir string
+}
+
+// ValidatesAnswers reports whether ordinary queries are validated.
+func (p Proofs) ValidatesAnswers() bool { return p.DNSSEC == "validate" }
+
+// ChecksDigests reports whether transfers are held to their ZONEMD.
+func (p Proofs) ChecksDigests() bool {
+	return p.TransferDigest == "verify" || p.TransferDigest == "require"
+}
+
+// Validates reports whether anything but a KEY lookup needs the anchors. The built-in
+// ones do not bind digests alone: a gateway often has no resolver to reach the root by.
+func (s *Settings) Validates() bool {
+	return s.ValidatesAnswers() || s.ChecksDigests() && s.TrustAnchors != ""
+}
+
+func (s *Settings) chooseAnchorDir(fromSystemd string) {
+	if s.AnchorDir = s.StateDir; s.AnchorDir == "" && fromSystemd != "" {
+		s.AnchorDir = filepath.SplitList(fromSystemd)[0]
+	}
+}
+
+func (s *Settings) validateProofs() error {
+	return faultIf(s.TransferDigestMemory == 0, "TRANSFER_DIGEST_MEMORY", "0 would let nothing through; give more, or leave it unset")
+}

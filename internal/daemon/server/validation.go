@@ -1,0 +1,126 @@
+package server
+
+import (
+	"slices"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/zonemd"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
+	"github.com/sig0proxy/sig0proxy/internal/stage/digest"
+	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
+	"github.com/sig0proxy/sig0proxy/internal/stage/validate"
+	"github.com/sig0proxy/sig0proxy/internal/state/budget"
+	"github.com/sig0proxy/sig0proxy/internal/trust/dnssec"
+	"github.com/sig0proxy/sig0proxy/internal/trust/rollover"
+	"github.com/sig0proxy/sig0proxy/keycache"
+)
+
+// anchorRetry is the time to the next look at anchors that could not be proven.
+const anchorRetry = time.Minute
+
+// validation is what outlasts a reload of DNSSEC's state. It is zero if that is off.
+type validation struct {
+	anchors *rollover.Tracker
+	counts  validate.Counts
+	// renewed is signalled when the files have been read.
+	renewed chan struct{}
+}
+
+// newValidation returns the stage for a generation, or nil if nothing needs one. It has
+// KEY lookups share its validator.
+func (u *Upstreams) newValidation(trust *keycache.Trust) (_ *validate.Stage, err error) {
+	s, v := u.settings, &u.validation
+	if !s.Validates() {
+		return nil, nil
+	}
+	if v.anchors == nil {
+		v.renewed = make(chan struct{}, 1)
+		if v.anchors, err = rollover.Open(s.AnchorDir, u.log); err != nil {
+			return nil, config.Fault{Setting: "STATE_DIR", Err: err}
+		}
+	}
+	if trust.Validator, err = dnssec.New(anchorsOrRoot(trust.Anchors), time.Now); err != nil {
+		return nil, config.Fault{Setting: "TRUST_ANCHORS", Err: err}
+	}
+	v.anchors.Adopt(trust.Validator)
+	return validate.New(validate.Options{
+		Validator: trust.Validator, Answers: s.ValidatesAnswers(), Insecure: s.InsecureZones,
+		Timeout: 2 * s.UpstreamTimeout, Counts: &v.counts,
+	}), nil
+}
+
+func anchorsOrRoot(anchors []dns.RR) []dns.RR {
+	if anchors == nil {
+		return dnssec.RootAnchors()
+	}
+	return anchors
+}
+
+// WithMeans lends use the means to validate on the daemon's own behalf.
+func (u *Upstreams) WithMeans(use func(dnssec.Means)) {
+	pool, rules := budget.NewPool(1), u.Rules()
+	defer pool.Close()
+	shared := &hop.Shared{Verifier: u.settings.Verifier(), Pool: pool, Keys: func() *keycache.Ring { return u.Rules().Keys }}
+	way := hop.Way{Shared: shared, Host: auth.Host{Key: rules.HostKey, Type: u.settings.SIGZEROType}}
+	use(validate.Errand{Way: way, Routes: rules.Routes}.Means())
+}
+
+// AnchoredZones returns the zones that have an anchor, and are validated.
+func (u *Upstreams) AnchoredZones() []wire.Name {
+	return slices.DeleteFunc(u.Rules().Validation.Validator.Zones(), func(zone wire.Name) bool {
+		return slices.Contains(u.settings.InsecureZones, zone)
+	})
+}
+
+// watchAnchors refreshes the anchors until Close: now, after each reload, and hourly.
+func (s *Server) watchAnchors() {
+	v := &s.upstreams.validation
+	for v.anchors != nil {
+		var outcome rollover.Outcome
+		s.upstreams.WithMeans(func(means dnssec.Means) {
+			outcome = v.anchors.Refresh(s.ctx, means, s.upstreams.AnchoredZones(), time.Now())
+		})
+		if outcome.Changed && s.answers != nil {
+			s.answers.Drop(wire.Root)
+		}
+		wait := rollover.Interval
+		if outcome.Failed {
+			wait = anchorRetry
+		}
+		select {
+		case <-time.After(wait):
+		case <-v.renewed:
+		case <-s.ctx.Done():
+			return
+		}
+	}
+}
+
+// renew has the anchors looked at soon.
+func (v *validation) renew() {
+	select {
+	case v.renewed <- struct{}{}:
+	default:
+	}
+}
+
+func (v *validation) snapshot() metrics.Validation {
+	m := metrics.Validation{Secure: v.counts.Secure.Load(), Insecure: v.counts.Insecure.Load()}
+	if v.anchors != nil {
+		m.Anchors = v.anchors.Status()
+	}
+	return m
+}
+
+// newDigests returns nil unless transfers are checked.
+func newDigests(s *config.Settings) *digest.Checker {
+	if !s.ChecksDigests() {
+		return nil
+	}
+	return &digest.Checker{Require: s.TransferDigest == "require", Room: zonemd.NewRoom(int(s.TransferDigestMemory))}
+}
