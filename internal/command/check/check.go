@@ -40,6 +40,7 @@ func Run(ctx context.Context, out io.Writer, settings *config.Settings, o Option
 		c.replayStore(ctx)
 		c.withUpstreams(&c.settings, func(all *server.Upstreams) { c.keys(ctx, all) })
 		c.keyResolvers(ctx)
+		c.validation(ctx)
 		for i, r := range settings.AllRoutes() {
 			for _, address := range r.Addresses {
 				c.upstream(ctx, i, address)

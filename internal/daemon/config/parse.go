@@ -117,6 +117,7 @@ func (v Values) parse(validate func(*Settings) error) (*Settings, error) {
 	for i := range s.Routes {
 		s.Routes[i].Prefix = routePrefix(i)
 	}
+	s.chooseAnchorDir(v[systemdStateDirKey])
 	s.chooseStateDir(texts[Prefix+"REPLAY_STORE"] != "", v[systemdStateDirKey])
 	if err := validate(&s); err != nil {
 		return nil, err

@@ -34,6 +34,8 @@ type Settings struct {
 	KeyResolverCAFile     string    `env:"KEY_RESOLVER_CA_FILE" help:"PEM authorities for an encrypted KEY_RESOLVER (default: the system's)"`
 	KeyResolverServerName string    `env:"KEY_RESOLVER_SERVER_NAME" help:"name in the KEY_RESOLVER's certificate (default: its host)"`
 
+	Proofs
+
 	Policy        string   `env:"POLICY" help:"rules for updates, transfers and notifies (default: deny all)"`
 	PolicyFile    string   `env:"POLICY_FILE" help:"file of such rules"`
 	SignReplies   string   `env:"SIGN_REPLIES" envDefault:"mirror" oneOf:"mirror,sigzero,sig0,never" help:"which replies get a SIG Zero"`

@@ -93,6 +93,7 @@ func (s *Settings) validate() error {
 		faultIf(!metaType, "SIGZERO_TYPE", "that number may belong to another type; use 129 to 248, or 65280 to 65534"),
 		s.validateStore(),
 		s.validateLeases(),
+		s.validateProofs(),
 		s.validateLimits(),
 	)
 }

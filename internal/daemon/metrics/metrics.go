@@ -42,6 +42,8 @@ type Snapshot struct {
 	Signer *holder.Stats
 
 	Reloads Reloads
+
+	Validation Validation
 }
 
 // Ledger is what the store held when it last answered.
@@ -83,6 +85,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.upstreams(s.Upstreams)
 	out.caches(s.Keys, s.Answers)
 	out.signer(s.Signer)
+	out.validation(s.Validation)
 
 	out.gauge("replay_store_up", "Whether the replay store takes writes.", truth(s.ReplayUp))
 	out.gauge("replay_store_forgets", "Whether signed updates or leases are granted on a store that can forget them.", truth(s.ReplayForgets))

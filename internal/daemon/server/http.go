@@ -97,6 +97,7 @@ func (s *Server) snapshot() metrics.Snapshot {
 	}
 	m.Connections, m.ConnectionsShed = s.listeners.Connections()
 	m.Signer = s.holderStats()
+	m.Validation = s.upstreams.validation.snapshot()
 	m.Reloads = *s.reloads.Load()
 	return m
 }

@@ -92,6 +92,7 @@ func Start(settings *config.Settings, log zerolog.Logger, version string) (_ *Se
 	s.tendLeases(files)
 	s.background.Go(s.watchStore)
 	s.background.Go(s.watchHolder)
+	s.background.Go(s.watchAnchors)
 	if settings.ReloadInterval > 0 {
 		s.background.Go(s.watch)
 	}
@@ -108,7 +109,7 @@ func (s *Server) newProxy(keys *keycache.Cache) *proxy.Proxy {
 	return proxy.New(proxy.Options{
 		Verifier: c.Verifier(), SignUnsigned: c.UnsignedReplyScheme(), NeverSign: c.SignReplies == "never",
 		RequireSigned: c.RequireSigned, AllowFrom: c.AllowFrom,
-		KeyCache: keys, Replay: s.replay, Answers: s.answers, Registrar: c.Registrar(),
+		KeyCache: keys, Replay: s.replay, Answers: s.answers, Registrar: c.Registrar(), Digests: newDigests(c),
 		MaxInFlight: c.MaxInFlight, MaxTransfers: c.MaxTransfers,
 		CryptoRate:          cmp.Or(c.CryptoRate, cryptoRatePerCPU*runtime.GOMAXPROCS(0)),
 		CryptoRatePerSource: c.CryptoRatePerSource, KeyLookupRatePerSource: c.KeyLookupRatePerSource,

@@ -32,6 +32,7 @@ type Upstreams struct {
 	// keyResolver is for a KEY_RESOLVER that is not one of the routes.
 	keyResolver *resolverclient.Client
 	clients     []*resolverclient.Client
+	validation  validation
 
 	current atomic.Pointer[generation]
 	loaded  chan struct{} // Closed once there is a generation.
@@ -174,6 +175,10 @@ func (u *Upstreams) use(files *config.Files) error {
 		lookup.Routes = route.NewTable(&only)
 	}
 	trust.Lookup, g.lookup = lookup.Do, lookup.Do
+	validation, err := u.newValidation(&trust)
+	if err != nil {
+		return err
+	}
 	ring, err := u.keys.Ring(trust)
 	if err != nil {
 		return config.Fault{Setting: "TRUST_ANCHORS", Err: err}
@@ -181,7 +186,7 @@ func (u *Upstreams) use(files *config.Files) error {
 	lookup.Known = ring
 	g.rules = &proxy.Rules{
 		HostKey: files.HostKey, TSIGKeys: files.TSIGKeys, Keys: ring, Policy: files.Policy, Routes: table,
-		Identities: identities(u.settings, files),
+		Identities: identities(u.settings, files), Validation: validation,
 	}
 	u.current.Store(g)
 	return nil
@@ -198,6 +203,7 @@ func (u *Upstreams) Lookup(ctx context.Context, q keycache.Query) (keycache.Answ
 // recheck closes the connections that relied on a key or an authority which is no
 // longer trusted.
 func (u *Upstreams) recheck() {
+	u.validation.renew()
 	for _, client := range u.clients {
 		client.Recheck()
 	}
