@@ -29,11 +29,14 @@ Options, each also with "no" before it:
   +all +comments +question +answer +authority +additional +stats
 and +bufsize=N, +timeout=SECONDS.
 
+With --validate it checks the answer with DNSSEC, and shows the chain of trust.
+
 Exit codes: 0 NOERROR or NXDOMAIN, 1 local failure, 2 usage, 3 no reply,
-4 no trusted reply, 5 another RCODE.
+4 no trusted reply or a bogus one, 5 another RCODE.
 
 Examples:
   sig0proxy query www.example.test AAAA --trust gateway.key
+  sig0proxy query @192.0.2.53 www.example.test --validate
   sig0proxy query @127.0.0.1 example.test AXFR -k transfer.key`
 
 // A query is a command line in dig's style.
@@ -44,6 +47,10 @@ type query struct {
 	serial                               uint32
 	short, dnssec, recurse, ad, cd, edns bool
 	parts                                client.Parts
+
+	validate bool
+	anchors  string
+	stderr   io.Writer
 }
 
 func runQuery(ctx context.Context, std stdio, args []string) error {
@@ -64,8 +71,10 @@ func runQuery(ctx context.Context, std stdio, args []string) error {
 	}
 	out := bufio.NewWriter(std.out)
 	ask := q.exchange
-	if q.qtype == dns.TypeAXFR || q.qtype == dns.TypeIXFR {
+	if q.isTransfer() {
 		ask = q.transfer
+	} else if q.validate {
+		ask = q.validated
 	}
 	origin, err := ask(ctx, c, request, out)
 	err = cmp.Or(withExitCode(err), out.Flush())
@@ -76,12 +85,14 @@ func runQuery(ctx context.Context, std stdio, args []string) error {
 }
 
 func parseQuery(std stdio, args []string) (*query, error) {
-	q := &query{recurse: true, ad: true, edns: true, bufsize: wire.OwnUDPSize, parts: client.All}
+	q := &query{recurse: true, ad: true, edns: true, bufsize: wire.OwnUDPSize, parts: client.All, stderr: std.err}
 	fs := newFlagSet(std, "query", queryUsage)
 	q.register(fs)
 	fs.Func("name", "`NAME`, for one that looks like a type", q.setName)
 	fs.Func("type", "record `TYPE` (default A)", q.setType)
 	fs.Func("reverse", "ask for the PTR of an `ADDRESS`", q.setReverse)
+	fs.BoolVar(&q.validate, "validate", false, "check the answer with DNSSEC, and show the chain of trust")
+	fs.StringVar(&q.anchors, "anchors", "", "`FILE` of DS or DNSKEY records for --validate (default the root's)")
 	addShort(fs, "q", "name")
 	addShort(fs, "t", "type")
 	addShort(fs, "x", "reverse")
@@ -99,9 +110,15 @@ func parseQuery(std stdio, args []string) (*query, error) {
 		return nil, usageErrorf("it needs a NAME to ask for")
 	case q.dnssec && !q.edns:
 		return nil, usageErrorf("+dnssec needs EDNS; leave out +noedns")
+	case q.anchors != "" && !q.validate:
+		return nil, usageErrorf("--anchors needs --validate")
+	case q.validate && (!q.edns || q.isTransfer() || cmp.Or(q.class, dns.ClassINET) != dns.ClassINET):
+		return nil, usageErrorf("--validate is for an ordinary query of class IN, with EDNS")
 	}
 	return q, nil
 }
+
+func (q *query) isTransfer() bool { return q.qtype == dns.TypeAXFR || q.qtype == dns.TypeIXFR }
 
 // take works out what an argument is, as dig does.
 func (q *query) take(arg string) error {
@@ -195,14 +212,14 @@ func (q *query) setOption(option string) error {
 func (q *query) message() *dns.Msg {
 	class := cmp.Or(q.class, dns.ClassINET)
 	m := &dns.Msg{
-		MsgHdr:   dns.MsgHdr{Id: dns.Id(), RecursionDesired: q.recurse, AuthenticatedData: q.ad, CheckingDisabled: q.cd},
+		MsgHdr:   dns.MsgHdr{Id: dns.Id(), RecursionDesired: q.recurse, AuthenticatedData: q.ad, CheckingDisabled: q.cd || q.validate},
 		Question: []dns.Question{{Name: q.name, Qtype: cmp.Or(q.qtype, dns.TypeA), Qclass: class}},
 	}
 	if q.qtype == dns.TypeIXFR {
 		m.Ns = []dns.RR{&dns.SOA{Hdr: dns.RR_Header{Name: q.name, Rrtype: dns.TypeSOA, Class: class}, Ns: ".", Mbox: ".", Serial: q.serial}}
 	}
 	if q.edns {
-		m.SetEdns0(q.bufsize, q.dnssec)
+		m.SetEdns0(q.bufsize, q.dnssec || q.validate)
 	}
 	return m
 }
@@ -212,11 +229,7 @@ func (q *query) exchange(ctx context.Context, c *client.Client, request []byte, 
 	if err != nil {
 		return client.Origin{}, err
 	}
-	if q.short {
-		q.printAnswers(out, reply)
-	} else {
-		reply.Print(out, q.parts)
-	}
+	q.print(out, reply)
 	if reply.Msg.Rcode == dns.RcodeNameError {
 		return reply.Origin, nil
 	}
@@ -241,6 +254,14 @@ func (q *query) transfer(ctx context.Context, c *client.Client, request []byte, 
 			last.Elapsed.Milliseconds(), last.Server, records, messages, size, last.Origin)
 	}
 	return last.Origin, nil
+}
+
+func (q *query) print(out io.Writer, reply *client.Reply) {
+	if q.short {
+		q.printAnswers(out, reply)
+	} else {
+		reply.Print(out, q.parts)
+	}
 }
 
 func (q *query) printAnswers(out io.Writer, reply *client.Reply) {
