@@ -18,6 +18,9 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 )
 
+// errFalseEnd is for what a lenient client could take for the end of the zone.
+var errFalseEnd = errors.New("the transfer has a malformed SOA, or records beside an error")
+
 // A Checker is the rule for all transfers, and the memory that they share.
 type Checker struct {
 	// Require refuses what has no digest to check.
@@ -61,7 +64,7 @@ func (t *Transfer) End() {
 
 // Add takes the next message, and returns nil if that may be relayed.
 func (t *Transfer) Add(m *wire.Message) error {
-	if t == nil || t.increment || m.Rcode() != dns.RcodeSuccess {
+	if t == nil || t.increment {
 		return nil
 	}
 	if err := t.collect(m); err != nil {
@@ -70,7 +73,7 @@ func (t *Transfer) Add(m *wire.Message) error {
 	switch {
 	case t.increment && t.Require:
 		return refusal.DigestNeedsAXFR
-	case t.increment, t.records == 0:
+	case t.increment, m.Rcode() != dns.RcodeSuccess:
 		return nil
 	case t.zone.TooLarge() && (t.Require || t.zone.HasDigest()):
 		return refusal.DigestTooLarge.Because(fmt.Errorf("%w; raise TRANSFER_DIGEST_MEMORY", zonemd.ErrTooLarge))
@@ -89,9 +92,12 @@ func (t *Transfer) collect(m *wire.Message) error {
 		if r.Section != wire.Answer {
 			break
 		}
+		serial, isSOA := m.Serial(r)
+		if m.Rcode() != dns.RcodeSuccess || r.Type == dns.TypeSOA && !isSOA {
+			return errFalseEnd
+		}
 		// RFC 1995, 4: only differences have an SOA in second place. Under the newest
 		// serial it closes a zone that has nothing else, which is not let off.
-		serial, isSOA := m.Serial(r)
 		if t.records++; t.records == 2 && t.ixfr && isSOA && !t.zone.HasSerial(serial) {
 			t.increment = true
 			t.zone.Close()
