@@ -30,8 +30,8 @@ func (in *Inquiry) absence(ctx context.Context, q Question, reply *Reply) error 
 	}
 	var a absence
 	if z.signed() {
-		if a, err = in.explain(z, q, reply); err == nil && a.evidence == nil {
-			// Only an unsigned delegation further down can excuse that.
+		if a, err = in.explain(z, q, reply); err == nil && a.evidence == nil && (soa == nil || soa.name != z.name) {
+			// The reply may be from, or refer to, an unsigned zone further down.
 			z, err = in.zoneOf(ctx, name, func() wire.Name { return name })
 		}
 	}

@@ -22,7 +22,7 @@ const (
 	Interval = time.Hour
 	holdDown = 30 * 24 * time.Hour // 2.4.1
 	// maxKeys bounds each list of a zone's keys.
-	maxKeys = 16
+	maxKeys = 256
 )
 
 // A point is what has been learned of one anchored zone (5).

@@ -1,0 +1,88 @@
+package zonemd
+
+import (
+	"crypto/sha512"
+	"errors"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+)
+
+// Knot's digests are tested in test/validation.
+
+func record(name string, rrtype uint16, data string) wire.Loose {
+	return wire.Loose{Owner: []byte(wire.MustName(name)), Type: rrtype, Class: dns.ClassINET, TTL: 60, Data: []byte(data)}
+}
+
+// sorted returns a zone in canonical order. Most of the names are those of RFC 4034, 6.1.
+func sorted() []wire.Loose {
+	records := []wire.Loose{record("example", dns.TypeSOA, "\x00\x00\x00\x00\x00\x07"+strings.Repeat("\x00", 16))}
+	for name := range strings.FieldsSeq(`example a.example \000.a.example yljkjljk.a.example z.a.example zabc.a.example a\000.example
+		a\001.example a\002.example z.example \001.z.example *.z.example \200.z.example`) {
+		records = append(records, record(name, dns.TypeTXT, "\x01a"), record(name, dns.TypeTXT, "\x01a\x00"), record(name, dns.TypeAAAA, "0123456789abcdef"))
+	}
+	return records
+}
+
+func digest(head string) wire.Loose {
+	var all []byte
+	for _, l := range sorted() {
+		all = l.Append(all)
+	}
+	sum := sha512.Sum384(all)
+	return record("example", dns.TypeZONEMD, "\x00\x00\x00"+head+string(sum[:]))
+}
+
+func TestVerify(t *testing.T) {
+	good, later, chaos := digest("\x07\x01\x01"), sorted()[1], sorted()[1]
+	later.TTL++
+	chaos.Class = dns.ClassCHAOS
+	for name, c := range map[string]struct {
+		more []wire.Loose
+		want string
+	}{
+		"sound":                 {[]wire.Loose{good}, ""},
+		"copies":                {append(sorted(), good, good), ""},
+		"out of the zone":       {[]wire.Loose{good, record("other", dns.TypeTXT, "\x00")}, ""},
+		"an unknown hash too":   {[]wire.Loose{digest("\x07\x01\xf0"), good}, ""},
+		"none":                  {nil, "has no ZONEMD"},
+		"only unknown schemes":  {[]wire.Loose{digest("\x07\xf0\x01"), record("example", dns.TypeZONEMD, "")}, "supported"},
+		"another serial":        {[]wire.Loose{digest("\x08\x01\x01")}, "serial 8"},
+		"two of a kind":         {[]wire.Loose{good, digest("\x08\x01\x01")}, "same scheme and hash"},
+		"a ZONEMD below":        {[]wire.Loose{good, record("a.example", dns.TypeZONEMD, "x")}, "do not match"},
+		"a copy with a new TTL": {[]wire.Loose{good, later}, "do not match"},
+		"another class":         {[]wire.Loose{good, chaos}, "class CH"},
+	} {
+		z := New(wire.MustName("example"), dns.ClassINET, NewRoom(1<<20))
+		for _, l := range slices.Backward(append(sorted(), c.more...)) {
+			z.Add(l)
+		}
+		if err := z.Verify(); (err == nil) != (c.want == "") || err != nil && !strings.Contains(err.Error(), c.want) {
+			t.Errorf("%s: got %v, want %q", name, err, c.want)
+		}
+	}
+}
+
+func TestZonesShareTheirRoom(t *testing.T) {
+	room := NewRoom(8000)
+	fill := func() *Zone {
+		z := New(wire.MustName("example"), dns.ClassINET, room)
+		for _, l := range append(sorted(), digest("\x07\x01\x01")) {
+			z.Add(l)
+		}
+		return z
+	}
+	first, second := fill(), fill()
+	if a, b := first.Verify(), second.Verify(); a != nil || !errors.Is(b, ErrTooLarge) {
+		t.Errorf("got %v and %v", a, b)
+	}
+	first.Close()
+	second.Close()
+	if free := room.free.Load(); free != 8000 {
+		t.Errorf("%d bytes are free", free)
+	}
+}
