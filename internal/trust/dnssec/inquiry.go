@@ -39,6 +39,8 @@ type Inquiry struct {
 	terms    Terms
 
 	verdict Verdict
+	// expires is when the first signature behind the verdict does.
+	expires time.Time
 	// taken has the RRsets that are in the verdict, and relied the zones behind them.
 	taken  []placed
 	relied []*zone
@@ -79,12 +81,14 @@ func (in *Inquiry) anchorOf(name wire.Name) wire.Name {
 // reply holds is left behind. An error is a [Failure], or else the chain is out of reach.
 func (in *Inquiry) Answer(ctx context.Context, reply *Reply) (Verdict, error) {
 	in.start, in.verdict, in.taken, in.relied = in.now(), Verdict{Secure: true}, nil, nil
+	in.expires = in.lasting(0).signatures
 	if err := in.follow(ctx, reply); err != nil {
 		if errors.Is(err, ErrBogus) {
 			in.doubtKeys()
 		}
 		return Verdict{}, err
 	}
+	in.cutTTLs()
 	return in.verdict, nil
 }
 

@@ -12,7 +12,7 @@ import (
 // The methods here are the only ways for a reply's records into a verdict, but for the
 // answer to a query for RRSIG.
 
-// takeSigned adds an RRset that sig has proven, with TTLs that end when its life does.
+// takeSigned adds an RRset that sig has proven, with the TTL of its life.
 func (in *Inquiry) takeSigned(section wire.Section, z *zone, set *RRset, sig signature, life lifetime) {
 	if !in.wants(section, set) {
 		return
@@ -30,12 +30,25 @@ func (in *Inquiry) takeSigned(section wire.Section, z *zone, set *RRset, sig sig
 			}
 		}
 	}
-	left := min(life.ttl.Sub(in.start), life.signatures.Sub(in.now()))
 	for i := range records {
-		records[i].TTL = uint32(max(0, left/time.Second))
+		records[i].TTL = wholeSeconds(life.ttl.Sub(in.start))
 	}
+	in.expires = earlier(in.expires, life.signatures)
 	in.place(section, set, records)
 }
+
+// cutTTLs ends the verdict with the first of its signatures. It comes last, since
+// fetching chains takes time.
+func (in *Inquiry) cutTTLs() {
+	left := wholeSeconds(in.expires.Sub(in.now()))
+	for _, records := range [][]wire.Loose{in.verdict.Answer, in.verdict.Authority, in.verdict.Additional} {
+		for i := range records {
+			records[i].TTL = min(wholeSeconds(seconds(records[i].TTL)), left)
+		}
+	}
+}
+
+func wholeSeconds(d time.Duration) uint32 { return uint32(max(0, d/time.Second)) }
 
 // takeEvidence verifies and adds NSEC or NSEC3 records, and returns how long they and
 // what rests on them may live.
