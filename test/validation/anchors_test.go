@@ -2,7 +2,6 @@ package validation
 
 import (
 	"crypto"
-	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -22,8 +21,8 @@ type zoneKey struct {
 }
 
 func newZoneKey() zoneKey {
-	k := zoneKey{DNSKEY: *must(dns.NewRR("test. 300 DNSKEY 257 3 15 AA==")).(*dns.DNSKEY)}
-	k.private = must(k.Generate(256)).(crypto.Signer)
+	k := zoneKey{DNSKEY: *testpeer.Must(dns.NewRR("test. 300 DNSKEY 257 3 15 AA==")).(*dns.DNSKEY)}
+	k.private = testpeer.Must(k.Generate(256)).(crypto.Signer)
 	if k.KeyTag() == 0 || k.revoked().KeyTag() == 0 { // miekg/dns does not sign with that tag.
 		return newZoneKey()
 	}
@@ -59,9 +58,9 @@ func serving(keys ...*zoneKey) testpeer.Script {
 			}
 			reply.Answer = signedBy(reply.Answer, keys...)
 		case dns.TypeA:
-			reply.Answer = signedBy([]dns.RR{must(dns.NewRR(q.Name + " 300 A 192.0.2.1"))}, keys[len(keys)-1])
+			reply.Answer = signedBy([]dns.RR{testpeer.Must(dns.NewRR(q.Name + " 300 A 192.0.2.1"))}, keys[len(keys)-1])
 		}
-		p.Send(must(reply.Pack()))
+		p.Send(testpeer.Must(reply.Pack()))
 	}
 }
 
@@ -74,7 +73,7 @@ func TestAKeyRollIsFollowedWithAStateFolder(t *testing.T) {
 	following := tr.validating(t, upstream.Addr, settings{"STATE_DIR": dir, "REPLAY_STORE": "memory", "HTTP_LISTEN": web})
 	awaitMetric := func(web, line string) {
 		t.Helper()
-		testpeer.Eventually(t, line, func() bool { return strings.Contains(metrics(t, web), "\nsig0proxy_"+line+"\n") })
+		testpeer.Eventually(t, line, func() bool { return strings.Contains(metrics(web), "\nsig0proxy_"+line+"\n") })
 	}
 
 	static := testpeer.Proxy(t, tr.validating(t, upstream.Addr, settings{"HTTP_LISTEN": staticWeb}))
@@ -84,7 +83,7 @@ func TestAKeyRollIsFollowedWithAStateFolder(t *testing.T) {
 	proxy.Stop()
 
 	// Thirty days pass.
-	text := regexp.MustCompile(`"until": "\d+`).ReplaceAllString(string(must(os.ReadFile(file))), `"until": "2000`)
+	text := regexp.MustCompile(`"until": "\d+`).ReplaceAllString(testpeer.ReadFile(t, file), `"until": "2000`)
 	testpeer.WriteFile(t, dir, "anchors.json", text)
 	proxy = testpeer.Proxy(t, following)
 	proxy.AwaitLog(t, "a key has become a trust anchor")
@@ -105,5 +104,5 @@ func TestAKeyRollIsFollowedWithAStateFolder(t *testing.T) {
 	expect(t, testpeer.Proxy(t, following), query("b.test.", dns.TypeA, false), "SERVFAIL (DNSKEY Missing)")
 
 	testpeer.WriteFile(t, dir, "anchors.json", "{")
-	contains(t, run(t, following, 1, "check"), "STATE_DIR", "anchors.json is damaged")
+	testpeer.Contains(t, run(t, following, 1, "check"), "STATE_DIR", "anchors.json is damaged")
 }

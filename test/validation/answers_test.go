@@ -100,15 +100,12 @@ func TestWhatClientsSee(t *testing.T) {
 		expect(t, proxy, query("refused.nsec.test.", dns.TypeA, false), "SERVFAIL (Network Error)")
 		expect(t, proxy, query("refused.badkeys.test.", dns.TypeA, false), "REFUSED")
 	})
-	contains(t, metrics(t, web), `dnssec_answers_total{result="insecure"} 3`, `rejections_total{reason="dnssec_expired"} 1`, "trust_anchors_unmatched 0")
+	testpeer.Contains(t, metrics(web), `dnssec_answers_total{result="insecure"} 3`, `rejections_total{reason="dnssec_expired"} 1`, "trust_anchors_unmatched 0")
 }
 
 func exchange(t *testing.T, server *testpeer.Server, request []byte) []byte {
 	t.Helper()
-	conn := must(dns.DialTimeout("tcp", server.Addr.String(), patience))
-	defer conn.Close()
-	must(conn.Write(request))
-	return must(conn.ReadMsgHeader(nil))
+	return testpeer.Dial(t, "tcp", server.Addr).Send(request).Receive()
 }
 
 func TestABogusAnswerIsTriedElsewhereAndSoonForgotten(t *testing.T) {
@@ -155,7 +152,7 @@ func TestValidationOverSignedHops(t *testing.T) {
 		"ROUTES_0_ZONES": "nsec3.test", "ROUTES_0_UPSTREAM": server.Addr.String(),
 	}))
 	for _, name := range []string{www, "www.nsec3.test.", "far.nsec.test."} {
-		request := client.Sign(must(query(name, dns.TypeA, false).Pack()))
+		request := client.Sign(testpeer.Must(query(name, dns.TypeA, false).Pack()))
 		reply := exchange(t, proxy, request)
 		if got, err := status(testpeer.Unpack(reply)), client.CheckReply(request, reply); got != "NOERROR AD" || err != nil {
 			t.Errorf("%s: %s, %v", name, got, err)
@@ -206,7 +203,7 @@ func TestValidationIsChargedToItsSource(t *testing.T) {
 	})
 	proxy.AwaitLog(t, "CRYPTO_RATE_PER_SOURCE")
 	// A stream has a budget of its own, as another source would.
-	if got := status(testpeer.Unpack(exchange(t, proxy, must(query(www, dns.TypeA, false).Pack())))); got != "NOERROR AD" {
+	if got := status(testpeer.Unpack(exchange(t, proxy, testpeer.Must(query(www, dns.TypeA, false).Pack())))); got != "NOERROR AD" {
 		t.Errorf("over TCP: %s", got)
 	}
 }

@@ -47,7 +47,7 @@ func TestCheckAndTheLogNameTheTraps(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := tr.validating(t, c.upstream, c.more)
-			contains(t, run(t, s, 1, "check"), "FAIL  DNSSEC of ", c.words)
+			testpeer.Contains(t, run(t, s, 1, "check"), "FAIL  DNSSEC of ", c.words)
 			proxy := testpeer.Proxy(t, s)
 			if reply := ask(t, proxy.Addr, query(c.name, dns.TypeA, false)); reply.Rcode != dns.RcodeServerFailure {
 				t.Errorf("got:\n%s", reply)
@@ -57,7 +57,7 @@ func TestCheckAndTheLogNameTheTraps(t *testing.T) {
 	}
 
 	mended := tr.validating(t, server.Addr, cluster, settings{"DNSSEC_INSECURE_ZONES": "cluster.local"})
-	contains(t, run(t, mended, 0, "check"), "answers and denials validate", "skip  DNSSEC of cluster.local.")
+	testpeer.Contains(t, run(t, mended, 0, "check"), "answers and denials validate", "skip  DNSSEC of cluster.local.")
 	proxy := testpeer.Proxy(t, mended)
 	expect(t, proxy, query("db.cluster.local.", dns.TypeA, false), "NOERROR")
 	if reply := expect(t, proxy, query("nothing.cluster.local.", dns.TypeA, false), "NXDOMAIN"); len(reply.Ns) != 1 {
@@ -73,14 +73,12 @@ func TestQueryShowsTheChain(t *testing.T) {
 		return run(t, nil, exit, "query", server, name, "--validate", "--anchors", anchors, "--timeout", patience.String())
 	}
 	out := validate(www, 0)
-	t.Log(out)
-	contains(t, out, "192.0.2.1", ";; secure   . DNSKEY: signed by key", ";; secure   nsec.test. DS:", ";; secure   www.nsec.test. A:", ";; DNSSEC: secure")
-	contains(t, validate("nothing.nsec.test", 0), "NXDOMAIN", ";; DNSSEC: secure")
-	contains(t, validate("www.plain.test", 0), ";; insecure plain.test. DS: test. proves that there is none", ";; DNSSEC: insecure")
+	testpeer.Contains(t, out, "192.0.2.1", ";; secure   . DNSKEY: signed by key", ";; secure   nsec.test. DS:", ";; secure   www.nsec.test. A:", ";; DNSSEC: secure")
+	testpeer.Contains(t, validate("nothing.nsec.test", 0), "NXDOMAIN", ";; DNSSEC: secure")
+	testpeer.Contains(t, validate("www.plain.test", 0), ";; insecure plain.test. DS: test. proves that there is none", ";; DNSSEC: insecure")
 	out = validate("www.wrongds.test", 4)
-	t.Log(out)
-	if contains(t, out, ";; secure   wrongds.test. DS:", ";; BROKEN   no zone key of wrongds.test. matches its DS"); strings.Contains(out, "192.0.2.1") {
+	if testpeer.Contains(t, out, ";; secure   wrongds.test. DS:", ";; BROKEN   no zone key of wrongds.test. matches its DS"); strings.Contains(out, "192.0.2.1") {
 		t.Errorf("bogus data is printed:\n%s", out)
 	}
-	contains(t, run(t, nil, 2, "query", server, "test", "AXFR", "--validate"), "ordinary query")
+	testpeer.Contains(t, run(t, nil, 2, "query", server, "test", "AXFR", "--validate"), "ordinary query")
 }

@@ -4,11 +4,8 @@ package validation
 
 import (
 	"flag"
-	"io"
-	"net/http"
 	"net/netip"
 	"os"
-	"strings"
 	"testing"
 	"time"
 
@@ -22,19 +19,15 @@ var (
 	long = flag.Bool("long", false, "ask every question of more zones, and tamper with more replies")
 )
 
-func TestMain(m *testing.M) { os.Exit(testpeer.Main(m)) }
+func TestMain(m *testing.M) {
+	testpeer.Overlap(4)
+	os.Exit(testpeer.Main(m))
+}
 
 type settings = testpeer.Settings
 
 // patience bounds waits that end sooner unless the test fails.
 const patience = 30 * time.Second
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
 
 // validating returns the settings of a proxy that validates to the tree's root.
 func (tr *tree) validating(t *testing.T, upstream netip.AddrPort, more ...settings) settings {
@@ -90,23 +83,9 @@ func expect(t *testing.T, server *testpeer.Server, m *dns.Msg, want string) *dns
 	return reply
 }
 
-func contains(t *testing.T, text string, wanted ...string) {
-	t.Helper()
-	for _, want := range wanted {
-		if !strings.Contains(text, want) {
-			t.Errorf("no %q in:\n%s", want, text)
-		}
-	}
-}
-
-func metrics(t *testing.T, web string) string {
-	t.Helper()
-	response, err := http.Get("http://" + web + "/metrics")
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer response.Body.Close()
-	return string(must(io.ReadAll(response.Body)))
+func metrics(web string) string {
+	_, text := testpeer.Get(web, "/metrics")
+	return text
 }
 
 // editing is the script of a relay that changes what replies hold.
@@ -115,6 +94,6 @@ func editing(edit func(*dns.Msg)) testpeer.Script {
 		m := testpeer.Unpack(p.Bytes)
 		edit(m)
 		m.Compress = true
-		p.Send(must(m.Pack()))
+		p.Send(testpeer.Must(m.Pack()))
 	}
 }

@@ -57,7 +57,7 @@ func pick[T any](rng *rand.Rand, from []T) T { return from[rng.IntN(len(from))] 
 func (m *meddler) tamper(reply *dns.Msg) {
 	other, q := pick(m.rng, m.seen[m.zone]).Copy(), reply.Question[0]
 	section := pick(m.rng, []*[]dns.RR{&reply.Answer, &reply.Ns})
-	forged := must(dns.NewRR(pick(m.rng, []string{q.Name + " A 203.0.113.66", q.Name + " CNAME www.plain.test.", m.zone + " DNAME plain.test."})))
+	forged := testpeer.Must(dns.NewRR(pick(m.rng, []string{q.Name + " A 203.0.113.66", q.Name + " CNAME www.plain.test.", m.zone + " DNAME plain.test."})))
 	victim := forged
 	if len(*section) > 0 {
 		victim = pick(m.rng, *section)
@@ -96,7 +96,7 @@ func (m *meddler) tamper(reply *dns.Msg) {
 	case 10:
 		reply.Answer, reply.Rcode = m.signed(forged), dns.RcodeSuccess
 	case 11:
-		reply.Answer, reply.Ns = nil, []dns.RR{must(dns.NewRR(pick(m.rng, []string{q.Name, m.zone}) + " SOA ns. h. 1 1 1 1 1"))}
+		reply.Answer, reply.Ns = nil, []dns.RR{testpeer.Must(dns.NewRR(pick(m.rng, []string{q.Name, m.zone}) + " SOA ns. h. 1 1 1 1 1"))}
 	case 12:
 		for _, rr := range *section {
 			rr.Header().Ttl = 1 << 30
@@ -153,7 +153,7 @@ func (c trial) breach(got *dns.Msg, genuine map[string]uint32) string {
 func inProcess(ctx context.Context, v *dnssec.Validator, m *meddler, request *dns.Msg) *dns.Msg {
 	fetch := dnssec.QueryFunc(func(_ context.Context, name wire.Name, rrtype uint16) (*dnssec.Reply, error) {
 		var scanned wire.Message
-		if err := scanned.Scan(must(m.reply(dnssec.Question{Name: name, Type: rrtype}).Pack()), wire.TypeSIGZERO); err != nil {
+		if err := scanned.Scan(testpeer.Must(m.reply(dnssec.Question{Name: name, Type: rrtype}).Pack()), wire.TypeSIGZERO); err != nil {
 			return nil, err
 		}
 		return dnssec.ReadAnswer(&scanned)
@@ -192,7 +192,7 @@ func TestTamperingGivesTheTruthOrSERVFAIL(t *testing.T) {
 		}
 		return replies[q]
 	}}
-	newValidator := func() *dnssec.Validator { return must(dnssec.New([]dns.RR{tr.anchor}, time.Now)) }
+	newValidator := func() *dnssec.Validator { return testpeer.Must(dnssec.New([]dns.RR{tr.anchor}, time.Now)) }
 
 	var trials []trial
 	honest := newValidator()
@@ -248,7 +248,7 @@ func TestTamperingGivesTheTruthOrSERVFAIL(t *testing.T) {
 		if !p.Stream {
 			reply.Truncate(wire.OwnUDPSize)
 		}
-		p.Send(must(reply.Pack()))
+		p.Send(testpeer.Must(reply.Pack()))
 	})
 	proxy := testpeer.Proxy(t, tr.validating(t, upstream.Addr))
 	run(200, func(request *dns.Msg) *dns.Msg {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
-	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -82,7 +81,7 @@ func isProof(rr dns.RR) bool {
 func spoil(rr dns.RR) bool {
 	switch rr := rr.(type) {
 	case *dns.RRSIG:
-		value := must(base64.StdEncoding.DecodeString(rr.Signature))
+		value := testpeer.Must(base64.StdEncoding.DecodeString(rr.Signature))
 		value[len(value)/2] ^= 1
 		rr.Signature = base64.StdEncoding.EncodeToString(value)
 	case *dns.A:
@@ -147,7 +146,7 @@ func plans(rng *rand.Rand) []*zone {
 		{name: "nonsec", denial: "nsec", damage: each("", dns.TypeNSEC, drop)},
 		{name: "badnsec3", denial: "nsec3", damage: each("", dns.TypeNSEC3, missign)},
 		{name: "added", ragged: true, damage: func(origin string, records []dns.RR) []dns.RR {
-			return append(records, must(dns.NewRR("nothing."+origin+" 300 A 203.0.113.66")), must(dns.NewRR("www."+origin+" 300 A 203.0.113.66")))
+			return append(records, testpeer.Must(dns.NewRR("nothing."+origin+" 300 A 203.0.113.66")), testpeer.Must(dns.NewRR("www."+origin+" 300 A 203.0.113.66")))
 		}},
 	}
 	for i := range map[bool]int{false: 1, true: 12}[*long] {
@@ -228,16 +227,10 @@ func signedTree(t *testing.T) *tree {
 
 func signWithBIND(t *testing.T, z *zone, text string) []dns.RR {
 	t.Helper()
-	dir := t.TempDir()
-	keygen := []string{"-q", "-K", dir, "-a", z.algorithm, "-f", "KSK"}
-	if z.algorithm == "RSASHA256" {
-		keygen = append(keygen, "-b", "1024")
-	}
-	testpeer.MustRun(t, "", "dnssec-keygen", append(keygen, z.name)...)
 	denial := map[string][]string{"nsec3": {"-3", "ab", "-H", "2"}, "optout": {"-3", "-", "-H", "0", "-A"}}[z.denial]
-	file := testpeer.WriteFile(t, dir, "zone", text)
-	testpeer.MustRun(t, "", "dnssec-signzone", slices.Concat([]string{"-q", "-S", "-z", "-n", "1", "-K", dir, "-d", dir, "-o", z.name}, denial, z.options, []string{file})...)
-	return parse(t, string(must(os.ReadFile(file+".signed"))))
+	unsigned := testpeer.Zone{Name: z.name, File: testpeer.WriteFile(t, t.TempDir(), "zone", text)}
+	signed, _ := unsigned.Signed(t, z.algorithm, append(denial, z.options...)...)
+	return parse(t, testpeer.ReadFile(t, signed.File))
 }
 
 func signWithKnot(t *testing.T, zones []*zone, texts map[string]string) {
@@ -288,6 +281,7 @@ func parse(t *testing.T, text string) (records []dns.RR) {
 func textOf(records []dns.RR) string {
 	var text strings.Builder
 	for _, rr := range records {
+		// miekg/dns writes the class of an unknown type as a number.
 		text.WriteString(strings.Replace(rr.String(), "CLASS1", "IN", 1) + "\n")
 	}
 	return text.String()
