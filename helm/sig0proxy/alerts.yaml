@@ -151,3 +151,11 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} holds {{ $value | humanizePercentage }} of the names that it may."
           description: New names are refused at the cap. See who holds them with "sig0proxy leases", or raise SIG0PROXY_MAX_NAMES.
+
+      - alert: Sig0proxyTrustAnchorUnmatched
+        expr: sig0proxy_trust_anchors_unmatched > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "A trust anchor of {{ $labels.instance }} no longer proves its zone's keys."
+          description: Every name under it fails. The key has been rolled, the clock is wrong, or the upstream strips DNSSEC records; the log says which.

@@ -17,6 +17,11 @@ image:
 # required. Settings that have a value of their own in this file are refused here.
 settings: {}
 
+# The zones of the cluster's own DNS, which no chain of trust leads to. With settings.DNSSEC
+# set to validate they are added to DNSSEC_INSECURE_ZONES. Change them if the cluster has
+# another domain, or addresses outside 10.0.0.0/8.
+clusterZones: [cluster.local, 10.in-addr.arpa]
+
 # Give one or neither. Without a policy, no update, transfer or NOTIFY is granted.
 policy:
   rules: ""

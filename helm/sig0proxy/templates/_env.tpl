@@ -58,6 +58,11 @@ the pod's address. It is stopped after its clients, and so has nobody to wait fo
 {{- if include "sig0proxy.claim" . }}
   {{- $_ := set $settings "STATE_DIR" (include "sig0proxy.stateDir" .) }}
 {{- end }}
+{{- $given := .Values.settings | default dict }}
+{{- if eq (include "sig0proxy.text" $given.DNSSEC | trim | lower) "validate" }}
+  {{- $zones := append (.Values.clusterZones | default list) (include "sig0proxy.text" $given.DNSSEC_INSECURE_ZONES) }}
+  {{- $_ := set $settings "DNSSEC_INSECURE_ZONES" (compact $zones) }}
+{{- end }}
 
 {{- range $name, $value := merge $settings (include "sig0proxy.leaseSettings" . | fromYaml) (.Values.settings | default dict) }}
 {{- with include "sig0proxy.text" $value }}

@@ -231,3 +231,15 @@ tests:
         eval_time: 10m
         exp_samples:
           - {labels: '{alertname="Sig0proxyNamesFilling", instance="bad"}', value: 1}
+
+  - name: a trust anchor has stopped matching
+    interval: 1m
+    input_series:
+      - {series: 'sig0proxy_trust_anchors_unmatched{instance="bad"}', values: 0 1x30}
+      - {series: 'sig0proxy_trust_anchors_unmatched{instance="good"}', values: 0 1 1 0x30}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 5m}
+      - expr: *firing
+        eval_time: 10m
+        exp_samples:
+          - {labels: '{alertname="Sig0proxyTrustAnchorUnmatched", instance="bad"}', value: 1}
