@@ -99,6 +99,9 @@ func TestWhatClientsSee(t *testing.T) {
 		relay.OnReply(editing(func(m *dns.Msg) { m.Rcode = dns.RcodeRefused }))
 		expect(t, proxy, query("refused.nsec.test.", dns.TypeA, false), "SERVFAIL (Network Error)")
 		expect(t, proxy, query("refused.badkeys.test.", dns.TypeA, false), "REFUSED")
+		probe := query("refused.nsec.test.", dns.TypeA, false)
+		probe.RecursionDesired = false
+		expect(t, proxy, probe, "REFUSED")
 	})
 	testpeer.Contains(t, metrics(web), `dnssec_answers_total{result="insecure"} 3`, `rejections_total{reason="dnssec_expired"} 1`, "trust_anchors_unmatched 0")
 }

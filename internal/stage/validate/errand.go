@@ -59,7 +59,7 @@ func (e Errand) fetch(ctx context.Context, q dnssec.Question, judge func(*dnssec
 		way.Route = e.Routes.Find([]byte(q.Name), q.Type, route.Queries)
 	}
 	return e.exchange(ctx, new(hop.Hop), way, query, func(r hop.Reply) error {
-		reply, err := read(r.Message)
+		reply, err := e.read(r.Message)
 		if err != nil {
 			return err
 		}
@@ -69,12 +69,19 @@ func (e Errand) fetch(ctx context.Context, q dnssec.Question, judge func(*dnssec
 
 var errUnreadable = errors.New("the reply cannot be validated")
 
-func read(m *wire.Message) (*dnssec.Reply, error) {
+// read parses a reply, and pays for one that is unusually long.
+func (e Errand) read(m *wire.Message) (*dnssec.Reply, error) {
+	const bytesPerUnit = 4 << 10
 	reply, err := dnssec.ReadAnswer(m)
-	if err != nil && dnssec.Conclusive(m.Rcode()) {
+	switch {
+	case err != nil && dnssec.Conclusive(m.Rcode()):
 		return nil, refusal.BadReply.Because(fmt.Errorf("%w: %w", errUnreadable, err))
+	case err != nil || reply.Size < bytesPerUnit:
+		return reply, err
+	case e.Hold != nil:
+		err = e.Hold(reply.Size)
 	}
-	return reply, err
+	return reply, cmp.Or(err, e.work(reply.Size/bytesPerUnit, nil))
 }
 
 // exchange gives each upstream that is up one chance to satisfy judge. If none does, it
@@ -96,9 +103,7 @@ func (e Errand) exchange(ctx context.Context, h *hop.Hop, way hop.Way, query []b
 		if slices.Contains(tried, upstream) {
 			return objection
 		}
-		if last = e.hold(reply); last == nil {
-			last = judge(reply)
-		}
+		last = judge(reply)
 		if !errors.Is(last, dnssec.ErrBogus) && !errors.Is(last, errUnreadable) {
 			// What a busy moment has cut short must not be remembered as bogus.
 			if why, _ := refusal.Of(last); last == nil && dnssec.Conclusive(reply.Rcode()) || why.Outcome() == outcome.Shed {
@@ -113,11 +118,4 @@ func (e Errand) exchange(ctx context.Context, h *hop.Hop, way hop.Way, query []b
 		return last
 	})
 	return cmp.Or(objection, last, err)
-}
-
-func (e Errand) hold(reply hop.Reply) error {
-	if e.Hold == nil {
-		return nil
-	}
-	return e.Hold(len(reply.Bytes))
 }

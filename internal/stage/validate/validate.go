@@ -111,8 +111,8 @@ func (s *Stage) ask(ctx context.Context, e Errand, h *hop.Hop, query *wire.Messa
 		var verdict dnssec.Verdict
 		switch rcode := reply.Rcode(); {
 		case dnssec.Conclusive(rcode):
-			verdict, err = s.judge(ctx, inquiry, reply.Message)
-		case rcode == dns.RcodeServerFailure, rcode == dns.RcodeBadVers && ednsVersion(query) > 0, !inquiry.Anchored():
+			verdict, err = s.judge(ctx, e, inquiry, reply.Message)
+		case !inquiry.Anchored() || isToBeExpected(rcode, query):
 			verdict.Rcode = rcode
 		default: // Nothing proves a refusal, and a stub may take it for the last word.
 			err = refusal.Unproven.Because(fmt.Errorf("the upstream answered %s", wire.RcodeName(rcode)))
@@ -128,8 +128,15 @@ func (s *Stage) ask(ctx context.Context, e Errand, h *hop.Hop, query *wire.Messa
 	return own, err
 }
 
-func (s *Stage) judge(ctx context.Context, inquiry *dnssec.Inquiry, m *wire.Message) (dnssec.Verdict, error) {
-	reply, err := read(m)
+// isToBeExpected reports whether an error is SERVFAIL already, or one that the query has
+// brought on itself: resolvers refuse those without RD, such as a balancer's probes.
+func isToBeExpected(rcode int, query *wire.Message) bool {
+	return rcode == dns.RcodeServerFailure || rcode == dns.RcodeBadVers && ednsVersion(query) > 0 ||
+		rcode == dns.RcodeRefused && !wire.Has(query.Bytes, wire.FlagRD)
+}
+
+func (s *Stage) judge(ctx context.Context, e Errand, inquiry *dnssec.Inquiry, m *wire.Message) (dnssec.Verdict, error) {
+	reply, err := e.read(m)
 	if err != nil {
 		return dnssec.Verdict{}, err
 	}

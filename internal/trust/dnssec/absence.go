@@ -43,7 +43,6 @@ func (in *Inquiry) absence(ctx context.Context, q Question, reply *Reply) error 
 		if soa := reply.soaAbove(q.Name); soa != nil {
 			in.takeUnsigned(wire.Authority, soa)
 		}
-		in.takeExtras(z, reply)
 		return nil
 	case a.evidence == nil:
 		f := fail(NoDenial, "no NSEC or NSEC3 of %s proves that there is no %s", z.name, q)

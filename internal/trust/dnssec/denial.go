@@ -61,9 +61,13 @@ func (v *validation) prove(z *zone, c claim) (lifetime, error) {
 // existing ancestor if a wildcard's signature has shown that, or else zero.
 func (v *validation) examine(z *zone, name, encloser wire.Name, reply *Reply) (claim, error) {
 	var chain hashedChain
+	looked := 0
 	for _, set := range reply.authority {
 		if len(set.Records) > 1 || !slices.ContainsFunc(set.signatures, func(s signature) bool { return s.signer == z.name }) {
 			continue
+		}
+		if looked++; looked > maxDenials {
+			break
 		}
 		switch rr := set.Records[0].(type) {
 		case *dns.NSEC:

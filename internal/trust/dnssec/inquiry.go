@@ -41,9 +41,10 @@ type Inquiry struct {
 	verdict Verdict
 	// expires is when the first signature behind the verdict does.
 	expires time.Time
-	// taken has the RRsets that are in the verdict, and relied the zones behind them.
-	taken  []placed
-	relied []*zone
+	// taken has the RRsets that are in the verdict.
+	taken []placed
+	// last is the zone of the last name, if that could be found.
+	last *zone
 }
 
 type placed struct {
@@ -80,7 +81,7 @@ func (in *Inquiry) anchorOf(name wire.Name) wire.Name {
 // Answer builds a verdict from what a reply proves, alias by alias. Whatever else the
 // reply holds is left behind. An error is a [Failure], or else the chain is out of reach.
 func (in *Inquiry) Answer(ctx context.Context, reply *Reply) (Verdict, error) {
-	in.start, in.verdict, in.taken, in.relied = in.now(), Verdict{Secure: true}, nil, nil
+	in.start, in.verdict, in.taken, in.last = in.now(), Verdict{Secure: true}, nil, nil
 	in.expires = in.lasting(0).signatures
 	if err := in.follow(ctx, reply); err != nil {
 		if errors.Is(err, ErrBogus) {
@@ -94,8 +95,8 @@ func (in *Inquiry) Answer(ctx context.Context, reply *Reply) (Verdict, error) {
 
 // doubtKeys has the last zone's keys fetched anew, in case they have changed too soon.
 func (in *Inquiry) doubtKeys() {
-	if n := len(in.relied); n > 0 && in.start.Sub(in.relied[n-1].since) > minZoneLifetime {
-		in.zones.Remove(in.relied[n-1].name)
+	if in.last != nil && in.start.Sub(in.last.since) > minZoneLifetime {
+		in.zones.Remove(in.last.name)
 	}
 }
 
@@ -112,8 +113,12 @@ func (in *Inquiry) follow(ctx context.Context, reply *Reply) error {
 				return err
 			})
 		}
-		if q.Name = next; err != nil || next == "" {
+		if err != nil {
 			return err
+		}
+		if q.Name = next; next == "" {
+			in.takeExtras(reply)
+			return nil
 		}
 	}
 	return tooCostly("%s leads through more than %d aliases", in.question.Name, maxAliases)
@@ -203,15 +208,11 @@ func (in *Inquiry) takeSignatures(name wire.Name, reply *Reply) (found bool) {
 
 // zoneOf returns the zone that target is in, as seen from the anchor of name. It has
 // no keys if that is unsigned or not to be validated.
-func (in *Inquiry) zoneOf(ctx context.Context, name wire.Name, target func() wire.Name) (*zone, error) {
-	if in.anchor = in.anchorOf(name); in.anchor == "" {
-		return &zone{}, nil
+func (in *Inquiry) zoneOf(ctx context.Context, name wire.Name, target func() wire.Name) (_ *zone, err error) {
+	if in.anchor, in.last = in.anchorOf(name), new(zone); in.anchor != "" {
+		in.last, err = in.descend(ctx, target())
 	}
-	z, err := in.descend(ctx, target())
-	if err == nil {
-		in.relied = append(in.relied, z)
-	}
-	return z, err
+	return in.last, err
 }
 
 // data adds an RRset of the answer section.
@@ -223,7 +224,6 @@ func (in *Inquiry) data(ctx context.Context, set *RRset, reply *Reply) error {
 	}
 	if !z.signed() {
 		in.takeUnsigned(wire.Answer, set)
-		in.takeExtras(z, reply)
 		return nil
 	}
 	sig, life, err := in.verify(z, set, set.rrtype != dns.TypeDNAME)

@@ -6,7 +6,9 @@ import "time"
 const (
 	maxRecords      = 256       // in the answer and authority sections of a KEY lookup's reply
 	maxRRsets       = 256       // in a section of any reply
-	maxExpanded     = 256 << 10 // bytes in any reply, uncompressed
+	maxExpanded     = 512 << 10 // [Reply.Size]
+	recordOverhead  = 64
+	maxDenials      = 32 // RRsets of one zone that are searched for a denial
 	maxAliases      = 16
 	maxSignatures   = 8 // that are relayed with one RRset
 	maxZoneKeys     = 16

@@ -56,11 +56,19 @@ func firstLabel(name wire.Name) string { return string(name[1 : 1+int(name[0])])
 
 // precedes reports whether a sorts before b in a zone (RFC 4034, 6.1).
 func precedes(a, b wire.Name) bool {
-	labels := func(name wire.Name) (labels []string) {
-		for _, n := range lineage(name) {
-			labels = append(labels, firstLabel(n))
-		}
-		return labels
+	// Where their depths differ and all else is equal, the ancestor comes first.
+	depthA, depthB := depth(a), depth(b)
+	before := depthA < depthB
+	for ; depthA > depthB; depthA-- {
+		a = a.Parent()
 	}
-	return slices.Compare(labels(a), labels(b)) < 0
+	for ; depthB > depthA; depthB-- {
+		b = b.Parent()
+	}
+	for ; len(a) > 1; a, b = a.Parent(), b.Parent() { // The label nearest the root decides.
+		if x, y := firstLabel(a), firstLabel(b); x != y {
+			before = x < y
+		}
+	}
+	return before
 }

@@ -20,6 +20,9 @@ type Reply struct {
 	Vouched bool
 	// Validated is set if it claims validation.
 	Validated bool
+	// Size is a measure of its memory, and of the work of searching it: its bytes without
+	// compression, and some more for each record.
+	Size int
 
 	rcode                         int
 	answer, authority, additional []*RRset
@@ -85,7 +88,6 @@ func ReadAnswer(m *wire.Message) (*Reply, error) {
 	}
 	r := &Reply{Vouched: wire.Has(m.Bytes, wire.FlagAA|wire.FlagAD), Validated: wire.Has(m.Bytes, wire.FlagAD), rcode: m.Rcode()}
 	sections := [...]*[]*RRset{wire.Answer: &r.answer, wire.Authority: &r.authority, wire.Additional: &r.additional}
-	size := 0
 	for record := range m.Records() {
 		if record.Class != dns.ClassINET || record.Type == dns.TypeOPT {
 			continue
@@ -96,7 +98,7 @@ func ReadAnswer(m *wire.Message) (*Reply, error) {
 		}
 		sets := sections[record.Section]
 		*sets = add(*sets, l)
-		if size += len(l.Owner) + len(l.Data); size > maxExpanded || len(*sets) > maxRRsets {
+		if r.Size += len(l.Owner) + len(l.Data) + recordOverhead; r.Size > maxExpanded || len(*sets) > maxRRsets {
 			return nil, tooCostly("the reply has more than %d RRsets in a section, or %d bytes uncompressed", maxRRsets, maxExpanded)
 		}
 		if l.Type == dns.TypeRRSIG && record.Section == wire.Answer {

@@ -82,8 +82,12 @@ func (in *Inquiry) takeUnsigned(section wire.Section, set *RRset) {
 }
 
 // takeExtras adds the authority and additional records that are known to be as far
-// beyond proof as the unsigned zone z.
-func (in *Inquiry) takeExtras(z *zone, reply *Reply) {
+// beyond proof as the last name, if that is in an unsigned zone.
+func (in *Inquiry) takeExtras(reply *Reply) {
+	z := in.last
+	if z == nil || z.signed() {
+		return
+	}
 	take := func(section wire.Section, sets []*RRset) {
 		for _, set := range sets {
 			name := home(Question{set.name, set.rrtype})
