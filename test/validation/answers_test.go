@@ -2,6 +2,7 @@ package validation
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 	"sync"
@@ -162,6 +163,23 @@ func TestValidationOverSignedHops(t *testing.T) {
 		}
 	}
 	expect(t, proxy, query("www.changed.test.", dns.TypeA, false), "SERVFAIL (DNSSEC Bogus)")
+}
+
+func TestAnAuthenticButBogusReplyIsTriedElsewhere(t *testing.T) {
+	t.Parallel()
+	tr := signedTree(t)
+	server, key := tr.serve(t), testpeer.NewCredential("near.test", wire.TSIG)
+	stripper := testpeer.NewRelay(t, server.Addr)
+	stripper.OnReply(stripping)
+	var upstreams []string
+	for _, behind := range []netip.AddrPort{stripper.Addr, server.Addr} {
+		s := settings{"UPSTREAM": behind.String(), "UPSTREAM_TIMEOUT": patience.String()}
+		upstreams = append(upstreams, testpeer.Proxy(t, testpeer.Merged(s, testpeer.Trusting(t, key))).Addr.String())
+	}
+	proxy := testpeer.Proxy(t, tr.validating(t, server.Addr, key.AsSigner(t), settings{
+		"UPSTREAM": strings.Join(upstreams, ","), "UPSTREAM_SELECT": "order", "UPSTREAM_SIGN_QUERIES": "true",
+	}))
+	expect(t, proxy, query("big.nsec.test.", dns.TypeTXT, false), "NOERROR AD")
 }
 
 // Knot signs as it answers, and so denies a name by saying that it has no types.
