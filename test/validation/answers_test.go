@@ -1,11 +1,13 @@
 package validation
 
 import (
+	"bytes"
 	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/miekg/dns"
@@ -87,15 +89,6 @@ func TestWhatClientsSee(t *testing.T) {
 		}
 		expect(t, proxy, query("big.nsec.test.", dns.TypeTXT, false), "NOERROR AD")
 	})
-	t.Run("a stranger's signed query is untouched", func(t *testing.T) {
-		request := testpeer.NewCredential("stranger.test", wire.SIGZERO).Sign(testpeer.Query("untouched.badsig.test.", dns.TypeA))
-		relay.OnRequest(func(p *testpeer.Packet) { p.Send(testpeer.Unsigned(p.Bytes)) })
-		defer relay.OnRequest(testpeer.Pass)
-		relay.TakeRequests()
-		if reply := exchange(t, proxy, request); !wire.Has(reply, wire.FlagAD) || string(relay.Requests()[0].Bytes) != string(request) {
-			t.Errorf("got:\n%s", testpeer.Unpack(reply))
-		}
-	})
 	t.Run("a refusal proves nothing", func(t *testing.T) {
 		relay.OnReply(editing(func(m *dns.Msg) { m.Rcode = dns.RcodeRefused }))
 		expect(t, proxy, query("refused.nsec.test.", dns.TypeA, false), "SERVFAIL (Network Error)")
@@ -105,6 +98,25 @@ func TestWhatClientsSee(t *testing.T) {
 		expect(t, proxy, probe, "REFUSED")
 	})
 	testpeer.Contains(t, metrics(web), `dnssec_answers_total{result="insecure"} 3`, `rejections_total{reason="dnssec_expired"} 1`, "trust_anchors_unmatched 0")
+}
+
+func TestAStrangersSignedQueryIsNotValidated(t *testing.T) {
+	t.Parallel()
+	var sent atomic.Pointer[[]byte]
+	upstream := testpeer.NewMock(t, func(p *testpeer.Packet) {
+		reply := testpeer.WithFlags(testpeer.Answer(p.Bytes), wire.FlagAD)
+		if testpeer.SchemeOf(p.Bytes) == wire.SIGZERO {
+			sent.Store(&reply)
+		}
+		p.Send(reply)
+	})
+	proxy := testpeer.Proxy(t, settings{"UPSTREAM": upstream.Addr.String(), "UPSTREAM_TIMEOUT": patience.String(), "DNSSEC": "validate"})
+	request := testpeer.NewCredential("stranger.test", wire.SIGZERO).Sign(testpeer.Query(www, dns.TypeA))
+	reply := exchange(t, proxy, request)
+	arrived := slices.ContainsFunc(upstream.Requests(), func(p testpeer.Packet) bool { return bytes.Equal(p.Bytes, request) })
+	if !arrived || !wire.Has(reply, wire.FlagAD) || !bytes.Equal(reply, *sent.Load()) {
+		t.Errorf("the request arrived untouched: %t; the reply is:\n%s", arrived, testpeer.Unpack(reply))
+	}
 }
 
 func exchange(t *testing.T, server *testpeer.Server, request []byte) []byte {

@@ -24,6 +24,8 @@ type meddler struct {
 	truth func(dnssec.Question) *dns.Msg
 	// seen has the true replies by the zone that they are about, to be replayed.
 	seen map[string][]*dns.Msg
+	// genuine has the TTL of each record in them.
+	genuine map[string]uint32
 	// zone is the one that the question in hand is about, and odds is one in how many
 	// replies is tampered with, if any.
 	zone string
@@ -62,7 +64,7 @@ func (m *meddler) tamper(reply *dns.Msg) {
 	if len(*section) > 0 {
 		victim = pick(m.rng, *section)
 	}
-	switch m.rng.IntN(14) {
+	switch m.rng.IntN(17) {
 	case 0: // Remove a record,
 		*section = slices.DeleteFunc(*section, func(rr dns.RR) bool { return rr == victim })
 	case 1: // an RRset,
@@ -77,7 +79,10 @@ func (m *meddler) tamper(reply *dns.Msg) {
 		reply.Rcode ^= dns.RcodeNameError
 	case 5: // Replay another question's reply,
 		reply.Rcode, reply.Answer, reply.Ns = other.Rcode, other.Answer, other.Ns
-	case 6: // or its data under this name, as if by a wildcard,
+	case 14, 15, 16: // or a wildcard's data where it does not apply,
+		other = m.truth(dnssec.Question{Name: wire.MustName("x.wild." + m.zone), Type: dns.TypeA}).Copy()
+		fallthrough
+	case 6: // or any data under this name,
 		for _, rr := range other.Answer {
 			rr.Header().Name = q.Name
 		}
@@ -178,12 +183,38 @@ func questionOf(m *dns.Msg) dnssec.Question {
 	return dnssec.Question{Name: wire.MustName(m.Question[0].Name), Type: m.Question[0].Qtype}
 }
 
+// try puts the trials to answer in turn, with more or less meddling.
+func (m *meddler) try(t *testing.T, trials []trial, rounds int, answer func(*dns.Msg) *dns.Msg) {
+	t.Helper()
+	failed := 0
+	if *long {
+		rounds *= 30
+	}
+	for round := range rounds {
+		c := trials[round*7919%len(trials)]
+		m.aim(c.zone, 1+round%4)
+		got := answer(c.query)
+		m.mu.Lock()
+		breach := c.breach(got, m.genuine)
+		m.mu.Unlock()
+		if breach != "" {
+			t.Fatalf("round %d, %s: %s\n%s", round, c.query.Question[0].String(), breach, got)
+		}
+		if got.Rcode == dns.RcodeServerFailure {
+			failed++
+		}
+	}
+	if t.Logf("%d of %d got SERVFAIL", failed, rounds); failed < rounds/10 || failed > rounds*9/10 {
+		t.Error("that shows too little")
+	}
+}
+
 func TestTamperingGivesTheTruthOrSERVFAIL(t *testing.T) {
 	t.Parallel()
 	tr := signedTree(t)
 	server, rng := tr.serve(t), rand.New(rand.NewPCG(*seed, 2))
 	replies, genuine := map[dnssec.Question]*dns.Msg{}, map[string]uint32{}
-	m := &meddler{rng: rng, seen: map[string][]*dns.Msg{}, truth: func(q dnssec.Question) *dns.Msg {
+	m := &meddler{rng: rng, genuine: genuine, seen: map[string][]*dns.Msg{}, truth: func(q dnssec.Question) *dns.Msg {
 		if replies[q] == nil {
 			replies[q] = ask(t, server.Addr, query(q.Name.String(), q.Type, true))
 			for _, rr := range slices.Concat(replies[q].Answer, replies[q].Ns) {
@@ -207,34 +238,11 @@ func TestTamperingGivesTheTruthOrSERVFAIL(t *testing.T) {
 			}
 		}
 	}
-	run := func(rounds int, answer func(*dns.Msg) *dns.Msg) {
-		failed := 0
-		if *long {
-			rounds *= 30
-		}
-		for round := range rounds {
-			c := trials[round*7919%len(trials)]
-			m.aim(c.zone, 1+round%4)
-			got := answer(c.query)
-			m.mu.Lock()
-			breach := c.breach(got, genuine)
-			m.mu.Unlock()
-			if breach != "" {
-				t.Fatalf("round %d, %s: %s\n%s", round, c.query.Question[0].String(), breach, got)
-			}
-			if got.Rcode == dns.RcodeServerFailure {
-				failed++
-			}
-		}
-		if t.Logf("%d of %d got SERVFAIL", failed, rounds); failed < rounds/10 || failed > rounds*9/10 {
-			t.Error("that shows too little")
-		}
-	}
 
 	// A validator serves several questions, in case a lie could stay in its cache.
 	var v *dnssec.Validator
 	asked := 0
-	run(1500, func(request *dns.Msg) *dns.Msg {
+	m.try(t, trials, 1500, func(request *dns.Msg) *dns.Msg {
 		if asked++; asked%10 == 1 {
 			v = newValidator()
 		}
@@ -251,7 +259,7 @@ func TestTamperingGivesTheTruthOrSERVFAIL(t *testing.T) {
 		p.Send(testpeer.Must(reply.Pack()))
 	})
 	proxy := testpeer.Proxy(t, tr.validating(t, upstream.Addr))
-	run(200, func(request *dns.Msg) *dns.Msg {
+	m.try(t, trials, 200, func(request *dns.Msg) *dns.Msg {
 		request = request.Copy() // With an option of its own, no failure is remembered.
 		request.IsEdns0().Option = []dns.EDNS0{&dns.EDNS0_LOCAL{Code: dns.EDNS0LOCALSTART}}
 		return ask(t, proxy.Addr, request)
