@@ -89,7 +89,7 @@ func (q *query) printVerdict(out io.Writer, reply *client.Reply, v dnssec.Verdic
 	m := reply.Msg
 	m.Rcode, m.AuthenticatedData, m.Answer, m.Ns = v.Rcode, v.Secure, nil, nil
 	m.Extra = slices.DeleteFunc(m.Extra, func(rr dns.RR) bool { return rr.Header().Rrtype != dns.TypeOPT })
-	for section, records := range map[*[]dns.RR][]wire.Loose{&m.Answer: v.Answer, &m.Ns: v.Authority, &m.Extra: v.Additional} {
+	for section, records := range map[*[]dns.RR][]wire.RR{&m.Answer: v.Answer, &m.Ns: v.Authority, &m.Extra: v.Additional} {
 		for _, l := range records {
 			rr, _, err := dns.UnpackRR(l.Append(nil), 0)
 			if err != nil {

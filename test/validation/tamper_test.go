@@ -167,11 +167,11 @@ func inProcess(ctx context.Context, v *dnssec.Validator, m *meddler, request *dn
 	_ = fetch(ctx, q, func(reply *dnssec.Reply) error { // An error leaves the SERVFAIL.
 		verdict, err := v.Inquire(dnssec.Means{Fetch: fetch}, q, dnssec.Terms{Proofs: request.IsEdns0().Do()}).Answer(ctx, reply)
 		if err == nil {
-			c := wire.Compose(&wire.Message{Bytes: make([]byte, wire.HeaderSize)}, uint16(verdict.Rcode))
+			c := wire.NewBuilder(uint16(verdict.Rcode), string(q.Name), q.Type, dns.ClassINET)
 			c.Add(wire.Answer, verdict.Answer...)
 			c.Add(wire.Authority, verdict.Authority...)
 			c.Add(wire.Additional, verdict.Additional...)
-			got = testpeer.Unpack(c.Bytes())
+			got = testpeer.Unpack(testpeer.Must(c.Bytes()))
 			got.AuthenticatedData = verdict.Secure
 		}
 		return err

@@ -59,8 +59,8 @@ type Zone struct {
 	full    bool
 	entries []entry
 
-	serial  []byte
-	digests []wire.Loose
+	serial  string
+	digests []wire.RR
 	fault   error
 }
 
@@ -82,8 +82,8 @@ func New(apex wire.Name, class uint16, room *Room) *Zone {
 	return &Zone{apex: apex, class: class, room: room}
 }
 
-// Add takes a record, and keeps its bytes.
-func (z *Zone) Add(l wire.Loose) {
+// Add takes a record.
+func (z *Zone) Add(l wire.RR) {
 	const soaNumbers = 20
 	switch name := l.Name(); {
 	case !name.Within(z.apex): // 3.3.1.1: it is no part of the zone, and a server ignores it.
@@ -99,9 +99,9 @@ func (z *Zone) Add(l wire.Loose) {
 	}
 }
 
-func (z *Zone) addDigest(l wire.Loose) {
+func (z *Zone) addDigest(l wire.RR) {
 	switch {
-	case slices.ContainsFunc(z.digests, func(d wire.Loose) bool { return d.Type == l.Type && bytes.Equal(d.Data, l.Data) }):
+	case slices.ContainsFunc(z.digests, func(d wire.RR) bool { return d.Type == l.Type && d.Data == l.Data }):
 	case len(z.digests) == maxDigests:
 		z.fault = fmt.Errorf("there are more than %d ZONEMD records and signatures on them", maxDigests)
 	default:
@@ -109,11 +109,11 @@ func (z *Zone) addDigest(l wire.Loose) {
 	}
 }
 
-func (z *Zone) keep(name wire.Name, l wire.Loose) {
+func (z *Zone) keep(name wire.Name, l wire.RR) {
 	if z.full {
 		return
 	}
-	e, cost := entry{rrtype: l.Type, ttl: l.TTL, data: bytes.Clone(l.CanonicalData())}, entryCost
+	e, cost := entry{rrtype: l.Type, ttl: l.TTL, data: l.CanonicalData()}, entryCost
 	if n := len(z.entries); n > 0 && z.entries[n-1].name == name {
 		e.owner = z.entries[n-1].owner
 	} else {
@@ -154,18 +154,18 @@ func (z *Zone) Close() {
 
 // HasSerial reports whether the zone's SOA has come, with this serial.
 func (z *Zone) HasSerial(serial uint32) bool {
-	return z.serial != nil && binary.BigEndian.Uint32(z.serial) == serial
+	return z.serial != "" && binary.BigEndian.Uint32([]byte(z.serial)) == serial
 }
 
 // TooLarge reports whether the zone has outgrown its room.
 func (z *Zone) TooLarge() bool { return z.full }
 
 // Digests returns the ZONEMD records at the apex so far, and the signatures on them.
-func (z *Zone) Digests() []wire.Loose { return z.digests }
+func (z *Zone) Digests() []wire.RR { return z.digests }
 
 // HasDigest reports whether a ZONEMD is among them.
 func (z *Zone) HasDigest() bool {
-	return slices.ContainsFunc(z.digests, func(l wire.Loose) bool { return l.Type == dns.TypeZONEMD })
+	return slices.ContainsFunc(z.digests, func(l wire.RR) bool { return l.Type == dns.TypeZONEMD })
 }
 
 // Verify returns nil if one of the zone's digests matches (4).
@@ -187,15 +187,15 @@ func (z *Zone) Verify() error {
 		if d.Type != dns.TypeZONEMD || len(d.Data) < head || d.Data[4] != schemeSimple || hashes[d.Data[5]] == nil {
 			continue
 		}
-		rival := func(o wire.Loose) bool {
-			return o.Type == d.Type && len(o.Data) >= head && bytes.Equal(o.Data[4:head], d.Data[4:head]) && !bytes.Equal(o.Data, d.Data)
+		rival := func(o wire.RR) bool {
+			return o.Type == d.Type && len(o.Data) >= head && o.Data[4:head] == d.Data[4:head] && o.Data != d.Data
 		}
 		switch {
 		case slices.ContainsFunc(z.digests, rival):
 			failure = errors.New("two ZONEMD records have the same scheme and hash")
-		case !bytes.Equal(d.Data[:4], z.serial):
-			failure = fmt.Errorf("the ZONEMD is for serial %d, which is not the zone's", binary.BigEndian.Uint32(d.Data))
-		case !bytes.Equal(d.Data[head:], z.sum(hashes[d.Data[5]]())):
+		case d.Data[:4] != z.serial:
+			failure = fmt.Errorf("the ZONEMD is for serial %d, which is not the zone's", binary.BigEndian.Uint32([]byte(d.Data)))
+		case d.Data[head:] != string(z.sum(hashes[d.Data[5]]())):
 			failure = errors.New("the records do not match the ZONEMD")
 		default:
 			return nil

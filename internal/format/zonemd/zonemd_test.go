@@ -14,13 +14,13 @@ import (
 
 // Knot's digests are tested in test/validation.
 
-func record(name string, rrtype uint16, data string) wire.Loose {
-	return wire.Loose{Owner: []byte(wire.MustName(name)), Type: rrtype, Class: dns.ClassINET, TTL: 60, Data: []byte(data)}
+func record(name string, rrtype uint16, data string) wire.RR {
+	return wire.RR{Owner: string(wire.MustName(name)), Type: rrtype, Class: dns.ClassINET, TTL: 60, Data: data}
 }
 
 // sorted returns a zone in canonical order. Most of the names are those of RFC 4034, 6.1.
-func sorted() []wire.Loose {
-	records := []wire.Loose{record("example", dns.TypeSOA, "\x00\x00\x00\x00\x00\x07"+strings.Repeat("\x00", 16))}
+func sorted() []wire.RR {
+	records := []wire.RR{record("example", dns.TypeSOA, "\x00\x00\x00\x00\x00\x07"+strings.Repeat("\x00", 16))}
 	for name := range strings.FieldsSeq(`example a.example \000.a.example yljkjljk.a.example z.a.example zabc.a.example a\000.example
 		a\001.example a\002.example z.example \001.z.example *.z.example \200.z.example`) {
 		records = append(records, record(name, dns.TypeTXT, "\x01a"), record(name, dns.TypeTXT, "\x01a\x00"), record(name, dns.TypeAAAA, "0123456789abcdef"))
@@ -28,7 +28,7 @@ func sorted() []wire.Loose {
 	return records
 }
 
-func digest(head string) wire.Loose {
+func digest(head string) wire.RR {
 	var all []byte
 	for _, l := range sorted() {
 		all = l.Append(all)
@@ -42,20 +42,20 @@ func TestVerify(t *testing.T) {
 	later.TTL++
 	chaos.Class = dns.ClassCHAOS
 	for name, c := range map[string]struct {
-		more []wire.Loose
+		more []wire.RR
 		want string
 	}{
-		"sound":                 {[]wire.Loose{good}, ""},
+		"sound":                 {[]wire.RR{good}, ""},
 		"copies":                {append(sorted(), good, good), ""},
-		"out of the zone":       {[]wire.Loose{good, record("other", dns.TypeTXT, "\x00")}, ""},
-		"an unknown hash too":   {[]wire.Loose{digest("\x07\x01\xf0"), good}, ""},
+		"out of the zone":       {[]wire.RR{good, record("other", dns.TypeTXT, "\x00")}, ""},
+		"an unknown hash too":   {[]wire.RR{digest("\x07\x01\xf0"), good}, ""},
 		"none":                  {nil, "has no ZONEMD"},
-		"only unknown schemes":  {[]wire.Loose{digest("\x07\xf0\x01"), record("example", dns.TypeZONEMD, "")}, "supported"},
-		"another serial":        {[]wire.Loose{digest("\x08\x01\x01")}, "serial 8"},
-		"two of a kind":         {[]wire.Loose{good, digest("\x08\x01\x01")}, "same scheme and hash"},
-		"a ZONEMD below":        {[]wire.Loose{good, record("a.example", dns.TypeZONEMD, "x")}, "do not match"},
-		"a copy with a new TTL": {[]wire.Loose{good, later}, "do not match"},
-		"another class":         {[]wire.Loose{good, chaos}, "class CH"},
+		"only unknown schemes":  {[]wire.RR{digest("\x07\xf0\x01"), record("example", dns.TypeZONEMD, "")}, "supported"},
+		"another serial":        {[]wire.RR{digest("\x08\x01\x01")}, "serial 8"},
+		"two of a kind":         {[]wire.RR{good, digest("\x08\x01\x01")}, "same scheme and hash"},
+		"a ZONEMD below":        {[]wire.RR{good, record("a.example", dns.TypeZONEMD, "x")}, "do not match"},
+		"a copy with a new TTL": {[]wire.RR{good, later}, "do not match"},
+		"another class":         {[]wire.RR{good, chaos}, "class CH"},
 	} {
 		z := New(wire.MustName("example"), dns.ClassINET, NewRoom(1<<20))
 		for _, l := range slices.Backward(append(sorted(), c.more...)) {

@@ -29,7 +29,7 @@ type Checker struct {
 }
 
 // A ProveFunc judges a zone's ZONEMD records and their signatures, or the lack of any.
-type ProveFunc func(zone wire.Name, digests []wire.Loose) error
+type ProveFunc func(zone wire.Name, digests []wire.RR) error
 
 // A Transfer follows the replies to one request.
 type Transfer struct {
@@ -103,7 +103,7 @@ func (t *Transfer) collect(m *wire.Message) error {
 			t.zone.Close()
 			return nil
 		}
-		l, err := m.Loosen(r)
+		l, err := m.RR(r)
 		if err != nil {
 			return err
 		}

@@ -14,7 +14,7 @@ import (
 
 // Digests proves the ZONEMD records that a transfer has brought, with their signatures.
 // If it has brought none, a signed zone has to prove that it has none (RFC 8976, 4).
-func (s *Stage) Digests(ctx context.Context, e Errand, zone wire.Name, records []wire.Loose) error {
+func (s *Stage) Digests(ctx context.Context, e Errand, zone wire.Name, records []wire.RR) error {
 	if s == nil {
 		return nil
 	}
@@ -23,7 +23,7 @@ func (s *Stage) Digests(ctx context.Context, e Errand, zone wire.Name, records [
 	e.zone = zone
 	q := dnssec.Question{Name: zone, Type: dns.TypeZONEMD}
 	inquiry := s.Validator.Inquire(e.Means(), q, dnssec.Terms{Insecure: s.Insecure})
-	isDigest := func(l wire.Loose) bool { return l.Type == dns.TypeZONEMD }
+	isDigest := func(l wire.RR) bool { return l.Type == dns.TypeZONEMD }
 	var (
 		verdict dnssec.Verdict
 		err     error

@@ -15,21 +15,27 @@ const (
 
 func ednsVersion(m *wire.Message) uint8 { return uint8(m.OPT.TTL >> 16) }
 
-func opt(ttl uint32, options []byte) wire.Loose {
-	return wire.Loose{Owner: []byte(wire.Root), Type: dns.TypeOPT, Class: wire.OwnUDPSize, TTL: ttl, Data: options}
+func opt(ttl uint32, options []byte) wire.RR {
+	return wire.RR{Owner: string(wire.Root), Type: dns.TypeOPT, Class: wire.OwnUDPSize, TTL: ttl, Data: string(options)}
+}
+
+// about begins a message with the question of a query. The hop and the answer stage
+// give it its ID.
+func about(query *wire.Message, flags uint16) *wire.Builder {
+	return wire.NewBuilder(flags, string(query.RawQName()), query.QType, query.QClass)
 }
 
 // forValidator returns a client's query, asking for signatures, and for bogus data too:
 // the upstream's anchors and clock are not ours (RFC 6840, 5.9).
-func forValidator(query *wire.Message) []byte {
-	c := wire.Compose(query, wire.Flags(query.Bytes)&wire.FlagRD|wire.FlagCD)
-	c.Add(wire.Additional, opt(query.OPT.TTL&^flagCO|flagDO, query.Data(query.OPT)))
-	return c.Bytes()
+func forValidator(query *wire.Message) ([]byte, error) {
+	b := about(query, wire.Flags(query.Bytes)&wire.FlagRD|wire.FlagCD)
+	b.Add(wire.Additional, opt(query.OPT.TTL&^flagCO|flagDO, query.Data(query.OPT)))
+	return b.Bytes()
 }
 
 // forClient returns the reply that a verdict makes. Of the upstream's, it keeps AA, RA
 // and the EDNS options.
-func forClient(query, upstream *wire.Message, v dnssec.Verdict) []byte {
+func forClient(query, upstream *wire.Message, v dnssec.Verdict) ([]byte, error) {
 	flags := wire.FlagQR | wire.Flags(query.Bytes)&wire.FlagRD | wire.Flags(upstream.Bytes)&(wire.FlagAA|wire.FlagRA)
 	if v.Secure && (query.DO() || wire.Has(query.Bytes, wire.FlagAD)) { // RFC 6840, 5.8
 		flags |= wire.FlagAD
@@ -43,12 +49,12 @@ func forClient(query, upstream *wire.Message, v dnssec.Verdict) []byte {
 	if v.Rcode > headerBits && !query.HasEDNS() {
 		v.Rcode = dns.RcodeServerFailure
 	}
-	c := wire.Compose(query, flags|uint16(v.Rcode&headerBits))
-	c.Add(wire.Answer, v.Answer...)
-	c.Add(wire.Authority, v.Authority...)
-	c.Add(wire.Additional, v.Additional...)
+	b := about(query, flags|uint16(v.Rcode&headerBits))
+	b.AddCompressed(wire.Answer, v.Answer...)
+	b.AddCompressed(wire.Authority, v.Authority...)
+	b.AddCompressed(wire.Additional, v.Additional...)
 	if query.HasEDNS() {
-		c.Add(wire.Additional, opt(uint32(v.Rcode>>4)<<24|ednsFlags, upstream.Data(upstream.OPT)))
+		b.Add(wire.Additional, opt(uint32(v.Rcode>>4)<<24|ednsFlags, upstream.Data(upstream.OPT)))
 	}
-	return c.Bytes()
+	return b.Bytes()
 }

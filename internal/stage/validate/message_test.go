@@ -14,10 +14,10 @@ import (
 
 func TestACompactDenialGetsItsRcodeBack(t *testing.T) {
 	for flags, want := range map[uint32]int{0: dns.RcodeNameError, flagDO: dns.RcodeSuccess, flagDO | flagCO: dns.RcodeNameError} {
-		c := wire.Compose(testpeer.Scan(testpeer.Query("nothing.test", dns.TypeA)), wire.FlagRD)
+		c := about(testpeer.Scan(testpeer.Query("nothing.test", dns.TypeA)), wire.FlagRD)
 		c.Add(wire.Additional, opt(flags, nil))
-		query := testpeer.Scan(c.Bytes())
-		reply := testpeer.Scan(forClient(query, query, dnssec.Verdict{Secure: true, Compact: true}))
+		query := testpeer.Scan(testpeer.Must(c.Bytes()))
+		reply := testpeer.Scan(testpeer.Must(forClient(query, query, dnssec.Verdict{Secure: true, Compact: true})))
 		if reply.Rcode() != want || reply.OPT.TTL != flags {
 			t.Errorf("EDNS flags %#x: got %s with %#x", flags, wire.RcodeName(reply.Rcode()), reply.OPT.TTL)
 		}

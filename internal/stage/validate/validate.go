@@ -107,7 +107,11 @@ func (s *Stage) Answer(ctx context.Context, e Errand, h *hop.Hop, query *wire.Me
 
 func (s *Stage) ask(ctx context.Context, e Errand, h *hop.Hop, query *wire.Message, q dnssec.Question) (own hop.Reply, _ error) {
 	inquiry := s.Validator.Inquire(e.Means(), q, dnssec.Terms{Insecure: s.Insecure, Proofs: query.DO()})
-	err := e.exchange(ctx, h, e.Way, forValidator(query), func(reply hop.Reply) (err error) {
+	outgoing, err := forValidator(query)
+	if err != nil {
+		return own, refusal.RequestTooLarge
+	}
+	err = e.exchange(ctx, h, e.Way, outgoing, func(reply hop.Reply) (err error) {
 		var verdict dnssec.Verdict
 		switch rcode := reply.Rcode(); {
 		case dnssec.Conclusive(rcode):
@@ -117,13 +121,15 @@ func (s *Stage) ask(ctx context.Context, e Errand, h *hop.Hop, query *wire.Messa
 		default: // Nothing proves a refusal, and a stub may take it for the last word.
 			err = refusal.Unproven.Because(fmt.Errorf("the upstream answered %s", wire.RcodeName(rcode)))
 		}
-		if err == nil {
-			own = hop.Reply{Message: new(wire.Message), Protected: reply.Protected, Local: reply.Local}
-			if own.Scan(forClient(query, reply.Message, verdict), e.Way.Verifier.Type) != nil {
-				return refusal.ReplyTooLarge
-			}
+		if err != nil {
+			return err
 		}
-		return err
+		message, err := forClient(query, reply.Message, verdict)
+		if err != nil {
+			return refusal.ReplyTooLarge
+		}
+		own = hop.Reply{Message: new(wire.Message), Protected: reply.Protected, Local: reply.Local}
+		return own.Scan(message, e.Way.Verifier.Type)
 	})
 	return own, err
 }

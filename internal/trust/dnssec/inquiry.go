@@ -27,7 +27,7 @@ type Verdict struct {
 	Rcode  int
 	// Compact marks a NOERROR for a name that does not exist (RFC 9824).
 	Compact                       bool
-	Answer, Authority, Additional []wire.Loose
+	Answer, Authority, Additional []wire.RR
 }
 
 // An Inquiry judges the replies to one question. However many there are, they share
@@ -169,7 +169,7 @@ func (s *RRset) target() wire.Name {
 	if _, unread := s.Records[0].(*dns.RFC3597); unread {
 		return ""
 	}
-	return wire.Name(s.loose[0].CanonicalData())
+	return wire.Name(s.raw[0].CanonicalData())
 }
 
 // redirect adds a DNAME, and a CNAME of our own making: the server's is unsigned
@@ -186,9 +186,9 @@ func (in *Inquiry) redirect(ctx context.Context, q Question, set *RRset, reply *
 		in.verdict.Rcode = dns.RcodeYXDomain
 		return "", nil
 	}
-	dname := slices.IndexFunc(in.verdict.Answer, func(l wire.Loose) bool { return l.Type == dns.TypeDNAME && l.Name() == set.name })
-	in.verdict.Answer = append(in.verdict.Answer, wire.Loose{
-		Owner: []byte(q.Name), Type: dns.TypeCNAME, Class: dns.ClassINET, TTL: in.verdict.Answer[dname].TTL, Data: []byte(next),
+	dname := slices.IndexFunc(in.verdict.Answer, func(l wire.RR) bool { return l.Type == dns.TypeDNAME && l.Name() == set.name })
+	in.verdict.Answer = append(in.verdict.Answer, wire.RR{
+		Owner: string(q.Name), Type: dns.TypeCNAME, Class: dns.ClassINET, TTL: in.verdict.Answer[dname].TTL, Data: string(next),
 	})
 	if q.Type == dns.TypeCNAME || q.Type == dns.TypeANY {
 		return "", nil

@@ -165,7 +165,7 @@ func TestTTLsEndWithTheirSignatures(t *testing.T) {
 		tr := newTree(t)
 		tr.replies["child.test. DS"].Answer = tr.parent.with(endingIn(tc.chain)).sign(tr.child.ds())
 		v, err := tr.inquire(Means{}, host, dns.TypeA, Terms{Proofs: true}, pack(t, tc.reply))
-		if records := slices.Concat(v.Answer, v.Authority); len(records) == 0 || slices.ContainsFunc(records, func(l wire.Loose) bool { return l.TTL != tc.want }) {
+		if records := slices.Concat(v.Answer, v.Authority); len(records) == 0 || slices.ContainsFunc(records, func(l wire.RR) bool { return l.TTL != tc.want }) {
 			t.Errorf("%s: got %v, %v; want TTLs of %d", name, records, err, tc.want)
 		}
 	}
@@ -281,8 +281,8 @@ func FuzzAnswer(f *testing.F) {
 		if err != nil {
 			return
 		}
-		wrong := func(l wire.Loose) bool {
-			return l.TTL > 300 || l.Type == dns.TypeA && string(l.Data) != "\xc0\x00\x02\x01"
+		wrong := func(l wire.RR) bool {
+			return l.TTL > 300 || l.Type == dns.TypeA && l.Data != "\xc0\x00\x02\x01"
 		}
 		if got := summary(v, nil); !strings.HasPrefix(got, "NOERROR AD CNAME A") || len(v.Authority)+len(v.Additional) > 0 || slices.ContainsFunc(v.Answer, wrong) {
 			t.Fatalf("got %s %v", got, v)

@@ -27,7 +27,7 @@ type Reply struct {
 	rcode                         int
 	answer, authority, additional []*RRset
 	// rrsigs are the answer section's, whether or not their RRsets are there.
-	rrsigs []wire.Loose
+	rrsigs []wire.RR
 }
 
 // An RRset is the records of one name and type, at least one, and the
@@ -38,15 +38,15 @@ type RRset struct {
 	name       wire.Name
 	rrtype     uint16
 	signatures []signature
-	// loose is Records as they came. Only these bytes are verified and relayed, since
+	// raw is Records as they came. Only these bytes are verified and relayed, since
 	// miekg/dns does not write every record as it has read it.
-	loose []wire.Loose
+	raw []wire.RR
 }
 
 type signature struct {
 	*dns.RRSIG
 	signer wire.Name
-	loose  wire.Loose
+	raw    wire.RR
 }
 
 // ParseReply reads a short message. One that neither answers nor denies is an error.
@@ -92,7 +92,7 @@ func ReadAnswer(m *wire.Message) (*Reply, error) {
 		if record.Class != dns.ClassINET || record.Type == dns.TypeOPT {
 			continue
 		}
-		l, err := m.Loosen(record)
+		l, err := m.RR(record)
 		if err != nil {
 			return nil, fmt.Errorf("the reply is malformed: %w", err)
 		}
@@ -110,7 +110,7 @@ func ReadAnswer(m *wire.Message) (*Reply, error) {
 }
 
 // ReplyOf returns a reply that answers with records, which came some other way.
-func ReplyOf(records []wire.Loose) *Reply {
+func ReplyOf(records []wire.RR) *Reply {
 	r := new(Reply)
 	for _, l := range records {
 		r.answer = add(r.answer, l)
@@ -136,7 +136,7 @@ func (r *Reply) isReferral() bool {
 
 // add puts a record in its RRset. It gives each name one spelling, as miekg/dns
 // compares names as text.
-func add(sets []*RRset, l wire.Loose) []*RRset {
+func add(sets []*RRset, l wire.RR) []*RRset {
 	name := l.Name()
 	set := find(sets, name, l.Covered())
 	if set == nil {
@@ -144,12 +144,12 @@ func add(sets []*RRset, l wire.Loose) []*RRset {
 		sets = append(sets, set)
 	}
 	header := dns.RR_Header{Name: name.String(), Rrtype: l.Type, Class: l.Class, Ttl: l.TTL, Rdlength: uint16(len(l.Data))}
-	rr, _, err := dns.UnpackRRWithHeader(header, l.Data, 0)
+	rr, _, err := dns.UnpackRRWithHeader(header, []byte(l.Data), 0)
 	if err != nil { // It may still be what its zone has signed.
-		rr = &dns.RFC3597{Hdr: header, Rdata: hex.EncodeToString(l.Data)}
+		rr = &dns.RFC3597{Hdr: header, Rdata: hex.EncodeToString([]byte(l.Data))}
 	}
 	if l.Type != dns.TypeRRSIG {
-		set.Records, set.loose = append(set.Records, rr), append(set.loose, l)
+		set.Records, set.raw = append(set.Records, rr), append(set.raw, l)
 	} else if sig, ok := rr.(*dns.RRSIG); ok {
 		if signer, err := wire.ParseName(sig.SignerName); err == nil {
 			sig.SignerName = signer.String()

@@ -93,7 +93,7 @@ func (v *validation) tryKeys(z *zone, sig signature, set *RRset) error {
 // cost returns the units that checking one signature takes.
 func cost(key *dns.DNSKEY, set *RRset) int {
 	size := 0
-	for _, l := range set.loose {
+	for _, l := range set.raw {
 		size += len(l.Owner) + len(l.Data)
 	}
 	switch units := size / bytesPerUnit; key.Algorithm {
@@ -108,8 +108,8 @@ func cost(key *dns.DNSKEY, set *RRset) int {
 
 func matches(key *dns.DNSKEY, sig signature, set *RRset) bool {
 	if sig.Algorithm != dns.ED448 {
-		opaque := make([]dns.RR, len(set.loose))
-		for i, l := range set.loose {
+		opaque := make([]dns.RR, len(set.raw))
+		for i, l := range set.raw {
 			opaque[i] = &dns.RFC3597{Hdr: *set.Records[i].Header(), Rdata: hex.EncodeToString(l.CanonicalData())}
 		}
 		return sig.Verify(key, opaque) == nil
@@ -122,10 +122,10 @@ func matches(key *dns.DNSKEY, sig signature, set *RRset) bool {
 
 // signedData returns what sig covers (RFC 4035, 5.3.2).
 func signedData(sig signature, set *RRset, signatureSize int) []byte {
-	data := sig.loose.CanonicalData()
-	data = bytes.Clone(data[:len(data)-signatureSize])
-	rdatas := make([][]byte, len(set.loose))
-	for i, l := range set.loose {
+	data := sig.raw.CanonicalData()
+	data = data[:len(data)-signatureSize]
+	rdatas := make([][]byte, len(set.raw))
+	for i, l := range set.raw {
 		rdatas[i] = l.CanonicalData()
 	}
 	slices.SortFunc(rdatas, bytes.Compare)

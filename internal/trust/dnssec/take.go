@@ -17,16 +17,16 @@ func (in *Inquiry) takeSigned(section wire.Section, z *zone, set *RRset, sig sig
 	if !in.wants(section, set) {
 		return
 	}
-	records := slices.Clone(set.loose)
+	records := slices.Clone(set.raw)
 	if in.terms.Proofs {
-		records = append(records, sig.loose)
+		records = append(records, sig.raw)
 		// A validator behind us may trust another key than the one that we came to first.
 		for _, other := range set.signatures[:min(len(set.signatures), maxSignatures)] {
 			if other.RRSIG == sig.RRSIG || other.signer != z.name || other.Labels != sig.Labels {
 				continue
 			}
 			if own, err := in.verifyOne(z, set, other, true); err == nil {
-				records, life = append(records, other.loose), life.within(own)
+				records, life = append(records, other.raw), life.within(own)
 			}
 		}
 	}
@@ -41,7 +41,7 @@ func (in *Inquiry) takeSigned(section wire.Section, z *zone, set *RRset, sig sig
 // fetching chains takes time.
 func (in *Inquiry) cutTTLs() {
 	left := wholeSeconds(in.expires.Sub(in.now()))
-	for _, records := range [][]wire.Loose{in.verdict.Answer, in.verdict.Authority, in.verdict.Additional} {
+	for _, records := range [][]wire.RR{in.verdict.Answer, in.verdict.Authority, in.verdict.Additional} {
 		for i := range records {
 			records[i].TTL = min(wholeSeconds(seconds(records[i].TTL)), left)
 		}
@@ -72,10 +72,10 @@ func (in *Inquiry) takeUnsigned(section wire.Section, set *RRset) {
 	if in.verdict.Secure = false; !in.wants(section, set) {
 		return
 	}
-	records := slices.Clone(set.loose)
+	records := slices.Clone(set.raw)
 	for _, sig := range set.signatures {
 		if in.terms.Proofs {
-			records = append(records, sig.loose)
+			records = append(records, sig.raw)
 		}
 	}
 	in.place(section, set, records)
@@ -108,8 +108,8 @@ func (in *Inquiry) wants(section wire.Section, set *RRset) bool {
 	return (in.terms.Proofs || asked || !isProof) && !slices.Contains(in.taken, placed{section, Question{set.name, set.rrtype}})
 }
 
-func (in *Inquiry) place(section wire.Section, set *RRset, records []wire.Loose) {
+func (in *Inquiry) place(section wire.Section, set *RRset, records []wire.RR) {
 	v := &in.verdict
-	to := [...]*[]wire.Loose{wire.Answer: &v.Answer, wire.Authority: &v.Authority, wire.Additional: &v.Additional}[section]
+	to := [...]*[]wire.RR{wire.Answer: &v.Answer, wire.Authority: &v.Authority, wire.Additional: &v.Additional}[section]
 	*to, in.taken = append(*to, records...), append(in.taken, placed{section, Question{set.name, set.rrtype}})
 }

@@ -7,7 +7,7 @@ import (
 	"github.com/miekg/dns"
 )
 
-func loosened(t *testing.T, texts ...string) (*Message, []Loose) {
+func takenApart(t *testing.T, texts ...string) (*Message, []RR) {
 	t.Helper()
 	packed := dns.Msg{Compress: true, Question: []dns.Question{{Name: "Www.Example.", Qtype: dns.TypeA, Qclass: dns.ClassINET}}}
 	for _, text := range texts {
@@ -22,13 +22,9 @@ func loosened(t *testing.T, texts ...string) (*Message, []Loose) {
 	if err == nil {
 		err = m.Scan(b, TypeSIGZERO)
 	}
-	var records []Loose
-	for r := range m.Records() {
-		var l Loose
-		if l, err = m.Loosen(r); err != nil {
-			break
-		}
-		records = append(records, l)
+	var records []RR
+	if err == nil {
+		records, err = m.RRs(Answer)
 	}
 	if err != nil {
 		t.Fatal(err)
@@ -36,12 +32,13 @@ func loosened(t *testing.T, texts ...string) (*Message, []Loose) {
 	return &m, records
 }
 
-func TestComposingLooseRecordsGivesTheMessageBack(t *testing.T) {
-	m, records := loosened(t, "Www.Example. CNAME a.Example.", "a.Example. MX 1 A.Example.", "Example. SOA a.Example. . 1 2 3 4 5",
+func TestCompressingRecordsAgainGivesTheMessageBack(t *testing.T) {
+	m, records := takenApart(t, "Www.Example. CNAME a.Example.", "a.Example. MX 1 A.Example.", "Example. SOA a.Example. . 1 2 3 4 5",
 		"a.Example. SRV 0 0 1 a.Example.", `a.Example. TYPE65400 \# 2 c00c`)
-	c := Compose(m, Flags(m.Bytes))
-	if c.Add(Answer, records...); !bytes.Equal(c.Bytes(), m.Bytes) {
-		t.Errorf("got  %x\nwant %x", c.Bytes(), m.Bytes)
+	b := NewBuilder(Flags(m.Bytes), string(m.RawQName()), m.QType, m.QClass)
+	b.AddCompressed(Answer, records...)
+	if got, err := b.Bytes(); err != nil || !bytes.Equal(got, m.Bytes) {
+		t.Errorf("got  %x, %v\nwant %x", got, err, m.Bytes)
 	}
 }
 
@@ -55,8 +52,8 @@ func TestCanonicalData(t *testing.T) {
 		"HTTPS 1 A.":               "HTTPS 1 A.",
 		"TXT A":                    "TXT A",
 	} {
-		_, records := loosened(t, ". "+text, ". "+want)
-		if got := records[0].CanonicalData(); !bytes.Equal(got, records[1].Data) {
+		_, records := takenApart(t, ". "+text, ". "+want)
+		if got := records[0].CanonicalData(); string(got) != records[1].Data {
 			t.Errorf("%s: got %x, want %x", text, got, records[1].Data)
 		}
 	}
