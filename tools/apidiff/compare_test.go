@@ -23,7 +23,7 @@ import ("time"; "example.test/m/key"; "example.test/m/internal/rules")
 type Options struct { Timeout time.Duration; Key *key.Key; Policy *rules.Policy; Store rules.Store; common }
 type common struct { Name string }
 type Client interface { Reply([]byte) }
-func New(Options) error { return nil }
+func New(Options) (n int, _ error) { return 0, nil }
 -- internal/rules/rules.go
 package rules
 type Policy struct { Strict bool; count int }
@@ -92,7 +92,7 @@ func TestOnlyChangesThatAnotherProgramCanNoticeFail(t *testing.T) {
 		"a moved type's method changes":    {[]string{from, to, "name string", "name []byte"}, "Decide: changed"},
 		"a moved interface loses a method": {[]string{from, to, "Close() error", ""}, "Close: removed"},
 		"a field two types away goes":      {[]string{from, to, "Granted bool", ""}, "Granted: removed"},
-		"the code does not compile":        {[]string{"return nil", "return 1"}, "go list"},
+		"the code does not compile":        {[]string{"return 0, nil", "return 1"}, "go list"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			changed := strings.NewReplacer(c.edits...).Replace(released)

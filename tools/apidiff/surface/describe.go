@@ -96,7 +96,7 @@ func (d description) prefix(p *types.Package) string {
 var (
 	// ownName matches a type of the module, as spell has marked it.
 	ownName = regexp.MustCompile(`«(\w+)»\.(\w+)`)
-	// resultName is what the compiler calls a result that has no name.
+	// resultName is what the compiler calls a result that has no name, or a blank one.
 	resultName = regexp.MustCompile(`#rv\d+ `)
 )
 
@@ -110,7 +110,7 @@ func (d description) spell(t types.Type) string {
 		d.imports[p.Path()] = notInNames.ReplaceAllString(p.Path(), "_")
 		return d.imports[p.Path()]
 	})
-	return ownName.ReplaceAllStringFunc(resultName.ReplaceAllString(text, ""), func(marked string) string {
+	return ownName.ReplaceAllStringFunc(resultName.ReplaceAllString(text, "_ "), func(marked string) string {
 		parts := ownName.FindStringSubmatch(marked)
 		return d.declare(d.own[parts[1]].Scope().Lookup(parts[2]))
 	})
