@@ -72,7 +72,7 @@ func TestSilentUpstreamIsHedgedAndThenAvoided(t *testing.T) {
 			return probed && len(c.calls) == 0 && h[0].Down == nil && h[1].Down == nil && min(h[0].Replies, h[1].Replies) > 0
 		})
 		for len(causes) > 0 { // On a busy machine a first probe may have been late.
-			<-causes
+			t.Log("before the silence:", <-causes)
 		}
 		silent.follow(silence)
 		expectFrom(t, ask(t, c, query("a.test")), good)
