@@ -133,6 +133,15 @@ func TestTransfersAreHeldToKnotsDigests(t *testing.T) {
 			wantTransfer(t, require, axfr("sha384.test."), "bad_reply")
 		}
 	})
+	// PowerDNS loads every section.
+	t.Run("outside the answer section", func(t *testing.T) {
+		defer relay.OnReply(testpeer.Pass)
+		forged := []dns.RR{testpeer.Must(dns.NewRR("forged.sha384.test. A 203.0.113.66"))}
+		for _, add := range []func(*dns.Msg){func(m *dns.Msg) { m.Ns = forged }, func(m *dns.Msg) { m.Extra = forged }} {
+			relay.OnReply(editing(add))
+			wantTransfer(t, verify, axfr("sha384.test."), "outside the answer section")
+		}
+	})
 	t.Run("under an anchor", func(t *testing.T) {
 		defer relay.OnReply(testpeer.Pass)
 		const zone = "signed.test."

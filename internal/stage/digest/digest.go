@@ -21,6 +21,9 @@ import (
 // errFalseEnd is for what a lenient client could take for the end of the zone.
 var errFalseEnd = errors.New("the transfer has a malformed SOA, or records beside an error")
 
+// errStray is for records that no digest covers, and that PowerDNS would load.
+var errStray = errors.New("the transfer has records outside the answer section")
+
 // A Checker is the rule for all transfers, and the memory that they share.
 type Checker struct {
 	// Require refuses what has no digest to check.
@@ -90,7 +93,10 @@ func (t *Transfer) Add(m *wire.Message) error {
 func (t *Transfer) collect(m *wire.Message) error {
 	for r := range m.Records() {
 		if r.Section != wire.Answer {
-			break
+			if r.Type != dns.TypeOPT {
+				return errStray
+			}
+			continue
 		}
 		serial, isSOA := m.Serial(r)
 		if m.Rcode() != dns.RcodeSuccess || r.Type == dns.TypeSOA && !isSOA {
