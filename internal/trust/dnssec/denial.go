@@ -57,6 +57,27 @@ func (v *validation) prove(z *zone, c claim) (lifetime, error) {
 	return life, nil
 }
 
+// splitCuts parts the two NSEC records of a zone cut, which have one name but are RRsets
+// of different zones (RFC 4035, 5.3.2). A chain of aliases can need both.
+func splitCuts(sets []*RRset) []*RRset {
+	for _, set := range sets {
+		apex := slices.IndexFunc(set.Records, func(rr dns.RR) bool {
+			nsec, ok := rr.(*dns.NSEC)
+			return ok && bitmap(nsec.TypeBitMap).has(dns.TypeSOA)
+		})
+		if apex < 0 || len(set.Records) != 2 {
+			continue
+		}
+		child := *set
+		child.Records, child.raw, child.childSide = []dns.RR{set.Records[apex]}, []wire.RR{set.raw[apex]}, true
+		set.Records, set.raw = []dns.RR{set.Records[1-apex]}, []wire.RR{set.raw[1-apex]}
+		child.signatures = slices.DeleteFunc(slices.Clone(set.signatures), func(s signature) bool { return s.signer != set.name })
+		set.signatures = slices.DeleteFunc(set.signatures, func(s signature) bool { return s.signer == set.name })
+		sets = append(sets, &child)
+	}
+	return sets
+}
+
 // examine reads what reply claims of a name in z. encloser is the name's closest
 // existing ancestor if a wildcard's signature has shown that, or else zero.
 func (v *validation) examine(z *zone, name, encloser wire.Name, reply *Reply) (claim, error) {
@@ -111,6 +132,10 @@ func nsecClaim(set *RRset, rr *dns.NSEC, name wire.Name) claim {
 func (v *validation) nsec3Claim(z *zone, chain hashedChain, name, encloser wire.Name) (claim, error) {
 	params := chain[0].NSEC3
 	if params.Iterations > maxIterations {
+		// RFC 9276, 3.2. If it is forged, another upstream may have the true reply.
+		if _, _, err := v.verify(z, chain[0].set, false); err != nil {
+			return claim{}, err
+		}
 		return claim{}, fail(Iterations, "%s has %d NSEC3 iterations, and the limit is %d", z.name, params.Iterations, maxIterations)
 	}
 	var below claim

@@ -50,6 +50,7 @@ type Inquiry struct {
 type placed struct {
 	section wire.Section
 	Question
+	childSide bool
 }
 
 // Inquire begins the validation of a client's question.
@@ -149,7 +150,7 @@ func (in *Inquiry) step(ctx context.Context, q Question, reply *Reply) (next wir
 	found := false
 	for _, set := range reply.answer {
 		if set.name == q.Name && (set.rrtype == q.Type || q.Type == dns.TypeANY) {
-			if err := in.data(ctx, set, reply); err != nil {
+			if err := in.data(ctx, home(q), set, reply); err != nil {
 				return "", err
 			}
 			found = true
@@ -159,7 +160,7 @@ func (in *Inquiry) step(ctx context.Context, q Question, reply *Reply) (next wir
 		return "", nil
 	}
 	if set := find(reply.answer, q.Name, dns.TypeCNAME); set != nil && set.target() != "" {
-		return set.target(), in.data(ctx, set, reply)
+		return set.target(), in.data(ctx, home(q), set, reply)
 	}
 	return "", in.absence(ctx, q, reply)
 }
@@ -178,7 +179,7 @@ func (in *Inquiry) redirect(ctx context.Context, q Question, set *RRset, reply *
 	if set.target() == "" {
 		return "", fail(Wrong, "%s is malformed", set.describe())
 	}
-	if err := in.data(ctx, set, reply); err != nil {
+	if err := in.data(ctx, set.name, set, reply); err != nil {
 		return "", err
 	}
 	next := q.Name[:len(q.Name)-len(set.name)] + set.target()
@@ -215,9 +216,9 @@ func (in *Inquiry) zoneOf(ctx context.Context, name wire.Name, target func() wir
 	return in.last, err
 }
 
-// data adds an RRset of the answer section.
-func (in *Inquiry) data(ctx context.Context, set *RRset, reply *Reply) error {
-	name := home(Question{set.name, set.rrtype})
+// data adds an RRset of the answer section, which has to be from the zone of name. That
+// follows from the question: by the RRset's type, a forger could choose a side of a cut.
+func (in *Inquiry) data(ctx context.Context, name wire.Name, set *RRset, reply *Reply) error {
 	z, err := in.zoneOf(ctx, name, func() wire.Name { return in.claimedZone(name, set) })
 	if err != nil {
 		return err

@@ -75,9 +75,12 @@ func TestVerdicts(t *testing.T) {
 		"data beats the RCODE":   {host, dns.TypeA, &dns.Msg{MsgHdr: dns.MsgHdr{Rcode: 3}, Answer: c.sign(hostA)}, "NOERROR AD A."},
 		"data that is malformed": {host, dns.TypeAAAA, &dns.Msg{Answer: signedOpaque(c, dns.TypeAAAA, "01")}, "NOERROR AD AAAA."},
 		"ANY, in part unsigned":  {host, dns.TypeANY, &dns.Msg{Answer: append(c.sign(hostA), record(t, host+" TXT x"))}, "TXT has no signature"},
+		"ANY, by a forged DS":    {"test.", dns.TypeANY, &dns.Msg{Answer: []dns.RR{record(t, "test. DS 1 13 2 abcd")}}, "has no signature"},
 		"ANY, denied":            {host, dns.TypeANY, denial(0, host+" NSEC z.child.test. A"), unproven},
 
 		"no such name":             {host, dns.TypeA, denial(3, apex, span), "NXDOMAIN AD SOA."},
+		"an NSEC that is repeated": {host, dns.TypeA, denial(3, apex, apex, span, span), "NXDOMAIN AD SOA."},
+		"forged iterations":        {host, dns.TypeA, &dns.Msg{Ns: newSigner(t, child, "forger").sign(hashed(child, host, 0, 101, false, "A"))}, ErrBogus.Error()},
 		"the wildcard not denied":  {host, dns.TypeA, denial(3, span), unproven},
 		"the wildcard has no such": {host, dns.TypeMX, denial(3, span, "*.child.test. NSEC a.child.test. A"), "NOERROR AD SOA."},
 		"the wildcard has it":      {host, dns.TypeA, denial(0, span, "*.child.test. NSEC a.child.test. A"), unproven},
@@ -111,6 +114,28 @@ func TestVerdicts(t *testing.T) {
 				t.Errorf("got %q, want %q", got, tc.want)
 			}
 		})
+	}
+}
+
+func TestAForgedAliasDoesNotTakeADSQueryAcrossTheCut(t *testing.T) {
+	tr := newTree(t)
+	tr.replies["child.test. DS"] = &dns.Msg{Ns: tr.parent.sign("child.test. NSEC z.test. NS RRSIG NSEC")}
+	forged := &dns.Msg{Answer: []dns.RR{record(t, "child.test. CNAME x.child.test."), record(t, "x.child.test. DS 1 13 2 abcd")}}
+	if v, err := tr.inquire(Means{}, "child.test.", dns.TypeDS, Terms{}, pack(t, forged)); !errors.Is(err, ErrBogus) {
+		t.Error(summary(v, err))
+	}
+}
+
+func TestAReplyMayNeedBothNSECsOfACut(t *testing.T) {
+	tr := newTree(t)
+	m := &dns.Msg{
+		Answer: renamed("foo.test.", tr.parent.sign("*.test. CNAME child.test.")),
+		Ns: slices.Concat(tr.parent.sign("child.test. NSEC z.test. NS DS RRSIG NSEC"),
+			tr.child.sign("child.test. SOA . . 1 1 1 1 60"), tr.child.sign("child.test. NSEC child.test. A NS SOA RRSIG NSEC")),
+	}
+	const want = "NOERROR AD CNAME RRSIG SOA RRSIG NSEC RRSIG NSEC RRSIG."
+	if got := summary(tr.inquire(Means{}, "foo.test.", dns.TypeAAAA, Terms{Proofs: true}, pack(t, m))); got != want {
+		t.Errorf("got %q, want %q", got, want)
 	}
 }
 

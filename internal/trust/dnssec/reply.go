@@ -41,6 +41,8 @@ type RRset struct {
 	// raw is Records as they came. Only these bytes are verified and relayed, since
 	// miekg/dns does not write every record as it has read it.
 	raw []wire.RR
+	// childSide marks a zone's own NSEC where the reply has the parent's at that name too.
+	childSide bool
 }
 
 type signature struct {
@@ -106,6 +108,7 @@ func ReadAnswer(m *wire.Message) (*Reply, error) {
 		}
 	}
 	r.dropLoneSignatures()
+	r.authority = splitCuts(r.authority)
 	return r, nil
 }
 
@@ -142,6 +145,10 @@ func add(sets []*RRset, l wire.RR) []*RRset {
 	if set == nil {
 		set = &RRset{name: name, rrtype: l.Covered()}
 		sets = append(sets, set)
+	}
+	// Some servers send a denial once for each thing that it proves.
+	if (l.Type == dns.TypeNSEC || l.Type == dns.TypeNSEC3) && len(set.raw) > 0 && set.raw[0].Data == l.Data {
+		return sets
 	}
 	header := dns.RR_Header{Name: name.String(), Rrtype: l.Type, Class: l.Class, Ttl: l.TTL, Rdlength: uint16(len(l.Data))}
 	rr, _, err := dns.UnpackRRWithHeader(header, []byte(l.Data), 0)

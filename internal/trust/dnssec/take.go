@@ -105,11 +105,15 @@ func (in *Inquiry) wants(section wire.Section, set *RRset) bool {
 	isProof := set.rrtype == dns.TypeNSEC || set.rrtype == dns.TypeNSEC3 ||
 		section != wire.Answer && (set.rrtype == dns.TypeDS || set.rrtype == dns.TypeDNSKEY)
 	asked := section == wire.Answer && set.rrtype == in.question.Type
-	return (in.terms.Proofs || asked || !isProof) && !slices.Contains(in.taken, placed{section, Question{set.name, set.rrtype}})
+	return (in.terms.Proofs || asked || !isProof) && !slices.Contains(in.taken, set.placedIn(section))
 }
 
 func (in *Inquiry) place(section wire.Section, set *RRset, records []wire.RR) {
 	v := &in.verdict
 	to := [...]*[]wire.RR{wire.Answer: &v.Answer, wire.Authority: &v.Authority, wire.Additional: &v.Additional}[section]
-	*to, in.taken = append(*to, records...), append(in.taken, placed{section, Question{set.name, set.rrtype}})
+	*to, in.taken = append(*to, records...), append(in.taken, set.placedIn(section))
+}
+
+func (s *RRset) placedIn(section wire.Section) placed {
+	return placed{section, Question{s.name, s.rrtype}, s.childSide}
 }
