@@ -97,7 +97,7 @@ func (r *Ring) wildcardKeys(ctx context.Context, w witness, name wire.Name) ([]*
 	if name == wire.Root || name == w.zone || listed && w.isApex(ctx, name) {
 		return nil, nil
 	}
-	wildcard := "\x01*" + name.Parent()
+	wildcard := name.Parent().Wildcard()
 	result, err := w.ask(ctx, wildcard, dns.TypeKEY)
 	switch {
 	case err == nil:

@@ -86,6 +86,9 @@ func (n Name) Within(zone Name) bool {
 	return n != "" && n == zone
 }
 
+// Wildcard returns the name "*" just below n.
+func (n Name) Wildcard() Name { return "\x01*" + n }
+
 // IsWildcard reports whether the first label is an asterisk.
 func (n Name) IsWildcard() bool { return strings.HasPrefix(string(n), "\x01*") }
 

@@ -76,7 +76,7 @@ func (in *Inquiry) explain(z *zone, q Question, reply *Reply) (absence, error) {
 	case c.encloser == "":
 		return absence{}, nil
 	}
-	wildcard, err := in.examine(z, wildcardAt(c.encloser), c.encloser, reply)
+	wildcard, err := in.examine(z, c.encloser.Wildcard(), c.encloser, reply)
 	c.evidence = append(c.evidence, wildcard.evidence...)
 	switch {
 	case err != nil:

@@ -240,7 +240,7 @@ func (in *Inquiry) data(ctx context.Context, name wire.Name, set *RRset, reply *
 			return err
 		}
 		if c.encloser != encloser {
-			return fail(NoDenial, "no NSEC or NSEC3 of %s proves that %s answers for %s", z.name, wildcardAt(encloser), set.name)
+			return fail(NoDenial, "no NSEC or NSEC3 of %s proves that %s answers for %s", z.name, encloser.Wildcard(), set.name)
 		}
 		if life, err = in.takeEvidence(z, c.evidence, life); err != nil {
 			return err

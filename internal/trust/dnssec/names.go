@@ -34,8 +34,6 @@ func signedLabels(name wire.Name) int {
 	return depth(name)
 }
 
-func wildcardAt(encloser wire.Name) wire.Name { return "\x01*" + encloser }
-
 // commonAncestor returns the deepest name that holds both a and b.
 func commonAncestor(a, b wire.Name) wire.Name {
 	for !b.Within(a) {

@@ -131,7 +131,7 @@ func signedData(sig signature, set *RRset, signatureSize int) []byte {
 	slices.SortFunc(rdatas, bytes.Compare)
 	owner := set.name
 	if set.expands(sig) {
-		owner = wildcardAt(lineage(owner)[sig.Labels])
+		owner = lineage(owner)[sig.Labels].Wildcard()
 	}
 	for _, rdata := range slices.CompactFunc(rdatas, bytes.Equal) {
 		data = wire.AppendFixed(append(data, owner...), set.rrtype, dns.ClassINET, sig.OrigTtl, len(rdata))

@@ -114,7 +114,7 @@ func (r *Rule) parseZone(op operation, words []string) (err error) {
 		return err
 	}
 	switch r.op = op; {
-	case r.anchor == wildcardAt(wire.Root):
+	case r.anchor == wire.Root.Wildcard():
 		r.span, r.anchor = atOrBelow, wire.Root
 	case r.anchor.IsWildcard():
 		r.span, r.anchor = below, r.anchor.Parent()

@@ -97,7 +97,7 @@ func (x *index) bySigner(s Signer, z zone) requester {
 		x.enrol(&who, identity{name: s.Name}, z)
 	}
 	for parent := s.Name.Parent(); parent != ""; parent = parent.Parent() {
-		x.enrol(&who, identity{name: wildcardAt(parent)}, z)
+		x.enrol(&who, identity{name: parent.Wildcard()}, z)
 	}
 	return who
 }
@@ -175,7 +175,7 @@ func (x *index) favours(name, signer wire.Name) bool {
 		return false
 	}
 	for parent := name.Parent(); parent != "" && !isBelow(signer, parent); parent = parent.Parent() {
-		if x.outgoing[identity{name: wildcardAt(parent)}] {
+		if x.outgoing[identity{name: parent.Wildcard()}] {
 			return true
 		}
 	}
@@ -183,7 +183,5 @@ func (x *index) favours(name, signer wire.Name) bool {
 }
 
 func byOrder(a, b *Rule) int { return a.order - b.order }
-
-func wildcardAt(parent wire.Name) wire.Name { return "\x01*" + parent }
 
 func isBelow(name, parent wire.Name) bool { return name != parent && name.Within(parent) }
