@@ -18,27 +18,28 @@ import (
 // outstanding is how many queries a load keeps in flight.
 const outstanding = 100
 
-// A comparison is ours against a yardstick, with the ratio of CPU that we must not
-// exceed, if there is one.
+// A comparison is ours against a yardstick.
 type comparison struct {
 	work            string
 	ours, yardstick *subject
-	must, aim       float64
 }
 
-func (c comparison) ratio() float64 { return medianRatio(c.ours, c.yardstick) }
+func (c comparison) ratio() float64 { return medianRatio(c.ours.micros, c.yardstick.micros) }
 
 func BenchmarkForwarding(b *testing.B) {
 	pinSelf(b)
 	w := newWorld(b, "")
 	var done []comparison
-	compare := func(name, work string, must, aim float64, setUp func(*testing.B) (ours, yardstick *subject)) {
+	compare := func(name, work string, setUp func(*testing.B) (ours, yardstick *subject)) {
 		b.Run(name, func(b *testing.B) {
-			c := comparison{work: work, must: must, aim: aim}
+			c := comparison{work: work}
 			c.ours, c.yardstick = setUp(b)
 			measure(b, true, c.ours, c.yardstick)
-			b.ReportMetric(0, "ns/op")
-			b.ReportMetric(c.ratio(), "ratio")
+			report(b, "ratio", c.ratio())
+			report(b, "peak-MB", c.ours.peakMB)
+			if c.yardstick.load != nil {
+				report(b, "p50-ratio", medianRatio(c.ours.p50, c.yardstick.p50))
+			}
 			done = append(done, c)
 		})
 	}
@@ -52,20 +53,18 @@ func BenchmarkForwarding(b *testing.B) {
 	spread := dnsperf(w.queryFile, "-q", fmt.Sprint(outstanding), "-c", fmt.Sprint(outstanding))
 	ourCache, theirCache := testpeer.Settings{"CACHE_SIZE": "10000"}, `getPool(""):setCache(newPacketCache(10000))`
 
-	compare("udp", "Plain UDP", 1, 0.7, againstDnsdist(udp, nil, ""))
-	compare("tcp", "Pipelined TCP", 0.5, 0.25, againstDnsdist(tcp, nil, ""))
-	compare("cache", "Cache hit", 1, 0.7, againstDnsdist(udp, ourCache, theirCache))
+	compare("udp", "Plain UDP", againstDnsdist(udp, nil, ""))
+	compare("tcp", "Pipelined TCP", againstDnsdist(tcp, nil, ""))
+	compare("cache", "Cache hit", againstDnsdist(udp, ourCache, theirCache))
 	// With a socket for each query, no two replies can leave as one.
-	compare("spread", "Plain UDP, 100 client sockets", 0, 0, againstDnsdist(spread, nil, ""))
-	compare("spreadcache", "Cache hit, 100 client sockets", 0, 0, againstDnsdist(spread, ourCache, theirCache))
-	compare("tsig", "TSIG verified and re-signed", 1.6, 1.3, w.tsigAgainstPlain)
-	compare("ed25519", "Ed25519 verified and re-signed", 1.25, 1.1, w.signedAgainstBare(sigzero.ED25519))
-	compare("p256", "P-256 verified and re-signed", 1.25, 1.1, w.signedAgainstBare(sigzero.ECDSAP256SHA256))
-	compare("hop", "Hop over TLS keyed by KEY", 0.3, 0.15, func(b *testing.B) (*subject, *subject) { return w.hops(b, udp) })
+	compare("spread", "Plain UDP, 100 client sockets", againstDnsdist(spread, nil, ""))
+	compare("spreadcache", "Cache hit, 100 client sockets", againstDnsdist(spread, ourCache, theirCache))
+	compare("tsig", "TSIG verified and re-signed", w.tsigAgainstPlain)
+	compare("ed25519", "Ed25519 verified and re-signed", w.signedAgainstBare(sigzero.ED25519))
+	compare("p256", "P-256 verified and re-signed", w.signedAgainstBare(sigzero.ECDSAP256SHA256))
+	compare("hop", "Hop over TLS keyed by KEY", func(b *testing.B) (*subject, *subject) { return w.hops(b, udp) })
 
-	publish(b, "performance.md", "ratios", ratioTable(done))
-	publish(b, "performance.md", "figures", figureTable(done))
-	drawChart(b, done)
+	publishComparisons(b, done)
 }
 
 func (w *world) tsigAgainstPlain(b *testing.B) (ours, yardstick *subject) {

@@ -88,11 +88,11 @@ func measure(b *testing.B, latency bool, subjects ...*subject) {
 	}
 }
 
-// medianRatio compares CPU round by round, since the machine's speed drifts.
-func medianRatio(a, b *subject) float64 {
-	ratios := make([]float64, len(a.micros))
+// medianRatio compares round by round, since the machine's speed drifts.
+func medianRatio(a, b []float64) float64 {
+	ratios := make([]float64, len(a))
 	for i := range ratios {
-		ratios[i] = a.micros[i] / b.micros[i]
+		ratios[i] = a[i] / b[i]
 	}
 	return median(ratios)
 }

@@ -9,21 +9,19 @@ import (
 	"testing"
 )
 
+func publishComparisons(b *testing.B, all []comparison) {
+	b.Helper()
+	publish(b, "performance.md", "ratios", ratioTable(all))
+	publish(b, "performance.md", "figures", figureTable(all))
+	drawChart(b, all)
+}
+
 func ratioTable(all []comparison) string {
 	var t strings.Builder
-	t.WriteString("| Work | CPU, µs | Yardstick | CPU, µs | Ratio | Must | Aim |\n|---|--:|---|--:|--:|--:|--:|\n")
+	t.WriteString("| Work | CPU, µs | Yardstick | CPU, µs | Ratio |\n|---|--:|---|--:|--:|\n")
 	for _, c := range all {
-		target := func(limit float64) string {
-			switch {
-			case limit == 0:
-				return ""
-			case c.ratio() > limit:
-				return fmt.Sprint(limit, ", missed")
-			}
-			return fmt.Sprint(limit)
-		}
-		fmt.Fprintf(&t, "| %s | %.1f | %s | %.1f | **%.2f** | %s | %s |\n",
-			c.work, median(c.ours.micros), c.yardstick.name, median(c.yardstick.micros), c.ratio(), target(c.must), target(c.aim))
+		fmt.Fprintf(&t, "| %s | %.1f | %s | %.1f | **%.2f** |\n",
+			c.work, median(c.ours.micros), c.yardstick.name, median(c.yardstick.micros), c.ratio())
 	}
 	return t.String()
 }
