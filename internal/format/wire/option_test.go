@@ -11,7 +11,7 @@ import (
 
 // optPlacings returns compressed messages whose OPT record is missing, first, in the middle
 // and last, each with and without a TSIG.
-func optPlacings(t *testing.T) (all []*Message) {
+func optPlacings(t testing.TB) (all []*Message) {
 	t.Helper()
 	for _, at := range []int{-1, 0, 1, 3} {
 		for _, signed := range []bool{false, true} {
@@ -46,7 +46,7 @@ func optPlacings(t *testing.T) (all []*Message) {
 	return all
 }
 
-func scanOrFail(t *testing.T, msg []byte) *Message {
+func scanOrFail(t testing.TB, msg []byte) *Message {
 	t.Helper()
 	m := new(Message)
 	if err := m.Scan(msg, TypeSIGZERO); err != nil {

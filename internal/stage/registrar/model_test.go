@@ -29,6 +29,7 @@ const (
 	// A record goes within punctual of its lease's end, or within recovery of the last trouble.
 	punctual, recovery = time.Second, 50 * time.Second
 	steps              = 150
+	longestKeyLease    = 10 * time.Minute
 )
 
 // A replica is a process that can die at the worst moment: with its update on the way.
@@ -91,15 +92,13 @@ func TestLeasesAgainstAModel(t *testing.T) {
 	seen := map[string]int{}
 	for seed := range *seeds {
 		synctest.Test(t, func(t *testing.T) {
-			w := newWorld(t, seed, seen)
+			w := newWorld(t, rand.New(rand.NewPCG(seed, 9664)), seen)
 			for range steps {
 				w.step()
 				w.wait(time.Duration(w.rng.IntN(40_000)) * time.Millisecond)
 			}
-			w.setAway(false)
-			w.wait(20 * time.Minute)
-			if entries, _, _ := w.replicas[0].Held(t.Context()); entries > 0 || len(w.zone.all()) != len(w.operators) {
-				t.Errorf("seed %d leaves %d entries, and %d records of which %d are the operator's", seed, entries, len(w.zone.all()), len(w.operators))
+			if w.drain(); t.Failed() {
+				t.Logf("the seed is %d", seed)
 			}
 		})
 	}
@@ -110,9 +109,10 @@ func TestLeasesAgainstAModel(t *testing.T) {
 	}
 }
 
-func newWorld(t *testing.T, seed uint64, seen map[string]int) *world {
-	w := &world{T: t, rng: rand.New(rand.NewPCG(seed, 9664)), zone: new(zone), seen: seen}
-	ledger := newLedger(t)
+func newWorld(t *testing.T, rng *rand.Rand, seen map[string]int) *world {
+	w := &world{T: t, rng: rng, zone: new(zone), seen: seen}
+	ledger, options := newLedger(t), options
+	options.LeaseMax, options.KeyLeaseMax = longestKeyLease, longestKeyLease
 	for i := range w.replicas {
 		r := &replica{Ledger: ledger, zone: w.zone}
 		r.Registrar = registrar.New(options, r, updateTimeout)
@@ -141,6 +141,15 @@ func (w *world) step() {
 	}
 	if w.away && w.rng.IntN(3) == 0 {
 		w.setAway(false)
+	}
+}
+
+// drain waits for every lease to end, which must leave nothing but the operator's records.
+func (w *world) drain() {
+	w.setAway(false)
+	w.wait(longestKeyLease + 2*recovery)
+	if entries, _, _ := w.replicas[0].Held(w.Context()); entries > 0 || len(w.zone.all()) != len(w.operators) {
+		w.Errorf("%d entries are left, and %d records of which %d are the operator's", entries, len(w.zone.all()), len(w.operators))
 	}
 }
 

@@ -30,20 +30,28 @@ var (
 // granted takes an update through the stages before the registrar.
 func granted(t testing.TB, update []byte, upstream registrar.Upstream) registrar.Request {
 	t.Helper()
+	req, err := admit(t, update, upstream)
+	testpeer.NoError(t, err)
+	return req
+}
+
+func admit(t testing.TB, update []byte, upstream registrar.Upstream) (_ registrar.Request, err error) {
 	in, source := new(auth.Request), netip.MustParseAddr("192.0.2.1")
-	testpeer.NoError(t, in.Read(update, &sigzero.Verifier{Type: wire.TypeSIGZERO}, time.Now()))
+	if err := in.Read(update, &sigzero.Verifier{Type: wire.TypeSIGZERO}, time.Now()); err != nil {
+		return registrar.Request{}, err
+	}
 	req := registrar.Request{Message: in.Message(), Source: source, Proven: true, Upstream: upstream, Reserves: func(wire.Name) bool { return false }}
 	standing := permit.StandingOf(in, source, rules)
 	if e := standing.Enrolment; e != nil {
-		testpeer.NoError(t, in.VerifyEnrolment(e, in.Candidates(e, in.OfferedKeys(e))))
+		if err := in.VerifyEnrolment(e, in.Candidates(e, in.OfferedKeys(e))); err != nil {
+			return req, err
+		}
 		req.Key = in.Proofs()[0].Key
 	}
-	var err error
 	req.Ruling, err = permit.Decide(t.Context(), permit.Case{
 		Request: in, Standing: standing, Source: source, Proven: true, Policy: rules, SIGZEROType: wire.TypeSIGZERO, Ask: upstream.Ask,
 	})
-	testpeer.NoError(t, err)
-	return req
+	return req, err
 }
 
 func newLedger(t testing.TB) replay.Store {

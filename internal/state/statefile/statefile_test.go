@@ -31,7 +31,7 @@ func record(n int) Change {
 const records = 100
 
 // sound returns a file that has had a few flushes.
-func sound(t *testing.T) []byte {
+func sound(t testing.TB) []byte {
 	dir := t.TempDir()
 	f := testpeer.Must(Open(options(dir)))
 	for n := range records {

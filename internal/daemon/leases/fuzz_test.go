@@ -1,0 +1,91 @@
+package leases
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"io"
+	"net"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/miekg/dns"
+	"github.com/rs/zerolog"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+)
+
+// A call is a connection whose caller has said all that it will.
+type call struct {
+	net.Conn
+	in  io.Reader
+	out bytes.Buffer
+}
+
+func (c *call) Read(b []byte) (int, error)    { return c.in.Read(b) }
+func (c *call) Write(b []byte) (int, error)   { return c.out.Write(b) }
+func (*call) SetReadDeadline(time.Time) error { return nil }
+func (*call) Close() error                    { return nil }
+
+// A shelf holds one record at each name that it is asked for, and notes what is released.
+type shelf struct {
+	record   wire.RR
+	released []wire.Name
+}
+
+func (s *shelf) List(_ context.Context, names []wire.Name, show func(Holding) error) error {
+	for _, name := range names {
+		s.record.Owner = string(name)
+		if err := show(describe(registrar.Holding{Name: name, Zone: wire.Root, Records: []registrar.Record{{RR: s.record}}})); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *shelf) Release(_ context.Context, name wire.Name) error {
+	s.released = append(s.released, name)
+	return nil
+}
+
+// Any request gets a whole answer in plain text, and releases only the one name that it asks to.
+func FuzzSocket(f *testing.F) {
+	f.Add(`{"verb":"list","names":["A.test","a\\.b\\255.","."]}`, dns.TypeTXT, "\x03a\"\n")
+	f.Add(`{"verb":"list","names":["a"]}`, dns.TypeSRV, "\x00\x00\x00\x00\x00\x01\x01a\x00")
+	f.Add(`{"verb":"list","names":["a"]}`, dns.TypeSVCB, "\x00\x01\x00\x00\x01\x00\x03\x02h2")
+	f.Add(`{"verb":"release","names":["a.test"]}`, dns.TypeA, "\xc0\x00\x02\x01")
+	f.Add(`{"verb":"release","names":["a","b"]}`, dns.TypeNULL, "")
+	f.Fuzz(func(t *testing.T, text string, rrtype uint16, data string) {
+		conn, desk := &call{in: strings.NewReader(text)}, &shelf{record: wire.RR{Type: rrtype, Data: data}}
+		serveConn(t.Context(), conn, desk, zerolog.Nop())
+
+		var asked request
+		_ = json.NewDecoder(strings.NewReader(text)).Decode(&asked) // What is no request asks for nothing.
+		named := desk.released
+		for in := json.NewDecoder(&conn.out); ; {
+			var next reply
+			if testpeer.NoError(t, in.Decode(&next)); next.Holding == nil {
+				if in.More() || next.Error != "" && len(named) > 0 {
+					t.Errorf("it goes on after its end, or did what it refused: %q", next.Error)
+				}
+				if next.Error != "" {
+					return
+				}
+				break
+			}
+			r := next.Holding.Records[0]
+			if strings.ContainsFunc(r.Name+r.Type+r.Data, func(c rune) bool { return c < ' ' || c > '~' }) || r.Data == "" {
+				t.Errorf("%+q is not plain text", []string{r.Name, r.Type, r.Data})
+			}
+			named = append(named, wire.MustName(next.Holding.Name))
+		}
+		if !slices.EqualFunc(named, asked.Names, func(got wire.Name, want string) bool { return got == wire.MustName(want) }) ||
+			(len(desk.released) == 1) != (asked.Verb == "release") {
+			t.Errorf("%+v was about %q, and released %q", asked, named, desk.released)
+		}
+	})
+}

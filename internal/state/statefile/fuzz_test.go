@@ -1,0 +1,64 @@
+package statefile
+
+import (
+	"bytes"
+	"errors"
+	"os"
+	"slices"
+	"testing"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+)
+
+// holds fails the test unless a file has just the first n records.
+func holds(t *testing.T, f *File, n int) {
+	t.Helper()
+	found := 0
+	testpeer.NoError(t, f.Read("b", func(expiry int64, key, value []byte) error {
+		if want := record(found); expiry != want.Expiry || !bytes.Equal(key, want.Key) || !bytes.Equal(value, want.Value) {
+			t.Errorf("record %d is %q: %q", found, key, value)
+		}
+		found++
+		return nil
+	}))
+	if found != n {
+		t.Errorf("%d records are left of %d", found, n)
+	}
+}
+
+// A damaged file is refused and left as it is, or else has lost nothing and goes on working.
+// Each four bytes of the input are a page, a place in it, and bits to flip there.
+func FuzzDamage(f *testing.F) {
+	good, size := sound(f), os.Getpagesize()
+	used := len(bytes.TrimRight(good, "\x00"))/size + 1
+	for page := range byte(used) {
+		f.Add([]byte{page, 0, countAt, 1})
+		f.Add([]byte{page, 0, headerSize + page, 4, page, 0, flagsAt, 0})
+	}
+	f.Fuzz(func(t *testing.T, flips []byte) {
+		data := bytes.Clone(good)
+		for flip := range slices.Chunk(flips[:len(flips)&^3], 4) {
+			data[int(flip[0])%used*size+(int(flip[1])<<8|int(flip[2]))%size] ^= flip[3]
+		}
+		dir := place(t, data)
+		file, err := Open(options(dir))
+		if errors.Is(err, ErrDamaged) || errors.Is(err, ErrNewer) {
+			if !bytes.Equal(testpeer.Must(os.ReadFile(Path(dir))), data) {
+				t.Error("the file was changed")
+			}
+			return
+		}
+		testpeer.NoError(t, err)
+		holds(t, file, records)
+		var more []Change
+		for n := range records {
+			more = append(more, record(records+n))
+		}
+		testpeer.NoError(t, errors.Join(file.Stage(more).Wait(t.Context()), file.Close()))
+
+		file, err = Open(options(dir))
+		testpeer.NoError(t, err)
+		holds(t, file, 2*records)
+		testpeer.NoError(t, file.Close())
+	})
+}
