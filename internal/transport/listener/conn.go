@@ -4,7 +4,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"net"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -33,15 +32,14 @@ func (g gate) Accept() (net.Conn, error) {
 		}
 		addr, known := AddrOf(accepted.RemoteAddr())
 		c := &conn{
-			Conn: accepted, socket: accepted, table: &g.group.conns, awaitsHeader: g.group.isBalancer(addr.Addr()),
+			Conn: accepted, socket: accepted, awaitsHeader: g.group.isBalancer(addr.Addr()),
 			source: proxy.Source{Addr: addr, Transport: g.transport, Proven: true},
 		}
 		if secure, ok := accepted.(*tls.Conn); ok {
 			c.socket, c.source.Transport = secure.NetConn(), proxy.TLS
 		}
 		c.client = c.source
-		c.touch()
-		if known && c.table.add(c) {
+		if known && c.take(&g.group.conns, c, c.source.Transport) {
 			return c, nil
 		}
 		_ = c.socket.Close() // It is owed nothing.
@@ -51,24 +49,17 @@ func (g gate) Accept() (net.Conn, error) {
 // A conn is an accepted connection, below any TLS of ours.
 type conn struct {
 	net.Conn
+	seat
 	// socket is Conn, or what is below the TLS of an adopted listener: closing that could block.
 	socket net.Conn
-	table  *connTable
 	// source is the other end. client is the same or, once something has been read,
 	// whom that load balancer speaks for.
 	source, client proxy.Source
 	awaitsHeader   bool
 
-	requests atomic.Int32 // in progress
-	used     atomic.Bool  // by HTTP
-	// activeAt is when a request last came in whole or was answered, or a write ended.
-	activeAt atomic.Int64
+	used atomic.Bool // by HTTP
 	// partial is what has been read since the last whole request. It is part of held.
 	partial atomic.Int64
-
-	mu     sync.Mutex // Guards held, and the setting of closed.
-	held   int64
-	closed atomic.Bool
 }
 
 func (c *conn) Read(b []byte) (int, error) {
@@ -101,72 +92,26 @@ func (c *conn) settle() {
 	c.hold(-int(c.partial.Swap(0)))
 }
 
-// hold notes that so many more bytes, or fewer, wait on the client's pleasure. If all
-// connections together hold too much, some are closed, and c may be one of them.
-func (c *conn) hold(bytes int) {
-	if bytes == 0 {
-		return
-	}
-	c.mu.Lock()
-	over := false
-	if !c.closed.Load() {
-		c.held += int64(bytes)
-		over = c.table.held.Add(int64(bytes)) > c.table.maxHeld
-	}
-	c.mu.Unlock()
-	if over && bytes > 0 {
-		c.table.relieve()
-	}
-}
-
-func (c *conn) holding() int64 {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.held
-}
-
-// writeOff takes c out of the total for good.
-func (c *conn) writeOff() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.table.held.Add(-c.held)
-	c.held = 0
-	c.closed.Store(true)
-}
-
-// Close leaves c its place in the table while requests are in progress, since they
-// keep its buffers alive.
 func (c *conn) Close() error {
-	if c.writeOff(); c.requests.Load() == 0 {
-		c.table.remove(c)
-	}
+	c.vacate()
 	return c.socket.Close()
 }
 
-func (c *conn) beginRequest() { c.requests.Add(1) }
-
-func (c *conn) endRequest() {
-	c.touch()
-	if c.requests.Add(-1) == 0 && c.closed.Load() {
-		c.table.remove(c)
-	}
-}
+func (c *conn) evict() { _ = c.Close() } // It is owed nothing, and may be closed already.
 
 // abort closes c, and has the kernel drop what the client has not read.
 func (c *conn) abort() {
 	if tcp, ok := c.socket.(*net.TCPConn); ok {
 		_ = tcp.SetLinger(0) // Both fail only when it is closed already.
 	}
-	_ = c.Close()
+	c.evict()
 }
 
-func (c *conn) touch() { c.activeAt.Store(time.Now().UnixNano()) }
-
-func (c *conn) idleSince() time.Time {
-	if c.requests.Load() > 0 {
-		return time.Now()
+// wrapUp leaves HTTP to see to its own, but that would give one that has not spoken five seconds.
+func (c *conn) wrapUp() {
+	if !c.used.Load() {
+		c.interrupt()
 	}
-	return time.Unix(0, c.activeAt.Load())
 }
 
 // interrupt makes a Read in progress return.

@@ -32,61 +32,61 @@ type connTable struct {
 
 	mu            sync.Mutex
 	limit, weight int
-	open          map[*conn]struct{}
+	open          map[*seat]struct{}
 	closed        bool
 	shed          uint64
 }
 
 func (t *connTable) init(limit int, maxHeld int64) {
-	t.limit, t.open = limit, map[*conn]struct{}{}
+	t.limit, t.open = limit, map[*seat]struct{}{}
 	t.maxHeld = cmp.Or(maxHeld, max(minHeld, int64(limit)*heldPerConnection))
 }
 
-func (t *connTable) weightOf(c *conn) int { return min(weights[c.source.Transport], t.limit) }
+func (t *connTable) weightOf(s *seat) int { return min(weights[s.transport], t.limit) }
 
-// add enters c, unless the table is full of connections with requests in progress.
-func (t *connTable) add(c *conn) (entered bool) {
+// add enters s, unless the table is full of connections with requests in progress.
+func (t *connTable) add(s *seat) (entered bool) {
 	for {
-		entered, loser := t.enterOrEvict(c)
+		entered, loser := t.enterOrEvict(s)
 		if loser == nil {
 			return entered
 		}
-		_ = loser.Close() // It is owed nothing.
+		loser.occupant.evict()
 	}
 }
 
-func (t *connTable) enterOrEvict(c *conn) (entered bool, loser *conn) {
+func (t *connTable) enterOrEvict(s *seat) (entered bool, loser *seat) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	switch {
 	case t.closed:
 		return false, nil
-	case t.weight+t.weightOf(c) > t.limit:
+	case t.weight+t.weightOf(s) > t.limit:
 		t.shed++
-		loser = t.stillest(func(other *conn) bool { return other.requests.Load() == 0 })
+		loser = t.stillest(func(other *seat) bool { return other.requests.Load() == 0 })
 		t.delete(loser)
 		return false, loser
 	}
-	t.open[c] = struct{}{}
-	t.weight += t.weightOf(c)
+	t.open[s] = struct{}{}
+	t.weight += t.weightOf(s)
 	return true, nil
 }
 
 // relieve closes connections that hold more than their share, until the rest fit.
 func (t *connTable) relieve() {
 	for loser := t.evictHolder(); loser != nil; loser = t.evictHolder() {
-		loser.abort()
+		loser.occupant.abort()
 	}
 }
 
-func (t *connTable) evictHolder() *conn {
+func (t *connTable) evictHolder() *seat {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.held.Load() <= t.maxHeld || len(t.open) == 0 {
 		return nil
 	}
 	share := t.maxHeld / int64(len(t.open))
-	loser := t.stillest(func(c *conn) bool { return c.holding() > share })
+	loser := t.stillest(func(s *seat) bool { return s.holding() > share })
 	if loser != nil {
 		loser.writeOff()
 		t.shed++
@@ -95,30 +95,30 @@ func (t *connTable) evictHolder() *conn {
 }
 
 // stillest returns the eligible connection that has been still for longest, if any.
-func (t *connTable) stillest(eligible func(*conn) bool) (loser *conn) {
-	for c := range t.open {
-		if (loser == nil || c.activeAt.Load() < loser.activeAt.Load()) && eligible(c) {
-			loser = c
+func (t *connTable) stillest(eligible func(*seat) bool) (loser *seat) {
+	for s := range t.open {
+		if (loser == nil || s.activeAt.Load() < loser.activeAt.Load()) && eligible(s) {
+			loser = s
 		}
 	}
 	return loser
 }
 
-func (t *connTable) remove(c *conn) {
+func (t *connTable) remove(s *seat) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.delete(c)
+	t.delete(s)
 }
 
-func (t *connTable) delete(c *conn) {
-	if _, open := t.open[c]; open {
-		delete(t.open, c)
-		t.weight -= t.weightOf(c)
+func (t *connTable) delete(s *seat) {
+	if _, open := t.open[s]; open {
+		delete(t.open, s)
+		t.weight -= t.weightOf(s)
 	}
 }
 
 // close admits no more connections, and returns those that are open.
-func (t *connTable) close() []*conn {
+func (t *connTable) close() []*seat {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.closed = true

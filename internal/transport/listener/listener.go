@@ -175,11 +175,8 @@ func (g *Group) Stop(ctx context.Context) {
 	for _, s := range g.streams {
 		_ = s.Close() // It fails only when closed.
 	}
-	for _, c := range g.conns.close() {
-		// HTTP sees to its own, but would give one that has not spoken five seconds.
-		if c.source.Transport != proxy.HTTPS || !c.used.Load() {
-			c.interrupt()
-		}
+	for _, s := range g.conns.close() {
+		s.occupant.wrapUp()
 	}
 	g.datagramReaders.Wait()
 	var web sync.WaitGroup
@@ -196,8 +193,8 @@ func (g *Group) Stop(ctx context.Context) {
 func (g *Group) Close() {
 	g.markClosed()
 	g.Stop(g.closed)
-	for _, c := range g.conns.close() {
-		_ = c.Close() // Its reader may have been first.
+	for _, s := range g.conns.close() {
+		s.occupant.evict()
 	}
 	for _, server := range g.web {
 		server.close()
