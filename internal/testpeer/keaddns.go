@@ -1,6 +1,7 @@
 package testpeer
 
 import (
+	"encoding/json"
 	"fmt"
 	"net"
 	"net/netip"
@@ -15,20 +16,18 @@ import (
 // A KeaDDNS is the part of the Kea DHCP server that turns leases into updates.
 type KeaDDNS struct{ *Server }
 
-// StartKeaDDNS starts kea-dhcp-ddns, which sends its updates for two zones to a server.
-func StartKeaDDNS(t testing.TB, server netip.AddrPort, key TSIGKey, forward, reverse string) KeaDDNS {
+// StartKeaDDNS starts kea-dhcp-ddns with a configuration, but on a free port, with the log
+// that tests read, and with their patience.
+func StartKeaDDNS(t testing.TB, configuration string) KeaDDNS {
 	t.Helper()
 	s := newServer(t, netip.AddrPort{})
-	domain := func(zone string) string {
-		return fmt.Sprintf(`{"ddns-domains": [{"name": %q, "key-name": %q, "dns-servers": [{"ip-address": "%s", "port": %d}]}]}`,
-			zone, key.Name, server.Addr(), server.Port())
-	}
-	conf := fmt.Sprintf(`{"DhcpDdns": {
-	"ip-address": "%s", "port": %s, "dns-server-timeout": %d,
-	"tsig-keys": [{"name": %q, "algorithm": %q, "secret": %q}],
-	"forward-ddns": %s, "reverse-ddns": %s,
-	"loggers": [{"name": "kea-dhcp-ddns", "severity": "DEBUG", "debuglevel": 40, "output_options": [{"output": "stderr"}]}]
-}}`, s.Addr.Addr(), s.Port(), patience.Milliseconds(), key.Name, key.Algorithm, key.Secret, domain(forward), domain(reverse))
+	var parsed map[string]map[string]json.RawMessage
+	NoError(t, json.Unmarshal([]byte(configuration), &parsed))
+	own := parsed["DhcpDdns"]
+	NoError(t, json.Unmarshal(fmt.Appendf(nil, `{"ip-address": "%s", "port": %s, "dns-server-timeout": %d,
+	"loggers": [{"name": "kea-dhcp-ddns", "severity": "DEBUG", "debuglevel": 40, "output_options": [{"output": "stderr"}]}]}`,
+		s.Addr.Addr(), s.Port(), patience.Milliseconds()), &own))
+	conf := string(Must(json.Marshal(parsed)))
 	cmd := exec.Command(Path(t, "kea-dhcp-ddns"), "-c", WriteFile(t, s.Dir, "kea.json", conf))
 	cmd.Env = append(os.Environ(), "KEA_PIDFILE_DIR="+s.Dir, "KEA_LOCKFILE_DIR="+s.Dir)
 	s.Process = Start(t, cmd)

@@ -66,14 +66,19 @@ type Settings map[string]string
 func (s Settings) Command(t testing.TB, args ...string) *exec.Cmd {
 	t.Helper()
 	cmd := exec.Command(Binary(t), args...)
-	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool {
+	cmd.Env = s.environment()
+	return cmd
+}
+
+func (s Settings) environment() []string {
+	env := slices.DeleteFunc(os.Environ(), func(v string) bool {
 		return strings.HasPrefix(v, "SIG0PROXY_") || strings.HasPrefix(v, "SSH_AUTH_SOCK=")
 	})
-	cmd.Env = append(cmd.Env, "GORACE=atexit_sleep_ms=0")
+	env = append(env, "GORACE=atexit_sleep_ms=0")
 	for name, value := range s {
-		cmd.Env = append(cmd.Env, "SIG0PROXY_"+name+"="+value)
+		env = append(env, "SIG0PROXY_"+name+"="+value)
 	}
-	return cmd
+	return env
 }
 
 // Proxy starts the built binary, logging JSON, and waits until it serves. It listens

@@ -9,41 +9,6 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-func TestKeaLeasesAndReleases(t *testing.T) {
-	const reverse, host, pointer = "2.0.192.in-addr.arpa.", "pc." + zone, "7.2.0.192.in-addr.arpa."
-	dhcp := testpeer.NewCredential("dhcp", wire.TSIG)
-	testpeer.Each(t, []authority{bind, knot, {name: "PowerDNS", start: testpeer.PowerDNS}}, func(t *testing.T, a authority) {
-		server := a.start(t, testpeer.Authority{Keys: []testpeer.TSIGKey{gateway.TSIG}, Zones: []testpeer.Zone{{Name: zone}, {Name: reverse}}})
-		proxy := startGateway(t, server.Addr, testpeer.Trusting(t, dhcp), settings{"POLICY": `
-			zone "example.test" { update-policy { grant dhcp zonesub A AAAA DHCID; }; };
-			zone "2.0.192.in-addr.arpa" { update-policy { grant dhcp zonesub PTR DHCID; }; };`})
-		kea := testpeer.StartKeaDDNS(t, proxy.Addr, dhcp.TSIG, zone, reverse)
-
-		if !kea.Lease(t, host, "192.0.2.7") {
-			t.Fatal("the lease failed")
-		}
-		holds(t, server, "pc", dns.TypeA, "192.0.2.7")
-		tcp(t, server).Expect(testpeer.Query(pointer, dns.TypePTR), "NOERROR")
-		if !kea.Release(t, host, "192.0.2.7") {
-			t.Fatal("the release failed")
-		}
-		tcp(t, server).Expect(testpeer.Query(host, dns.TypeDHCID), "NXDOMAIN")
-		tcp(t, server).Expect(testpeer.Query(pointer, dns.TypePTR), "NXDOMAIN")
-
-		// As under BIND's own policy, the DHCID stays with a record that is not Kea's, and
-		// so the client can have its name again.
-		kea.Lease(t, host, "192.0.2.7")
-		tcp(t, server).Expect(gateway.Sign(testpeer.Update(zone, "add pc TXT mine")), "NOERROR")
-		if kea.Release(t, host, "192.0.2.7") {
-			t.Error("the release succeeded, though the name is still there")
-		}
-		holds(t, server, "pc", dns.TypeA)
-		holds(t, server, "pc", dns.TypeTXT, `"mine"`)
-		kea.Lease(t, host, "192.0.2.8")
-		holds(t, server, "pc", dns.TypeA, "192.0.2.8")
-	})
-}
-
 func TestATypeThatIsNotGrantedIsNeverDeleted(t *testing.T) {
 	testpeer.Each(t, []authority{bind, knot}, func(t *testing.T, a authority) {
 		server := a.serve(t, "both A 192.0.2.1", "both TXT x", "private A 192.0.2.1", `private TYPE65280 \# 1 00`,
