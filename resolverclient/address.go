@@ -2,13 +2,17 @@ package resolverclient
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net"
 	"net/netip"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/doq"
 )
 
 type transport uint8
@@ -18,6 +22,7 @@ const (
 	overTCP
 	overTLS
 	overHTTPS
+	overQUIC
 )
 
 var schemes = map[string]struct {
@@ -25,7 +30,7 @@ var schemes = map[string]struct {
 	port      string
 }{
 	"": {overUDP, "53"}, "udp": {overUDP, "53"}, "tcp": {overTCP, "53"},
-	"tls": {overTLS, "853"}, "https": {overHTTPS, "443"},
+	"tls": {overTLS, "853"}, "https": {overHTTPS, "443"}, "quic": {overQUIC, "853"},
 }
 
 // An Address says where an upstream is and how to talk to it.
@@ -37,7 +42,7 @@ type Address struct {
 }
 
 // ParseAddress reads host[:port], which is UDP and TCP, or a URL with the scheme
-// tcp, tls or https. The host is an IP address or a name.
+// tcp, tls, https or quic. The host is an IP address or a name.
 func ParseAddress(s string) (Address, error) {
 	if strings.ContainsFunc(s, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return Address{}, fmt.Errorf("%q has a space or a character that is not ASCII; separate addresses with commas", s)
@@ -48,7 +53,7 @@ func ParseAddress(s string) (Address, error) {
 	}
 	scheme, ok := schemes[strings.ToLower(name)]
 	if !ok {
-		return Address{}, fmt.Errorf("unknown scheme %q; use host[:port], tcp://, tls:// or https://", name)
+		return Address{}, fmt.Errorf("unknown scheme %q; use host[:port], tcp://, tls://, https:// or quic://", name)
 	}
 	hostPort, path, _ := strings.Cut(rest, "/")
 	if strings.Contains(hostPort, "@") {
@@ -66,6 +71,9 @@ func ParseAddress(s string) (Address, error) {
 		return Address{}, fmt.Errorf("%q: the host is neither an IP address nor a name", s)
 	}
 	a := Address{transport: scheme.transport, host: host, port: uint16(number)}
+	if a.IsQUIC() && a.port == 53 {
+		return Address{}, fmt.Errorf("%q: %w", s, doq.ErrPort53)
+	}
 	if a.transport == overHTTPS {
 		a.path = "/" + cmp.Or(path, "dns-query")
 		if _, err = url.Parse(a.String()); err != nil {
@@ -90,7 +98,7 @@ func validHost(host string) bool {
 
 // String returns the address in full, in the form that ParseAddress reads.
 func (a Address) String() string {
-	return [...]string{"", "tcp://", "tls://", "https://"}[a.transport] + a.HostPort() + a.path
+	return [...]string{"", "tcp://", "tls://", "https://", "quic://"}[a.transport] + a.HostPort() + a.path
 }
 
 // HostPort returns the address without its scheme and path.
@@ -99,5 +107,22 @@ func (a Address) HostPort() string { return net.JoinHostPort(a.host, strconv.Ito
 // IsTLS reports whether the scheme is tls.
 func (a Address) IsTLS() bool { return a.transport == overTLS }
 
-// IsEncrypted reports whether the scheme is tls or https.
+// IsQUIC reports whether the scheme is quic.
+func (a Address) IsQUIC() bool { return a.transport == overQUIC }
+
+// IsEncrypted reports whether the scheme is tls, https or quic.
 func (a Address) IsEncrypted() bool { return a.transport >= overTLS }
+
+// lookUp returns the host's IP addresses, in order.
+func (a Address) lookUp(ctx context.Context) ([]netip.Addr, error) {
+	addr, err := netip.ParseAddr(a.host)
+	addrs := []netip.Addr{addr}
+	if err != nil {
+		addrs, err = net.DefaultResolver.LookupNetIP(ctx, "ip", a.host)
+	}
+	for i := range addrs {
+		addrs[i] = addrs[i].Unmap()
+	}
+	slices.SortFunc(addrs, netip.Addr.Compare)
+	return addrs, err
+}

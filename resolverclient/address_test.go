@@ -15,6 +15,7 @@ var (
 		"fe80::1%eth0":              "[fe80::1%eth0]:53",
 		"TCP://[::1]:54/":           "tcp://[::1]:54",
 		"tls://dns.test":            "tls://dns.test:853",
+		"QUIC://dns.test":           "quic://dns.test:853",
 		"https://dns.test":          "https://dns.test:443/dns-query",
 		"https://[::1]:8443/a/b?c=": "https://[::1]:8443/a/b?c=",
 	}
@@ -23,7 +24,8 @@ var (
 		"192.0.2":                 "neither",
 		"dns!.test":               "neither",
 		"::1%[a":                  "neither",
-		"quic://dns.test":         "unknown scheme",
+		"sctp://dns.test":         "unknown scheme",
+		"quic://dns.test:53":      "port 53",
 		"192.0.2.1:0":             "port",
 		"192.0.2.1:65536":         "port",
 		"192.0.2.1@853":           "host:port",

@@ -5,6 +5,7 @@ import (
 	"crypto"
 	"errors"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
@@ -17,7 +18,9 @@ type Query struct {
 	// it is Message under the reply's ID.
 	Message []byte
 	// KeepID sends the message under the ID that it has.
-	KeepID bool
+	// QUIC has no ID but 0, so one with another passes quic:// upstreams by, unless
+	// ZeroForQUIC lets it go to those under 0.
+	KeepID, ZeroForQUIC bool
 	// Stream rules out UDP.
 	Stream bool
 	// Once tries the upstreams in the order given, and moves on to the next only if
@@ -94,13 +97,26 @@ type progress struct {
 // An attempt is one copy of a query on one line. Earlier attempts stay open when
 // another is made, since an upstream that is late may only be recursing.
 type attempt struct {
-	call     *Call
-	line     *line // nil when the slot is free
-	id       uint16
-	number   int       // among the line's queries
-	body     *postBody // over HTTPS
-	sentAt   time.Time
-	answered bool
+	call   *Call
+	line   *line // nil when the slot is free
+	id     uint16
+	number int // among the line's queries
+	// departure is for a link that sends each message by itself.
+	departure *departure
+	sentAt    time.Time
+	answered  bool
+}
+
+// A departure settles whether a message leaves or is recalled.
+type departure struct {
+	decided sync.Once
+	leaves  bool
+}
+
+// decide says whether the message may leave, and reports whether the first to say agreed.
+func (d *departure) decide(leaves bool) bool {
+	d.decided.Do(func() { d.leaves = leaves })
+	return d.leaves == leaves
 }
 
 // Start begins a call without blocking. Done may be called before it returns.
@@ -194,10 +210,9 @@ func (c *Client) send(call *Call, u *upstream, now time.Time) error {
 		return err
 	}
 	id := wire.ID(call.Message)
-	if call.KeepID {
+	if l.keepsID(call) {
 		l.ids.Claim(id, a)
-	} else {
-		id, _ = l.ids.Assign(a) // lineFor has checked that there is room.
+	} else if id, _ = l.ids.Assign(a); !u.address.IsQUIC() { // lineFor has checked that there is room.
 		wire.SetID(call.Message, id)
 	}
 	*a = attempt{call: call, line: l, id: id, number: l.queries, sentAt: now}
@@ -237,12 +252,14 @@ func (c *Client) hedge(call *Call, now time.Time) {
 
 // deliver offers a message that arrived on l to the call that is waiting for it.
 func (c *Client) deliver(l *line, reply Reply) {
-	if len(reply.Message) < wire.HeaderSize {
-		return
+	if len(reply.Message) >= wire.HeaderSize {
+		c.deliverAs(l, wire.ID(reply.Message), reply)
 	}
+}
+
+func (c *Client) deliverAs(l *line, id uint16, reply Reply) {
 	now := time.Now()
 	c.mu.Lock()
-	id := wire.ID(reply.Message)
 	if !l.ids.Free(id) { // A reply that is no longer awaited shows progress too.
 		l.replies++
 		l.upstream.mostServed = max(l.upstream.mostServed, l.replies)
@@ -311,9 +328,9 @@ func (c *Client) end(call *Call) {
 		switch l := a.line; {
 		case l == nil:
 			continue
-		case !call.Once, l.connection() && l.ids.Waiting() > 1, !l.link.recall(a):
+		case !call.Once, l.pipelined() && l.ids.Waiting() > 1, !l.link.recall(a):
 			call.mayHaveLeft = true
-		case l.connection():
+		case l.pipelined():
 			c.retire(l)
 		}
 		c.detach(a)

@@ -36,13 +36,13 @@ type Config struct {
 	ServerName string
 	// Roots returns the trusted authorities. Nil, or a nil pool, means the system's.
 	Roots func() *x509.CertPool
-	// TrustKey, if set, accepts a tls:// upstream by its certificate's public key
-	// alone. It may block, and is asked again each second while connections last.
+	// TrustKey, if set, accepts a tls:// or quic:// upstream by its certificate's public
+	// key alone. It may block, and is asked again each second while connections last.
 	TrustKey func(context.Context, crypto.PublicKey) bool
 	// TrustKeyOverHTTPS lets TrustKey accept an https:// upstream too.
 	TrustKeyOverHTTPS bool
-	// AcceptAnyKey uses a tls:// upstream that could not be authenticated. The
-	// caller must then look at each reply's [Channel].
+	// AcceptAnyKey uses a tls:// or quic:// upstream that could not be authenticated.
+	// The caller must then look at each reply's [Channel].
 	AcceptAnyKey bool
 }
 

@@ -129,7 +129,7 @@ func TestLateReplyIsNotGivenToALaterQuery(t *testing.T) {
 	testpeer.Each(t, transports, func(t *testing.T, transport string) {
 		p := newPeer(t, transport, silence)
 		c, q := newClient(t, Config{}, p), query("a.test")
-		q.KeepID = true
+		q.KeepID, q.ZeroForQUIC = true, true
 		ctx, cancel := context.WithCancel(t.Context())
 		given := make(chan error)
 		go func() {
@@ -158,8 +158,9 @@ func TestEqualFixedIDsAreNotConfused(t *testing.T) {
 	testpeer.Each(t, transports, func(t *testing.T, transport string) {
 		p := newPeer(t, transport, silence)
 		c, results := newClient(t, Config{}, p), make([]result, 20)
+		id := map[bool]uint16{false: 7}[p.IsQUIC()]
 		for i := range results { // They differ only in what follows the question.
-			msg := testpeer.WithEDNS(testpeer.WithID(testpeer.Query("a.test", dns.TypeA), 7), uint16(1000+i))
+			msg := testpeer.WithEDNS(testpeer.WithID(testpeer.Query("a.test", dns.TypeA), id), uint16(1000+i))
 			results[i] = begin(c, Query{Message: msg, KeepID: true})
 		}
 		echo := func(p packet) { p.send(testpeer.WithFlags(p.msg, wire.FlagQR)) }
@@ -169,7 +170,7 @@ func TestEqualFixedIDsAreNotConfused(t *testing.T) {
 			echo(pk)
 		}
 		for i, r := range results {
-			if m := testpeer.Unpack(r.reply(t).Message); m.Id != 7 || int(m.IsEdns0().UDPSize()) != 1000+i {
+			if m := testpeer.Unpack(r.reply(t).Message); m.Id != id || int(m.IsEdns0().UDPSize()) != 1000+i {
 				t.Errorf("query %d got\n%v", i, m)
 			}
 		}

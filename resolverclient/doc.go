@@ -1,5 +1,5 @@
 // Package resolverclient sends DNS messages to a group of upstream servers, over
-// UDP, TCP, TLS or HTTPS, and brings back the replies that match them.
+// UDP, TCP, TLS, HTTPS or QUIC, and brings back the replies that match them.
 //
 // It owns sockets, IDs, retries and health. It knows nothing of signatures: the
 // caller sees each matching reply and may turn it down, and the client then
@@ -82,6 +82,11 @@ const (
 	onceUses = 96
 	// maxPool is how far a pool may grow for queries that need the same ID.
 	maxPool = 128
+
+	// quicDepth is the streams that most servers allow a connection at a time, and
+	// quicWindow the bytes that we let a server send ahead of what has been read.
+	quicDepth  = 100
+	quicWindow = 1 << 20
 
 	// maxCandidates is how many unjudged replies an Exchange holds.
 	maxCandidates = 16

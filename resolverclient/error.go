@@ -13,6 +13,8 @@ var (
 	ErrTimeout = errors.New("no reply in time")
 	// ErrLoop means that the upstream sends our queries back to us.
 	ErrLoop = errors.New("forwarding loop: the upstream sends our queries back to us")
+	// ErrUnfitForQUIC means that the message cannot go to a quic:// upstream as it is.
+	ErrUnfitForQUIC = errors.New("QUIC takes no message with the EDNS keepalive option, or with an ID that cannot become 0")
 
 	errClosed = errors.New("the client is closed")
 	errBusy   = errors.New("too many sockets or queued messages")

@@ -13,7 +13,6 @@ import (
 	"net/http/httptrace"
 	"strconv"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -90,19 +89,12 @@ func (c *Client) openHTTPS(l *line) {
 
 func (k httpsLink) close() { k.cancel() }
 
-func (httpsLink) recall(a *attempt) bool { return a.body.decide(false) }
+func (httpsLink) recall(a *attempt) bool { return a.departure.decide(false) }
 
 // A postBody is a message that has left once net/http has begun to read it.
 type postBody struct {
-	reader  io.Reader
-	decided sync.Once
-	leaves  bool
-}
-
-// decide says whether the message may leave, and reports whether the first to say agreed.
-func (b *postBody) decide(leaves bool) bool {
-	b.decided.Do(func() { b.leaves = leaves })
-	return b.leaves == leaves
+	departure
+	reader io.Reader
 }
 
 func (b *postBody) Read(p []byte) (int, error) {
@@ -115,7 +107,7 @@ func (b *postBody) Read(p []byte) (int, error) {
 func (k httpsLink) send(a *attempt) error {
 	c, l, msg := k.client, k.line, bytes.Clone(a.call.Message)
 	body, id, deadline := &postBody{reader: bytes.NewReader(msg)}, a.id, a.call.deadline
-	a.body = body
+	a.departure = &body.departure
 	c.wg.Go(func() {
 		ctx, cancel := context.WithDeadline(k.ctx, deadline)
 		defer cancel()
@@ -129,7 +121,7 @@ func (k httpsLink) send(a *attempt) error {
 		}
 		c.mu.Lock()
 		defer c.unlock()
-		if a, waiting := l.ids.Find(id); waiting && a.body == body && ctx.Err() == nil { // Timeouts are for expire.
+		if a, waiting := l.ids.Find(id); waiting && a.departure == &body.departure && ctx.Err() == nil { // Timeouts are for expire.
 			if !connected {
 				c.markDown(l.upstream, err)
 			}
@@ -142,7 +134,7 @@ func (k httpsLink) send(a *attempt) error {
 func (k httpsLink) post(ctx context.Context, msg []byte, body *postBody) (reply Reply, connected bool, err error) {
 	var over atomic.Pointer[session]
 	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) {
-		over.Store(info.Conn.(*tls.Conn).NetConn().(*session))
+		over.Store(info.Conn.(*tls.Conn).NetConn().(watchedConn).session)
 	}})
 	// It has no GetBody. With one, net/http posts again, without end, when the server resets
 	// the stream with PROTOCOL_ERROR. That does not say that the request had no effect.

@@ -45,17 +45,23 @@ type link interface {
 // takes reports whether l is fit for the call, and has its ID, or any ID, free.
 func (l *line) takes(call *Call) bool {
 	switch {
-	case call.Once && l.connection() && !l.fitForOnce():
+	case call.Once && l.pipelined() && !l.fitForOnce():
 		return false
-	case call.KeepID:
+	case l.keepsID(call):
 		return l.ids.Free(wire.ID(call.Message))
 	}
 	return !l.ids.Full()
 }
 
+// keepsID reports whether the call needs its own ID among those of l.
+func (l *line) keepsID(call *Call) bool { return call.KeepID && !l.upstream.address.IsQUIC() }
+
 func (l *line) active(now time.Time) { l.activeAt, l.quiet = now, 0 }
 
 func (l *line) connection() bool { return l.stream && l.upstream.address.transport != overHTTPS }
+
+// pipelined reports whether l is a connection whose messages follow one another.
+func (l *line) pipelined() bool { return l.connection() && !l.upstream.address.IsQUIC() }
 
 // worn reports whether l should take no more queries.
 func (l *line) worn(now time.Time) bool {
@@ -81,6 +87,8 @@ func (c *Client) lineFor(u *upstream, call *Call, now time.Time) (*line, error) 
 	switch {
 	case u.address.transport == overUDP && !call.Stream:
 		return c.portFor(u, call, now)
+	case u.address.IsQUIC():
+		return c.quicLineFor(u, call, now)
 	case call.Once && u.address.transport != overHTTPS:
 		return c.onceLineFor(u, call, now)
 	}
@@ -166,6 +174,8 @@ func (c *Client) open(u *upstream, pool *[]*line, now time.Time, stream bool) (*
 		}
 	case u.address.transport == overHTTPS:
 		c.openHTTPS(l)
+	case u.address.IsQUIC():
+		c.openQUIC(l)
 	default:
 		c.openStream(l)
 	}

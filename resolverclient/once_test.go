@@ -94,7 +94,7 @@ func TestOnceMovesOnOnlyIfItNeverLeft(t *testing.T) {
 }
 
 func TestOnceToAnUntrustedPeerIsNotSent(t *testing.T) {
-	testpeer.Each(t, []string{"tls", "https", "https/1.1"}, func(t *testing.T, transport string) {
+	testpeer.Each(t, []string{"tls", "https", "https/1.1", "quic"}, func(t *testing.T, transport string) {
 		p := newPeer(t, transport, answer)
 		e := <-begin(newClient(t, Config{Roots: x509.NewCertPool}, p), update())
 		if _, untrusted := errors.AsType[x509.UnknownAuthorityError](e.err); !untrusted || !errors.Is(e.err, ErrNotSent) || len(p.requests()) > 0 {

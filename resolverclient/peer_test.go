@@ -30,7 +30,7 @@ func TestMain(m *testing.M) {
 }
 
 var (
-	streams    = []string{"tcp", "tls", "https", "https/1.1"}
+	streams    = []string{"tcp", "tls", "https", "https/1.1", "quic"}
 	transports = append([]string{"udp"}, streams...)
 )
 
@@ -81,6 +81,10 @@ func newPeer(t *testing.T, transport string, script func(packet)) *peer {
 }
 
 func (p *peer) start(t *testing.T) {
+	if p.IsQUIC() {
+		p.serveQUIC(t, p.receiveStream)
+		return
+	}
 	l := p.listen(t)
 	if p.transport == overHTTPS {
 		server := &http.Server{Handler: p, ErrorLog: log.New(io.Discard, "", 0)}
@@ -102,10 +106,14 @@ func (p *peer) start(t *testing.T) {
 	})
 }
 
-func (p *peer) listen(t *testing.T) net.Listener {
+func (p *peer) begin(t *testing.T) {
 	ctx, cancel := context.WithCancel(context.Background())
 	p.ctx, p.stop = ctx, func() { cancel(); p.wg.Wait() }
 	t.Cleanup(p.stop)
+}
+
+func (p *peer) listen(t *testing.T) net.Listener {
+	p.begin(t)
 	l := testpeer.Must(net.Listen("tcp", p.HostPort()))
 	if p.IsEncrypted() {
 		return tls.NewListener(l, p.config)

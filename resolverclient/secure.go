@@ -7,19 +7,22 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"net"
 	"slices"
 	"sync/atomic"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/doq"
 )
 
 var errWithdrawn = errors.New("its certificate or key is no longer trusted")
 
-// A session is the connection beneath TLS, and the grounds on which its peer is
-// trusted. The Client knows every session, also those of transfers and of HTTP, so
-// that it can end one whose grounds are gone.
+// A session is an encrypted connection, and the grounds on which its peer is trusted.
+// The Client knows every session, also those of transfers and of HTTP, so that it can
+// end one whose grounds are gone.
 type session struct {
-	net.Conn
+	conn      io.Closer
 	client    *Client
 	upstream  *upstream
 	chain     []*x509.Certificate
@@ -27,45 +30,54 @@ type session struct {
 	withdrawn atomic.Bool
 }
 
-func (s *session) Read(b []byte) (int, error) {
-	n, err := s.Conn.Read(b)
-	if s.withdrawn.Load() {
+func (s *session) Close() error {
+	s.client.mu.Lock()
+	delete(s.client.sessions, s)
+	s.client.mu.Unlock()
+	return s.conn.Close()
+}
+
+// A watchedConn is the connection beneath TLS. It lasts as long as its session.
+type watchedConn struct {
+	net.Conn
+	session *session
+}
+
+func (w watchedConn) Read(b []byte) (int, error) {
+	n, err := w.Conn.Read(b)
+	if w.session.withdrawn.Load() {
 		return 0, errWithdrawn
 	}
 	return n, err
 }
 
-func (s *session) Close() error {
-	s.client.mu.Lock()
-	delete(s.client.sessions, s)
-	s.client.mu.Unlock()
-	return s.Conn.Close()
-}
+func (w watchedConn) Close() error { return w.session.Close() }
 
 // secure runs the TLS handshake on conn, and notes in channel who vouches for the peer.
 func (c *Client) secure(ctx context.Context, u *upstream, conn net.Conn, channel *Channel) (net.Conn, error) {
-	config := &tls.Config{
-		ServerName: c.serverName(u), MinVersion: tls.VersionTLS12, NextProtos: []string{"dot"},
-		InsecureSkipVerify: true, //nolint:gosec // admit follows, and may have to look up a KEY.
-	}
-	if u.address.transport == overHTTPS {
-		config.NextProtos = []string{"h2", "http/1.1"}
-	}
-	s := &session{Conn: conn, client: c, upstream: u, channel: channel}
-	secure := tls.Client(s, config)
+	s := &session{conn: conn, client: c, upstream: u, channel: channel}
+	secure := tls.Client(watchedConn{conn, s}, c.tlsConfig(u))
 	if err := secure.HandshakeContext(ctx); err != nil {
 		return nil, err
 	}
-	s.chain = secure.ConnectionState().PeerCertificates
-	channel.PeerKey = s.chain[0].PublicKey
-	return secure, c.admit(ctx, s)
+	return secure, c.admit(ctx, s, secure.ConnectionState())
+}
+
+var protocols = [...][]string{overTLS: {"dot"}, overHTTPS: {"h2", "http/1.1"}, overQUIC: {doq.ALPN}}
+
+func (c *Client) tlsConfig(u *upstream) *tls.Config {
+	return &tls.Config{
+		ServerName: c.serverName(u), MinVersion: tls.VersionTLS12, NextProtos: protocols[u.address.transport],
+		InsecureSkipVerify: true, //nolint:gosec // admit follows, and may have to look up a KEY.
+	}
 }
 
 func (c *Client) serverName(u *upstream) string { return cmp.Or(c.config.ServerName, u.address.host) }
 
 // admit authenticates a session and enters it. It starts over after a Recheck, which
 // cannot have seen the session.
-func (c *Client) admit(ctx context.Context, s *session) error {
+func (c *Client) admit(ctx context.Context, s *session, handshake tls.ConnectionState) error {
+	s.chain, s.channel.PeerKey = handshake.PeerCertificates, handshake.PeerCertificates[0].PublicKey
 	for {
 		rechecks := c.rechecks.Load()
 		if err := c.authenticate(ctx, s); err != nil {
@@ -87,14 +99,14 @@ func (c *Client) admit(ctx context.Context, s *session) error {
 
 // authenticate decides who vouches for the key that the handshake has proved.
 func (c *Client) authenticate(ctx context.Context, s *session) error {
-	isTLS := s.upstream.address.IsTLS()
-	byKey := (isTLS || c.config.TrustKeyOverHTTPS) && c.config.TrustKey != nil
+	web := s.upstream.address.transport == overHTTPS
+	byKey := (!web || c.config.TrustKeyOverHTTPS) && c.config.TrustKey != nil
 	if s.channel.Keyed = byKey && c.config.TrustKey(ctx, s.channel.PeerKey); s.channel.Keyed {
 		return nil
 	}
 	err := c.certify(s)
 	switch s.channel.Certified = err == nil; {
-	case s.channel.Certified, isTLS && c.config.AcceptAnyKey:
+	case s.channel.Certified, !web && c.config.AcceptAnyKey:
 		return nil
 	case byKey:
 		return fmt.Errorf("its certificate holds no trusted KEY of the signer, and: %w", err)

@@ -24,9 +24,10 @@ func trusting(p *peer) (config Config, trusted *atomic.Bool) {
 	}}, trusted
 }
 
-func TestWhoVouchesForAPeer(t *testing.T) {
-	t.Parallel()
-	p, web := newPeer(t, "tls", answer), newPeer(t, "https", answer)
+func TestWhoVouchesForAPeer(t *testing.T) { testpeer.Each(t, []string{"tls", "quic"}, whoVouches) }
+
+func whoVouches(t *testing.T, transport string) {
+	p, web := newPeer(t, transport, answer), newPeer(t, "https", answer)
 	byKey, _ := trusting(p)
 	webByKey, _ := trusting(web)
 	for name, c := range map[string]struct {
@@ -59,8 +60,11 @@ func TestWhoVouchesForAPeer(t *testing.T) {
 }
 
 func TestWithdrawnKeyEndsItsConnections(t *testing.T) {
-	t.Parallel()
-	p := newPeer(t, "tls", silence)
+	testpeer.Each(t, []string{"tls", "quic"}, withdrawKey)
+}
+
+func withdrawKey(t *testing.T, transport string) {
+	p := newPeer(t, transport, silence)
 	config, trusted := trusting(p)
 	c := newClient(t, config, p)
 	waiting := begin(c, update())
@@ -77,7 +81,7 @@ func TestWithdrawnKeyEndsItsConnections(t *testing.T) {
 }
 
 func TestRecheckEndsWhatAnOldAuthorityVouchedFor(t *testing.T) {
-	testpeer.Each(t, []string{"tls", "https", "https/1.1"}, func(t *testing.T, transport string) {
+	testpeer.Each(t, []string{"tls", "https", "https/1.1", "quic"}, func(t *testing.T, transport string) {
 		p := newPeer(t, transport, answer)
 		var roots atomic.Pointer[x509.CertPool]
 		roots.Store(p.ca.Pool)

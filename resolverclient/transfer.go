@@ -10,6 +10,7 @@ import (
 	"net"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/doq"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/originalid"
 )
@@ -22,11 +23,17 @@ var errStray = errors.New("a message in the stream does not answer the request")
 type Transfer struct {
 	ctx     context.Context
 	stop    func() bool
-	conn    net.Conn
-	in      *bufio.Reader
+	conn    transferConn
 	channel *Channel
 	query   Query
 	buf     []byte
+}
+
+// A transferConn carries one request, and the messages of its reply.
+type transferConn interface {
+	send(msg []byte, deadline time.Time) error
+	receive(buf []byte, deadline time.Time) ([]byte, error)
+	Close() error
 }
 
 // Transfer sends a query for AXFR or IXFR to the first upstream that takes a
@@ -37,46 +44,58 @@ func (c *Client) Transfer(ctx context.Context, q Query) (*Transfer, error) {
 	if !q.KeepID {
 		originalid.Randomize(q.Message)
 	}
-	conn, channel, err := c.dialInOrder(ctx)
-	if err != nil {
+	t := &Transfer{ctx: ctx, query: q}
+	if err := c.dialInOrder(t); err != nil {
 		return nil, &Error{Err: err}
 	}
-	t := &Transfer{ctx: ctx, conn: conn, in: bufio.NewReaderSize(conn, readBuffer), channel: channel, query: q}
-	t.stop = context.AfterFunc(ctx, func() { _ = conn.Close() })
-	if err = conn.SetWriteDeadline(time.Now().Add(q.Timeout)); err == nil {
-		_, err = conn.Write(wire.AppendFrame(nil, q.Message))
-	}
-	if err != nil {
+	t.stop = context.AfterFunc(ctx, func() { _ = t.conn.Close() })
+	if err := t.conn.send(q.Message, time.Now().Add(q.Timeout)); err != nil {
 		t.Close()
 		return nil, err
 	}
 	return t, nil
 }
 
-func (c *Client) dialInOrder(ctx context.Context) (conn net.Conn, channel *Channel, err error) {
+func (c *Client) dialInOrder(t *Transfer) (err error) {
 	call := Call{Query: Query{Once: true}}
 	for range c.upstreams {
 		c.mu.Lock()
 		u := c.choose(&call, time.Now())
 		c.mu.Unlock()
 		if u == nil {
-			return nil, nil, ErrLoop
+			return ErrLoop
 		}
 		call.tried |= u.bit()
-		if u.address.transport == overHTTPS {
-			err = fmt.Errorf("%s: HTTPS cannot carry a zone transfer", u.name)
-		} else if conn, channel, err = c.dial(ctx, u); err == nil {
+		if err = c.connect(t, u); err == nil {
 			break
 		}
 	}
-	return conn, channel, err
+	return err
+}
+
+func (c *Client) connect(t *Transfer, u *upstream) error {
+	switch {
+	case u.address.transport == overHTTPS:
+		return fmt.Errorf("%s: HTTPS cannot carry a zone transfer", u.name)
+	case !u.address.IsQUIC():
+		conn, channel, err := c.dial(t.ctx, u)
+		t.conn, t.channel = tcpTransfer{conn, bufio.NewReaderSize(conn, readBuffer)}, channel
+		return err
+	case !t.query.fitsQUIC():
+		return ErrUnfitForQUIC
+	}
+	conn, err := c.dialQUIC(t.ctx, u)
+	if err == nil {
+		t.conn, t.channel = &quicTransfer{conn: conn}, conn.session.channel
+		wire.SetID(t.query.Message, 0)
+	}
+	return err
 }
 
 // Next returns the next message, which is valid until the call after.
 func (t *Transfer) Next() (Reply, error) {
-	_ = t.conn.SetReadDeadline(time.Now().Add(t.query.Timeout)) // If it is closed, reading says why.
 	first := t.buf == nil
-	msg, err := readFrame(t.in, t.buf)
+	msg, err := t.conn.receive(t.buf, time.Now().Add(t.query.Timeout))
 	switch t.buf = msg; {
 	case err != nil:
 		return Reply{}, cmp.Or(t.ctx.Err(), err)
@@ -94,3 +113,41 @@ func (t *Transfer) Close() {
 	t.stop()
 	_ = t.conn.Close() // It was only being read.
 }
+
+// A tcpTransfer is over TCP or TLS.
+type tcpTransfer struct {
+	net.Conn
+	in *bufio.Reader
+}
+
+func (t tcpTransfer) send(msg []byte, deadline time.Time) error {
+	_ = t.SetWriteDeadline(deadline) // If it is closed, writing says why.
+	_, err := t.Write(wire.AppendFrame(nil, msg))
+	return err
+}
+
+func (t tcpTransfer) receive(buf []byte, deadline time.Time) ([]byte, error) {
+	_ = t.SetReadDeadline(deadline)
+	return readFrame(t.in, buf)
+}
+
+type quicTransfer struct {
+	conn   *quicConn
+	stream quicStream
+}
+
+func (t *quicTransfer) send(msg []byte, deadline time.Time) (err error) {
+	t.stream, err = t.conn.ask(quicFrame(msg), new(departure), deadline)
+	return err
+}
+
+func (t *quicTransfer) receive(buf []byte, deadline time.Time) ([]byte, error) {
+	_ = t.stream.SetReadDeadline(deadline) // It never fails.
+	msg, err := doq.Read(t.stream, buf)
+	if err = t.stream.settle(err); errors.Is(err, doq.CutShort) {
+		err = errHungUp
+	}
+	return msg, err
+}
+
+func (t *quicTransfer) Close() error { return t.conn.session.Close() }

@@ -21,7 +21,7 @@ func withoutQuestion(request []byte) []byte {
 }
 
 func TestTransfer(t *testing.T) {
-	testpeer.Each(t, []string{"udp", "tcp", "tls"}, func(t *testing.T, transport string) {
+	testpeer.Each(t, []string{"udp", "tcp", "tls", "quic"}, func(t *testing.T, transport string) {
 		p := newPeer(t, transport, func(p packet) {
 			answer(p)
 			p.send(withoutQuestion(p.msg))

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"net"
 	"net/netip"
 	"slices"
 	"time"
@@ -82,17 +81,9 @@ func (c *Client) resolve(u *upstream) {
 	if u.address.transport != overUDP {
 		return
 	}
-	addr, err := netip.ParseAddr(u.address.host)
-	addrs := []netip.Addr{addr}
-	if err != nil {
-		ctx, cancel := context.WithTimeout(c.ctx, c.timeToDial(u))
-		defer cancel()
-		addrs, err = net.DefaultResolver.LookupNetIP(ctx, "ip", u.address.host)
-	}
-	for i := range addrs {
-		addrs[i] = addrs[i].Unmap()
-	}
-	slices.SortFunc(addrs, netip.Addr.Compare)
+	ctx, cancel := context.WithTimeout(c.ctx, c.timeToDial(u))
+	defer cancel()
+	addrs, err := u.address.lookUp(ctx)
 
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -1,0 +1,147 @@
+package resolverclient
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/doq"
+)
+
+// A quicConn is a connection to an upstream that has been authenticated, on a socket of
+// its own. Closing its session ends both.
+type quicConn struct {
+	*quic.Conn
+	transport *quic.Transport
+	session   *session
+}
+
+// dialQUIC tries each of u's addresses. It keeps no tickets, so it never sends 0-RTT data.
+func (c *Client) dialQUIC(ctx context.Context, u *upstream) (conn *quicConn, err error) {
+	ctx, cancel := context.WithTimeout(ctx, c.timeToDial(u))
+	defer cancel()
+	addrs, err := u.address.lookUp(ctx)
+	deadline, _ := ctx.Deadline()
+	for i, addr := range addrs {
+		share := time.Until(deadline) / time.Duration(len(addrs)-i)
+		if conn, err = c.shakeHands(ctx, u, netip.AddrPortFrom(addr, u.address.port), share); err == nil {
+			break
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	if err := c.admit(ctx, conn.session, conn.ConnectionState().TLS); err != nil {
+		_ = conn.Close() // The first error says more.
+		return nil, err
+	}
+	return conn, nil
+}
+
+func (c *Client) shakeHands(ctx context.Context, u *upstream, addr netip.AddrPort, patience time.Duration) (*quicConn, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	socket, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(addr))
+	if err != nil {
+		return nil, err
+	}
+	conn := &quicConn{transport: &quic.Transport{Conn: connectedSocket{socket}}}
+	conn.session = &session{conn: conn, client: c, upstream: u, channel: &Channel{Upstream: u.name, Stream: true, Loopback: addr.Addr().IsLoopback()}}
+	conn.Conn, err = conn.transport.Dial(ctx, socket.RemoteAddr(), c.tlsConfig(u), &quic.Config{
+		HandshakeIdleTimeout: max(patience, time.Second),
+		KeepAlivePeriod:      streamIdle / 2, // A transfer may stand still for its reader.
+		MaxIncomingStreams:   -1, MaxIncomingUniStreams: -1,
+		MaxStreamReceiveWindow: quicWindow, MaxConnectionReceiveWindow: quicWindow,
+	})
+	if err != nil {
+		_ = conn.Close()
+		return nil, conn.explain(err)
+	}
+	return conn, nil
+}
+
+func (c *quicConn) Close() error {
+	if c.Conn != nil {
+		_ = c.CloseWithError(doq.NoError, "") // It never fails.
+	}
+	return errors.Join(c.transport.Close(), c.transport.Conn.Close())
+}
+
+// explain gives an error the words that it would have over TLS.
+func (c *quicConn) explain(err error) error {
+	closing, closed := errors.AsType[*quic.ApplicationError](err)
+	socketErr, fromSocket := errors.AsType[*net.OpError](err)
+	switch {
+	case c.session.withdrawn.Load():
+		return errWithdrawn
+	case closed && closing.Remote && closing.ErrorCode == doq.NoError:
+		return errHungUp
+	case fromSocket:
+		return socketErr
+	}
+	return err
+}
+
+// ask sends a request on a new stream, unless it has been recalled by then.
+func (c *quicConn) ask(frame []byte, departure *departure, deadline time.Time) (quicStream, error) {
+	stream, err := c.OpenStream()
+	if _, full := errors.AsType[*quic.StreamLimitReachedError](err); full {
+		ctx, cancel := context.WithDeadline(context.Background(), deadline)
+		defer cancel()
+		stream, err = c.OpenStreamSync(ctx)
+	}
+	if err != nil {
+		return quicStream{}, err
+	}
+	s := quicStream{stream, c}
+	if !departure.decide(true) {
+		return quicStream{}, s.settle(context.Canceled)
+	}
+	_ = s.SetDeadline(deadline) // It never fails.
+	if _, err = s.Write(frame); err == nil {
+		_ = s.Close() // If the server has stopped the stream, reading says why.
+	}
+	return s, s.settle(err)
+}
+
+// A quicStream is a request that has been sent, and the way back for its reply.
+type quicStream struct {
+	*quic.Stream
+	conn *quicConn
+}
+
+// settle cancels a stream that has failed, and ends the connection if the server has
+// broken the protocol. Whatever was read under a key that has been withdrawn is an error.
+func (s quicStream) settle(err error) error {
+	if err = s.conn.explain(err); err == nil {
+		return nil
+	}
+	if violation, ok := errors.AsType[doq.Violation](err); ok {
+		_ = s.conn.CloseWithError(doq.ProtocolError, string(violation))
+	}
+	s.CancelWrite(doq.RequestCancelled)
+	s.CancelRead(doq.RequestCancelled)
+	return err
+}
+
+// A connectedSocket lets quic-go use a socket that has one peer. Only such a socket hears
+// of a port that is closed, so that failover need not wait for a timeout.
+type connectedSocket struct{ *net.UDPConn }
+
+func (s connectedSocket) WriteTo(b []byte, _ net.Addr) (int, error) { return s.Write(b) }
+
+func (s connectedSocket) WriteMsgUDP(b, oob []byte, _ *net.UDPAddr) (n, oobn int, err error) {
+	return s.UDPConn.WriteMsgUDP(b, oob, nil)
+}
+
+// UsesQUIC reports whether any upstream is quic://, and whether all are encrypted too, so
+// that padding hides something. A message for such a group is best made fit for QUIC.
+func (c *Client) UsesQUIC() (some, padded bool) {
+	some = slices.ContainsFunc(c.config.Upstreams, Address.IsQUIC)
+	return some, some && !slices.ContainsFunc(c.config.Upstreams, func(a Address) bool { return !a.IsEncrypted() })
+}
