@@ -59,7 +59,7 @@ func (p *Proxy) overloaded(r *request) bool {
 // a SIG Zero over budget on a swamped socket: an answer costs several times what reading
 // does, and the kernel would then drop everyone's datagrams alike.
 func (p *Proxy) dropsUnanswered(from Source, msg []byte) bool {
-	if !from.Swamped || !p.crypto.Spent(from.payer()) {
+	if !from.Swamped || !p.crypto.Spent(from.payer()) || p.mayUseReserve(from, msg) {
 		return false
 	}
 	var m wire.Message

@@ -86,3 +86,15 @@ func TestAFloodOfRefusalsDoesNotAllocate(t *testing.T) {
 		t.Errorf("%v allocations", n)
 	}
 }
+
+func TestLimitedRepliesDoNotAllocate(t *testing.T) {
+	r := newRig(t, nil, func(o *proxy.Options) { o.UDPReplyRate, o.AllowFrom = 1, nil })
+	r.StopBudgets()
+	c, request := make(flagClient, 1), withCookie(query(), 16)
+	if n := testing.AllocsPerRun(10000, func() {
+		r.Serve(c, request)
+		<-c
+	}); n != 0 || r.Stats().LimitedReplies != 10000 {
+		t.Errorf("%v allocations for each of %d", n, r.Stats().LimitedReplies)
+	}
+}

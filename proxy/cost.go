@@ -1,7 +1,10 @@
 package proxy
 
 import (
+	"github.com/miekg/dns"
+
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/sigzero"
@@ -21,6 +24,15 @@ const (
 
 func (s Source) payer() budget.Source { return budget.Source{Addr: s.Addr.Addr(), Proven: s.Proven} }
 
+func (s Source) regular() budget.Source { return budget.Source{Addr: s.Addr.Addr(), Reserved: true} }
+
+func (r *request) payer() budget.Source {
+	if r.reserved {
+		return r.source.regular()
+	}
+	return r.source.payer()
+}
+
 // afford takes from the budgets what the request's signatures will cost to check
 // or, if it has none, what the reply will cost to sign.
 func (p *Proxy) afford(r *request) bool {
@@ -33,7 +45,27 @@ func (p *Proxy) afford(r *request) bool {
 	default:
 		return true
 	}
-	return (r.source.Proven || !p.pool.Crowded()) && p.crypto.Take(r.source.payer(), cost)
+	if (r.source.Proven || !p.pool.Crowded()) && p.crypto.Take(r.payer(), cost) {
+		return true
+	}
+	m := r.in.Message()
+	if r.reserved = m.Scheme.PublicKey() && p.mayUseReserve(r.source, m.Bytes) && p.regulars.TakeTicket(r.source.Addr.Addr()); r.reserved {
+		p.crypto.Charge(r.payer(), cost)
+	}
+	return r.reserved
+}
+
+// mayUseReserve reports whether a request is a UDP update from where a signer has lately been,
+// and there is something left for it. A query has TCP to turn to, but not every updater has.
+func (p *Proxy) mayUseReserve(from Source, msg []byte) bool {
+	return !from.Proven && wire.Opcode(msg) == dns.OpcodeUpdate && p.regulars.HasTicket(from.Addr.Addr()) && !p.crypto.Spent(from.regular())
+}
+
+// rewardSigner opens the reserve to a source. To verify is not enough, since a recording does.
+func (p *Proxy) rewardSigner(r *request, reply answer.Draft) {
+	if r.in.Message().Scheme.PublicKey() && r.firstOutcome(reply) {
+		p.regulars.Reward(r.source.Addr.Addr())
+	}
 }
 
 // chargeForSigning is for a verified request. It cannot be refused any more, but
@@ -41,18 +73,21 @@ func (p *Proxy) afford(r *request) bool {
 func (p *Proxy) chargeForSigning(r *request) {
 	for _, scheme := range [...]wire.Scheme{r.route.Sign, r.out.Scheme()} {
 		if scheme.PublicKey() {
-			p.crypto.Charge(r.source.payer(), signCost(p.host(r)))
+			p.crypto.Charge(r.payer(), signCost(p.host(r)))
 		}
 	}
 }
 
 func (p *Proxy) fineForForgery(r *request) {
-	from, cost, shared := r.source.payer(), verifyCost(&r.in), 0
+	from, cost, shared := r.payer(), verifyCost(&r.in), 0
 	if !from.Proven {
 		shared = sharedFine
 	}
 	p.crypto.Charge(from, shared*cost)
 	p.crypto.Fine(from, (forgeryFine-shared)*cost)
+	if r.reserved {
+		p.regulars.Forfeit(from.Addr)
+	}
 }
 
 func verifyCost(r *auth.Request) (cost int) {

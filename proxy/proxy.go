@@ -61,6 +61,10 @@ type Options struct {
 	CryptoRate, CryptoRatePerSource, KeyLookupRatePerSource int
 	UpdateTimeout, TransferTimeout, IdleTimeout             time.Duration
 
+	// UDPReplyRate is 0 for no limit.
+	UDPReplyRate   int
+	UDPReplyExempt []netip.Prefix
+
 	Log zerolog.Logger
 }
 
@@ -85,6 +89,8 @@ type Proxy struct {
 
 	pool            *budget.Pool
 	crypto, lookups *budget.Budget
+	regulars        *budget.Regulars
+	replies         *budget.Replies
 	inFlight        atomic.Int64 // The weight of the requests in progress.
 	heldReplies     atomic.Int64 // Bytes.
 	transfers       chan struct{}
@@ -110,6 +116,8 @@ func New(o Options) *Proxy {
 		pool:         budget.NewPool(runtime.GOMAXPROCS(0)),
 		crypto:       budget.New(o.CryptoRatePerSource, o.CryptoRate),
 		lookups:      budget.New(o.KeyLookupRatePerSource, 0), // The key cache has the overall limit.
+		regulars:     budget.NewRegulars(),
+		replies:      budget.NewReplies(o.UDPReplyRate, o.UDPReplyExempt),
 		transfers:    make(chan struct{}, o.MaxTransfers),
 		once:         once.Guard{Store: o.Replay, UpdateTimeout: o.UpdateTimeout},
 		registrar:    registrar.New(o.Registrar, o.Replay, o.UpdateTimeout),

@@ -32,6 +32,8 @@ type request struct {
 	route  *route.Route
 	// weight and held are its shares of [Proxy.inFlight] and [Proxy.heldReplies].
 	weight, held int64
+	// reserved means that its public-key work is paid from the reserve.
+	reserved bool
 
 	in  auth.Request
 	hop hop.Hop
@@ -82,11 +84,14 @@ func (p *Proxy) way(r *request) hop.Way {
 
 // urgent reports whether the request's public-key work goes ahead of what may be
 // a flood from forged addresses.
-func (r *request) urgent() bool { return r.source.Proven || r.in.Class() == auth.Verified }
+func (r *request) urgent() bool {
+	return r.source.Proven || r.reserved || r.in.Class() == auth.Verified
+}
 
 // conclude signs the reply, sends it and ends the request. It does not block.
 func (p *Proxy) conclude(r *request, reply answer.Draft, audit journal.Audit) {
-	if reply.Costly() {
+	p.rewardSigner(r, reply)
+	if reply = p.limitReply(r, reply); reply.Costly() {
 		p.concludeOnPool(r, reply, audit)
 		return
 	}
@@ -139,7 +144,7 @@ func (p *Proxy) release(r *request) {
 	if r.held > 0 {
 		p.heldReplies.Add(-r.held)
 	}
-	r.rules, r.client, r.route, r.held, r.query = nil, nil, nil, 0, query{}
+	r.rules, r.client, r.route, r.held, r.reserved, r.query = nil, nil, nil, 0, false, query{}
 	r.in.Reset()
 	r.hop.Reset()
 	r.out.Reset()

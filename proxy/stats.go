@@ -26,6 +26,7 @@ type counters struct {
 	requests            [auth.ClassCount][schemeCount][outcome.Count]atomic.Uint64
 	reasons             [refusal.Count]atomic.Uint64
 	queries, privileged histogram
+	limitedReplies      atomic.Uint64
 }
 
 type histogram struct {
@@ -65,6 +66,8 @@ type Stats struct {
 	// InFlight is the weight of the requests in progress.
 	InFlight int
 	Leases   LeaseStats
+	// LimitedReplies counts those that were shortened for their network's rate.
+	LimitedReplies uint64
 }
 
 // LeaseStats is how expiry is doing.
@@ -92,7 +95,7 @@ func (p *Proxy) Stats() Stats {
 	s := Stats{
 		Requests: map[RequestKind]uint64{}, Refusals: map[string]uint64{},
 		Queries: c.queries.snapshot(), Privileged: c.privileged.snapshot(), InFlight: int(p.inFlight.Load()),
-		Leases: LeaseStats(p.registrar.Stats()),
+		Leases: LeaseStats(p.registrar.Stats()), LimitedReplies: c.limitedReplies.Load(),
 	}
 	for class := range auth.ClassCount {
 		for scheme := range schemeCount {

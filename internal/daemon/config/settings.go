@@ -73,6 +73,8 @@ type Settings struct {
 	CryptoRatePerSource    int           `env:"CRYPTO_RATE_PER_SOURCE" envDefault:"2000" help:"the same for one source"`
 	KeyLookupRate          int           `env:"KEY_LOOKUP_RATE" envDefault:"100" help:"lookups of clients' KEYs a second"`
 	KeyLookupRatePerSource int           `env:"KEY_LOOKUP_RATE_PER_SOURCE" envDefault:"50" help:"the same for one source"`
+	UDPReplyRate           int           `env:"UDP_REPLY_RATE" envDefault:"1000" help:"UDP replies a second to one network that may be longer than their requests; 0 turns the limit off"`
+	UDPReplyExempt         Exemptions    `env:"UDP_REPLY_EXEMPT" envDefault:"default" help:"networks without that limit, or none; default stands for the private ones and the narrow ones in ALLOW_FROM"`
 	MaxInFlight            int           `env:"MAX_IN_FLIGHT" envDefault:"4096" help:"requests in progress; each KiB of a request counts as one more"`
 	MaxConnections         int           `env:"MAX_CONNECTIONS" envDefault:"1024" help:"clients' open connections; TLS counts twice, HTTPS four times"`
 	MaxTransfers           int           `env:"MAX_TRANSFERS" envDefault:"32" help:"zone transfers in progress"`

@@ -115,6 +115,7 @@ func (out output) requests(s proxy.Stats) {
 		}
 	}
 	out.counter("load_shed_total", "Requests turned away by a limit or budget.", shed)
+	out.counter("udp_replies_limited_total", "UDP replies that were shortened, because their network was over UDP_REPLY_RATE.", s.LimitedReplies)
 	for reason, n := range s.Refusals {
 		out.counter("rejections_total", "Requests that the proxy answered with an error of its own.", n, "reason", reason)
 	}

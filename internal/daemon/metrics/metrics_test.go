@@ -38,7 +38,7 @@ var busy = metrics.Snapshot{
 			{Class: "unchecked", Scheme: "sig0", Outcome: "shed"}:     2,
 			{Class: "unsigned", Scheme: "none", Outcome: "shed"}:      3,
 		},
-		Refusals: map[string]uint64{"overloaded": 4}, InFlight: 6,
+		Refusals: map[string]uint64{"overloaded": 4}, InFlight: 6, LimitedReplies: 27,
 		Queries: proxy.Latency{Count: 8, Seconds: 0.5, Within: map[float64]uint64{0.001: 7}},
 	},
 	Upstreams: map[string][]resolverclient.Health{
@@ -58,6 +58,7 @@ ready 1
 requests_total{class="verified",outcome="forwarded",scheme="sig0"} 1
 rejections_total{reason="overloaded"} 4
 load_shed_total 5
+udp_replies_limited_total 27
 requests_in_flight 6
 request_duration_seconds_bucket{kind="query",le="0.001"} 7
 request_duration_seconds_count{kind="query"} 8

@@ -113,6 +113,7 @@ func (s *Server) newProxy(keys *keycache.Cache) *proxy.Proxy {
 		MaxInFlight: c.MaxInFlight, MaxTransfers: c.MaxTransfers,
 		CryptoRate:          cmp.Or(c.CryptoRate, cryptoRatePerCPU*runtime.GOMAXPROCS(0)),
 		CryptoRatePerSource: c.CryptoRatePerSource, KeyLookupRatePerSource: c.KeyLookupRatePerSource,
+		UDPReplyRate: c.UDPReplyRate, UDPReplyExempt: c.UnlimitedNetworks(),
 		UpdateTimeout: c.UpdateTimeout, TransferTimeout: c.TransferTimeout, IdleTimeout: c.IdleTimeout,
 		Log: s.log,
 	})

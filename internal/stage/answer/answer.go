@@ -44,6 +44,8 @@ type Writer struct {
 	signing Signing
 	// ownAD means that a reply has AD only if we have validated it.
 	ownAD bool
+	// shortened means that the reply must be no longer than its request.
+	shortened bool
 	// out is where a reply is built. previous is the last message of a transfer.
 	out, previous []byte
 }
@@ -194,7 +196,10 @@ func (w *Writer) Sign(d Draft) Draft {
 			why = refusal.OutcomeUnknown // It has left.
 		}
 		w.Allow(Signing{})
-		return w.Refuse(why.Because(err))
+		if d = w.Refuse(why.Because(err)); w.shortened {
+			return w.Shorten(d)
+		}
+		return d
 	}
 	d.Bytes, d.lacks = signed, wire.Unsigned
 	return d

@@ -1,5 +1,6 @@
 // Package budget shares out work that strangers can make us do. A [Bucket] limits
 // its rate, a [Budget] does so for each source too, and a [Pool] runs it.
+// [Regulars] may draw on a Budget's reserve, and [Replies] limits what a network is sent.
 //
 // A Budget's tables have a fixed size and no keys: sources that hash alike share an
 // allowance, and the hash is seeded, so nobody can choose whom to share with.
@@ -20,9 +21,13 @@ const (
 	maxDebt = 5 * time.Second
 	// maxUnprovenDebt is less than burst, so that no overdraft of theirs stops a stream.
 	maxUnprovenDebt = burst * 3 / 4
-	// ipv6Bits is the prefix that one subscriber usually holds. An IPv4 source is
-	// one address.
-	ipv6Bits = 56
+	// The reserve is one part in reserveShare of the overall rate, and saves up reserveBurst
+	// of that. This is the eighth of a burst by which it may go beyond maxUnprovenDebt.
+	reserveShare, reserveBurst = 4, burst / 2
+	reserveLimit               = maxUnprovenDebt + reserveBurst/reserveShare
+	maxReservedDebt            = (reserveLimit + burst) / 2
+	// A source is the prefix that one subscriber usually holds.
+	ipv4Bits, ipv6Bits = 32, 56
 )
 
 // A Source is who asks.
@@ -30,6 +35,8 @@ type Source struct {
 	Addr netip.Addr
 	// Proven means that a handshake has shown the address to be the sender's.
 	Proven bool
+	// Reserved means that it is not proven, but draws on the reserve.
+	Reserved bool
 }
 
 // A Budget limits the rate of some work for each source and overall.
@@ -37,17 +44,22 @@ type Source struct {
 // Anyone can send datagrams under another's address, so proven and unproven
 // sources have separate tables, and unproven ones get only the upper half of the
 // overall allowance. However hard UDP is flooded, a stream still gets through.
+//
+// A reserve lets chosen datagrams through as well. What they spend counts overall and
+// against their source as ever, so it is taken from the flood and adds to no limit.
 type Budget struct {
-	epoch            time.Time
+	// Age is its clock, which may be replaced before the first use.
+	Age func() time.Duration
+
 	seed             maphash.Seed
 	perSource, total time.Duration // The time that one unit takes to earn.
-	overall          account
+	overall, reserve account
 	unproven, proven [slots]account
 }
 
 // New returns a budget of so many units a second. Zero means no limit.
 func New(perSource, overall int) *Budget {
-	return &Budget{epoch: time.Now(), seed: maphash.MakeSeed(), perSource: timeToEarn(perSource), total: timeToEarn(overall)}
+	return &Budget{Age: stopwatch(), seed: maphash.MakeSeed(), perSource: timeToEarn(perSource), total: timeToEarn(overall)}
 }
 
 // Take spends cost units, and reports false if there is nothing left to spend.
@@ -62,37 +74,55 @@ func (b *Budget) Take(from Source, cost int) bool {
 
 // Spent reports whether Take would fail.
 func (b *Budget) Spent(from Source) bool {
-	now, limit := time.Since(b.epoch), burst
-	if !from.Proven {
+	now, limit := b.Age(), burst
+	switch {
+	case from.Reserved && b.reserve.debt(now) >= reserveBurst:
+		return true
+	case from.Reserved:
+		limit = reserveLimit
+	case !from.Proven:
 		limit /= 2
 	}
-	return b.account(from).debt(now) >= burst || b.overall.debt(now) >= limit
+	return b.overall.debt(now) >= limit || b.account(from).debt(now) >= burst
 }
 
 // Charge spends cost units on work that has to be done regardless.
 func (b *Budget) Charge(from Source, cost int) {
-	ceiling := maxDebt
-	if !from.Proven {
+	now, amount, ceiling := b.Age(), time.Duration(cost)*b.total, maxDebt
+	switch {
+	case from.Reserved:
+		b.reserve.spend(now, amount*reserveShare, maxDebt)
+		ceiling = maxReservedDebt
+	case !from.Proven:
 		ceiling = maxUnprovenDebt
 	}
-	b.overall.spend(time.Since(b.epoch), time.Duration(cost)*b.total, ceiling)
+	b.overall.spend(now, amount, ceiling)
 	b.Fine(from, cost)
 }
 
 // Fine takes cost units from a source without using up anyone else's.
 func (b *Budget) Fine(from Source, cost int) {
-	b.account(from).spend(time.Since(b.epoch), time.Duration(cost)*b.perSource, maxDebt)
+	b.account(from).spend(b.Age(), time.Duration(cost)*b.perSource, maxDebt)
 }
 
 func (b *Budget) account(from Source) *account {
-	addr := from.Addr.Unmap()
-	key := addr.As16()
-	if !addr.Is4() {
-		clear(key[ipv6Bits/8:])
-	}
-	i := maphash.Bytes(b.seed, key[:]) % slots
+	i := hashOf(b.seed, from.Addr, ipv4Bits, ipv6Bits) % slots
 	if from.Proven {
 		return &b.proven[i]
 	}
 	return &b.unproven[i]
+}
+
+// hashOf hashes the network of an address, whose prefix is a whole number of bytes.
+func hashOf(seed maphash.Seed, addr netip.Addr, bitsOf4, bitsOf6 int) uint64 {
+	key, size := addr.As16(), bitsOf6/8
+	if addr.Unmap().Is4() {
+		size = 12 + bitsOf4/8
+	}
+	return maphash.Bytes(seed, key[:size])
+}
+
+func stopwatch() func() time.Duration {
+	start := time.Now()
+	return func() time.Duration { return time.Since(start) }
 }

@@ -14,8 +14,8 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func stream(addr string) Source   { return Source{netip.MustParseAddr(addr), true} }
-func datagram(addr string) Source { return Source{netip.MustParseAddr(addr), false} }
+func stream(addr string) Source   { return Source{Addr: netip.MustParseAddr(addr), Proven: true} }
+func datagram(addr string) Source { return Source{Addr: netip.MustParseAddr(addr)} }
 
 // drain returns how many units a source gets at this instant.
 func drain(b *Budget, from Source) (n int) {
