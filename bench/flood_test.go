@@ -57,23 +57,20 @@ func newSiege(b *testing.B, more testpeer.Settings) *siege {
 
 func (s *siege) update() exchange { return withSIG0(s.signer, nil, update(s.signer.Public().Name())) }
 
-// attempt sends one request from a new socket. It follows TC, and never retransmits.
+// attempt sends one request from a new socket. It neither follows TC nor retransmits.
 func (s *siege) attempt(network string, x exchange) bool {
-	for deadline := time.Now().Add(patience); ; network = "tcp" {
-		c, err := dial(network, honestSource, s.Addr)
-		if err != nil {
-			return false
-		}
-		reply, err := c.ask(x.request, deadline)
-		c.Close()
-		if err != nil || network == "tcp" || !wire.Has(reply, wire.FlagTC) {
-			return err == nil && x.correct(reply)
-		}
+	deadline := time.Now().Add(patience)
+	c, err := dial(network, honestSource, s.Addr)
+	if err != nil {
+		return false
 	}
+	defer c.Close()
+	reply, err := c.ask(x.request, deadline)
+	return err == nil && !wire.Has(reply, wire.FlagTC) && x.correct(reply)
 }
 
 // honest makes attempts at a steady rate, however long they take, until stop closes.
-func (s *siege) honest(network string, next func() exchange, stop <-chan struct{}) string {
+func (s *siege) honest(network string, next func() exchange, stop <-chan struct{}) tally {
 	var (
 		wg sync.WaitGroup
 		mu sync.Mutex
@@ -85,7 +82,7 @@ func (s *siege) honest(network string, next func() exchange, stop <-chan struct{
 		select {
 		case <-stop:
 			wg.Wait()
-			return fmt.Sprintf("%.1f%% of %d, p99 %.0f ms", 100*float64(t.correct)/float64(t.sent), t.sent, t.percentile(99))
+			return t
 		case <-ticker.C:
 		}
 		t.sent++
@@ -100,13 +97,20 @@ func (s *siege) honest(network string, next func() exchange, stop <-chan struct{
 	}
 }
 
-// flood sends total forgeries at a rate, from so many 127.x addresses. vary may change
+// strangers returns so many loopback addresses.
+func strangers(n int) (all []netip.Addr) {
+	for i := range n {
+		all = append(all, netip.AddrFrom4([4]byte{127, 1, byte(i >> 8), byte(i)}))
+	}
+	return all
+}
+
+// flood sends total forgeries at a rate, from each source in turn. vary may change
 // each before it is sent. It returns the rate that it reached.
-func (s *siege) flood(b *testing.B, forgery []byte, sources, rate, total int, vary func(packet []byte, n int)) float64 {
+func (s *siege) flood(b *testing.B, forgery []byte, sources []netip.Addr, rate, total int, vary func(packet []byte, n int)) float64 {
 	b.Helper()
-	sockets := make([]*net.UDPConn, sources)
-	for i := range sockets {
-		from := netip.AddrFrom4([4]byte{127, 1, byte(i >> 8), byte(i)})
+	sockets := make([]*net.UDPConn, len(sources))
+	for i, from := range sources {
 		sockets[i] = testpeer.Must(dial("udp", from, s.Addr)).Conn.(*net.UDPConn)
 		defer sockets[i].Close()
 		testpeer.Must(0, sockets[i].SetReadBuffer(0))
@@ -120,25 +124,35 @@ func (s *siege) flood(b *testing.B, forgery []byte, sources, rate, total int, va
 			vary(packets[i*len(forgery):][:len(forgery)], n+i)
 		}
 		time.Sleep(time.Until(start.Add(time.Duration(n) * time.Second / time.Duration(rate))))
-		testpeer.Must(sockets[n/burst%sources].Write(packets))
+		testpeer.Must(sockets[n/burst%len(sockets)].Write(packets))
 	}
 	return float64(total) / time.Since(start).Seconds()
 }
 
 // endure runs an attack beside honest updates and plain queries, and returns a row.
-func (s *siege) endure(title string, attack func() (rate float64)) string {
+func (s *siege) endure(b *testing.B, title string, attack func() (rate float64)) string {
+	b.Helper()
 	var (
-		wg                      sync.WaitGroup
-		overUDP, overTCP, query string
-		stop                    = make(chan struct{})
+		wg     sync.WaitGroup
+		honest [3]tally
+		stop   = make(chan struct{})
 	)
-	wg.Go(func() { overUDP = s.honest("udp", s.update, stop) })
-	wg.Go(func() { overTCP = s.honest("tcp", s.update, stop) })
-	wg.Go(func() { query = s.honest("udp", plainQuery, stop) })
+	wg.Go(func() { honest[0] = s.honest("udp", s.update, stop) })
+	wg.Go(func() { honest[1] = s.honest("tcp", s.update, stop) })
+	wg.Go(func() { honest[2] = s.honest("udp", plainQuery, stop) })
+	start := time.Now()
 	rate := attack()
+	took := time.Since(start)
 	close(stop)
 	wg.Wait()
-	return fmt.Sprintf("| %s | %.0f | %s | %s | %s | %.0f |\n", title, rate, overUDP, overTCP, query, memory(s.PID(), "VmHWM"))
+	verified := s.metric(`requests_total{class="verified"`) + s.metric(`requests_total{class="failed"`)
+	b.Logf("%.0f sent and %.0f verified a second, peak %.0f MB", rate, verified/took.Seconds(), memory(s.PID(), "VmHWM"))
+	row := "| " + title
+	for _, t := range honest {
+		b.Logf("%d of %d, p99 %.0f ms", t.correct, t.sent, t.percentile(99))
+		row += fmt.Sprintf(" | %.1f%%", 100*float64(t.correct)/float64(t.sent))
+	}
+	return row + " |\n"
 }
 
 func plainQuery() exchange { return plain(query(0)) }
@@ -163,25 +177,39 @@ func BenchmarkFlood(b *testing.B) {
 	probe := newKey("probe."+zone, sigzero.ED25519)
 	capacity := verifyRate(withSIG0(probe, nil, update(zone)).request, probe.Public())
 	rate := int(10 * capacity)
-	table := fmt.Sprintf("The machine verifies %.0f Ed25519 signatures a second on its %d cores.\n\n", capacity, runtime.NumCPU()) +
-		"| Flood | Forgeries a second | Updates over UDP | Updates over TCP | Plain queries | Peak MB |\n|---|--:|---|---|---|--:|\n"
-	for _, sources := range []int{1, manySources} {
-		b.Run(fmt.Sprintf("sources=%d", sources), func(b *testing.B) {
+	table := "| Flood | UDP updates | TCP updates | Queries |\n|---|--:|--:|--:|\n"
+	withSigner := strangers(manySources)
+	for i := 0; i < manySources; i += 16 {
+		withSigner[i] = honestSource
+	}
+	for _, c := range []struct {
+		name, title string
+		sources     []netip.Addr
+		replays     bool
+	}{
+		{"one", "Forgeries, one source", strangers(1), false},
+		{"many", "Forgeries, 4,096 sources", strangers(manySources), false},
+		{"replays", "Replays, 4,096 sources", strangers(manySources), true},
+		{"own", "Forgeries, the signer's address too", withSigner, false},
+	} {
+		b.Run(c.name, func(b *testing.B) {
 			s := newSiege(b, nil)
-			forgery := s.update().request
-			forgery[wire.HeaderSize+1] ^= 0x20 // The case of a letter: it takes the whole verification to notice.
-			table += s.endure(fmt.Sprintf("A known key, from %d × 127.x", sources), func() float64 {
-				return s.flood(b, forgery, sources, rate, rate*int(floodTime.Seconds()), nil)
+			x := s.update()
+			if !c.replays {
+				x.request[wire.HeaderSize+1] ^= 0x20 // The case of a letter: it takes the whole verification to notice.
+			} else if !s.attempt("udp", x) {
+				b.Fatal("the update to be replayed fails")
+			}
+			table += s.endure(b, c.title, func() float64 {
+				return s.flood(b, x.request, c.sources, rate, rate*int(floodTime.Seconds()), nil)
 			})
 		})
 	}
-	var notes string
+	notes := fmt.Sprintf("\nFloods send %d requests a second, ten times what the machine verifies.\n", rate/1000*1000)
 	b.Run("names", func(b *testing.B) {
 		// With the default budgets, few of the names would get as far as the key cache.
-		s := newSiege(b, testpeer.Settings{"CRYPTO_RATE": "1000000"})
-		var row string
-		row, notes = s.floodNames(b)
-		table += row
+		row, note := newSiege(b, testpeer.Settings{"CRYPTO_RATE": "1000000"}).floodNames(b)
+		table, notes = table+row, notes+note
 	})
 	publish(b, "flood.md", "flood", table+notes)
 }
@@ -196,15 +224,15 @@ func (s *siege) floodNames(b *testing.B) (row, notes string) {
 	at := bytes.LastIndex(forgery, []byte(placeholder))
 	var resident []string
 	start, lookups := time.Now(), s.metric("key_lookups_total")
-	row = s.endure("A million signer names", func() float64 {
-		return s.flood(b, forgery, manySources, rate, manyNames, func(packet []byte, n int) {
+	row = s.endure(b, "A million signer names", func() float64 {
+		return s.flood(b, forgery, strangers(manySources), rate, manyNames, func(packet []byte, n int) {
 			copy(packet[at:], fmt.Sprintf("%08d", n))
 			if (n+1)%(manyNames/4) == 0 {
 				resident = append(resident, fmt.Sprintf("%.0f", memory(s.PID(), "VmRSS")))
 			}
 		})
 	})
-	return row, fmt.Sprintf("\nOf the million names, %.0f reached the key cache. They caused %.0f lookups a second, against a limit of 100.\n"+
-		"Resident memory after each quarter of them was %s MB.\n", s.metric(`key_cache_requests_total{result="miss"}`),
-		(s.metric("key_lookups_total")-lookups)/time.Since(start).Seconds(), strings.Join(resident, ", "))
+	b.Logf("%.0f names reached the key cache; resident after each quarter: %s MB", s.metric(`key_cache_requests_total{result="miss"}`), strings.Join(resident, ", "))
+	return row, fmt.Sprintf("The names, at %d with `CRYPTO_RATE` raised, caused %.0f lookups a second, in %.0f MB.\n",
+		rate, (s.metric("key_lookups_total")-lookups)/time.Since(start).Seconds(), memory(s.PID(), "VmHWM"))
 }

@@ -43,14 +43,14 @@ func NewRegulars() *Regulars { return &Regulars{epoch: time.Now(), seed: maphash
 // Reward notes that a source has done what only a signer can, and only once. If there is no
 // room, it takes the place of the one that has been away longest.
 func (r *Regulars) Reward(from netip.Addr) {
-	set, hash, now := r.lock(from)
+	set, hash := r.lock(from)
 	defer set.mu.Unlock()
-	member := set.find(hash, now)
+	member := r.find(set, hash)
 	if member == nil {
 		member = set.oldest()
 		*member = regular{hash: hash, tickets: maxTickets}
 	}
-	member.until, member.tickets = now+regularFor, min(member.tickets+ticketsPerVisit, maxTickets)
+	member.until, member.tickets = time.Since(r.epoch)+regularFor, min(member.tickets+ticketsPerVisit, maxTickets)
 }
 
 // HasTicket reports whether a source has a ticket.
@@ -63,9 +63,9 @@ func (r *Regulars) TakeTicket(from netip.Addr) bool { return r.take(from, 1) }
 func (r *Regulars) Forfeit(from netip.Addr) { r.take(from, maxTickets) }
 
 func (r *Regulars) take(from netip.Addr, tickets int) bool {
-	set, hash, now := r.lock(from)
+	set, hash := r.lock(from)
 	defer set.mu.Unlock()
-	member := set.find(hash, now)
+	member := r.find(set, hash)
 	if member == nil || member.tickets == 0 {
 		return false
 	}
@@ -73,16 +73,16 @@ func (r *Regulars) take(from netip.Addr, tickets int) bool {
 	return true
 }
 
-func (r *Regulars) lock(from netip.Addr) (_ *regularSet, hash uint64, now time.Duration) {
+func (r *Regulars) lock(from netip.Addr) (_ *regularSet, hash uint64) {
 	hash = hashOf(r.seed, from, ipv4Bits, ipv6Bits)
 	set := &r.sets[hash%regularSets]
 	set.mu.Lock()
-	return set, hash, time.Since(r.epoch)
+	return set, hash
 }
 
-func (s *regularSet) find(hash uint64, now time.Duration) *regular {
-	for i := range s.members {
-		if member := &s.members[i]; member.hash == hash && now < member.until {
+func (r *Regulars) find(set *regularSet, hash uint64) *regular {
+	for i := range set.members {
+		if member := &set.members[i]; member.hash == hash && time.Since(r.epoch) < member.until {
 			return member
 		}
 	}
