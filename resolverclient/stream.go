@@ -11,6 +11,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/transport/outbox"
+	"github.com/sig0proxy/sig0proxy/internal/transport/rawtcp"
 )
 
 const readBuffer = 16 << 10
@@ -68,7 +69,7 @@ func (c *Client) dial(ctx context.Context, u *upstream) (net.Conn, *Channel, err
 		return nil, nil, err
 	}
 	channel := &Channel{Upstream: u.name, Stream: true, Loopback: conn.RemoteAddr().(*net.TCPAddr).IP.IsLoopback()}
-	if !u.address.IsEncrypted() {
+	if conn = rawtcp.Wrap(conn); !u.address.IsEncrypted() {
 		return conn, channel, nil
 	}
 	secure, err := c.secure(ctx, u, conn, channel)

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/transport/rawtcp"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
@@ -32,7 +33,7 @@ func (g gate) Accept() (net.Conn, error) {
 		}
 		addr, known := AddrOf(accepted.RemoteAddr())
 		c := &conn{
-			Conn: accepted, socket: accepted, awaitsHeader: g.group.isBalancer(addr.Addr()),
+			Conn: rawtcp.Wrap(accepted), socket: accepted, awaitsHeader: g.group.isBalancer(addr.Addr()),
 			source: proxy.Source{Addr: addr, Transport: g.transport, Proven: true},
 		}
 		if secure, ok := accepted.(*tls.Conn); ok {
@@ -50,7 +51,7 @@ func (g gate) Accept() (net.Conn, error) {
 type conn struct {
 	net.Conn
 	seat
-	// socket is Conn, or what is below the TLS of an adopted listener: closing that could block.
+	// socket is what is below Conn, and below the TLS of an adopted listener: closing that could block.
 	socket net.Conn
 	// source is the other end. client is the same or, once something has been read,
 	// whom that load balancer speaks for.

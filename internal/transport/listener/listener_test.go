@@ -233,6 +233,25 @@ func TestPipelineIsBounded(t *testing.T) {
 	}
 }
 
+// Each is written at once while the socket has room, and by the writer after that.
+func TestLoneRepliesOutlastAFullSocket(t *testing.T) {
+	served := make(chan *streamClient)
+	f := start(t, Config{Handler: handlerFunc(func(c proxy.Client, msg []byte) {
+		c.Reply(testpeer.WithSize(msg, wire.Additional, readBuffer-1))
+		served <- c.(*streamClient)
+	})}, "127.0.0.1:0")
+	c, count := f.dial(), 0
+	for behind := false; !behind; count++ {
+		_, _ = c.Write(wire.AppendFrame(nil, testpeer.WithID(query("a."), uint16(count))))
+		behind = (<-served).out.Behind()
+	}
+	for i := range count {
+		if reply := testpeer.Must(wire.ReadFrame(c, nil)); len(reply) != readBuffer-1 || wire.ID(reply) != uint16(i) {
+			t.Fatalf("reply %d of %d has %d bytes and ID %d", i, count, len(reply), wire.ID(reply))
+		}
+	}
+}
+
 func TestMessageInPieces(t *testing.T) {
 	overStreams(t, Config{}, func(t *testing.T, f *fixture) {
 		c := f.dial()

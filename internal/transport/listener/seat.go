@@ -90,11 +90,15 @@ func (s *seat) endRequest() {
 	}
 }
 
-func (s *seat) touch() { s.activeAt.Store(time.Now().UnixNano()) }
+// started is the zero of activeAt. The time since then takes one reading of the clock, and
+// the time of day two.
+var started = time.Now()
+
+func (s *seat) touch() { s.activeAt.Store(int64(time.Since(started))) }
 
 func (s *seat) idleSince() time.Time {
 	if s.requests.Load() > 0 {
 		return time.Now()
 	}
-	return time.Unix(0, s.activeAt.Load())
+	return started.Add(time.Duration(s.activeAt.Load()))
 }

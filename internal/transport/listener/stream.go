@@ -13,6 +13,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/transport/outbox"
+	"github.com/sig0proxy/sig0proxy/internal/transport/rawtcp"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
@@ -20,7 +21,8 @@ const (
 	// maxPipelined is how many requests of one connection are worked on at a time.
 	// The rest wait in its socket.
 	maxPipelined = 1024
-	readBuffer   = 4096
+	// A connection has the small buffer until it pipelines.
+	smallBuffer, readBuffer = 256, 4096
 	// socketBuffers is what the kernel keeps for a connection that is full both ways.
 	socketBuffers = 112 << 10
 	// linger is how long we wait for the peer to close after we have.
@@ -30,14 +32,21 @@ const (
 // A streamClient is one TCP or TLS connection. Its requests are answered as they
 // finish, in any order (RFC 7766, 6.2.1.1).
 type streamClient struct {
-	group   *Group
-	conn    *conn
-	stream  net.Conn // conn, or TLS over it
-	out     *outbox.Outbox
-	slots   chan struct{}
-	pending sync.WaitGroup
-	hungUp  atomic.Bool
-	served  bool // It has sent a request.
+	group  *Group
+	conn   *conn
+	stream net.Conn // conn, or TLS over it
+	out    *outbox.Outbox
+	// tryWrite is set if a reply can be written without waiting, which TLS rules out.
+	tryWrite func([]byte) int
+	// unread means that more has arrived than the request that is being served.
+	unread atomic.Bool
+	// The writer starts when first it is needed.
+	startWriter sync.Once
+	writer      sync.WaitGroup
+	slots       chan struct{}
+	pending     sync.WaitGroup
+	hungUp      atomic.Bool
+	served      bool // It has sent a request.
 }
 
 func (g *Group) serveStreams(l gate) {
@@ -52,6 +61,8 @@ func (g *Group) serveStreams(l gate) {
 			c.out = outbox.New(c.conn.hold)
 			if l.transport == proxy.TLS {
 				c.stream = tls.Server(accepted, config)
+			} else if raw, ok := c.conn.Conn.(rawtcp.Conn); ok {
+				c.tryWrite = raw.TryWrite
 			}
 			g.readers.Add(1)
 			g.others.Go(c.serve)
@@ -61,31 +72,36 @@ func (g *Group) serveStreams(l gate) {
 
 func (c *streamClient) serve() {
 	defer c.stream.Close()
-	var writer sync.WaitGroup
-	writer.Go(func() {
-		if c.out.Run(c.stream, c.group.config.IdleTimeout) != nil {
-			_ = c.conn.Close() // That ends the reader too.
-		}
-	})
+	defer c.out.Discard()
 	err := c.read()
 	c.group.readers.Done()
 	c.pending.Wait()
 	c.out.Close()
-	writer.Wait()
+	c.writer.Wait()
 	if !errors.Is(err, io.EOF) {
 		c.drain()
 	}
 }
 
+func (c *streamClient) needWriter() {
+	c.startWriter.Do(func() {
+		c.writer.Go(func() {
+			if c.out.Run(c.stream, c.group.config.IdleTimeout) != nil {
+				_ = c.conn.Close() // That ends the reader too.
+			}
+		})
+	})
+}
+
 func (c *streamClient) read() (err error) {
-	in := bufio.NewReaderSize(c, readBuffer)
+	in := bufio.NewReaderSize(c, smallBuffer)
 	_ = c.conn.SetWriteDeadline(time.Now().Add(c.group.config.IdleTimeout)) // For the TLS handshake.
 	var msg []byte
 	for armedAt := (time.Time{}); ; {
 		// One deadline covers a whole message, so a client gains nothing by trickling.
-		if now := time.Now(); now.Sub(armedAt) > c.group.config.IdleTimeout/64 {
-			armedAt = now
-			if err := c.conn.SetReadDeadline(now.Add(c.group.config.IdleTimeout)); err != nil {
+		if time.Since(armedAt) > c.group.config.IdleTimeout/64 {
+			armedAt = time.Now()
+			if err := c.conn.SetReadDeadline(armedAt.Add(c.group.config.IdleTimeout)); err != nil {
 				return err
 			}
 		}
@@ -105,6 +121,9 @@ func (c *streamClient) read() (err error) {
 			return net.ErrClosed
 		}
 		c.served = true
+		if c.unread.Store(in.Buffered() > 0); c.unread.Load() {
+			in = bufio.NewReaderSize(in, readBuffer) // That is in itself from the second time on.
+		}
 		c.conn.beginRequest()
 		c.pending.Add(1)
 		c.conn.settle()
@@ -173,7 +192,7 @@ func (c *streamClient) drain() {
 func (c *streamClient) Source() proxy.Source { return c.conn.client }
 
 func (c *streamClient) Reply(msg []byte) {
-	if msg != nil && !c.conn.closed.Load() && c.out.Send(msg) != nil {
+	if msg != nil && !c.conn.closed.Load() && c.send(msg) != nil {
 		c.conn.abort() // A connection that has lost a reply must not look healthy.
 	}
 	c.conn.endRequest()
@@ -181,10 +200,24 @@ func (c *streamClient) Reply(msg []byte) {
 	c.pending.Done()
 }
 
+// send writes a reply at once if no other could join it. The rest are gathered by the writer.
+func (c *streamClient) send(msg []byte) error {
+	if c.tryWrite == nil || c.conn.requests.Load() > 1 || c.unread.Load() || len(msg) > readBuffer {
+		c.needWriter()
+		return c.out.Send(msg)
+	}
+	left, err := c.out.SendNow(msg, c.tryWrite)
+	if left {
+		c.needWriter()
+	}
+	return err
+}
+
 func (c *streamClient) Send(msg []byte) error {
 	if err := c.awaitReader(); err != nil {
 		return err
 	}
+	c.needWriter()
 	return c.out.Send(msg)
 }
 

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"net"
 	"runtime"
+	"slices"
 	"sync"
 	"time"
 
@@ -53,6 +54,27 @@ func New(meter func(delta int)) *Outbox {
 func (o *Outbox) Send(msg []byte) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	defer o.filled.Signal()
+	return o.add(msg)
+}
+
+// SendNow is Send, but if nothing else is waiting it offers the message to try, which must
+// not block, and returns how many bytes it has written. That spares a wake-up of Run, which
+// is needed only if something is left.
+func (o *Outbox) SendNow(msg []byte, try func([]byte) int) (left bool, err error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	alone := o.backlog() == 0
+	if err = o.add(msg); err == nil && alone {
+		o.queued, o.begun = slices.Delete(o.queued, 0, try(o.queued)), o.taken
+	}
+	if left = len(o.queued) > 0; left {
+		o.filled.Signal()
+	}
+	return left, err
+}
+
+func (o *Outbox) add(msg []byte) error {
 	switch {
 	case o.err != nil:
 		return o.err
@@ -62,7 +84,6 @@ func (o *Outbox) Send(msg []byte) error {
 	o.queued = wire.AppendFrame(o.queued, msg)
 	o.taken++
 	o.account()
-	o.filled.Signal()
 	return nil
 }
 

@@ -68,6 +68,29 @@ func TestWhatIsReadyLeavesTogether(t *testing.T) {
 	})
 }
 
+func TestSendNowLeavesTheRestToRun(t *testing.T) {
+	running(t, func(t *testing.T, f *fixture) {
+		var written []byte
+		// The last may not overtake the one before, though there is room again.
+		for i, room := range []int{3, 1, 3} {
+			left, err := f.SendNow([]byte{'a' + byte(i)}, func(b []byte) int {
+				written = append(written, b[:room]...)
+				return room
+			})
+			if synctest.Wait(); left != (i > 0) || err != nil {
+				t.Errorf("message %d: left is %v: %v", i, left, err)
+			}
+		}
+		if f.Recall(1) {
+			t.Error("a message was recalled after a byte of it had left")
+		}
+		f.Close()
+		if rest, _ := io.ReadAll(f.peer); string(written)+string(rest) != "\x00\x01a\x00\x01b\x00\x01c" {
+			t.Errorf("wrote %q and then %q", written, rest)
+		}
+	})
+}
+
 func TestCloseWritesTheRestAndDiscardDoesNot(t *testing.T) {
 	for want, end := range map[string]func(*Outbox){"\x00\x01a\x00\x01b": (*Outbox).Close, "\x00\x01a": (*Outbox).Discard} {
 		running(t, func(t *testing.T, f *fixture) {

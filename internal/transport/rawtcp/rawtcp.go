@@ -1,0 +1,16 @@
+// Package rawtcp reads and writes TCP connections behind the scheduler's back.
+//
+// Package net treats each system call as one that may block, and so wakes the runtime's
+// monitor thread, which costs more than forwarding a query does. Its sockets never block,
+// so on Linux the scheduler need not be told. Elsewhere, connections stay as they are.
+package rawtcp
+
+import "net"
+
+// A Conn is a connection that can also be written to without waiting.
+type Conn interface {
+	net.Conn
+	// TryWrite returns how much of b the socket took at once, and must not overlap another
+	// write. It takes nothing from a connection that has failed: Write then says why.
+	TryWrite(b []byte) int
+}

@@ -1,0 +1,8 @@
+//go:build !linux || portable
+
+package rawtcp
+
+import "net"
+
+// Wrap returns conn.
+func Wrap(conn net.Conn) net.Conn { return conn }
