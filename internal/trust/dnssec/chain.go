@@ -49,10 +49,13 @@ func (v *validation) descend(ctx context.Context, target wire.Name) (*zone, erro
 		if !z.signed() {
 			break
 		}
-		c, err := v.delegation(ctx, z, name)
-		if err == nil && c.exists {
-			z, err = v.enter(ctx, name, c.links, c.life)
-		}
+		var c cut
+		z, err = v.shared(ctx, name, func() (_ *zone, err error) {
+			if c, err = v.delegation(ctx, z, name); err != nil || !c.exists {
+				return z, err
+			}
+			return v.enter(ctx, name, c.links, c.life)
+		})
 		if err != nil {
 			return nil, err
 		}
@@ -67,14 +70,24 @@ func (v *validation) descend(ctx context.Context, target wire.Name) (*zone, erro
 // closestZone returns the deepest cached zone above target, or else the anchor's.
 func (v *validation) closestZone(ctx context.Context, target wire.Name) (*zone, error) {
 	for name := target; name.Within(v.anchor); name = name.Parent() {
-		if z, ok := v.zones.Get(name); ok && v.start.Before(z.life.ends()) {
+		if z := v.cached(name); z != nil {
 			return z, nil
 		}
 	}
 	if len(v.anchors[v.anchor]) == 0 {
 		return nil, fail(NoKey, "every trust anchor of %s has been revoked", v.anchor).hinting(anchorHint)
 	}
-	return v.enter(ctx, v.anchor, v.anchors[v.anchor], v.lasting(maxZoneLifetime))
+	return v.shared(ctx, v.anchor, func() (*zone, error) {
+		return v.enter(ctx, v.anchor, v.anchors[v.anchor], v.lasting(maxZoneLifetime))
+	})
+}
+
+// cached returns the zone at name if its proof still holds, and else nil.
+func (v *validation) cached(name wire.Name) *zone {
+	if z, ok := v.zones.Get(name); ok && v.start.Before(z.life.ends()) {
+		return z
+	}
+	return nil
 }
 
 // A cut is what the reply to a DS query shows.

@@ -56,7 +56,9 @@ type placed struct {
 // Inquire begins the validation of a client's question.
 func (v *Validator) Inquire(means Means, q Question, terms Terms) *Inquiry {
 	const chains = 3 // Aliases often lead through as many providers.
-	return &Inquiry{validation: v.begin(means, chains), now: v.now, question: q, terms: terms}
+	in := &Inquiry{validation: v.begin(means, chains), now: v.now, question: q, terms: terms}
+	in.patience = maxPatience
+	return in
 }
 
 // Anchored reports whether anything could be proven of the question itself.

@@ -18,6 +18,8 @@ const (
 	maxZoneLifetime = time.Hour
 	// minZoneLifetime is how long a zone's keys are kept even if its answers fail.
 	minZoneLifetime = 10 * time.Second
+	// maxPatience bounds what one slow client's chain can add to another's answer.
+	maxPatience = time.Second
 )
 
 // Work is paid for in units of about one Ed25519 verification.

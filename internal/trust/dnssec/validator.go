@@ -71,6 +71,7 @@ type Validator struct {
 type trust struct {
 	anchors anchors
 	zones   *lru.Cache[wire.Name, *zone]
+	proofs  proofs
 }
 
 // New returns a Validator that trusts the given DS and DNSKEY records.
@@ -86,7 +87,7 @@ func New(trusted []dns.RR, now func() time.Time) (*Validator, error) {
 
 func (v *Validator) trustOnly(a anchors) {
 	zones, _ := lru.New[wire.Name, *zone](maxZones) // It fails only for a size below 1.
-	v.current.Store(&trust{a, zones})
+	v.current.Store(&trust{anchors: a, zones: zones})
 }
 
 // Covers reports whether name is at or below an anchor.
@@ -146,6 +147,9 @@ type validation struct {
 	absent wire.Name
 	// rounds is the hashing that has yet to be paid for.
 	rounds int
+	// patience is how much longer it may wait for zones that others are proving. A KEY
+	// lookup has none, since the other's query may be waiting for that very KEY.
+	patience time.Duration
 }
 
 func (v *Validator) begin(means Means, chains int) *validation {

@@ -1,0 +1,112 @@
+package dnssec
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+)
+
+const (
+	roundTrip    = 10 * time.Millisecond
+	chainQueries = 3 // test. DNSKEY, child.test. DS and child.test. DNSKEY
+)
+
+// A crowd is clients that ask for one signed name, a round trip away from the tree.
+type crowd struct {
+	*tree
+	answer *dns.Msg
+
+	sync.WaitGroup
+	mu    sync.Mutex
+	units int
+}
+
+func newCrowd(t *testing.T) *crowd {
+	tr := newTree(t)
+	return &crowd{tree: tr, answer: &dns.Msg{Answer: tr.child.sign(hostA)}}
+}
+
+func (c *crowd) means() Means {
+	return Means{
+		Fetch: QueryFunc(func(ctx context.Context, name wire.Name, rrtype uint16) (*Reply, error) {
+			time.Sleep(roundTrip)
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			return c.query(ctx, name, rrtype)
+		}).Fetch,
+		Work: func(units int, do func()) error {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			if c.units += units; do != nil {
+				do()
+			}
+			return nil
+		},
+	}
+}
+
+// ask returns once the client is waiting for something.
+func (c *crowd) ask(means Means, want string) {
+	message := pack(c.t, c.answer)
+	c.Go(func() {
+		if got := summary(c.inquire(means, host, dns.TypeA, Terms{}, message)); got != want {
+			c.t.Errorf("got %q, want %q", got, want)
+		}
+	})
+	synctest.Wait()
+}
+
+func TestClientsShareAColdChain(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const clients = 50
+		c, began := newCrowd(t), time.Now()
+		for range clients {
+			c.ask(c.means(), "NOERROR AD A.")
+		}
+		c.Wait()
+		// Each link costs a query and a signature, and each answer a signature.
+		if len(c.asked) != chainQueries || c.units != 2*chainQueries+clients || time.Since(began) != chainQueries*roundTrip {
+			t.Errorf("%d queries, %d units, %s", len(c.asked), c.units, time.Since(began))
+		}
+	})
+}
+
+func TestOneClientsTroubleIsNotAnothers(t *testing.T) {
+	for name, stall := range map[string]time.Duration{"it fails": roundTrip, "it hangs": time.Hour} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				c, began := newCrowd(t), time.Now()
+				c.ask(Means{Work: func(int, func()) error {
+					time.Sleep(stall)
+					return errors.New("over budget")
+				}}, "over budget")
+				got := summary(c.inquire(c.means(), host, dns.TypeA, Terms{}, pack(t, c.answer)))
+				if took := time.Since(began); got != "NOERROR AD A." || took != min(stall, maxPatience)+chainQueries*roundTrip {
+					t.Errorf("%s after %s", got, took)
+				}
+				c.Wait()
+			})
+		})
+	}
+}
+
+// The reply to a query for a chain may be signed with a KEY that needs the same chain.
+func TestAKeyLookupDoesNotWaitForTheChainThatNeedsIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c, began := newCrowd(t), time.Now()
+		c.ask(Means{Fetch: func(ctx context.Context, q Question, judge func(*Reply) error) error {
+			c.expect(host, &dns.Msg{Answer: c.child.sign(hostKey)}, "present")
+			return QueryFunc(c.query).Fetch(ctx, q, judge)
+		}}, "NOERROR AD A.")
+		if c.Wait(); time.Since(began) != 0 {
+			t.Errorf("it waited %s", time.Since(began))
+		}
+	})
+}
