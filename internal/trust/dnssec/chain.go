@@ -24,18 +24,6 @@ type zone struct {
 
 func (z *zone) signed() bool { return len(z.keys) > 0 }
 
-type zoneKey struct {
-	record *dns.DNSKEY
-	tag    uint16
-}
-
-// signsZones reports whether key may sign RRsets: RFC 4034, 2.1 and RFC 5011, 2.1.
-func signsZones(key *dns.DNSKEY) bool {
-	const protocolDNSSEC = 3
-	return key.Flags&(dns.ZONE|dns.REVOKE) == dns.ZONE && key.Protocol == protocolDNSSEC &&
-		supported(key.Algorithm) && len(key.PublicKey) <= maxKeyText
-}
-
 // descend returns the zone that holds target, or the unsigned delegation above it.
 //
 // A label that shows no cut is passed without proof. Hiding a cut gains a forger
@@ -185,7 +173,7 @@ func (v *validation) zoneKeys(name wire.Name, reply *Reply, links []link, limit 
 	var keys []zoneKey
 	for _, rr := range set.Records {
 		if key, ok := rr.(*dns.DNSKEY); ok && signsZones(key) {
-			keys = append(keys, zoneKey{key, key.KeyTag()})
+			keys = append(keys, newZoneKey(key))
 		}
 	}
 	if len(keys) > maxZoneKeys {

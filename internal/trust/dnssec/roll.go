@@ -96,7 +96,7 @@ func (v *validation) revocations(set *RRset, links []link) (revoked []*dns.DNSKE
 		if !signsZones(&before) || !linked(zoneKey{record: &before}, links) {
 			continue
 		}
-		itself := &zone{name: set.name, keys: []zoneKey{{key, key.KeyTag()}}}
+		itself := &zone{name: set.name, keys: []zoneKey{newZoneKey(key)}}
 		if _, _, err := v.verify(itself, set, false); err == nil {
 			revoked = append(revoked, &before)
 		}

@@ -1,17 +1,11 @@
 package dnssec
 
 import (
-	"bytes"
 	"encoding/base64"
-	"encoding/hex"
 	"errors"
-	"slices"
 	"time"
 
-	"github.com/cloudflare/circl/sign/ed448"
 	"github.com/miekg/dns"
-
-	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 // supported leaves out the algorithms with SHA-1. A zone that takes updates signs
@@ -80,7 +74,7 @@ func (v *validation) tryKeys(z *zone, sig signature, set *RRset) error {
 			return err
 		}
 		var valid bool
-		if err := v.work(cost(key.record, set), func() { valid = matches(key.record, sig, set) }); err != nil || valid {
+		if err := v.work(cost(key.record, set), func() { valid = key.made(sig, set) }); err != nil || valid {
 			return err
 		}
 		if err := v.mismatches.spend(); err != nil {
@@ -104,38 +98,4 @@ func cost(key *dns.DNSKEY, set *RRset) int {
 	default: // RSA
 		return units + 1 + base64.StdEncoding.DecodedLen(len(key.PublicKey))/256
 	}
-}
-
-func matches(key *dns.DNSKEY, sig signature, set *RRset) bool {
-	if sig.Algorithm != dns.ED448 {
-		opaque := make([]dns.RR, len(set.raw))
-		for i, l := range set.raw {
-			opaque[i] = &dns.RFC3597{Hdr: *set.Records[i].Header(), Rdata: hex.EncodeToString(l.CanonicalData())}
-		}
-		return sig.Verify(key, opaque) == nil
-	}
-	// miekg/dns has no Ed448, and does not export the data that it would verify.
-	public, keyErr := base64.StdEncoding.DecodeString(key.PublicKey)
-	value, valueErr := base64.StdEncoding.DecodeString(sig.Signature)
-	return keyErr == nil && valueErr == nil && ed448.Verify(public, signedData(sig, set, len(value)), value, "")
-}
-
-// signedData returns what sig covers (RFC 4035, 5.3.2).
-func signedData(sig signature, set *RRset, signatureSize int) []byte {
-	data := sig.raw.CanonicalData()
-	data = data[:len(data)-signatureSize]
-	rdatas := make([][]byte, len(set.raw))
-	for i, l := range set.raw {
-		rdatas[i] = l.CanonicalData()
-	}
-	slices.SortFunc(rdatas, bytes.Compare)
-	owner := set.name
-	if set.expands(sig) {
-		owner = lineage(owner)[sig.Labels].Wildcard()
-	}
-	for _, rdata := range slices.CompactFunc(rdatas, bytes.Equal) {
-		data = wire.AppendFixed(append(data, owner...), set.rrtype, dns.ClassINET, sig.OrigTtl, len(rdata))
-		data = append(data, rdata...)
-	}
-	return data
 }
