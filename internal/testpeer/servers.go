@@ -80,6 +80,9 @@ type Authority struct {
 	// Options goes into BIND's options block, the server section of Knot or NSD, or
 	// among PowerDNS's settings. Extra goes at the end of the configuration.
 	Options, Extra string
+	// Defaults leaves BIND and Knot their own numbers of threads, in place of one of each
+	// kind, and lets Knot write its zone files.
+	Defaults bool
 }
 
 // BIND starts named.
@@ -104,7 +107,11 @@ controls { };
 	for i, z := range a.Zones {
 		fmt.Fprintf(&conf, "zone %q { type primary; file %q; %s };\n", z.Name, z.write(t, s.Dir, i), cmp.Or(z.Options, grants))
 	}
-	s.start(t, "named", "-g", "-n", "1", "-c", WriteFile(t, s.Dir, "named.conf", conf.String()+a.Extra))
+	args := []string{"-g", "-c", WriteFile(t, s.Dir, "named.conf", conf.String()+a.Extra)}
+	if !a.Defaults {
+		args = append(args, "-n", "1")
+	}
+	s.start(t, "named", args...)
 	s.awaitZones(t, a.Zones)
 	return s
 }
@@ -113,20 +120,21 @@ controls { };
 func Knot(t testing.TB, a Authority) *Server {
 	t.Helper()
 	s := newServer(t, a.Addr)
+	workers, noSync := "  udp-workers: 1\n  tcp-workers: 1\n  background-workers: 1\n", "    zonefile-sync: -1\n"
+	if a.Defaults {
+		workers, noSync = "", ""
+	}
 	var conf strings.Builder
 	fmt.Fprintf(&conf, `server:
   rundir: %[1]s
   listen: %[2]s@%[3]d
-  udp-workers: 1
-  tcp-workers: 1
-  background-workers: 1
-  %[4]s
+%[5]s  %[4]s
 database:
   storage: %[1]s
 log:
   - target: stderr
     any: info
-`, s.Dir, s.Addr.Addr(), s.Addr.Port(), a.Options)
+`, s.Dir, s.Addr.Addr(), s.Addr.Port(), a.Options, workers)
 	var names []string
 	for _, k := range a.Keys {
 		fmt.Fprintf(&conf, "key:\n  - id: %s\n    algorithm: %s\n    secret: %s\n", k.Name, k.Algorithm, k.Secret)
@@ -138,7 +146,7 @@ log:
 		acl = "    acl: keys\n"
 	}
 	for i, z := range a.Zones {
-		fmt.Fprintf(&conf, "zone:\n  - domain: %s\n    file: %s\n    zonefile-sync: -1\n%s", z.Name, z.write(t, s.Dir, i), acl)
+		fmt.Fprintf(&conf, "zone:\n  - domain: %s\n    file: %s\n%s", z.Name, z.write(t, s.Dir, i), noSync+acl)
 	}
 	s.start(t, "knotd", "-c", WriteFile(t, s.Dir, "knot.conf", conf.String()+a.Extra))
 	s.awaitZones(t, a.Zones)
