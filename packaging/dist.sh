@@ -56,7 +56,7 @@ deb() {
 	install -D -m 644 packaging/sysusers.conf "$root/usr/lib/sysusers.d/sig0proxy.conf"
 	install -D -m 644 packaging/tmpfiles.conf "$root/usr/lib/tmpfiles.d/sig0proxy.conf"
 	install -D -m 644 -t "$root/etc/sig0proxy" packaging/sig0proxy.env packaging/policy.conf
-	install -D -m 644 -t "$root/usr/share/doc/sig0proxy" README.md helm/sig0proxy/alerts.yaml
+	install -D -m 644 -t "$root/usr/share/doc/sig0proxy" README.md helm/sig0proxy/alerts.yaml helm/sig0proxy/dashboard.json
 	cp -R docs "$root/usr/share/doc/sig0proxy"
 	size=$(du -s -k --apparent-size "$root" | cut -f 1)
 	sums=$(cd "$root" && find lib usr -type f | sort | xargs md5sum)

@@ -64,6 +64,18 @@ func service(t *testing.T, root string, settings ...string) *exec.Cmd {
 	return confined(root, user, append(env, settings...), command[0], command[1:]...)
 }
 
+// An ordinary user runs it, on a system that has only the package and /tmp.
+func TestDebRunsTheDemo(t *testing.T) {
+	root := installDeb(t)
+	testpeer.NoError(t, os.Mkdir(root+"/tmp", 0))
+	testpeer.NoError(t, os.Chmod(root+"/tmp", os.ModeSticky|0o777))
+	demo := testpeer.Start(t, confined(root, syscall.Credential{Uid: 1000, Gid: 1000}, []string{}, "/usr/bin/sig0proxy", "demo", "--once"))
+	if code := demo.Wait(); code != 0 {
+		t.Errorf("exit code %d", code)
+	}
+	wantWholeDemo(t, demo.Log())
+}
+
 func TestDebRunsAGateway(t *testing.T) {
 	root, s := installDeb(t), newSite(t, localhost)
 	for name, text := range map[string]string{
@@ -156,6 +168,7 @@ func TestDebsHoldTheirPlatform(t *testing.T) {
 		version := output(t, dir, nil, "dpkg-deb", "--field", deb, "Version")
 		output(t, dir, nil, "dpkg-deb", "--extract", deb, ".")
 		wantStaticBinary(t, filepath.Join(dir, "usr/bin/sig0proxy"), "linux", arch, strings.ReplaceAll(version, "~", "-"))
+		wantMonitoring(t, filepath.Join(dir, "usr/share/doc/sig0proxy"))
 	}
 }
 

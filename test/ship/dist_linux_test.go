@@ -75,7 +75,18 @@ func TestArchivesHoldTheirPlatform(t *testing.T) {
 				wantStaticBinary(t, filepath.Join(folder, program), goos, goarch, version)
 				testpeer.Contains(t, testpeer.ReadFile(t, folder, "README.md"), "sig0proxy")
 				testpeer.Contains(t, testpeer.ReadFile(t, folder, "docs/install.md"), "sig0proxy")
+				wantMonitoring(t, filepath.Join(folder, "helm/sig0proxy"))
 			})
+		}
+	}
+}
+
+// wantMonitoring checks that a folder has the alert rules and the dashboard.
+func wantMonitoring(t *testing.T, folder string) {
+	t.Helper()
+	for _, file := range []string{alertsFile, dashboardFile} {
+		if name := filepath.Base(file); testpeer.ReadFile(t, folder, name) != testpeer.ReadFile(t, file) {
+			t.Errorf("%s is not the one that was tested", name)
 		}
 	}
 }
@@ -96,11 +107,18 @@ func TestInstallFromClone(t *testing.T) {
 	wantDemoAndGateway(t, filepath.Join(bin, "sig0proxy"))
 }
 
+// wantWholeDemo checks that the demo got through its update, its forgery and its lease.
+func wantWholeDemo(t *testing.T, out string) {
+	t.Helper()
+	testpeer.Contains(t, out, "SIG(0) by laptop.example.test. verified", "gets NOTAUTH", "the lease of lamp.example.test. has ended",
+		"registered lamp.example.test. [203.0.113.66]")
+}
+
 // wantDemoAndGateway takes a new user's first steps with an installed program.
 func wantDemoAndGateway(t *testing.T, program string) {
 	t.Helper()
 	home := t.TempDir()
-	testpeer.Contains(t, output(t, home, nil, program, "demo", "--once"), "NOTAUTH")
+	wantWholeDemo(t, output(t, home, nil, program, "demo", "--once"))
 
 	s, dns := newSite(t, primaryHost), at(localhost, 5300)
 	settings := []string{

@@ -82,7 +82,7 @@ func TestImage(t *testing.T) {
 			wantSmallRoot(t, e.buildah(t, "mount", container), entrypoint, arch)
 			if arch == runtime.GOARCH {
 				testpeer.Contains(t, e.buildah(t, "run", container, "--", "sig0proxy", "version"), imageVersion)
-				testpeer.Contains(t, e.buildah(t, "run", container, "--", entrypoint, "demo", "--once"), "NOTAUTH")
+				wantWholeDemo(t, e.buildah(t, "run", "--cap-drop=all", container, "--", entrypoint, "demo", "--once"))
 				e.wantGateway(t, container, entrypoint)
 			}
 		})
