@@ -139,12 +139,7 @@ func update(name string) []byte {
 	return testpeer.WithEDNS(testpeer.Update(zone, fmt.Sprintf("add %s 60 CNAME n%d", name, serial.Add(1))), 1232)
 }
 
-func frames(messages ...[]byte) (stream []byte) {
-	for _, msg := range messages {
-		stream = wire.AppendFrame(stream, msg)
-	}
-	return stream
-}
+var frames = testpeer.Frames
 
 // withholding returns the script of an upstream that keeps its answers about "slow"
 // until release is called.
