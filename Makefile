@@ -5,6 +5,7 @@ IMAGE    ?= sig0proxy:$(subst +,_,$(VERSION))
 ENGINE   ?= $(firstword $(foreach e,docker podman buildah,$(shell command -v $(e))) docker)
 FUZZTIME ?= 5m
 SOAKTIME ?= 10m
+ROWS     ?= Forwarding|Updates|PowerCut|Scale
 BENCH     = go test ./bench -run '^$$' -benchtime 1x -timeout 0 $(BENCHFLAGS)
 
 # The packages that other programs may import, and the release that they must stay compatible with.
@@ -70,8 +71,8 @@ soak: ## Run each of the two soak tests for SOAKTIME
 	go test ./test/soak -run Soak -v -timeout 0 -soak=$(SOAKTIME)
 	go test ./test/linear -run Soak -v -timeout 0 -soak=$(SOAKTIME)
 
-bench: peers ## Measure beside dnsdist; BENCHFLAGS=-write puts the figures in docs/
-	$(BENCH) -bench 'Forwarding|Updates|PowerCut|Scale'
+bench: peers ## Measure ROWS beside their yardsticks; BENCHFLAGS=-write puts the figures in docs/
+	$(BENCH) -bench '$(ROWS)'
 
 bench-flood: peers ## Measure service during a flood
 	$(BENCH) -bench Flood

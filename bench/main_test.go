@@ -8,7 +8,6 @@ import (
 	"flag"
 	"fmt"
 	"os"
-	"regexp"
 	"runtime"
 	"slices"
 	"strconv"
@@ -75,23 +74,4 @@ func cpuTime(pids ...int) (total time.Duration) {
 // memory returns a field of /proc/PID/status, such as VmHWM, in MB.
 func memory(pid int, field string) float64 {
 	return float64(testpeer.Must(testpeer.Memory(pid, field))) / 1e6
-}
-
-// publish prints a table and, with -write, puts it between its markers in a page.
-func publish(b *testing.B, page, name, table string) {
-	b.Helper()
-	fmt.Printf("\n%s\n", table)
-	if !*write {
-		return
-	}
-	path := "../docs/" + page
-	text := testpeer.Must(os.ReadFile(path))
-	block := regexp.MustCompile(`(?s)<!-- ` + name + ` -->\n.*?<!-- end -->`)
-	if !block.Match(text) {
-		b.Fatalf("%s has no marker for %s", path, name)
-	}
-	text = block.ReplaceAllLiteral(text, []byte("<!-- "+name+" -->\n"+table+"<!-- end -->"))
-	if err := os.WriteFile(path, text, 0o644); err != nil {
-		b.Fatal(err)
-	}
 }

@@ -73,6 +73,9 @@ func measure(b *testing.B, latency bool, subjects ...*subject) {
 	}
 	slowest := median(subjects[0].perSecond)
 	for _, s := range subjects {
+		if testing.Verbose() {
+			fmt.Printf("%s, by round: %.0f a second, %.1f µs\n", s.name, s.perSecond, s.micros)
+		}
 		for _, pid := range s.pids {
 			s.peakMB += memory(pid, "VmHWM")
 			slowest = min(slowest, median(s.perSecond))

@@ -21,7 +21,7 @@ import (
 // service, and then has them all do so again.
 func BenchmarkPowerCut(b *testing.B) {
 	const devices = 1000
-	table := "| Server | Devices are | Served | Median, s | Last, s | Sent again |\n|---|---|--:|--:|--:|--:|\n"
+	table := "| Devices | Median, s | Last, s | Sent again |\n|---|--:|--:|--:|\n"
 	key := testpeer.NewCredential("gateway.test", wire.TSIG)
 	for _, s := range []struct {
 		name, options string
@@ -37,10 +37,10 @@ func BenchmarkPowerCut(b *testing.B) {
 		}
 		for _, round := range []string{"new", "known"} {
 			served, again := powerOn(all, proxy)
-			if len(served) == 0 {
-				b.Fatalf("%s: no device was served", s.name)
+			if len(served) < devices {
+				b.Fatalf("%s: only %d devices were served", s.name, len(served))
 			}
-			table += fmt.Sprintf("| %s | %s | %d | %.1f | %.1f | %d |\n", s.name, round, len(served), served[len(served)/2].Seconds(), served[len(served)-1].Seconds(), again)
+			table += fmt.Sprintf("| %s, %s | %.1f | %.1f | %d |\n", s.name, round, served[len(served)/2].Seconds(), served[len(served)-1].Seconds(), again)
 		}
 		browse := testpeer.Dial(b, "tcp", server.Addr).Expect(testpeer.Query("_matter._tcp.iot.test", dns.TypePTR), "NOERROR")
 		if n := len(testpeer.Unpack(browse).Answer); n != devices {

@@ -3,51 +3,98 @@
 package bench
 
 import (
+	"flag"
 	"fmt"
 	"os"
+	"regexp"
+	"slices"
+	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
+
+// headerLines are those of a table before its rows.
+const headerLines = 2
+
+// publish prints a table and, with -write, puts it between its markers in a page. It
+// returns what the page then has there.
+func publish(b *testing.B, page, name, table string) string {
+	b.Helper()
+	fmt.Printf("\n%s\n", table)
+	if !*write {
+		return table
+	}
+	path := "../docs/" + page
+	text := string(testpeer.Must(os.ReadFile(path)))
+	at := regexp.MustCompile(`(?s)<!-- ` + name + ` -->\n(.*?)<!-- end -->`).FindStringSubmatchIndex(text)
+	if at == nil {
+		b.Fatalf("%s has no marker for %s", path, name)
+	}
+	if someRows := strings.Contains(flag.Lookup("test.bench").Value.String(), "/"); someRows && strings.HasPrefix(table, "|") {
+		table = mergeRows(text[at[2]:at[3]], table)
+	}
+	if err := os.WriteFile(path, []byte(text[:at[2]]+table+text[at[3]:]), 0o644); err != nil {
+		b.Fatal(err)
+	}
+	return table
+}
+
+// mergeRows puts each fresh row in the place of the old one with its first cell, or last.
+func mergeRows(old, fresh string) string {
+	lines, more := slices.Collect(strings.Lines(old)), slices.Collect(strings.Lines(fresh))
+	if len(lines) == 0 || lines[0] != more[0] {
+		return fresh
+	}
+	for _, row := range more[headerLines:] {
+		if i := slices.IndexFunc(lines, func(line string) bool { return cells(line)[0] == cells(row)[0] }); i >= 0 {
+			lines[i] = row
+		} else {
+			lines = append(lines, row)
+		}
+	}
+	return strings.Join(lines, "")
+}
+
+func cells(row string) []string { return strings.Split(strings.Trim(row, "| \n"), " | ") }
 
 func publishComparisons(b *testing.B, all []comparison) {
 	b.Helper()
-	publish(b, "performance.md", "ratios", ratioTable(all))
-	publish(b, "performance.md", "figures", figureTable(all))
-	drawChart(b, all)
-}
-
-func ratioTable(all []comparison) string {
 	var t strings.Builder
-	t.WriteString("| Work | CPU, µs | Yardstick | CPU, µs | Ratio |\n|---|--:|---|--:|--:|\n")
+	t.WriteString("| Work | Yardstick | CPU ratio | CPU, µs | Thousands a second | p50, p99, ms | Peak MB |\n|---|---|--:|--:|--:|--:|--:|\n")
 	for _, c := range all {
-		fmt.Fprintf(&t, "| %s | %.1f | %s | %.1f | **%.2f** |\n",
-			c.work, median(c.ours.micros), c.yardstick.name, median(c.yardstick.micros), c.ratio())
-	}
-	return t.String()
-}
-
-func figureTable(all []comparison) string {
-	var t strings.Builder
-	t.WriteString("| Work | Who | Requests a second | Lost, % | p50, ms | p99, ms | Peak MB |\n|---|---|--:|--:|--:|--:|--:|\n")
-	for _, c := range all {
-		for i, s := range []*subject{c.ours, c.yardstick} {
-			if s.load != nil {
-				fmt.Fprintf(&t, "| %s | %s | %.0f | %.2f | %.2f | %.2f | %.0f |\n", []string{c.work, ""}[i], s.name,
-					median(s.perSecond), median(s.lossPercent), median(s.p50), median(s.p99), s.peakMB)
+		pair := func(figure func(*subject) string) string {
+			if c.yardstick.load == nil {
+				return figure(c.ours)
 			}
+			return figure(c.ours) + "/" + figure(c.yardstick)
 		}
+		fmt.Fprintf(&t, "| %s | %s | **%.2f** | %.1f/%.1f | %s | %s, %s | %s |\n",
+			c.work, c.yardstick.name, c.ratio(), median(c.ours.micros), median(c.yardstick.micros),
+			pair(func(s *subject) string { return fmt.Sprintf("%.1f%s", median(s.perSecond)/1000, s.loss()) }),
+			pair(func(s *subject) string { return fmt.Sprintf("%.2f", median(s.p50)) }),
+			pair(func(s *subject) string { return fmt.Sprintf("%.1f", median(s.p99)) }),
+			pair(func(s *subject) string { return fmt.Sprintf("%.0f", s.peakMB) }))
 	}
-	return t.String()
+	if table := publish(b, "performance.md", "ratios", t.String()); *write {
+		drawChart(b, slices.Collect(strings.Lines(table))[headerLines:])
+	}
 }
 
-// drawChart draws each ratio as a bar, against a line at 1.
-func drawChart(b *testing.B, all []comparison) {
-	b.Helper()
-	if !*write {
-		return
+// loss is what follows a rate. It is empty if no request was lost.
+func (s *subject) loss() string {
+	if lost := median(s.lossPercent); lost > 0 {
+		return fmt.Sprintf(" (%.2g%% lost)", lost)
 	}
+	return ""
+}
+
+// drawChart draws the ratio of each row as a bar, against a line at 1.
+func drawChart(b *testing.B, rows []string) {
+	b.Helper()
 	const left, unit, top, row = 250, 280, 56, 42
-	height := top + row*len(all) + 12
+	height := top + row*len(rows) + 12
 	var svg strings.Builder
 	fmt.Fprintf(&svg, `<svg xmlns="http://www.w3.org/2000/svg" width="760" height="%[1]d" font-family="sans-serif" font-size="13" fill="#1f2328">
 <rect width="760" height="%[1]d" fill="#fff"/>
@@ -55,11 +102,13 @@ func drawChart(b *testing.B, all []comparison) {
 <line x1="%[2]d" x2="%[2]d" y1="%[3]d" y2="%[4]d" stroke="#59636e" stroke-dasharray="4 3"/>
 <text x="%[2]d" y="%[5]d" text-anchor="middle" font-size="11" fill="#59636e">1 ×</text>
 `, height, left+unit, top-6, height-12, top-10)
-	for i, c := range all {
-		y, width := top+row*i, c.ratio()*unit
+	for i, line := range rows {
+		c := cells(line)
+		work, yardstick, ratio := c[0], c[1], testpeer.Must(strconv.ParseFloat(strings.Trim(c[2], "*"), 64))
+		y, width := top+row*i, ratio*unit
 		fmt.Fprintf(&svg, `<text x="16" y="%d">%s</text><text x="16" y="%d" font-size="11" fill="#59636e">against %s</text>
 <rect x="%d" y="%d" width="%.0f" height="22" fill="#2f6fba"/><text x="%.0f" y="%d">%.2f ×</text>
-`, y+13, c.work, y+27, c.yardstick.name, left, y+5, width, left+width+6, y+21, c.ratio())
+`, y+13, work, y+27, yardstick, left, y+5, width, left+width+6, y+21, ratio)
 	}
 	if err := os.WriteFile("../docs/performance.svg", []byte(svg.String()+"</svg>\n"), 0o644); err != nil {
 		b.Fatal(err)

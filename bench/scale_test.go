@@ -20,15 +20,14 @@ const (
 func BenchmarkScale(b *testing.B) {
 	pinSelf(b)
 	w := newWorld(b, "")
-	table := "| Ten times the | Small | CPU, µs | Large | CPU, µs | Ratio | Peak MB, large |\n|---|--:|--:|--:|--:|--:|--:|\n"
+	table := "| Ten times | CPU ratio (µs) | Peak MB |\n|---|--:|--:|\n"
 	grow := func(name, what string, size int, start func(b *testing.B, size int) *subject) {
 		b.Run(name, func(b *testing.B) {
 			small, large := start(b, size), start(b, 10*size)
 			measure(b, false, small, large)
 			ratio := medianRatio(large.micros, small.micros)
 			report(b, "ratio", ratio)
-			table += fmt.Sprintf("| %s | %d | %.1f | %d | %.1f | %.2f | %.0f |\n", what, size, median(small.micros),
-				10*size, median(large.micros), ratio, large.peakMB)
+			table += fmt.Sprintf("| %d %s | **%.2f** (%.1f/%.1f) | %.0f |\n", size, what, ratio, median(large.micros), median(small.micros), large.peakMB)
 		})
 	}
 	grow("outstanding", "outstanding UDP queries", outstanding, func(b *testing.B, n int) *subject {
@@ -37,14 +36,14 @@ func BenchmarkScale(b *testing.B) {
 	connections := func(n int) load {
 		return generator("tcp", n, prepared(names, true, func(n int) exchange { return plain(query(n)) }))
 	}
-	grow("connections", "TCP connections, one query outstanding on each", 100, func(b *testing.B, n int) *subject {
+	grow("connections", "TCP connections, one query each", 100, func(b *testing.B, n int) *subject {
 		return startProxy(b, "", w.settings(b, nil), connections(n))
 	})
 	// This shows how much of that growth is the machine's.
-	grow("dnsdist", "TCP connections, to dnsdist instead", 100, func(b *testing.B, n int) *subject {
+	grow("dnsdist", "connections to dnsdist", 100, func(b *testing.B, n int) *subject {
 		return startDnsdist(b, w, "", connections(n))
 	})
-	grow("keys", "keys and policy rules, for SIG(0) updates", 1000, func(b *testing.B, n int) *subject { return w.gateway(b, n) })
+	grow("keys", "SIG(0) keys and rules", 1000, func(b *testing.B, n int) *subject { return w.gateway(b, n) })
 	publish(b, "performance.md", "scale", table)
 }
 

@@ -39,6 +39,12 @@ type world struct {
 // newWorld starts Knot with a zone of short and long names, and more records.
 func newWorld(b *testing.B, more string) *world {
 	b.Helper()
+	return worldOf(b, testpeer.Knot, false, more)
+}
+
+// worldOf is newWorld for any server, which may keep its default settings.
+func worldOf(b *testing.B, start func(testing.TB, testpeer.Authority) *testpeer.Server, defaults bool, more string) *world {
+	b.Helper()
 	var records, queries strings.Builder
 	for i := range names {
 		fmt.Fprintf(&records, "%s 3600 A %s\n", hostName(i), address)
@@ -47,7 +53,9 @@ func newWorld(b *testing.B, more string) *world {
 	key := testpeer.NewTSIGKey("bench", "hmac-sha256")
 	w := &world{
 		queryFile: testpeer.WriteFile(b, b.TempDir(), "queries", queries.String()), tsigFile: key.File(b),
-		knot: testpeer.Knot(b, testpeer.Authority{Keys: []testpeer.TSIGKey{key}, Zones: []testpeer.Zone{{Name: zone, Records: records.String() + more}}}),
+		knot: start(b, testpeer.Authority{
+			Keys: []testpeer.TSIGKey{key}, Zones: []testpeer.Zone{{Name: zone, Records: records.String() + more}}, Defaults: defaults,
+		}),
 	}
 	w.tsig = testpeer.Must(keyfile.ReadTSIGKey(w.tsigFile))
 	return w

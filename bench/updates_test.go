@@ -4,8 +4,13 @@ package bench
 
 import (
 	"fmt"
-	"strings"
+	"math"
+	"net/netip"
+	"regexp"
+	"strconv"
 	"testing"
+
+	"github.com/redis/go-redis/v9"
 
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
@@ -13,34 +18,89 @@ import (
 // BenchmarkUpdates compares the gateway, on each store, with TSIG updates straight to its upstream.
 func BenchmarkUpdates(b *testing.B) {
 	pinSelf(b)
-	w := newWorld(b, "")
-	*roundTime *= 3 // Knot now and then holds updates back for a second.
-	defer func() { *roundTime /= 3 }()
-	direct := prepared(updatesPerRound, false, func(n int) exchange { return withTSIG(w.tsig, update(hostName(n%names))) })
-	through := func(name string, store testpeer.Settings) *subject {
-		return startProxy(b, "TSIG, through the gateway, "+name, w.settings(b, testpeer.Merged(store, testpeer.Settings{
-			"TSIG_KEYS": w.tsigFile, "UPSTREAM_TSIG_KEY": w.tsigFile, "POLICY": "grant " + w.tsig.Name().String() + " zonesub TXT;",
-		})), generator("tcp", updaters, direct))
+	table := "| Primary | Direct, a second | Memory | State file | Redis | SIG(0), memory |\n|---|--:|--:|--:|--:|--:|\n"
+	for _, server := range []struct {
+		name, title string
+		start       func(testing.TB, testpeer.Authority) *testpeer.Server
+		defaults    bool
+	}{{"bind", "BIND", testpeer.BIND, true}, {"knot", "Knot", testpeer.Knot, true}, {"knot1", "Knot, one worker", testpeer.Knot, false}} {
+		b.Run(server.name, func(b *testing.B) {
+			w := worldOf(b, server.start, server.defaults, "")
+			signed := generator("tcp", updaters, prepared(updatesPerRound, false, func(n int) exchange {
+				return withTSIG(w.tsig, update(hostName(n%names)))
+			}))
+			through := func(name string, store testpeer.Settings, l load) *subject {
+				return startProxy(b, name, w.settings(b, testpeer.Merged(store, testpeer.Settings{
+					"TSIG_KEYS": w.tsigFile, "UPSTREAM_TSIG_KEY": w.tsigFile, "POLICY": "grant " + w.tsig.Name().String() + " zonesub TXT;",
+				})), l)
+			}
+			direct, store := &subject{name: "direct", addr: w.knot.Addr, load: signed}, startRedis(b)
+			gateways := []*subject{
+				through("memory", nil, signed),
+				through("statefile", testpeer.Settings{"STATE_DIR": b.TempDir()}, signed),
+				through("redis", testpeer.Settings{"REPLAY_STORE": "redis://" + store.Addr.String()}, store.watching(signed)),
+				w.gateway(b, names),
+			}
+			gateways[len(gateways)-1].name = "sig0"
+			measure(b, false, append(gateways, direct)...)
+			table += fmt.Sprintf("| %s | %.0f%s |", server.title, median(direct.perSecond), direct.loss())
+			for _, s := range gateways {
+				share := medianRatio(s.perSecond, direct.perSecond)
+				report(b, s.name+"-of-direct", share)
+				table += fmt.Sprintf(" **%.2f**%s (%.0f) |", share, s.loss(), median(s.micros))
+			}
+			table += "\n"
+			if server.name == "knot" {
+				publish(b, "performance.md", "redis", store.sizing())
+			}
+		})
 	}
-	redis := testpeer.Redis(b, "--appendonly", "yes")
-	subjects := []*subject{
-		{name: "TSIG, straight to Knot", addr: w.knot.Addr, load: generator("tcp", updaters, direct)},
-		through("memory", nil),
-		through("state file", testpeer.Settings{"STATE_DIR": b.TempDir()}),
-		through("Redis", testpeer.Settings{"REPLAY_STORE": "redis://" + redis.Addr.String()}),
-		w.gateway(b, names),
+	publish(b, "performance.md", "updates", table)
+}
+
+// A watchedRedis notes what each update costs it.
+type watchedRedis struct {
+	*testpeer.Server
+	client *redis.Client
+	// One value for each round, the warm-up included.
+	micros  []float64
+	updates int
+	// grown is in bytes. Tables grow in steps, so one round tells little.
+	grown float64
+}
+
+func startRedis(b *testing.B) *watchedRedis {
+	b.Helper()
+	r := &watchedRedis{Server: testpeer.Redis(b, "--appendonly", "yes")}
+	r.client = redis.NewClient(&redis.Options{Addr: r.Addr.String()})
+	b.Cleanup(func() { _ = r.client.Close() })
+	return r
+}
+
+func (r *watchedRedis) watching(l load) load {
+	return func(b *testing.B, to netip.AddrPort, rate int) tally {
+		b.Helper()
+		held, cpu := r.held(b), cpuTime(r.PID())
+		t := l(b, to, rate)
+		r.micros = append(r.micros, (cpuTime(r.PID())-cpu).Seconds()*1e6/float64(t.correct))
+		r.updates, r.grown = r.updates+t.correct, r.grown+r.held(b)-held
+		return t
 	}
-	measure(b, false, subjects...)
-	var table strings.Builder
-	table.WriteString("| Updates | A second | Of direct | Lost, % | Gateway's CPU, µs |\n|---|--:|--:|--:|--:|\n")
-	for _, s := range subjects {
-		cpu := ""
-		if len(s.pids) > 0 {
-			cpu = fmt.Sprintf("%.0f", median(s.micros))
-		}
-		fmt.Fprintf(&table, "| %s | %.0f | %.2f | %.2f | %s |\n",
-			s.name, median(s.perSecond), median(s.perSecond)/median(subjects[0].perSecond), median(s.lossPercent), cpu)
-	}
-	b.ReportMetric(0, "ns/op")
-	publish(b, "performance.md", "updates", table.String())
+}
+
+var usedMemory = regexp.MustCompile(`used_memory:(\d+)`)
+
+func (r *watchedRedis) held(b *testing.B) float64 {
+	b.Helper()
+	info := testpeer.Must(r.client.Info(b.Context(), "memory").Result())
+	return testpeer.Must(strconv.ParseFloat(usedMemory.FindStringSubmatch(info)[1], 64))
+}
+
+// sizing says what one Redis carries at 70% of a core, if marks last five minutes.
+func (r *watchedRedis) sizing() string {
+	const load, markSeconds = 0.7, 300
+	micros, bytes := median(r.micros), r.grown/float64(r.updates)
+	rate := math.Floor(load*1e6/micros/1000) * 1000
+	return fmt.Sprintf("An update costs Redis %.0f µs and %.0f bytes, so one Redis carries %.0f a second, in %.0f MB.\n",
+		micros, bytes, rate, rate*markSeconds*bytes/1e6)
 }
