@@ -66,7 +66,7 @@ type Answer struct {
 	names    []wire.Name
 	fetched  time.Time
 	lifetime time.Duration // Zero for one that is shared but not kept.
-	epoch    uint64        // Guarded by the Cache's lock.
+	epoch    uint64        // Guarded by its shard's lock.
 }
 
 // newAnswer returns nil for a reply that cannot be shared.

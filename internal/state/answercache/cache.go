@@ -16,8 +16,18 @@ import (
 // dropped together, which costs only a miss.
 const zoneSlots = 4096
 
+// A large cache is split into shards, so that no one lock limits its hits. They are large
+// enough to fill evenly.
+const minShardSize, maxShards = 1024, 32
+
 // A Cache holds answers.
 type Cache struct {
+	seed   maphash.Seed
+	shards []shard
+}
+
+// A shard is a cache of the queries that hash to it.
+type shard struct {
 	seed maphash.Seed
 
 	mu      sync.Mutex
@@ -53,9 +63,19 @@ type Flight struct {
 
 // New returns a cache of size answers.
 func New(size int) (*Cache, error) {
-	answers, err := simplelru.NewLRU[uint64, *Answer](size, nil)
-	return &Cache{seed: maphash.MakeSeed(), answers: answers, flights: map[uint64]*Flight{}}, err
+	n := min(max(size/minShardSize, 1), maxShards)
+	c := &Cache{seed: maphash.MakeSeed(), shards: make([]shard, n)}
+	for i := range c.shards {
+		answers, err := simplelru.NewLRU[uint64, *Answer]((size+i)/n, nil) // These add up to size.
+		if err != nil {
+			return nil, err
+		}
+		c.shards[i] = shard{seed: c.seed, answers: answers, flights: map[uint64]*Flight{}}
+	}
+	return c, nil
 }
+
+func (c *Cache) shardOf(hash uint64) *shard { return &c.shards[hash%uint64(len(c.shards))] }
 
 // Get looks up a query that is [Cacheable]. It returns an answer; or a flight that
 // the caller must make; or neither, and then w will be resumed.
@@ -64,24 +84,25 @@ func (c *Cache) Get(query *wire.Message, w Waiter, now time.Time) (*Answer, *Fli
 	key := appendKey(buf[:0], query)
 	hash := maphash.Bytes(c.seed, key)
 
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if a, ok := c.answers.Get(hash); ok && a.key == string(key) {
-		if now.Sub(a.fetched) < a.lifetime && c.current(a) {
-			c.stats.Hits++
+	s := c.shardOf(hash)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if a, ok := s.answers.Get(hash); ok && a.key == string(key) {
+		if now.Sub(a.fetched) < a.lifetime && s.current(a) {
+			s.stats.Hits++
 			return a, nil
 		}
-		c.answers.Remove(hash)
+		s.answers.Remove(hash)
 	}
 	// A flight from before an update may bring what that update has changed.
-	if f := c.flights[hash]; f != nil && f.key == string(key) && f.epoch == c.epoch {
-		c.stats.Shared++
+	if f := s.flights[hash]; f != nil && f.key == string(key) && f.epoch == s.epoch {
+		s.stats.Shared++
 		f.waiters = append(f.waiters, w)
 		return nil, nil
 	}
-	c.stats.Misses++
-	f := &Flight{key: string(key), hash: hash, epoch: c.epoch}
-	c.flights[hash] = f
+	s.stats.Misses++
+	f := &Flight{key: string(key), hash: hash, epoch: s.epoch}
+	s.flights[hash] = f
 	return nil, f
 }
 
@@ -98,14 +119,15 @@ func (c *Cache) Land(f *Flight, reply *wire.Message, protected bool, now time.Ti
 func (c *Cache) Fail(f *Flight, err error) { c.end(f, nil, err) }
 
 func (c *Cache) end(f *Flight, a *Answer, err error) {
-	c.mu.Lock()
-	if c.flights[f.hash] == f {
-		delete(c.flights, f.hash)
+	s := c.shardOf(f.hash)
+	s.mu.Lock()
+	if s.flights[f.hash] == f {
+		delete(s.flights, f.hash)
 	}
 	if a != nil && a.lifetime > 0 {
-		c.answers.Add(f.hash, a)
+		s.answers.Add(f.hash, a)
 	}
-	c.mu.Unlock()
+	s.mu.Unlock()
 	for _, w := range f.waiters {
 		w.Resume(a, err)
 	}
@@ -113,35 +135,40 @@ func (c *Cache) end(f *Flight, a *Answer, err error) {
 
 // Drop forgets every answer that mentions a name in zone, and those on their way.
 func (c *Cache) Drop(zone wire.Name) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.epoch++
-	c.dropped[c.slot(zone)] = c.epoch
+	for i := range c.shards {
+		s := &c.shards[i]
+		s.mu.Lock()
+		s.epoch++
+		s.dropped[s.slot(zone)] = s.epoch
+		s.mu.Unlock()
+	}
 }
 
-func (c *Cache) slot(zone wire.Name) uint64 { return maphash.String(c.seed, string(zone)) % zoneSlots }
+func (s *shard) slot(zone wire.Name) uint64 { return maphash.String(s.seed, string(zone)) % zoneSlots }
 
 // current reports whether no zone of a has been dropped since it was asked for.
-func (c *Cache) current(a *Answer) bool {
-	if a.epoch == c.epoch {
+func (s *shard) current(a *Answer) bool {
+	if a.epoch == s.epoch {
 		return true
 	}
 	for _, name := range a.names {
 		for zone := name; zone != ""; zone = zone.Parent() {
-			if c.dropped[c.slot(zone)] > a.epoch {
+			if s.dropped[s.slot(zone)] > a.epoch {
 				return false
 			}
 		}
 	}
-	a.epoch = c.epoch
+	a.epoch = s.epoch
 	return true
 }
 
 // Stats returns the counts so far.
-func (c *Cache) Stats() Stats {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	stats := c.stats
-	stats.Entries = c.answers.Len()
-	return stats
+func (c *Cache) Stats() (all Stats) {
+	for i := range c.shards {
+		s := &c.shards[i]
+		s.mu.Lock()
+		all = Stats{all.Entries + s.answers.Len(), all.Hits + s.stats.Hits, all.Misses + s.stats.Misses, all.Shared + s.stats.Shared}
+		s.mu.Unlock()
+	}
+	return all
 }

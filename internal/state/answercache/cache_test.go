@@ -273,6 +273,23 @@ func TestLeastRecentlyUsedGoes(t *testing.T) {
 	}
 }
 
+func TestShardsActAsOneCache(t *testing.T) {
+	const size, recent = 3*minShardSize + 2, 100
+	c, nth := testpeer.Must(New(size)), func(i int) *dns.Msg { return query(fmt.Sprintf("%d.zone.test.", i)) }
+	for i := range 2 * size {
+		fill(c, nth(i), reply(nth(i), dns.RcodeNameError, soa))
+	}
+	for range 2 {
+		for i := range recent {
+			recall(c, nth(2*size-1-i), 0)
+		}
+		c.Drop(wire.MustName("zone.test"))
+	}
+	if got, want := c.Stats(), (Stats{Entries: size - recent, Hits: recent, Misses: 2*size + recent}); got != want {
+		t.Errorf("%+v, want %+v", got, want)
+	}
+}
+
 func TestHitDoesNotAllocate(t *testing.T) {
 	q := query(strings.Repeat("long.", 20), cookie)
 	c, asked, buf := fill(testpeer.Must(New(1)), q, reply(q, dns.RcodeNameError, soa)), scan(q), make([]byte, 512)

@@ -14,7 +14,7 @@ import (
 )
 
 // maxSockets bounds the sockets that share one listening address.
-const maxSockets = 8
+const maxSockets = 32
 
 type socket struct {
 	raw syscall.RawConn
