@@ -58,7 +58,7 @@ type Channel struct {
 // A Handler follows one call. Its methods run on the goroutine that reads a
 // socket, so they must not block; a reply is valid until they return.
 type Handler interface {
-	// Accept judges a reply. It runs under the Client's lock, and must not call it.
+	// Accept judges a reply. It runs under a lock of the Client, and must not call it.
 	Accept(Reply) bool
 	// Done is called exactly once, with the accepted reply or with an error.
 	Done(Reply, error)
@@ -77,7 +77,8 @@ type Call struct {
 }
 
 type progress struct {
-	index       int  // in Client.calls
+	shard       *shard
+	index       int  // in its calls
 	active      bool // index is valid
 	attempts    [maxAttempts]attempt
 	only        *upstream // A probe's target.
@@ -123,29 +124,28 @@ func (d *departure) decide(leaves bool) bool {
 func (c *Client) Start(call *Call) { c.start(call, nil) }
 
 func (c *Client) start(call *Call, only *upstream) {
-	now := time.Now()
-	c.mu.Lock()
-	defer c.unlock()
-	call.progress = progress{
-		index: len(c.calls), active: true, only: only,
-		deadline: now.Add(cmp.Or(call.Timeout, c.config.Timeout)),
-	}
-	c.calls = append(c.calls, call)
-	if c.ctx.Err() != nil {
-		c.fail(call, Error{Err: errClosed})
+	s, now := c.shardFor(call), time.Now()
+	call.progress = progress{shard: s, only: only, deadline: now.Add(cmp.Or(call.Timeout, c.config.Timeout))}
+	s.mu.Lock()
+	defer s.unlock()
+	call.index, call.active = len(s.calls), true
+	s.calls = append(s.calls, call)
+	s.started++
+	if c.closed.Load() {
+		s.fail(call, Error{Err: errClosed})
 		return
 	}
-	c.try(call, now, Error{})
+	s.try(call, now, Error{})
 }
 
 // try sends the query to the best upstream that will take it. If none will, and
 // no attempt is outstanding, the call fails with the last cause.
-func (c *Client) try(call *Call, now time.Time, cause Error) {
-	for call.mayTry(len(c.upstreams)) {
-		if c.settleForHeld(call, now) {
+func (s *shard) try(call *Call, now time.Time, cause Error) {
+	for call.mayTry(len(s.upstreams)) {
+		if s.settleForHeld(call, now) {
 			return
 		}
-		u := c.choose(call, now)
+		u := s.choose(call, now)
 		if u == nil {
 			cause.Err = cmp.Or(cause.Err, ErrLoop)
 			break
@@ -155,11 +155,11 @@ func (c *Client) try(call *Call, now time.Time, cause Error) {
 		if call.awaits(u) {
 			return // A stream that is alive does not lose messages.
 		}
-		err := c.send(call, u, now)
-		if call.Once && errors.Is(err, errBusy) && c.enqueue(call) {
+		err := s.send(call, u, now)
+		if call.Once && errors.Is(err, errBusy) && s.enqueue(call) {
 			return
 		}
-		c.dequeue(call)
+		s.dequeue(call)
 		call.tried |= u.bit()
 		call.tries++
 		if err == nil {
@@ -168,8 +168,8 @@ func (c *Client) try(call *Call, now time.Time, cause Error) {
 		cause = u.failure(err)
 	}
 	call.retryAt = call.deadline
-	if !c.settleForHeld(call, now) && call.outstanding() == 0 {
-		c.fail(call, cause)
+	if !s.settleForHeld(call, now) && call.outstanding() == 0 {
+		s.fail(call, cause)
 	}
 }
 
@@ -203,9 +203,9 @@ func (call *Call) awaits(u *upstream) bool {
 }
 
 // send makes an attempt, for which there must be a free slot.
-func (c *Client) send(call *Call, u *upstream, now time.Time) error {
+func (s *shard) send(call *Call, u *upstream, now time.Time) error {
 	a := &call.attempts[slices.IndexFunc(call.attempts[:], func(a attempt) bool { return a.line == nil })]
-	l, err := c.lineFor(u, call, now)
+	l, err := s.lineFor(&s.bundles[u.index], call, now)
 	if err != nil {
 		return err
 	}
@@ -222,18 +222,18 @@ func (c *Client) send(call *Call, u *upstream, now time.Time) error {
 	if err = l.link.send(a); err == nil {
 		return nil
 	}
-	c.detach(a)
+	s.detach(a)
 	if !l.stream {
 		return err
 	}
 	// Its writer has failed or is stuck, and its reader has yet to say so. A new
 	// connection takes any message, so this ends.
-	c.retire(l)
-	return c.send(call, u, now)
+	s.retire(l)
+	return s.send(call, u, now)
 }
 
 // hedge deals with a call whose reply is overdue.
-func (c *Client) hedge(call *Call, now time.Time) {
+func (s *shard) hedge(call *Call, now time.Time) {
 	for i := range call.attempts {
 		a := &call.attempts[i]
 		if a.line == nil || call.only != nil {
@@ -247,56 +247,56 @@ func (c *Client) hedge(call *Call, now time.Time) {
 			return
 		}
 	}
-	c.try(call, now, Error{})
+	s.try(call, now, Error{})
 }
 
 // deliver offers a message that arrived on l to the call that is waiting for it.
-func (c *Client) deliver(l *line, reply Reply) {
+func (s *shard) deliver(l *line, reply Reply) {
 	if len(reply.Message) >= wire.HeaderSize {
-		c.deliverAs(l, wire.ID(reply.Message), reply)
+		s.deliverAs(l, wire.ID(reply.Message), reply)
 	}
 }
 
-func (c *Client) deliverAs(l *line, id uint16, reply Reply) {
+func (s *shard) deliverAs(l *line, id uint16, reply Reply) {
 	now := time.Now()
-	c.mu.Lock()
+	s.mu.Lock()
 	if !l.ids.Free(id) { // A reply that is no longer awaited shows progress too.
 		l.replies++
-		l.upstream.mostServed = max(l.upstream.mostServed, l.replies)
+		l.bundle.mostServed = max(l.bundle.mostServed, l.replies)
 	}
 	a, ok := l.ids.Find(id)
 	if !ok || !wire.Answers(reply.Message, a.call.Message) {
-		c.mu.Unlock()
+		s.mu.Unlock()
 		return
 	}
 	call := a.call
 	a.answered = true
 	l.active(now)
-	c.heard(l.upstream, a.sentAt, now, !call.Once)
-	accepted := !c.holdBack(call, l.upstream, reply, now) && c.offer(call, l.upstream, reply, now)
-	c.unlock()
+	s.heard(l.upstream, a.sentAt, now, !call.Once)
+	accepted := !s.holdBack(call, l.upstream, reply, now) && s.offer(call, l.upstream, reply, now)
+	s.unlock()
 	if accepted {
 		call.Handler.Done(reply, nil)
 	}
 }
 
 // offer ends the call if its handler accepts the reply.
-func (c *Client) offer(call *Call, u *upstream, reply Reply, now time.Time) (accepted bool) {
+func (s *shard) offer(call *Call, u *upstream, reply Reply, now time.Time) (accepted bool) {
 	if call.Handler.Accept(reply) {
-		c.accepted(call, u, reply, now)
-		c.end(call)
+		s.accepted(call, u, reply, now)
+		s.end(call)
 		return true
 	}
 	if _, judgesLater := call.Handler.(*waiter); !judgesLater {
-		c.turnedDown(call, u, reply, now)
+		s.turnedDown(call, u, reply, now)
 	}
 	return false
 }
 
 // lose deals with an attempt to which no reply can come any more.
-func (c *Client) lose(a *attempt, cause error, now time.Time) {
+func (s *shard) lose(a *attempt, cause error, now time.Time) {
 	call, l, left := a.call, a.line, !a.line.link.recall(a)
-	c.detach(a)
+	s.detach(a)
 	call.mayHaveLeft = call.mayHaveLeft || left
 	if l.connection() && l.replies > 0 && !a.answered && (!call.Once || !left) {
 		// Servers close connections that have served some number of queries. That is
@@ -305,10 +305,10 @@ func (c *Client) lose(a *attempt, cause error, now time.Time) {
 			call.tried &^= l.upstream.bit()
 		}
 	}
-	c.try(call, now, l.upstream.failure(cause))
+	s.try(call, now, l.upstream.failure(cause))
 }
 
-func (c *Client) detach(a *attempt) {
+func (s *shard) detach(a *attempt) {
 	l := a.line
 	a.line = nil
 	if l.stream && a.answered {
@@ -317,12 +317,12 @@ func (c *Client) detach(a *attempt) {
 		l.ids.Abandon(a.id)
 	}
 	if l.retired && l.ids.Waiting() == 0 {
-		c.closeLine(l)
+		s.closeLine(l)
 	}
 }
 
 // end forgets a call.
-func (c *Client) end(call *Call) {
+func (s *shard) end(call *Call) {
 	for i := range call.attempts {
 		a := &call.attempts[i]
 		switch l := a.line; {
@@ -331,25 +331,25 @@ func (c *Client) end(call *Call) {
 		case !call.Once, l.pipelined() && l.ids.Waiting() > 1, !l.link.recall(a):
 			call.mayHaveLeft = true
 		case l.pipelined():
-			c.retire(l)
+			s.retire(l)
 		}
-		c.detach(a)
+		s.detach(a)
 	}
-	c.dequeue(call)
-	last := len(c.calls) - 1
-	c.calls[call.index] = c.calls[last]
-	c.calls[call.index].index = call.index
-	c.calls[last] = nil
-	c.calls, call.active = c.calls[:last], false
+	s.dequeue(call)
+	last := len(s.calls) - 1
+	s.calls[call.index] = s.calls[last]
+	s.calls[call.index].index = call.index
+	s.calls[last] = nil
+	s.calls, call.active = s.calls[:last], false
 }
 
 // fail ends a call, whose handler is told when the lock is released.
-func (c *Client) fail(call *Call, cause Error) {
-	if c.offerHeld(call) {
+func (s *shard) fail(call *Call, cause Error) {
+	if s.offerHeld(call) {
 		return
 	}
-	c.end(call)
+	s.end(call)
 	cause.mayHaveLeft = call.mayHaveLeft
 	call.err = &cause
-	c.ended = append(c.ended, call)
+	s.ended = append(s.ended, call)
 }

@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/transport/datagram"
 )
 
 // Config describes a group of upstreams that serve the same names.
@@ -44,26 +43,34 @@ type Config struct {
 	// AcceptAnyKey uses a tls:// or quic:// upstream that could not be authenticated.
 	// The caller must then look at each reply's [Channel].
 	AcceptAnyKey bool
+
+	// Cores is how many may be using the client at once. With four or more, a busy client
+	// spreads its queries over more sockets and locks, and [Handler.Accept] may then run
+	// for several calls at a time.
+	Cores int
+	// shardLoad stands in for the constant, if it is set.
+	shardLoad int
 }
 
 // A Client talks to one group of upstreams.
 type Client struct {
 	config    Config
 	upstreams []*upstream
-	sender    *datagram.Sender
-	ctx       context.Context // Ends at Close, and every goroutine with it.
-	cancel    context.CancelFunc
-	wg        sync.WaitGroup
-	rechecks  atomic.Uint64
+	shards    []*shard
+	// spread is how many of the shards get queries.
+	spread atomic.Int64
+	// places has an element for each open line.
+	places chan struct{}
 
-	mu       sync.Mutex
-	calls    []*Call
-	lines    map[*line]struct{}
+	closed   atomic.Bool
+	ctx      context.Context // Ends at Close, and every goroutine with it.
+	cancel   context.CancelFunc
+	wg       sync.WaitGroup
+	rechecks atomic.Uint64
+
+	// common guards sessions, and changes of standing. It may be taken under a shard's lock.
+	common   sync.Mutex
 	sessions map[*session]struct{}
-	// queue holds the calls that wait for a line, oldest first.
-	queue []*Call
-	// ended holds calls until the lock is released and they can be told.
-	ended []*Call
 }
 
 // New starts a client. It waits only to resolve upstreams that are given by name,
@@ -77,18 +84,22 @@ func New(config Config) (*Client, error) {
 		return nil, err
 	}
 	config.Timeout = cmp.Or(config.Timeout, 3*time.Second)
-	c := &Client{config: config, sender: datagram.NewSender(), lines: map[*line]struct{}{}, sessions: map[*session]struct{}{}}
+	config.shardLoad = cmp.Or(config.shardLoad, shardLoad)
+	c := &Client{config: config, places: make(chan struct{}, maxLines), sessions: map[*session]struct{}{}}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	for i, address := range config.Upstreams {
 		if slices.Index(config.Upstreams, address) == i {
-			c.upstreams = append(c.upstreams, c.newUpstream(len(c.upstreams), address, zone))
+			c.upstreams = append(c.upstreams, newUpstream(len(c.upstreams), address, zone))
 		}
+	}
+	for range min(max(config.Cores/coresPerShard, 1), maxShards) {
+		c.shards = append(c.shards, c.newShard())
 	}
 	for _, u := range c.upstreams {
 		c.resolve(u)
 		c.wg.Go(func() { c.watch(u) })
 	}
-	c.wg.Go(func() { c.every(tick, c.expire) })
+	c.wg.Go(func() { c.every(tick, c.tick) })
 	if config.TrustKey != nil {
 		c.wg.Go(func() { c.every(recheckInterval, c.recheckKeys) })
 	}
@@ -97,31 +108,17 @@ func New(config Config) (*Client, error) {
 
 // Close fails the calls in progress, and waits until every socket is closed.
 func (c *Client) Close() {
-	c.mu.Lock()
+	c.closed.Store(true)
+	for _, s := range c.shards {
+		s.shut()
+	}
 	c.cancel()
-	for len(c.calls) > 0 {
-		c.fail(c.calls[0], Error{Err: errClosed})
-	}
-	for l := range c.lines {
-		c.closeLine(l)
-	}
-	c.unlock()
 	c.wg.Wait()
-	c.sender.Close()
+	for _, s := range c.shards {
+		s.sender.Close()
+	}
 	for _, s := range c.openSessions() { // Those of HTTP, which may not count them idle yet.
 		_ = s.Close()
-	}
-}
-
-// unlock gives out the lines that have come free, releases the lock, and then tells
-// the calls that ended under it.
-func (c *Client) unlock() {
-	c.advanceQueue()
-	ended := c.ended
-	c.ended = nil
-	c.mu.Unlock()
-	for _, call := range ended {
-		call.Handler.Done(call.reply, call.err)
 	}
 }
 
@@ -134,30 +131,6 @@ func (c *Client) every(interval time.Duration, do func()) {
 			do()
 		case <-c.ctx.Done():
 			return
-		}
-	}
-}
-
-// expire is the only timer: one pass over the calls costs less than a timer each.
-func (c *Client) expire() {
-	c.mu.Lock()
-	defer c.unlock()
-	now := time.Now()
-	for l := range c.lines {
-		l.noteTick()
-		if l.stalled(now) && l.upstream.web != nil {
-			c.replaceSilentWeb(l.upstream, now)
-		}
-		if l.worn(now) {
-			c.retire(l)
-		}
-	}
-	for _, call := range slices.Backward(c.calls) { // One that ends changes only what has been passed.
-		switch {
-		case now.After(call.deadline):
-			c.fail(call, call.last.failure(ErrTimeout))
-		case now.After(call.retryAt):
-			c.hedge(call, now)
 		}
 	}
 }

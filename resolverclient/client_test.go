@@ -258,11 +258,11 @@ func TestConnectionWhoseWriterHasFailedIsPassedOver(t *testing.T) {
 	t.Parallel()
 	c := newClient(t, Config{}, newPeer(t, "tcp", answer))
 	ask(t, c, query("a.test"))
-	c.mu.Lock()
-	for l := range c.lines {
+	c.shards[0].mu.Lock()
+	for l := range c.shards[0].lines {
 		l.link.(streamLink).out.Discard()
 	}
-	c.mu.Unlock()
+	c.shards[0].mu.Unlock()
 	ask(t, c, query("b.test"))
 }
 
@@ -279,7 +279,7 @@ func TestClose(t *testing.T) {
 		if e := <-begin(c, query("a.test")); !errors.Is(e.err, ErrNotSent) {
 			t.Errorf("a later call: %v", e.err)
 		}
-		if n := len(c.lines) + len(c.openSessions()); n > 0 {
+		if n := len(c.places) + len(c.openSessions()); n > 0 {
 			t.Errorf("%d sockets are open", n)
 		}
 	})

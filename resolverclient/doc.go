@@ -5,8 +5,8 @@
 // caller sees each matching reply and may turn it down, and the client then
 // keeps waiting for the real one.
 //
-// A Client is safe for concurrent use. One lock guards all of its state; it is
-// never held while waiting for the network.
+// A Client is safe for concurrent use. Its calls are under one lock, or with
+// [Config.Cores] under several. None is held while waiting for the network.
 package resolverclient
 
 import "time"
@@ -61,13 +61,17 @@ const (
 	maxStrikes = 5
 	// maxHeld is the longest failure that is held back. It has room for any signature.
 	maxHeld = 4096
+	// A Client has a shard for every coresPerShard, and uses one more of them for every
+	// shardLoad calls in a tick, which is 50,000 a second.
+	coresPerShard, maxShards = 2, 16
+	shardLoad                = 2500
 	// maxQueue is the most calls that wait for a line.
 	maxQueue = 1 << 14
 	// maxLines is the most sockets and connections of a Client.
 	maxLines = 1024
 
-	// Each upstream has this many UDP ports in use. One is replaced after portUses
-	// queries or after portLife.
+	// A shard has this many UDP ports in use for each upstream. One is replaced after
+	// portUses queries or after portLife.
 	ports    = 8
 	portUses = 1024
 	portLife = 10 * time.Second

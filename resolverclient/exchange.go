@@ -24,7 +24,8 @@ func (c *Client) exchange(ctx context.Context, q Query, only *upstream, judge fu
 	w := &waiter{events: make(chan event, maxCandidates+1)}
 	w.call = Call{Query: q, Handler: w}
 	c.start(&w.call, only)
-	defer c.abandon(&w.call)
+	s := w.call.shard
+	defer s.abandon(&w.call)
 
 	var objection error
 	for {
@@ -32,7 +33,7 @@ func (c *Client) exchange(ctx context.Context, q Query, only *upstream, judge fu
 		select {
 		case e = <-w.events:
 		case <-ctx.Done():
-			e.err = &Error{Err: ctx.Err(), mayHaveLeft: c.abandon(&w.call)}
+			e.err = &Error{Err: ctx.Err(), mayHaveLeft: s.abandon(&w.call)}
 		}
 		switch {
 		case e.err != nil && objection != nil:
@@ -41,30 +42,30 @@ func (c *Client) exchange(ctx context.Context, q Query, only *upstream, judge fu
 			return Reply{}, e.err
 		}
 		objection = judge(e.reply)
-		if c.judged(&w.call, e.reply, objection == nil); objection == nil {
+		if s.judged(&w.call, e.reply, objection == nil); objection == nil {
 			return e.reply, nil
 		}
 	}
 }
 
 // judged takes note of a verdict that was reached outside the lock.
-func (c *Client) judged(call *Call, reply Reply, accepted bool) {
-	c.mu.Lock()
-	defer c.unlock()
-	u := c.upstreams[slices.IndexFunc(c.upstreams, func(u *upstream) bool { return u.name == reply.Upstream })]
+func (s *shard) judged(call *Call, reply Reply, accepted bool) {
+	s.mu.Lock()
+	defer s.unlock()
+	u := s.upstreams[slices.IndexFunc(s.upstreams, func(u *upstream) bool { return u.name == reply.Upstream })]
 	if accepted {
-		c.accepted(call, u, reply, time.Now())
+		s.accepted(call, u, reply, time.Now())
 	} else if call.active {
-		c.turnedDown(call, u, reply, time.Now())
+		s.turnedDown(call, u, reply, time.Now())
 	}
 }
 
 // abandon ends a call without telling its handler.
-func (c *Client) abandon(call *Call) (mayHaveLeft bool) {
-	c.mu.Lock()
-	defer c.unlock()
+func (s *shard) abandon(call *Call) (mayHaveLeft bool) {
+	s.mu.Lock()
+	defer s.unlock()
 	if call.active {
-		c.end(call)
+		s.end(call)
 	}
 	return call.mayHaveLeft
 }

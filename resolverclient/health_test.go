@@ -67,9 +67,9 @@ func TestSilentUpstreamIsHedgedAndThenAvoided(t *testing.T) {
 		c := newClient(t, config, silent, good)
 		testpeer.Eventually(t, "the first probes", func() bool {
 			probed, h := loopProbed.Load(), c.Health()
-			c.mu.Lock()
-			defer c.mu.Unlock()
-			return probed && len(c.calls) == 0 && h[0].Down == nil && h[1].Down == nil && min(h[0].Replies, h[1].Replies) > 0
+			c.shards[0].mu.Lock()
+			defer c.shards[0].mu.Unlock()
+			return probed && len(c.shards[0].calls) == 0 && h[0].Down == nil && h[1].Down == nil && min(h[0].Replies, h[1].Replies) > 0
 		})
 		for len(causes) > 0 { // On a busy machine a first probe may have been late.
 			t.Log("before the silence:", <-causes)

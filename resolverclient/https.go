@@ -29,20 +29,20 @@ var errNoMatch = errors.New("the HTTP response held no acceptable reply")
 // A web is the HTTP connections to one upstream.
 type web struct {
 	*http.Transport
-	// dialledAt is when the last was made. It is guarded by the Client's lock.
+	// dialledAt is when the last was made. It is guarded by the shard's lock.
 	dialledAt time.Time
 	replaced  atomic.Bool
 }
 
-func (c *Client) newWeb(u *upstream) *web {
+func (s *shard) newWeb(u *upstream) *web {
 	w := new(web)
 	w.Transport = &http.Transport{
 		DialTLSContext: func(context.Context, string, string) (net.Conn, error) {
-			conn, _, err := c.dial(c.ctx, u)
+			conn, _, err := s.dial(s.ctx, u)
 			if err == nil {
-				c.mu.Lock()
+				s.mu.Lock()
 				w.dialledAt = time.Now()
-				c.mu.Unlock()
+				s.mu.Unlock()
 			}
 			return conn, err
 		},
@@ -59,31 +59,31 @@ func (c *Client) newWeb(u *upstream) *web {
 
 // replaceSilentWeb has the next posts dial anew, since net/http keeps using a connection
 // that has gone silent. Those in progress may still be answered.
-func (c *Client) replaceSilentWeb(u *upstream, now time.Time) {
-	old := u.web
-	if old.dialledAt.IsZero() || now.Sub(old.dialledAt) < stallTimeout/2 || now.Sub(u.heardAt) < stallTimeout {
+func (s *shard) replaceSilentWeb(b *bundle, now time.Time) {
+	old := b.web
+	if old.dialledAt.IsZero() || now.Sub(old.dialledAt) < stallTimeout/2 || !b.upstream.silentSince(now.Add(-stallTimeout)) {
 		return
 	}
 	old.replaced.Store(true)
-	c.wg.Go(old.CloseIdleConnections)
-	for u.web = c.newWeb(u); len(u.queryLines) > 0; {
-		c.retire(u.queryLines[0])
+	s.wg.Go(old.CloseIdleConnections)
+	for b.web = s.newWeb(b.upstream); len(b.queryLines) > 0; {
+		s.retire(b.queryLines[0])
 	}
 }
 
 // An httpsLink posts each message (RFC 8484). IDs stay random, though HTTP has no
 // use for them: they are what ties a signed reply to this request and no earlier one.
 type httpsLink struct {
-	client *Client
+	shard  *shard
 	line   *line
 	web    *web
 	ctx    context.Context
 	cancel context.CancelFunc
 }
 
-func (c *Client) openHTTPS(l *line) {
-	ctx, cancel := context.WithCancel(c.ctx)
-	l.link = httpsLink{c, l, l.upstream.web, ctx, cancel}
+func (s *shard) openHTTPS(l *line) {
+	ctx, cancel := context.WithCancel(s.ctx)
+	l.link = httpsLink{s, l, l.bundle.web, ctx, cancel}
 	l.channel = &Channel{Upstream: l.upstream.name, Stream: true, Certified: true}
 }
 
@@ -105,10 +105,10 @@ func (b *postBody) Read(p []byte) (int, error) {
 }
 
 func (k httpsLink) send(a *attempt) error {
-	c, l, msg := k.client, k.line, bytes.Clone(a.call.Message)
+	s, l, msg := k.shard, k.line, bytes.Clone(a.call.Message)
 	body, id, deadline := &postBody{reader: bytes.NewReader(msg)}, a.id, a.call.deadline
 	a.departure = &body.departure
-	c.wg.Go(func() {
+	s.wg.Go(func() {
 		ctx, cancel := context.WithDeadline(k.ctx, deadline)
 		defer cancel()
 		reply, connected, err := k.post(ctx, msg, body)
@@ -116,16 +116,16 @@ func (k httpsLink) send(a *attempt) error {
 			k.web.CloseIdleConnections()
 		}
 		if err == nil {
-			c.deliver(l, reply)
+			s.deliver(l, reply)
 			return
 		}
-		c.mu.Lock()
-		defer c.unlock()
+		s.mu.Lock()
+		defer s.unlock()
 		if a, waiting := l.ids.Find(id); waiting && a.departure == &body.departure && ctx.Err() == nil { // Timeouts are for expire.
 			if !connected {
-				c.markDown(l.upstream, err)
+				s.markDown(l.upstream, err)
 			}
-			c.lose(a, err, time.Now())
+			s.lose(a, err, time.Now())
 		}
 	})
 	return nil
@@ -142,7 +142,7 @@ func (k httpsLink) post(ctx context.Context, msg []byte, body *postBody) (reply 
 	if err != nil {
 		return Reply{}, false, err
 	}
-	request.Host, request.ContentLength = k.client.config.ServerName, int64(len(msg))
+	request.Host, request.ContentLength = k.shard.config.ServerName, int64(len(msg))
 	request.Header.Set("Content-Type", mediaType)
 	request.Header.Set("Accept", mediaType)
 	response, err := k.web.RoundTrip(request) // Unlike http.Client, it follows no redirect.

@@ -13,6 +13,7 @@ import (
 // HTTP client.
 type line struct {
 	upstream *upstream
+	bundle   *bundle
 	link     link
 	ids      *originalid.Table[*attempt]
 	stream   bool
@@ -31,7 +32,7 @@ type line struct {
 	retired bool
 }
 
-// A link is the transport under a line. Its methods run under the Client's lock,
+// A link is the transport under a line. Its methods run under the shard's lock,
 // so they only queue and signal.
 type link interface {
 	// send queues a copy of the attempt's message. After an error nothing was queued.
@@ -82,68 +83,68 @@ func (l *line) stalled(now time.Time) bool {
 	return l.stream && !l.retired && l.channel != nil && l.ids.Waiting() > 0 && now.Sub(l.activeAt) > stallTimeout
 }
 
-// lineFor returns a line to u that can take the call.
-func (c *Client) lineFor(u *upstream, call *Call, now time.Time) (*line, error) {
+// lineFor returns a line of b that can take the call.
+func (s *shard) lineFor(b *bundle, call *Call, now time.Time) (*line, error) {
 	switch {
-	case u.address.transport == overUDP && !call.Stream:
-		return c.portFor(u, call, now)
-	case u.address.IsQUIC():
-		return c.quicLineFor(u, call, now)
-	case call.Once && u.address.transport != overHTTPS:
-		return c.onceLineFor(u, call, now)
+	case b.upstream.address.transport == overUDP && !call.Stream:
+		return s.portFor(b, call, now)
+	case b.upstream.address.IsQUIC():
+		return s.quicLineFor(b, call, now)
+	case call.Once && b.upstream.address.transport != overHTTPS:
+		return s.onceLineFor(b, call, now)
 	}
-	best := leastLoaded(u.queryLines, pipelineDepth, call)
+	best := leastLoaded(b.queryLines, pipelineDepth, call)
 	switch {
-	case best != nil && (best.ids.Waiting() < pipelineDepth || len(u.queryLines) >= queryPool):
+	case best != nil && (best.ids.Waiting() < pipelineDepth || len(b.queryLines) >= queryPool):
 		return best, nil
-	case len(u.queryLines) >= maxPool:
+	case len(b.queryLines) >= maxPool:
 		return nil, errBusy
 	}
-	return c.open(u, &u.queryLines, now, true)
+	return s.open(b, &b.queryLines, now, true)
 }
 
 // onceLineFor gives an update a connection to itself where it can, and none that the
 // server may be about to close: all that is on it then has an unknown outcome.
-func (c *Client) onceLineFor(u *upstream, call *Call, now time.Time) (*line, error) {
-	for i, l := range slices.Backward(u.onceLines) {
+func (s *shard) onceLineFor(b *bundle, call *Call, now time.Time) (*line, error) {
+	for i, l := range slices.Backward(b.onceLines) {
 		// The first stays, to show whether the server keeps connections open.
 		unfit := now.Sub(l.activeAt) > onceIdle || i > 0 && l.mayBeClosing()
 		if l.queries >= onceUses || now.Sub(l.openedAt) > onceLife || unfit && l.ids.Waiting() == 0 {
-			c.retire(l)
+			s.retire(l)
 		}
 	}
-	best := leastLoaded(u.onceLines, 1, call)
-	if best != nil && (best.ids.Waiting() == 0 || len(u.onceLines) >= oncePool) {
+	best := leastLoaded(b.onceLines, 1, call)
+	if best != nil && (best.ids.Waiting() == 0 || len(b.onceLines) >= oncePool) {
 		return best, nil
 	}
-	if len(u.onceLines) >= oncePool {
+	if len(b.onceLines) >= oncePool {
 		// One that is idle but will not do, as with this call's ID in quarantine, makes room.
-		i := slices.IndexFunc(u.onceLines, func(l *line) bool { return l.ids.Waiting() == 0 && !l.mayBeClosing() })
+		i := slices.IndexFunc(b.onceLines, func(l *line) bool { return l.ids.Waiting() == 0 && !l.mayBeClosing() })
 		if i < 0 {
 			return nil, errBusy
 		}
-		c.retire(u.onceLines[i])
+		s.retire(b.onceLines[i])
 	}
-	return c.open(u, &u.onceLines, now, true)
+	return s.open(b, &b.onceLines, now, true)
 }
 
-// portFor picks one of u's UDP sockets at random for each batch of queries.
-func (c *Client) portFor(u *upstream, call *Call, now time.Time) (*line, error) {
-	if u.port >= len(u.ports) || c.sender.Idle() {
-		u.port = rand.IntN(ports) //nolint:gosec // The secret is the port, which the kernel draws.
+// portFor picks one of b's UDP sockets at random for each batch of queries.
+func (s *shard) portFor(b *bundle, call *Call, now time.Time) (*line, error) {
+	if b.port >= len(b.ports) || s.sender.Idle() {
+		b.port = rand.IntN(ports) //nolint:gosec // The secret is the port, which the kernel draws.
 	}
-	if u.port < len(u.ports) {
-		l, crowded := u.ports[u.port], len(c.lines) >= maxLines/2
+	if b.port < len(b.ports) {
+		l, crowded := b.ports[b.port], len(s.places) >= maxLines/2
 		if l.takes(call) && (l.ids.Taken() < portUses || crowded) {
 			return l, nil
 		}
 		if crowded && call.KeepID { // Clients that repeat one ID must not use up everyone's sockets.
 			return nil, errBusy
 		}
-		c.retire(l)
+		s.retire(l)
 	}
-	u.port = len(u.ports)
-	return c.open(u, &u.ports, now, false)
+	b.port = len(b.ports)
+	return s.open(b, &b.ports, now, false)
 }
 
 // leastLoaded returns the first line that takes the call and has fewer than depth
@@ -161,61 +162,73 @@ func leastLoaded(pool []*line, depth int, call *Call) (best *line) {
 	return best
 }
 
-func (c *Client) open(u *upstream, pool *[]*line, now time.Time, stream bool) (*line, error) {
-	if len(c.lines) >= maxLines {
+func (s *shard) open(b *bundle, pool *[]*line, now time.Time, stream bool) (*line, error) {
+	select {
+	case s.places <- struct{}{}:
+	default:
 		return nil, errBusy
 	}
-	l := &line{upstream: u, ids: originalid.NewTable[*attempt](), stream: stream, pool: pool, openedAt: now, activeAt: now}
+	l := &line{upstream: b.upstream, bundle: b, ids: originalid.NewTable[*attempt](), stream: stream, pool: pool, openedAt: now, activeAt: now}
 	switch {
 	case !stream:
-		if err := c.openUDP(l); err != nil {
-			c.markDown(u, err)
+		if err := s.openUDP(l); err != nil {
+			<-s.places
+			s.markDown(b.upstream, err)
 			return nil, err
 		}
-	case u.address.transport == overHTTPS:
-		c.openHTTPS(l)
-	case u.address.IsQUIC():
-		c.openQUIC(l)
+	case b.upstream.address.transport == overHTTPS:
+		s.openHTTPS(l)
+	case b.upstream.address.IsQUIC():
+		s.openQUIC(l)
 	default:
-		c.openStream(l)
+		s.openStream(l)
 	}
-	c.lines[l] = struct{}{}
+	s.lines[l] = struct{}{}
 	*pool = append(*pool, l)
 	return l, nil
 }
 
-func (c *Client) retire(l *line) {
+func (s *shard) retire(l *line) {
 	if !l.retired {
 		l.retired = true
 		*l.pool = slices.DeleteFunc(*l.pool, func(other *line) bool { return other == l })
 	}
 	if l.ids.Waiting() == 0 {
-		c.closeLine(l)
+		s.closeLine(l)
 	}
 }
 
-func (c *Client) closeLine(l *line) {
-	if _, open := c.lines[l]; open {
-		delete(c.lines, l)
+func (s *shard) retirePorts(u *upstream) {
+	s.mu.Lock()
+	defer s.unlock()
+	for b := &s.bundles[u.index]; len(b.ports) > 0; {
+		s.retire(b.ports[0])
+	}
+}
+
+func (s *shard) closeLine(l *line) {
+	if _, open := s.lines[l]; open {
+		delete(s.lines, l)
+		<-s.places
 		l.link.close()
 	}
 }
 
 // broken closes a line that has failed, and sends its queries elsewhere. If the
 // upstream could not be reached at all, it is marked down.
-func (c *Client) broken(l *line, cause error, unreachable bool) {
-	c.mu.Lock()
-	defer c.unlock()
-	if _, open := c.lines[l]; !open {
+func (s *shard) broken(l *line, cause error, unreachable bool) {
+	s.mu.Lock()
+	defer s.unlock()
+	if _, open := s.lines[l]; !open {
 		return
 	}
 	if unreachable {
-		c.markDown(l.upstream, cause)
+		s.markDown(l.upstream, cause)
 	}
 	now := time.Now()
 	l.noteHangUp()
-	c.retire(l)
+	s.retire(l)
 	for a := range l.ids.All() {
-		c.lose(a, cause, now)
+		s.lose(a, cause, now)
 	}
 }

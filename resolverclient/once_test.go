@@ -47,9 +47,9 @@ func TestOnceIsNeverSentTwice(t *testing.T) {
 
 func awaitKeepsOpen(t *testing.T, c *Client, transport string) {
 	testpeer.Eventually(t, "the connection to prove lasting", func() bool {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		return transport == "udp" || c.upstreams[0].keepsOpen
+		c.shards[0].mu.Lock()
+		defer c.shards[0].mu.Unlock()
+		return transport == "udp" || c.shards[0].bundles[0].keepsOpen
 	})
 }
 
@@ -282,13 +282,13 @@ func TestOnceThatWasQueuedButNeverWrittenTakesAnotherConnection(t *testing.T) {
 	c := newClient(t, Config{}, p)
 	ask(t, c, update())
 	awaitKeepsOpen(t, c, "tcp")
-	c.mu.Lock()
-	l := c.upstreams[0].onceLines[0]
+	c.shards[0].mu.Lock()
+	l := c.shards[0].bundles[0].onceLines[0]
 	stuck := l.link.(streamLink)
 	stuck.out.Discard()
 	stuck.out = outbox.New(nil) // Nothing writes from it.
 	l.link, l.queries = stuck, 0
-	c.mu.Unlock()
+	c.shards[0].mu.Unlock()
 	r := begin(c, update())
 	p.requests()[0].hangUp()
 	if r.reply(t); len(p.requests()) != 2 {

@@ -68,16 +68,16 @@ func (c *Client) watch(u *upstream) {
 func (c *Client) probeHealth(u *upstream) bool {
 	began := time.Now()
 	_, err := c.exchange(c.ctx, u.probe.query(0, 0), u, func(Reply) error { return nil })
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if err != nil && u.heardAt.Before(began) {
+	if err != nil && u.silentSince(began) {
 		c.markDown(u, err)
 	}
-	if !u.loopedUntil.IsZero() && time.Now().After(u.loopedUntil) {
-		u.loopedUntil = time.Time{}
-		c.report(u, u.trouble())
-	}
-	return u.down == nil && u.loopedUntil.IsZero()
+	c.revise(u, func(s *standing) {
+		if !s.loops(time.Now()) {
+			s.loopedUntil = time.Time{}
+		}
+	})
+	verdict, _ := u.standing.Load().verdict()
+	return verdict < down
 }
 
 // sleep reports whether the client is still open.
@@ -104,13 +104,7 @@ func (c *Client) Returned(name []byte, qtype uint16) bool {
 	}
 	for _, u := range c.upstreams {
 		if stem := u.probe.stem; len(name) > len(stem) && bytes.EqualFold(name[1:1+len(stem)], []byte(stem)) {
-			c.mu.Lock()
-			defer c.mu.Unlock()
-			if u.loopedUntil.IsZero() {
-				c.report(u, ErrLoop)
-				u.askProbe()
-			}
-			u.loopedUntil = time.Now().Add(loopMemory)
+			c.revise(u, func(s *standing) { s.loopedUntil = time.Now().Add(loopMemory) })
 			return true
 		}
 	}

@@ -6,29 +6,29 @@ import (
 )
 
 // enqueue has a call wait for a line, unless too many do. One that waits keeps its place.
-func (c *Client) enqueue(call *Call) bool {
-	if !call.queued && len(c.queue) < maxQueue {
-		c.queue, call.queued = append(c.queue, call), true
+func (s *shard) enqueue(call *Call) bool {
+	if !call.queued && len(s.queue) < maxQueue {
+		s.queue, call.queued = append(s.queue, call), true
 	}
 	call.retryAt = call.deadline
 	return call.queued
 }
 
-func (c *Client) dequeue(call *Call) {
+func (s *shard) dequeue(call *Call) {
 	if call.queued {
-		i := slices.Index(c.queue, call)
-		c.queue, call.queued = slices.Delete(c.queue, i, i+1), false
+		i := slices.Index(s.queue, call)
+		s.queue, call.queued = slices.Delete(s.queue, i, i+1), false
 	}
 }
 
 // advanceQueue sends the calls that wait, until one finds no line. Each chooses its
 // upstream anew, as the one that it waited for may have gone down.
-func (c *Client) advanceQueue() {
-	for len(c.queue) > 0 {
-		call, now := c.queue[0], time.Now()
+func (s *shard) advanceQueue() {
+	for len(s.queue) > 0 {
+		call, now := s.queue[0], time.Now()
 		if now.After(call.deadline) {
-			c.fail(call, call.last.failure(ErrTimeout))
-		} else if c.try(call, now, Error{}); call.queued {
+			s.fail(call, call.last.failure(ErrTimeout))
+		} else if s.try(call, now, Error{}); call.queued {
 			return
 		}
 	}

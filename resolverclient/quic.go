@@ -15,7 +15,7 @@ import (
 // A quicLink is a connection with a stream for each message (RFC 9250). Every ID on the
 // wire is 0, so those of its line only tell the attempts apart.
 type quicLink struct {
-	client *Client
+	shard  *shard
 	line   *line
 	ctx    context.Context
 	cancel context.CancelFunc
@@ -24,42 +24,42 @@ type quicLink struct {
 	ready chan struct{}
 }
 
-func (c *Client) openQUIC(l *line) {
-	k := &quicLink{client: c, line: l, ready: make(chan struct{})}
-	k.ctx, k.cancel = context.WithCancel(c.ctx)
+func (s *shard) openQUIC(l *line) {
+	k := &quicLink{shard: s, line: l, ready: make(chan struct{})}
+	k.ctx, k.cancel = context.WithCancel(s.ctx)
 	l.link = k
-	c.wg.Go(func() {
-		conn, err := c.dialQUIC(k.ctx, l.upstream)
+	s.wg.Go(func() {
+		conn, err := s.dialQUIC(k.ctx, l.upstream)
 		if err != nil {
-			c.broken(l, err, true)
+			s.broken(l, err, true)
 			return
 		}
 		defer conn.session.Close()
-		c.mu.Lock()
+		s.mu.Lock()
 		l.channel, l.activeAt = conn.session.channel, time.Now()
-		c.mu.Unlock()
+		s.mu.Unlock()
 		k.conn = conn
 		close(k.ready)
 		select {
 		case <-k.ctx.Done():
 		case <-conn.Context().Done():
-			c.broken(l, conn.explain(context.Cause(conn.Context())), false)
+			s.broken(l, conn.explain(context.Cause(conn.Context())), false)
 		}
 	})
 }
 
 // quicLineFor keeps to one connection while that has streams to spare (5.5.1). Updates have
 // their own, and like those of TLS none that is old, or that the server may have dropped.
-func (c *Client) quicLineFor(u *upstream, call *Call, now time.Time) (*line, error) {
+func (s *shard) quicLineFor(b *bundle, call *Call, now time.Time) (*line, error) {
 	if !call.fitsQUIC() {
 		return nil, ErrUnfitForQUIC
 	}
-	pool := &u.queryLines
+	pool := &b.queryLines
 	if call.Once {
-		pool = &u.onceLines
+		pool = &b.onceLines
 		for _, l := range slices.Backward(*pool) {
 			if now.Sub(l.openedAt) > onceLife || now.Sub(l.activeAt) > onceIdle && l.ids.Waiting() == 0 {
-				c.retire(l)
+				s.retire(l)
 			}
 		}
 	}
@@ -68,7 +68,7 @@ func (c *Client) quicLineFor(u *upstream, call *Call, now time.Time) (*line, err
 	} else if len(*pool) >= queryPool {
 		return nil, errBusy
 	}
-	return c.open(u, pool, now, true)
+	return s.open(b, pool, now, true)
 }
 
 // fitsQUIC reports whether the query can go as it is, but for an ID that may change.
@@ -83,9 +83,9 @@ func (*quicLink) recall(a *attempt) bool { return a.departure.decide(false) }
 func (k *quicLink) send(a *attempt) error {
 	frame, departure, id, deadline := quicFrame(a.call.Message), new(departure), a.id, a.call.deadline
 	a.departure = departure
-	k.client.wg.Go(func() {
+	k.shard.wg.Go(func() {
 		if reply, err := k.exchange(frame, departure, deadline); err == nil {
-			k.client.deliverAs(k.line, id, Reply{reply, k.conn.session.channel})
+			k.shard.deliverAs(k.line, id, Reply{reply, k.conn.session.channel})
 		} else if k.ctx.Err() == nil && time.Now().Before(deadline) { // Timeouts are for expire.
 			k.failed(id, departure, err)
 		}
@@ -118,18 +118,18 @@ func (k *quicLink) exchange(frame []byte, departure *departure, deadline time.Ti
 
 // failed deals with a stream that has ended without its reply.
 func (k *quicLink) failed(id uint16, departure *departure, cause error) {
-	c, l, lost := k.client, k.line, k.conn.Context().Err() != nil
-	c.mu.Lock()
-	defer c.unlock()
+	s, l, lost := k.shard, k.line, k.conn.Context().Err() != nil
+	s.mu.Lock()
+	defer s.unlock()
 	a, waiting := l.ids.Find(id)
 	if !waiting || a.departure != departure {
 		return
 	}
 	// A server that is shutting down has no other way to say so.
 	if reset, ok := errors.AsType[*quic.StreamError](cause); lost || ok && reset.ErrorCode == doq.NoError {
-		c.retire(l)
+		s.retire(l)
 	} else {
 		a.answered = true // It is this message that the server will not have.
 	}
-	c.lose(a, cause, time.Now())
+	s.lose(a, cause, time.Now())
 }

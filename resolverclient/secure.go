@@ -31,9 +31,9 @@ type session struct {
 }
 
 func (s *session) Close() error {
-	s.client.mu.Lock()
+	s.client.common.Lock()
 	delete(s.client.sessions, s)
-	s.client.mu.Unlock()
+	s.client.common.Unlock()
 	return s.conn.Close()
 }
 
@@ -83,12 +83,12 @@ func (c *Client) admit(ctx context.Context, s *session, handshake tls.Connection
 		if err := c.authenticate(ctx, s); err != nil {
 			return err
 		}
-		c.mu.Lock()
-		current, closed := c.rechecks.Load() == rechecks, c.ctx.Err() != nil
+		c.common.Lock()
+		current, closed := c.rechecks.Load() == rechecks, c.closed.Load()
 		if current && !closed {
 			c.sessions[s] = struct{}{}
 		}
-		c.mu.Unlock()
+		c.common.Unlock()
 		if closed {
 			return errClosed
 		} else if current {
@@ -172,7 +172,7 @@ func (s *session) withdraw() {
 }
 
 func (c *Client) openSessions() []*session {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.common.Lock()
+	defer c.common.Unlock()
 	return slices.Collect(maps.Keys(c.sessions))
 }

@@ -32,31 +32,31 @@ func (k streamLink) close() {
 	k.cancel()
 }
 
-func (c *Client) openStream(l *line) {
-	ctx, cancel := context.WithCancel(c.ctx)
+func (s *shard) openStream(l *line) {
+	ctx, cancel := context.WithCancel(s.ctx)
 	out := outbox.New(nil)
 	l.link = streamLink{out, cancel}
-	c.wg.Go(func() {
-		conn, channel, err := c.dial(ctx, l.upstream)
+	s.wg.Go(func() {
+		conn, channel, err := s.dial(ctx, l.upstream)
 		if err != nil {
-			c.broken(l, err, true)
+			s.broken(l, err, true)
 			return
 		}
-		c.mu.Lock()
+		s.mu.Lock()
 		l.channel, l.activeAt = channel, time.Now()
-		c.mu.Unlock()
+		s.mu.Unlock()
 
 		// A failed write leaves the reader to it: replies may precede the peer's close.
-		c.wg.Go(func() {
-			if out.Run(conn, c.config.Timeout) != nil {
+		s.wg.Go(func() {
+			if out.Run(conn, s.config.Timeout) != nil {
 				_ = conn.SetReadDeadline(time.Now().Add(stallTimeout)) // It fails only when closed.
 			}
 		})
-		c.wg.Go(func() {
+		s.wg.Go(func() {
 			<-ctx.Done()
 			_ = conn.Close() // No reply is awaited any more.
 		})
-		c.broken(l, c.readReplies(l, conn, channel), false)
+		s.broken(l, s.readReplies(l, conn, channel), false)
 	})
 }
 
@@ -83,21 +83,19 @@ func (c *Client) dial(ctx context.Context, u *upstream) (net.Conn, *Channel, err
 // timeToDial is short only if there is somewhere else to go: a distant upstream is
 // better than none.
 func (c *Client) timeToDial(u *upstream) time.Duration {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if slices.ContainsFunc(c.upstreams, func(other *upstream) bool { return other != u && other.down == nil }) {
+	if slices.ContainsFunc(c.upstreams, func(other *upstream) bool { return other != u && other.standing.Load().down == nil }) {
 		return dialTimeout
 	}
 	return max(dialTimeout, c.config.Timeout)
 }
 
-func (c *Client) readReplies(l *line, conn net.Conn, channel *Channel) (err error) {
+func (s *shard) readReplies(l *line, conn net.Conn, channel *Channel) (err error) {
 	in := bufio.NewReaderSize(conn, readBuffer)
 	for msg := []byte(nil); ; {
 		if msg, err = readFrame(in, msg); err != nil {
 			return err
 		}
-		c.deliver(l, Reply{msg, channel})
+		s.deliver(l, Reply{msg, channel})
 	}
 }
 

@@ -59,9 +59,7 @@ func (c *Client) Transfer(ctx context.Context, q Query) (*Transfer, error) {
 func (c *Client) dialInOrder(t *Transfer) (err error) {
 	call := Call{Query: Query{Once: true}}
 	for range c.upstreams {
-		c.mu.Lock()
 		u := c.choose(&call, time.Now())
-		c.mu.Unlock()
 		if u == nil {
 			return ErrLoop
 		}

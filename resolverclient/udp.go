@@ -13,20 +13,20 @@ type udpLink struct {
 	sender *datagram.Sender
 }
 
-func (c *Client) openUDP(l *line) error {
-	u := l.upstream
-	if len(u.addrs) == 0 {
-		return fmt.Errorf("%w: %w", errUnresolved, u.unresolved)
+func (s *shard) openUDP(l *line) error {
+	u, known := l.upstream, l.upstream.standing.Load()
+	if len(known.addrs) == 0 {
+		return fmt.Errorf("%w: %w", errUnresolved, known.unresolved)
 	}
-	conn, err := datagram.Dial(netip.AddrPortFrom(u.addrs[0], u.address.port), func(err error) { c.broken(l, err, true) })
+	conn, err := datagram.Dial(netip.AddrPortFrom(known.addrs[0], u.address.port), func(err error) { s.broken(l, err, true) })
 	if err != nil {
 		return err
 	}
-	channel := &Channel{Upstream: u.name, Loopback: u.addrs[0].IsLoopback()}
-	l.link, l.channel = udpLink{conn, c.sender}, channel
-	c.wg.Go(func() {
+	channel := &Channel{Upstream: u.name, Loopback: known.addrs[0].IsLoopback()}
+	l.link, l.channel = udpLink{conn, s.sender}, channel
+	s.wg.Go(func() {
 		defer conn.Close()
-		conn.Read(func(msg []byte, _ datagram.Peer) { c.deliver(l, Reply{msg, channel}) })
+		conn.Read(func(msg []byte, _ datagram.Peer) { s.deliver(l, Reply{msg, channel}) })
 	})
 	return nil
 }

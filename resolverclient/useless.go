@@ -28,9 +28,9 @@ func isFailure(reply Reply) bool {
 
 // hopeful reports whether a live upstream that has not failed the call may yet answer it.
 func (c *Client) hopeful(call *Call, now time.Time) bool {
-	return c.contested(call) && (call.awaitsUnfailed(func(u *upstream) bool { return !c.isDown(u, now) }) ||
+	return c.contested(call) && (call.awaitsUnfailed(func(u *upstream) bool { return !c.isDown(u.standing.Load(), now) }) ||
 		call.tries < len(c.upstreams)+extraTries && slices.ContainsFunc(c.upstreams, func(u *upstream) bool {
-			return call.failed&u.bit() == 0 && !c.isDown(u, now) && !now.Before(u.loopedUntil)
+			return call.failed&u.bit() == 0 && c.usable(u.standing.Load(), now)
 		}))
 }
 
@@ -41,52 +41,52 @@ func (call *Call) awaitsUnfailed(eligible func(*upstream) bool) bool {
 }
 
 // holdBack keeps a failure from the handler while a better reply may come.
-func (c *Client) holdBack(call *Call, u *upstream, reply Reply, now time.Time) bool {
+func (s *shard) holdBack(call *Call, u *upstream, reply Reply, now time.Time) bool {
 	if !isFailure(reply) || len(reply.Message) > maxHeld {
 		return false
 	}
-	if call.failed |= u.bit(); !c.hopeful(call, now) {
+	if call.failed |= u.bit(); !s.hopeful(call, now) {
 		return false
 	}
 	call.held, call.heldFrom = append(call.held[:0], reply.Message...), reply.Channel
-	c.askAnother(call, now)
+	s.askAnother(call, now)
 	return true
 }
 
 // askAnother leaves the failed attempts open while it can: their replies may be forged.
-func (c *Client) askAnother(call *Call, now time.Time) {
+func (s *shard) askAnother(call *Call, now time.Time) {
 	if call.awaitsUnfailed(func(*upstream) bool { return true }) {
 		return
 	}
 	if call.outstanding() == maxAttempts {
 		call.mayHaveLeft = true
-		c.detach(&call.attempts[0])
+		s.detach(&call.attempts[0])
 	}
-	c.try(call, now, Error{})
+	s.try(call, now, Error{})
 }
 
 // settleForHeld reports whether the call has ended with the failure that was held back.
-func (c *Client) settleForHeld(call *Call, now time.Time) bool {
-	return call.heldFrom != nil && !c.hopeful(call, now) && c.offerHeld(call)
+func (s *shard) settleForHeld(call *Call, now time.Time) bool {
+	return call.heldFrom != nil && !s.hopeful(call, now) && s.offerHeld(call)
 }
 
-func (c *Client) offerHeld(call *Call) (accepted bool) {
+func (s *shard) offerHeld(call *Call) (accepted bool) {
 	reply := Reply{call.held, call.heldFrom}
 	if call.heldFrom = nil; reply.Channel == nil || !call.Handler.Accept(reply) {
 		return false
 	}
-	c.end(call)
+	s.end(call)
 	call.reply = reply
-	c.ended = append(c.ended, call)
+	s.ended = append(s.ended, call)
 	return true
 }
 
 // turnedDown deals with a reply that the caller would not have.
-func (c *Client) turnedDown(call *Call, u *upstream, reply Reply, now time.Time) {
+func (s *shard) turnedDown(call *Call, u *upstream, reply Reply, now time.Time) {
 	call.failed |= u.bit()
-	if c.hopeful(call, now) {
-		c.askAnother(call, now)
-	} else if soon := now.Add(afterBadReply); !c.offerHeld(call) && reply.Stream && soon.Before(call.deadline) {
+	if s.hopeful(call, now) {
+		s.askAnother(call, now)
+	} else if soon := now.Add(afterBadReply); !s.offerHeld(call) && reply.Stream && soon.Before(call.deadline) {
 		call.deadline = soon
 	}
 }
@@ -96,29 +96,28 @@ func (c *Client) accepted(call *Call, u *upstream, reply Reply, now time.Time) {
 	if rcode := wire.Rcode(reply.Message); !c.contested(call) || rcode != dns.RcodeSuccess && rcode != dns.RcodeNameError {
 		return
 	}
-	if u.useless() && u.down == nil && u.loopedUntil.IsZero() {
-		c.report(u, nil)
+	if u.standing.Load().strikes > 0 {
+		c.revise(u, func(s *standing) { s.strikes = 0 })
 	}
-	u.strikes = 0
 	for _, other := range c.upstreams {
-		if other == u || call.failed&other.bit() == 0 || other.useless() {
-			continue
-		}
-		if other.strikes++; other.useless() {
-			other.trialAt = now.Add(trialInterval)
-			c.report(other, errUseless)
+		if other != u && call.failed&other.bit() != 0 && !other.standing.Load().useless() {
+			c.revise(other, func(s *standing) { s.strikes, s.trialAt = s.strikes+1, now.Add(trialInterval) })
 		}
 	}
 }
 
-func (u *upstream) useless() bool { return u.strikes >= maxStrikes }
+func (s *standing) useless() bool { return s.strikes >= maxStrikes }
 
 // dueForTrial returns a useless upstream that is to get this query, to show whether it
 // has mended. A probe cannot: a good server may refuse it, and a useless one answer it.
 func (c *Client) dueForTrial(call *Call, now time.Time) *upstream {
 	for _, u := range c.upstreams {
-		if u.useless() && now.After(u.trialAt) && call.tried == 0 && c.contested(call) && !c.isDown(u, now) && !now.Before(u.loopedUntil) {
-			u.trialAt = now.Add(trialInterval)
+		s := u.standing.Load()
+		due := s.useless() && now.After(s.trialAt) && call.tried == 0 && c.contested(call) && c.usable(s, now)
+		if due { // Another shard may have been first.
+			c.revise(u, func(s *standing) { due, s.trialAt = now.After(s.trialAt), now.Add(trialInterval) })
+		}
+		if due {
 			return u
 		}
 	}

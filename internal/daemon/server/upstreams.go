@@ -5,6 +5,7 @@ import (
 	"crypto"
 	"crypto/x509"
 	"errors"
+	"runtime"
 	"slices"
 	"strconv"
 	"sync/atomic"
@@ -101,6 +102,7 @@ func (u *Upstreams) addRoute(i int, settings config.Route) (err error) {
 		Roots: func() *x509.CertPool { return u.current.Load().files.Routes[i].Roots },
 	}
 	forRequests := forLookups
+	forRequests.Cores = runtime.GOMAXPROCS(0)
 	forRequests.ProbeInterval, forRequests.ProbeZone, forRequests.OnHealth = u.settings.HealthInterval, r.Zones[0].String(), u.logHealth
 	keyed := len(r.Signers) > 0 && slices.ContainsFunc(settings.Addresses, resolverclient.Address.IsTLS)
 	if keyed {
