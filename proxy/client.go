@@ -11,9 +11,10 @@ const (
 	TCP
 	TLS
 	HTTPS
+	QUIC
 )
 
-func (t Transport) String() string { return [...]string{"udp", "tcp", "tls", "https"}[t] }
+func (t Transport) String() string { return [...]string{"udp", "tcp", "tls", "https", "quic"}[t] }
 
 // A Source is where a request came from.
 type Source struct {

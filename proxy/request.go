@@ -64,7 +64,8 @@ func (p *Proxy) newRequest(client Client, size int) *request {
 	r := p.requests.Get().(*request)
 	r.rules, r.client, r.source, r.weight = p.rules.Load(), client, client.Source(), 1+int64(size)/bytesPerWeight
 	r.out.Open(answer.Recipient{
-		Request: &r.in, Addr: r.source.Addr.Addr(), Datagram: r.source.Transport == UDP, Proven: r.source.Proven, Host: p.host(r),
+		Request: &r.in, Addr: r.source.Addr.Addr(), Host: p.host(r),
+		Datagram: r.source.Transport == UDP, QUIC: r.source.Transport == QUIC, Proven: r.source.Proven,
 	})
 	p.inFlight.Add(r.weight)
 	return r

@@ -71,6 +71,18 @@ func (s *shard) quicLineFor(b *bundle, call *Call, now time.Time) (*line, error)
 	return s.open(b, pool, now, true)
 }
 
+// UsesQUIC reports whether a message may go to a quic:// upstream, and so had better be fit for one.
+func (c *Client) UsesQUIC() bool { return slices.ContainsFunc(c.config.Upstreams, Address.IsQUIC) }
+
+// PaddingBlock returns the size to whose multiple a request should be padded before it is
+// signed, or zero. QUIC asks for padding (5.4), which hides nothing if it may go in the clear.
+func (c *Client) PaddingBlock() int {
+	if !c.UsesQUIC() || slices.ContainsFunc(c.config.Upstreams, func(a Address) bool { return !a.IsEncrypted() }) {
+		return 0
+	}
+	return doq.QueryBlock
+}
+
 // fitsQUIC reports whether the query can go as it is, but for an ID that may change.
 func (q *Query) fitsQUIC() bool {
 	return (!q.KeepID || q.ZeroForQUIC || wire.ID(q.Message) == 0) && !doq.HasKeepalive(q.Message)

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"net"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -137,11 +136,4 @@ func (s connectedSocket) WriteTo(b []byte, _ net.Addr) (int, error) { return s.W
 
 func (s connectedSocket) WriteMsgUDP(b, oob []byte, _ *net.UDPAddr) (n, oobn int, err error) {
 	return s.UDPConn.WriteMsgUDP(b, oob, nil)
-}
-
-// UsesQUIC reports whether any upstream is quic://, and whether all are encrypted too, so
-// that padding hides something. A message for such a group is best made fit for QUIC.
-func (c *Client) UsesQUIC() (some, padded bool) {
-	some = slices.ContainsFunc(c.config.Upstreams, Address.IsQUIC)
-	return some, some && !slices.ContainsFunc(c.config.Upstreams, func(a Address) bool { return !a.IsEncrypted() })
 }

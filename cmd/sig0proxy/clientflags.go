@@ -201,10 +201,10 @@ func (f *clientFlags) readCA(c *client.Client) error {
 
 // checkProtection refuses a check that was asked for but could not be made.
 func checkProtection(c *client.Client) error {
-	switch encrypted := c.Server.Transport == client.TLS || c.Server.Transport == client.HTTPS; {
+	switch encrypted := c.Server.Transport.Encrypted(); {
 	case encrypted:
 	case c.RootCAs != nil || c.TLSName != "":
-		return usageErrorf("--tls-ca and --tls-name need a tls:// or https:// server, not %s", c.Server)
+		return usageErrorf("--tls-ca and --tls-name need a tls://, https:// or quic:// server, not %s", c.Server)
 	case c.TSIG != nil && len(c.Trusted) > 0:
 		return usageErrorf("the reply to a TSIG request is signed with that same key; leave out --trust")
 	}

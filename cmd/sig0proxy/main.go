@@ -62,6 +62,8 @@ func usageErrorf(format string, args ...any) error {
 }
 
 func main() {
+	// quic-go would say that it wants larger socket buffers, as plain text amid the log's JSON.
+	_ = os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true") // It fails only for a bad name.
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // The second signal has its default effect.
 	os.Exit(run(ctx, stdio{os.Stdin, os.Stdout, os.Stderr}, os.Args[1:]))

@@ -22,10 +22,10 @@ Usage: sig0proxy query [@SERVER] NAME [TYPE] [CLASS] [+OPTION...] [FLAGS]
 
 Sends a query as dig does, signed if there is a key, and says who signed the
 reply. TYPE may be AXFR or IXFR=SERIAL. SERVER is HOST[:PORT], and may begin with
-tcp://, tls:// or https://; the default is 127.0.0.1:5300.
+tcp://, tls://, https:// or quic://; the default is 127.0.0.1:5300.
 
 Options, each also with "no" before it:
-  +tcp +tls +https +short +dnssec +recurse +adflag +cdflag +edns
+  +tcp +tls +https +quic +short +dnssec +recurse +adflag +cdflag +edns
   +all +comments +question +answer +authority +additional +stats
 and +bufsize=N, +timeout=SECONDS.
 
@@ -169,7 +169,7 @@ func (q *query) setReverse(address string) error {
 }
 
 var (
-	optionTransports = map[string]client.Transport{"tcp": client.TCP, "vc": client.TCP, "tls": client.TLS, "https": client.HTTPS}
+	optionTransports = map[string]client.Transport{"tcp": client.TCP, "vc": client.TCP, "tls": client.TLS, "https": client.HTTPS, "quic": client.QUIC}
 	optionParts      = map[string]client.Parts{
 		"all": client.All, "comments": client.Comments, "question": client.Question, "answer": client.Answer,
 		"authority": client.Authority, "additional": client.Additional, "stats": client.Stats,

@@ -19,7 +19,7 @@ Usage: sig0proxy update [@SERVER] [SCRIPT] [FLAGS]
 
 Sends the updates in an nsupdate script, signed if there is a key, and says who
 signed each reply. The script is a file, or standard input. SERVER is HOST[:PORT],
-and may begin with tcp://, tls:// or https://; the default is 127.0.0.1:5300.
+and may begin with tcp://, tls://, https:// or quic://; the default is 127.0.0.1:5300.
 
 With --explain it sends nothing, and says which rule of a policy decides each record.
 

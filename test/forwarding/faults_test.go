@@ -30,7 +30,7 @@ func TestCompressedAnswerDoesNotGrow(t *testing.T) {
 	bind := startBIND(t, records...)
 	direct, _ := testpeer.Exchange("udp", bind.Addr, query(name))
 	d := start(t, bind.Addr.String(), settings{"CACHE_SIZE": "10"})
-	for _, scheme := range schemes { // All but the first come from the cache.
+	for _, scheme := range unpadded { // All but the first come from the cache.
 		if reply := testpeer.Must(d.exchange(scheme, query(name))); len(reply) != len(direct) || wire.Count(reply, wire.Answer) != len(records) {
 			t.Errorf("%s: %d bytes, from %d", scheme, len(reply), len(direct))
 		}
@@ -151,7 +151,7 @@ func TestOddQueriesSurvive(t *testing.T) {
 	relay.OnReply(func(p *testpeer.Packet) {
 		p.Send(slices.Concat(p.Bytes[:2], testpeer.WithFlags(request, wire.FlagQR)[2:]))
 	})
-	for _, scheme := range schemes {
+	for _, scheme := range unpadded {
 		if reply := testpeer.Must(d.exchange(scheme, request)); !bytes.Equal(reply, testpeer.WithFlags(request, wire.FlagQR)) {
 			t.Errorf("%s: the client got %x for %x", scheme, reply, request)
 		}

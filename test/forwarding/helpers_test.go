@@ -28,9 +28,11 @@ const (
 )
 
 var (
-	schemes = []string{"udp", "tcp", "tls", "https"}
-	nobody  testpeer.Credential
-	alice   = testpeer.NewCredential("alice."+zone, wire.SIGZERO)
+	schemes = []string{"udp", "tcp", "tls", "https", "quic"}
+	// unpadded are those over which a reply is as the upstream gave it.
+	unpadded = schemes[:4]
+	nobody   testpeer.Credential
+	alice    = testpeer.NewCredential("alice."+zone, wire.SIGZERO)
 	// zoneKey may change and transfer the zone at BIND.
 	zoneKey = testpeer.NewTSIGKey("zone-key", "hmac-sha256")
 )
@@ -66,8 +68,9 @@ func start(t *testing.T, upstream string, more ...settings) *daemon {
 	plain, ca := testpeer.FreeAddr(t), testpeer.NewCA(t)
 	d := &daemon{t: t, ca: ca, http: testpeer.FreeAddr(t).String()}
 	d.at = map[string]netip.AddrPort{"udp": plain, "tcp": plain, "tls": testpeer.FreeAddr(t), "https": testpeer.FreeAddr(t)}
+	d.at["quic"] = d.at["tls"]
 	var listen []string
-	for scheme, prefix := range map[string]string{"udp": "", "tls": "tls://", "https": "https://"} {
+	for scheme, prefix := range map[string]string{"udp": "", "tls": "tls://", "https": "https://", "quic": "quic://"} {
 		listen = append(listen, prefix+d.at[scheme].String(), prefix+onIPv6(d.at[scheme]).String())
 	}
 	certificate := ca.Issue(t, "dns.test", "127.0.0.1", "::1")

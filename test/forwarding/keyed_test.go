@@ -12,7 +12,11 @@ import (
 
 const gatewayName = "gateway." + zone
 
-var sidecar = testpeer.NewCredential("sidecar."+zone, wire.SIGZERO)
+var (
+	sidecar = testpeer.NewCredential("sidecar."+zone, wire.SIGZERO)
+	// keyable are the schemes whose connections a KEY can authenticate.
+	keyable = []string{"tls", "quic"}
+)
 
 // startGateway starts a proxy whose certificate is made from its host key. It signs no
 // reply, so only TLS can vouch for them.
@@ -49,10 +53,11 @@ func TestTLSKeyedByAPinnedKEY(t *testing.T) {
 	})
 }
 
-func TestTLSWithAnotherKeyIsRefused(t *testing.T) {
-	t.Parallel()
+func TestTLSWithAnotherKeyIsRefused(t *testing.T) { testpeer.Each(t, keyable, refuseAnotherKey) }
+
+func refuseAnotherKey(t *testing.T, scheme string) {
 	gateway := startGateway(t, startBIND(t), newGatewayKey(t).Private)
-	d := startSidecar(t, gateway.url("tls"), settings{"TRUSTED_KEYS": newGatewayKey(t).Public})
+	d := startSidecar(t, gateway.url(scheme), settings{"TRUSTED_KEYS": newGatewayKey(t).Public})
 	d.expect("udp", query(www), "SERVFAIL")
 	d.expect("udp", update("new"), "SERVFAIL")
 	d.AwaitLog(t, "its certificate holds no trusted KEY of the signer")

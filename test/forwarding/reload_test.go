@@ -1,7 +1,6 @@
 package forwarding
 
 import (
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"net/http"
@@ -154,10 +153,13 @@ func TestWithdrawnClientKeyStopsAtOnce(t *testing.T) {
 }
 
 func TestWithdrawnUpstreamKeyClosesItsConnections(t *testing.T) {
-	t.Parallel()
+	testpeer.Each(t, keyable, withdrawUpstreamKey)
+}
+
+func withdrawUpstreamKey(t *testing.T, scheme string) {
 	key := newGatewayKey(t)
 	gateway, v := startGateway(t, startBIND(t), key.Private), newVolume(t, files{"keys": key.Record})
-	d := startSidecar(t, gateway.url("tls"), onlySignal, settings{"TRUSTED_KEYS": v.path("keys"), "CACHE_SIZE": "10"})
+	d := startSidecar(t, gateway.url(scheme), onlySignal, settings{"TRUSTED_KEYS": v.path("keys"), "CACHE_SIZE": "10"})
 	v.swap(files{"keys": newGatewayKey(t).Record})
 	d.expect("udp", query(www), "NOERROR")
 	d.reload("reloaded")
@@ -166,7 +168,7 @@ func TestWithdrawnUpstreamKeyClosesItsConnections(t *testing.T) {
 }
 
 func TestCertificatesReload(t *testing.T) {
-	testpeer.Each(t, []string{"tls", "https"}, func(t *testing.T, scheme string) {
+	testpeer.Each(t, []string{"tls", "https", "quic"}, func(t *testing.T, scheme string) {
 		oldCA, newCA := testpeer.NewCA(t), testpeer.NewCA(t)
 		issued := func(ca *testpeer.CA) files {
 			c := ca.Issue(t, "127.0.0.1")
@@ -181,7 +183,8 @@ func TestCertificatesReload(t *testing.T) {
 		near.reload("reloaded")
 		secret.swap(issued(newCA))
 		far.AwaitLog(t, "reloaded")
-		_ = testpeer.Must(tls.Dial("tcp", far.at[scheme].String(), &tls.Config{RootCAs: newCA.Pool})).Close()
+		far.ca = newCA
+		far.expect(scheme, query(www), "NOERROR")
 		roots.swap(files{"ca": testpeer.ReadFile(t, newCA.File)})
 		near.reload("reloaded")
 		load.flow(10)

@@ -53,7 +53,7 @@ func backend(addr netip.AddrPort, options string) string {
 }
 
 func TestBehindDnsdist(t *testing.T) {
-	testpeer.Each(t, schemes, func(t *testing.T, scheme string) {
+	testpeer.Each(t, []string{"udp", "tcp", "tls", "https"}, func(t *testing.T, scheme string) {
 		d, _ := startMocked(t, nobody.Answers)
 		secure := fmt.Sprintf(`tls="openssl", subjectName="dns.test", caStore=%q`, d.ca.File)
 		options := map[string]string{"tcp": "tcpOnly=true", "tls": secure, "https": secure + `, dohPath="/dns-query"`}[scheme]
@@ -98,7 +98,7 @@ func TestUpstreamsOverIPv6(t *testing.T) {
 	testpeer.Each(t, schemes, func(t *testing.T, scheme string) {
 		far, _ := startMocked(t, nobody.Answers, settings{"ALLOW_FROM": "::1"})
 		verify := settings{}
-		if scheme == "tls" || scheme == "https" {
+		if scheme != "udp" && scheme != "tcp" {
 			verify["UPSTREAM_CA_FILE"] = far.ca.File
 		}
 		start(t, scheme+"://"+onIPv6(far.at[scheme]).String(), verify).expect("udp", query(www), "NOERROR")
@@ -107,7 +107,7 @@ func TestUpstreamsOverIPv6(t *testing.T) {
 }
 
 func TestEachRouteChecksItsOwnCertificate(t *testing.T) {
-	testpeer.Each(t, []string{"tls", "https"}, func(t *testing.T, scheme string) {
+	testpeer.Each(t, []string{"tls", "https", "quic"}, func(t *testing.T, scheme string) {
 		far, mock := startMocked(t, nobody.Answers)
 		d := start(t, far.url(scheme), settings{
 			"UPSTREAM_CA_FILE": far.ca.File, "UPSTREAM_SERVER_NAME": "dns.test",

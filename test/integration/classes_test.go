@@ -201,8 +201,9 @@ func TestTKEYAndOtherOpcodesAreNeverGranted(t *testing.T) {
 func TestThePolicyHoldsOnEveryListener(t *testing.T) {
 	t.Parallel()
 	plain, secure, web := testpeer.FreeAddr(t).String(), "tls://"+testpeer.FreeAddr(t).String(), "https://"+testpeer.FreeAddr(t).String()
-	b := newBench(t, wire.TSIG, settings{"LISTEN": plain + "," + secure + "," + web})
-	for _, address := range []string{plain, "tcp://" + plain, secure, web} {
+	quic := "quic://" + testpeer.FreeAddr(t).String()
+	b := newBench(t, wire.TSIG, settings{"LISTEN": plain + "," + secure + "," + web + "," + quic})
+	for _, address := range []string{plain, "tcp://" + plain, secure, web, quic} {
 		c := client.Client{
 			Server: testpeer.Must(client.ParseServer(address)), Timeout: patience,
 			Keys: []*sigzero.PrivateKey{alice.Key}, Trusted: []*sigzero.PublicKey{gateway.Key.Public()},

@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
 
@@ -28,7 +29,8 @@ type chain struct {
 	lossy   atomic.Bool
 }
 
-func newChain(t *testing.T) *chain {
+// newChain joins the sidecars to the gateways by "tcp", or by "quic" keyed by their KEY.
+func newChain(t *testing.T, hop string) *chain {
 	t.Helper()
 	c := new(chain)
 	gateway, sidecar := testpeer.NewCredential("gateway.test", wire.TSIG), testpeer.NewCredential("sidecar.test", wire.SIGZERO)
@@ -37,15 +39,27 @@ func newChain(t *testing.T) *chain {
 	}
 	bind := c.lossyRelay(t, testpeer.BIND(t, testpeer.Authority{Keys: []testpeer.TSIGKey{gateway.TSIG}, Zones: []testpeer.Zone{{Name: zone}}}).Addr)
 	redis := testpeer.Redis(t)
-	for range 2 {
-		c.gateways = append(c.gateways, newMortal(t, gateway.AsSigner(t), testpeer.Trusting(t, append(c.signers, sidecar, sidecar.In(wire.TSIG))...), testpeer.Settings{
+	var ways [2]string
+	for i := range ways {
+		var alsoOn []string
+		if hop == "quic" {
+			ways[i] = "quic://" + testpeer.FreeAddr(t).String()
+			alsoOn = ways[i : i+1]
+		}
+		c.gateways = append(c.gateways, newMortal(t, alsoOn, gateway.AsSigner(t), testpeer.Trusting(t, append(c.signers, sidecar, sidecar.In(wire.TSIG))...), testpeer.Settings{
 			"UPSTREAM": bind.String(), "POLICY": "grant * zonesub;", "REPLAY_STORE": "redis://" + redis.Addr.String(),
 		}))
+		if hop == "tcp" {
+			ways[i] = c.lossyRelay(t, c.gateways[i].addr).String()
+		}
 	}
-	ways := []netip.AddrPort{c.lossyRelay(t, c.gateways[0].addr), c.lossyRelay(t, c.gateways[1].addr)}
+	var keyed testpeer.Settings
+	if hop == "quic" {
+		keyed = testpeer.Merged(testpeer.Trusting(t, gateway.In(wire.SIGZERO)), testpeer.Settings{"UPSTREAM_SIGNER": gateway.Name})
+	}
 	for i, scheme := range []wire.Scheme{wire.SIGZERO, wire.TSIG} {
-		c.sidecars = append(c.sidecars, newMortal(t, sidecar.In(scheme).AsSigner(t), testpeer.Settings{
-			"UPSTREAM": fmt.Sprintf("%s,%s", ways[i], ways[1-i]), "POLICY": "grant 127.0.0.0/8 zonesub;", "STATE_DIR": t.TempDir(),
+		c.sidecars = append(c.sidecars, newMortal(t, nil, sidecar.In(scheme).AsSigner(t), keyed, testpeer.Settings{
+			"UPSTREAM": ways[i] + "," + ways[1-i], "POLICY": "grant 127.0.0.0/8 zonesub;", "STATE_DIR": t.TempDir(),
 		}))
 	}
 	return c
@@ -85,11 +99,13 @@ type life struct {
 	process *testpeer.Server
 }
 
-func newMortal(t *testing.T, settings ...testpeer.Settings) *mortal {
+func newMortal(t *testing.T, alsoOn []string, settings ...testpeer.Settings) *mortal {
 	t.Helper()
 	m := &mortal{addr: testpeer.FreeAddr(t)}
 	// A repeat waits this long for an update that a killed gateway had claimed.
-	m.settings = testpeer.Merged(testpeer.Merged(settings...), testpeer.Settings{"LISTEN": m.addr.String(), "UPDATE_TIMEOUT": "2s"})
+	m.settings = testpeer.Merged(testpeer.Merged(settings...), testpeer.Settings{
+		"LISTEN": strings.Join(append([]string{m.addr.String()}, alsoOn...), ","), "UPDATE_TIMEOUT": "2s",
+	})
 	m.start(t)
 	return m
 }

@@ -6,7 +6,8 @@
 //	unsigned clients → 2 sidecars → relays ─┬→ 2 gateways → relay → BIND
 //	signing clients ────────────────────────┘     Redis
 //
-// Every update has ID 0 and one of a few bodies, so that equal requests are the rule.
+// The chain is run twice. The second time, QUIC keyed by KEY takes the place of the first
+// relays. Every update has ID 0 and one of a few bodies, so that equal requests are the rule.
 package linear
 
 import (
@@ -29,20 +30,23 @@ var (
 	seed   = flag.Uint64("seed", 2136, "seed of the clients' scripts and of the faults, but not of their timing")
 )
 
-const (
-	// A round is about one name, which keeps its history short enough to search.
-	leastRounds = 60
-	// Every so many rounds have replies lost between the proxies, and a kill.
-	lossEvery, killEvery = 3, 6
-)
+// A round is about one name, which keeps its history short enough to search.
+var leastRounds = map[string]int{"tcp": 60, "quic": 30}
+
+// Every so many rounds have replies lost between the proxies, and a kill.
+const lossEvery, killEvery = 3, 6
 
 func TestMain(m *testing.M) { os.Exit(testpeer.Main(m)) }
 
 func TestSoakIsLinearizable(t *testing.T) {
 	t.Logf("-seed=%d", *seed)
-	c, rng := newChain(t), rand.New(rand.NewPCG(*seed, 0))
+	testpeer.Each(t, []string{"tcp", "quic"}, soak)
+}
+
+func soak(t *testing.T, hop string) {
+	c, rng := newChain(t, hop), rand.New(rand.NewPCG(*seed, 0))
 	seen, rounds := map[status]int{}, 0
-	for began := time.Now(); rounds < leastRounds || time.Since(began) < *length; rounds++ {
+	for began := time.Now(); rounds < leastRounds[hop] || time.Since(began) < *length; rounds++ {
 		history := c.round(t, rounds, rng)
 		if !porcupine.CheckOperations(model, history) {
 			t.Fatalf("round %d is not linearizable:\n%s", rounds, describe(history))

@@ -45,7 +45,9 @@ func emptyUpdate(zone wire.Name) []byte {
 }
 
 func (u *upstream) send(ctx context.Context, p probe) (*result, error) {
-	originalid.Randomize(p.message)
+	if originalid.Randomize(p.message); u.route.Client.UsesQUIC() {
+		wire.SetID(p.message, 0)
+	}
 	session := tsig.NewSession(u.route.TSIG, wire.ID(p.message))
 	sent, err := u.sign(p, &session)
 	if err != nil {

@@ -99,7 +99,7 @@ func (u *upstream) ask(ctx context.Context, p probe, fix string) *result {
 }
 
 func (u *upstream) reachable(ctx context.Context) bool {
-	fix := fmt.Sprintf("check %[1]s and the firewall; for TLS also %[1]s_CA_FILE and %[1]s_SERVER_NAME, or the KEY of %[1]s_SIGNER", u.setting)
+	fix := fmt.Sprintf("check %[1]s and the firewall; for TLS and QUIC also %[1]s_CA_FILE and %[1]s_SERVER_NAME, or the KEY of %[1]s_SIGNER", u.setting)
 	r := u.ask(ctx, probe{message: soaQuery(u.route.Zones[0])}, fix)
 	if r != nil && !r.channel.Stream {
 		fix = "open TCP as well as UDP: updates, transfers and long answers need it"

@@ -10,6 +10,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/doq"
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
@@ -45,9 +46,12 @@ func (c *Client) begin(request []byte) (*exchange, error) {
 		return nil, fmt.Errorf("the request has %d bytes, and a message holds %d", len(request), wire.MaxSize)
 	}
 	x := &exchange{Client: c, server: c.Server, request: slices.Clone(request), began: time.Now()}
+	if c.Server.Transport == QUIC {
+		x.suitQUIC()
+	}
 	var err error
 	if c.TSIG != nil {
-		x.session = tsig.NewSession(c.TSIG, wire.ID(request))
+		x.session = tsig.NewSession(c.TSIG, wire.ID(x.request))
 		x.request, err = x.session.Sign(x.request, c.now())
 		return x, err
 	}
@@ -58,6 +62,15 @@ func (c *Client) begin(request []byte) (*exchange, error) {
 		}
 	}
 	return x, nil
+}
+
+// suitQUIC leaves a request without EDNS so, and therefore unpadded.
+func (x *exchange) suitQUIC() {
+	wire.SetID(x.request, 0)
+	var m wire.Message
+	if m.Scan(x.request, x.sigzeroType()) == nil && m.HasEDNS() {
+		x.request, _ = doq.Padding{Block: doq.QueryBlock, SIGZEROType: x.sigzeroType()}.Apply(x.request)
+	}
 }
 
 func (x *exchange) useStream() { x.server.Transport = max(x.server.Transport, TCP) }

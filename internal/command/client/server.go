@@ -23,11 +23,12 @@ const (
 	TCP
 	TLS
 	HTTPS
+	QUIC
 )
 
 var (
-	schemes      = []string{UDP: "udp", TCP: "tcp", TLS: "tls", HTTPS: "https"}
-	defaultPorts = []uint16{UDP: 53, TCP: 53, TLS: 853, HTTPS: 443}
+	schemes      = []string{UDP: "udp", TCP: "tcp", TLS: "tls", HTTPS: "https", QUIC: "quic"}
+	defaultPorts = []uint16{UDP: 53, TCP: 53, TLS: 853, HTTPS: 443, QUIC: 853}
 	hostPattern  = regexp.MustCompile(`^[\w.-]+$`)
 )
 
@@ -35,6 +36,9 @@ const defaultPath = "/dns-query"
 
 // String returns the transport's name as a URL spells it.
 func (t Transport) String() string { return schemes[t] }
+
+// Encrypted reports whether the server has a certificate.
+func (t Transport) Encrypted() bool { return t >= TLS }
 
 // A Server is where requests go.
 type Server struct {
@@ -46,7 +50,7 @@ type Server struct {
 	Path string
 }
 
-// ParseServer reads host[:port], which may follow udp://, tcp://, tls:// or
+// ParseServer reads host[:port], which may follow udp://, tcp://, tls://, quic:// or
 // https://. The last may have a path.
 func ParseServer(text string) (Server, error) {
 	var s Server
@@ -54,7 +58,7 @@ func ParseServer(text string) (Server, error) {
 	if scheme, after, ok := strings.Cut(text, "://"); ok {
 		i := slices.Index(schemes, strings.ToLower(scheme))
 		if i < 0 {
-			return s, fmt.Errorf("the server %q begins with none of udp://, tcp://, tls:// and https://", text)
+			return s, fmt.Errorf("the server %q begins with none of udp://, tcp://, tls://, https:// and quic://", text)
 		}
 		s.Transport, rest = Transport(i), after
 	}

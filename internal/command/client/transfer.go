@@ -90,5 +90,5 @@ func (x *exchange) stream(ctx context.Context, take func(*Reply) (done bool, err
 
 var (
 	errUnsignedEnd  = fmt.Errorf("%w on the last message", tsig.ErrUnsigned)
-	errLongTransfer = errors.New("the transfer does not fit the one message that HTTPS carries; use tls:// or tcp://")
+	errLongTransfer = errors.New("the transfer does not fit the one message that HTTPS carries; use tls://, quic:// or tcp://")
 )

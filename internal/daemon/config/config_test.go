@@ -85,7 +85,7 @@ func TestFaultsNameTheSettingAndTheFix(t *testing.T) {
 		want   string
 	}{
 		{config.Values{"UPSTREAM": ""}, "UPSTREAM: it is required"},
-		{config.Values{"UPSTREAM": "quic://a"}, `UPSTREAM: unknown scheme "quic"`},
+		{config.Values{"UPSTREAM": "sctp://a"}, `UPSTREAM: unknown scheme "sctp"`},
 		{config.Values{"UPSTREAM": "192.0.2.1:99999"}, "UPSTREAM: \"192.0.2.1:99999\": the port"},
 		{config.Values{"UPSTREAM": "192.0.2"}, "UPSTREAM: \"192.0.2\": the host"},
 		{config.Values{"UPSTREAM": "127.0.0.1:5300"}, "UPSTREAM: forwarding loop"},

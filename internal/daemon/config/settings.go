@@ -12,7 +12,7 @@ const Prefix = "SIG0PROXY_"
 
 // Settings is everything that an operator can set. docs/settings.md must list each.
 type Settings struct {
-	Listen Endpoints `env:"LISTEN" envDefault:"127.0.0.1:5300" help:"addresses to serve: host:port (UDP and TCP), tcp://, tls:// or https://"`
+	Listen Endpoints `env:"LISTEN" envDefault:"127.0.0.1:5300" help:"addresses to serve: host:port (UDP and TCP), tcp://, tls://, https:// or quic://"`
 	Upstream
 	Routes []Route `envPrefix:"ROUTES_"`
 
@@ -64,7 +64,7 @@ type Settings struct {
 	Algorithms  Algorithms    `env:"ALGORITHMS" envDefault:"8,10,13,14,15,16" help:"SIG Zero algorithms to accept"`
 	SIGZEROType uint16        `env:"SIGZERO_TYPE" envDefault:"248" help:"record type of SIGZERO"`
 
-	TLSCert           string   `env:"TLS_CERT" help:"PEM certificate chain for tls:// and https:// (default: self-signed by the host key)"`
+	TLSCert           string   `env:"TLS_CERT" help:"PEM certificate chain for tls://, https:// and quic:// (default: self-signed by the host key)"`
 	TLSKey            string   `env:"TLS_KEY" help:"its PEM private key"`
 	HTTPSOrigins      Origins  `env:"HTTPS_ORIGINS" help:"origins of the web pages that may send queries over https://, or *"`
 	ProxyProtocolFrom Networks `env:"PROXY_PROTOCOL_FROM" help:"load balancers that send the PROXY protocol v2"`
@@ -76,7 +76,7 @@ type Settings struct {
 	UDPReplyRate           int           `env:"UDP_REPLY_RATE" envDefault:"1000" help:"UDP replies a second to one network that may be longer than their requests; 0 turns the limit off"`
 	UDPReplyExempt         Exemptions    `env:"UDP_REPLY_EXEMPT" envDefault:"default" help:"networks without that limit, or none; default stands for the private ones and the narrow ones in ALLOW_FROM"`
 	MaxInFlight            int           `env:"MAX_IN_FLIGHT" envDefault:"4096" help:"requests in progress; each KiB of a request counts as one more"`
-	MaxConnections         int           `env:"MAX_CONNECTIONS" envDefault:"1024" help:"clients' open connections; TLS counts twice, HTTPS four times"`
+	MaxConnections         int           `env:"MAX_CONNECTIONS" envDefault:"1024" help:"clients' open connections; TLS counts twice, HTTPS and QUIC four times"`
 	MaxTransfers           int           `env:"MAX_TRANSFERS" envDefault:"32" help:"zone transfers in progress"`
 	IdleTimeout            time.Duration `env:"IDLE_TIMEOUT" envDefault:"30s" help:"how long a connection may be silent, or not read"`
 	TransferTimeout        time.Duration `env:"TRANSFER_TIMEOUT" envDefault:"1h" help:"time for a whole zone transfer"`
@@ -94,13 +94,13 @@ type Settings struct {
 // Upstream is a group of servers and the security of the hop to them. A route has
 // its own, and inherits nothing.
 type Upstream struct {
-	Addresses   Addresses `env:"UPSTREAM" help:"servers to forward to: host[:port], tcp://, tls://, https://, or the path of a resolv.conf"`
+	Addresses   Addresses `env:"UPSTREAM" help:"servers to forward to: host[:port], tcp://, tls://, https://, quic://, or the path of a resolv.conf"`
 	Select      string    `env:"UPSTREAM_SELECT" envDefault:"latency" oneOf:"latency,order" help:"how queries choose among them"`
 	Sign        string    `env:"UPSTREAM_SIGN" oneOf:"none,tsig,sig0,sigzero" help:"our signature on requests (default: tsig with a TSIG key, else none)"`
 	TSIGKey     string    `env:"UPSTREAM_TSIG_KEY" help:"file of the TSIG key to sign with"`
 	SignQueries bool      `env:"UPSTREAM_SIGN_QUERIES" envDefault:"false" help:"sign unsigned ordinary queries too"`
 	Signers     Names     `env:"UPSTREAM_SIGNER" help:"names, one of which must sign each reply"`
-	CAFile      string    `env:"UPSTREAM_CA_FILE" help:"PEM authorities for tls:// and https:// (default: the system's)"`
+	CAFile      string    `env:"UPSTREAM_CA_FILE" help:"PEM authorities for tls://, https:// and quic:// (default: the system's)"`
 	ServerName  string    `env:"UPSTREAM_SERVER_NAME" help:"name in the upstreams' certificates (default: their host)"`
 }
 

@@ -158,7 +158,7 @@ func (s *Settings) validateRoute(r Route) error {
 
 // validateTLS keeps an operator from believing that a plain hop is checked.
 func validateTLS(addresses Addresses, caFile, serverName, setting string) error {
-	text := setting + " is not encrypted; write it with tls:// or https://"
+	text := setting + " is not encrypted; write it with tls://, https:// or quic://"
 	plain := !slices.ContainsFunc(addresses, resolverclient.Address.IsEncrypted)
 	return cmp.Or(
 		faultIf(plain && caFile != "", setting+"_CA_FILE", text),
@@ -172,6 +172,6 @@ func (s *Settings) listensOn(upstream resolverclient.Address) bool {
 	return err == nil && slices.ContainsFunc(s.Listen, func(e listener.Endpoint) bool {
 		own := e.Addr.Addr()
 		wildcard := own.IsUnspecified() && to.Addr().IsLoopback() && (own.Is6() || to.Addr().Is4())
-		return e.Addr.Port() == to.Port() && (own == to.Addr() || wildcard)
+		return e.Addr.Port() == to.Port() && (e.Scheme == "quic") == upstream.IsQUIC() && (own == to.Addr() || wildcard)
 	})
 }

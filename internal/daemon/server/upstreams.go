@@ -104,7 +104,7 @@ func (u *Upstreams) addRoute(i int, settings config.Route) (err error) {
 	forRequests := forLookups
 	forRequests.Cores = runtime.GOMAXPROCS(0)
 	forRequests.ProbeInterval, forRequests.ProbeZone, forRequests.OnHealth = u.settings.HealthInterval, r.Zones[0].String(), u.logHealth
-	keyed := len(r.Signers) > 0 && slices.ContainsFunc(settings.Addresses, resolverclient.Address.IsTLS)
+	keyed := len(r.Signers) > 0 && slices.ContainsFunc(settings.Addresses, func(a resolverclient.Address) bool { return a.IsTLS() || a.IsQUIC() })
 	if keyed {
 		forRequests.TrustKey = func(ctx context.Context, key crypto.PublicKey) bool { return u.trusts(ctx, r.Signers, key) }
 		forLookups.AcceptAnyKey = true

@@ -48,7 +48,7 @@ func TestPaddingStopsAtTheLargestMessage(t *testing.T) {
 	const signature = 100
 	for size := wire.MaxSize - signature - 40; size <= wire.MaxSize-signature; size++ {
 		msg := testpeer.WithSize(testpeer.Answer(plain), wire.Answer, size)
-		if fit, _ := Fit(msg, ReplyBlock, signature); len(fit)+signature > wire.MaxSize || size < wire.MaxSize-signature-15 && len(fit) == size {
+		if fit, _ := (Padding{ReplyBlock, signature, wire.TypeSIGZERO}).Apply(msg); len(fit)+signature > wire.MaxSize || size < wire.MaxSize-signature-15 && len(fit) == size {
 			t.Errorf("%d bytes became %d", size, len(fit))
 		}
 	}
@@ -57,7 +57,7 @@ func TestPaddingStopsAtTheLargestMessage(t *testing.T) {
 func TestASignedMessageIsLeftAsItIs(t *testing.T) {
 	for _, scheme := range []wire.Scheme{wire.TSIG, wire.SIG0, wire.SIGZERO} {
 		signed := testpeer.NewCredential("k.test", scheme).Sign(keepalive)
-		if fit, added := Fit(bytes.Clone(signed), QueryBlock, 0); added || !bytes.Equal(fit, signed) {
+		if fit, added := (Padding{QueryBlock, 0, wire.TypeSIGZERO}).Apply(bytes.Clone(signed)); added || !bytes.Equal(fit, signed) {
 			t.Errorf("%s: %x became %x", scheme, signed, fit)
 		}
 	}
@@ -78,7 +78,7 @@ func FuzzStream(f *testing.F) {
 		if len(stream) < 2 || len(stream) > wire.MaxSize/2 || before.Scan(stream[2:], wire.TypeSIGZERO) != nil || before.Signatures > 0 || before.CheckData() != nil {
 			return
 		}
-		fit, added := Fit(bytes.Clone(before.Bytes), QueryBlock, int(signature))
+		fit, added := Padding{QueryBlock, int(signature), wire.TypeSIGZERO}.Apply(bytes.Clone(before.Bytes))
 		if err := after.Scan(fit, wire.TypeSIGZERO); err != nil || HasKeepalive(fit) || added == before.HasEDNS() || (len(fit)+int(signature))%QueryBlock != 0 {
 			t.Fatalf("it became %x: %v", fit, err)
 		}

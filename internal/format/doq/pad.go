@@ -8,28 +8,37 @@ import (
 
 var zeros [ReplyBlock]byte
 
-// Fit returns msg, which has no signature yet, without the keepalive option and padded to
-// a multiple of block, unless that is zero or there is no room. The padding allows for a
-// signature of the given size, which covers it. Fit adds an OPT record to a message that
-// has none, and says so. It works in place, and leaves a malformed message as it is.
-func Fit(msg []byte, block, signature int) (_ []byte, addedOPT bool) {
+// A Padding is the way that a message is made fit for QUIC, before it is signed.
+type Padding struct {
+	// Block is the size to whose multiple it is padded. Zero means none.
+	Block int
+	// Signature is the size of the one that is to follow, and so to cover the padding.
+	Signature   int
+	SIGZEROType uint16
+}
+
+// Apply returns msg without the keepalive option, and padded if there is room. It adds an
+// OPT record to a message that has none, and says so. It works in place, and leaves a
+// message that is signed or malformed as it is.
+func (p Padding) Apply(msg []byte) (_ []byte, addedOPT bool) {
 	const optionHeader, emptyOPT = 4, 11
 	var m wire.Message
-	for _, code := range [...]uint16{dns.EDNS0TCPKEEPALIVE, dns.EDNS0PADDING} {
-		if m.Scan(msg, wire.TypeSIGZERO) != nil || m.Signatures > 0 {
-			return msg, false
-		}
-		msg = m.WithoutOption(msg, code)
-	}
-	if block == 0 || m.Scan(msg, wire.TypeSIGZERO) != nil {
+	if m.Scan(msg, p.SIGZEROType) != nil || m.Signatures > 0 {
 		return msg, false
 	}
-	size := len(msg) + optionHeader + signature
+	for _, code := range [...]uint16{dns.EDNS0TCPKEEPALIVE, dns.EDNS0PADDING} {
+		if _, found := m.Option(code); found {
+			if msg = m.WithoutOption(msg, code); m.Scan(msg, p.SIGZEROType) != nil {
+				return msg, false
+			}
+		}
+	}
+	size := len(msg) + optionHeader + p.Signature
 	if !m.HasEDNS() {
 		size += emptyOPT
 	}
-	if size > wire.MaxSize {
+	if p.Block == 0 || size > wire.MaxSize {
 		return msg, false
 	}
-	return m.WithOption(msg, dns.EDNS0PADDING, zeros[:min((block-size%block)%block, wire.MaxSize-size)]), !m.HasEDNS()
+	return m.WithOption(msg, dns.EDNS0PADDING, zeros[:min((p.Block-size%p.Block)%p.Block, wire.MaxSize-size)]), !m.HasEDNS()
 }

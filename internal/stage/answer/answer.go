@@ -11,6 +11,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/doq"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
@@ -23,8 +24,8 @@ import (
 type Recipient struct {
 	Request *auth.Request
 	Addr    netip.Addr
-	// Datagram means that the reply has to fit one.
-	Datagram bool
+	// Datagram means that the reply has to fit one, and QUIC that it has to suit RFC 9250.
+	Datagram, QUIC bool
 	// Proven means that the client's own transport is a stream.
 	Proven bool
 	Host   auth.Host
@@ -189,6 +190,9 @@ func (w *Writer) Keep(d Draft) Draft {
 
 // Sign returns the draft as it is to be sent: signed, or else an unsigned refusal.
 func (w *Writer) Sign(d Draft) Draft {
+	if w.to.QUIC && d.Bytes != nil && d.Outcome != outcome.Passed {
+		d.Bytes = w.pad(d)
+	}
 	signed, err := w.sign(d.Bytes, d.lacks, w.to.Host.Answering(w.to.Request, d.Bytes, d.Refusal != nil))
 	if err != nil {
 		why := refusal.CannotSign
@@ -203,6 +207,17 @@ func (w *Writer) Sign(d Draft) Draft {
 	}
 	d.Bytes, d.lacks = signed, wire.Unsigned
 	return d
+}
+
+// pad hides a reply's length from those who watch, if the client's EDNS allows (RFC 7830, 4).
+func (w *Writer) pad(d Draft) []byte {
+	padding := doq.Padding{Signature: w.signatureSize(d.lacks), SIGZEROType: w.to.Host.Type}
+	// A FORMERR without OPT tells the client to try without EDNS (RFC 6891, 7).
+	if w.request().HasEDNS() && wire.Rcode(d.Bytes) != dns.RcodeFormatError {
+		padding.Block = doq.ReplyBlock
+	}
+	w.out, _ = padding.Apply(append(w.out[:0], d.Bytes...))
+	return w.out
 }
 
 func (w *Writer) sign(reply []byte, scheme wire.Scheme, host auth.Host) (_ []byte, err error) {

@@ -93,8 +93,12 @@ func (h *handler) Done(_ resolverclient.Reply, err error) {
 // failure gives the reason for an error that has ended a hop.
 func failure(err error) error {
 	why, _ := refusal.Of(err)
-	if why == refusal.NoReply && errors.Is(err, resolverclient.ErrLoop) {
+	switch {
+	case why != refusal.NoReply:
+	case errors.Is(err, resolverclient.ErrLoop):
 		why = refusal.Looped
+	case errors.Is(err, resolverclient.ErrUnfitForQUIC):
+		why = refusal.UnfitForQUIC
 	}
 	return why.Because(err)
 }

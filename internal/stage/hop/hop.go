@@ -71,7 +71,8 @@ const (
 type edits struct {
 	cookie bool // has been removed
 	nonce  bool // has been added
-	opt    bool // has been added, to hold the nonce
+	quic   bool // has had its way with padding and keepalive
+	opt    bool // has been added, to hold the nonce or the padding
 }
 
 // A Hop is the upstream half of a request.
@@ -146,6 +147,7 @@ func (h *Hop) Untouched(way Way, m *wire.Message) {
 	if h.treatment, h.call.KeepID = untouched, m.Scheme != wire.TSIG; m.Scheme == wire.TSIG {
 		h.treatment = clientsTSIG
 	}
+	h.call.ZeroForQUIC = m.Scheme != wire.SIG0
 }
 
 func (h *Hop) begin(way Way, m *wire.Message, outgoing []byte) {
@@ -179,7 +181,10 @@ func (h *Hop) isUntouched() bool { return h.treatment >= untouched }
 
 // sign puts our signature on the request, which for a SIG Zero is work for [auth.Host.Do].
 func (h *Hop) sign() (err error) {
-	q := &h.call.Query
+	q, overQUIC := &h.call.Query, h.way.Route.Client.UsesQUIC()
+	if overQUIC {
+		h.suitQUIC()
+	}
 	switch {
 	case len(q.Message) > wire.MaxSize:
 		err = sigzero.ErrTooLarge
@@ -190,7 +195,10 @@ func (h *Hop) sign() (err error) {
 		h.way.IDs.Stamp(q.Message)
 		q.Message, err = h.way.Host.Signer(h.scheme).SignRequest(q.Message)
 	case h.scheme == wire.SIG0:
-		originalid.Randomize(q.Message)
+		if originalid.Randomize(q.Message); overQUIC {
+			wire.SetID(q.Message, 0) // A reply to that would be easy to forge over UDP.
+			q.Stream = true
+		}
 		q.Message, err = h.way.Host.Signer(h.scheme).SignRequest(q.Message)
 		q.KeepID = true
 	}

@@ -3,6 +3,8 @@ package hop
 import (
 	"time"
 
+	"github.com/miekg/dns"
+
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
@@ -23,8 +25,11 @@ type Reply struct {
 // part hands on the last message, as the client's own request would have got it.
 func (h *Hop) part() Reply {
 	m := &h.last.message
-	if h.edits.nonce {
+	if h.edits.nonce || h.edits.opt {
 		_ = m.Scan(m.WithoutNonce(m.Bytes, !h.edits.opt), h.way.Verifier.Type) // What it leaves is well-formed.
+	}
+	if h.edits.quic {
+		_ = m.Scan(m.WithoutOption(m.Bytes, dns.EDNS0PADDING), h.way.Verifier.Type)
 	}
 	return Reply{Message: m, Untouched: h.isUntouched(), Protected: h.last.protected, Local: h.last.local}
 }

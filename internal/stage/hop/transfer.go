@@ -58,6 +58,7 @@ func (h *Hop) transferQuery() resolverclient.Query {
 	q := h.call.Query
 	if h.scheme == wire.TSIG {
 		h.way.IDs.Stamp(q.Message)
+		q.ZeroForQUIC = true
 	}
 	q.KeepID, q.Timeout = q.KeepID || h.scheme == wire.TSIG || h.isUntouched(), h.way.IdleTimeout
 	return q

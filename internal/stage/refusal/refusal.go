@@ -36,6 +36,7 @@ const (
 	NameReserved
 	NotOwner
 	ClaimNeedsStream
+	UnfitForQUIC
 	OverQuota
 	ServerRefused
 
@@ -123,6 +124,7 @@ var refusals = [Count]refusal{
 	NameReserved:      {"name_reserved", rejected, refused, 0, false, edeProhibited, "the name is reserved"},
 	NotOwner:          {"not_owner", rejected, refused, 0, false, edeProhibited, "the name holds records that this key did not write"},
 	ClaimNeedsStream:  {"claim_needs_stream", rejected, refused, 0, true, edeNotSupported, "taking a name needs TCP or TLS"},
+	UnfitForQUIC:      {"unfit_for_quic", rejected, refused, 0, false, edeNotSupported, "QUIC cannot carry this request with its signature; use ID 0 and no keepalive option"},
 	OverQuota:         {"over_quota", rejected, refused, 0, false, edeProhibited, "a quota of names or records is reached"},
 	ServerRefused:     {"server_refused", rejected, refused, 0, false, edeProhibited, "the zone's server refused the registration"},
 

@@ -12,7 +12,7 @@ import (
 
 // weights is what a connection counts as, against the limit. It follows the size of
 // the buffers that a client can make it keep for as long as it is open.
-var weights = [...]int{proxy.TCP: 1, proxy.TLS: 2, proxy.HTTPS: 4}
+var weights = [...]int{proxy.TCP: 1, proxy.TLS: 2, proxy.HTTPS: 4, proxy.QUIC: 4}
 
 const (
 	// heldPerConnection, times the limit, is the most that slow senders and readers
@@ -123,6 +123,12 @@ func (t *connTable) close() []*seat {
 	defer t.mu.Unlock()
 	t.closed = true
 	return slices.Collect(maps.Keys(t.open))
+}
+
+func (t *connTable) countShed() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.shed++
 }
 
 func (t *connTable) stats() (open int, shed uint64) {

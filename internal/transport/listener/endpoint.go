@@ -6,11 +6,13 @@ import (
 	"net"
 	"net/netip"
 	"strings"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/doq"
 )
 
 // An Endpoint is an address to listen on.
 type Endpoint struct {
-	// Scheme is "tcp", "tls" or "https", or empty for both UDP and TCP.
+	// Scheme is "tcp", "tls", "https" or "quic", or empty for both UDP and TCP.
 	Scheme string
 	// Addr may have port 0, for any.
 	Addr netip.AddrPort
@@ -18,7 +20,7 @@ type Endpoint struct {
 	Path string
 }
 
-var defaultPorts = map[string]string{"": "53", "tcp": "53", "tls": "853", "https": "443"}
+var defaultPorts = map[string]string{"": "53", "tcp": "53", "tls": "853", "https": "443", "quic": "853"}
 
 // ParseEndpoint reads [scheme://]host[:port][/path]. The host is an IP address,
 // "localhost", or empty for every address.
@@ -28,7 +30,7 @@ func ParseEndpoint(s string) (Endpoint, error) {
 		scheme, rest = "", s
 	}
 	if defaultPorts[scheme] == "" {
-		return Endpoint{}, fmt.Errorf("unknown scheme in %q; use host:port, tcp://, tls:// or https://", s)
+		return Endpoint{}, fmt.Errorf("unknown scheme in %q; use host:port, tcp://, tls://, https:// or quic://", s)
 	}
 	hostPort, path, _ := strings.Cut(rest, "/")
 	host, port, err := net.SplitHostPort(hostPort)
@@ -45,6 +47,9 @@ func ParseEndpoint(s string) (Endpoint, error) {
 	e := Endpoint{Scheme: scheme, Addr: plain(addr)}
 	if addr.Addr().Zone() != "" {
 		e.Addr = addr
+	}
+	if scheme == "quic" && addr.Port() == 53 {
+		return Endpoint{}, fmt.Errorf("%q: %w", s, doq.ErrPort53)
 	}
 	if scheme == "https" {
 		e.Path = "/" + cmp.Or(path, "dns-query")
@@ -63,7 +68,7 @@ func (e Endpoint) String() string {
 }
 
 // Encrypted reports whether the endpoint needs a certificate.
-func (e Endpoint) Encrypted() bool { return e.Scheme == "tls" || e.Scheme == "https" }
+func (e Endpoint) Encrypted() bool { return e.Scheme != "" && e.Scheme != "tcp" }
 
 // family returns the suffix of the network's name. "[::]" takes IPv4 as well, unless
 // another endpoint has an IPv4 address on that port.
@@ -72,7 +77,7 @@ func (e Endpoint) family(all []Endpoint) string {
 		return "4"
 	}
 	for _, other := range all {
-		if other.Addr.Addr().Is4() && other.Addr.Port() == e.Addr.Port() {
+		if other.Addr.Addr().Is4() && other.Addr.Port() == e.Addr.Port() && (other.Scheme == "quic") == (e.Scheme == "quic") {
 			return "6"
 		}
 	}

@@ -17,6 +17,7 @@ var (
 		"[fe80::1%eth0]:53":     "[fe80::1%eth0]:53",
 		"TCP://[::1]":           "tcp://[::1]:53",
 		"tls://0.0.0.0":         "tls://0.0.0.0:853",
+		"quic://[::1]":          "quic://[::1]:853",
 		"https://:8443":         "https://[::]:8443/dns-query",
 		"https://127.0.0.1/a/b": "https://127.0.0.1:443/a/b",
 	}
@@ -26,7 +27,8 @@ var (
 		"dns.test:53":       "not an IP address",
 		"127.0.0.1:65536":   "not an IP address",
 		"::1%[a":            "not an IP address",
-		"quic://[::1]":      "unknown scheme",
+		"sctp://[::1]":      "unknown scheme",
+		"quic://[::1]:53":   "port 53",
 		"tls://127.0.0.1/a": "only https://",
 	}
 )

@@ -1,5 +1,5 @@
-// Package listener takes DNS requests from UDP, TCP, TLS and HTTPS, and hands them
-// all to one handler. It makes no decision about them.
+// Package listener takes DNS requests from UDP, TCP, TLS, HTTPS and QUIC, and hands
+// them all to one handler. It makes no decision about them.
 //
 // A Group owns every goroutine that it starts. Stop and Close are for one caller.
 package listener
@@ -16,6 +16,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"github.com/quic-go/quic-go"
 
 	"github.com/sig0proxy/sig0proxy/internal/transport/datagram"
 	"github.com/sig0proxy/sig0proxy/proxy"
@@ -40,7 +42,7 @@ type Config struct {
 	Certificate func() *tls.Certificate
 	// Balancers are the sources that must send a PROXY protocol header. No other may.
 	Balancers []netip.Prefix
-	// MaxConnections counts TLS twice and HTTPS four times.
+	// MaxConnections counts TLS twice, and HTTPS and QUIC four times.
 	MaxConnections int
 	// IdleTimeout is how long a connection may take to send a request, or to read a reply.
 	IdleTimeout time.Duration
@@ -69,6 +71,8 @@ type Group struct {
 	streams     []net.Listener
 	web         []webServer
 	webSlots    chan struct{}
+	transports  []*quic.Transport
+	handshakes  handshakes
 
 	// Both kinds of reader may call the handler. The others do not.
 	datagramReaders, readers, others sync.WaitGroup
@@ -95,6 +99,9 @@ func Listen(config Config) (*Group, error) {
 }
 
 func (g *Group) listen(e Endpoint) (Endpoint, error) {
+	if e.Scheme == "quic" {
+		return g.listenQUIC(e)
+	}
 	family := e.family(g.config.Endpoints)
 	// TCP comes first. UDP sockets share their port among cores, so they would not
 	// notice another instance.
@@ -200,6 +207,9 @@ func (g *Group) Close() {
 		server.close()
 	}
 	g.readers.Wait()
+	for _, t := range g.transports {
+		_, _ = t.Close(), t.Conn.Close() // They fail only when closed.
+	}
 	for _, s := range g.sockets {
 		s.sender.Close()
 		s.conn.Close()
@@ -209,6 +219,6 @@ func (g *Group) Close() {
 	}
 }
 
-// Wait returns when the goroutines of TCP and TLS have ended, which takes Close, and an
-// answer to every request. Those of HTTP end with their answers too.
+// Wait returns when the goroutines of TCP, TLS and QUIC have ended, which takes Close, and
+// an answer to every request. Those of HTTP end with their answers too.
 func (g *Group) Wait() { g.others.Wait() }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/doq"
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/transport/route"
@@ -78,6 +79,9 @@ func (x *exchange) run(ctx context.Context, newQuery func() []byte) error {
 }
 
 func (x *exchange) send(ctx context.Context, query []byte, stream bool) (_ resolverclient.Reply, err error) {
+	if block := x.route.LookupClient.PaddingBlock(); block > 0 {
+		query, _ = doq.Padding{Block: block, SIGZEROType: x.Verifier.Type}.Apply(query) // A TSIG's size tells nothing.
+	}
 	if x.query = query; x.route.TSIG != nil {
 		originalid.Randomize(query)
 		x.session = tsig.NewSession(x.route.TSIG, wire.ID(query))

@@ -50,7 +50,7 @@ type Request struct {
 	// Signers is empty if the request is unsigned.
 	Signers []Signer
 	Source  netip.Addr
-	// Stream is true over TCP, TLS and HTTPS.
+	// Stream is true over every transport but UDP.
 	Stream bool
 }
 

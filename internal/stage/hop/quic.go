@@ -1,0 +1,32 @@
+package hop
+
+import (
+	"github.com/sig0proxy/sig0proxy/internal/format/doq"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+)
+
+// suitQUIC makes a request fit for a route with a quic:// upstream. That comes before our
+// signature, and so before the upstream is chosen. An untouched request loses the keepalive
+// option at most, and only if nobody has signed it.
+func (h *Hop) suitQUIC() {
+	q, padding := &h.call.Query, doq.Padding{SIGZEROType: h.way.Verifier.Type}
+	switch {
+	case !h.isUntouched():
+		padding.Block, padding.Signature, h.edits.quic = h.way.Route.Client.PaddingBlock(), h.signatureSize(), true
+	case !doq.HasKeepalive(q.Message):
+		return
+	}
+	var added bool
+	q.Message, added = padding.Apply(q.Message)
+	h.edits.opt = h.edits.opt || added
+}
+
+func (h *Hop) signatureSize() int {
+	switch h.scheme {
+	case wire.Unsigned:
+		return 0
+	case wire.TSIG:
+		return h.way.Route.TSIG.Overhead()
+	}
+	return h.way.Host.Signer(h.scheme).Overhead()
+}

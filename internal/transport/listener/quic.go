@@ -1,0 +1,92 @@
+package listener
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"net"
+	"net/netip"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/doq"
+	"github.com/sig0proxy/sig0proxy/proxy"
+)
+
+const (
+	// maxQUICStreams is how many requests of one connection are worked on at a time.
+	maxQUICStreams = 100
+	// quicWindow is the most that a client may send ahead of what we have read. It is small,
+	// because quic-go can take ten times as much to keep what has come out of order.
+	quicWindow = 16 << 10
+)
+
+var errTurnedAway = errors.New("no connection is taken from there just now")
+
+// listenQUIC serves RFC 9250. It takes no 0-RTT data, and hands on nothing from a
+// connection before the handshake has proved its address.
+func (g *Group) listenQUIC(e Endpoint) (Endpoint, error) {
+	socket, err := net.ListenUDP("udp"+e.family(g.config.Endpoints), net.UDPAddrFromAddrPort(e.Addr))
+	if err != nil {
+		return e, err
+	}
+	e.Addr = netip.AddrPortFrom(e.Addr.Addr(), socket.LocalAddr().(*net.UDPAddr).AddrPort().Port())
+
+	var resetKey quic.StatelessResetKey
+	_, _ = rand.Read(resetKey[:]) // It never fails.
+	transport := &quic.Transport{
+		Conn: socket, StatelessResetKey: &resetKey, ConnContext: g.beginHandshake,
+		VerifySourceAddress: func(net.Addr) bool { return g.handshakes.needProof() },
+	}
+	g.transports = append(g.transports, transport)
+	secure, idle := g.tlsConfig(doq.ALPN), g.config.IdleTimeout
+	secure.GetConfigForClient = nil // quic-go has a limit of its own on a ClientHello.
+	l, err := transport.Listen(secure, &quic.Config{
+		HandshakeIdleTimeout: handshakePatience,
+		// The pings are for a connection that is owed a reply. We close the others.
+		MaxIdleTimeout: idle, KeepAlivePeriod: idle / 2,
+		// A stream that the client has reset counts until its request has ended.
+		MaxIncomingStreams: maxQUICStreams, RequireStreamCreditRelease: true, MaxIncomingUniStreams: -1,
+		InitialStreamReceiveWindow: quicWindow, MaxStreamReceiveWindow: quicWindow,
+		InitialConnectionReceiveWindow: quicWindow, MaxConnectionReceiveWindow: quicWindow,
+	})
+	if err == nil {
+		g.readers.Go(func() { g.acceptQUIC(l) })
+	}
+	return e, err
+}
+
+// endHandshakeKey finds, in a connection's context, the function that ends its handshake.
+type endHandshakeKey struct{}
+
+// beginHandshake refuses rather than ignores, so that the client can go elsewhere at once.
+// A balancer cannot say for whom it speaks, and must not be taken for the client.
+func (g *Group) beginHandshake(ctx context.Context, client *quic.ClientInfo) (context.Context, error) {
+	from, _ := AddrOf(client.RemoteAddr)
+	if g.stopping.Load() || g.isBalancer(from.Addr()) {
+		return nil, errTurnedAway
+	}
+	end, ok := g.handshakes.begin(from.Addr(), client.AddrVerified)
+	if !ok {
+		g.conns.countShed()
+		return nil, errTurnedAway
+	}
+	context.AfterFunc(ctx, end)
+	return context.WithValue(ctx, endHandshakeKey{}, end), nil
+}
+
+func (g *Group) acceptQUIC(l *quic.Listener) {
+	for {
+		accepted, err := l.Accept(g.closed)
+		if err != nil {
+			return
+		}
+		accepted.Context().Value(endHandshakeKey{}).(func())()
+		if c := newQUICConn(g, accepted); c.take(&g.conns, c, proxy.QUIC) {
+			g.readers.Go(c.serve)
+		} else {
+			c.end(doq.ExcessiveLoad, "")
+			c.hangUp()
+		}
+	}
+}
