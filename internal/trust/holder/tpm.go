@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"net"
 	"os"
@@ -74,11 +75,12 @@ func (c chip) session(ctx context.Context, work func(transport.TPM) error) error
 
 func (c chip) connect(ctx context.Context, talk func(transport.TPM) error) error {
 	const setting = "HOST_KEY_TPM"
+	over := func(link io.ReadWriter) error { return talk(patientTPM{transport.FromReadWriter(link), ctx}) }
 	switch info, err := os.Stat(c.path); {
 	case err != nil:
 		return unreachable(err, setting)
 	case info.Mode()&fs.ModeSocket != 0:
-		return withSocket(ctx, c.path, setting, func(conn net.Conn) error { return talk(transport.FromReadWriter(conn)) })
+		return withSocket(ctx, c.path, setting, func(conn net.Conn) error { return over(wholeReplies{conn}) })
 	case info.Mode()&fs.ModeCharDevice == 0: // A command would overwrite a file or a disk.
 		return errors.New("it is neither a character device nor a socket; mend " + setting)
 	}
@@ -87,7 +89,7 @@ func (c chip) connect(ctx context.Context, talk func(transport.TPM) error) error
 		return unreachable(err, setting)
 	}
 	defer file.Close()
-	return talk(transport.FromReadWriter(file))
+	return over(file)
 }
 
 func explainTPM(err error) error {
