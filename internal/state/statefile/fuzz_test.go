@@ -33,6 +33,7 @@ func FuzzDamage(f *testing.F) {
 	used := len(bytes.TrimRight(good, "\x00"))/size + 1
 	for page := range byte(used) {
 		f.Add([]byte{page, 0, countAt, 1})
+		f.Add([]byte{page, 0, 0, 1}) // The page takes itself for another.
 		f.Add([]byte{page, 0, headerSize + page, 4, page, 0, flagsAt, 0})
 	}
 	f.Fuzz(func(t *testing.T, flips []byte) {

@@ -30,17 +30,21 @@ func record(n int) Change {
 
 const records = 100
 
-// sound returns a file that has had a few flushes.
+// sound returns a file that has had a few flushes. It is the same each time, since bbolt
+// is left to its default, which takes free pages in order.
 func sound(t testing.TB) []byte {
-	dir := t.TempDir()
-	f := testpeer.Must(Open(options(dir)))
+	f := &File{Options: options(t.TempDir())}
+	testpeer.Must(0, create(Path(f.Dir)))
+	f.identity, f.db = testpeer.Must(os.Stat(Path(f.Dir))), testpeer.Must(bbolt.Open(Path(f.Dir), 0, nil))
+	changes := map[slot][]byte{}
 	for n := range records {
-		if b := f.Stage([]Change{record(n)}); n%30 == 0 {
-			testpeer.Must(0, b.Wait(t.Context()))
+		if addChanges(changes, []Change{record(n)}); n%33 == 0 {
+			testpeer.Must(0, f.commit(MinSize, func(e *edit) error { return e.apply(changes) }))
+			clear(changes)
 		}
 	}
-	testpeer.Must(0, f.Close())
-	return testpeer.Must(os.ReadFile(Path(dir)))
+	testpeer.Must(0, f.db.Close())
+	return testpeer.Must(os.ReadFile(Path(f.Dir)))
 }
 
 func place(t *testing.T, data []byte) (dir string) {
