@@ -122,6 +122,11 @@ func (a address) options() (o urlOptions, err error) {
 	if o.Options, err = redis.ParseURL(u.String()); err != nil {
 		return o, errOptions
 	}
+	for _, connections := range []int{o.PoolSize, o.MinIdleConns, o.MaxIdleConns, o.MaxActiveConns} {
+		if connections != int(int32(connections)) { // The library would panic.
+			return o, errOptions
+		}
+	}
 	if a.shape == cluster && o.DB != 0 {
 		return o, errors.New("a cluster has only database 0")
 	}

@@ -25,22 +25,23 @@ func FuzzStores(f *testing.F) {
 		f.Add(spec, storedA().record(), []byte{})
 	}
 	for seed := range byte(8) {
-		f.Add("", []byte{}, testpeer.SomeChoices(seed, 120))
+		f.Add("", []byte{}, testpeer.SomeChoices(seed, 60))
 	}
-	server := testpeer.Redis(f)
+	server, agreed := testpeer.Redis(f), []byte{}
 	f.Fuzz(func(t *testing.T, spec string, record, script []byte) {
 		checkSpec(t, spec)
 		if e, err := parseEntry("a", record); err == nil && e.Due.UnixMilli() > 0 && !bytes.Equal(e.record(), record) {
 			t.Errorf("%x is read as %+v", record, e)
 		}
-		if len(script) == 0 || len(script) > 200 {
+		if len(script) == 0 || len(script) > 100 || bytes.Equal(script, agreed) { // Redis is slow beside the rest.
 			return
 		}
 		shared := openServer(t, server)
 		shared.must(shared.redis().FlushAll(t.Context()).Err())
 		if got, want := shared.play(script), open(t, memorySpec, 100).play(script); !slices.Equal(got, want) {
-			t.Errorf("Redis:\n%s\nmemory:\n%s", strings.Join(got, "\n"), strings.Join(want, "\n"))
+			t.Fatalf("Redis:\n%s\nmemory:\n%s", strings.Join(got, "\n"), strings.Join(want, "\n"))
 		}
+		agreed = bytes.Clone(script)
 	})
 }
 

@@ -22,6 +22,7 @@ const (
 	// The other keys lie below those two, which may be all that an access list names.
 	tracePrefix   = markPrefix + "trace:"
 	tallyKey      = markPrefix + "traces"
+	clearedPrefix = markPrefix + "cleared:"
 	voidSuffix    = ":void"
 	versionPrefix = "1 "
 )
@@ -59,7 +60,7 @@ type redisStore struct {
 	// replicas must have a mark, within replicaWait, before its update leaves.
 	replicas    int
 	replicaWait time.Duration
-	// receiptLife is how long the client library may still send a Save again.
+	// receiptLife is how long the client library may still send a script again.
 	receiptLife time.Duration
 	now         func() time.Time
 	backlog     backlog
@@ -212,7 +213,7 @@ func (s *redisStore) Touch(ctx context.Context, names [][32]byte, mine Trace, un
 	if len(names) == 0 {
 		return Trace{}, nil
 	}
-	keys := []string{tallyKey}
+	keys := []string{tallyKey, clearedPrefix + rand.Text()}
 	for _, name := range names {
 		keys = append(keys, tracePrefix+hex.EncodeToString(name[:]))
 	}
@@ -221,7 +222,7 @@ func (s *redisStore) Touch(ctx context.Context, names [][32]byte, mine Trace, un
 		trace = mine.append(nil)
 	}
 	// Names of the tally before this one can still be alive, so each gets half the room.
-	last, err := touchScript.Run(ctx, s.client, keys, s.now().UnixMilli(), until.UnixMilli(), trace, maxTraces/2).Text()
+	last, err := touchScript.Run(ctx, s.client, keys, s.now().UnixMilli(), until.UnixMilli(), trace, maxTraces/2, s.receiptLife.Milliseconds()).Text()
 	switch {
 	case redis.HasErrorPrefix(err, "CROWDED"):
 		return Trace{}, ErrFull

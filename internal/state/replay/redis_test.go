@@ -183,6 +183,19 @@ func TestARetryKnowsItsOwnClaim(t *testing.T) {
 	}
 }
 
+// Otherwise the retry that a truncated reply has asked for would be applied as a new update.
+func TestARetryKnowsTheTraceThatItCleared(t *testing.T) {
+	f := openServer(t, testpeer.Redis(t))
+	var lost atomic.Bool
+	f.redis().AddHook(lossy{"$80\r\n", &lost})
+	f.touches("ab", trace(1, 1), Trace{})
+	f.touches("ab", Trace{}, trace(1, 1))
+	f.touches("ab", Trace{}, Trace{})
+	if !lost.Load() {
+		t.Error("no reply was lost")
+	}
+}
+
 func TestDocumentedAccessList(t *testing.T) {
 	// The patterns are narrower than those documented, and must do as well.
 	rights := strings.Fields("--user proxy on >p/w ~{sig0proxy}:mark:* ~{sig0proxy}:update:* +eval +evalsha +get +set +del +pttl +pexpire +ping +info +select")
@@ -249,7 +262,7 @@ func TestSpecs(t *testing.T) {
 		"redis://127.0.0.1,127.0.0.2", "redis+ring://127.0.0.1", "redis+sentinel://127.0.0.1", "redis+sentinel://127.0.0.1,/main",
 		"redis+sentinel://u:1/hunter2@127.0.0.1/main", "redis+sentinel://127.0.0.1/main/hunter2", "redis+cluster://127.0.0.1/1",
 		"redis+sentinel://127.0.0.1/main?sentinel_password=a&hunter2", "redis://127.0.0.1?sentinel_password=hunter2",
-		"redis://127.0.0.1?wait_timeout=0s",
+		"redis://127.0.0.1?wait_timeout=0s", "redis://127.0.0.1?pool_size=4294967296", "redis://127.0.0.1?max_active_conns=-4294967296",
 	} {
 		if _, err := Open(spec, 1); err == nil || strings.Contains(err.Error()+Describe(spec), "hunter2") {
 			t.Errorf("%q: got %v, described as %s", spec, err, Describe(spec))

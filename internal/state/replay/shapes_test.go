@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os/exec"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -30,16 +29,6 @@ func replicaOf(t *testing.T, primary *testpeer.Server, args ...string) *testpeer
 	return replica
 }
 
-// startSentinel watches primary as "main", and returns its own address.
-func startSentinel(t *testing.T, primary, more string) (*testpeer.Process, string) {
-	addr, dir := testpeer.FreeAddr(t), t.TempDir()
-	conf := fmt.Sprintf("bind 127.0.0.1\nport %d\ndir %q\nsentinel monitor main %s 1\n%s\n",
-		addr.Port(), dir, strings.Replace(primary, ":", " ", 1), strings.ReplaceAll(more, "PORT", fmt.Sprint(addr.Port())))
-	p := testpeer.Start(t, exec.Command(testpeer.Path(t, "redis-server"), testpeer.WriteFile(t, dir, "sentinel.conf", conf), "--sentinel"))
-	p.AwaitLog(t, "+monitor")
-	return p, addr.String()
-}
-
 func clusterNode(t *testing.T, args ...string) (server *testpeer.Server, busPort string) {
 	busPort = fmt.Sprint(testpeer.FreeAddr(t).Port())
 	return testpeer.Redis(t, append(args, "--cluster-enabled", "yes", "--cluster-port", busPort, "--repl-diskless-sync-delay", "0")...), busPort
@@ -61,8 +50,8 @@ func TestPingNeedsAWrite(t *testing.T) {
 	t.Parallel()
 	primary := testpeer.Redis(t, quickSync...)
 	openServer(t, replicaOf(t, primary)).takesNoWrites("this is a replica")
-	_, sentinel := startSentinel(t, primary.Addr.String(), "")
-	open(t, "redis://"+sentinel+patient, 0).takesNoWrites("if this is a Sentinel")
+	_, sentinel := testpeer.Sentinel(t, primary.Addr, "")
+	open(t, "redis://"+sentinel.String()+patient, 0).takesNoWrites("if this is a Sentinel")
 	for _, rights := range []string{"~* +@all -evalsha", "~* +@all -eval", "~* +@all -set", "~* +@all -del", "~other:* +@all", "%R~* +@all"} {
 		server := testpeer.Redis(t, strings.Fields("--user default on nopass "+rights)...)
 		openServer(t, server).takesNoWrites("access list")
@@ -106,10 +95,10 @@ func TestSentinelFailover(t *testing.T) {
 	t.Parallel()
 	primary := testpeer.Redis(t, append(quickSync, "--requirepass", "one", "--masterauth", "one")...)
 	replicaOf(t, primary, "--requirepass", "one", "--masterauth", "one")
-	sentinel, addr := startSentinel(t, primary.Addr.String(),
+	sentinel, addr := testpeer.Sentinel(t, primary.Addr,
 		"requirepass two\nsentinel auth-pass main one\nsentinel down-after-milliseconds main 2000\nsentinel failover-timeout main 5000")
 	sentinel.AwaitLog(t, "+slave")
-	url := "redis+sentinel://:one@" + testpeer.FreeAddr(t).String() + "," + addr + "/main/1" + patient + "&sentinel_password="
+	url := "redis+sentinel://:one@" + testpeer.FreeAddr(t).String() + "," + addr.String() + "/main/1" + patient + "&sentinel_password="
 	open(t, url+"wrong", 0).takesNoWrites("WRONGPASS")
 
 	f, careful := open(t, url+"two", 0), openWith(t, url+"two&wait_timeout=60s", 0, RedisOptions{Replicas: 1})
@@ -189,11 +178,11 @@ func TestTLSWithClientCertificates(t *testing.T) {
 		t.Fatal(err)
 	}
 	member.AwaitLog(t, "Cluster state changed: ok")
-	_, sentinel := startSentinel(t, alone.String(), fmt.Sprintf(
+	_, sentinel := testpeer.Sentinel(t, alone, fmt.Sprintf(
 		"port 0\ntls-port PORT\ntls-cert-file %q\ntls-key-file %q\ntls-ca-cert-file %q\nsentinel down-after-milliseconds main 600000",
 		own.File, own.KeyFile, client.File))
 
-	for i, url := range []string{"rediss://" + alone.String(), "rediss+sentinel://" + sentinel + "/main", "rediss+cluster://" + node.String()} {
+	for i, url := range []string{"rediss://" + alone.String(), "rediss+sentinel://" + sentinel.String() + "/main", "rediss+cluster://" + node.String()} {
 		var current atomic.Pointer[Credentials]
 		f := openWith(t, url+patient, 0, RedisOptions{Credentials: func() Credentials { return *current.Load() }})
 		current.Store(&Credentials{Certificate: &client.TLS})
