@@ -22,6 +22,7 @@ func TestDemoOnceNeedsNothingElse(t *testing.T) {
 		"TSIG by gateway-key. verified", "gets NOTAUTH", "zone     saw nothing",
 		"registered lamp.example.test. [192.0.2.7] for 1h", "gets YXDOMAIN", "the lease of lamp.example.test. has ended",
 		"registered lamp.example.test. [203.0.113.66]")
+	wantTheREADMEsExcerpt(t, string(out))
 
 	id := regexp.MustCompile(`sidecar  UPDATE example.test., ID (\d+)`).FindSubmatch(out)
 	if id == nil || strings.Count(string(out), "Original ID "+string(id[1])+",") < 2 {

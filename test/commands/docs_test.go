@@ -1,10 +1,8 @@
 package commands
 
 import (
-	"fmt"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -121,35 +119,4 @@ func TestLinksInTheManualLead(t *testing.T) {
 			}
 		}
 	}
-}
-
-// The README's commands run as they stand, but for the ports and BIND's paths.
-func TestREADMESetUp(t *testing.T) {
-	t.Parallel()
-	testpeer.Path(t, "nsupdate")
-	readme := testpeer.ReadFile(t, root, "README.md")
-	steps, namedConf := fences(readme, "sh")[1:], fences(readme, "text")[0]
-	dir, upstream, listen := t.TempDir(), testpeer.FreeAddr(t), testpeer.FreeAddr(t)
-	local := strings.NewReplacer("127.0.0.1:53", upstream.String(), "5300", fmt.Sprint(listen.Port()), "/etc/bind", dir, "/var/lib/bind", dir)
-	shell := func(script string) *exec.Cmd {
-		cmd := exec.Command("sh", "-ec", local.Replace(script))
-		cmd.Dir, cmd.Env = dir, settings{"LISTEN": listen.String()}.Command(t).Env
-		cmd.Env = append(cmd.Env, "PATH="+filepath.Dir(testpeer.Binary(t))+":"+filepath.Dir(testpeer.Path(t, "tsig-keygen"))+":"+os.Getenv("PATH"))
-		return cmd
-	}
-	run := func(script string) {
-		t.Helper()
-		if out, err := shell(script).CombinedOutput(); err != nil {
-			t.Fatalf("%s: %v\n%s", script, err, out)
-		}
-	}
-
-	run(steps[0])
-	testpeer.WriteFile(t, dir, "example.test", testpeer.Zone{Name: "example.test"}.Text())
-	bind := testpeer.BIND(t, testpeer.Authority{Addr: upstream, Extra: local.Replace(namedConf)})
-	bind.AwaitLog(t, "all zones loaded")
-	run(strings.Replace(steps[1], "sig0proxy", "sig0proxy check", 1))
-	testpeer.StartProxy(t, shell("exec "+steps[1]))
-	run(steps[2])
-	testpeer.Contains(t, testpeer.MustDig(t, bind.Addr, "+short", "laptop.example.test"), "192.0.2.7")
 }
