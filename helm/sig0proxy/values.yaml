@@ -39,8 +39,8 @@ keys:
   # KEY records to trust: as text, in a ConfigMap with entries of any names, or both.
   trusted: ""
   trustedConfigMap: ""
-  # A kubernetes.io/tls Secret for ports.tls and ports.https. The default is a
-  # certificate that the host key signs.
+  # A kubernetes.io/tls Secret for ports.tls, ports.https and ports.quic. The default
+  # is a certificate that the host key signs.
   tlsSecret: ""
 
 # For a host key that stays out of the pod.
@@ -81,12 +81,13 @@ leases:
   # Labels that nobody may take. [default, www] adds one, and [none] reserves none.
   reservedNames: []
 
-# In the container. 0 turns DNS over TLS or HTTPS off. http has the probes and metrics.
+# In the container. 0 turns DNS over TLS, HTTPS or QUIC off. http has the probes and metrics.
 # For a port below 1024, the pod gets the sysctl net.ipv4.ip_unprivileged_port_start.
 ports:
   dns: 5300
   tls: 0
   https: 0
+  quic: 0
   http: 8053
 
 # The pod's grace period is their sum, and five seconds more.
@@ -155,6 +156,7 @@ service:
     dns: 53
     tls: 853
     https: 443
+    quic: 853
   # For NodePort and LoadBalancer. Local keeps clients' source addresses. Cluster puts a
   # node's in their place, which ALLOW_FROM and the policy's networks may well trust.
   externalTrafficPolicy: Local

@@ -77,6 +77,7 @@ func redisGatewayServes(t *testing.T, c *cluster, m manifest) {
 	for port, option := range map[int32]string{853: "+tls", 443: "+https"} {
 		testpeer.Contains(t, testpeer.MustDig(t, p.through(t, m, port, tcp), option, "+tls-ca="+certificate.File, "+tls-hostname=gateway."+zone, "www."+zone), webAddress)
 	}
+	testpeer.Contains(t, testpeer.MustKdig(t, p.through(t, m, 853, udp), "+tls-ca="+certificate.File, "+tls-hostname=gateway."+zone, "+quic", "www."+zone), webAddress)
 	testpeer.Contains(t, p.scrape(t, m), "sig0proxy_replay_store_up 1")
 	if got := only(t, m.prometheusRules).Spec; !reflect.DeepEqual(got, readAlerts(t)) {
 		t.Errorf("the PrometheusRule differs from alerts.yaml: %+v", got)

@@ -103,12 +103,15 @@ func TestAnUpgradeIsRefusedJustWhenItWouldLoseAPort(t *testing.T) {
 	deployment, service := only(t, installed.deployments), only(t, installed.services)
 	podPorts := func(d appsv1.Deployment) []corev1.ContainerPort { return proxyContainer(t, d.Spec.Template.Spec).Ports }
 	for change, loser := range map[string]string{
-		"ports.dns=1053":                       "Deployment",
-		"service.ports.dns=5353":               "Service",
-		"ports.http=9153":                      "",
-		"ports.tls=8853,ports.https=8443":      "",
-		"ports.tls=1853,service.ports.tls=20":  "",
-		"service.type=NodePort,replicaCount=0": "",
+		"ports.dns=1053":                                        "Deployment",
+		"service.ports.dns=5353":                                "Service",
+		"ports.http=9153":                                       "",
+		"ports.tls=8853,ports.https=8443":                       "",
+		"ports.tls=1853,service.ports.tls=20":                   "",
+		"service.type=NodePort,replicaCount=0":                  "",
+		"ports.quic=8853":                                       "",
+		"ports.tls=8853,ports.quic=8853,service.ports.quic=443": "Deployment",
+		"ports.tls=8853,ports.quic=8443":                        "Service",
 	} {
 		t.Run(change, func(t *testing.T) {
 			wanted, lost := render(t, chart, gatewayValues, "--set="+change), ""

@@ -1,4 +1,4 @@
-# A public gateway: several pods that share Redis, DNS over TLS and HTTPS, and monitoring.
+# A public gateway: several pods that share Redis, DNS over TLS, HTTPS and QUIC, and monitoring.
 settings:
   UPSTREAM: 192.0.2.53
   KEY_ZONES: example.test
@@ -21,6 +21,7 @@ replayStore:
 ports:
   tls: 8853
   https: 8443
+  quic: 8853
 
 autoscaling:
   enabled: true

@@ -29,7 +29,7 @@ the pod's address. It is stopped after its clients, and so has nobody to wait fo
 {{- $sidecar := eq .Values.mode "sidecar" }}
 {{- $host := ternary "127.0.0.1" "" $sidecar }}
 {{- $listen := list (printf "%s:%v" $host .Values.ports.dns) }}
-{{- range $scheme := list "tls" "https" }}
+{{- range $scheme := list "tls" "https" "quic" }}
   {{- with get $.Values.ports $scheme }}
     {{- $listen = append $listen (printf "%s://%s:%v" $scheme $host .) }}
   {{- end }}

@@ -8,11 +8,15 @@
 {{- if .Values.ports.https }}
 - {name: dns-https, kind: https, protocol: TCP}
 {{- end }}
+{{- if .Values.ports.quic }}
+- {name: dns-quic, kind: quic, protocol: UDP}
+{{- end }}
 {{- end }}
 
+{{/* Values that an upgrade reuses may have no service.ports.quic. */}}
 {{- define "sig0proxy.servicePorts" }}
 {{- range include "sig0proxy.dnsPorts" . | fromYamlArray }}
-- {name: {{ .name }}, port: {{ get $.Values.service.ports .kind }}, targetPort: {{ .name }}, protocol: {{ .protocol }}}
+- {name: {{ .name }}, port: {{ get $.Values.service.ports .kind | default 853 }}, targetPort: {{ .name }}, protocol: {{ .protocol }}}
 {{- end }}
 {{- end }}
 
@@ -44,8 +48,8 @@
 
 {{/*
 A patch that the client works out merges a container's or a Service's ports by number
-alone. It cannot add UDP and TCP at one number: the two become one. No manifest avoids
-that, so such an upgrade is refused, with a way to make it.
+alone. It cannot add or remove one of UDP and TCP at a number that has both. No manifest
+avoids that, so such an upgrade is refused, with a way to make it.
 */}}
 {{- define "sig0proxy.refuseLostPorts" }}
 {{- $name := include "sig0proxy.fullname" . }}
@@ -53,32 +57,44 @@ that, so such an upgrade is refused, with a way to make it.
 {{- $why := "This upgrade would leave the %s with only one of UDP and TCP at port %v, because Helm's patch merges ports by number alone. Run this, and upgrade again:\n\n  %s" }}
 
 {{- with $live := lookup "apps/v1" "Deployment" .Release.Namespace $name }}
+  {{- $wanted := list }}
+  {{- range include "sig0proxy.dnsPorts" $ | fromYamlArray }}
+    {{- $wanted = append $wanted (dict "containerPort" (get $.Values.ports .kind) "protocol" .protocol) }}
+  {{- end }}
   {{- range $live.spec.template.spec.containers }}
-    {{- if and (eq .name "sig0proxy") (include "sig0proxy.losesAPort" (dict "live" $live "ports" .ports "field" "containerPort" "number" $.Values.ports.dns)) }}
-      {{- fail (printf $why "Deployment" $.Values.ports.dns (printf "%s delete deployment %s --cascade=orphan" $kubectl $name)) }}
+    {{- $number := include "sig0proxy.spoiltPort" (dict "live" $live "ports" .ports "wanted" $wanted "field" "containerPort") }}
+    {{- if and (eq .name "sig0proxy") $number }}
+      {{- fail (printf $why "Deployment" $number (printf "%s delete deployment %s --cascade=orphan" $kubectl $name)) }}
     {{- end }}
   {{- end }}
 {{- end }}
 
 {{- with $live := lookup "v1" "Service" .Release.Namespace $name }}
-  {{- if include "sig0proxy.losesAPort" (dict "live" $live "ports" $live.spec.ports "field" "port" "number" $.Values.service.ports.dns) }}
-    {{- $patch := dict "spec" (dict "ports" (include "sig0proxy.servicePorts" $ | fromYamlArray)) }}
-    {{- fail (printf $why "Service" $.Values.service.ports.dns (printf "%s patch service %s --type=merge -p '%s'" $kubectl $name (toJson $patch))) }}
+  {{- $wanted := include "sig0proxy.servicePorts" $ | fromYamlArray }}
+  {{- with include "sig0proxy.spoiltPort" (dict "live" $live "ports" $live.spec.ports "wanted" $wanted "field" "port") }}
+    {{- fail (printf $why "Service" . (printf "%s patch service %s --type=merge -p '%s'" $kubectl $name (toJson (dict "spec" (dict "ports" $wanted))))) }}
   {{- end }}
 {{- end }}
 {{- end }}
 
 {{/*
-Some text if the ports of a live object lack UDP or TCP at a number, and Helm does not
-apply that object on the server, which tells the two apart.
+A wanted number that is to gain or lose one of UDP and TCP beside the other, unless Helm
+applies the live object on the server, which tells the two apart.
 */}}
-{{- define "sig0proxy.losesAPort" }}
-{{- $missing := list "UDP" "TCP" }}
-{{- range .ports }}
-  {{- if eq (int (get . $.field)) (int $.number) }}{{ $missing = without $missing .protocol }}{{ end }}
+{{- define "sig0proxy.spoiltPort" }}
+{{- $spoilt := "" }}
+{{- range $port := .wanted }}
+  {{- $number := int (get $port $.field) }}
+  {{- $count := dict "ports" 0 "wanted" 0 }}
+  {{- range $side := keys $count }}
+    {{- range get $ $side }}
+      {{- if eq (int (get . $.field)) $number }}{{ $_ := set $count $side (add1 (get $count $side)) }}{{ end }}
+    {{- end }}
+  {{- end }}
+  {{- if and (ne (int $count.ports) (int $count.wanted)) (gt (max $count.ports $count.wanted) 1) }}{{ $spoilt = $number }}{{ end }}
 {{- end }}
 {{- range .live.metadata.managedFields }}
-  {{- if and (eq .operation "Apply") (contains "helm" .manager) }}{{ $missing = list }}{{ end }}
+  {{- if and (eq .operation "Apply") (contains "helm" .manager) }}{{ $spoilt = "" }}{{ end }}
 {{- end }}
-{{- join "," $missing }}
+{{- $spoilt }}
 {{- end }}

@@ -35,8 +35,8 @@
 {{- if and .Values.policy.rules .Values.policy.existingConfigMap }}
   {{- fail "policy.rules and policy.existingConfigMap are both set; keep one of them" }}
 {{- end }}
-{{- if and (or .Values.ports.tls .Values.ports.https) (not (or .Values.keys.tlsSecret .Values.keys.hostSecret)) }}
-  {{- fail "ports.tls and ports.https need a certificate; set keys.tlsSecret or keys.hostSecret" }}
+{{- if and (or .Values.ports.tls .Values.ports.https .Values.ports.quic) (not (or .Values.keys.tlsSecret .Values.keys.hostSecret)) }}
+  {{- fail "ports.tls, ports.https and ports.quic need a certificate; set keys.tlsSecret or keys.hostSecret" }}
 {{- end }}
 {{- include "sig0proxy.validateHolder" (dict "root" . "names" $names) }}
 
