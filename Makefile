@@ -14,7 +14,7 @@ RELEASE ?= da70f2c
 BASELINE = tools/apidiff/baseline.txt
 
 # The modules that hold code. The others under tools/ only pin versions.
-MODULES := . tools/apidiff $(patsubst %/go.mod,%,$(wildcard test/*/go.mod))
+MODULES := . tools/apidiff tools/coredns $(patsubst %/go.mod,%,$(wildcard test/*/go.mod))
 
 .PHONY: build peers test lint api api-baseline check dist image fuzz soak bench bench-flood clean help
 
@@ -38,7 +38,7 @@ lint: bin/golangci-lint ## Lint every module, and build for macOS and Windows
 		export GOOS=$$os GOARCH=amd64 CGO_ENABLED=0; go build -trimpath ./...; go vet -trimpath ./...; \
 	done
 
-api: export PATH := $(CURDIR)/bin:$(PATH)
+api check bench: export PATH := $(CURDIR)/bin:$(PATH)
 api: bin/apidiff bin/surface ## Fail on a change that can break a program written against RELEASE
 	go test -C tools/apidiff -count 1 ./...
 	tools/apidiff/compare.sh $(BASELINE) $(PUBLIC)
@@ -50,7 +50,7 @@ api-baseline: bin/surface ## Describe the public packages that the commit RELEAS
 		"$(CURDIR)/bin/surface" $$(go list -e -f '{{if .GoFiles}}{{.ImportPath}}{{end}}' $(PUBLIC)) >baseline); \
 	cp "$$work/baseline" $(BASELINE)
 
-check: peers build dist bin/helm ## Test the chart, examples, alerts, image and packages (Linux, as root)
+check: peers build dist bin/helm bin/coredns ## Test the chart, examples, alerts, image and packages (Linux, as root)
 	@tools/install-packages.sh tools/packaging.txt
 	go mod download
 	go test -C test/ship -count 1 -timeout 40m -v ./...
@@ -71,7 +71,7 @@ soak: ## Run each of the two soak tests for SOAKTIME
 	go test ./test/soak -run Soak -v -timeout 0 -soak=$(SOAKTIME)
 	go test ./test/linear -run Soak -v -timeout 0 -soak=$(SOAKTIME)
 
-bench: peers ## Measure ROWS beside their yardsticks; BENCHFLAGS=-write puts the figures in docs/
+bench: peers bin/coredns ## Measure ROWS beside their yardsticks; BENCHFLAGS=-write puts the figures in docs/
 	$(BENCH) -bench '$(ROWS)'
 
 bench-flood: peers ## Measure service during a flood
@@ -86,6 +86,9 @@ help: ## List the targets
 bin/apidiff bin/golangci-lint bin/helm: bin/%: tools/%/go.mod tools/%/go.sum
 	GOBIN="$(CURDIR)/bin" go install -C tools/$* tool
 	@touch $@
+
+bin/coredns: $(wildcard tools/coredns/*)
+	go build -C tools/coredns -o "$(CURDIR)/$@" .
 
 bin/surface: $(wildcard tools/apidiff/surface/*.go)
 	go build -C tools/apidiff -o "$(CURDIR)/$@" ./surface

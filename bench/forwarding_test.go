@@ -61,6 +61,7 @@ func BenchmarkForwarding(b *testing.B) {
 	compare("spreadcache", "Cache hit, 100 client sockets", againstDnsdist(spread, ourCache, theirCache))
 	compare("validated", "Validated, cold", againstUnbound(coldNames))
 	compare("validatedcache", "Validated, cached", againstUnbound(names))
+	compare("quic", "QUIC", w.quicAgainstCoreDNS)
 	compare("tsig", "TSIG verified and re-signed", w.tsigAgainstPlain)
 	compare("ed25519", "Ed25519 verified and re-signed", w.signedAgainstBare(sigzero.ED25519))
 	compare("p256", "P-256 verified and re-signed", w.signedAgainstBare(sigzero.ECDSAP256SHA256))

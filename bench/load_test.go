@@ -81,17 +81,31 @@ type exchange struct {
 // prepare runs before the clock starts, and returns the source of the nth request.
 // Replies are checked after it stops, so that checking takes nothing from the subject.
 func generator(network string, clients int, prepare func() func(n int) (exchange, bool)) load {
+	return generatorOf(func(to netip.AddrPort, clients int) (conns []asker) {
+		for range clients {
+			conns = append(conns, testpeer.Must(dial(network, netip.Addr{}, to)))
+		}
+		return conns
+	}, clients, prepare)
+}
+
+// An asker is one client's way to the subject.
+type asker interface {
+	ask(request []byte, deadline time.Time) ([]byte, error)
+	Close() error
+}
+
+func generatorOf(connect func(to netip.AddrPort, clients int) []asker, clients int, prepare func() func(n int) (exchange, bool)) load {
 	return func(b *testing.B, to netip.AddrPort, rate int) (t tally) {
 		b.Helper()
 		next := prepare()
 		var (
 			wg      sync.WaitGroup
 			results = make([][]result, clients)
-			conns   = make([]*client, clients)
+			conns   = connect(to, clients)
 		)
-		for i := range conns {
-			conns[i] = testpeer.Must(dial(network, netip.Addr{}, to))
-			defer conns[i].Close()
+		for _, c := range conns {
+			defer c.Close()
 		}
 		start := time.Now()
 		for i, c := range conns {

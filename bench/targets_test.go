@@ -24,6 +24,7 @@ var targets = map[string]target{
 	"Forwarding/spreadcache ratio":     {must: 0.9, aim: 0.6},
 	"Forwarding/validated ratio":       {must: 1, aim: 0.7},
 	"Forwarding/validatedcache ratio":  {must: 0.6, aim: 0.4},
+	"Forwarding/quic ratio":            {must: 1},
 	"Forwarding/tsig ratio":            {must: 1.6, aim: 1.3},
 	"Forwarding/ed25519 ratio":         {must: 1.25, aim: 1.1},
 	"Forwarding/p256 ratio":            {must: 1.25, aim: 1.1},
