@@ -40,7 +40,7 @@ func (tr *tree) questions(rng *rand.Rand, sample int) (all []*dns.Msg) {
 	for _, origin := range origins {
 		for _, prefix := range prefixes {
 			for _, qtype := range qtypes {
-				if qtype != dns.TypeCNAME || !strings.HasSuffix(prefix, ".moved") { // docs/dnssec.md lists this difference.
+				if qtype != dns.TypeCNAME || !strings.HasSuffix(prefix, ".moved") { // TestWeAgreeWithUnbound lists this difference.
 					all = append(all, query(under(prefix, origin), qtype, rng.IntN(2) == 0))
 				}
 			}
@@ -56,7 +56,7 @@ func (tr *tree) questions(rng *rand.Rand, sample int) (all []*dns.Msg) {
 	return all
 }
 
-// differAsListed recognises the difference over ragged denials that docs/dnssec.md lists.
+// differAsListed recognises the difference over ragged denials that TestWeAgreeWithUnbound lists.
 // One of the two fails, and the other denies just as if the zone were sound.
 func (tr *tree) differAsListed(t *testing.T, reference *testpeer.Server, a, b *dns.Msg) bool {
 	t.Helper()
@@ -74,6 +74,15 @@ func (tr *tree) differAsListed(t *testing.T, reference *testpeer.Server, a, b *d
 
 // We are asked twice: behind a resolver that does not validate, with our cache, and
 // right in front of the zones' server.
+//
+// RCODE, AD and data agree with those of Unbound 1.17, but for three cases:
+//
+//   - To a query for CNAME below a DNAME we give both records. Unbound fails if the target
+//     does not exist.
+//   - A ragged denial may prove enough, but have the wrong RCODE or a broken record that is not
+//     needed. We give the proven denial, and Unbound often fails.
+//   - One that lacks a record fails here. Unbound sometimes makes the denial up, from its cache
+//     or from less.
 func TestWeAgreeWithUnbound(t *testing.T) {
 	t.Parallel()
 	tr := signedTree(t)

@@ -66,8 +66,16 @@ func TestAgreesWithBIND(t *testing.T) {
 
 var namelessVariable = regexp.MustCompile(`:[0-9]+,[,}*:]`)
 
-// knownDifference names the entry in docs/policy.md by which BIND may take what we
-// refuse, or returns "".
+// knownDifference names the reason for which we refuse what BIND takes, or returns "".
+// These are all:
+//
+//   - A compressed name, in a type other than KX, DNAME and those of RFC 3597, 4. Knot
+//     stores the pointer, for instance in HTTPS.
+//   - A pointer into the header, which would change with the ID.
+//   - A LOC of an unknown version that is not 16 bytes long, which Knot cannot read.
+//   - A dohpath with a nameless variable, as in {dns:1,}, which is no URI template.
+//
+// The flags -seed and -records run the comparison on other records.
 func knownDifference(s sample, err error) string {
 	if strings.Contains(err.Error(), "compress") {
 		return "compression"

@@ -11,7 +11,18 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 )
 
-// formatVersion begins each stored tenure. docs/names.md describes the rest.
+// formatVersion begins each stored tenure, which is the value of its name's entry in the
+// ledger. These follow it:
+//
+//   - The kind, in a byte: 0 records, 1 host, 2 instance, 3 claim.
+//   - The end of the lock and the next try, in 8 bytes each.
+//   - Strings: the zone, the holder's key, its source, and an instance's host.
+//   - The number of a host's instances, and each one's name.
+//   - To the end, each record. Strings: its owner, empty if that is the entry's name; its data;
+//     its writer, unless that is the holder. Numbers: its type, its TTL, and its expiry or 0.
+//
+// A number is an unsigned varint, and a string follows its length. Times are in Unix
+// milliseconds, and names in wire format.
 const formatVersion = 1
 
 var errDamaged = errors.New("it is damaged")

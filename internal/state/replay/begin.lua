@@ -1,4 +1,4 @@
--- Remembers marks, all or none. docs/state.md describes what is stored.
+-- Remembers marks, all or none. doc.go describes what is stored.
 --
 -- KEYS: the key for this attempt's update, the one that voids it, then one for each mark.
 -- ARGV: the caller's time, the margin, then for each mark its expiry, and 1 if it is shared.

@@ -8,7 +8,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 )
 
-// The buckets in the state file, which docs/state.md describes.
+// The buckets in the state file, which doc.go describes.
 const (
 	markBucket  = "marks"
 	traceBucket = "traces"

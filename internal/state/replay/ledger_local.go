@@ -13,7 +13,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 )
 
-// The ledger's buckets, which docs/state.md describes. Entries lie in the order in which they
+// The ledger's buckets, which doc.go describes. Entries lie in the order in which they
 // are due, so those that expire or are renewed together share pages, however many there are.
 const (
 	entryBucket = "entries"

@@ -1,8 +1,3 @@
-// Package replay remembers the signatures of granted updates, so that each update
-// is applied at most once and its repeats get the first outcome. The same stores keep
-// the [Ledger] of leases and owners.
-//
-// A Store is safe for concurrent use. A Claim belongs to one goroutine at a time.
 package replay
 
 import (

@@ -1,4 +1,4 @@
--- Reads the trace that some names share, and replaces or clears it. docs/state.md
+-- Reads the trace that some names share, and replaces or clears it. doc.go
 -- describes what is stored.
 --
 -- KEYS: the tally's key, this attempt's receipt, then one for each name.

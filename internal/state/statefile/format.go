@@ -12,7 +12,7 @@ import (
 	"go.etcd.io/bbolt"
 )
 
-// version is that of the format, which docs/state.md describes.
+// version is that of the format, which package replay describes.
 const version = 1
 
 var (
