@@ -1,7 +1,6 @@
 package commands
 
 import (
-	"cmp"
 	"io/fs"
 	"os"
 	"path"
@@ -31,17 +30,20 @@ func declaredTests(t *testing.T) map[string]bool {
 }
 
 func TestEveryRequirementNamesATestThatExists(t *testing.T) {
-	citation, declared, rows := regexp.MustCompile(`(?:(\w+)\.)?\b(Test\w+)`), declaredTests(t), 0
-	for line := range strings.Lines(testpeer.ReadFile(t, root, "docs/conformance.md")) {
-		cited := citation.FindAllStringSubmatch(line, -1)
-		for _, match := range cited {
-			if name := cmp.Or(match[1], "integration") + "." + match[2]; !declared[name] {
-				t.Errorf("there is no %s", name)
-			}
+	declared, rows := declaredTests(t), 0
+	for line := range strings.Lines(testpeer.ReadFile(t, "testdata/requirements.tsv")) {
+		if strings.HasPrefix(line, "#") {
+			continue
 		}
-		if strings.HasPrefix(line, "| ") && !strings.HasPrefix(line, "| Section ") {
-			if rows++; len(cited) == 0 {
-				t.Errorf("a row names no test: %s", line)
+		rows++
+		columns := strings.Split(strings.TrimSpace(line), "\t")
+		if len(columns) != 4 {
+			t.Errorf("a row is not a section, a requirement, a behaviour and tests: %s", line)
+			continue
+		}
+		for name := range strings.FieldsSeq(columns[3]) {
+			if !declared[name] && !declared["integration."+name] {
+				t.Errorf("there is no %s", name)
 			}
 		}
 	}

@@ -11,7 +11,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-// The scenarios here are the rows of docs/conformance.md that no other shows.
+// The scenarios here are the rows of test/commands/testdata/requirements.tsv that no other shows.
 
 // Draft 4.2. The proxy has no signer to check, so only the shape can turn these away.
 func TestAReplyWithAForbiddenCombinationIsIgnored(t *testing.T) {
