@@ -92,7 +92,7 @@ func TestEveryMetricAndReasonIsInTheManual(t *testing.T) {
 	if len(names) < 40 {
 		t.Fatalf("%d names, with status %d:\n%s", len(names), status, metrics)
 	}
-	text := testpeer.ReadFile(t, root, "docs/operations.md")
+	text := testpeer.ReadFile(t, root, "docs/operations.md") + testpeer.ReadFile(t, root, "docs/dnssec.md")
 	for _, match := range names {
 		if name := match[1] + match[2]; !strings.Contains(text, "`"+name+"`") {
 			t.Errorf("%s is missing", name)

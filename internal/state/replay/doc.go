@@ -39,6 +39,7 @@
 //	update:ID:void          "1 "                        as long as its marks would
 //	mark:trace:DIGEST       "1 END TRACE"               until END
 //	mark:traces             "1 END COUNT"               until END
+//	mark:cleared:ID         "1 TRACE"                   30 s, and the timeouts
 //	update:ledger           a hash                      while it has an entry
 //	update:ledger:due       names, sorted by DUE        while one has a DUE
 //	update:ledger:saved:ID  "1 "                        30 s, and the timeouts
@@ -49,7 +50,8 @@
 //
 // The void key is for a claim that was withdrawn and must not be made late. The saved key lets
 // a change that is sent twice be made once. In the ledger's hash, "held" is "1 ENTRIES TOTAL",
-// "e"NAME is an entry as in the file, and "a"ACCOUNT is a count.
+// "e"NAME is an entry as in the file, and "a"ACCOUNT is a count. The cleared key lets a removal
+// that is sent twice find the same trace.
 //
 // A mark counts as unknown if its update key is gone, which is how an update that never left
 // is forgotten, or if it has an outcome and is past EXPIRY by the asking proxy's clock.
