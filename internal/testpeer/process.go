@@ -48,6 +48,14 @@ func (p *Process) PID() int { return p.cmd.Process.Pid }
 // Log returns all that the process has printed.
 func (p *Process) Log() string { return p.log.String() }
 
+// TakeLog is Log, and forgets what it returns.
+func (p *Process) TakeLog() string {
+	p.log.mu.Lock()
+	defer p.log.mu.Unlock()
+	defer p.log.buf.Reset()
+	return p.log.buf.String()
+}
+
 // Signal sends a signal, unless the process has ended.
 func (p *Process) Signal(s os.Signal) { _ = p.cmd.Process.Signal(s) }
 

@@ -110,10 +110,15 @@ func StartProxy(t testing.TB, cmd *exec.Cmd) *Process {
 	t.Helper()
 	p := Start(t, cmd)
 	t.Cleanup(func() {
-		if log := p.Log(); strings.Contains(log, "WARNING: DATA RACE") || strings.Contains(log, "\ngoroutine ") {
+		if log := p.Log(); Crashed(log) {
 			t.Errorf("sig0proxy raced or crashed:\n%s", log)
 		}
 	})
 	p.AwaitLog(t, `"message":"serving"`)
 	return p
+}
+
+// Crashed reports whether a Go program's output shows a data race or a panic.
+func Crashed(log string) bool {
+	return strings.Contains(log, "WARNING: DATA RACE") || strings.Contains(log, "\ngoroutine ")
 }

@@ -83,6 +83,8 @@ type Authority struct {
 	// Defaults leaves BIND and Knot their own numbers of threads, in place of one of each
 	// kind, and lets Knot write its zone files.
 	Defaults bool
+	// Quiet keeps BIND from logging each request.
+	Quiet bool
 }
 
 // BIND starts named.
@@ -107,7 +109,12 @@ controls { };
 	for i, z := range a.Zones {
 		fmt.Fprintf(&conf, "zone %q { type primary; file %q; %s };\n", z.Name, z.write(t, s.Dir, i), cmp.Or(z.Options, grants))
 	}
-	args := []string{"-g", "-c", WriteFile(t, s.Dir, "named.conf", conf.String()+a.Extra)}
+	foreground := "-g"
+	if a.Quiet {
+		foreground = "-f"
+		conf.WriteString("logging { channel quiet { stderr; severity warning; }; category default { quiet; }; };\n")
+	}
+	args := []string{foreground, "-c", WriteFile(t, s.Dir, "named.conf", conf.String()+a.Extra)}
 	if !a.Defaults {
 		args = append(args, "-n", "1")
 	}

@@ -1,6 +1,7 @@
 package soak
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -18,7 +19,7 @@ import (
 // audit compares the ledger with the model. The model takes only the order of the
 // updates from the primary. What each of them does comes from the ledger.
 func (c *chain) audit(t *testing.T) {
-	primary := withTSIG(newClient(c.primary.Addr, client.TCP), c.keys.primary[0])
+	primary := c.primaryClient()
 	primary.Timeout = time.Minute
 	if err := c.transfer(t.Context(), "the final zone", primary); err != nil {
 		t.Fatalf("reading the final zone: %v", err)
@@ -29,26 +30,32 @@ func (c *chain) audit(t *testing.T) {
 	found := findings{}
 	found.checkUpdates(updates, order)
 	found.checkSights(newHistory(t, updates, order), sights)
+	for _, answer := range c.ledger.unproven {
+		found.note(true, "answers that validation should have stopped", answer)
+	}
+	c.checkLeases(t, found)
 	found.report(t)
 	t.Logf("audited %d updates and forgeries, %d serials, and %d answers and transfers", len(updates), len(order), len(sights))
 }
 
 // readJournal returns the update behind each serial after the first.
 func readJournal(t *testing.T, primary *client.Client) (order []updateID) {
-	records, _, err := fetch(t.Context(), primary, testpeer.IXFR(zone, 1))
+	// RFC 1995, 4: after the first SOA, each one switches between deletions and additions.
+	adding, serial := false, 0
+	err := primary.Transfer(t.Context(), testpeer.IXFR(zone, 1), func(r *client.Reply) {
+		serial = cmp.Or(serial, serialIn(r.Msg.Answer))
+		for _, rr := range r.Msg.Answer {
+			if rr.Header().Rrtype == dns.TypeSOA {
+				adding = !adding
+			} else if id, ok := updateNamedBy(rr); ok && adding {
+				order = append(order, id)
+			}
+		}
+	})
 	if err != nil {
 		t.Fatalf("reading the journal: %v", err)
 	}
-	// RFC 1995, 4: after the first SOA, each one switches between deletions and additions.
-	adding := true
-	for _, rr := range records[1:] {
-		if rr.Header().Rrtype == dns.TypeSOA {
-			adding = !adding
-		} else if id, ok := updateNamedBy(rr); ok && adding {
-			order = append(order, id)
-		}
-	}
-	if serial := records[0].(*dns.SOA).Serial; int(serial) != 1+len(order) {
+	if serial != 1+len(order) {
 		t.Errorf("the serial is %d, but the journal names %d updates", serial, len(order))
 	}
 	return order
@@ -88,6 +95,23 @@ func (h history) during(s sight) []version {
 	return h.versions[first:max(first, end)]
 }
 
+// showed reports whether the zone can have been as a client saw it. A sight with a serial fits
+// one version at most, and any other all those in which its slot is the same.
+func (h history) showed(s sight) bool {
+	tried := updateID(-1)
+	for _, v := range h.during(s) {
+		switch {
+		case s.serial != 0 && v.serial != s.serial:
+		case s.serial == 0 && (s.slot == wholeZone || v.slots[s.slot] == tried):
+		case v.shows(s.slot) == s.text:
+			return true
+		case s.serial == 0:
+			tried = v.slots[s.slot]
+		}
+	}
+	return false
+}
+
 // findings lists the cases of each broken promise.
 type findings map[string][]string
 
@@ -115,7 +139,7 @@ func (f findings) checkUpdates(updates []update, order []updateID) {
 
 func (f findings) checkSights(h history, sights []sight) {
 	for _, s := range sights {
-		if slices.ContainsFunc(h.during(s), func(v version) bool { return v.shows(s.slot) == s.text }) {
+		if h.showed(s) {
 			continue
 		}
 		f.note(s.slot == wholeZone, "transfers that were not the zone", s.kind+": "+s.text)

@@ -5,7 +5,9 @@ import (
 	"net/netip"
 	"sync/atomic"
 	"testing"
+	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/command/client"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
@@ -18,24 +20,30 @@ const (
 		grant 127.0.0.1 transfer soak.test;` + gatewayPolicy
 	gatewayPolicy = `
 		grant * subdomain soak.test TXT;
+		grant * subdomain leased.test TXT;
 		grant * transfer soak.test;`
 
 	// The journal must keep the whole history, and a transfer must take several messages.
 	primaryOptions = `max-journal-size unlimited; max-ixfr-ratio unlimited;
-		transfer-message-size 2048; minimal-responses yes;`
+		transfer-message-size 2048; minimal-responses yes; update-quota 2000; transfers-out 100;`
 )
 
 // A chain is all that runs, and all that is recorded about it.
 type chain struct {
-	primary, redis *testpeer.Server
-	// The mortal gateway is the one that gets killed.
-	sidecar, mortal, steady *proxy
+	primary *testpeer.Server
+	// control is the arguments that lead rndc to the primary.
+	control []string
+	store   *store
+	// Of the gateways that share the store, the mortal one gets killed. So does the lone one.
+	sidecar, mortal, steady, lone *proxy
 	// The doors are where signing clients come in.
-	sidecarDoor, gatewayDoor door
+	sidecarDoor, gatewayDoor, loneDoor door
 
 	keys   *keys
+	crowd  *crowd
 	stormy atomic.Bool
 
+	leases  leases
 	ledger  ledger
 	archive archive
 	tally   tally
@@ -47,6 +55,8 @@ type door struct {
 	host, client role
 	// relayed and direct are the proxies' addresses, with and without faults on the way.
 	relayed, direct []netip.AddrPort
+	// quic, if it is set, leads to one of them with faults on the way.
+	quic netip.AddrPort
 }
 
 // A proxy keeps its addresses when it is started again.
@@ -54,11 +64,13 @@ type proxy struct {
 	*testpeer.Server
 	name     string
 	settings testpeer.Settings
+	// quic is the address of its QUIC listener.
+	quic netip.AddrPort
 }
 
 func newProxy(t *testing.T, name string, settings ...testpeer.Settings) *proxy {
-	p := &proxy{name: name, settings: testpeer.Merged(settings...)}
-	p.settings["LISTEN"] = testpeer.FreeAddr(t).String()
+	p := &proxy{name: name, settings: testpeer.Merged(settings...), quic: testpeer.FreeAddr(t)}
+	p.settings["LISTEN"] = fmt.Sprintf("%s,quic://%s", testpeer.FreeAddr(t), p.quic)
 	p.settings["HTTP_LISTEN"] = testpeer.FreeAddr(t).String()
 	p.settings["UPSTREAM_SIGN_QUERIES"] = "true"
 	p.start(t)
@@ -67,33 +79,80 @@ func newProxy(t *testing.T, name string, settings ...testpeer.Settings) *proxy {
 
 func (p *proxy) start(t *testing.T) { p.Server = testpeer.Proxy(t, p.settings) }
 
+func (p *proxy) crash(t *testing.T) {
+	p.Kill()
+	time.Sleep(outage)
+	p.start(t)
+}
+
+func (c *chain) proxies() []*proxy { return []*proxy{c.sidecar, c.mortal, c.steady, c.lone} }
+
+// takeLogs keeps the audit lines of a long run from filling the memory.
+func (c *chain) takeLogs(t *testing.T) {
+	for _, p := range c.proxies() {
+		if log := p.TakeLog(); testpeer.Crashed(log) {
+			t.Fatalf("the %s raced or crashed:\n%s", p.name, log)
+		}
+	}
+}
+
 func newChain(t *testing.T, seeds seeds) *chain {
-	c := &chain{keys: newKeys(t)}
-	c.redis = testpeer.Redis(t, "--appendonly", "yes", "--appendfsync", "always")
-	c.primary = testpeer.BIND(t, testpeer.Authority{
-		Zones: []testpeer.Zone{seedZone()}, Keys: c.keys.primary, Options: primaryOptions,
-	})
+	c := &chain{keys: newKeys(t), store: newStore(t), crowd: newCrowd()}
+	t.Cleanup(c.crowd.close)
+	anchor := c.startPrimary(t)
 	c.startGateways(t, seeds)
+	c.startLoneGateway(t, seeds, anchor)
 	c.startSidecar(t, seeds)
 	return c
 }
 
-func (c *chain) startGateways(t *testing.T, seeds seeds) {
-	settings := testpeer.Settings{
+// startPrimary returns the file of the signed zone's anchor.
+func (c *chain) startPrimary(t *testing.T) (anchor string) {
+	signed, anchor := unsignedZone().Signed(t, "ED25519")
+	signed.Options = "allow-update { none; };"
+	port, key := testpeer.FreeAddr(t).Port(), c.keys.primary[0]
+	c.control = []string{"-s", "127.0.0.1", "-p", fmt.Sprint(port), "-k", key.File(t)}
+	c.primary = testpeer.BIND(t, testpeer.Authority{
+		Zones: []testpeer.Zone{seedZone(), signed, {Name: leasedZone, Records: leasedRecord(operatorsName)}},
+		Keys:  c.keys.primary, Options: primaryOptions, Quiet: long(),
+		Extra: fmt.Sprintf("controls { inet 127.0.0.1 port %d allow { 127.0.0.1; } keys { %q; }; };", port, key.Name),
+	})
+	return anchor
+}
+
+func (c *chain) primaryClient() *client.Client {
+	return withTSIG(newClient(c.primary.Addr, client.TCP), c.keys.primary[0])
+}
+
+// gatewaySettings come with a relay of their own to the primary.
+func (c *chain) gatewaySettings(t *testing.T, seeds seeds) testpeer.Settings {
+	return testpeer.Settings{
 		"UPSTREAM":         c.relay(t, primaryHop, c.primary.Addr, seeds, c.ledger.noteForwarded).String(),
-		"UPSTREAM_TIMEOUT": "1s", "UPDATE_TIMEOUT": "1s",
-		"REPLAY_STORE": fmt.Sprintf("redis://%s?pool_size=%d", c.redis.Addr, redisPool), "POLICY": gatewayPolicy,
+		"UPSTREAM_TIMEOUT": "1s", "UPDATE_TIMEOUT": "1s", "POLICY": gatewayPolicy, "LEASES": "true", "LEASE_MIN": "1s",
 	}
-	c.mortal = newProxy(t, "mortal gateway", settings, c.keys.gatewayFiles)
-	c.steady = newProxy(t, "steady gateway", settings, c.keys.gatewayFiles)
+}
+
+func (c *chain) startGateways(t *testing.T, seeds seeds) {
+	settings := testpeer.Merged(c.gatewaySettings(t, seeds), c.store.settings(), c.keys.gatewayFiles)
+	c.mortal = newProxy(t, "mortal gateway", settings)
+	c.steady = newProxy(t, "steady gateway", settings)
 	c.gatewayDoor = door{name: gatewayHop, host: gatewayHost, client: gatewayClient}
 	c.connect(t, &c.gatewayDoor, seeds, c.mortal, c.steady)
+}
+
+func (c *chain) startLoneGateway(t *testing.T, seeds seeds, anchor string) {
+	c.lone = newProxy(t, loneHop, c.gatewaySettings(t, seeds), c.keys.loneFiles, testpeer.Settings{
+		"STATE_DIR": t.TempDir(), "REPLAY_CAPACITY": "1000000", "DNSSEC": "validate", "TRUST_ANCHORS": anchor,
+		"ROUTES_0_ZONES": signedZone, "ROUTES_0_UPSTREAM": c.relay(t, openHop, c.primary.Addr, seeds, func([]byte) {}).String(),
+	})
+	c.loneDoor = door{name: loneHop, host: loneHost, client: loneClient, quic: c.relay(t, quicHop, c.lone.quic, seeds, func([]byte) {})}
+	c.connect(t, &c.loneDoor, seeds, c.lone)
 }
 
 func (c *chain) startSidecar(t *testing.T, seeds seeds) {
 	c.sidecar = newProxy(t, "sidecar", c.keys.sidecarFiles, testpeer.Settings{
 		// Updates go in order, so with the mortal gateway first they have to fail over.
-		"UPSTREAM":      c.gatewayDoor.relayed[0].String() + "," + c.gatewayDoor.relayed[1].String(),
+		"UPSTREAM":      fmt.Sprintf("quic://%s,%s", c.relay(t, quicHop, c.mortal.quic, seeds, func([]byte) {}), c.gatewayDoor.relayed[1]),
 		"UPSTREAM_SIGN": "sigzero", "UPSTREAM_SIGNER": string(gatewayHost),
 		"UPSTREAM_TIMEOUT": "1500ms", "UPDATE_TIMEOUT": "1500ms", "POLICY": sidecarPolicy,
 	})
@@ -114,4 +173,4 @@ func (c *chain) connect(t *testing.T, d *door, seeds seeds, proxies ...*proxy) {
 	}
 }
 
-func (c *chain) doors() []*door { return []*door{&c.sidecarDoor, &c.gatewayDoor} }
+func (c *chain) doors() []*door { return []*door{&c.sidecarDoor, &c.gatewayDoor, &c.loneDoor} }

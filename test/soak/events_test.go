@@ -11,11 +11,15 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-// These shape the load. No verdict depends on them.
-const (
-	outage = 400 * time.Millisecond
-	lull   = time.Second
-)
+// outage and lull shape the load. No verdict depends on them.
+const outage = 400 * time.Millisecond
+
+func lull() time.Duration {
+	if long() {
+		return 4 * time.Second
+	}
+	return 400 * time.Millisecond
+}
 
 // An event is something that befalls the servers. It is over when cause returns.
 type event struct {
@@ -25,18 +29,16 @@ type event struct {
 
 func (c *chain) events() []event {
 	return []event{
-		{"primary killed", func(t *testing.T) { crash(t, c.primary) }},
-		{"Redis killed", func(t *testing.T) { crash(t, c.redis) }},
-		{"gateway killed", func(t *testing.T) {
-			c.mortal.Kill()
-			time.Sleep(outage)
-			c.mortal.start(t)
-		}},
+		{"primary killed", c.crashPrimary},
+		{"Redis killed", c.store.crash},
+		{"Redis failed over", c.store.failOver},
+		{"gateway killed", c.mortal.crash},
+		{"lone gateway killed", c.lone.crash},
 		{"host keys rotated", func(t *testing.T) {
 			c.keys.turn++
-			c.keys.rotate(t, c.reload, sidecarHost, gatewayHost)
+			c.keys.rotate(t, c.reload, sidecarHost, gatewayHost, loneHost)
 		}},
-		{"client keys rotated", func(t *testing.T) { c.keys.rotate(t, c.reload, sidecarClient, gatewayClient) }},
+		{"client keys rotated", func(t *testing.T) { c.keys.rotate(t, c.reload, sidecarClient, gatewayClient, loneClient) }},
 		{"proxies reloaded", c.reload},
 	}
 }
@@ -60,11 +62,20 @@ func crash(t *testing.T, s *testpeer.Server) {
 	s.Restart(t)
 }
 
+// crashPrimary has BIND write its zones first. It would otherwise go through the whole
+// journal at each start, which takes ever longer.
+func (c *chain) crashPrimary(t *testing.T) {
+	if long() {
+		testpeer.MustRun(t, "", "rndc", append(c.control, "sync")...)
+	}
+	crash(t, c.primary)
+}
+
 // reload returns when every proxy uses the files as they are now. That takes two
 // reloads: the first to end may be one that the proxy began by itself, too early.
 func (c *chain) reload(t *testing.T) {
 	const reloads = `sig0proxy_reloads_total{result="success"}`
-	for _, p := range []*proxy{c.sidecar, c.mortal, c.steady} {
+	for _, p := range c.proxies() {
 		goal := valueOf(t, p.scrape(t), reloads) + 2
 		p.Await(t, "the "+p.name+" to reload", func() bool {
 			p.Signal(syscall.SIGHUP)

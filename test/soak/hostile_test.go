@@ -15,7 +15,7 @@ import (
 
 // replays sends old updates again, to any proxy behind the door that they came to.
 func (c *chain) replays(d *door) kind {
-	return kind{"replay at the " + d.name, func(ctx context.Context, rng *rand.Rand) bool {
+	return kind{name: "replay at the " + d.name, try: func(ctx context.Context, rng *rand.Rand) bool {
 		request := c.archive.pick(d, rng)
 		reply, err := newClient(pick(rng, d.direct), anyTransport(rng)).Exchange(ctx, request)
 		if err != nil {
@@ -44,7 +44,7 @@ var forgeries = []forgery{wrongSignature, wrongKey, withdrawnKey, changedBody, n
 
 // forgeries sends updates that would be granted if they were truly signed.
 func (c *chain) forgeries(d *door) kind {
-	return kind{"forgery at the " + d.name, func(ctx context.Context, rng *rand.Rand) bool {
+	return kind{name: "forgery at the " + d.name, try: func(ctx context.Context, rng *rand.Rand) bool {
 		f, keys := pick(rng, forgeries), c.keys.of(d.client)
 		if f == withdrawnKey && keys.withdrawn == nil {
 			f = wrongKey
@@ -84,7 +84,7 @@ func (f forgery) make(request []byte, keys generation, rng *rand.Rand) []byte {
 // An archive holds the signed updates that the relays have seen, by door.
 type archive struct {
 	mu       sync.Mutex
-	requests map[*door][][]byte
+	requests map[*door][]string
 	known    map[string]bool
 }
 
@@ -93,13 +93,13 @@ func (a *archive) add(d *door, request []byte) (repeat bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.known == nil {
-		a.requests, a.known = map[*door][][]byte{}, map[string]bool{}
+		a.requests, a.known = map[*door][]string{}, map[string]bool{}
 	}
 	if a.known[string(request)] {
 		return true
 	}
-	a.known[string(request)] = true
-	a.requests[d] = append(a.requests[d], bytes.Clone(request))
+	kept := string(request)
+	a.known[kept], a.requests[d] = true, append(a.requests[d], kept)
 	return false
 }
 
@@ -108,6 +108,6 @@ func (a *archive) pick(d *door, rng *rand.Rand) []byte {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	all := a.requests[d]
-	reach := pick(rng, []int{3, 30, 300, len(all)})
-	return pick(rng, all[max(0, len(all)-reach):])
+	reach := pick(rng, []int{3, 30, 300, 3000, 30_000, len(all)})
+	return []byte(pick(rng, all[max(0, len(all)-reach):]))
 }

@@ -2,7 +2,6 @@ package soak
 
 import (
 	"fmt"
-	"maps"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -22,6 +21,8 @@ type role string
 const (
 	sidecarHost   role = "sidecar.soak.test."
 	gatewayHost   role = "gateway.soak.test."
+	loneHost      role = "lone.soak.test."
+	loneClient    role = "owner.soak.test."
 	sidecarClient role = "app.soak.test."
 	gatewayClient role = "admin.soak.test."
 )
@@ -58,7 +59,7 @@ func (g generation) public() (keys []*sigzero.PublicKey) {
 
 // keys holds every key, and the files in which the proxies find them.
 type keys struct {
-	sidecarFiles, gatewayFiles testpeer.Settings
+	sidecarFiles, gatewayFiles, loneFiles testpeer.Settings
 	// primary is the TSIG keys that BIND knows. The gateways take turns with them.
 	primary []testpeer.TSIGKey
 	turn    int
@@ -69,15 +70,14 @@ type keys struct {
 
 func newKeys(t *testing.T) *keys {
 	k := &keys{
-		sidecarFiles: testpeer.Settings{}, gatewayFiles: testpeer.Settings{}, roles: map[role]generation{},
+		roles:   map[role]generation{},
 		primary: []testpeer.TSIGKey{testpeer.NewTSIGKey("even", "hmac-sha256"), testpeer.NewTSIGKey("odd", "hmac-sha512")},
 	}
-	for _, r := range []role{sidecarHost, gatewayHost, sidecarClient, gatewayClient} {
+	for _, r := range []role{sidecarHost, gatewayHost, loneHost, sidecarClient, gatewayClient, loneClient} {
 		key := r.newKey()
 		k.roles[r] = generation{signing: key, trusted: []testpeer.Credential{key}}
 	}
-	maps.Copy(k.sidecarFiles, k.write(t, sidecarHost, gatewayHost, sidecarClient))
-	maps.Copy(k.gatewayFiles, k.writeGateway(t))
+	k.sidecarFiles, k.gatewayFiles, k.loneFiles = k.writeAll(t)
 	return k
 }
 
@@ -106,10 +106,11 @@ func (k *keys) write(t *testing.T, host, peer, client role) testpeer.Settings {
 	return testpeer.Merged(k.of(host).signing.AsHost(t), testpeer.Trusting(t, trusted...))
 }
 
-func (k *keys) writeGateway(t *testing.T) testpeer.Settings {
-	files := k.write(t, gatewayHost, sidecarHost, gatewayClient)
-	files["UPSTREAM_TSIG_KEY"] = k.primary[k.turn%len(k.primary)].File(t)
-	return files
+func (k *keys) writeAll(t *testing.T) (sidecar, gateway, lone testpeer.Settings) {
+	gateway, lone = k.write(t, gatewayHost, sidecarHost, gatewayClient), k.write(t, loneHost, loneHost, loneClient)
+	key := k.primary[k.turn%len(k.primary)]
+	gateway["UPSTREAM_TSIG_KEY"], lone["UPSTREAM_TSIG_KEY"] = key.File(t), key.File(t)
+	return k.write(t, sidecarHost, gatewayHost, sidecarClient), gateway, lone
 }
 
 // install replaces the proxies' files, each in one step.
@@ -124,8 +125,10 @@ func (k *keys) install(t *testing.T) {
 			}
 		}
 	}
-	replace(k.sidecarFiles, k.write(t, sidecarHost, gatewayHost, sidecarClient))
-	replace(k.gatewayFiles, k.writeGateway(t))
+	sidecar, gateway, lone := k.writeAll(t)
+	replace(k.sidecarFiles, sidecar)
+	replace(k.gatewayFiles, gateway)
+	replace(k.loneFiles, lone)
 }
 
 // rotate does as an operator would: trust the new key, sign with it, drop the old one.

@@ -30,6 +30,8 @@ type sight struct {
 	slot         int
 	began, ended moment
 	text         string
+	// serial is that of its SOA record, if it has one.
+	serial int
 }
 
 // A ledger records what clients did and saw. It is safe for concurrent use.
@@ -39,6 +41,10 @@ type ledger struct {
 	mu      sync.Mutex
 	updates []update // by ID, less one
 	sights  []sight
+	// successes counts the updates that have been acknowledged.
+	successes int
+	// unproven are validated answers that the signed zone does not hold.
+	unproven []string
 }
 
 func (l *ledger) now() moment { return moment(l.clock.Add(1)) }
@@ -57,7 +63,20 @@ func (l *ledger) acknowledge(id updateID) {
 	defer l.mu.Unlock()
 	if u := &l.updates[id-1]; u.acknowledged == 0 {
 		u.acknowledged = l.now()
+		l.successes++
 	}
+}
+
+func (l *ledger) acknowledged() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.successes
+}
+
+func (l *ledger) noteUnproven(answer string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.unproven = append(l.unproven, answer)
 }
 
 // noteForwarded sees what the journal cannot: an update that is applied twice in a

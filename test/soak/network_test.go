@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -18,12 +19,18 @@ import (
 const (
 	sidecarHop = "sidecar"
 	gatewayHop = "gateway"
+	loneHop    = "lone gateway"
 	primaryHop = "primary"
+	// These are named for what they carry: QUIC's packets, and queries without a key.
+	quicHop = "QUIC"
+	openHop = "open"
 )
 
 const (
 	// Each fault strikes one message in so many.
 	faultOdds = 150
+	// On the open hop, which has few messages, one answer in so many is falsified.
+	falsifyOdds = 8
 	// maxDelay is longer than the proxies' timeouts.
 	maxDelay = 2 * time.Second
 )
@@ -40,7 +47,11 @@ const (
 	cut       fault = "cut off"
 )
 
-var faults = []fault{dropped, doubled, delayed, corrupted, rewritten, cut}
+var (
+	faults = []fault{dropped, doubled, delayed, corrupted, rewritten, cut}
+	// packetFaults need no knowledge of what a datagram holds.
+	packetFaults = faults[:4]
+)
 
 func (f fault) on(hop string) string { return fmt.Sprintf("%s hop: %s", hop, f) }
 
@@ -63,6 +74,9 @@ func (c *chain) weather(hop string, rng *rand.Rand) testpeer.Script {
 		mu.Lock()
 		n, chance := rng.IntN(faultOdds), rng.Float64()
 		mu.Unlock()
+		if c.stormy.Load() && hop == openHop && chance < 1.0/falsifyOdds {
+			falsify(p)
+		}
 		if !c.stormy.Load() || n >= len(faults) || !faults[n].suits(hop, p) {
 			testpeer.Pass(p)
 			return
@@ -73,6 +87,9 @@ func (c *chain) weather(hop string, rng *rand.Rand) testpeer.Script {
 }
 
 func (f fault) suits(hop string, p *testpeer.Packet) bool {
+	if hop == quicHop {
+		return slices.Contains(packetFaults, f)
+	}
 	switch f {
 	case doubled: // BIND would apply both copies of an update, and no proxy could help it.
 		return hop != primaryHop || wire.Has(p.Bytes, wire.FlagQR) || wire.Opcode(p.Bytes) != dns.OpcodeUpdate

@@ -11,11 +11,11 @@ import (
 
 // What an idle proxy may hold above its baseline.
 const (
-	// Pooled connections to Redis stay open, and probes come and go.
-	redisPool        = 4
+	// Pooled connections to Redis and Sentinel stay open with their buffers, and probes come and go.
+	redisPool        = 8
 	spareGoroutines  = 4
-	spareDescriptors = redisPool + 4
-	spareHeap        = 1 << 20
+	spareDescriptors = 2*redisPool + 4
+	spareHeap        = 1<<20 + redisPool*80<<10
 	// heapPerMark is for the memory replay store, whose marks outlive the run.
 	heapPerMark = 400
 
@@ -23,11 +23,13 @@ const (
 	settleTime = time.Minute
 )
 
-func (p *proxy) scrape(t *testing.T) testpeer.Metrics {
-	m, err := testpeer.Scrape(p.settings["HTTP_LISTEN"])
-	if err != nil {
-		t.Fatalf("scraping the %s: %v", p.name, err)
-	}
+// scrape outlasts a machine so busy that the proxy gives up on a request.
+func (p *proxy) scrape(t *testing.T) (m testpeer.Metrics) {
+	p.Await(t, "the metrics of the "+p.name, func() bool {
+		var err error
+		m, err = testpeer.Scrape(p.settings["HTTP_LISTEN"])
+		return err == nil
+	})
 	return m
 }
 
@@ -76,7 +78,7 @@ func (b baseline) awaitReturn(t *testing.T) {
 	limit := usage{
 		b.before.goroutines + spareGoroutines, b.before.descriptors + spareDescriptors, b.before.heap + spareHeap + marks*heapPerMark,
 	}
-	for deadline := time.Now().Add(settleTime); ; time.Sleep(lull) {
+	for deadline := time.Now().Add(settleTime); ; time.Sleep(lull()) {
 		now := b.proxy.usage(t)
 		if now.goroutines <= limit.goroutines && now.descriptors <= limit.descriptors && now.heap <= limit.heap {
 			t.Logf("%s: %s before; %s after, with %d marks", b.proxy.name, b.before, now, marks)

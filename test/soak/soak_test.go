@@ -1,17 +1,23 @@
 // Package soak runs mixed traffic through a chain of the built binary while its parts
 // fail, and then compares all that the clients saw with a model of the zone.
 //
-//	plain clients ───────────┐                ┌ relay → gateway (mortal) ┐
-//	signing clients → relay → sidecar ────────┤           Redis          ├→ relay → BIND
-//	signing clients ──────────────────────────┴ relay → gateway (steady) ┘
+//	plain clients ───────────┐             ┌ QUIC, relay → gateway (mortal) ┐
+//	signing clients → relay → sidecar ─────┤      Redis, Sentinel, replica  ├→ relay → BIND
+//	signing clients ───────────────────────┴────── relay → gateway (steady) ┘           ↑
+//	signing clients → relay, also QUIC → lone gateway (state file, validation) → relay ─┘
 //
 // Clients and relays run on goroutines of their own, and only record what they see.
 // The test's goroutine causes the outages, and judges the records at the end.
+//
+// BIND and the stores flush each update to the disk, so a long run wants its files in memory:
+//
+//	TMPDIR=/dev/shm go test ./test/soak -v -timeout 1h -soak 10m -updates 1000000
 package soak
 
 import (
 	"context"
 	"flag"
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"strings"
@@ -24,11 +30,18 @@ import (
 
 var (
 	length = flag.Duration("soak", 10*time.Second, "how long the traffic and the faults last")
+	least  = flag.Int("updates", 0, "go on until so many updates have been acknowledged")
 	seed   = flag.Uint64("seed", 0, "seed of the choices of traffic and faults, but not of their timing; 0 picks one")
 )
 
 // overtime is how much longer a slow machine may take to meet the quotas.
 const overtime = 2 * time.Minute
+
+// auditTime is kept of the test's -timeout for judging a run that would outlast it.
+const auditTime = 4 * time.Minute
+
+// long reports whether the run is after many updates, rather than after every fault in little time.
+func long() bool { return *length >= time.Minute || *least > 0 }
 
 func TestMain(m *testing.M) { os.Exit(testpeer.Main(m)) }
 
@@ -38,11 +51,11 @@ func TestSoak(t *testing.T) {
 	baselines := c.baselines(t)
 	c.awaitService(t, seeds.next())
 
+	// Deferred, so that a chain that never recovers still has its records judged.
+	defer c.audit(t)
 	c.soak(t, seeds)
 	c.tally.report(t, c.quotas())
 
-	// Deferred, so that a chain that never recovers still has its records judged.
-	defer c.audit(t)
 	c.awaitService(t, seeds.next())
 	for _, b := range baselines {
 		b.awaitReturn(t)
@@ -60,22 +73,38 @@ func (c *chain) soak(t *testing.T, seeds seeds) {
 	ctx, stop := context.WithCancel(t.Context())
 	defer stop()
 	for _, kind := range c.traffic() {
-		rng := seeds.next()
-		clients.Go(func() { c.repeat(ctx, kind, rng) })
+		for range max(1, kind.crowd) {
+			rng := seeds.next()
+			clients.Go(func() { c.repeat(ctx, kind, rng) })
+		}
 	}
 
 	began := time.Now()
+	end, reported, done := began.Add(*length), began, 0
 	for e := range c.schedule(seeds.next()) {
 		e.cause(t)
 		c.tally.add(e.name)
-		time.Sleep(lull)
-		over, unmet := time.Since(began)-*length, c.tally.unmet(c.quotas())
-		if over > 0 && len(unmet) == 0 {
+		time.Sleep(lull())
+		if long() {
+			c.takeLogs(t)
+		}
+		unmet, before := c.tally.unmet(c.quotas()), done
+		if done = c.ledger.acknowledged(); done < *least {
+			unmet = append(unmet, fmt.Sprintf("updates: %d, want at least %d", done, *least))
+			if done > before && time.Now().After(end) {
+				end = time.Now()
+			}
+		}
+		if time.Now().After(end) && len(unmet) == 0 {
 			break
 		}
-		if over > overtime {
+		if deadline, set := t.Deadline(); time.Since(end) > overtime || long() && set && time.Until(deadline) < auditTime {
 			t.Errorf("too little happened:\n%s", strings.Join(unmet, "\n"))
 			break
+		}
+		if time.Since(reported) > time.Minute {
+			reported = time.Now()
+			t.Logf("%d updates in %s", done, time.Since(began).Round(time.Second))
 		}
 	}
 	t.Logf("soaked for %s", time.Since(began).Round(time.Second))

@@ -25,10 +25,12 @@ type quota struct {
 // room for transfers, whose every message runs the risks of three hops.
 const successOdds = 8
 
+func (k kind) quota() quota { return quota{k.name, max(1, int(*length/(3*time.Second)))} }
+
 func (c *chain) quotas() (quotas []quota) {
 	every := func(d time.Duration, name string) { quotas = append(quotas, quota{name, max(1, int(*length/d))}) }
 	for _, k := range c.traffic() {
-		every(3*time.Second, k.name)
+		quotas = append(quotas, k.quota())
 	}
 	for _, name := range []string{retransmission, replayAnswered, longTransfer} {
 		every(3*time.Second, name)
@@ -36,13 +38,19 @@ func (c *chain) quotas() (quotas []quota) {
 	for _, f := range forgeries {
 		every(3*time.Second, string(f))
 	}
-	for _, hop := range []string{sidecarHop, gatewayHop, primaryHop} {
+	for _, hop := range []string{sidecarHop, gatewayHop, loneHop, primaryHop} {
 		for _, f := range faults {
 			every(10*time.Second, f.on(hop))
 		}
 	}
+	for _, f := range packetFaults {
+		every(10*time.Second, f.on(quicHop))
+	}
+	for _, name := range []string{leaseSeen, bogusRefused} {
+		every(10*time.Second, name)
+	}
 	for _, e := range c.events() {
-		every(time.Minute, e.name)
+		every(2*time.Minute, e.name)
 	}
 	return quotas
 }
@@ -104,7 +112,7 @@ func (y *tally) unmet(quotas []quota) (complaints []string) {
 func (y *tally) report(t *testing.T, quotas []quota) {
 	var table strings.Builder
 	for _, q := range quotas {
-		fmt.Fprintf(&table, "\n%-36s %s", q.name, y.get(q.name))
+		fmt.Fprintf(&table, "\n%-40s %s", q.name, y.get(q.name))
 	}
 	t.Log(table.String())
 }

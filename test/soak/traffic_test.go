@@ -20,16 +20,27 @@ import (
 const (
 	// clientTimeout has a UDP client retransmit while the proxies are still waiting.
 	clientTimeout = 1800 * time.Millisecond
-	// A client rests between requests, and longer after a failure.
-	rest    = 20 * time.Millisecond
+	// backoff is a client's pause after a failure.
 	backoff = 200 * time.Millisecond
 )
+
+// rest is a client's pause between requests. A long run leaves the processor to the crowd.
+func rest() time.Duration {
+	if long() {
+		return backoff
+	}
+	return 30 * time.Millisecond
+}
 
 // A kind of traffic has a client to itself. try reports whether a request got the
 // reply that it would get from a healthy chain.
 type kind struct {
 	name string
 	try  func(context.Context, *rand.Rand) bool
+	// crowd, unless it is 0, is a number of clients that never rest.
+	crowd int
+	// rests, if it is set, tells when there has been enough of this kind.
+	rests func() bool
 }
 
 // A dialer returns the client for one request.
@@ -54,26 +65,41 @@ func (c *chain) traffic() []kind {
 		}
 		kinds = append(kinds, c.replays(d), c.forgeries(d))
 	}
-	return kinds
+	overQUIC := func(rng *rand.Rand) *client.Client {
+		cl := c.signingClient(&c.loneDoor, pick(rng, testpeer.Schemes), rng)
+		cl.Server, cl.Trusted = testpeer.Must(client.ParseServer("quic://"+c.loneDoor.quic.String())), c.keys.of(loneHost).public()
+		return cl
+	}
+	return append(kinds,
+		c.queries("QUIC query", overQUIC), c.updates("QUIC update", overQUIC), c.transfers("QUIC transfer", overQUIC),
+		c.bulk(&c.gatewayDoor, 60), c.bulk(&c.loneDoor, 600),
+		c.leasing(&c.gatewayDoor), c.leasing(&c.loneDoor), c.inspections(), c.validatedQueries())
 }
 
 func (c *chain) repeat(ctx context.Context, k kind, rng *rand.Rand) {
-	for {
-		ok, pause := k.try(ctx, rng), rest
+	for ctx.Err() == nil {
+		if k.resting() {
+			time.Sleep(backoff)
+			continue
+		}
+		ok := k.try(ctx, rng)
 		if ctx.Err() != nil {
 			return
 		}
 		if c.tally.try(k.name, ok); !ok {
-			pause = backoff
+			time.Sleep(backoff)
+		} else if k.crowd == 0 {
+			time.Sleep(rest())
 		}
-		time.Sleep(pause)
 	}
 }
+
+func (k kind) resting() bool { return k.rests != nil && k.rests() }
 
 // awaitService waits until every kind of traffic gets through.
 func (c *chain) awaitService(t *testing.T, rng *rand.Rand) {
 	for _, k := range c.traffic() {
-		testpeer.Eventually(t, "a good "+k.name, func() bool { return k.try(t.Context(), rng) })
+		testpeer.Eventually(t, "a good "+k.name, func() bool { return k.resting() || k.try(t.Context(), rng) })
 	}
 }
 
@@ -105,19 +131,19 @@ func withTSIG(cl *client.Client, key testpeer.TSIGKey) *client.Client {
 }
 
 func (c *chain) queries(name string, dial dialer) kind {
-	return kind{name, func(ctx context.Context, rng *rand.Rand) bool {
+	return kind{name: name, try: func(ctx context.Context, rng *rand.Rand) bool {
 		slot, began := rng.IntN(slots), c.ledger.now()
 		reply, err := dial(rng).Exchange(ctx, testpeer.Query(slotName(slot), dns.TypeTXT))
 		if err != nil || reply.Msg.Rcode != dns.RcodeSuccess && reply.Msg.Rcode != dns.RcodeNameError {
 			return false
 		}
-		c.ledger.noteSight(sight{kind: name, slot: slot, began: began, text: answerText(reply.Msg)})
+		c.ledger.noteSight(sight{kind: name, slot: slot, began: began, serial: serialIn(reply.Msg.Ns), text: answerText(reply.Msg)})
 		return true
 	}}
 }
 
 func (c *chain) updates(name string, dial dialer) kind {
-	return kind{name, func(ctx context.Context, rng *rand.Rand) bool {
+	return kind{name: name, try: func(ctx context.Context, rng *rand.Rand) bool {
 		cl, slot := dial(rng), 0 // See sidecarPolicy.
 		if cl.TSIG != nil || cl.Keys != nil {
 			slot = signedSlot(rng)
@@ -135,8 +161,8 @@ func (c *chain) updates(name string, dial dialer) kind {
 func signedSlot(rng *rand.Rand) int { return 1 + rng.IntN(slots-1) }
 
 func (c *chain) transfers(name string, dial dialer) kind {
-	return kind{name, func(ctx context.Context, rng *rand.Rand) bool {
-		defer time.Sleep(backoff) // One costs as much as many queries.
+	return kind{name: name, try: func(ctx context.Context, rng *rand.Rand) bool {
+		defer time.Sleep(backoff + 3*rest()) // One costs as much as many queries.
 		return c.transfer(ctx, name, dial(rng)) == nil
 	}}
 }
@@ -151,7 +177,7 @@ func (c *chain) transfer(ctx context.Context, name string, cl *client.Client) er
 	if messages > 1 {
 		c.tally.add(longTransfer)
 	}
-	c.ledger.noteSight(sight{kind: name, slot: wholeZone, began: began, text: zoneText(records)})
+	c.ledger.noteSight(sight{kind: name, slot: wholeZone, began: began, serial: serialIn(records), text: zoneText(records)})
 	return nil
 }
 

@@ -41,8 +41,10 @@ type updateID int
 
 func txt(name string, id updateID) string { return fmt.Sprintf(`%s 300 IN TXT "%d"`, name, id) }
 
-// message has no prerequisite, so nothing but the proxies stops a second application.
-func (u update) message() []byte {
+func (u update) message() []byte { return testpeer.Must(u.unpacked().Pack()) }
+
+// unpacked has no prerequisite, so nothing but the proxies stops a second application.
+func (u update) unpacked() *dns.Msg {
 	m := new(dns.Msg).SetUpdate(zone)
 	set := func(name string, filled bool) {
 		header := dns.RR_Header{Name: name, Rrtype: dns.TypeTXT, Class: dns.ClassINET, Ttl: 300}
@@ -53,7 +55,7 @@ func (u update) message() []byte {
 	}
 	set(slotName(u.slot), !u.empties)
 	set(lastName, true)
-	return testpeer.Must(m.Pack())
+	return m
 }
 
 // updateIn returns the ID of the update that request is, if it is one.
@@ -121,6 +123,15 @@ const answerFormat = "%s aa=%t cd=%t answer=%v authority=%v additional=%v"
 func answerText(m *dns.Msg) string {
 	return fmt.Sprintf(answerFormat, dns.RcodeToString[m.Rcode], m.Authoritative, m.CheckingDisabled,
 		lines(m.Answer), lines(m.Ns), lines(m.Extra))
+}
+
+func serialIn(records []dns.RR) int {
+	for _, rr := range records {
+		if soa, ok := rr.(*dns.SOA); ok {
+			return int(soa.Serial)
+		}
+	}
+	return 0
 }
 
 func zoneText(records []dns.RR) string { return digest(lines(records)) }
