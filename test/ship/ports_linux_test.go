@@ -152,6 +152,10 @@ func TestTheWaysToChangeAPortWork(t *testing.T) {
 	t.Run("a port that is lost already", func(t *testing.T) {
 		wantNoRender(t, "patch service", append(against(t, nil, patched(t, service, service, wanted)), change)...)
 	})
+	t.Run("turning QUIC off beside TLS", func(t *testing.T) {
+		both := only(t, render(t, chart, gatewayValues, "--set=ports.tls=8853,ports.quic=8853").services)
+		wantNoRender(t, "patch service", append(against(t, nil, both), "--set=ports.tls=8853")...)
+	})
 	t.Run("server-side apply", func(t *testing.T) {
 		deployment.ManagedFields = []metav1.ManagedFieldsEntry{{Manager: "helm", Operation: metav1.ManagedFieldsOperationApply}}
 		service.ManagedFields = deployment.ManagedFields

@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	// maxQUICStreams is how many requests of one connection are worked on at a time.
-	maxQUICStreams = 100
+	// A connection may have between these numbers of streams open at a time.
+	minQUICStreams, maxQUICStreams = 16, 100
 	// quicWindow is the most that a client may send ahead of what we have read. It is small,
 	// because quic-go can take ten times as much to keep what has come out of order.
 	quicWindow = 16 << 10
@@ -39,21 +39,32 @@ func (g *Group) listenQUIC(e Endpoint) (Endpoint, error) {
 		VerifySourceAddress: func(net.Addr) bool { return g.handshakes.needProof() },
 	}
 	g.transports = append(g.transports, transport)
-	secure, idle := g.tlsConfig(doq.ALPN), g.config.IdleTimeout
+	secure := g.tlsConfig(doq.ALPN)
 	secure.GetConfigForClient = nil // quic-go has a limit of its own on a ClientHello.
 	l, err := transport.Listen(secure, &quic.Config{
 		HandshakeIdleTimeout: handshakePatience,
-		// The pings are for a connection that is owed a reply. We close the others.
-		MaxIdleTimeout: idle, KeepAlivePeriod: idle / 2,
-		// A stream that the client has reset counts until its request has ended.
-		MaxIncomingStreams: maxQUICStreams, RequireStreamCreditRelease: true, MaxIncomingUniStreams: -1,
-		InitialStreamReceiveWindow: quicWindow, MaxStreamReceiveWindow: quicWindow,
-		InitialConnectionReceiveWindow: quicWindow, MaxConnectionReceiveWindow: quicWindow,
+		GetConfigForClient:   func(*quic.ClientInfo) (*quic.Config, error) { return g.nextQUICConfig(), nil },
 	})
 	if err == nil {
 		g.readers.Go(func() { g.acceptQUIC(l) })
 	}
 	return e, err
+}
+
+// nextQUICConfig gives a connection fewer streams the more connections there are. quic-go
+// keeps a stream until its reply is acknowledged and does not say when that is, so only
+// this bounds what clients that acknowledge nothing can hold.
+func (g *Group) nextQUICConfig() *quic.Config {
+	streams := min(max(int64(g.config.MaxConnections)/(1+g.quicConns.Load()), minQUICStreams), maxQUICStreams)
+	return &quic.Config{
+		HandshakeIdleTimeout: handshakePatience,
+		// The pings are for a connection that is owed a reply. We close the others.
+		MaxIdleTimeout: g.config.IdleTimeout, KeepAlivePeriod: g.config.IdleTimeout / 2,
+		// A stream that the client has reset counts until its request has ended.
+		MaxIncomingStreams: streams, RequireStreamCreditRelease: true, MaxIncomingUniStreams: -1,
+		InitialStreamReceiveWindow: quicWindow, MaxStreamReceiveWindow: quicWindow,
+		InitialConnectionReceiveWindow: quicWindow, MaxConnectionReceiveWindow: quicWindow,
+	}
 }
 
 // endHandshakeKey finds, in a connection's context, the function that ends its handshake.
@@ -71,7 +82,8 @@ func (g *Group) beginHandshake(ctx context.Context, client *quic.ClientInfo) (co
 		g.conns.countShed()
 		return nil, errTurnedAway
 	}
-	context.AfterFunc(ctx, end)
+	g.quicConns.Add(1)
+	context.AfterFunc(ctx, func() { end(); g.quicConns.Add(-1) })
 	return context.WithValue(ctx, endHandshakeKey{}, end), nil
 }
 

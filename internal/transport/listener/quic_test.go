@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"testing"
 	"time"
+	"weak"
 
 	"github.com/miekg/dns"
 	"github.com/quic-go/quic-go"
@@ -225,6 +226,28 @@ func TestQUICHoardersMakeRoom(t *testing.T) {
 			expectEnd(t, hoarder, doq.ExcessiveLoad, "")
 			expectAnswer(t, askQUIC(bystander, query("a")))
 		})
+	}
+}
+
+func TestAnUnreadReplyDoesNotOutliveItsQUICConnection(t *testing.T) {
+	f := start(t, Config{}, anyQUIC)
+	conn := testpeer.Must(f.tryQUIC(quic.Config{InitialStreamReceiveWindow: 100}))
+	_ = testpeer.Must(askQUIC(conn, query("big")).Read(make([]byte, 1)))
+	ours := weak.Make(f.conns.close()[0])
+	_ = conn.CloseWithError(doq.NoError, "")
+	f.await("the connection to be collected", func() bool { runtime.GC(); return ours.Value() == nil })
+}
+
+func TestQUICConnectionsGetFewerStreamsTheMoreThereAre(t *testing.T) {
+	f := start(t, Config{MaxConnections: 120}, anyQUIC)
+	for _, want := range []int{maxQUICStreams, 60, 40, 30, 24, 20, 17, minQUICStreams, minQUICStreams} {
+		conn, streams := f.dialQUIC(), 0
+		for _, err := conn.OpenStream(); err == nil; _, err = conn.OpenStream() {
+			streams++
+		}
+		if streams != want {
+			t.Errorf("got %d streams, want %d", streams, want)
+		}
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"os"
 	"runtime"
 	"time"
+	"weak"
 
 	"github.com/miekg/dns"
 	"github.com/quic-go/quic-go"
@@ -88,6 +89,7 @@ func (c *quicClient) Source() proxy.Source { return c.conn.source }
 func (c *quicClient) Reply(msg []byte) {
 	defer c.conn.endRequest()
 	switch {
+	case c.conn.open.Err() != nil: // It is being closed.
 	case msg != nil:
 		c.sendLast(wire.AppendFrame(make([]byte, 0, 2+len(msg)), msg))
 	case c.sent:
@@ -101,10 +103,7 @@ func (c *quicClient) Reply(msg []byte) {
 
 func (c *quicClient) sendLast(frame []byte) {
 	if excess := len(frame) - shortReply; excess > 0 {
-		// quic-go keeps a reply until it is acknowledged, and then only lets go of the stream.
-		conn := c.conn
-		conn.hold(excess)
-		runtime.AddCleanup(c.stream, func(bytes int) { conn.hold(-bytes) }, excess)
+		c.holdUntilAcknowledged(excess)
 	} else if c.stream.TryWriteAll(frame) == nil {
 		c.finish()
 		return
@@ -115,6 +114,17 @@ func (c *quicClient) sendLast(frame []byte) {
 		_ = c.write(frame) // If it fails, the stream or the connection has ended.
 		c.finish()
 	})
+}
+
+// holdUntilAcknowledged learns of that when quic-go lets go of the stream, which is its only
+// sign. A connection keeps its streams, so the cleanup must not keep the connection.
+func (c *quicClient) holdUntilAcknowledged(bytes int) {
+	c.conn.hold(bytes)
+	runtime.AddCleanup(c.stream, func(from weak.Pointer[quicConn]) {
+		if conn := from.Value(); conn != nil {
+			conn.hold(-bytes)
+		}
+	}, weak.Make(c.conn))
 }
 
 func (c *quicClient) finish() {
