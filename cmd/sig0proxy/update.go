@@ -27,6 +27,7 @@ Script:
   server HOST [PORT]    zone NAME    class CLASS    ttl SECONDS    key ALG:NAME SECRET
   [prereq] nxdomain|yxdomain NAME    [prereq] nxrrset|yxrrset NAME TYPE [DATA]
   [update] add NAME [TTL] TYPE DATA  [update] delete NAME [TYPE [DATA]]
+  lease SECONDS [KEY-SECONDS]
   show    send (or a blank line)    answer    quit    ; comment
 
 Exit codes: 0 all NOERROR, 1 local failure, 2 usage, 3 no reply, 4 no trusted reply,
