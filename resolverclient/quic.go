@@ -130,18 +130,18 @@ func (k *quicLink) exchange(frame []byte, departure *departure, deadline time.Ti
 
 // failed deals with a stream that has ended without its reply.
 func (k *quicLink) failed(id uint16, departure *departure, cause error) {
-	s, l, lost := k.shard, k.line, k.conn.Context().Err() != nil
+	s, l := k.shard, k.line
 	s.mu.Lock()
 	defer s.unlock()
 	a, waiting := l.ids.Find(id)
 	if !waiting || a.departure != departure {
 		return
 	}
-	// A server that is shutting down has no other way to say so.
-	if reset, ok := errors.AsType[*quic.StreamError](cause); lost || ok && reset.ErrorCode == doq.NoError {
-		s.retire(l)
-	} else {
+	// A server that is shutting down resets streams with NoError. Other errors are the connection's.
+	if reset, ok := errors.AsType[*quic.StreamError](cause); ok && reset.ErrorCode != doq.NoError || errors.Is(cause, errStray) {
 		a.answered = true // It is this message that the server will not have.
+	} else {
+		s.retire(l)
 	}
 	s.lose(a, cause, time.Now())
 }

@@ -163,3 +163,27 @@ func TestAnUpdateOnAStreamThatWasResetMayHaveArrived(t *testing.T) {
 		}
 	})
 }
+
+func TestTheEndOfATransferOutlastsItsConnection(t *testing.T) {
+	t.Parallel()
+	const messages = 10
+	p := newPeer(t, "quic", func(p packet) {
+		for range messages {
+			p.send(testpeer.WithSize(testpeer.Answer(p.msg), wire.Answer, 10_000))
+		}
+		p.hangUp()
+	})
+	transfer := testpeer.Must(newClient(t, Config{}, p).Transfer(t.Context(), axfr()))
+	defer transfer.Close()
+	over := transfer.conn.(*quicTransfer)
+	testpeer.Eventually(t, "the rest to be read ahead", func() bool {
+		over.mu.Lock()
+		defer over.mu.Unlock()
+		return over.whole
+	})
+	p.stop()
+	<-over.conn.Context().Done()
+	for range messages {
+		expectFrom(t, testpeer.Must(transfer.Next()), p)
+	}
+}

@@ -54,7 +54,9 @@ func (c *Client) shakeHands(ctx context.Context, u *upstream, addr netip.AddrPor
 	conn.Conn, err = conn.transport.Dial(ctx, socket.RemoteAddr(), c.tlsConfig(u), &quic.Config{
 		HandshakeIdleTimeout: max(patience, time.Second),
 		KeepAlivePeriod:      streamIdle / 2, // A transfer may stand still for its reader.
-		MaxIncomingStreams:   -1, MaxIncomingUniStreams: -1,
+		// A router's "too big" would end the connection, as any error on its socket does.
+		DisablePathMTUDiscovery: true, InitialPacketSize: doq.SafePacket,
+		MaxIncomingStreams: -1, MaxIncomingUniStreams: -1,
 		MaxStreamReceiveWindow: quicWindow, MaxConnectionReceiveWindow: quicWindow,
 	})
 	if err != nil {

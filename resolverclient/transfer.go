@@ -10,7 +10,6 @@ import (
 	"net"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/format/doq"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/originalid"
 )
@@ -128,24 +127,3 @@ func (t tcpTransfer) receive(buf []byte, deadline time.Time) ([]byte, error) {
 	_ = t.SetReadDeadline(deadline)
 	return readFrame(t.in, buf)
 }
-
-type quicTransfer struct {
-	conn   *quicConn
-	stream quicStream
-}
-
-func (t *quicTransfer) send(msg []byte, deadline time.Time) (err error) {
-	t.stream, err = t.conn.ask(quicFrame(msg), new(departure), deadline)
-	return err
-}
-
-func (t *quicTransfer) receive(buf []byte, deadline time.Time) ([]byte, error) {
-	_ = t.stream.SetReadDeadline(deadline) // It never fails.
-	msg, err := doq.Read(t.stream, buf)
-	if err = t.stream.settle(err); errors.Is(err, doq.CutShort) {
-		err = errHungUp
-	}
-	return msg, err
-}
-
-func (t *quicTransfer) Close() error { return t.conn.session.Close() }

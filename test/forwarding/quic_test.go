@@ -128,6 +128,15 @@ func TestUntouchedRequestsOverQUIC(t *testing.T) {
 	}
 }
 
+func TestAnUntouchedReplyNeverBringsKeepaliveOntoQUIC(t *testing.T) {
+	for scheme, want := range map[wire.Scheme]string{wire.Unsigned: "NOERROR", wire.SIGZERO: "SERVFAIL"} {
+		d, _ := startMocked(t, func(p *testpeer.Packet) {
+			p.Send(alice.In(scheme).SignReply(withKeepalive(testpeer.Answer(p.Bytes)), p.Bytes))
+		}, settings{"POLICY": "pass 127.0.0.0/8 example.test;"})
+		d.expect("quic", update("new"), want)
+	}
+}
+
 func TestKEYsAreLookedUpOverQUIC(t *testing.T) {
 	t.Parallel()
 	bind := startBIND(t, alice.Key.Public().String())

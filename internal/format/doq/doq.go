@@ -14,6 +14,10 @@ import (
 // ALPN names the protocol in the handshake.
 const ALPN = "doq"
 
+// SafePacket is the size that every path must carry (RFC 9000, 14). quic-go would begin with
+// more, which some tunnels drop.
+const SafePacket = 1200
+
 // The codes that end a stream or a connection (4.3).
 const (
 	NoError = iota

@@ -11,7 +11,6 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/format/doq"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
@@ -190,8 +189,8 @@ func (w *Writer) Keep(d Draft) Draft {
 
 // Sign returns the draft as it is to be sent: signed, or else an unsigned refusal.
 func (w *Writer) Sign(d Draft) Draft {
-	if w.to.QUIC && d.Bytes != nil && d.Outcome != outcome.Passed {
-		d.Bytes = w.pad(d)
+	if w.to.QUIC && d.Bytes != nil {
+		d = w.suitQUIC(d)
 	}
 	signed, err := w.sign(d.Bytes, d.lacks, w.to.Host.Answering(w.to.Request, d.Bytes, d.Refusal != nil))
 	if err != nil {
@@ -207,17 +206,6 @@ func (w *Writer) Sign(d Draft) Draft {
 	}
 	d.Bytes, d.lacks = signed, wire.Unsigned
 	return d
-}
-
-// pad hides a reply's length from those who watch, if the client's EDNS allows (RFC 7830, 4).
-func (w *Writer) pad(d Draft) []byte {
-	padding := doq.Padding{Signature: w.signatureSize(d.lacks), SIGZEROType: w.to.Host.Type}
-	// A FORMERR without OPT tells the client to try without EDNS (RFC 6891, 7).
-	if w.request().HasEDNS() && wire.Rcode(d.Bytes) != dns.RcodeFormatError {
-		padding.Block = doq.ReplyBlock
-	}
-	w.out, _ = padding.Apply(append(w.out[:0], d.Bytes...))
-	return w.out
 }
 
 func (w *Writer) sign(reply []byte, scheme wire.Scheme, host auth.Host) (_ []byte, err error) {

@@ -10,15 +10,14 @@ import (
 // option at most, and only if nobody has signed it.
 func (h *Hop) suitQUIC() {
 	q, padding := &h.call.Query, doq.Padding{SIGZEROType: h.way.Verifier.Type}
-	switch {
-	case !h.isUntouched():
-		padding.Block, padding.Signature, h.edits.quic = h.way.Route.Client.PaddingBlock(), h.signatureSize(), true
-	case !doq.HasKeepalive(q.Message):
-		return
+	if !h.isUntouched() {
+		padding.Block, padding.Signature = h.way.Route.Client.PaddingBlock(), h.signatureSize()
 	}
-	var added bool
-	q.Message, added = padding.Apply(q.Message)
-	h.edits.opt = h.edits.opt || added
+	if padding.Block > 0 || doq.HasKeepalive(q.Message) {
+		var added bool
+		q.Message, added = padding.Apply(q.Message)
+		h.edits.quic, h.edits.opt = !h.isUntouched(), h.edits.opt || added
+	}
 }
 
 func (h *Hop) signatureSize() int {

@@ -73,6 +73,7 @@ type Group struct {
 	webSlots    chan struct{}
 	transports  []*quic.Transport
 	handshakes  handshakes
+	collecting  atomic.Bool
 	quicConns   atomic.Int64 // with those in their handshake
 
 	// Both kinds of reader may call the handler. The others do not.

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"runtime"
+	"time"
 
 	"github.com/quic-go/quic-go"
 
@@ -57,7 +59,7 @@ func (g *Group) listenQUIC(e Endpoint) (Endpoint, error) {
 func (g *Group) nextQUICConfig() *quic.Config {
 	streams := min(max(int64(g.config.MaxConnections)/(1+g.quicConns.Load()), minQUICStreams), maxQUICStreams)
 	return &quic.Config{
-		HandshakeIdleTimeout: handshakePatience,
+		HandshakeIdleTimeout: handshakePatience, InitialPacketSize: doq.SafePacket,
 		// The pings are for a connection that is owed a reply. We close the others.
 		MaxIdleTimeout: g.config.IdleTimeout, KeepAlivePeriod: g.config.IdleTimeout / 2,
 		// A stream that the client has reset counts until its request has ended.
@@ -100,5 +102,18 @@ func (g *Group) acceptQUIC(l *quic.Listener) {
 			c.end(doq.ExcessiveLoad, "")
 			c.hangUp()
 		}
+	}
+}
+
+// collectIfCrowded keeps replies that have long been acknowledged from filling the table,
+// as they could where a large heap makes collections rare.
+func (g *Group) collectIfCrowded() {
+	const pause = 100 * time.Millisecond
+	if g.conns.held.Load() > g.conns.maxHeld/2 && g.collecting.CompareAndSwap(false, true) {
+		g.others.Go(func() {
+			runtime.GC()
+			time.Sleep(pause)
+			g.collecting.Store(false)
+		})
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"strconv"
 	"testing"
@@ -236,6 +237,17 @@ func TestAnUnreadReplyDoesNotOutliveItsQUICConnection(t *testing.T) {
 	ours := weak.Make(f.conns.close()[0])
 	_ = conn.CloseWithError(doq.NoError, "")
 	f.await("the connection to be collected", func() bool { runtime.GC(); return ours.Value() == nil })
+}
+
+func TestAcknowledgedRepliesDoNotPileUpBetweenCollections(t *testing.T) {
+	defer debug.SetGCPercent(debug.SetGCPercent(-1))
+	const replies, excess = 20, 2 + wire.MaxSize - shortReply
+	f := start(t, Config{maxHeld: 2 * replies * excess}, anyQUIC)
+	conn := f.dialQUIC()
+	for range replies + 1 {
+		expectAnswer(t, askQUIC(conn, query("big")))
+	}
+	f.await("a collection", func() bool { return f.conns.held.Load() < replies*excess })
 }
 
 func TestQUICConnectionsGetFewerStreamsTheMoreThereAre(t *testing.T) {

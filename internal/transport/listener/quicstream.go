@@ -125,6 +125,7 @@ func (c *quicClient) holdUntilAcknowledged(bytes int) {
 			conn.hold(-bytes)
 		}
 	}, weak.Make(c.conn))
+	c.conn.group.collectIfCrowded()
 }
 
 func (c *quicClient) finish() {
