@@ -38,7 +38,7 @@ install_quietly() {
 		DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300 \
 			install --no-install-recommends "$package" </dev/null || continue
 		if [ -d /run/systemd/system ]; then
-			dpkg-query --listfiles "$package" | sed -n 's|.*/systemd/system/\([^/@]*\.service\)$|\1|p' |
+			dpkg-query --listfiles "$package" | sed -n 's|.*/systemd/system/\([^/@]*\.\(service\|timer\)\)$|\1|p' |
 				xargs -r systemctl disable || true
 		fi
 	done

@@ -31,20 +31,12 @@ func pages(t *testing.T) map[string]string {
 	return all
 }
 
-// fences returns the code blocks in the given languages.
-func fences(text, languages string) (blocks []string) {
-	for _, match := range regexp.MustCompile("(?s)```(?:"+languages+")\n(.*?)```").FindAllStringSubmatch(text, -1) {
-		blocks = append(blocks, match[1])
-	}
-	return blocks
-}
-
 var assignment = regexp.MustCompile(`SIG0PROXY_(\w+)=(?:'([^']*)'|"([^"]*)"|(\S*))`)
 
 func TestSettingsInTheManualParse(t *testing.T) {
 	examples := 0
 	for name, text := range pages(t) {
-		for _, block := range fences(text, "sh|env") {
+		for _, block := range testpeer.Fences(text, "sh|env") {
 			values := config.Values{}
 			for _, match := range assignment.FindAllStringSubmatch(block, -1) {
 				values[match[1]] = match[2] + match[3] + match[4]

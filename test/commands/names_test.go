@@ -17,7 +17,7 @@ func TestTheGuideToNames(t *testing.T) {
 	guide, dir, listen := testpeer.ReadFile(t, root, "docs/names.md"), t.TempDir(), testpeer.FreeAddr(t)
 	key := testpeer.NewTSIGKey("gateway", "hmac-sha256")
 	bind := testpeer.BIND(t, testpeer.Authority{
-		Keys: []testpeer.TSIGKey{key}, Zones: []testpeer.Zone{{Name: "example.test", Records: fences(guide, "zone")[0]}},
+		Keys: []testpeer.TSIGKey{key}, Zones: []testpeer.Zone{{Name: "example.test", Records: testpeer.Fences(guide, "zone")[0]}},
 	})
 	local := strings.NewReplacer("5300", fmt.Sprint(listen.Port()), "/var/lib/sig0proxy", "state")
 	shell := func(script string, s settings) *exec.Cmd {
@@ -35,10 +35,10 @@ func TestTheGuideToNames(t *testing.T) {
 		return string(out)
 	}
 
-	steps := fences(guide, "sh")
+	steps := testpeer.Fences(guide, "sh")
 	register, claim, makeLabKey, keyowner := steps[0], steps[1], steps[2], steps[3]
 	run(makeLabKey)
-	testpeer.StartProxy(t, shell(fences(guide, "env")[0]+"exec sig0proxy", settings{
+	testpeer.StartProxy(t, shell(testpeer.Fences(guide, "env")[0]+"exec sig0proxy", settings{
 		"LISTEN": listen.String(), "UPSTREAM": bind.Addr.String(), "UPSTREAM_TSIG_KEY": key.File(t),
 	}))
 	testpeer.Contains(t, run(register), "Office._ipp._tcp.iot.example.test.")
