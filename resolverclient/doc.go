@@ -84,6 +84,9 @@ const (
 	// onceUses stays below the 100 messages after which dnsmasq closes a connection,
 	// and the 128 of servers built on miekg/dns.
 	onceUses = 96
+	// maxOpening is how many of those connections the server may have yet to accept. Knot's
+	// backlog is 10, and a SYN that finds it full is sent again only after a second.
+	maxOpening = 8
 	// maxPool is how far a pool may grow for queries that need the same ID.
 	maxPool = 128
 

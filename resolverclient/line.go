@@ -117,6 +117,9 @@ func (s *shard) onceLineFor(b *bundle, call *Call, now time.Time) (*line, error)
 	if best != nil && (best.ids.Waiting() == 0 || len(b.onceLines) >= oncePool) {
 		return best, nil
 	}
+	if opening(b.onceLines, now) >= maxOpening {
+		return nil, errBusy
+	}
 	if len(b.onceLines) >= oncePool {
 		// One that is idle but will not do, as with this call's ID in quarantine, makes room.
 		i := slices.IndexFunc(b.onceLines, func(l *line) bool { return l.ids.Waiting() == 0 && !l.mayBeClosing() })
@@ -126,6 +129,17 @@ func (s *shard) onceLineFor(b *bundle, call *Call, now time.Time) (*line, error)
 		s.retire(b.onceLines[i])
 	}
 	return s.open(b, &b.onceLines, now, true)
+}
+
+// opening counts the connections that may be in the server's backlog. One that has owed its
+// first reply for a tick is taken to be waiting for a slow update instead.
+func opening(pool []*line, now time.Time) (n int) {
+	for _, l := range pool {
+		if l.replies == 0 && now.Sub(l.openedAt) < tick {
+			n++
+		}
+	}
+	return n
 }
 
 // portFor picks one of b's UDP sockets at random for each batch of queries.
