@@ -52,16 +52,16 @@ func TestErrorsAreThoseOfPackageNet(t *testing.T) {
 		"reset":    func(_, far *net.TCPConn) { _, _ = far.SetLinger(0), far.Close() },
 		"deadline": func(near, _ *net.TCPConn) { _ = near.SetDeadline(time.Unix(1, 0)) },
 	} {
-		suffer := func(wrap func(net.Conn) net.Conn) (read, write error, text string) {
+		suffer := func(wrap func(net.Conn) net.Conn) (text string, read, write error) {
 			near, far := pair(t)
 			c := wrap(near)
 			fault(near, far)
 			_, read = c.Read(make([]byte, 1))
 			_, write = c.Write([]byte{0})
-			return read, write, strings.ReplaceAll(errors.Join(read, write).Error(), near.LocalAddr().String()+"->"+far.LocalAddr().String(), "")
+			return strings.ReplaceAll(errors.Join(read, write).Error(), near.LocalAddr().String()+"->"+far.LocalAddr().String(), ""), read, write
 		}
-		wantRead, wantWrite, want := suffer(func(c net.Conn) net.Conn { return c })
-		read, write, got := suffer(Wrap)
+		want, wantRead, wantWrite := suffer(func(c net.Conn) net.Conn { return c })
+		got, read, write := suffer(Wrap)
 		if got != want || !errors.Is(read, cause(wantRead)) || !errors.Is(write, cause(wantWrite)) {
 			t.Errorf("%s: %q, want %q", name, got, want)
 		}
