@@ -25,7 +25,7 @@ type quota struct {
 // room for transfers, whose every message runs the risks of three hops.
 const successOdds = 8
 
-func (k kind) quota() quota { return quota{k.name, max(1, int(*length/(3*time.Second)))} }
+func (k kind) quota() quota { return quota{k.name, max(3, int(*length/(10*time.Second)))} }
 
 func (c *chain) quotas() (quotas []quota) {
 	every := func(d time.Duration, name string) { quotas = append(quotas, quota{name, max(1, int(*length/d))}) }

@@ -35,7 +35,7 @@ func (c *chain) validatedQueries() kind {
 		name := fmt.Sprintf("%x.%s.%s", rng.Uint64(), branch, signedZone)
 		query := new(dns.Msg).SetQuestion(name, dns.TypeTXT).SetEdns0(1232, false)
 		query.AuthenticatedData = true
-		reply, err := newClient(c.lone.Addr, anyTransport(rng)).Exchange(ctx, testpeer.Must(query.Pack()))
+		reply, err := newClient(c.loneDoor.direct[0], anyTransport(rng)).Exchange(ctx, testpeer.Must(query.Pack()))
 		if err != nil {
 			return false
 		}
