@@ -323,8 +323,9 @@ func TestIdleConnectionsMakeRoom(t *testing.T) {
 	busy := f.dial()
 	send(busy, "slow.")
 	f.awaitHeld(1)
-	oldest, recent := f.dial(), f.dial()
-	roundTrip(t, oldest)
+	oldest := f.dial() // It is silent: a reply can be read before its connection counts as idle again.
+	f.awaitOpen(2)
+	recent := f.dial()
 	roundTrip(t, recent)
 	newcomer := f.dial()
 	roundTrip(t, newcomer)

@@ -173,7 +173,10 @@ func TestTruncatedReplyIsNotUsed(t *testing.T) {
 // It needs package sigzero to verify. So it must name none of that package's means to
 // sign, be handed no private key, and import nothing that has or reads one.
 func TestLookupsCannotSignOrRecurse(t *testing.T) {
-	allowed := []string{"keylookup", "route", "resolverclient", "originalid", "datagram", "outbox", "keycache", "budget", "dnssec", "sigzero", "tsig", "wire"}
+	allowed := []string{
+		"keylookup", "route", "resolverclient", "originalid", "datagram", "outbox", "rawtcp", "doq",
+		"keycache", "budget", "dnssec", "sigzero", "tsig", "wire",
+	}
 	for dependency := range strings.FieldsSeq(string(testpeer.Must(exec.Command("go", "list", "-deps", ".").Output()))) {
 		if strings.Contains(dependency, "/sig0proxy/") && !slices.Contains(allowed, path.Base(dependency)) {
 			t.Errorf("it depends on %s", dependency)
