@@ -75,16 +75,21 @@ func (c *chain) crashPrimary(t *testing.T) {
 // reloads: the first to end may be one that the proxy began by itself, too early.
 func (c *chain) reload(t *testing.T) {
 	const reloads = `sig0proxy_reloads_total{result="success"}`
-	for _, p := range c.proxies() {
-		goal := valueOf(t, p.scrape(t), reloads) + 2
-		p.Await(t, "the "+p.name+" to reload", func() bool {
+	for range 2 {
+		before := map[*proxy]int{}
+		for _, p := range c.proxies() {
+			before[p] = valueOf(t, p.scrape(t), reloads)
 			p.Signal(syscall.SIGHUP)
-			m := p.scrape(t)
-			if valueOf(t, m, `sig0proxy_reloads_total{result="failure"}`) > 0 {
-				_, cause, _ := strings.Cut(p.Log(), `"level":"error"`)
-				t.Fatalf("the %s failed to reload: %.400s", p.name, cause)
-			}
-			return valueOf(t, m, reloads) >= goal
-		})
+		}
+		for _, p := range c.proxies() {
+			p.Await(t, "the "+p.name+" to reload", func() bool {
+				m := p.scrape(t)
+				if valueOf(t, m, `sig0proxy_reloads_total{result="failure"}`) > 0 {
+					_, cause, _ := strings.Cut(p.Log(), `"level":"error"`)
+					t.Fatalf("the %s failed to reload: %.400s", p.name, cause)
+				}
+				return valueOf(t, m, reloads) > before[p]
+			})
+		}
 	}
 }

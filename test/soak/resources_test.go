@@ -11,9 +11,10 @@ import (
 
 // What an idle proxy may hold above its baseline.
 const (
-	// Pooled connections to Redis and Sentinel stay open with their buffers, and probes come and go.
+	// Pooled connections to Redis and Sentinel stay open with their buffers, as does the subscription
+	// to Sentinel, and probes come and go.
 	redisPool        = 8
-	spareGoroutines  = 4
+	spareGoroutines  = 8
 	spareDescriptors = 2*redisPool + 4
 	spareHeap        = 1<<20 + redisPool*80<<10
 	// heapPerMark is for the memory replay store, whose marks outlive the run.

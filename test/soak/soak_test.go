@@ -83,7 +83,9 @@ func (c *chain) soak(t *testing.T, seeds seeds) {
 	end, reported, done := began.Add(*length), began, 0
 	for e := range c.schedule(seeds.next()) {
 		e.cause(t)
-		c.tally.add(e.name)
+		if c.tally.add(e.name); c.tally.get(e.name).good == 1 && time.Now().After(end) {
+			end = time.Now() // Overtime begins once everything has had its turn.
+		}
 		time.Sleep(lull())
 		if long() {
 			c.takeLogs(t)
