@@ -124,6 +124,10 @@ func (tx *transaction) remove(ctx context.Context, left *tenure, deletions []wir
 
 // reconcile forgets the records that an update of unknown outcome has not left in the zone.
 func (tx *transaction) reconcile(ctx context.Context, t *tenure) error {
+	// The server may still have that update in its queue, which a query would pass by.
+	if _, err := tx.holds(ctx, notInUse(t.name)); err != nil {
+		return err
+	}
 	hadKey := t.hasKey()
 	for _, h := range slices.Clone(t.records) {
 		found, err := tx.find(ctx, h.Name(), h.Type)

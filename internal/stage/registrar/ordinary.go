@@ -127,5 +127,8 @@ func (tx *transaction) wasThereBefore(ctx context.Context, r wire.RR) (bool, err
 	case !slices.ContainsFunc(found.Records, r.Same):
 		return false, nil
 	}
+	if err := tx.checkUnchanged(ctx, r.Name()); err != nil { // Or it is that of a lease which has overtaken this one.
+		return false, err
+	}
 	return tx.holds(ctx, wire.RR{Owner: r.Owner, Type: r.Type, Class: dns.ClassANY}) // Or it is a wildcard's.
 }

@@ -118,6 +118,16 @@ func (tx *transaction) tenures(ctx context.Context, names ...wire.Name) ([]*tenu
 	return all, nil
 }
 
+// checkUnchanged returns errLocked if a name's tenure has been written since the plan read
+// it. The lock finds that too, but only if the plan gives the tenure something to hold.
+func (tx *transaction) checkUnchanged(ctx context.Context, name wire.Name) error {
+	current, err := tx.load(ctx, []wire.Name{name})
+	if err == nil && current[0].version != tx.before[name].version {
+		return errLocked
+	}
+	return err
+}
+
 // require adds prerequisites for what the plan has learnt of the zone.
 func (tx *transaction) require(prerequisites ...wire.RR) {
 	tx.draft.Prerequisites, tx.relies = append(tx.draft.Prerequisites, prerequisites...), true

@@ -3,6 +3,7 @@ package registrar_test
 import (
 	"context"
 	"slices"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -123,4 +124,53 @@ func TestAnUnreadableEntryHidesNoOther(t *testing.T) {
 	if !slices.Equal(failed, []bool{false, false, true}) {
 		t.Errorf("these failed: %v, want only the last of three", failed)
 	}
+}
+
+// A server can go on answering queries while its updates wait, as for a disk.
+func TestAnUpdateThatTheServerHoldsUpStillExpires(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		z, moving := new(zone), make(chan struct{})
+		r := registrar.New(options, newLedger(t), updateTimeout)
+		queued := registrar.Upstream{Ask: z.ask, Send: func(ctx context.Context, grant *permit.Grant) (*wire.Message, error) {
+			select {
+			case <-moving:
+				return z.send(ctx, grant)
+			case <-ctx.Done():
+				return nil, ctx.Err()
+			}
+		}}
+		defer expiring(r, queued)()
+		if _, err := r.Apply(t.Context(), granted(t, testpeer.WithLease(testpeer.Update(zoneText, "add www A 192.0.2.1"), 30), queued)); err == nil {
+			t.Fatal("it was acknowledged")
+		}
+		time.Sleep(2 * time.Minute)
+		z.edit("add www A 192.0.2.1")
+		close(moving)
+		if time.Sleep(time.Minute); len(z.all()) > 0 {
+			t.Error("the record never expires")
+		}
+	})
+}
+
+func TestAnotherLeasesRecordIsNotTakenForTheOperators(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		z, r := new(zone), registrar.New(options, newLedger(t), updateTimeout)
+		defer expiring(r, z.upstream())()
+		leasedFor := func(seconds uint32) []byte {
+			return testpeer.WithLease(testpeer.Update(zoneText, "add www A 192.0.2.1"), seconds)
+		}
+		overtake := sync.OnceFunc(func() { testpeer.Must(r.Apply(t.Context(), granted(t, leasedFor(30), z.upstream()))) })
+		req := granted(t, leasedFor(120), z.upstream())
+		req.Upstream.Ask = func(ctx context.Context, name wire.Name, qtype uint16) (*wire.Message, error) {
+			overtake()
+			return z.ask(ctx, name, qtype)
+		}
+		testpeer.Must(r.Apply(t.Context(), req))
+		if time.Sleep(time.Minute); len(z.all()) != 1 {
+			t.Error("the record has gone before the end of the lease that was granted last")
+		}
+		if time.Sleep(2 * time.Minute); len(z.all()) > 0 {
+			t.Error("the record never expires")
+		}
+	})
 }
