@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"strconv"
 	"testing"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
@@ -22,10 +23,14 @@ func BenchmarkUpdates(b *testing.B) {
 	for _, server := range []struct {
 		name, title string
 		start       func(testing.TB, testpeer.Authority) *testpeer.Server
-		defaults    bool
-	}{{"bind", "BIND", testpeer.BIND, true}, {"knot", "Knot", testpeer.Knot, true}, {"knot1", "Knot, one worker", testpeer.Knot, false}} {
+		// stretch lengthens the rounds, each of which the gateway begins without connections.
+		// That costs Knot whole commits.
+		stretch int
+	}{{"bind", "BIND", testpeer.BIND, 1}, {"knot", "Knot", testpeer.Knot, 2}} {
 		b.Run(server.name, func(b *testing.B) {
-			w := worldOf(b, server.start, server.defaults, "")
+			defer func(before time.Duration) { *roundTime = before }(*roundTime)
+			*roundTime *= time.Duration(server.stretch)
+			w := worldOf(b, server.start, true, "")
 			signed := generator("tcp", updaters, prepared(updatesPerRound, false, func(n int) exchange {
 				return withTSIG(w.tsig, update(hostName(n%names)))
 			}))
