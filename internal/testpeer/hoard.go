@@ -61,10 +61,11 @@ func Hoards() map[string]Hoard {
 	for range 4 {
 		hello = append(append(hello, "\x16\x03\x01\x3f\xf0"...), make([]byte, 0x3ff0)...)
 	}
-	var manyHeaders string
+	var headers strings.Builder
 	for i := range 100 {
-		manyHeaders += fmt.Sprintf("\x00\x03h%02d\x01x", i)
+		fmt.Fprintf(&headers, "\x00\x03h%02d\x01x", i)
 	}
+	manyHeaders := headers.String()
 	const http1 = "POST /dns-query HTTP/1.1\r\nHost: a\r\nContent-Type: application/dns-message\r\nContent-Length: 65535\r\n\r\n"
 	return map[string]Hoard{
 		"TCP, idle":                  {"tcp", 1100, grown},
