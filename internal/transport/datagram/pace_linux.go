@@ -11,24 +11,25 @@ import (
 )
 
 // Waking up for a few datagrams costs more than answering them from memory. So, as a
-// network card moderates its interrupts, a socket that has just answered many lets the next
-// batch gather. The pause follows the size of the batch, and the next batch that of the
-// pause: under a heavy load both grow, and under a moderate one both die away.
+// network card moderates its interrupts, a socket that is read too often for too long
+// lets the next batch gather.
 const (
-	// fewReplies is the least that is worth a pause. A client that waits for each reply
-	// never causes one.
-	fewReplies = 8
-	// pausePerReply is about twice what it takes to send one, which is done meanwhile.
-	pausePerReply = 7 * time.Microsecond
-	maxPause      = 300 * time.Microsecond
+	// readInterval is the least mean time between reads, and the longest pause.
+	readInterval = 100 * time.Microsecond
+	// readBurst is how far the reads may run ahead of that.
+	readBurst = 100 * readInterval
+	// fewReplies is the least that shows several requests outstanding. A client that
+	// waits for each reply would gain nothing from a pause.
+	fewReplies = 3
 )
 
-// pauseAfter returns the time from a batch with so many replies to the next read.
-func pauseAfter(replies int) time.Duration {
-	if replies < fewReplies {
-		return 0
-	}
-	return min(time.Duration(replies)*pausePerReply, maxPause)
+// A pace is a token bucket for reads, kept as the time at which it has the next token.
+type pace struct{ next time.Time }
+
+// take notes a read, and returns the time before which there should be no other.
+func (p *pace) take(now time.Time) time.Time {
+	p.next = now.Add(min(max(p.next.Sub(now), -readBurst), 0) + readInterval)
+	return p.next
 }
 
 // gather follows a short batch. It reports whether it has let another gather.
@@ -36,15 +37,15 @@ func (c *Conn) gather() bool {
 	if c.replies == nil {
 		return false
 	}
-	pause := pauseAfter(c.replies.queued())
-	if pause == 0 {
+	now := time.Now()
+	next := c.socket.pace.take(now)
+	if !next.After(now) || c.replies.queued() < fewReplies {
 		return false
 	}
-	began := time.Now()
 	runtime.Gosched() // The replies leave first, and whoever has work does it.
-	if rest := pause - time.Since(began); rest > 0 {
+	if rest := time.Until(next); rest > 0 {
 		// Go's timers are too coarse, and its poller would wake for each datagram. The
-		// thread is held for about as long as a few signatures take to verify.
+		// thread is held for about as long as one signature takes to verify.
 		t := unix.NsecToTimespec(int64(rest))
 		_, _, _ = unix.RawSyscall(unix.SYS_NANOSLEEP, uintptr(unsafe.Pointer(&t)), 0, 0) //nolint:gosec // The kernel's interface is pointers.
 	}
