@@ -15,7 +15,7 @@ import (
 // lets the next batch gather.
 const (
 	// readInterval is the least mean time between reads, and the longest pause.
-	readInterval = 100 * time.Microsecond
+	readInterval = 90 * time.Microsecond
 	// readBurst is how far the reads may run ahead of that.
 	readBurst = 100 * readInterval
 	// fewReplies is the least that shows several requests outstanding. A client that
