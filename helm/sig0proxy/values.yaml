@@ -102,6 +102,7 @@ resources:
     cpu: 50m
     memory: 64Mi
   limits:
+    # Enough for the default limits. A large CACHE_SIZE, or TRANSFER_DIGEST, needs more.
     memory: 256Mi
 
 securityContext:
