@@ -2,6 +2,7 @@ package rollover
 
 import (
 	"cmp"
+	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -17,6 +18,15 @@ const format = 1
 type file struct {
 	Format int              `json:"format"`
 	Zones  map[string]point `json:"zones"`
+}
+
+// base64Text is checked as it is read: a revoked key that matched nothing would be trusted again.
+type base64Text string
+
+func (t *base64Text) UnmarshalText(text []byte) error {
+	data, err := base64.StdEncoding.AppendDecode(nil, text)
+	*t = base64Text(base64.StdEncoding.EncodeToString(data))
+	return err
 }
 
 // Path returns the file of a state folder that holds what has been learned of anchors.
@@ -40,6 +50,9 @@ func load(path string) (map[wire.Name]point, error) {
 	}
 	for zone, p := range f.Zones {
 		name, nameErr := wire.ParseName(zone)
+		if _, twice := points[name]; twice && nameErr == nil {
+			nameErr = fmt.Errorf("it has %s twice", name)
+		}
 		points[name], err = p, cmp.Or(err, nameErr)
 	}
 	if err != nil {

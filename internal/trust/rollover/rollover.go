@@ -41,18 +41,18 @@ type pending struct {
 
 // A key is the data of a DNSKEY, without the REVOKE bit.
 type key struct {
-	Flags     uint16 `json:"flags"`
-	Algorithm uint8  `json:"algorithm"`
-	Public    string `json:"public"`
+	Flags     uint16     `json:"flags"`
+	Algorithm uint8      `json:"algorithm"`
+	Public    base64Text `json:"public"`
 }
 
-func keyOf(rr *dns.DNSKEY) key { return key{rr.Flags, rr.Algorithm, rr.PublicKey} }
+func keyOf(rr *dns.DNSKEY) key { return key{rr.Flags, rr.Algorithm, base64Text(rr.PublicKey)} }
 
 func (k key) record(zone wire.Name) *dns.DNSKEY {
 	const protocolDNSSEC = 3
 	return &dns.DNSKEY{
 		Hdr:   dns.RR_Header{Name: zone.String(), Rrtype: dns.TypeDNSKEY, Class: dns.ClassINET},
-		Flags: k.Flags, Protocol: protocolDNSSEC, Algorithm: k.Algorithm, PublicKey: k.Public,
+		Flags: k.Flags, Protocol: protocolDNSSEC, Algorithm: k.Algorithm, PublicKey: string(k.Public),
 	}
 }
 

@@ -25,7 +25,7 @@ func keyNamed(letter rune) (*dns.DNSKEY, ed25519.PrivateKey) {
 	lower := strings.ToLower(string(letter))
 	seed := sha256.Sum256([]byte(lower))
 	private := ed25519.NewKeyFromSeed(seed[:])
-	rr := key{dns.ZONE | dns.SEP, dns.ED25519, base64.StdEncoding.EncodeToString(private[ed25519.SeedSize:])}.record(wire.Root)
+	rr := key{dns.ZONE | dns.SEP, dns.ED25519, base64Text(base64.StdEncoding.EncodeToString(private[ed25519.SeedSize:]))}.record(wire.Root)
 	if lower != string(letter) {
 		rr.Flags |= dns.REVOKE
 	}
@@ -151,6 +151,8 @@ func TestWithoutAFolderNothingIsFollowed(t *testing.T) {
 func TestAFileThatCannotBeReadIsLeftAlone(t *testing.T) {
 	for text, want := range map[string]string{
 		`{"format": 2, "zones": []}`: "has format 2", `{"format": 1, "zo`: "damaged", `{}`: "damaged", `{"format": 1, "zones": {"..": {}}}`: "damaged",
+		`{"format": 1, "zones": {"test.": {}, "TEST": {}}}`:                "twice",
+		`{"format": 1, "zones": {".": {"revoked": [{"public": "a?=="}]}}}`: "damaged",
 	} {
 		dir := t.TempDir()
 		if err := os.WriteFile(Path(dir), []byte(text), 0o600); err != nil {
