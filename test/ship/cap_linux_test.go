@@ -39,7 +39,7 @@ func childGroup(t *testing.T, bytes int) (string, error) {
 		return "", errors.New("no memory controller of version 1 is to be used")
 	}
 	own, _, _ := strings.Cut(rest, "\n")
-	group, err := os.MkdirTemp(filepath.Join("/sys/fs/cgroup/memory", own), "sig0proxy-test-")
+	group, err := os.MkdirTemp(filepath.Join("/sys/fs/cgroup/memory", own), "sig0proxy-test-") //nolint:usetesting // A control group is a folder in that file system.
 	if err != nil {
 		return "", err
 	}
