@@ -37,7 +37,7 @@ func statedLimit(t *testing.T, files ...string) int {
 	t.Helper()
 	var limits []int
 	for _, file := range files {
-		for _, match := range regexp.MustCompile(`limits:\s*\{?memory: (\d+)Mi`).FindAllStringSubmatch(testpeer.ReadFile(t, file), -1) {
+		for _, match := range regexp.MustCompile(`limits:\s*(?:#.*\s*)*\{?memory: (\d+)Mi`).FindAllStringSubmatch(testpeer.ReadFile(t, file), -1) {
 			limits = append(limits, testpeer.Must(strconv.Atoi(match[1]))<<20)
 		}
 	}
