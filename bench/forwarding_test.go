@@ -54,6 +54,12 @@ func BenchmarkForwarding(b *testing.B) {
 	ourCache, theirCache := testpeer.Settings{"CACHE_SIZE": "10000"}, `getPool(""):setCache(newPacketCache(10000))`
 
 	compare("udp", "Plain UDP", againstDnsdist(udp, nil, ""))
+	// Taking turns with the server makes for the largest batches.
+	compare("onecore", "Plain UDP, server on the same core", func(b *testing.B) (*subject, *subject) {
+		pin(b, w.knot.PID(), subjectCore)
+		b.Cleanup(func() { pin(b, w.knot.PID(), loadCore) })
+		return againstDnsdist(udp, nil, "")(b)
+	})
 	compare("tcp", "Pipelined TCP", againstDnsdist(tcp, nil, ""))
 	compare("cache", "Cache hit", againstDnsdist(udp, ourCache, theirCache))
 	// With a socket for each query, no two replies can leave as one.

@@ -59,6 +59,16 @@ func pinSelf(b *testing.B) {
 	})
 }
 
+// confined holds a server to what pinSelf has set, if anything. Knot moves its UDP workers
+// to cores of its own choice, the subject's first.
+func confined(b *testing.B, server *testpeer.Server) *testpeer.Server {
+	b.Helper()
+	if runtime.GOMAXPROCS(0) == 1 {
+		pin(b, server.PID(), loadCore)
+	}
+	return server
+}
+
 // cpuTime returns the user and system time of processes, to the nanosecond.
 func cpuTime(pids ...int) (total time.Duration) {
 	for _, pid := range pids {

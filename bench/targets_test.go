@@ -19,6 +19,7 @@ type target struct {
 var targets = map[string]target{
 	"Forwarding/udp ratio":             {must: 0.65, aim: 0.5},
 	"Forwarding/udp peak-MB":           {must: 30, aim: 20},
+	"Forwarding/onecore ratio":         {must: 0.65, aim: 0.5},
 	"Forwarding/tcp ratio":             {must: 0.45, aim: 0.2},
 	"Forwarding/cache p50-ratio":       {must: 2.4, aim: 1},
 	"Forwarding/spreadcache ratio":     {must: 0.9, aim: 0.6},

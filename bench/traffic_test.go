@@ -53,9 +53,9 @@ func worldOf(b *testing.B, start func(testing.TB, testpeer.Authority) *testpeer.
 	key := testpeer.NewTSIGKey("bench", "hmac-sha256")
 	w := &world{
 		queryFile: testpeer.WriteFile(b, b.TempDir(), "queries", queries.String()), tsigFile: key.File(b),
-		knot: start(b, testpeer.Authority{
+		knot: confined(b, start(b, testpeer.Authority{
 			Keys: []testpeer.TSIGKey{key}, Zones: []testpeer.Zone{{Name: zone, Records: records.String() + more}}, Defaults: defaults,
-		}),
+		})),
 	}
 	w.tsig = testpeer.Must(keyfile.ReadTSIGKey(w.tsigFile))
 	return w

@@ -19,7 +19,7 @@ import (
 // BenchmarkUpdates compares the gateway, on each store, with TSIG updates straight to its upstream.
 func BenchmarkUpdates(b *testing.B) {
 	pinSelf(b)
-	table := "| Primary | Direct, a second | Memory | State file | Redis | SIG(0), memory |\n|---|--:|--:|--:|--:|--:|\n"
+	table := "| Primary | Direct, a second | Memory | State file | Redis | SIG(0), memory | dnsdist |\n|---|--:|--:|--:|--:|--:|--:|\n"
 	for _, server := range []struct {
 		name, title string
 		start       func(testing.TB, testpeer.Authority) *testpeer.Server
@@ -47,6 +47,8 @@ func BenchmarkUpdates(b *testing.B) {
 				w.gateway(b, names),
 			}
 			gateways[len(gateways)-1].name = "sig0"
+			// It only relays, and so shows what any hop costs.
+			gateways = append(gateways, startDnsdist(b, w, "", signed))
 			measure(b, false, append(gateways, direct)...)
 			table += fmt.Sprintf("| %s | %.0f%s |", server.title, median(direct.perSecond), direct.loss())
 			for _, s := range gateways {

@@ -56,7 +56,7 @@ func serveSigned(b *testing.B, count int) (_ *testpeer.Server, anchor string) {
 		zones = append(zones, signed)
 		records = fmt.Sprintf("%[1]s NS ns.%[1]s\nns.%[1]s A 127.0.0.1\n%s", name, testpeer.Must(os.ReadFile(anchor)))
 	}
-	return testpeer.Knot(b, testpeer.Authority{Zones: zones}), anchor
+	return confined(b, testpeer.Knot(b, testpeer.Authority{Zones: zones})), anchor
 }
 
 // validatedLoad asks as a stub does, with AD and without DO. Each round goes on at the
