@@ -8,12 +8,6 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 )
 
-// The buckets in the state file, which doc.go describes.
-const (
-	markBucket  = "marks"
-	traceBucket = "traces"
-)
-
 // A mark's record begins with one of these.
 const (
 	sent     = 0
@@ -33,13 +27,13 @@ func Persist(store Store, dir string, maxSize int) error {
 	if !ok || s.file() != nil {
 		return nil
 	}
-	file, err := statefile.Open(statefile.Options{Dir: dir, MaxSize: maxSize, Now: s.now, Dense: []string{entryBucket}})
+	file, err := statefile.Open(statefile.Options{Dir: dir, MaxSize: maxSize, Now: s.now, Dense: []string{statefile.Entries}})
 	if err != nil {
 		return err
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := errors.Join(file.Read(markBucket, s.loadMark), file.Read(traceBucket, s.traces.load)); err != nil {
+	if err := errors.Join(file.Read(statefile.Marks, s.loadMark), file.Read(statefile.Traces, s.traces.load)); err != nil {
 		return errors.Join(err, file.Close())
 	}
 	s.journal.file = file
@@ -94,7 +88,7 @@ func (j *journal) ready() error {
 // markChange always counts the margin in, so that a record keeps its name when its
 // update is settled.
 func markChange(e *entry, value []byte) statefile.Change {
-	c := statefile.Change{Bucket: markBucket, Expiry: e.expiry, Key: e.digest[:], Value: value}
+	c := statefile.Change{Bucket: statefile.Marks, Expiry: e.expiry, Key: e.digest[:], Value: value}
 	if e.update.flight == nil {
 		c.Expiry += margin.Milliseconds()
 	}
@@ -125,10 +119,10 @@ func (j *journal) replaceTrace(name [32]byte, old, next *touch) {
 	}
 	key := name
 	if old != nil {
-		j.changes = append(j.changes, statefile.Change{Bucket: traceBucket, Expiry: old.expiry, Key: key[:]})
+		j.changes = append(j.changes, statefile.Change{Bucket: statefile.Traces, Expiry: old.expiry, Key: key[:]})
 	}
 	if next != nil {
-		j.changes = append(j.changes, statefile.Change{Bucket: traceBucket, Expiry: next.expiry, Key: key[:], Value: next.append(nil)})
+		j.changes = append(j.changes, statefile.Change{Bucket: statefile.Traces, Expiry: next.expiry, Key: key[:], Value: next.append(nil)})
 	}
 }
 

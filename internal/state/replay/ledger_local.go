@@ -13,15 +13,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 )
 
-// The ledger's buckets, which doc.go describes. Entries lie in the order in which they
-// are due, so those that expire or are renewed together share pages, however many there are.
-const (
-	entryBucket = "entries"
-	nameBucket  = "names"
-	countBucket = "counts"
-)
-
-// The keys of countBucket.
+// The keys of statefile.Counts.
 const (
 	entriesCount = "n"
 	totalCount   = "t"
@@ -87,7 +79,7 @@ func (s *memory) Save(ctx context.Context, entries []Entry, limits Limits) error
 	})
 }
 
-// planSave is save.lua for a single process. The keys of caps are those of countBucket.
+// planSave is save.lua for a single process. The keys of caps are those of statefile.Counts.
 func planSave(r statefile.Reader, revisions []revision, caps map[string]int) (changes []statefile.Change, err error) {
 	set := func(bucket string, key, value []byte) {
 		changes = append(changes, statefile.Change{Bucket: bucket, Expiry: statefile.Never, Key: key, Value: value})
@@ -112,16 +104,16 @@ func planSave(r statefile.Reader, revisions []revision, caps map[string]int) (ch
 		if old.Version != 0 {
 			count(old, -1)
 			if next.Version == 0 || !slices.Equal(was, is) {
-				set(entryBucket, was, nil)
+				set(statefile.Entries, was, nil)
 			}
 		}
 		var place []byte
 		if next.Version != 0 {
 			count(next.Entry, 1)
-			set(entryBucket, is, next.record())
+			set(statefile.Entries, is, next.record())
 			place = is[:placeSize]
 		}
-		set(nameBucket, []byte(next.Name), place)
+		set(statefile.Names, []byte(next.Name), place)
 	}
 	maps.DeleteFunc(growth, func(_ string, by int) bool { return by == 0 })
 	for _, key := range slices.Sorted(maps.Keys(growth)) {
@@ -137,14 +129,14 @@ func planSave(r statefile.Reader, revisions []revision, caps map[string]int) (ch
 		if n > 0 {
 			value = binary.BigEndian.AppendUint64(nil, uint64(n))
 		}
-		set(countBucket, []byte(key), value)
+		set(statefile.Counts, []byte(key), value)
 	}
 	return changes, nil
 }
 
 func (s *memory) Due(_ context.Context, by time.Time, limit int) (due []Entry, err error) {
 	err = s.view(func(r statefile.Reader) error {
-		for key, record := range r.From(entryBucket, nil) {
+		for key, record := range r.From(statefile.Entries, nil) {
 			if len(key) <= placeSize {
 				return errLedgerRecord
 			}
@@ -170,7 +162,7 @@ func (s *memory) Entries(ctx context.Context) iter.Seq2[Entry, error] {
 		var first []byte
 		inBatches(ctx, yield, func() (batch []Entry, more bool, err error) {
 			err = s.view(func(r statefile.Reader) error {
-				for name := range r.From(nameBucket, first) {
+				for name := range r.From(statefile.Names, first) {
 					if more = len(batch) == listBatch; more {
 						first = slices.Clone(name)
 						break
@@ -199,15 +191,15 @@ func (s *memory) Held(context.Context) (entries, total int, err error) {
 }
 
 func readEntry(r statefile.Reader, name string) (Entry, error) {
-	place := r.Get(nameBucket, []byte(name))
+	place := r.Get(statefile.Names, []byte(name))
 	if place == nil {
 		return Entry{Name: name}, nil
 	}
-	return parseEntry(name, r.Get(entryBucket, slices.Concat(place, []byte(name))))
+	return parseEntry(name, r.Get(statefile.Entries, slices.Concat(place, []byte(name))))
 }
 
 func readCount(r statefile.Reader, key string) (int, error) {
-	switch value := r.Get(countBucket, []byte(key)); len(value) {
+	switch value := r.Get(statefile.Counts, []byte(key)); len(value) {
 	case 0:
 		return 0, nil
 	case 8:
@@ -216,7 +208,7 @@ func readCount(r statefile.Reader, key string) (int, error) {
 	return 0, errLedgerRecord
 }
 
-// An entry's key is its place in time, which nameBucket has too, and then its name.
+// An entry's key is its place in time, which statefile.Names has too, and then its name.
 const placeSize = 8
 
 func entryKey(e Entry) []byte {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"os"
+	"slices"
 	"time"
 
 	"go.etcd.io/bbolt"
@@ -14,6 +15,16 @@ import (
 
 // version is that of the format, which package replay describes.
 const version = 1
+
+// The buckets that hold records. Entries lie in the order in which they are due, so those
+// that expire or are renewed together share pages, however many there are.
+const (
+	Marks   = "marks"
+	Traces  = "traces"
+	Entries = "entries"
+	Names   = "names"
+	Counts  = "counts"
+)
 
 var (
 	headerBucket = []byte("sig0proxy")
@@ -96,6 +107,10 @@ func verifyRecords(tx *bbolt.Tx) error {
 	}
 	var sum uint64
 	err := eachBucket(tx, func(name []byte, b *bbolt.Bucket) error {
+		// A changed name flips the same bits in each record's CRC, which can cancel out in the sum.
+		if !slices.Contains([]string{Marks, Traces, Entries, Names, Counts}, string(name)) {
+			return damaged("it has a bucket %.20q", name)
+		}
 		return b.ForEach(func(key, value []byte) error {
 			if len(key) < expirySize {
 				return damaged("a key is too short")

@@ -14,7 +14,7 @@ import (
 func holds(t *testing.T, f *File, n int) {
 	t.Helper()
 	found := 0
-	testpeer.NoError(t, f.Read("b", func(expiry int64, key, value []byte) error {
+	testpeer.NoError(t, f.Read(Marks, func(expiry int64, key, value []byte) error {
 		if want := record(found); expiry != want.Expiry || !bytes.Equal(key, want.Key) || !bytes.Equal(value, want.Value) {
 			t.Errorf("record %d is %q: %q", found, key, value)
 		}
@@ -35,6 +35,13 @@ func FuzzDamage(f *testing.F) {
 		f.Add([]byte{page, 0, countAt, 1})
 		f.Add([]byte{page, 0, 0, 1}) // The page takes itself for another.
 		f.Add([]byte{page, 0, headerSize + page, 4, page, 0, flagsAt, 0})
+	}
+	for at := range len(good) { // A bucket gets another name.
+		if bytes.HasPrefix(good[at:], []byte(Marks)) {
+			for bits := range byte(64) {
+				f.Add([]byte{byte(at / size), byte(at % size >> 8), byte(at % size), bits})
+			}
+		}
 	}
 	f.Fuzz(func(t *testing.T, flips []byte) {
 		data := bytes.Clone(good)

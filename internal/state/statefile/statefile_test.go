@@ -25,7 +25,7 @@ func options(dir string) Options {
 }
 
 func record(n int) Change {
-	return Change{Bucket: "b", Expiry: 2000, Key: fmt.Appendf(nil, "key %04d", n), Value: fmt.Appendf(nil, "value %0100d", n)}
+	return Change{Bucket: Marks, Expiry: 2000, Key: fmt.Appendf(nil, "key %04d", n), Value: fmt.Appendf(nil, "value %0100d", n)}
 }
 
 const records = 100
@@ -81,7 +81,7 @@ func TestABadFileIsLeftAsItIs(t *testing.T) {
 		"the second meta page": {flipped(good, page+64, 1), ErrDamaged},
 		"only the meta pages":  {slices.Concat(good[:2*page], bytes.Repeat([]byte{0xFF}, len(good))), ErrDamaged},
 		"a changed record":     {bytes.ReplaceAll(good, []byte("key 0099"), []byte("key 0100")), ErrDamaged},
-		"a lost bucket":        {edited(t, good, func(tx *bbolt.Tx) error { return tx.DeleteBucket([]byte("b")) }), ErrDamaged},
+		"a lost bucket":        {edited(t, good, func(tx *bbolt.Tx) error { return tx.DeleteBucket([]byte(Marks)) }), ErrDamaged},
 		"another program's":    {edited(t, nil, func(*bbolt.Tx) error { return nil }), ErrDamaged},
 		"newer":                {edited(t, good, func(tx *bbolt.Tx) error { return tx.Bucket(headerBucket).Put(versionKey, number(2)) }), ErrNewer},
 	} {
@@ -111,7 +111,7 @@ func TestDamageNeverLosesARecordUnnoticed(t *testing.T) {
 			continue
 		}
 		n := 0
-		testpeer.Must(0, testpeer.Must(f, err).Read("b", func(_ int64, key, value []byte) error {
+		testpeer.Must(0, testpeer.Must(f, err).Read(Marks, func(_ int64, key, value []byte) error {
 			if want := record(n); bytes.Equal(key, want.Key) && bytes.Equal(value, want.Value) {
 				n++
 			}
@@ -171,7 +171,7 @@ func TestTheBacklogIsCapped(t *testing.T) {
 	testpeer.Must(0, os.Remove(Path(f.Dir)))
 	changes := make([]Change, maxBacklog)
 	for n := range changes {
-		changes[n] = Change{Bucket: "b", Expiry: 2000, Key: number(uint64(n))}
+		changes[n] = Change{Bucket: Marks, Expiry: 2000, Key: number(uint64(n))}
 	}
 	if err := f.Stage(changes).Wait(t.Context()); !errors.Is(err, errReplaced) {
 		t.Errorf("the flush: got %v", err)
