@@ -57,6 +57,9 @@ func (r *Request) VerifyEnrolment(e *policy.Enrolment, keys []*sigzero.PublicKey
 		}
 		return refusal.UntrustedKey
 	}
+	if len(keys) == 0 {
+		return refusal.BadRegistration
+	}
 	proof, err := r.signed.VerifyRegistration(keys[0])
 	if r.doubt = err; err != nil {
 		r.class = Failed
