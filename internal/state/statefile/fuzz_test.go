@@ -3,6 +3,7 @@ package statefile
 import (
 	"bytes"
 	"errors"
+	"math/rand/v2"
 	"os"
 	"slices"
 	"testing"
@@ -33,7 +34,9 @@ func FuzzDamage(f *testing.F) {
 	used := len(bytes.TrimRight(good, "\x00"))/size + 1
 	for page := range byte(used) {
 		f.Add([]byte{page, 0, countAt, 1})
-		f.Add([]byte{page, 0, 0, 1}) // The page takes itself for another.
+		f.Add([]byte{page, 0, overflowAt, 1})
+		f.Add([]byte{page, 0, 0, 1})               // The page takes itself for another.
+		f.Add([]byte{page, 0, headerSize + 4, 16}) // A branch's first key has no length.
 		f.Add([]byte{page, 0, headerSize + page, 4, page, 0, flagsAt, 0})
 	}
 	for at := range len(good) { // A bucket gets another name.
@@ -69,4 +72,24 @@ func FuzzDamage(f *testing.F) {
 		holds(t, file, 2*records)
 		testpeer.NoError(t, file.Close())
 	})
+}
+
+// The checks are stricter than bbolt's own, and must still pass whatever it writes.
+func TestASoundFileIsNeverRefused(t *testing.T) {
+	const keys = 6000 // Enough for branches below branches.
+	o, rng := options(t.TempDir()), rand.New(rand.NewPCG(1, 2))
+	o.MaxSize = 64 << 20
+	for round := range 30 {
+		file, err := Open(o)
+		testpeer.NoError(t, err)
+		var changes []Change
+		for n, left := rng.IntN(keys), rng.IntN(keys); left > 0; n, left = (n+1)%keys, left-1 {
+			c := record(n)
+			if c.Key = append(c.Key, make([]byte, n%200)...); round%2 == 1 && rng.IntN(100) > round {
+				c.Value = nil
+			}
+			changes = append(changes, c)
+		}
+		testpeer.NoError(t, errors.Join(file.Stage(changes).Wait(t.Context()), file.Close()))
+	}
 }

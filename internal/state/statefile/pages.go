@@ -1,9 +1,11 @@
 package statefile
 
 import (
+	"bytes"
 	"encoding/binary"
 	"hash/fnv"
 	"os"
+	"slices"
 
 	"go.etcd.io/bbolt"
 )
@@ -65,22 +67,35 @@ func verifyPages(tx *bbolt.Tx) error {
 	if err := p.verifyFreelist(native.Uint64(current[freelistAt:])); err != nil {
 		return err
 	}
-	return p.verifyTree(native.Uint64(current[rootAt:]))
+	return p.verifyTree(native.Uint64(current[rootAt:]), nil)
 }
 
-// read returns a page with those that continue it, once.
-func (p pages) read(id uint64) ([]byte, error) {
+// claim accounts for a page, which can have only one use, being free included.
+func (p pages) claim(id uint64) error {
 	if id >= p.count || p.seen[id] {
-		return nil, damaged("page %d is out of range, or used twice", id)
+		return damaged("page %d is out of range, or used twice", id)
 	}
 	p.seen[id] = true
+	return nil
+}
+
+// read claims a page with those that continue it, and returns them.
+func (p pages) read(id uint64) ([]byte, error) {
+	if err := p.claim(id); err != nil {
+		return nil, err
+	}
 	page := make([]byte, p.size)
 	if _, err := p.file.ReadAt(page, int64(id*p.size)); err != nil {
 		return nil, err
 	}
+	if native.Uint64(page) != id {
+		return nil, damaged("page %d takes itself for another", id)
+	}
 	more := uint64(native.Uint32(page[overflowAt:]))
-	if id+more >= p.count {
-		return nil, damaged("page %d is too long", id)
+	for i := range more {
+		if err := p.claim(id + 1 + i); err != nil {
+			return nil, err
+		}
 	}
 	page = append(page, make([]byte, more*p.size)...)
 	_, err := p.file.ReadAt(page[p.size:], int64((id+1)*p.size))
@@ -97,17 +112,22 @@ func (p pages) verifyFreelist(id uint64) error {
 		count, list = native.Uint64(list), list[8:]
 	}
 	for i := range count {
-		if free := native.Uint64(list[8*i:]); free < 2 || free >= p.count {
-			return damaged("free page %d is out of range", free)
+		if err := p.claim(native.Uint64(list[8*i:])); err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
-func (p pages) verifyTree(id uint64) error {
+// verifyTree takes the key that a page's parent has for it, or nil for a root. Unless that is
+// the page's first, bbolt's next write leaves the parent with both the old page and the new.
+func (p pages) verifyTree(id uint64, known []byte) error {
 	page, err := p.read(id)
 	if err != nil {
 		return err
+	}
+	if known != nil && (len(known) == 0 || !bytes.Equal(known, keyAt(page, 0))) {
+		return damaged("page %d begins with another key than its parent says", id)
 	}
 	if native.Uint16(page[flagsAt:]) != branchPage {
 		return p.verifyLeaf(page)
@@ -117,15 +137,20 @@ func (p pages) verifyTree(id uint64) error {
 		return damaged("page %d leads nowhere", id)
 	}
 	for i := range count {
-		element := page[headerSize+i*elementSize:]
-		if uint64(native.Uint32(element))+uint64(native.Uint32(element[4:])) > uint64(len(element)) {
-			return damaged("a key lies outside page %d", id)
-		}
-		if err := p.verifyTree(native.Uint64(element[8:])); err != nil {
+		if err := p.verifyTree(native.Uint64(page[headerSize+i*elementSize+8:]), keyAt(page, i)); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func keyAt(page []byte, i int) []byte {
+	element := slices.Clip(page[headerSize+i*elementSize:])
+	place := element
+	if native.Uint16(page[flagsAt:]) != branchPage {
+		place = element[4:] // A leaf's element begins with flags.
+	}
+	return element[native.Uint32(place):][:native.Uint32(place[4:])]
 }
 
 func (p pages) verifyLeaf(page []byte) error {
@@ -150,7 +175,7 @@ func (p pages) verifyLeaf(page []byte) error {
 
 func (p pages) verifyBucket(value []byte) error {
 	if root := native.Uint64(value); root != 0 {
-		return p.verifyTree(root)
+		return p.verifyTree(root, nil)
 	}
 	return p.verifyLeaf(value[bucketSize:]) // A small bucket lies in its parent's page.
 }
