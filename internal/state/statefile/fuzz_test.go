@@ -39,7 +39,7 @@ func FuzzDamage(f *testing.F) {
 		f.Add([]byte{page, 0, headerSize + 4, 16}) // A branch's first key has no length.
 		f.Add([]byte{page, 0, headerSize + page, 4, page, 0, flagsAt, 0})
 	}
-	for at := range len(good) { // A bucket gets another name.
+	for at := range good { // A bucket gets another name.
 		if bytes.HasPrefix(good[at:], []byte(Marks)) {
 			for bits := range byte(64) {
 				f.Add([]byte{byte(at / size), byte(at % size >> 8), byte(at % size), bits})
