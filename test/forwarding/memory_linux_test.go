@@ -18,8 +18,11 @@ func TestWorstClientsAllocateLessThanASmallContainerHas(t *testing.T) {
 	if testpeer.RaceEnabled() || testing.Short() {
 		t.Skip("it is slow, and the race detector multiplies memory")
 	}
-	const maxResident, maxQueued = 128 << 20, 48 << 20
-	t.Setenv("GOMEMLIMIT", "80MiB") // As the daemon sets it under that cap.
+	// This is the cap that docs/operations.md asks for where strangers can connect. Under half
+	// of it the collector runs at its limit of CPU, and the peak depends on who else wants some.
+	const limit, maxQueued = 256 << 20, 48 << 20
+	const maxResident = limit - maxQueued
+	t.Setenv("GOMEMLIMIT", "160MiB") // As the daemon sets it under that cap.
 	all := testpeer.Hoards()
 	cases := map[string][]testpeer.Hoard{"all together": slices.Collect(maps.Values(all))}
 	for name, h := range all {
