@@ -87,6 +87,9 @@ const (
 	// maxOpening is how many of those connections the server may have yet to accept. Knot's
 	// backlog is 10, and a SYN that finds it full is sent again only after a second.
 	maxOpening = 8
+	// A connection is busy with so many queries in its last tick and a part, or about one
+	// each millisecond.
+	busyLine = 100
 	// maxPool is how far a pool may grow for queries that need the same ID.
 	maxPool = 128
 

@@ -28,7 +28,7 @@ func (l *line) mayBeClosing() bool {
 
 // noteTick learns from a connection that has outlasted its last reply.
 func (l *line) noteTick() {
-	l.quiet += tick
+	l.quiet, l.earlier = l.quiet+tick, [2]int{l.queries, l.earlier[0]}
 	if h := &l.bundle.habit; l.stream && l.replies > 0 && l.quiet > hangUpTime {
 		if h.keepsOpen = true; l.replies >= h.closesAfter {
 			h.closesAfter = 0

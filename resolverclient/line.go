@@ -26,6 +26,8 @@ type line struct {
 	// quiet is the time since then in ticks, which leave out a pause of this process.
 	quiet            time.Duration
 	queries, replies int
+	// earlier is what queries was at the last tick, and at the one before.
+	earlier [2]int
 	// pool holds the line until it is retired. It then takes no more queries, and
 	// closes when the last has ended.
 	pool    *[]*line

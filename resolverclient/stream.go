@@ -3,6 +3,7 @@ package resolverclient
 import (
 	"bufio"
 	"context"
+	"crypto/tls"
 	"errors"
 	"io"
 	"net"
@@ -91,12 +92,28 @@ func (c *Client) timeToDial(u *upstream) time.Duration {
 
 func (s *shard) readReplies(l *line, conn net.Conn, channel *Channel) (err error) {
 	in := bufio.NewReaderSize(conn, readBuffer)
+	if secure, ok := conn.(*tls.Conn); ok {
+		conn = secure.NetConn()
+	}
+	raw, canAcknowledge := conn.(rawtcp.Conn)
 	for msg := []byte(nil); ; {
 		if msg, err = readFrame(in, msg); err != nil {
 			return err
 		}
 		s.deliver(l, Reply{msg, channel})
+		if canAcknowledge && in.Buffered() == 0 && s.mayBeStuck(l) {
+			raw.Acknowledge()
+		}
 	}
+}
+
+// mayBeStuck reports whether replies on l may be waiting for us to acknowledge those before
+// them, as Knot's do (Nagle's algorithm). Left to itself, Linux does that with our next
+// message, or else after 40 ms. On a busy line the next message comes soon enough.
+func (s *shard) mayBeStuck(l *line) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return l.ids.Waiting() > 0 && l.queries-l.earlier[1] < busyLine
 }
 
 func readFrame(r io.Reader, buf []byte) ([]byte, error) {

@@ -13,4 +13,6 @@ type Conn interface {
 	// TryWrite returns how much of b the socket took at once, and must not overlap another
 	// write. It takes nothing from a connection that has failed: Write then says why.
 	TryWrite(b []byte) int
+	// Acknowledge tells the peer now of what has been read, rather than with the next write.
+	Acknowledge()
 }

@@ -77,6 +77,13 @@ func (c *conn) TryWrite(b []byte) int {
 	return c.out.n
 }
 
+func (c *conn) Acknowledge() { _ = c.raw.Control(acknowledge) } // It fails only when closed.
+
+func acknowledge(fd uintptr) {
+	once := int32(2) // An even value leaves later acknowledgements delayed.
+	_, _, _ = unix.RawSyscall6(unix.SYS_SETSOCKOPT, fd, unix.IPPROTO_TCP, unix.TCP_QUICKACK, uintptr(unsafe.Pointer(&once)), unsafe.Sizeof(once), 0) //nolint:gosec // The kernel's interface is pointers.
+}
+
 // failure returns the error that package net would.
 func (c *conn) failure(op string, err error, errno unix.Errno) error {
 	if err == nil {

@@ -12,6 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
@@ -43,6 +45,26 @@ func TestMoreThanTheSocketHoldsArrivesWhole(t *testing.T) {
 	}()
 	if got, err := io.ReadAll(Wrap(far)); !bytes.Equal(got, data) || err != nil {
 		t.Errorf("read %d bytes: %v", len(got), err)
+	}
+}
+
+func TestAcknowledgeDoesNotWaitForAWrite(t *testing.T) {
+	near, far := pair(t)
+	c, raw := Wrap(near).(Conn), testpeer.Must(near.SyscallConn())
+	segmentsSent := func() (n uint32) {
+		testpeer.NoError(t, raw.Control(func(fd uintptr) {
+			n = testpeer.Must(unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO)).Segs_out
+		}))
+		return n
+	}
+	testpeer.NoError(t, raw.Control(func(fd uintptr) { // As after some queries and replies.
+		testpeer.NoError(t, unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_QUICKACK, 0))
+	}))
+	before := segmentsSent()
+	testpeer.Must(far.Write([]byte{0}))
+	testpeer.Must(c.Read(make([]byte, 1)))
+	if c.Acknowledge(); segmentsSent() == before {
+		t.Error("nothing was sent")
 	}
 }
 

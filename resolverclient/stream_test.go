@@ -1,0 +1,45 @@
+package resolverclient
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net"
+	"testing"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/originalid"
+)
+
+// A recording is a connection that has received all that it ever will.
+type recording struct {
+	net.Conn
+	received         io.Reader
+	acknowledgements int
+}
+
+func (r *recording) Read(b []byte) (int, error) { return r.received.Read(b) }
+func (r *recording) TryWrite([]byte) int        { return 0 }
+func (r *recording) Acknowledge()               { r.acknowledgements++ }
+
+func TestRepliesAreAcknowledgedIfOthersMayBeWaitingForThat(t *testing.T) {
+	s := newClient(t, Config{}, newPeer(t, "tcp", silence)).shards[0]
+	for name, c := range map[string]struct{ owed, queries, ticksSince, want int }{
+		"nothing more is owed": {owed: 0, queries: 2},
+		"more is owed":         {owed: 1, queries: 3, want: 1},
+		"the line is busy":     {owed: 1, queries: busyLine, ticksSince: 1},
+		"the line was busy":    {owed: 1, queries: busyLine, ticksSince: 2, want: 1},
+	} {
+		l := &line{ids: originalid.NewTable[*attempt](), bundle: new(bundle), queries: c.queries}
+		for id := range c.owed {
+			l.ids.Claim(uint16(1+id), new(attempt))
+		}
+		for range c.ticksSince {
+			l.noteTick()
+		}
+		conn := &recording{received: bytes.NewReader(bytes.Repeat(wire.AppendFrame(nil, make([]byte, wire.HeaderSize)), 2))}
+		if err := s.readReplies(l, conn, nil); !errors.Is(err, errHungUp) || conn.acknowledgements != c.want {
+			t.Errorf("%s: %d acknowledgements of two replies that came together, and then %v", name, conn.acknowledgements, err)
+		}
+	}
+}
