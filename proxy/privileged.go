@@ -117,10 +117,13 @@ func (p *Proxy) send(r *request, ruling permit.Ruling, audit *journal.Audit) (ho
 	case ruling.Grant != nil && p.registrar.Concerns(r.rules.Policy, m):
 		return p.keep(r, ruling, audit)
 	}
-	if r.hop.Privileged(p.way(r), ruling); m.IsUpdate() {
-		return p.exchangeUpdate(p.ctx, &r.hop, m)
+	if r.hop.Privileged(p.way(r), ruling); !m.IsUpdate() {
+		return r.hop.Exchange(p.ctx)
 	}
-	return r.hop.Exchange(p.ctx)
+	if ruling.Grant != nil { // A stranger must not keep others waiting.
+		defer p.convoys.Join(m.QName()).Leave()
+	}
+	return p.exchangeUpdate(p.ctx, &r.hop, m)
 }
 
 // exchangeUpdate completes the hop of an update, and drops what that may have made stale.

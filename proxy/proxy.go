@@ -20,6 +20,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/stage/convoy"
 	"github.com/sig0proxy/sig0proxy/internal/stage/digest"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
@@ -101,6 +102,7 @@ type Proxy struct {
 	ownerLookups *budget.Bucket
 	order        order.Queue
 	once         once.Guard
+	convoys      convoy.Lanes
 
 	ctx    context.Context // Ends at Close.
 	cancel context.CancelFunc

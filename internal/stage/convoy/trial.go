@@ -1,0 +1,87 @@
+package convoy
+
+import "time"
+
+const (
+	// A period lasts this many times as long as its mean update.
+	periodLength = 8
+	// maxPeriods is how long a verdict stands at most.
+	maxPeriods = 64
+	// After so long without updates, nothing that was learnt need still hold.
+	memory = time.Second
+)
+
+// A trial finds out whether holding pays, by how long updates take with it and without.
+// The time that they are held counts.
+type trial struct {
+	holding bool
+	// unheld is how long an update took in the last period without holding.
+	unheld time.Duration
+	// verdict is for how many more periods holding stays as it is, unless it stops paying.
+	// backoff is the next verdict against it.
+	verdict, backoff int
+
+	period    period
+	lastReply time.Time
+}
+
+// An arrival is when an update came, and how long that was after the last reply.
+type arrival struct {
+	at         time.Time
+	afterReply time.Duration
+}
+
+// A period sums up some consecutive replies.
+type period struct {
+	began time.Time
+	// Of the updates answered, prompt came soon after a reply.
+	replies, prompt int
+	took            time.Duration
+	// silent is the time in long gaps between replies.
+	silent time.Duration
+}
+
+// promising reports whether the period looks like one of missed commits: several updates in
+// progress, replies in bursts, and nearly every update just behind a burst.
+func (p *period) promising(length time.Duration) bool {
+	return p.took > length*3/2 && p.silent > length/2 && p.prompt > p.replies*7/8
+}
+
+// resume is told of an update that finds no other in progress.
+func (t *trial) resume(now time.Time) {
+	if now.Sub(t.lastReply) > memory {
+		*t = trial{period: period{began: now}, lastReply: now}
+	}
+}
+
+// record is told of each reply.
+func (t *trial) record(update arrival, now time.Time) {
+	p, took := &t.period, now.Sub(update.at)
+	if update.afterReply < took/4 {
+		p.prompt++
+	}
+	if gap := now.Sub(t.lastReply); gap > took/4 {
+		p.silent += gap
+	}
+	p.replies, p.took, t.lastReply = p.replies+1, p.took+took, now
+	if mean, length := p.took/time.Duration(p.replies), now.Sub(p.began); length >= periodLength*mean {
+		t.judge(mean, p.promising(length))
+		*p = period{began: now}
+	}
+}
+
+func (t *trial) judge(mean time.Duration, promising bool) {
+	switch {
+	case !t.holding && t.verdict > 0:
+		t.verdict--
+	case !t.holding:
+		if promising {
+			t.holding, t.unheld, t.verdict = true, mean, maxPeriods
+		}
+	case mean >= t.unheld-t.unheld/16:
+		t.holding, t.verdict, t.backoff = false, t.backoff, min(2*t.backoff+1, maxPeriods)
+	default:
+		t.verdict, t.backoff = t.verdict-1, 0
+		t.holding = t.verdict > 0
+	}
+}
