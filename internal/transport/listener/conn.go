@@ -72,9 +72,14 @@ func (c *conn) Read(b []byte) (int, error) {
 		c.client, c.awaitsHeader = client, false
 	}
 	n, err := c.Conn.Read(b)
+	c.received(n)
+	return n, err
+}
+
+// received counts bytes that are not a whole request yet.
+func (c *conn) received(n int) {
 	c.hold(n)
 	c.partial.Add(int64(n))
-	return n, err
 }
 
 func (c *conn) Write(b []byte) (int, error) {
@@ -102,7 +107,7 @@ func (c *conn) evict() { _ = c.Close() } // It is owed nothing, and may be close
 
 // abort closes c, and has the kernel drop what the client has not read.
 func (c *conn) abort() {
-	if tcp, ok := c.socket.(*net.TCPConn); ok {
+	if tcp, ok := c.socket.(interface{ SetLinger(seconds int) error }); ok {
 		_ = tcp.SetLinger(0) // Both fail only when it is closed already.
 	}
 	c.evict()

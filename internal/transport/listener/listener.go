@@ -20,6 +20,7 @@ import (
 	"github.com/quic-go/quic-go"
 
 	"github.com/sig0proxy/sig0proxy/internal/transport/datagram"
+	"github.com/sig0proxy/sig0proxy/internal/transport/rawtcp"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
@@ -60,6 +61,7 @@ type Group struct {
 	config     Config
 	endpoints  []Endpoint
 	conns      connTable
+	poller     rawtcp.Poller
 	stopping   atomic.Bool
 	closed     context.Context
 	markClosed context.CancelFunc
@@ -133,14 +135,14 @@ func (g *Group) listen(e Endpoint) (Endpoint, error) {
 	return e, nil
 }
 
-func listenTCP(network string, addr netip.AddrPort) (*net.TCPListener, error) {
+func listenTCP(network string, addr netip.AddrPort) (net.Listener, error) {
 	config := net.ListenConfig{Control: limitBuffers}
 	config.SetMultipathTCP(false) // Its connections would not inherit the limits.
 	l, err := config.Listen(context.Background(), network, addr.String())
 	if err != nil {
 		return nil, err
 	}
-	return l.(*net.TCPListener), nil
+	return rawtcp.Listener(l.(*net.TCPListener))
 }
 
 func (g *Group) tlsConfig(protocols ...string) *tls.Config {
@@ -209,6 +211,7 @@ func (g *Group) Close() {
 		server.close()
 	}
 	g.readers.Wait()
+	g.poller.Close()
 	for _, t := range g.transports {
 		_, _ = t.Close(), t.Conn.Close() // They fail only when closed.
 	}

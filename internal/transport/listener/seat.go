@@ -83,11 +83,12 @@ func (s *seat) writeOff() {
 
 func (s *seat) beginRequest() { s.requests.Add(1) }
 
-func (s *seat) endRequest() {
+func (s *seat) endRequest() (left int32) {
 	s.touch()
-	if s.requests.Add(-1) == 0 && s.closed.Load() {
+	if left = s.requests.Add(-1); left == 0 && s.closed.Load() {
 		s.table.remove(s)
 	}
+	return left
 }
 
 // started is the zero of activeAt. The time since then takes one reading of the clock, and

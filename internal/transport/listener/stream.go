@@ -43,10 +43,12 @@ type streamClient struct {
 	// The writer starts when first it is needed.
 	startWriter sync.Once
 	writer      sync.WaitGroup
-	slots       chan struct{}
-	pending     sync.WaitGroup
-	hungUp      atomic.Bool
-	served      bool // It has sent a request.
+	// room is signalled when a full pipeline has a place again.
+	room    chan struct{}
+	pending sync.WaitGroup
+	hungUp  atomic.Bool
+	served  bool // It has sent a request.
+	watch
 }
 
 func (g *Group) serveStreams(l gate) {
@@ -57,7 +59,7 @@ func (g *Group) serveStreams(l gate) {
 			if err != nil {
 				return
 			}
-			c := &streamClient{group: g, conn: accepted.(*conn), stream: accepted, slots: make(chan struct{}, maxPipelined)}
+			c := &streamClient{group: g, conn: accepted.(*conn), stream: accepted, room: make(chan struct{}, 1)}
 			c.out = outbox.New(c.conn.hold)
 			if l.transport == proxy.TLS {
 				c.stream = tls.Server(accepted, config)
@@ -65,12 +67,14 @@ func (g *Group) serveStreams(l gate) {
 				c.tryWrite = raw.TryWrite
 			}
 			g.readers.Add(1)
-			g.others.Go(c.serve)
+			g.others.Add(1)
+			c.start()
 		}
 	})
 }
 
 func (c *streamClient) serve() {
+	defer c.group.others.Done()
 	defer c.stream.Close()
 	defer c.out.Discard()
 	err := c.read()
@@ -94,20 +98,19 @@ func (c *streamClient) needWriter() {
 }
 
 func (c *streamClient) read() (err error) {
-	in := bufio.NewReaderSize(c, smallBuffer)
-	_ = c.conn.SetWriteDeadline(time.Now().Add(c.group.config.IdleTimeout)) // For the TLS handshake.
-	var msg []byte
-	for armedAt := (time.Time{}); ; {
-		// One deadline covers a whole message, so a client gains nothing by trickling.
-		if time.Since(armedAt) > c.group.config.IdleTimeout/64 {
-			armedAt = time.Now()
-			if err := c.conn.SetReadDeadline(armedAt.Add(c.group.config.IdleTimeout)); err != nil {
-				return err
-			}
-		}
-		if c.ending() {
-			return nil
-		}
+	if c.sawEOF {
+		return io.EOF
+	}
+	in, timeout := bufio.NewReaderSize(c, smallBuffer), c.group.config.IdleTimeout
+	// One deadline covers a whole message, so a client gains nothing by trickling.
+	armedAt := c.conn.idleSince()
+	if err := c.conn.SetReadDeadline(armedAt.Add(timeout)); err != nil {
+		return err
+	}
+	if !c.served {
+		_ = c.conn.SetWriteDeadline(armedAt.Add(timeout)) // For the TLS handshake.
+	}
+	for msg := []byte(nil); !c.ending(); {
 		if cap(msg) > readBuffer {
 			msg = nil
 		}
@@ -117,18 +120,29 @@ func (c *streamClient) read() (err error) {
 		if err := c.awaitReader(); err != nil { // No more work for a client that does not read.
 			return err
 		}
-		if !c.takeSlot() {
+		if !c.awaitRoom() {
 			return net.ErrClosed
 		}
-		c.served = true
 		if c.unread.Store(in.Buffered() > 0); c.unread.Load() {
 			in = bufio.NewReaderSize(in, readBuffer) // That is in itself from the second time on.
 		}
-		c.conn.beginRequest()
-		c.pending.Add(1)
-		c.conn.settle()
-		c.group.config.Handler.Serve(c, msg)
+		c.handle(msg)
+		if time.Since(armedAt) > timeout/64 {
+			armedAt = time.Now()
+			if err := c.conn.SetReadDeadline(armedAt.Add(timeout)); err != nil {
+				return err
+			}
+		}
 	}
+	return nil
+}
+
+func (c *streamClient) handle(msg []byte) {
+	c.served = true
+	c.conn.beginRequest()
+	c.pending.Add(1)
+	c.conn.settle()
+	c.group.config.Handler.Serve(c, msg)
 }
 
 func (c *streamClient) ending() bool {
@@ -138,6 +152,9 @@ func (c *streamClient) ending() bool {
 // Read outlasts its deadline until the connection has been idle for the timeout, which
 // it is not while a reply is owed (RFC 7766, 3).
 func (c *streamClient) Read(b []byte) (int, error) {
+	if len(c.early) > 0 {
+		return c.readEarly(b), nil
+	}
 	for {
 		n, err := c.stream.Read(b)
 		if n > 0 || !c.served || !errors.Is(err, os.ErrDeadlineExceeded) {
@@ -151,19 +168,16 @@ func (c *streamClient) Read(b []byte) (int, error) {
 	}
 }
 
-// takeSlot waits for room in the pipeline, but not beyond the Group's Close.
-func (c *streamClient) takeSlot() bool {
-	select {
-	case c.slots <- struct{}{}:
-		return true
-	default:
+// awaitRoom waits for a place in the pipeline, but not beyond the Group's Close.
+func (c *streamClient) awaitRoom() bool {
+	for c.conn.requests.Load() >= maxPipelined {
+		select {
+		case <-c.room:
+		case <-c.group.closed.Done():
+			return false
+		}
 	}
-	select {
-	case c.slots <- struct{}{}:
-		return true
-	case <-c.group.closed.Done():
-		return false
-	}
+	return true
 }
 
 // awaitReader blocks while the client is behind with its replies.
@@ -195,8 +209,12 @@ func (c *streamClient) Reply(msg []byte) {
 	if msg != nil && !c.conn.closed.Load() && c.send(msg) != nil {
 		c.conn.abort() // A connection that has lost a reply must not look healthy.
 	}
-	c.conn.endRequest()
-	<-c.slots
+	if c.conn.endRequest() == maxPipelined-1 {
+		select {
+		case c.room <- struct{}{}:
+		default:
+		}
+	}
 	c.pending.Done()
 }
 

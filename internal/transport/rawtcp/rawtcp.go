@@ -1,4 +1,4 @@
-// Package rawtcp reads and writes TCP connections behind the scheduler's back.
+// Package rawtcp accepts, reads and writes TCP connections behind the scheduler's back.
 //
 // Package net treats each system call as one that may block, and so wakes the runtime's
 // monitor thread, which costs more than forwarding a query does. Its sockets never block,
@@ -15,4 +15,14 @@ type Conn interface {
 	TryWrite(b []byte) int
 	// Acknowledge tells the peer now of what has been read, rather than with the next write.
 	Acknowledge()
+}
+
+// A Watcher takes what arrives on a connection that has no goroutine. Its methods must not
+// block, and do not overlap.
+type Watcher interface {
+	// Received is given what has arrived, which it must not keep, or nothing once no more will.
+	// It reports whether the watch is to go on.
+	Received(data []byte) (more bool)
+	// Resume is called once, when the watch has ended. It must not use the connection itself.
+	Resume()
 }

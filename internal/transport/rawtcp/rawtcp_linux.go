@@ -41,7 +41,11 @@ func Wrap(plain net.Conn) net.Conn {
 	if err != nil {
 		return plain
 	}
-	c := &conn{Conn: tcp, raw: raw}
+	return newConn(tcp, raw)
+}
+
+func newConn(plain net.Conn, raw syscall.RawConn) *conn {
+	c := &conn{Conn: plain, raw: raw}
 	c.receive, c.send, c.trySend = c.in.receive, c.out.send, func(fd uintptr) { c.out.send(fd) }
 	return c
 }
@@ -80,18 +84,24 @@ func (c *conn) TryWrite(b []byte) int {
 func (c *conn) Acknowledge() { _ = c.raw.Control(acknowledge) } // It fails only when closed.
 
 func acknowledge(fd uintptr) {
-	once := int32(2) // An even value leaves later acknowledgements delayed.
+	once := int32(2)                                                                                                                                 // An even value leaves later acknowledgements delayed.
 	_, _, _ = unix.RawSyscall6(unix.SYS_SETSOCKOPT, fd, unix.IPPROTO_TCP, unix.TCP_QUICKACK, uintptr(unsafe.Pointer(&once)), unsafe.Sizeof(once), 0) //nolint:gosec // The kernel's interface is pointers.
 }
 
 // failure returns the error that package net would.
 func (c *conn) failure(op string, err error, errno unix.Errno) error {
-	if err == nil {
-		err = os.NewSyscallError(op, errno)
-	} else if raw, ok := errors.AsType[*net.OpError](err); ok {
-		err = raw.Err
+	return &net.OpError{Op: op, Net: "tcp", Source: c.LocalAddr(), Addr: c.RemoteAddr(), Err: cause(op, err, errno)}
+}
+
+// cause returns why a call has failed: err, which is from the wait for its turn, or else errno.
+func cause(call string, err error, errno unix.Errno) error {
+	switch {
+	case err == nil:
+		return os.NewSyscallError(call, errno)
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return os.ErrDeadlineExceeded
 	}
-	return &net.OpError{Op: op, Net: "tcp", Source: c.LocalAddr(), Addr: c.RemoteAddr(), Err: err}
+	return net.ErrClosed
 }
 
 func (t *transfer) begin(buf []byte) {

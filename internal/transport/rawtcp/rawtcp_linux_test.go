@@ -84,13 +84,13 @@ func TestErrorsAreThoseOfPackageNet(t *testing.T) {
 		}
 		want, wantRead, wantWrite := suffer(func(c net.Conn) net.Conn { return c })
 		got, read, write := suffer(Wrap)
-		if got != want || !errors.Is(read, cause(wantRead)) || !errors.Is(write, cause(wantWrite)) {
+		if got != want || !errors.Is(read, rootOf(wantRead)) || !errors.Is(write, rootOf(wantWrite)) {
 			t.Errorf("%s: %q, want %q", name, got, want)
 		}
 	}
 }
 
-func cause(err error) error {
+func rootOf(err error) error {
 	for errors.Unwrap(err) != nil {
 		err = errors.Unwrap(err)
 	}
