@@ -17,8 +17,10 @@ type trial struct {
 	holding bool
 	// unheld is how long an update took in the last period without holding.
 	unheld time.Duration
+	// saved sums, over the periods since, how much less it took.
+	saved time.Duration
 	// verdict is for how many more periods holding stays as it is, unless it stops paying.
-	// backoff is the next verdict against it.
+	// backoff is the length of the last verdict against it.
 	verdict, backoff int
 
 	period    period
@@ -71,17 +73,22 @@ func (t *trial) record(update arrival, now time.Time) {
 }
 
 func (t *trial) judge(mean time.Duration, promising bool) {
-	switch {
-	case !t.holding && t.verdict > 0:
-		t.verdict--
-	case !t.holding:
-		if promising {
-			t.holding, t.unheld, t.verdict = true, mean, maxPeriods
-		}
-	case mean >= t.unheld-t.unheld/16:
-		t.holding, t.verdict, t.backoff = false, t.backoff, min(2*t.backoff+1, maxPeriods)
-	default:
-		t.verdict, t.backoff = t.verdict-1, 0
-		t.holding = t.verdict > 0
+	switch t.verdict = max(t.verdict-1, 0); {
+	case t.holding:
+		t.review(mean)
+	case t.verdict == 0 && promising:
+		t.holding, t.unheld, t.saved, t.verdict = true, mean, 0, maxPeriods
+	}
+}
+
+// review ends the holding once it has lost more than it has lately won. One period tells
+// little, since a server may begin a commit before a whole convoy has reached it.
+func (t *trial) review(mean time.Duration) {
+	switch t.saved = min(t.saved+t.unheld-mean, t.unheld); {
+	case t.saved < -t.unheld/32:
+		t.backoff = min(2*t.backoff+1, maxPeriods)
+		t.holding, t.verdict = false, t.backoff
+	case t.verdict == 0:
+		t.holding, t.backoff = false, 0
 	}
 }
