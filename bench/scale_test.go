@@ -21,13 +21,16 @@ func BenchmarkScale(b *testing.B) {
 	pinSelf(b)
 	w := newWorld(b, "")
 	table := "| Ten times | CPU ratio (µs) | Peak MB |\n|---|--:|--:|\n"
+	row := func(what string, size int, small, large *subject) (ratio float64) {
+		ratio = medianRatio(large.micros, small.micros)
+		table += fmt.Sprintf("| %d %s | **%.2f** (%.1f/%.1f) | %.0f |\n", size, what, ratio, median(large.micros), median(small.micros), large.peakMB)
+		return ratio
+	}
 	grow := func(name, what string, size int, start func(b *testing.B, size int) *subject) {
 		b.Run(name, func(b *testing.B) {
 			small, large := start(b, size), start(b, 10*size)
 			measure(b, false, small, large)
-			ratio := medianRatio(large.micros, small.micros)
-			report(b, "ratio", ratio)
-			table += fmt.Sprintf("| %d %s | **%.2f** (%.1f/%.1f) | %.0f |\n", size, what, ratio, median(large.micros), median(small.micros), large.peakMB)
+			report(b, "ratio", row(what, size, small, large))
 		})
 	}
 	grow("outstanding", "outstanding UDP queries", outstanding, func(b *testing.B, n int) *subject {
@@ -36,12 +39,16 @@ func BenchmarkScale(b *testing.B) {
 	connections := func(n int) load {
 		return generator("tcp", n, prepared(names, true, func(n int) exchange { return plain(query(n)) }))
 	}
-	grow("connections", "TCP connections, one query each", 100, func(b *testing.B, n int) *subject {
-		return startProxy(b, "", w.settings(b, nil), connections(n))
-	})
-	// This shows how much of that growth is the machine's.
-	grow("dnsdist", "connections to dnsdist", 100, func(b *testing.B, n int) *subject {
-		return startDnsdist(b, w, "", connections(n))
+	// dnsdist, in the same rounds, shows how much of the growth is the machine's.
+	b.Run("connections", func(b *testing.B) {
+		const size = 100
+		ours := func(n int) *subject { return startProxy(b, "", w.settings(b, nil), connections(n)) }
+		theirs := func(n int) *subject { return startDnsdist(b, w, "", connections(n)) }
+		small, large, theirSmall, theirLarge := ours(size), ours(10*size), theirs(size), theirs(10*size)
+		measure(b, false, small, large, theirSmall, theirLarge)
+		ratio := row("TCP connections, one query each", size, small, large)
+		report(b, "ratio", ratio)
+		report(b, "of-dnsdist", ratio/row("connections to dnsdist", size, theirSmall, theirLarge))
 	})
 	grow("keys", "SIG(0) keys and rules", 1000, func(b *testing.B, n int) *subject { return w.gateway(b, n) })
 	publish(b, "performance.md", "scale", table)

@@ -30,7 +30,8 @@ var targets = map[string]target{
 	"Forwarding/ed25519 ratio":         {must: 1.25, aim: 1.1},
 	"Forwarding/p256 ratio":            {must: 1.25, aim: 1.1},
 	"Forwarding/hop ratio":             {must: 0.3, aim: 0.15},
-	"Scale/connections ratio":          {aim: 1}, // It must not exceed that of Scale/dnsdist.
+	"Scale/connections ratio":          {aim: 1},
+	"Scale/connections of-dnsdist":     {must: 1},
 	"Updates/bind memory-of-direct":    {must: 0.9, aim: 1, atLeast: true},
 	"Updates/bind statefile-of-direct": {must: 0.7, aim: 0.95, atLeast: true},
 	"Updates/knot memory-of-direct":    {must: 0.9, aim: 1, atLeast: true},

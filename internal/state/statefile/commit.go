@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"maps"
+	"runtime"
 	"slices"
 	"time"
 
@@ -145,6 +146,7 @@ func (f *File) write() {
 			f.flush()
 			return
 		case <-f.urgent:
+			runtime.Gosched() // Whoever else is ready to run may add to the batch.
 		case <-due:
 		}
 		if due = nil; !f.flush() {
