@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"os"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -88,6 +89,21 @@ func measure(b *testing.B, latency bool, subjects ...*subject) {
 				s.p50, s.p99 = append(s.p50, t.percentile(50)), append(s.p99, t.percentile(99))
 			}
 		}
+	}
+}
+
+// dropLossyRounds forgets the CPU times of the rounds in which a subject lost a reply.
+func dropLossyRounds(b *testing.B, subjects ...*subject) {
+	b.Helper()
+	for round := *rounds - 1; round >= 0; round-- {
+		if slices.ContainsFunc(subjects, func(s *subject) bool { return s.lossPercent[round] > 0 }) {
+			for _, s := range subjects {
+				s.micros = slices.Delete(s.micros, round, round+1)
+			}
+		}
+	}
+	if len(subjects[0].micros) == 0 {
+		b.Fatal("every round lost replies")
 	}
 }
 

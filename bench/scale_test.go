@@ -46,6 +46,7 @@ func BenchmarkScale(b *testing.B) {
 		theirs := func(n int) *subject { return startDnsdist(b, w, "", connections(n)) }
 		small, large, theirSmall, theirLarge := ours(size), ours(10*size), theirs(size), theirs(10*size)
 		measure(b, false, small, large, theirSmall, theirLarge)
+		dropLossyRounds(b, theirSmall, theirLarge) // It stalls in some, which would flatter us.
 		ratio := row("TCP connections, one query each", size, small, large)
 		report(b, "ratio", ratio)
 		report(b, "of-dnsdist", ratio/row("connections to dnsdist", size, theirSmall, theirLarge))
