@@ -49,6 +49,7 @@ func (ls *Lanes) Join(zone wire.Name) Place {
 	arrival, departure := l.join()
 	if departure != nil {
 		<-departure
+		arrival.held = time.Since(arrival.at)
 	}
 	return Place{l, arrival}
 }
@@ -80,7 +81,7 @@ func (l *lane) join() (_ arrival, departure <-chan struct{}) {
 	}
 	l.expected = max(l.expected, l.away+l.held)
 	l.dispatch(now)
-	return arrival{now, now.Sub(l.trial.lastReply)}, l.departure
+	return arrival{at: now, afterReply: now.Sub(l.trial.lastReply)}, l.departure
 }
 
 // dispatch lets the held updates go if they are due, and otherwise sets the timer.

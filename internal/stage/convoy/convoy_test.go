@@ -194,6 +194,16 @@ func TestAPauseEndsTheHolding(t *testing.T) {
 	})
 }
 
+func TestHoldingEndsWhenTheServerHasRecovered(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		lanes := new(Lanes)
+		run(lanes, looping(20), batching(10*commit))
+		if got := run(lanes, arriving(1000), func() { time.Sleep(ms) }); got.longestHold == 0 || got.mean > 5*ms {
+			t.Errorf("%+v", got)
+		}
+	})
+}
+
 func TestZonesDoNotWaitForEachOther(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		lanes, other := new(Lanes), zone

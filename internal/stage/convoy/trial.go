@@ -27,10 +27,11 @@ type trial struct {
 	lastReply time.Time
 }
 
-// An arrival is when an update came, and how long that was after the last reply.
+// An arrival is when an update came, how long that was after the last reply, and how long it
+// was then held.
 type arrival struct {
-	at         time.Time
-	afterReply time.Duration
+	at               time.Time
+	afterReply, held time.Duration
 }
 
 // A period sums up some consecutive replies.
@@ -38,10 +39,13 @@ type period struct {
 	began time.Time
 	// Of the updates answered, prompt came soon after a reply.
 	replies, prompt int
-	took            time.Duration
+	// took is the sum of their times, of which they were held for held.
+	took, held time.Duration
 	// silent is the time in long gaps between replies.
 	silent time.Duration
 }
+
+func (p *period) mean(sum time.Duration) time.Duration { return sum / time.Duration(p.replies) }
 
 // promising reports whether the period looks like one of missed commits: several updates in
 // progress, replies in bursts, and nearly every update just behind a burst.
@@ -65,30 +69,30 @@ func (t *trial) record(update arrival, now time.Time) {
 	if gap := now.Sub(t.lastReply); gap > took/4 {
 		p.silent += gap
 	}
-	p.replies, p.took, t.lastReply = p.replies+1, p.took+took, now
-	if mean, length := p.took/time.Duration(p.replies), now.Sub(p.began); length >= periodLength*mean {
-		t.judge(mean, p.promising(length))
+	p.replies, p.took, p.held, t.lastReply = p.replies+1, p.took+took, p.held+update.held, now
+	if length := now.Sub(p.began); length >= periodLength*p.mean(p.took) {
+		t.judge(p, length)
 		*p = period{began: now}
 	}
 }
 
-func (t *trial) judge(mean time.Duration, promising bool) {
+func (t *trial) judge(p *period, length time.Duration) {
 	switch t.verdict = max(t.verdict-1, 0); {
 	case t.holding:
-		t.review(mean)
-	case t.verdict == 0 && promising:
-		t.holding, t.unheld, t.saved, t.verdict = true, mean, 0, maxPeriods
+		t.review(p)
+	case t.verdict == 0 && p.promising(length):
+		t.holding, t.unheld, t.saved, t.verdict = true, p.mean(p.took), 0, maxPeriods
 	}
 }
 
 // review ends the holding once it has lost more than it has lately won. One period tells
 // little, since a server may begin a commit before a whole convoy has reached it.
-func (t *trial) review(mean time.Duration) {
-	switch t.saved = min(t.saved+t.unheld-mean, t.unheld); {
+func (t *trial) review(p *period) {
+	switch t.saved = min(t.saved+t.unheld-p.mean(p.took), t.unheld); {
 	case t.saved < -t.unheld/32:
 		t.backoff = min(2*t.backoff+1, maxPeriods)
 		t.holding, t.verdict = false, t.backoff
-	case t.verdict == 0:
-		t.holding, t.backoff = false, 0
+	case t.verdict == 0, p.mean(p.took-p.held) < t.unheld/4: // Holding cannot have made the server that fast.
+		t.holding, t.verdict, t.backoff = false, 0, 0
 	}
 }
