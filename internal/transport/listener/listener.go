@@ -138,11 +138,7 @@ func (g *Group) listen(e Endpoint) (Endpoint, error) {
 func listenTCP(network string, addr netip.AddrPort) (net.Listener, error) {
 	config := net.ListenConfig{Control: limitBuffers}
 	config.SetMultipathTCP(false) // Its connections would not inherit the limits.
-	l, err := config.Listen(context.Background(), network, addr.String())
-	if err != nil {
-		return nil, err
-	}
-	return rawtcp.Listener(l.(*net.TCPListener))
+	return rawtcp.Listen(config, network, addr.String())
 }
 
 func (g *Group) tlsConfig(protocols ...string) *tls.Config {

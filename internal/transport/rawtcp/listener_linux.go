@@ -3,6 +3,7 @@
 package rawtcp
 
 import (
+	"context"
 	"encoding/binary"
 	"net"
 	"net/netip"
@@ -30,20 +31,31 @@ type listener struct {
 	addr net.Addr
 }
 
-// Listener takes over l, and closes it on failure. On Linux, what it accepts is a [Conn]
-// that a [Poller] can watch, with the SetLinger and CloseWrite of a [net.TCPConn].
-func Listener(l *net.TCPListener) (net.Listener, error) {
+// Listen is config.Listen. On Linux, what it accepts is a [Conn] that a [Poller] can watch,
+// with the SetLinger and CloseWrite of a [net.TCPConn].
+func Listen(config net.ListenConfig, network, address string) (net.Listener, error) {
+	control := config.Control
+	config.Control = func(network, address string, raw syscall.RawConn) error {
+		err := raw.Control(func(fd uintptr) {
+			for _, o := range inherited {
+				_ = unix.SetsockoptInt(int(fd), o.level, o.name, o.value) // Package net does without them too.
+			}
+		})
+		if err != nil || control == nil {
+			return err
+		}
+		return control(network, address, raw)
+	}
+	l, err := config.Listen(context.Background(), network, address)
+	if err != nil {
+		return nil, err
+	}
 	defer l.Close()
-	file, err := l.File()
+	file, err := l.(*net.TCPListener).File()
 	if err != nil {
 		return nil, err
 	}
 	raw, _ := file.SyscallConn() // It fails only for a nil file.
-	_ = raw.Control(func(fd uintptr) {
-		for _, o := range inherited {
-			_ = unix.SetsockoptInt(int(fd), o.level, o.name, o.value) // Package net does without them too.
-		}
-	})
 	return &listener{file, raw, l.Addr()}, nil
 }
 

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"runtime"
 	"testing"
 	"time"
 
@@ -20,11 +21,11 @@ import (
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 func listen(t *testing.T, address string) net.Listener {
-	plain, err := net.Listen("tcp", address)
-	if err != nil {
-		t.Skip(err)
+	l, err := Listen(net.ListenConfig{}, "tcp", address)
+	if errors.Is(err, unix.EADDRNOTAVAIL) || errors.Is(err, unix.EAFNOSUPPORT) {
+		t.Skip("there is no IPv6")
 	}
-	l := testpeer.Must(Listener(plain.(*net.TCPListener)))
+	testpeer.NoError(t, err)
 	t.Cleanup(func() { _ = l.Close() })
 	return l
 }
@@ -93,6 +94,68 @@ func TestAWatchEndsWithItsInput(t *testing.T) {
 		s.more <- true
 		s.expect(t, resumed)
 	}
+}
+
+func TestAnEndThatComesWithDataIsNoticed(t *testing.T) {
+	for range 20 { // The loop may have been woken once more for another reason.
+		near, far := accept(t, listen(t, "127.0.0.1:0"))
+		s := watch(t, near)
+		testpeer.NoError(t, testpeer.Must(far.SyscallConn()).Control(func(fd uintptr) {
+			testpeer.Must(unix.Write(int(fd), []byte("first")))
+			s.expect(t, "first")
+			s.more <- true
+			testpeer.NoError(t, unix.Sendto(int(fd), []byte("last"), unix.MSG_MORE, nil))
+			testpeer.NoError(t, unix.Shutdown(int(fd), unix.SHUT_WR))
+		}))
+		for _, call := range []string{"last", ""} {
+			s.expect(t, call)
+			s.more <- true
+		}
+		s.expect(t, resumed)
+	}
+}
+
+// A tally is a Watcher that sends on how many bytes it has had in all.
+type tally struct {
+	bytes int
+	total chan<- int
+}
+
+func (t *tally) Received(data []byte) bool { t.bytes += len(data); return true }
+func (t *tally) Resume()                   { t.total <- t.bytes }
+
+// The first socket's watcher keeps the loop waiting, until all that the others get has come.
+func TestNothingIsLeftWaitingForMoreToCome(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	for name, c := range map[string]struct{ sockets, bytes int }{
+		"more than one read":    {1, 3 * maxReceived},
+		"more than one's batch": {3 * maxEvents, 0},
+	} {
+		t.Run(name, func(t *testing.T) {
+			l, p, totals := listen(t, "127.0.0.1:0"), new(Poller), make(chan int, c.sockets)
+			defer p.Close()
+			first, s := acceptWritten(t, l, 1), script{make(chan string, 2), make(chan bool)}
+			p.Watch(first, s)
+			s.expect(t, "\x00")
+			for range c.sockets {
+				p.Watch(acceptWritten(t, l, c.bytes), &tally{total: totals})
+			}
+			s.more <- false
+			for range c.sockets {
+				if got := <-totals; got != c.bytes {
+					t.Errorf("%d bytes", got)
+				}
+			}
+		})
+	}
+}
+
+// acceptWritten returns a socket whose peer has written so many bytes, and no more will.
+func acceptWritten(t *testing.T, l net.Listener, bytes int) *socket {
+	near, far := accept(t, l)
+	testpeer.Must(far.Write(make([]byte, bytes)))
+	testpeer.NoError(t, far.CloseWrite())
+	return near
 }
 
 func TestAnyOtherUseEndsAWatch(t *testing.T) {

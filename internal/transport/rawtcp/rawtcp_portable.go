@@ -2,13 +2,18 @@
 
 package rawtcp
 
-import "net"
+import (
+	"context"
+	"net"
+)
 
 // Wrap returns conn.
 func Wrap(conn net.Conn) net.Conn { return conn }
 
-// Listener returns l.
-func Listener(l *net.TCPListener) (net.Listener, error) { return l, nil }
+// Listen is config.Listen.
+func Listen(config net.ListenConfig, network, address string) (net.Listener, error) {
+	return config.Listen(context.Background(), network, address)
+}
 
 // A Poller watches nothing here.
 type Poller struct{}
