@@ -72,7 +72,7 @@ func (l *loop) remove(s *socket) {
 // run waits for the runtime after each batch, even if more is ready. A goroutine that only
 // yields would keep the runtime from looking at its other sockets.
 func (l *loop) run() {
-	defer unix.Close(l.bell) //nolint:errcheck // Nothing can be lost.
+	defer unix.Close(l.bell)
 	sockets, buf := make([]*socket, 0, maxEvents), make([]byte, maxReceived)
 	raw, _ := l.file.SyscallConn() // It fails only for a nil file.
 	_ = raw.Read(func(uintptr) (done bool) {
