@@ -89,6 +89,8 @@ func (w *world) tsigAgainstPlain(b *testing.B) (ours, yardstick *subject) {
 // Knot ignores, and sign the reply: one verification and two signatures.
 func (w *world) signedAgainstBare(algorithm sigzero.Algorithm) func(*testing.B) (*subject, *subject) {
 	return func(b *testing.B) (*subject, *subject) {
+		// A shared core's speed at arithmetic can change by a third from one second to the next.
+		reshapeRounds(b, 8**rounds, *roundTime/4)
 		host, peer := newKey("gateway."+zone, algorithm), newKey("client."+zone, algorithm)
 		settings := w.settings(b, testpeer.Settings{"HOST_KEY": keyFile(b, host), "TRUSTED_KEYS": trustFile(b, peer), "UPSTREAM_SIGN": "sigzero"})
 		signed := prepared(names, true, func(n int) exchange { return withSIG0(peer, host.Public(), query(n)) })

@@ -92,6 +92,14 @@ func measure(b *testing.B, latency bool, subjects ...*subject) {
 	}
 }
 
+// reshapeRounds sets the number and length of rounds until b ends.
+func reshapeRounds(b *testing.B, count int, length time.Duration) {
+	b.Helper()
+	count, *rounds = *rounds, count
+	length, *roundTime = *roundTime, length
+	b.Cleanup(func() { *rounds, *roundTime = count, length })
+}
+
 // dropLossyRounds forgets the CPU times of the rounds in which a subject lost a reply.
 func dropLossyRounds(b *testing.B, subjects ...*subject) {
 	b.Helper()

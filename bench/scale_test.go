@@ -42,6 +42,7 @@ func BenchmarkScale(b *testing.B) {
 	// dnsdist, in the same rounds, shows how much of the growth is the machine's.
 	b.Run("connections", func(b *testing.B) {
 		const size = 100
+		reshapeRounds(b, 3**rounds, *roundTime) // The result is a ratio of ratios.
 		ours := func(n int) *subject { return startProxy(b, "", w.settings(b, nil), connections(n)) }
 		theirs := func(n int) *subject { return startDnsdist(b, w, "", connections(n)) }
 		small, large, theirSmall, theirLarge := ours(size), ours(10*size), theirs(size), theirs(10*size)

@@ -28,8 +28,7 @@ func BenchmarkUpdates(b *testing.B) {
 		stretch int
 	}{{"bind", "BIND", testpeer.BIND, 1}, {"knot", "Knot", testpeer.Knot, 2}} {
 		b.Run(server.name, func(b *testing.B) {
-			defer func(before time.Duration) { *roundTime = before }(*roundTime)
-			*roundTime *= time.Duration(server.stretch)
+			reshapeRounds(b, *rounds, *roundTime*time.Duration(server.stretch))
 			w := worldOf(b, server.start, true, "")
 			signed := generator("tcp", updaters, prepared(updatesPerRound, false, func(n int) exchange {
 				return withTSIG(w.tsig, update(hostName(n%names)))
