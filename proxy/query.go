@@ -28,14 +28,30 @@ type query struct {
 func (q *query) serve(p *Proxy, r *request) {
 	q.p, q.r = p, r
 	if r.in.Message().Scheme.PublicKey() {
-		go q.decide() // It has to wait for its keys, and for the pool.
+		go q.awaitKeys()
 		return
 	}
-	q.decide()
+	q.decide(p.authenticate(r))
 }
 
-func (q *query) decide() {
-	if err := q.p.authenticate(q.r); err != nil {
+// awaitKeys is [Proxy.authenticate] for a SIG Zero, but leaves the rest to the pool's worker.
+// That spares a wake-up, and this goroutine the growing of its stack.
+func (q *query) awaitKeys() {
+	p, r := q.p, q.r
+	keys, err := p.signersKeys(r)
+	if len(keys) == 0 {
+		q.decide(p.screenClass(r, err))
+		return
+	}
+	p.pool.Go(r.urgent(), func() {
+		err := r.in.VerifySIGZeros(keys)
+		p.settleUp(r)
+		q.decide(p.screenClass(r, err))
+	})
+}
+
+func (q *query) decide(err error) {
+	if err != nil {
 		q.answer(q.r.out.Refuse(err))
 		return
 	}
