@@ -3,6 +3,7 @@ package soak
 import (
 	"fmt"
 	"math"
+	"runtime"
 	"testing"
 	"time"
 
@@ -76,8 +77,11 @@ func (c *chain) baselines(t *testing.T) []baseline {
 
 func (b baseline) awaitReturn(t *testing.T) {
 	marks := int(b.proxy.scrape(t)["sig0proxy_replay_store_entries"]) // There are none with Redis.
+	// The first TCP clients start a loop for each core, which has two descriptors and stays.
+	loops := runtime.GOMAXPROCS(0)
 	limit := usage{
-		b.before.goroutines + spareGoroutines, b.before.descriptors + spareDescriptors, b.before.heap + spareHeap + marks*heapPerMark,
+		b.before.goroutines + spareGoroutines + loops, b.before.descriptors + spareDescriptors + 2*loops,
+		b.before.heap + spareHeap + marks*heapPerMark,
 	}
 	for deadline := time.Now().Add(settleTime); ; time.Sleep(lull()) {
 		now := b.proxy.usage(t)
