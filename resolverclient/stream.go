@@ -95,7 +95,7 @@ func (s *shard) readReplies(l *line, conn net.Conn, channel *Channel) (err error
 	if secure, ok := conn.(*tls.Conn); ok {
 		conn = secure.NetConn()
 	}
-	raw, canAcknowledge := conn.(rawtcp.Conn)
+	raw, canAcknowledge := conn.(rawtcp.Acknowledger)
 	for msg := []byte(nil); ; {
 		if msg, err = readFrame(in, msg); err != nil {
 			return err

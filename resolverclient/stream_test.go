@@ -19,7 +19,6 @@ type recording struct {
 }
 
 func (r *recording) Read(b []byte) (int, error) { return r.received.Read(b) }
-func (r *recording) TryWrite([]byte) int        { return 0 }
 func (r *recording) Acknowledge()               { r.acknowledgements++ }
 
 func TestRepliesAreAcknowledgedIfOthersMayBeWaitingForThat(t *testing.T) {

@@ -13,6 +13,10 @@ type Conn interface {
 	// TryWrite returns how much of b the socket took at once, and must not overlap another
 	// write. It takes nothing from a connection that has failed: Write then says why.
 	TryWrite(b []byte) int
+}
+
+// An Acknowledger is a connection from [Wrap].
+type Acknowledger interface {
 	// Acknowledge tells the peer now of what has been read, rather than with the next write.
 	Acknowledge()
 }

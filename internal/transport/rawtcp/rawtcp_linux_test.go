@@ -50,7 +50,7 @@ func TestMoreThanTheSocketHoldsArrivesWhole(t *testing.T) {
 
 func TestAcknowledgeDoesNotWaitForAWrite(t *testing.T) {
 	near, far := pair(t)
-	c, raw := Wrap(near).(Conn), testpeer.Must(near.SyscallConn())
+	c, raw := Wrap(near), testpeer.Must(near.SyscallConn())
 	segmentsSent := func() (n uint32) {
 		testpeer.NoError(t, raw.Control(func(fd uintptr) {
 			n = testpeer.Must(unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO)).Segs_out
@@ -63,7 +63,7 @@ func TestAcknowledgeDoesNotWaitForAWrite(t *testing.T) {
 	before := segmentsSent()
 	testpeer.Must(far.Write([]byte{0}))
 	testpeer.Must(c.Read(make([]byte, 1)))
-	if c.Acknowledge(); segmentsSent() == before {
+	if c.(Acknowledger).Acknowledge(); segmentsSent() == before {
 		t.Error("nothing was sent")
 	}
 }

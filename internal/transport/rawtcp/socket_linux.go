@@ -98,10 +98,6 @@ func (s *socket) TryWrite(b []byte) int {
 	return t.n
 }
 
-func (s *socket) Acknowledge() {
-	_ = s.control(func(fd int) error { acknowledge(uintptr(fd)); return nil })
-}
-
 func (s *socket) SetLinger(seconds int) error {
 	return s.control(func(fd int) error {
 		return unix.SetsockoptLinger(fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1, Linger: int32(seconds)})
