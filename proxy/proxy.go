@@ -20,6 +20,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 	"github.com/sig0proxy/sig0proxy/internal/stage/convoy"
 	"github.com/sig0proxy/sig0proxy/internal/stage/digest"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
@@ -67,6 +68,9 @@ type Options struct {
 	UDPReplyExempt []netip.Prefix
 
 	Log zerolog.Logger
+	// OnPanic is told of each panic, which then ends only its request. If it is nil, a
+	// panic ends the process.
+	OnPanic panics.Guard
 }
 
 // Rules are what a reload replaces. They are immutable once set.

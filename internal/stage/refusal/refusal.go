@@ -8,6 +8,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
 )
 
@@ -59,6 +60,7 @@ const (
 	BadReply
 	ReplyTooLarge
 	TransferBroken
+	Panicked
 
 	Bogus
 	BogusExpired
@@ -147,6 +149,7 @@ var refusals = [Count]refusal{
 	BadReply:            {"bad_reply", failed, servFail, 0, false, edeNetwork, "the upstream's reply could not be verified"},
 	ReplyTooLarge:       {"reply_too_large", failed, servFail, 0, false, edeOther, "the reply is too large to sign"},
 	TransferBroken:      {"transfer_broken", failed, servFail, 0, false, edeNetwork, "the zone transfer broke off"},
+	Panicked:            {"internal_error", failed, servFail, 0, false, edeOther, "an internal error has ended this request"},
 
 	Bogus:             {"dnssec_bogus", failed, servFail, 0, false, dns.ExtendedErrorCodeDNSBogus, "a DNSSEC signature is wrong"},
 	BogusExpired:      {"dnssec_expired", failed, servFail, 0, false, dns.ExtendedErrorCodeSignatureExpired, "a DNSSEC signature has expired"},
@@ -215,7 +218,7 @@ func (c caused) Error() string { return c.cause.Error() }
 func (c caused) Unwrap() error { return c.cause }
 
 // Of returns the reason in a stage's error, and its details if it has any. An error
-// without a reason is taken for the network's.
+// without a reason is taken for the network's, unless it is a panic.
 func Of(err error) (_ Reason, cause error) {
 	if err == nil {
 		return None, nil
@@ -225,6 +228,9 @@ func Of(err error) (_ Reason, cause error) {
 	}
 	if r, ok := errors.AsType[Reason](err); ok {
 		return r, nil
+	}
+	if _, ok := errors.AsType[*panics.Error](err); ok {
+		return Panicked, err
 	}
 	return NoReply, err
 }
