@@ -109,7 +109,7 @@ func WithFlags(msg []byte, flags uint16) []byte {
 
 // WithSize returns msg with a record, at the question's name, that brings it to size bytes.
 func WithSize(msg []byte, section wire.Section, size int) []byte {
-	const privateType, overhead = 65280, 12
+	const overhead = 12
 	data := make([]byte, size-len(msg)-overhead)
 	msg = wire.AppendFixed(append(bytes.Clone(msg), 0xC0, wire.HeaderSize), privateType, dns.ClassINET, 60, len(data))
 	wire.AddCount(msg, section, 1)
