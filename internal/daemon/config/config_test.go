@@ -1,6 +1,7 @@
 package config_test
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"maps"
@@ -156,10 +157,28 @@ func TestResolvConf(t *testing.T) {
 	if got := fmt.Sprint(parse(t, config.Values{"UPSTREAM": path + ",127.0.0.3"}).Addresses); got != "[127.0.0.2:53 [fe80::1%eth0]:53 127.0.0.3:53]" {
 		t.Error(got)
 	}
-	for text, want := range map[string]string{"search a.test": "no nameserver line", "\nnameserver 1.2.3": "bad.conf:2:"} {
-		_, err := config.Values{"UPSTREAM": testpeer.WriteFile(t, dir, "bad.conf", text)}.Parse()
-		if err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("%q: got %v, want %s", text, err, want)
+}
+
+func TestAResolvConfThatIsNotReadyIsNoBadSetting(t *testing.T) {
+	dir := t.TempDir()
+	for path, want := range map[string]string{
+		dir + "/missing":    "missing",
+		"later/resolv.conf": "later",
+		testpeer.WriteFile(t, dir, "empty.conf", ""):                 "no nameserver line",
+		testpeer.WriteFile(t, dir, "search.conf", "search a.test"):   "no nameserver line",
+		testpeer.WriteFile(t, dir, "half.conf", "\nnameserver 1.2."): "half.conf:2:",
+	} {
+		for _, setting := range []string{"UPSTREAM", "KEY_RESOLVER", "ROUTES_0_UPSTREAM"} {
+			_, err := with(config.Values{setting: "127.0.0.2," + path}).Parse()
+			if !errors.Is(err, config.ErrResolvConf) {
+				t.Fatalf("%s=%s: got %v", setting, path, err)
+			}
+			testpeer.Contains(t, err.Error(), config.Prefix+setting+":", want)
+		}
+	}
+	for _, slip := range []string{"192.0.2.53/24", "dns.example/dns-query", "tls:/dns.example"} {
+		if _, err := (config.Values{"UPSTREAM": slip}).Parse(); err == nil || errors.Is(err, config.ErrResolvConf) {
+			t.Errorf("%s: got %v", slip, err)
 		}
 	}
 }

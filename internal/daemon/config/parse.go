@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/caarlos0/env/v11"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
 )
 
 // A Definition describes one setting.
@@ -51,10 +53,33 @@ func FromEnvironment(environ []string) Values {
 			values[name] = value
 		} else if key == systemdStateDir {
 			values[systemdStateDirKey] = value
+		} else if !ok && nearPrefix.MatchString(key) && value != "" {
+			values[misspeltKey+key] = value
 		}
 	}
 	return values
 }
+
+// nearPrefix matches our prefix as it is mistyped, or with what an environment file can leave
+// in front of it: a byte-order mark, spaces or "export".
+var nearPrefix = regexp.MustCompile(`(?i)^[\s\x{FEFF}\x{200B}]*(export\s+)?SIG[0O]_?PROXY_`)
+
+// misspeltKey goes before the whole name of such a variable among the [Values].
+const misspeltKey = "=?"
+
+// checkMisspelt refuses a variable that is meant as a setting which is not otherwise given.
+// Ignoring it could leave a protection such as REQUIRE_SIGNED off.
+func (v Values) checkMisspelt(variable string, known map[string]Definition) error {
+	name := strings.ToUpper(nearPrefix.ReplaceAllString(variable, ""))
+	_, isSetting := known[routeSetting.ReplaceAllString(name, routePrefix(0))]
+	if _, given := v[name]; !isSetting || given {
+		return nil
+	}
+	return fmt.Errorf("%s%s: the variable is spelt %+q, so it would be ignored; write it exactly, with a zero", Prefix, name, variable)
+}
+
+// Has reports whether a setting has a value. An empty one, quoted or not, means the default.
+func (v Values) Has(name string) bool { return textfile.Unquote(v[name]) != "" }
 
 // serviceLink matches the variables that Kubernetes makes for a Service whose name
 // is, or begins with, ours.
@@ -100,19 +125,25 @@ func (v Values) parse(validate func(*Settings) error) (*Settings, error) {
 		if name == systemdStateDirKey {
 			continue
 		}
+		if variable, ok := strings.CutPrefix(name, misspeltKey); ok {
+			if err := v.checkMisspelt(variable, known); err != nil {
+				return nil, err
+			}
+			continue
+		}
 		d, ok := known[name]
 		if !ok {
 			return nil, unknownSetting(name, known)
 		}
-		text, err := d.check(strings.TrimSpace(v[name]))
+		text, err := d.check(v[name])
 		if err != nil {
 			return nil, fmt.Errorf("%s%s: %w", Prefix, name, err)
 		}
 		texts[Prefix+name] = text
 	}
 	s, err := env.ParseAsWithOptions[Settings](env.Options{Prefix: Prefix, Environment: texts})
-	if err != nil {
-		return nil, err
+	if err != nil { // A resolv.conf has changed since it was checked.
+		return nil, parseCause(err)
 	}
 	for i := range s.Routes {
 		s.Routes[i].Prefix = routePrefix(i)
@@ -146,9 +177,10 @@ func (v Values) known() map[string]Definition {
 
 // check parses one value on its own, so that an error can name the setting and say
 // what it takes. It returns the text in the form that the whole is parsed from.
-func (d Definition) check(text string) (string, error) {
-	if text == "" {
-		return "", nil
+func (d Definition) check(written string) (string, error) {
+	text, err := d.bare(written)
+	if err != nil || text == "" {
+		return "", err
 	}
 	if d.choices != nil {
 		if text = strings.ToLower(text); !slices.Contains(d.choices, text) {
@@ -156,7 +188,7 @@ func (d Definition) check(text string) (string, error) {
 		}
 	}
 	one := reflect.New(reflect.StructOf([]reflect.StructField{{Name: "Value", Type: d.field.Type, Tag: `env:"V"`}}))
-	err := env.ParseWithOptions(one.Interface(), env.Options{Environment: map[string]string{"V": text}})
+	err = env.ParseWithOptions(one.Interface(), env.Options{Environment: map[string]string{"V": text}})
 	value := one.Elem().Field(0)
 	if err == nil && (!value.CanInt() || value.Int() >= 0) {
 		return text, nil
@@ -170,10 +202,15 @@ func (d Definition) check(text string) (string, error) {
 	case value.CanInt() || value.CanUint():
 		return "", fmt.Errorf("%q is not a whole number in range; write it in digits alone", text)
 	}
+	return "", parseCause(err)
+}
+
+// parseCause returns the error of our own parser, which the library's error hides.
+func parseCause(err error) error {
 	if parse, ok := errors.AsType[env.ParseError](err); ok {
-		return "", parse.Err
+		return parse.Err
 	}
-	return "", err
+	return err
 }
 
 var routeSetting = regexp.MustCompile(`^ROUTES_\d+_`)

@@ -83,6 +83,7 @@ func (s *Settings) validate() error {
 		faultIf(s.Policy != "" && s.PolicyFile != "", "POLICY", "POLICY_FILE is set too; keep one of them"),
 		faultIf(s.UnsignedReplyScheme() != wire.Unsigned && s.HostKey == "", "SIGN_REPLIES", needsHostKey),
 		faultIf(s.HostKeyName != "" && s.HostKey == "", "HOST_KEY_NAME", needsHostKey),
+		s.checkHostKeyName(),
 		faultIf(s.TLSCert != "" && s.TLSKey == "", "TLS_CERT", "it needs TLS_KEY, the file of its private key"),
 		faultIf(s.TLSKey != "" && s.TLSCert == "", "TLS_KEY", "it needs TLS_CERT, the file of its certificate"),
 		faultIf(encrypted && s.TLSCert == "" && s.HostKey == "", "LISTEN", "TLS needs a certificate; set TLS_CERT and TLS_KEY, or HOST_KEY"),
@@ -93,6 +94,7 @@ func (s *Settings) validate() error {
 		faultIf(!metaType, "SIGZERO_TYPE", "that number may belong to another type; use 129 to 248, or 65280 to 65534"),
 		s.validateStore(),
 		s.validateLeases(),
+		s.checkReservedNames(),
 		s.validateProofs(),
 		s.validateLimits(),
 	)

@@ -1,19 +1,14 @@
 package config
 
 import (
-	"errors"
 	"fmt"
 	"net/netip"
-	"os"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
-	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/transport/listener"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 	"github.com/sig0proxy/sig0proxy/sigzero"
@@ -23,8 +18,6 @@ import (
 type (
 	// Paths are files or folders.
 	Paths []string
-	// Names are domain names.
-	Names []wire.Name
 	// Networks are prefixes or single addresses.
 	Networks []netip.Prefix
 	// Algorithms are given by number or mnemonic.
@@ -54,25 +47,6 @@ func parseList[L ~[]T, T any](list *L, text []byte, parse func(string) (T, error
 // UnmarshalText reads a list of paths.
 func (p *Paths) UnmarshalText(text []byte) error {
 	return parseList(p, text, func(s string) (string, error) { return s, nil })
-}
-
-// UnmarshalText reads a list of names.
-func (n *Names) UnmarshalText(text []byte) error {
-	return parseList(n, text, func(s string) (wire.Name, error) {
-		if strings.ContainsAny(s, " \t\n") {
-			return "", fmt.Errorf("%q has a space in it; separate names with commas", s)
-		}
-		return wire.ParseName(s)
-	})
-}
-
-// Strings returns the names in zone-file notation.
-func (n Names) Strings() []string {
-	var all []string
-	for _, name := range n {
-		all = append(all, name.String())
-	}
-	return all
 }
 
 // UnmarshalText reads a list of networks, or "none".
@@ -134,42 +108,4 @@ func (a *Addresses) UnmarshalText(text []byte) error {
 	})
 	*a = slices.Concat(groups...)
 	return err
-}
-
-func isPath(s string) bool {
-	if strings.Contains(s, "://") {
-		return false
-	}
-	if info, err := os.Stat(s); err == nil && info.Mode().IsRegular() && filepath.Ext(s) == ".conf" {
-		return true
-	}
-	return strings.ContainsAny(s, `/\`)
-}
-
-func readResolvConf(path string) (servers []resolverclient.Address, err error) {
-	text, err := textfile.Read(path)
-	if err != nil {
-		return nil, err
-	}
-	for i, line := range strings.Split(text, "\n") {
-		if comment := strings.IndexAny(line, "#;"); comment >= 0 {
-			line = line[:comment]
-		}
-		fields := strings.Fields(line)
-		if len(fields) == 0 || !strings.EqualFold(fields[0], "nameserver") {
-			continue
-		}
-		if len(fields) == 1 {
-			return nil, textfile.Errorf(path, i+1, "nameserver without an address")
-		}
-		server, err := resolverclient.ParseAddress(fields[1])
-		if err != nil {
-			return nil, &textfile.Error{File: path, Line: i + 1, Err: err}
-		}
-		servers = append(servers, server)
-	}
-	if len(servers) == 0 {
-		return nil, &textfile.Error{File: path, Err: errors.New("no nameserver line; is this a resolv.conf?")}
-	}
-	return servers, nil
 }

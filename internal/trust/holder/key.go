@@ -23,6 +23,7 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
+	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -69,7 +70,10 @@ type Places struct {
 
 // PlacesInEnvironment returns what the proxy's two settings say, for those who have no others.
 func PlacesInEnvironment() Places {
-	return Places{Agent: os.Getenv("SIG0PROXY_HOST_KEY_AGENT"), TPM: os.Getenv("SIG0PROXY_HOST_KEY_TPM")}
+	return Places{
+		Agent: textfile.Unquote(os.Getenv("SIG0PROXY_HOST_KEY_AGENT")),
+		TPM:   textfile.Unquote(os.Getenv("SIG0PROXY_HOST_KEY_TPM")),
+	}
 }
 
 // A device is a holder, together with one of its keys.

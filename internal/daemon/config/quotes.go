@@ -1,0 +1,92 @@
+package config
+
+import (
+	"errors"
+	"os"
+	"reflect"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
+	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
+	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
+)
+
+// These do not show the value, which may be a secret.
+var (
+	errQuotes  = errors.New("the value has quotes that are not one plain pair around all of it; remove the quotes")
+	errComment = errors.New(`the value has a "#" comment in it; put the comment on a line of its own`)
+)
+
+const (
+	// apostrophes are quotes too, but a path or a URL can well have one.
+	apostrophes = "'’"
+	otherQuotes = "\"`´‘‚‛“”„‟«»‹›＂＇"
+	allQuotes   = apostrophes + otherQuotes
+)
+
+var (
+	comment = regexp.MustCompile(`(^|\s)#`)
+	// quotedKeyword is how a policy can begin with a quote that is its own.
+	quotedKeyword = regexp.MustCompile(`^"[\w-]+"`)
+	// afterLastRule is a quote that ends a policy of one line without comments.
+	afterLastRule = regexp.MustCompile(`^[^#/\n]*;\s*[` + allQuotes + `]$`)
+	// urlSecrets are the user and the options of a Redis URL.
+	urlSecrets = regexp.MustCompile(`://[^/?]*@|\?.*`)
+)
+
+// bare returns a value without the quotes around it. It refuses any other quotes or comment
+// that an environment file has left there, since they would become part of a name or a path.
+func (d Definition) bare(value string) (string, error) {
+	value = strings.TrimSpace(value)
+	if d.isExistingPath(value) { // Such a STATE_DIR holds leases, however odd its name.
+		return value, nil
+	}
+	text := textfile.Unquote(value)
+	switch d.Name {
+	case "POLICY":
+		return text, checkPolicyQuotes(text)
+	case "REPLAY_STORE":
+		return text, d.checkItems(urlSecrets.ReplaceAllString(text, ""))
+	}
+	return text, d.checkItems(text)
+}
+
+// checkPolicyQuotes leaves the rest to the policy's parser: it has quotes and comments of its own.
+func checkPolicyQuotes(text string) error {
+	opens := strings.TrimLeft(text, allQuotes+`\`) != text && !quotedKeyword.MatchString(text)
+	if opens || afterLastRule.MatchString(text) {
+		return errQuotes
+	}
+	return nil
+}
+
+func (d Definition) checkItems(text string) error {
+	if d.isExistingPath(text) {
+		return nil
+	}
+	for item := range strings.SplitSeq(text, ",") {
+		switch item = strings.TrimSpace(item); {
+		case d.isExistingPath(item):
+		case strings.ContainsAny(item, otherQuotes), strings.Trim(item, apostrophes) != item:
+			return errQuotes
+		case comment.MatchString(item):
+			return errComment
+		}
+	}
+	return nil
+}
+
+// isExistingPath reports whether the setting can be a path, and text is one just as it stands.
+func (d Definition) isExistingPath(text string) bool {
+	pathTypes := []reflect.Type{reflect.TypeFor[string](), reflect.TypeFor[Paths](), reflect.TypeFor[Addresses]()}
+	if !slices.Contains(pathTypes, d.field.Type) || !strings.ContainsAny(text, allQuotes+"#") {
+		return false
+	}
+	file, _ := holder.Cut(text)
+	return slices.ContainsFunc(append(keyfile.Files(file), file), func(path string) bool {
+		_, err := os.Lstat(path)
+		return err == nil
+	})
+}
