@@ -103,7 +103,7 @@ func (h *Hop) verifyTSIG() error {
 	if err != nil {
 		return err
 	}
-	return h.session.Verify(&record, time.Now())
+	return withCode(h.session.Verify(&record, time.Now()), record.Error)
 }
 
 func (h *Hop) verifySigner(ctx context.Context) error {
@@ -115,7 +115,7 @@ func (h *Hop) verifySigner(ctx context.Context) error {
 	if len(signed.Signatures) > 0 && !slices.ContainsFunc(signed.Signatures, ours) {
 		s := signed.Signatures[0]
 		if s.Error != 0 {
-			return fmt.Errorf("our signature was rejected: %s", wire.ErrorName(s.Error))
+			return withCode(fmt.Errorf("our signature was rejected: %s", wire.ErrorName(s.Error)), s.Error)
 		}
 		return fmt.Errorf("it is signed by %s, which is not an UPSTREAM_SIGNER", s.Signer)
 	}

@@ -26,7 +26,7 @@ func (h *Hop) Exchange(ctx context.Context) (Reply, error) {
 		})
 		switch err = cmp.Or(err, noRoom); {
 		case err != nil:
-			return Reply{}, failure(err)
+			return Reply{}, h.way.failure(err)
 		case h.last.next == retryOnStream:
 			h.call.Stream = true
 		case h.last.next == retrySigned:
@@ -81,7 +81,7 @@ func (h *handler) Accept(reply resolverclient.Reply) bool {
 func (h *handler) Done(_ resolverclient.Reply, err error) {
 	switch {
 	case err != nil:
-		h.waiter.Arrived(Reply{}, failure(cmp.Or(h.objection, err)))
+		h.waiter.Arrived(Reply{}, h.way.failure(cmp.Or(h.objection, err)))
 	case h.last.next == retryOnStream:
 		h.call.Stream = true
 		h.way.Route.Client.Start(&h.call)
@@ -91,9 +91,11 @@ func (h *handler) Done(_ resolverclient.Reply, err error) {
 }
 
 // failure gives the reason for an error that has ended a hop.
-func failure(err error) error {
+func (s *Shared) failure(err error) error {
 	why, _ := refusal.Of(err)
 	switch {
+	case why == refusal.BadReply:
+		err = s.unverified.note(err)
 	case why != refusal.NoReply:
 	case errors.Is(err, resolverclient.ErrLoop):
 		why = refusal.Looped

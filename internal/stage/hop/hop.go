@@ -39,6 +39,8 @@ type Shared struct {
 	// nothing more.
 	Keys                       func() *keycache.Ring
 	UpdateTimeout, IdleTimeout time.Duration
+
+	unverified unverified
 }
 
 // A Way is where one request goes, and on whose behalf.

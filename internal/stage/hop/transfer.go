@@ -21,7 +21,7 @@ func (h *Hop) Transfer(ctx context.Context, progress *xfr.Progress, relay func(R
 	}
 	stream, err := h.way.Route.Client.Transfer(ctx, h.transferQuery())
 	if err != nil {
-		return failure(err)
+		return h.way.failure(err)
 	}
 	defer stream.Close()
 
@@ -31,11 +31,11 @@ func (h *Hop) Transfer(ctx context.Context, progress *xfr.Progress, relay func(R
 	for !progress.Done() {
 		reply, err := stream.Next()
 		if err != nil {
-			return failure(err)
+			return h.way.failure(err)
 		}
 		vouched, err := h.checkPart(ctx, reply, progress)
 		if err != nil {
-			return refusal.BadReply.Because(err)
+			return h.way.failure(refusal.BadReply.Because(err))
 		}
 		if !vouched {
 			held = append(held, bytes.Clone(reply.Message))
