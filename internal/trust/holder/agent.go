@@ -5,6 +5,8 @@ import (
 	"cmp"
 	"context"
 	"crypto"
+	"crypto/ecdsa"
+	"crypto/rsa"
 	"encoding/asn1"
 	"errors"
 	"fmt"
@@ -150,12 +152,21 @@ func (k agentKey) sign(ctx context.Context, message []byte, hash crypto.Hash) ([
 		return nil, cmp.Or(k.find(ctx), errors.New(`it holds the key but does not sign with it; `+
 			`if the key's token was taken out, add that again, and add the key without "ssh-add -c" or "-h"`))
 	}
-	if !strings.HasPrefix(k.public.Type(), "ecdsa-") {
-		return signature.Blob, nil
+	return k.standardForm(signature.Blob)
+}
+
+// standardForm turns an SSH signature into what a [crypto.Signer] returns.
+func (k agentKey) standardForm(blob []byte) ([]byte, error) {
+	switch public := k.public.(ssh.CryptoPublicKey).CryptoPublicKey().(type) {
+	case *rsa.PublicKey:
+		// gpg-agent leaves out leading zero bytes, and RFC 8332, 3 lets us put them back.
+		return append(make([]byte, max(0, public.Size()-len(blob))), blob...), nil
+	case *ecdsa.PublicKey:
+		var pair struct{ R, S *big.Int } // RFC 5656, 3.1.2
+		if err := ssh.Unmarshal(blob, &pair); err != nil {
+			return nil, fmt.Errorf("its signature is malformed: %w", err)
+		}
+		return asn1.Marshal(pair)
 	}
-	var pair struct{ R, S *big.Int } // RFC 5656, 3.1.2
-	if err := ssh.Unmarshal(signature.Blob, &pair); err != nil {
-		return nil, fmt.Errorf("its signature is malformed: %w", err)
-	}
-	return asn1.Marshal(pair)
+	return blob, nil
 }

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -21,6 +22,7 @@ type Queue struct {
 	key     *Key
 	timeout time.Duration
 	line    line
+	guard   atomic.Pointer[panics.Guard]
 	// down is why the holder does not sign, or nil.
 	down                 atomic.Pointer[error]
 	signed, failed, shed atomic.Uint64
@@ -30,6 +32,7 @@ type Queue struct {
 // wait, and as long again to be made. Those that wait in one rank may weigh about room.
 func NewQueue(key *Key, timeout time.Duration, room int) *Queue {
 	q := &Queue{key: key, timeout: timeout, line: line{room: max(room, 1)}}
+	q.SetGuard(nil)
 	q.note(errors.New(key.Holder() + " has not been asked yet"))
 	return q
 }
@@ -42,6 +45,10 @@ func QueueOf(key *sigzero.PrivateKey) *Queue {
 	s, _ := key.Signer().(queued)
 	return s.queue
 }
+
+// SetGuard makes a panic fail one signature. The caller's own guard is not enough, because
+// a QUIC handshake signs on a goroutine that is not ours.
+func (q *Queue) SetGuard(guard panics.Guard) { q.guard.Store(&guard) }
 
 // Key returns what the queue is for.
 func (q *Queue) Key() *Key { return q.key }
@@ -138,7 +145,7 @@ func (q *Queue) inTurn(ctx context.Context, t Ticket, work func() error) error {
 func (q *Queue) inTime(ctx context.Context, work func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(ctx, q.timeout)
 	defer cancel()
-	return work(ctx)
+	return q.guard.Load().Try(func() error { return work(ctx) })
 }
 
 func (q *Queue) note(err error) { q.down.Store(&err) }

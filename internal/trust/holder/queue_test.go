@@ -11,6 +11,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/google/go-tpm/tpm2/transport"
+
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
@@ -145,4 +147,32 @@ func TestWrongSignatureIsNeverReturned(t *testing.T) {
 		fails(t, q.ask(Ticket{}, "query"), "wrong signature")
 		fails(t, q.Down(), "wrong signature")
 	})
+}
+
+// A brokenChip is a TPM whose first session panics, as the library might on a strange reply.
+type brokenChip struct {
+	*tpmKey
+	once sync.Once
+}
+
+func (c *brokenChip) sign(ctx context.Context, message []byte, hash crypto.Hash) ([]byte, error) {
+	c.once.Do(func() { _ = c.session(ctx, func(transport.TPM) error { panic("a bug") }) })
+	return c.tpmKey.sign(ctx, message, hash)
+}
+
+func TestAPanicFailsOneSignature(t *testing.T) {
+	t.Parallel()
+	_, held := holding{"swtpm", sigzero.ECDSAP256SHA256}.read(t)
+	key := held.Signer().(*Key)
+	q := NewQueue(key, time.Minute, 1)
+	testpeer.NoError(t, q.Check(t.Context()))
+	key.device = &brokenChip{tpmKey: key.device.(*tpmKey)}
+	var reported []error
+	q.SetGuard(func(err error) { reported = append(reported, err) })
+
+	fails(t, q.ask(Ticket{}, "first"), "a bug")
+	testpeer.NoError(t, q.ask(Ticket{}, "second"))
+	if got, want := q.Stats(), (Stats{Up: true, Signed: 1, Failed: 1}); got != want || len(reported) != 1 {
+		t.Errorf("got %+v and the reports %v, want %+v and one", got, reported, want)
+	}
 }

@@ -12,6 +12,8 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
+
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 )
 
 // defaultTPM is Linux's resource manager, through which programs share the TPM.
@@ -53,24 +55,33 @@ func (c chip) session(ctx context.Context, work func(transport.TPM) error) error
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+	var err error
 	done := make(chan error, 1)
 	go func() {
 		defer func() { <-c.busy }()
-		done <- c.connect(ctx, func(tpm transport.TPM) error {
-			err := work(tpm)
-			if errors.Is(err, tpm2.TPMRCObjectMemory) {
-				flushLeftovers(tpm)
-				err = work(tpm)
-			}
-			return explainTPM(err)
+		done <- panics.Forward(func() {
+			err = c.connect(ctx, func(tpm transport.TPM) error { return explainTPM(withRoom(tpm, work)) })
 		})
 	}()
 	select {
-	case err := <-done:
+	case panicked := <-done:
+		if panicked != nil {
+			panic(panicked)
+		}
 		return err
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+}
+
+// withRoom runs work again if the TPM was full of leftovers.
+func withRoom(tpm transport.TPM, work func(transport.TPM) error) error {
+	err := work(tpm)
+	if errors.Is(err, tpm2.TPMRCObjectMemory) {
+		flushLeftovers(tpm)
+		err = work(tpm)
+	}
+	return err
 }
 
 func (c chip) connect(ctx context.Context, talk func(transport.TPM) error) error {
