@@ -16,6 +16,7 @@ import (
 // These do not show the value, which may be a secret.
 var (
 	errQuotes  = errors.New("the value has quotes that are not one plain pair around all of it; remove the quotes")
+	errJoined  = errors.New("the value has another setting in it; give each a line of its own")
 	errComment = errors.New(`the value has a "#" comment in it; put the comment on a line of its own`)
 )
 
@@ -27,7 +28,8 @@ const (
 )
 
 var (
-	comment = regexp.MustCompile(`(^|\s)#`)
+	assignment = regexp.MustCompile(Prefix + `\w+=`)
+	comment    = regexp.MustCompile(`(^|\s)#`)
 	// quotedKeyword is how a policy can begin with a quote that is its own.
 	quotedKeyword = regexp.MustCompile(`^"[\w-]+"`)
 	// afterLastRule is a quote that ends a policy of one line without comments.
@@ -36,8 +38,8 @@ var (
 	urlSecrets = regexp.MustCompile(`://[^/?]*@|\?.*`)
 )
 
-// bare returns a value without the quotes around it. It refuses any other quotes or comment
-// that an environment file has left there, since they would become part of a name or a path.
+// bare returns a value without the quotes around it. It refuses whatever else an environment
+// file has left there, since that would become part of a name or a path.
 func (d Definition) bare(value string) (string, error) {
 	value = strings.TrimSpace(value)
 	if d.isExistingPath(value) { // Such a STATE_DIR holds leases, however odd its name.
@@ -69,6 +71,8 @@ func (d Definition) checkItems(text string) error {
 	for item := range strings.SplitSeq(text, ",") {
 		switch item = strings.TrimSpace(item); {
 		case d.isExistingPath(item):
+		case assignment.MatchString(item):
+			return errJoined
 		case strings.ContainsAny(item, otherQuotes), strings.Trim(item, apostrophes) != item:
 			return errQuotes
 		case comment.MatchString(item):

@@ -89,7 +89,7 @@ func TestEmptyQuotesMeanTheDefault(t *testing.T) {
 }
 
 func TestOtherQuotesAndCommentsStopStartUp(t *testing.T) {
-	forms := map[string]string{"% # why": "comment", "%\t#why": "comment", "# %": "comment"}
+	forms := map[string]string{"% # why": "comment", "%\t#why": "comment", "# %": "comment", "%SIG0PROXY_REQUIRE_SIGNED=true": "another setting"}
 	for _, form := range []string{
 		`"%`, `%"`, `'%`, `%'`, `"%'`, `“%”`, `‘%’`, `„%“`, "`%`", `""%""`, `"'%'"`, `\"%\"`, `"%","%"`, `%,'%'`, `["%"]`, `"%" # why`,
 	} {
@@ -103,7 +103,7 @@ func TestOtherQuotesAndCommentsStopStartUp(t *testing.T) {
 			written := strings.ReplaceAll(form, "%", value)
 			_, err := parseWith(name, written)
 			if err == nil || !strings.HasPrefix(err.Error(), Prefix+name+":") || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
-				t.Errorf("%s=%s: got %v, want a word of the %s and no secret", name, written, err, want)
+				t.Errorf("%s=%s: got %v, want %q and no secret", name, written, err, want)
 			}
 		}
 	})
