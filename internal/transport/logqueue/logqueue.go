@@ -1,0 +1,269 @@
+// Package logqueue stands between the log and its reader, who may be slow, stuck or gone.
+// Writing a line never blocks. One goroutine passes the lines on, each in one Write.
+//
+// A Queue is safe for concurrent use. A nil one always has room, and nothing to wait for.
+package logqueue
+
+import (
+	"bytes"
+	"io"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/sig0proxy/sig0proxy/internal/panics"
+)
+
+const (
+	// room is how many bytes of each class may wait.
+	room = 4 << 20
+	// The reader is behind once a line has waited for maxDelay. Audit lines then have only
+	// roomWhenBehind, because a kill would lose them.
+	maxDelay       = time.Second
+	roomWhenBehind = 64 << 10
+	// retryPause is the time between tries while writing fails.
+	retryPause = 100 * time.Millisecond
+	// closeTimeout is how long Close waits for the reader.
+	closeTimeout = 3 * time.Second
+)
+
+// A Class is a kind of line. Each has room of its own, and while the reader is behind it
+// goes ahead of those listed before it.
+type Class uint8
+
+// The classes. A line of Passed or Granted is never turned away, so ask [Queue.HasRoom]
+// before doing what will need one.
+const (
+	Ordinary Class = iota // It is dropped if there is no room.
+	Passed                // It records an update that a stranger may have sent.
+	Granted               // It records an update that got our signature.
+	classes
+)
+
+// A Queue holds the lines that have yet to be written.
+type Queue struct {
+	out     io.Writer
+	guard   panics.Guard
+	dropped atomic.Uint64
+	// failing is set from a failed write until one succeeds.
+	failing atomic.Bool
+	// closed is set once Close has stopped waiting.
+	closed atomic.Bool
+	done   chan struct{}
+
+	mu     sync.Mutex
+	filled sync.Cond
+	lanes  [classes]lane
+	newest *line
+	// closing means that the goroutine ends with the last line.
+	closing bool
+}
+
+// A lane is the lines of one class. The first stays in it while it is being written.
+type lane struct {
+	lines []*line
+	bytes int
+}
+
+type line struct {
+	text     []byte
+	queuedAt time.Time
+	// written is made for those who wait.
+	written chan struct{}
+}
+
+// New starts a queue of JSON lines, which Close stops. A panic in out counts as a failed write.
+func New(out io.Writer, guard panics.Guard) *Queue {
+	q := &Queue{out: out, guard: guard, done: make(chan struct{})}
+	q.filled.L = &q.mu
+	go q.run()
+	return q
+}
+
+// Writer returns the way in for lines of a class. Each Write is one line.
+func (q *Queue) Writer(class Class) io.Writer { return writer{q, class} }
+
+type writer struct {
+	*Queue
+	class Class
+}
+
+func (w writer) Write(text []byte) (int, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	lane := &w.lanes[w.class]
+	if w.closing || w.class == Ordinary && lane.bytes >= room {
+		w.dropped.Add(1)
+		return len(text), nil // On an error, zerolog would write to standard error itself.
+	}
+	w.newest = &line{text: bytes.Clone(text), queuedAt: time.Now()}
+	lane.lines, lane.bytes = append(lane.lines, w.newest), lane.bytes+len(text)
+	w.filled.Signal()
+	return len(text), nil
+}
+
+// HasRoom reports whether more lines of a class can be expected to reach the reader.
+func (q *Queue) HasRoom(class Class) bool {
+	if q == nil {
+		return true
+	}
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	_, delay := q.oldest()
+	waiting := q.lanes[class].bytes
+	return !q.failing.Load() && (waiting < roomWhenBehind || waiting < room && delay < maxDelay)
+}
+
+// Dropped returns how many lines have been lost.
+func (q *Queue) Dropped() uint64 { return q.dropped.Load() }
+
+// Flush waits for the lines so far to be written, but only until the reader is behind.
+func (q *Queue) Flush() {
+	if written, patience := q.awaitNewest(); written != nil {
+		select {
+		case <-written:
+		case <-time.After(patience):
+		}
+	}
+}
+
+func (q *Queue) awaitNewest() (written <-chan struct{}, patience time.Duration) {
+	if q == nil {
+		return nil, 0
+	}
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	_, delay := q.oldest()
+	if q.newest == nil || delay >= maxDelay {
+		return nil, 0
+	}
+	if q.newest.written == nil {
+		q.newest.written = make(chan struct{})
+	}
+	return q.newest.written, maxDelay - delay
+}
+
+// Close writes what is left, if the reader takes it in time. No Write begins after Close,
+// but one that is stuck cannot be interrupted, and keeps its goroutine.
+func (q *Queue) Close() {
+	q.mu.Lock()
+	again := q.closing
+	q.closing = true
+	q.mu.Unlock()
+	if again {
+		return
+	}
+	q.filled.Signal()
+	select {
+	case <-q.done:
+	case <-time.After(closeTimeout):
+	}
+	q.closed.Store(true)
+}
+
+// oldest returns the lane whose first line has waited longest, if any has one. It needs q.mu.
+func (q *Queue) oldest() (oldest *lane, delay time.Duration) {
+	for i := range q.lanes {
+		if l := &q.lanes[i]; len(l.lines) > 0 && (oldest == nil || l.lines[0].queuedAt.Before(oldest.lines[0].queuedAt)) {
+			oldest = l
+		}
+	}
+	if oldest == nil {
+		return nil, 0
+	}
+	return oldest, time.Since(oldest.lines[0].queuedAt)
+}
+
+func (q *Queue) run() {
+	defer close(q.done)
+	var told uint64
+	for from, text := q.next(); from != nil; from, text = q.next() {
+		if !q.write(text) && !q.retry(text) {
+			return
+		}
+		if dropped := q.dropped.Load(); q.remove(from) && dropped > told {
+			q.write(notice(dropped-told, "log lines were dropped, because the log's reader was behind"))
+			told = dropped
+		}
+	}
+}
+
+// next waits for a line. It returns no lane once the queue has been closed.
+func (q *Queue) next() (*lane, []byte) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	from, delay := q.oldest()
+	for ; from == nil && !q.closing; from, delay = q.oldest() {
+		q.filled.Wait()
+	}
+	if from == nil {
+		return nil, nil
+	}
+	for i := range q.lanes {
+		if delay >= maxDelay && len(q.lanes[i].lines) > 0 {
+			from = &q.lanes[i]
+		}
+	}
+	return from, from.lines[0].text
+}
+
+// remove takes out a lane's first line, and reports whether the queue is empty.
+func (q *Queue) remove(from *lane) (empty bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	first := from.lines[0]
+	from.lines[0] = nil
+	from.lines, from.bytes = from.lines[1:], from.bytes-len(first.text)
+	if first.written != nil {
+		close(first.written)
+	}
+	if first == q.newest {
+		q.newest = nil
+	}
+	left, _ := q.oldest()
+	return left == nil
+}
+
+func (q *Queue) write(text []byte) (ok bool) {
+	return !q.closed.Load() && q.guard.Try(func() error {
+		_, err := q.out.Write(text)
+		return err
+	}) == nil
+}
+
+// retry keeps a line until the log takes lines again, as when a full disk has been cleared.
+// If it then takes every line but this one, this one is dropped. It gives up at Close.
+func (q *Queue) retry(text []byte) (open bool) {
+	q.failing.Store(true)
+	for !q.write(notice(0, "the log could not be written, and now can")) {
+		time.Sleep(retryPause)
+		if q.isClosing() {
+			return false
+		}
+	}
+	q.failing.Store(false)
+	if !q.write(text) {
+		q.dropped.Add(1)
+	}
+	return true
+}
+
+func (q *Queue) isClosing() bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.closing
+}
+
+// notice returns a line of the queue's own.
+func notice(dropped uint64, message string) []byte {
+	var text bytes.Buffer
+	log := zerolog.New(&text)
+	line := log.Warn()
+	if dropped > 0 {
+		line.Uint64("dropped", dropped)
+	}
+	line.Timestamp().Msg(message)
+	return text.Bytes()
+}
