@@ -1,6 +1,7 @@
 // Package budget shares out work that strangers can make us do. A [Bucket] limits
 // its rate, a [Budget] does so for each source too, and a [Pool] runs it.
 // [Regulars] may draw on a Budget's reserve, and [Replies] limits what a network is sent.
+// [Shares] limits what is held at one time.
 //
 // A Budget's tables have a fixed size and no keys: sources that hash alike share an
 // allowance, and the hash is seeded, so nobody can choose whom to share with.
@@ -37,6 +38,16 @@ type Source struct {
 	Proven bool
 	// Reserved means that it is not proven, but draws on the reserve.
 	Reserved bool
+}
+
+// NetworkOf returns the addresses that count as one source with addr.
+func NetworkOf(addr netip.Addr) netip.Prefix {
+	bits := ipv6Bits
+	if addr = addr.Unmap(); addr.Is4() {
+		bits = ipv4Bits
+	}
+	network, _ := addr.Prefix(bits) // That length is valid.
+	return network
 }
 
 // A Budget limits the rate of some work for each source and overall.
