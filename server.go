@@ -22,9 +22,11 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"os/signal"
 	"runtime/debug"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
@@ -39,7 +41,8 @@ type Config struct {
 	// defaults, except that LISTEN has none. The environment is not read for them.
 	Settings map[string]string
 	// Log gets the log and the audit lines, as LOG_LEVEL and LOG_FORMAT ask. Nil means
-	// standard error.
+	// standard error. One goroutine writes to it, a line at a time, and it may block: no
+	// query waits for it. While it stays blocked or fails, updates are refused.
 	Log io.Writer
 	// Version is what the log and the metrics call this build.
 	Version string
@@ -61,6 +64,7 @@ func (e settingsError) Unwrap() error        { return e.error }
 type Server struct {
 	daemon      *server.Server
 	idleTimeout time.Duration
+	brokenPipes chan os.Signal
 
 	life   sync.Mutex // Keeps a reload and the end apart.
 	closed bool
@@ -76,19 +80,25 @@ func Start(c Config) (*Server, error) {
 	if c.Log == nil {
 		c.Log = os.Stderr
 	}
-	log := settings.Logger(c.Log)
+	s := &Server{idleTimeout: settings.IdleTimeout, brokenPipes: make(chan os.Signal, 1)}
+	if c.Log == os.Stderr || c.Log == os.Stdout { // There, Go would let a broken pipe end the process.
+		signal.Notify(s.brokenPipes, syscall.SIGPIPE)
+	}
+	var memory int64
 	if c.LimitMemory && os.Getenv("GOMEMLIMIT") == "" {
-		if limit := memlimit.Find(os.DirFS("/")); limit > 0 {
+		if memory = memlimit.Find(os.DirFS("/")); memory > 0 {
 			// The rest is for the program itself and the kernel's socket buffers.
-			debug.SetMemoryLimit(limit / 8 * 5)
-			log.Info().Int64("bytes", limit).Msg("following the container's memory limit")
+			debug.SetMemoryLimit(memory / 8 * 5)
 		}
 	}
-	daemon, err := server.Start(settings, log, cmp.Or(c.Version, "embedded"))
-	if err != nil {
+	if s.daemon, err = server.Start(settings, c.Log, cmp.Or(c.Version, "embedded")); err != nil {
+		signal.Stop(s.brokenPipes)
 		return nil, err
 	}
-	return &Server{daemon: daemon, idleTimeout: settings.IdleTimeout}, nil
+	if memory > 0 {
+		s.daemon.Log().Info().Int64("bytes", memory).Msg("following the container's memory limit")
+	}
+	return s, nil
 }
 
 func parseSettings(values config.Values) (*config.Settings, error) {
@@ -143,6 +153,10 @@ func (s *Server) Reload() error {
 	return s.daemon.Reload()
 }
 
+// FlushLog waits until [Config.Log] has had the lines so far, but for a second at most.
+// Start, Reload, Shutdown and Close do so themselves.
+func (s *Server) FlushLog() { s.daemon.FlushLog() }
+
 // Shutdown keeps serving for SHUTDOWN_DELAY, gives the requests in progress
 // SHUTDOWN_TIMEOUT to finish, and closes.
 func (s *Server) Shutdown() { s.end(s.daemon.Shutdown) }
@@ -157,5 +171,6 @@ func (s *Server) end(stop func()) {
 	if !s.closed {
 		s.closed = true
 		stop()
+		signal.Stop(s.brokenPipes)
 	}
 }

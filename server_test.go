@@ -39,7 +39,7 @@ func check(t *testing.T, err error) {
 
 func start(t *testing.T, all ...settings) *sig0proxy.Server {
 	t.Helper()
-	s, err := sig0proxy.Start(sig0proxy.Config{Settings: testpeer.Merged(all...), Log: t.Output()})
+	s, err := sig0proxy.Start(sig0proxy.Config{Settings: testpeer.Merged(all...), Log: testpeer.FailOnPanic(t, t.Output())})
 	check(t, err)
 	t.Cleanup(s.Close)
 	return s

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
+
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 )
 
 // ErrThrottled means that a lookup was needed, and that a budget did not allow it.
@@ -26,6 +28,9 @@ type Options struct {
 	Timeout time.Duration
 	// Now is the clock. Nil means [time.Now].
 	Now func() time.Time
+	// OnPanic is told of a panic in a lookup, which then fails. If it is nil, a panic
+	// ends the process.
+	OnPanic func(error)
 }
 
 // Stats counts what a Cache has done. Pinned names and names out of scope are
@@ -44,6 +49,7 @@ type Stats struct {
 type Cache struct {
 	now     func() time.Time
 	timeout time.Duration
+	guard   panics.Guard
 
 	// A name stays in known from its first key until other keys push it out. All
 	// other names are in unknown, so no flood of them evicts a key. Reading either
@@ -68,7 +74,7 @@ func New(o Options) *Cache {
 	known, _ := lru.New[string, *entry](size) // It fails only for a size below 1.
 	unknown, _ := lru.New[string, *entry](size)
 	return &Cache{
-		now: o.Now, timeout: positiveOr(o.Timeout, 3*time.Second),
+		now: o.Now, timeout: positiveOr(o.Timeout, 3*time.Second), guard: o.OnPanic,
 		known: known, unknown: unknown,
 		flights: map[string]*flight{}, gate: newGate(positiveOr(o.LookupRate, 100), o.Now()),
 	}
@@ -152,7 +158,9 @@ func (c *Cache) launch(r *Ring, name string, why purpose) *flight {
 	c.lookups.Add(1)
 	c.running.Go(func() {
 		defer cancel()
-		c.land(name, f, why, r.find(ctx, name))
+		if err := c.guard.Do(func() { c.land(name, f, why, r.find(ctx, name)) }); err != nil {
+			c.land(name, f, why, finding{err: err})
+		}
 	})
 	return f
 }

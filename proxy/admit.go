@@ -30,7 +30,7 @@ func (p *Proxy) admit(r *request, msg []byte, now time.Time) error {
 	if err := r.in.CheckTimes(); err != nil {
 		return err
 	}
-	if p.overloaded(r) {
+	if r.inFlight = p.inFlight.For(r.source.payer()); !r.inFlight.Grow(r.weight) {
 		return refusal.Overloaded
 	}
 	if !p.afford(r) {
@@ -46,15 +46,6 @@ func (p *Proxy) allows(from Source) bool {
 	return slices.ContainsFunc(p.options.AllowFrom, func(network netip.Prefix) bool { return network.Contains(addr) })
 }
 
-// overloaded keeps the last quarter of the room for sources that are proven.
-func (p *Proxy) overloaded(r *request) bool {
-	limit := int64(p.options.MaxInFlight)
-	if !r.source.Proven {
-		limit -= limit / 4
-	}
-	return p.inFlight.Load()-r.weight >= limit
-}
-
 // dropsUnanswered reports whether a request is to get nothing, not even TC. That is for
 // a SIG Zero over budget on a swamped socket: an answer costs several times what reading
 // does, and the kernel would then drop everyone's datagrams alike.
@@ -63,7 +54,7 @@ func (p *Proxy) dropsUnanswered(from Source, msg []byte) bool {
 		return false
 	}
 	var m wire.Message
-	if m.Scan(msg, p.options.Verifier.Type) != nil || !m.Scheme.PublicKey() {
+	if p.options.OnPanic.Try(func() error { return m.Scan(msg, p.options.Verifier.Type) }) != nil || !m.Scheme.PublicKey() {
 		return false
 	}
 	p.counters.countEnding(auth.Unchecked, m.Scheme, refusal.OverBudget.Outcome(), refusal.OverBudget)

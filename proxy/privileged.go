@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -29,13 +30,19 @@ func (p *Proxy) enqueue(r *request) *order.Turn {
 
 // servePrivileged is the goroutine of a request that is not an ordinary query.
 func (p *Proxy) servePrivileged(r *request, turn *order.Turn) {
-	var audit journal.Audit
-	reply, err := p.carryOut(r, turn, &audit)
+	p.guarded(r, func() { p.conclude(r, p.takeTurn(r, turn)) })
+}
+
+// takeTurn drafts the reply, and lets the updates that wait for this one go on, or fail.
+func (p *Proxy) takeTurn(r *request, turn *order.Turn) answer.Draft {
+	failed := true
+	defer func() { turn.Leave(failed) }()
+	reply, err := p.carryOut(r, turn, &r.audit)
 	if err != nil {
 		reply = r.out.Refuse(err)
 	}
-	turn.Leave(r.out.Rcode(reply.Bytes) == dns.RcodeServerFailure)
-	p.conclude(r, reply, audit)
+	failed = r.out.Rcode(reply.Bytes) == dns.RcodeServerFailure
+	return reply
 }
 
 // carryOut is the whole story of an admitted request: wait its turn, identify,
@@ -55,14 +62,18 @@ func (p *Proxy) carryOut(r *request, turn *order.Turn, audit *journal.Audit) (an
 	if r.in.Message().IsTransfer() {
 		return p.transfer(r, ruling, audit)
 	}
+	if err := p.promiseAuditLine(r, ruling); err != nil {
+		return answer.Draft{}, err
+	}
 	claim, err := p.claim(r, ruling)
 	if err != nil {
 		return answer.Draft{}, err
 	}
 	if claim.First != nil {
+		r.sent = true
 		return r.out.Repeat(claim.First), nil
 	}
-	reply, err := p.send(r, ruling, audit)
+	reply, err := p.sendGuarded(r, ruling, audit)
 	if audit.StoreErr = claim.Settle(reply.Message, err); err != nil {
 		return answer.Draft{}, err
 	}
@@ -83,6 +94,14 @@ func (p *Proxy) asker(way hop.Way) policy.Ask {
 	}
 }
 
+// promiseAuditLine keeps an update from leaving while the log has no room for its line.
+func (p *Proxy) promiseAuditLine(r *request, ruling permit.Ruling) (err error) {
+	if m := r.in.Message(); m.IsUpdate() {
+		r.promise, err = p.journal.Promise(r.source.payer(), m, ruling.Grant != nil)
+	}
+	return err
+}
+
 // claim is for granted updates. Anything else may be sent any number of times.
 func (p *Proxy) claim(r *request, ruling permit.Ruling) (once.Claim, error) {
 	if !r.in.Message().IsUpdate() {
@@ -99,6 +118,17 @@ func (p *Proxy) claim(r *request, ruling permit.Ruling) (once.Claim, error) {
 		return once.Claim{}, nil
 	}
 	return p.once.Claim(p.ctx, update)
+}
+
+// sendGuarded is send for a request that may have a claim to settle, even after a panic.
+// Nobody then knows how far it got, so an update's outcome is unknown.
+func (p *Proxy) sendGuarded(r *request, ruling permit.Ruling, audit *journal.Audit) (reply hop.Reply, err error) {
+	panicked := p.options.OnPanic.Do(func() { reply, err = p.send(r, ruling, audit) })
+	r.sent = r.in.Message().IsUpdate() && !errors.Is(err, resolverclient.ErrNotSent)
+	if panicked != nil && r.sent {
+		return hop.Reply{}, refusal.OutcomeUnknown.Because(panicked)
+	}
+	return reply, cmp.Or(panicked, err)
 }
 
 // send takes the request upstream, and returns the checked reply. Here a rule that keeps

@@ -32,6 +32,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
+	"github.com/sig0proxy/sig0proxy/internal/transport/logqueue"
 	"github.com/sig0proxy/sig0proxy/internal/transport/route"
 	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
 	"github.com/sig0proxy/sig0proxy/keycache"
@@ -68,6 +69,8 @@ type Options struct {
 	UDPReplyExempt []netip.Prefix
 
 	Log zerolog.Logger
+	// LogQueue is what Log writes to. Without one, Log must not block.
+	LogQueue *logqueue.Queue
 	// OnPanic is told of each panic, which then ends only its request. If it is nil, a
 	// panic ends the process.
 	OnPanic panics.Guard
@@ -96,9 +99,9 @@ type Proxy struct {
 	crypto, lookups *budget.Budget
 	regulars        *budget.Regulars
 	replies         *budget.Replies
-	inFlight        atomic.Int64 // The weight of the requests in progress.
-	heldReplies     atomic.Int64 // Bytes.
-	transfers       chan struct{}
+	inFlight        *budget.Shares // The weight of the requests in progress.
+	heldReplies     *budget.Shares // Bytes.
+	transfers       *budget.Shares
 	requests        sync.Pool
 	hops            hop.Shared
 	registrar       *registrar.Registrar
@@ -124,15 +127,17 @@ func New(o Options) *Proxy {
 		lookups:      budget.New(o.KeyLookupRatePerSource, 0), // The key cache has the overall limit.
 		regulars:     budget.NewRegulars(),
 		replies:      budget.NewReplies(o.UDPReplyRate, o.UDPReplyExempt),
-		transfers:    make(chan struct{}, o.MaxTransfers),
+		transfers:    budget.NewShares(o.MaxTransfers, o.MaxTransfers),
+		inFlight:     budget.NewShares(o.MaxInFlight, o.MaxInFlight-o.MaxInFlight/4), // The last quarter is for proven sources.
+		heldReplies:  budget.NewShares(maxHeldReplies, maxHeldReplies),
 		once:         once.Guard{Store: o.Replay, UpdateTimeout: o.UpdateTimeout},
 		registrar:    registrar.New(o.Registrar, o.Replay, o.UpdateTimeout),
 		ownerLookups: budget.NewBucket(ownerLookupRate, ownerLookupRate, time.Now()),
-		journal:      journal.New(o.Log),
+		journal:      journal.New(o.Log, o.LogQueue, o.OnPanic),
 	}
 	p.hops = hop.Shared{
 		Verifier: o.Verifier, Pool: p.pool, Keys: func() *keycache.Ring { return p.rules.Load().Keys },
-		UpdateTimeout: o.UpdateTimeout, IdleTimeout: o.IdleTimeout,
+		UpdateTimeout: o.UpdateTimeout, IdleTimeout: o.IdleTimeout, Guard: o.OnPanic,
 	}
 	p.requests.New = func() any { return new(request) }
 	p.ctx, p.cancel = context.WithCancel(context.Background())
@@ -152,7 +157,7 @@ func (p *Proxy) SetRules(rules *Rules) {
 func (p *Proxy) Drain(ctx context.Context) error {
 	ticker := time.NewTicker(5 * time.Millisecond)
 	defer ticker.Stop()
-	for p.inFlight.Load() > 0 {
+	for p.inFlight.Held() > 0 {
 		select {
 		case <-ticker.C:
 		case <-ctx.Done():

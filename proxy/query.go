@@ -6,7 +6,6 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
-	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 )
@@ -28,7 +27,7 @@ type query struct {
 func (q *query) serve(p *Proxy, r *request) {
 	q.p, q.r = p, r
 	if r.in.Message().Scheme.PublicKey() {
-		go q.awaitKeys()
+		go p.guarded(r, q.awaitKeys)
 		return
 	}
 	q.decide(p.authenticate(r))
@@ -44,9 +43,11 @@ func (q *query) awaitKeys() {
 		return
 	}
 	p.pool.Go(r.urgent(), func() {
-		err := r.in.VerifySIGZeros(keys)
-		p.settleUp(r)
-		q.decide(p.screenClass(r, err))
+		p.guarded(r, func() {
+			err := r.in.VerifySIGZeros(keys)
+			p.settleUp(r)
+			q.decide(p.screenClass(r, err))
+		})
 	})
 }
 
@@ -74,14 +75,16 @@ func (q *query) decide(err error) {
 
 // Resume is called when an equal query has ended.
 func (q *query) Resume(shared *answercache.Answer, err error) {
-	switch {
-	case err != nil:
-		q.answer(q.r.out.Refuse(err))
-	case shared == nil:
-		q.forward()
-	default:
-		q.answer(q.r.out.Recall(shared))
-	}
+	q.p.guarded(q.r, func() {
+		switch {
+		case err != nil:
+			q.answer(q.r.out.Refuse(err))
+		case shared == nil:
+			q.forward()
+		default:
+			q.answer(q.r.out.Recall(shared))
+		}
+	})
 }
 
 func (q *query) forward() {
@@ -90,7 +93,7 @@ func (q *query) forward() {
 	case class == auth.Unverifiable: // Draft 7.1
 		r.hop.Untouched(q.p.way(r), r.in.Message())
 	case r.rules.Validation.Takes(r.in.Message()):
-		go q.validate() // It has to wait for its chain, and for the pool.
+		go q.p.guarded(r, q.validate) // It has to wait for its chain, and for the pool.
 		return
 	default:
 		r.hop.Query(q.p.way(r), r.in.Message(), class == auth.Verified || r.route.SignQueries)
@@ -101,10 +104,6 @@ func (q *query) forward() {
 func (q *query) validate() {
 	r := q.r
 	reply, err := r.rules.Validation.Answer(q.p.ctx, q.p.errand(r), &r.hop, r.in.Message())
-	if why, _ := refusal.Of(err); why == refusal.OverBudget && q.flight != nil {
-		q.p.options.Answers.Fail(q.flight, nil) // Those who wait have budgets of their own.
-		q.flight = nil
-	}
 	q.deliver(reply, err)
 }
 
@@ -113,26 +112,39 @@ func (q *query) Hold(size int) error { return q.p.hold(q.r, size) }
 
 // Arrived is called once a plain hop has ended.
 func (q *query) Arrived(reply hop.Reply, err error) {
-	if err == nil {
-		reply = q.r.rules.Validation.Disown(reply)
-	}
-	q.deliver(reply, err)
+	q.p.guarded(q.r, func() {
+		if err == nil {
+			reply = q.r.rules.Validation.Disown(reply)
+		}
+		q.deliver(reply, err)
+	})
 }
 
 // deliver answers the client, and those who share its query.
 func (q *query) deliver(reply hop.Reply, err error) {
-	cache := q.p.options.Answers
+	switch why, _ := refusal.Of(err); {
+	case q.flight == nil:
+	case why == refusal.OverBudget, why == refusal.Panicked: // That is no reason to fail the others.
+		q.abandonFlight()
+	case err != nil:
+		q.p.options.Answers.Fail(q.flight, err)
+	default:
+		q.p.options.Answers.Land(q.flight, reply.Message, reply.Protected, time.Now())
+	}
+	q.flight = nil
 	if err != nil {
-		if q.flight != nil {
-			cache.Fail(q.flight, err)
-		}
 		q.answer(q.r.out.Refuse(err))
 		return
-	}
-	if q.flight != nil {
-		cache.Land(q.flight, reply.Message, reply.Protected, time.Now())
 	}
 	q.answer(q.r.out.Relay(reply))
 }
 
-func (q *query) answer(reply answer.Draft) { q.p.conclude(q.r, reply, journal.Audit{}) }
+// abandonFlight has the queries that wait for this one ask for themselves.
+func (q *query) abandonFlight() {
+	if flight := q.flight; flight != nil {
+		q.flight = nil
+		q.p.options.Answers.Fail(flight, nil)
+	}
+}
+
+func (q *query) answer(reply answer.Draft) { q.p.conclude(q.r, reply) }

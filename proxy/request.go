@@ -10,6 +10,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
+	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/internal/transport/route"
 )
 
@@ -30,10 +31,20 @@ type request struct {
 	client Client
 	source Source
 	route  *route.Route
-	// weight and held are its shares of [Proxy.inFlight] and [Proxy.heldReplies].
-	weight, held int64
+	weight int
+	// inFlight and held are its shares of [Proxy.inFlight] and [Proxy.heldReplies].
+	inFlight, held budget.Share
+	// promise is the room for its audit line.
+	promise journal.Promise
 	// reserved means that its public-key work is paid from the reserve.
 	reserved bool
+	// header is the request's, for an answer that depends on nothing else.
+	header [wire.HeaderSize]byte
+	// panics counts those that it has caused.
+	panics int
+	// sent means that it is an update that may have left, now or as its first copy.
+	sent  bool
+	audit journal.Audit
 
 	in  auth.Request
 	hop hop.Hop
@@ -49,10 +60,14 @@ func (p *Proxy) Serve(client Client, msg []byte) {
 		client.Reply(nil)
 		return
 	}
-	r := p.newRequest(client, len(msg))
+	r := p.newRequest(client, msg)
+	p.guarded(r, func() { p.begin(r, msg) })
+}
+
+func (p *Proxy) begin(r *request, msg []byte) {
 	switch err := p.admit(r, msg, time.Now()); {
 	case err != nil:
-		p.conclude(r, r.out.Refuse(err), journal.Audit{})
+		p.conclude(r, r.out.Refuse(err))
 	case r.in.Privileged():
 		go p.servePrivileged(r, p.enqueue(r))
 	default:
@@ -60,19 +75,19 @@ func (p *Proxy) Serve(client Client, msg []byte) {
 	}
 }
 
-func (p *Proxy) newRequest(client Client, size int) *request {
+func (p *Proxy) newRequest(client Client, msg []byte) *request {
 	r := p.requests.Get().(*request)
-	r.rules, r.client, r.source, r.weight = p.rules.Load(), client, client.Source(), 1+int64(size)/bytesPerWeight
+	r.rules, r.client, r.source, r.weight = p.rules.Load(), client, client.Source(), 1+len(msg)/bytesPerWeight
+	copy(r.header[:], msg)
 	r.out.Open(answer.Recipient{
 		Request: &r.in, Addr: r.source.Addr.Addr(), Host: p.host(r),
 		Datagram: r.source.Transport == UDP, QUIC: r.source.Transport == QUIC, Proven: r.source.Proven,
 	})
-	p.inFlight.Add(r.weight)
 	return r
 }
 
 func (p *Proxy) host(r *request) auth.Host {
-	return auth.Host{Key: r.rules.HostKey, Type: p.options.Verifier.Type}.Weighing(int(r.weight))
+	return auth.Host{Key: r.rules.HostKey, Type: p.options.Verifier.Type}.Weighing(r.weight)
 }
 
 // way says where the request goes upstream.
@@ -89,66 +104,86 @@ func (r *request) urgent() bool {
 	return r.source.Proven || r.reserved || r.in.Class() == auth.Verified
 }
 
-// conclude signs the reply, sends it and ends the request. It does not block.
-func (p *Proxy) conclude(r *request, reply answer.Draft, audit journal.Audit) {
+// conclude signs the reply, sends it and ends the request. It blocks only for an update
+// that was sent, which has a goroutine of its own.
+func (p *Proxy) conclude(r *request, reply answer.Draft) {
 	p.rewardSigner(r, reply)
-	if reply = p.limitReply(r, reply); reply.Costly() {
-		p.concludeOnPool(r, reply, audit)
-		return
+	switch reply = p.limitReply(r, reply); {
+	case !reply.Costly():
+		p.finish(r, r.out.Sign(reply))
+	case r.sent:
+		p.finish(r, p.signAndWait(r, reply))
+	default:
+		p.concludeOnPool(r, reply)
 	}
-	p.finish(r, r.out.Sign(reply), audit)
+}
+
+func (p *Proxy) signAndWait(r *request, reply answer.Draft) answer.Draft {
+	p.host(r).Do(p.pool, r.urgent(), func() { reply = r.out.Sign(reply) })
+	return reply
 }
 
 // concludeOnPool stands apart because its closure puts the arguments on the heap.
-func (p *Proxy) concludeOnPool(r *request, reply answer.Draft, audit journal.Audit) {
-	if !r.in.Privileged() { // An update's outcome must not be lost for want of room.
+func (p *Proxy) concludeOnPool(r *request, reply answer.Draft) {
+	if !r.in.Privileged() { // A granted request's outcome must not be lost for want of room.
 		if err := p.hold(r, len(reply.Bytes)); err != nil {
 			reply = r.out.Refuse(err)
 		}
 	}
 	reply = r.out.Keep(reply)
 	r.hop.End()
-	p.host(r).Go(p.pool, r.urgent(), func() { p.finish(r, r.out.Sign(reply), audit) })
+	p.host(r).Go(p.pool, r.urgent(), func() {
+		p.guarded(r, func() { p.finish(r, r.out.Sign(reply)) })
+	})
 }
 
 // hold makes room for a long reply, which may have to wait for the pool. Short ones are
 // covered by the weight of their requests.
 func (p *Proxy) hold(r *request, size int) error {
-	more := int64(size) - r.held
+	more := size - r.held.Size()
 	if size <= wire.KeptBuffer || more <= 0 {
 		return nil
 	}
-	if p.heldReplies.Add(more) > maxHeldReplies {
-		p.heldReplies.Add(-more)
+	if r.held.Size() == 0 {
+		r.held = p.heldReplies.For(r.source.payer())
+	}
+	if !r.held.Grow(more) {
 		return errNoRoom
 	}
-	r.held += more
 	return nil
 }
 
-func (p *Proxy) finish(r *request, reply answer.Draft, audit journal.Audit) {
-	if r.in.Privileged() && reply.Bytes != nil {
-		audit.Rcode = r.out.Rcode(reply.Bytes)
+// finish does not panic. Whatever becomes of the log, the client gets its reply, once.
+func (p *Proxy) finish(r *request, reply answer.Draft) {
+	_ = p.options.OnPanic.Do(func() { p.record(r, reply) })
+	if r.sent {
+		p.journal.Flush() // No kill may lose the line of an update whose client has been told.
 	}
-	entry := journal.Entry{
-		Client: r.source.Addr, Transport: r.source.Transport.String(), Request: &r.in,
-		Outcome: reply.Outcome, Refusal: reply.Refusal, Hop: r.hop.End(), Audit: audit,
-	}
-	p.counters.count(&entry)
-	p.journal.Write(&entry)
-	r.client.Reply(reply.Bytes)
+	_ = p.options.OnPanic.Do(func() { r.client.Reply(reply.Bytes) })
 	p.release(r)
 }
 
-func (p *Proxy) release(r *request) {
-	weight := r.weight
-	if r.held > 0 {
-		p.heldReplies.Add(-r.held)
+func (p *Proxy) record(r *request, reply answer.Draft) {
+	if r.in.Privileged() && reply.Bytes != nil {
+		r.audit.Rcode = r.out.Rcode(reply.Bytes)
 	}
-	r.rules, r.client, r.route, r.held, r.reserved, r.query = nil, nil, nil, 0, false, query{}
+	entry := journal.Entry{
+		Client: r.source.Addr, Transport: r.source.Transport.String(), Request: &r.in,
+		Outcome: reply.Outcome, Refusal: reply.Refusal, Hop: r.hop.End(), Audit: r.audit, Promise: r.promise,
+	}
+	p.counters.count(&entry)
+	p.journal.Write(&entry)
+}
+
+func (p *Proxy) release(r *request) {
+	inFlight := r.inFlight
+	r.held.Release()
+	r.promise.Release()
+	r.rules, r.client, r.route, r.reserved, r.query = nil, nil, nil, false, query{}
+	r.inFlight, r.promise, r.panics, r.sent, r.audit = budget.Share{}, journal.Promise{}, 0, false, journal.Audit{}
 	r.in.Reset()
 	r.hop.Reset()
 	r.out.Reset()
 	p.requests.Put(r)
-	p.inFlight.Add(-weight)
+	inFlight.Release()
 }

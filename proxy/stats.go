@@ -94,7 +94,7 @@ func (p *Proxy) Stats() Stats {
 	c := &p.counters
 	s := Stats{
 		Requests: map[RequestKind]uint64{}, Refusals: map[string]uint64{},
-		Queries: c.queries.snapshot(), Privileged: c.privileged.snapshot(), InFlight: int(p.inFlight.Load()),
+		Queries: c.queries.snapshot(), Privileged: c.privileged.snapshot(), InFlight: p.inFlight.Held(),
 		Leases: LeaseStats(p.registrar.Stats()), LimitedReplies: c.limitedReplies.Load(),
 	}
 	for class := range auth.ClassCount {

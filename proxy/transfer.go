@@ -39,16 +39,15 @@ func (p *Proxy) transfer(r *request, ruling permit.Ruling, audit *journal.Audit)
 	case !ok:
 		return answer.Draft{}, refusal.NeedsStream
 	}
-	select {
-	case p.transfers <- struct{}{}:
-		defer func() { <-p.transfers }()
-	default:
+	slot := p.transfers.For(r.source.payer())
+	if !slot.Grow(1) {
 		return answer.Draft{}, refusal.TooManyTransfers
 	}
+	defer slot.Release()
 
 	r.hop.Privileged(p.way(r), ruling)
 	progress, out := xfr.Follow(r.in.Message()), relay{p: p, r: r, client: client, check: check}
-	err := r.hop.Transfer(ctx, &progress, out.message)
+	err := p.options.OnPanic.Try(func() error { return r.hop.Transfer(ctx, &progress, out.message) })
 	audit.Records, audit.Rcode = progress.Records, out.rcode
 	if err != nil && out.begun {
 		client.HangUp()

@@ -13,7 +13,7 @@ func TestABurstOfUpdatesFitsTheServersBacklog(t *testing.T) {
 	burst := func(now time.Time) (sent int) {
 		for ; ; sent++ {
 			err := s.send(&Call{Query: update(), Handler: make(result, 1)}, s.upstreams[0], now)
-			if errors.Is(err, errBusy) {
+			if errors.Is(err, ErrNoSocket) {
 				return sent
 			} else if err != nil {
 				t.Fatal(err)

@@ -135,7 +135,7 @@ func (c *Client) start(call *Call, only *upstream) {
 		s.fail(call, Error{Err: errClosed})
 		return
 	}
-	s.try(call, now, Error{})
+	s.guarded(call, func() { s.try(call, now, Error{}) })
 }
 
 // try sends the query to the best upstream that will take it. If none will, and
@@ -156,7 +156,7 @@ func (s *shard) try(call *Call, now time.Time, cause Error) {
 			return // A stream that is alive does not lose messages.
 		}
 		err := s.send(call, u, now)
-		if call.Once && errors.Is(err, errBusy) && s.enqueue(call) {
+		if call.Once && errors.Is(err, ErrNoSocket) && s.enqueue(call) {
 			return
 		}
 		s.dequeue(call)
@@ -258,26 +258,37 @@ func (s *shard) deliver(l *line, reply Reply) {
 }
 
 func (s *shard) deliverAs(l *line, id uint16, reply Reply) {
+	if call := s.match(l, id, reply); call != nil {
+		s.tell(call, reply, nil)
+	}
+}
+
+// match returns the call that has accepted the reply, and so has ended, if there is one.
+func (s *shard) match(l *line, id uint16, reply Reply) (ended *Call) {
 	now := time.Now()
 	s.mu.Lock()
+	defer s.unlock()
 	if !l.ids.Free(id) { // A reply that is no longer awaited shows progress too.
 		l.replies++
 		l.bundle.mostServed = max(l.bundle.mostServed, l.replies)
 	}
 	a, ok := l.ids.Find(id)
-	if !ok || !wire.Answers(reply.Message, a.call.Message) {
-		s.mu.Unlock()
-		return
+	if !ok {
+		return nil
 	}
 	call := a.call
-	a.answered = true
-	l.active(now)
-	s.heard(l.upstream, a.sentAt, now, !call.Once)
-	accepted := !s.holdBack(call, l.upstream, reply, now) && s.offer(call, l.upstream, reply, now)
-	s.unlock()
-	if accepted {
-		call.Handler.Done(reply, nil)
-	}
+	s.guarded(call, func() {
+		if !wire.Answers(reply.Message, call.Message) {
+			return
+		}
+		a.answered = true
+		l.active(now)
+		s.heard(l.upstream, a.sentAt, now, !call.Once)
+		if !s.holdBack(call, l.upstream, reply, now) && s.offer(call, l.upstream, reply, now) {
+			ended = call
+		}
+	})
+	return ended
 }
 
 // offer ends the call if its handler accepts the reply.
@@ -305,7 +316,7 @@ func (s *shard) lose(a *attempt, cause error, now time.Time) {
 			call.tried &^= l.upstream.bit()
 		}
 	}
-	s.try(call, now, l.upstream.failure(cause))
+	s.guarded(call, func() { s.try(call, now, l.upstream.failure(cause)) })
 }
 
 func (s *shard) detach(a *attempt) {
@@ -345,9 +356,14 @@ func (s *shard) end(call *Call) {
 
 // fail ends a call, whose handler is told when the lock is released.
 func (s *shard) fail(call *Call, cause Error) {
-	if s.offerHeld(call) {
-		return
-	}
+	s.guarded(call, func() {
+		if !s.offerHeld(call) {
+			s.endWith(call, cause)
+		}
+	})
+}
+
+func (s *shard) endWith(call *Call, cause Error) {
 	s.end(call)
 	cause.mayHaveLeft = call.mayHaveLeft
 	call.err = &cause

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 )
 
 // Config describes a group of upstreams that serve the same names.
@@ -30,6 +31,10 @@ type Config struct {
 	// OnHealth, if set, is told when an upstream goes down and, with a nil cause,
 	// when it comes back. It must not call the Client.
 	OnHealth func(upstream string, cause error)
+	// OnPanic is told of a panic in the Client or in a [Handler]. The call or the
+	// connection that caused it fails, and the Client goes on. If it is nil, a panic ends
+	// the process. It must not call the Client.
+	OnPanic func(error)
 
 	// ServerName is the name in the upstreams' certificates. Empty means their host.
 	ServerName string
@@ -48,6 +53,9 @@ type Config struct {
 	// spreads its queries over more sockets and locks, and [Handler.Accept] may then run
 	// for several calls at a time.
 	Cores int
+	// MaxSockets is the most sockets and connections that are open, besides one for each
+	// [Transfer]. Zero means 1,024.
+	MaxSockets int
 	// shardLoad stands in for the constant, if it is set.
 	shardLoad int
 }
@@ -55,6 +63,7 @@ type Config struct {
 // A Client talks to one group of upstreams.
 type Client struct {
 	config    Config
+	guard     panics.Guard
 	upstreams []*upstream
 	shards    []*shard
 	// spread is how many of the shards get queries.
@@ -84,8 +93,11 @@ func New(config Config) (*Client, error) {
 		return nil, err
 	}
 	config.Timeout = cmp.Or(config.Timeout, 3*time.Second)
+	if config.MaxSockets <= 0 {
+		config.MaxSockets = maxLines
+	}
 	config.shardLoad = cmp.Or(config.shardLoad, shardLoad)
-	c := &Client{config: config, places: make(chan struct{}, maxLines), sessions: map[*session]struct{}{}}
+	c := &Client{config: config, guard: config.OnPanic, places: make(chan struct{}, config.MaxSockets), sessions: map[*session]struct{}{}}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	for i, address := range config.Upstreams {
 		if slices.Index(config.Upstreams, address) == i {
@@ -97,7 +109,7 @@ func New(config Config) (*Client, error) {
 	}
 	for _, u := range c.upstreams {
 		c.resolve(u)
-		c.wg.Go(func() { c.watch(u) })
+		c.wg.Go(func() { c.guard.Restart(c.ctx, func() { c.watch(u) }) })
 	}
 	c.wg.Go(func() { c.every(tick, c.tick) })
 	if config.TrustKey != nil {
@@ -128,7 +140,7 @@ func (c *Client) every(interval time.Duration, do func()) {
 	for {
 		select {
 		case <-ticker.C:
-			do()
+			_ = c.guard.Do(do) // The next tick tries again.
 		case <-c.ctx.Done():
 			return
 		}

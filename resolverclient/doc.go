@@ -67,7 +67,7 @@ const (
 	shardLoad                = 2500
 	// maxQueue is the most calls that wait for a line.
 	maxQueue = 1 << 14
-	// maxLines is the most sockets and connections of a Client.
+	// maxLines is the default for [Config.MaxSockets].
 	maxLines = 1024
 
 	// A shard has this many UDP ports in use for each upstream. One is replaced after

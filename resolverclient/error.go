@@ -3,6 +3,8 @@ package resolverclient
 import (
 	"errors"
 	"io"
+
+	"github.com/sig0proxy/sig0proxy/internal/transport/descriptors"
 )
 
 // Errors that end a call wrap one of these, or the network's own.
@@ -15,9 +17,11 @@ var (
 	ErrLoop = errors.New("forwarding loop: the upstream sends our queries back to us")
 	// ErrUnfitForQUIC means that the message cannot go to a quic:// upstream as it is.
 	ErrUnfitForQUIC = errors.New("QUIC takes no message with the EDNS keepalive option, or with an ID that cannot become 0")
+	// ErrNoSocket means that the fault is at this end: [Config.MaxSockets] are in use or
+	// full, or the process has run out of descriptors. No upstream is marked down for it.
+	ErrNoSocket = errors.New("too many sockets or queued messages")
 
 	errClosed = errors.New("the client is closed")
-	errBusy   = errors.New("too many sockets or queued messages")
 	errHungUp = hungUpError{}
 )
 
@@ -47,8 +51,10 @@ func (e *Error) Is(target error) bool {
 	if errors.Is(target, ErrNotSent) {
 		return !e.mayHaveLeft
 	}
-	return errors.Is(e.Err, target)
+	return errors.Is(e.Err, target) || errors.Is(target, ErrNoSocket) && lacksSocket(e.Err)
 }
+
+func lacksSocket(err error) bool { return errors.Is(err, ErrNoSocket) || descriptors.Exhausted(err) }
 
 // As is for [errors.As].
 func (e *Error) As(target any) bool { return errors.As(e.Err, target) }

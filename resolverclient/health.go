@@ -72,6 +72,9 @@ func (c *Client) revise(u *upstream, edit func(*standing)) {
 }
 
 func (c *Client) markDown(u *upstream, cause error) {
+	if lacksSocket(cause) {
+		return
+	}
 	c.revise(u, func(s *standing) { s.down, s.downAt = cause, time.Now() })
 }
 

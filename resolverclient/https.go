@@ -38,7 +38,11 @@ func (s *shard) newWeb(u *upstream) *web {
 	w := new(web)
 	w.Transport = &http.Transport{
 		DialTLSContext: func(context.Context, string, string) (net.Conn, error) {
-			conn, _, err := s.dial(s.ctx, u)
+			var conn net.Conn
+			err := s.guard.Try(func() (err error) { // This is a goroutine of net/http's.
+				conn, _, err = s.dial(s.ctx, u)
+				return err
+			})
 			if err == nil {
 				s.mu.Lock()
 				w.dialledAt = time.Now()
@@ -111,7 +115,11 @@ func (k httpsLink) send(a *attempt) error {
 	s.wg.Go(func() {
 		ctx, cancel := context.WithDeadline(k.ctx, deadline)
 		defer cancel()
-		reply, connected, err := k.post(ctx, msg, body)
+		reply, connected := Reply{}, true // A panic says nothing against the upstream.
+		err := s.guard.Try(func() (err error) {
+			reply, connected, err = k.post(ctx, msg, body)
+			return err
+		})
 		if k.web.replaced.Load() {
 			k.web.CloseIdleConnections()
 		}

@@ -97,10 +97,10 @@ func (s *shard) lineFor(b *bundle, call *Call, now time.Time) (*line, error) {
 	}
 	best := leastLoaded(b.queryLines, pipelineDepth, call)
 	switch {
-	case best != nil && (best.ids.Waiting() < pipelineDepth || len(b.queryLines) >= queryPool):
+	case best != nil && (best.ids.Waiting() < pipelineDepth || len(b.queryLines) >= queryPool || s.crowded()):
 		return best, nil
 	case len(b.queryLines) >= maxPool:
-		return nil, errBusy
+		return nil, ErrNoSocket
 	}
 	return s.open(b, &b.queryLines, now, true)
 }
@@ -116,17 +116,17 @@ func (s *shard) onceLineFor(b *bundle, call *Call, now time.Time) (*line, error)
 		}
 	}
 	best := leastLoaded(b.onceLines, 1, call)
-	if best != nil && (best.ids.Waiting() == 0 || len(b.onceLines) >= oncePool) {
+	if best != nil && (best.ids.Waiting() == 0 || len(b.onceLines) >= oncePool || s.crowded()) {
 		return best, nil
 	}
 	if opening(b.onceLines, now) >= maxOpening {
-		return nil, errBusy
+		return nil, ErrNoSocket
 	}
 	if len(b.onceLines) >= oncePool {
 		// One that is idle but will not do, as with this call's ID in quarantine, makes room.
 		i := slices.IndexFunc(b.onceLines, func(l *line) bool { return l.ids.Waiting() == 0 && !l.mayBeClosing() })
 		if i < 0 {
-			return nil, errBusy
+			return nil, ErrNoSocket
 		}
 		s.retire(b.onceLines[i])
 	}
@@ -149,19 +149,27 @@ func (s *shard) portFor(b *bundle, call *Call, now time.Time) (*line, error) {
 	if b.port >= len(b.ports) || s.sender.Idle() {
 		b.port = rand.IntN(ports) //nolint:gosec // The secret is the port, which the kernel draws.
 	}
+	crowded := s.crowded()
+	if crowded && len(b.ports) > 0 {
+		b.port %= len(b.ports)
+	}
 	if b.port < len(b.ports) {
-		l, crowded := b.ports[b.port], len(s.places) >= maxLines/2
+		l := b.ports[b.port]
 		if l.takes(call) && (l.ids.Taken() < portUses || crowded) {
 			return l, nil
 		}
 		if crowded && call.KeepID { // Clients that repeat one ID must not use up everyone's sockets.
-			return nil, errBusy
+			return nil, ErrNoSocket
 		}
 		s.retire(l)
 	}
 	b.port = len(b.ports)
 	return s.open(b, &b.ports, now, false)
 }
+
+// crowded reports whether half of the sockets are in use. The rest are for those who have
+// none that will do.
+func (c *Client) crowded() bool { return len(c.places) >= cap(c.places)/2 }
 
 // leastLoaded returns the first line that takes the call and has fewer than depth
 // queries on it, or else the one with fewest, or nil.
@@ -182,7 +190,7 @@ func (s *shard) open(b *bundle, pool *[]*line, now time.Time, stream bool) (*lin
 	select {
 	case s.places <- struct{}{}:
 	default:
-		return nil, errBusy
+		return nil, ErrNoSocket
 	}
 	l := &line{upstream: b.upstream, bundle: b, ids: originalid.NewTable[*attempt](), stream: stream, pool: pool, openedAt: now, activeAt: now}
 	switch {

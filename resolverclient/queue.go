@@ -28,7 +28,7 @@ func (s *shard) advanceQueue() {
 		call, now := s.queue[0], time.Now()
 		if now.After(call.deadline) {
 			s.fail(call, call.last.failure(ErrTimeout))
-		} else if s.try(call, now, Error{}); call.queued {
+		} else if s.guarded(call, func() { s.try(call, now, Error{}) }); call.queued {
 			return
 		}
 	}

@@ -28,7 +28,7 @@ func (s *shard) openQUIC(l *line) {
 	k := &quicLink{shard: s, line: l, ready: make(chan struct{})}
 	k.ctx, k.cancel = context.WithCancel(s.ctx)
 	l.link = k
-	s.wg.Go(func() {
+	s.goFor(l, func() {
 		conn, err := s.dialQUIC(k.ctx, l.upstream)
 		if err != nil {
 			s.broken(l, err, true)
@@ -66,7 +66,7 @@ func (s *shard) quicLineFor(b *bundle, call *Call, now time.Time) (*line, error)
 	if best := leastLoaded(*pool, quicDepth, call); best != nil && (best.ids.Waiting() < quicDepth || len(*pool) >= queryPool) {
 		return best, nil
 	} else if len(*pool) >= queryPool {
-		return nil, errBusy
+		return nil, ErrNoSocket
 	}
 	return s.open(b, pool, now, true)
 }
@@ -96,7 +96,12 @@ func (k *quicLink) send(a *attempt) error {
 	frame, departure, id, deadline := quicFrame(a.call.Message), new(departure), a.id, a.call.deadline
 	a.departure = departure
 	k.shard.wg.Go(func() {
-		if reply, err := k.exchange(frame, departure, deadline); err == nil {
+		var reply []byte
+		err := k.shard.guard.Try(func() (err error) {
+			reply, err = k.exchange(frame, departure, deadline)
+			return err
+		})
+		if err == nil {
 			k.shard.deliverAs(k.line, id, Reply{reply, k.conn.session.channel})
 		} else if k.ctx.Err() == nil && time.Now().Before(deadline) { // Timeouts are for expire.
 			k.failed(id, departure, err)

@@ -24,7 +24,9 @@ type quicTransfer struct {
 
 func (t *quicTransfer) send(msg []byte, deadline time.Time) (err error) {
 	if t.stream, err = t.conn.ask(quicFrame(msg), new(departure), deadline); err == nil {
-		t.stream.SetReceiveFinalSizeCallback(func(int64) { go t.saveTail() })
+		t.stream.SetReceiveFinalSizeCallback(func(int64) {
+			go func() { _ = t.conn.session.client.guard.Do(t.saveTail) }() // Then receive reads the stream itself.
+		})
 	}
 	return err
 }

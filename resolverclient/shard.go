@@ -40,7 +40,7 @@ type bundle struct {
 }
 
 func (c *Client) newShard() *shard {
-	s := &shard{Client: c, sender: datagram.NewSender(), bundles: make([]bundle, len(c.upstreams)), lines: map[*line]struct{}{}}
+	s := &shard{Client: c, sender: datagram.NewSender(c.guard), bundles: make([]bundle, len(c.upstreams)), lines: map[*line]struct{}{}}
 	for i, u := range c.upstreams {
 		if s.bundles[i].upstream = u; u.address.transport == overHTTPS {
 			s.bundles[i].web = s.newWeb(u)
@@ -85,7 +85,7 @@ func (s *shard) expire() (started int) {
 		case now.After(call.deadline):
 			s.fail(call, call.last.failure(ErrTimeout))
 		case now.After(call.retryAt):
-			s.hedge(call, now)
+			s.guarded(call, func() { s.hedge(call, now) })
 		}
 	}
 	started, s.started = s.started, 0
@@ -112,6 +112,6 @@ func (s *shard) unlock() {
 	s.ended = nil
 	s.mu.Unlock()
 	for _, call := range ended {
-		call.Handler.Done(call.reply, call.err)
+		s.tell(call, call.reply, call.err)
 	}
 }

@@ -37,7 +37,7 @@ func (s *shard) openStream(l *line) {
 	ctx, cancel := context.WithCancel(s.ctx)
 	out := outbox.New(nil)
 	l.link = streamLink{out, cancel}
-	s.wg.Go(func() {
+	s.goFor(l, func() {
 		conn, channel, err := s.dial(ctx, l.upstream)
 		if err != nil {
 			s.broken(l, err, true)
@@ -48,7 +48,7 @@ func (s *shard) openStream(l *line) {
 		s.mu.Unlock()
 
 		// A failed write leaves the reader to it: replies may precede the peer's close.
-		s.wg.Go(func() {
+		s.goFor(l, func() {
 			if out.Run(conn, s.config.Timeout) != nil {
 				_ = conn.SetReadDeadline(time.Now().Add(stallTimeout)) // It fails only when closed.
 			}

@@ -24,7 +24,7 @@ func (s *shard) openUDP(l *line) error {
 	}
 	channel := &Channel{Upstream: u.name, Loopback: known.addrs[0].IsLoopback()}
 	l.link, l.channel = udpLink{conn, s.sender}, channel
-	s.wg.Go(func() {
+	s.goFor(l, func() {
 		defer conn.Close()
 		conn.Read(func(msg []byte, _ datagram.Peer) { s.deliver(l, Reply{msg, channel}) })
 	})
@@ -33,7 +33,7 @@ func (s *shard) openUDP(l *line) error {
 
 func (k udpLink) send(a *attempt) error {
 	if !k.sender.Send(k.conn, a.call.Message, datagram.Peer{}) {
-		return errBusy
+		return ErrNoSocket
 	}
 	return nil
 }

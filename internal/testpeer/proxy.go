@@ -2,6 +2,7 @@ package testpeer
 
 import (
 	"fmt"
+	"io"
 	"net/netip"
 	"os"
 	"os/exec"
@@ -118,7 +119,24 @@ func StartProxy(t testing.TB, cmd *exec.Cmd) *Process {
 	return p
 }
 
-// Crashed reports whether a Go program's output shows a data race or a panic.
+// Crashed reports whether a Go program's output shows a data race or a panic, even one
+// that sig0proxy has recovered from.
 func Crashed(log string) bool {
-	return strings.Contains(log, "WARNING: DATA RACE") || strings.Contains(log, "\ngoroutine ")
+	return strings.Contains(log, "WARNING: DATA RACE") || strings.Contains(log, "\ngoroutine ") || strings.Contains(log, "recovered from a panic")
+}
+
+// FailOnPanic returns a log for a proxy in the test's own process. It passes lines on to
+// out, and fails the test if one tells of a panic.
+func FailOnPanic(t testing.TB, out io.Writer) io.Writer { return panicWatch{t, out} }
+
+type panicWatch struct {
+	t   testing.TB
+	out io.Writer
+}
+
+func (w panicWatch) Write(line []byte) (int, error) {
+	if Crashed(string(line)) {
+		w.t.Errorf("sig0proxy panicked: %s", line)
+	}
+	return w.out.Write(line)
 }

@@ -38,6 +38,7 @@ type stage struct {
 	dir      string
 	narrator *narrator
 	closers  []func()
+	proxies  []*sig0proxy.Server
 	// expired is signalled when the gateway has removed records whose lease has ended.
 	expired chan struct{}
 
@@ -151,7 +152,7 @@ func (s *stage) startProxy(h hop, settings map[string]string) (netip.AddrPort, e
 	if err != nil {
 		return netip.AddrPort{}, err
 	}
-	s.closers = append(s.closers, proxy.Close)
+	s.closers, s.proxies = append(s.closers, proxy.Close), append(s.proxies, proxy)
 	return proxy.Addrs()[0], nil
 }
 

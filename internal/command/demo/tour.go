@@ -47,6 +47,9 @@ func (s *stage) tour(ctx context.Context) error {
 	} {
 		fmt.Fprintf(s.out, "%d. %s\n", i+1, step.title)
 		err := step.run(ctx)
+		for _, proxy := range s.proxies {
+			proxy.FlushLog()
+		}
 		s.narrator.flush()
 		if err != nil {
 			return fmt.Errorf("step %d: %w", i+1, err)

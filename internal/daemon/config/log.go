@@ -8,17 +8,22 @@ import (
 	"github.com/rs/zerolog"
 )
 
-// Logger returns the log that the settings ask for.
+// Logger returns a log at LOG_LEVEL. It writes JSON to w, which must be safe for concurrent use.
 func (s *Settings) Logger(w io.Writer) zerolog.Logger {
 	level, err := zerolog.ParseLevel(s.LogLevel)
 	if err != nil { // The one choice that zerolog spells otherwise.
 		level = zerolog.Disabled
 	}
+	return zerolog.New(w).Level(level).With().Timestamp().Logger()
+}
+
+// LogWriter returns what takes a Logger's lines, and writes them to w in LOG_FORMAT.
+func (s *Settings) LogWriter(w io.Writer) io.Writer {
 	terminal := isTerminal(w)
 	if s.LogFormat == "console" || s.LogFormat == "auto" && terminal {
-		w = zerolog.ConsoleWriter{Out: w, NoColor: !terminal, TimeFormat: time.TimeOnly}
+		return zerolog.ConsoleWriter{Out: w, NoColor: !terminal, TimeFormat: time.TimeOnly}
 	}
-	return zerolog.New(zerolog.SyncWriter(w)).Level(level).With().Timestamp().Logger()
+	return w
 }
 
 func isTerminal(w io.Writer) bool {

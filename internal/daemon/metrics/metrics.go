@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
 	"github.com/sig0proxy/sig0proxy/keycache"
@@ -44,6 +45,8 @@ type Snapshot struct {
 	Reloads Reloads
 
 	Validation Validation
+
+	Panics, LogLinesDropped uint64
 }
 
 // Ledger is what the store held when it last answered.
@@ -62,23 +65,31 @@ type Reloads struct {
 	LastFailed bool
 }
 
-// Handler serves /metrics.
-func Handler(snapshot func() Snapshot) http.Handler {
+// Handler serves /metrics. A panic that guard recovers fails one scrape.
+func Handler(snapshot func() Snapshot, guard panics.Guard) http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(
-		collector(snapshot), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+		collector{snapshot, guard}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
 	)
 	// A compressor would take more memory than all else here.
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{DisableCompression: true, MaxRequestsInFlight: 4})
 }
 
-type collector func() Snapshot
+type collector struct {
+	snapshot func() Snapshot
+	guard    panics.Guard
+}
 
 // Describe sends nothing, which makes the collector unchecked: its series vary.
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(ch chan<- prometheus.Metric) {
-	s, out := c(), output(ch)
+	if err := c.guard.Do(func() { output(ch).all(c.snapshot()) }); err != nil {
+		ch <- prometheus.NewInvalidMetric(prometheus.NewInvalidDesc(err), err)
+	}
+}
+
+func (out output) all(s Snapshot) {
 	out.gauge("build_info", "Always 1.", 1, "version", s.Version)
 	out.gauge("ready", "Whether /readyz says yes.", truth(s.Ready))
 	out.requests(s.Proxy)
@@ -96,6 +107,8 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.leases(s)
 	out.gauge("connections", "Clients' open connections.", float64(s.Connections))
 	out.counter("connections_shed_total", "Connections closed or turned away for lack of room.", s.ConnectionsShed)
+	out.counter("panics_total", "Panics that ended a request or restarted a background job.", s.Panics)
+	out.counter("log_lines_dropped_total", "Log lines that were lost because the log's reader was behind.", s.LogLinesDropped)
 
 	const reloads = "Reloads of keys, policy and certificates."
 	out.counter("reloads_total", reloads, s.Reloads.Succeeded, "result", "success")

@@ -23,7 +23,7 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 func scrape(t *testing.T, s metrics.Snapshot) string {
 	t.Helper()
 	response := httptest.NewRecorder()
-	metrics.Handler(func() metrics.Snapshot { return s }).ServeHTTP(response, httptest.NewRequest(http.MethodGet, "/metrics", nil))
+	metrics.Handler(func() metrics.Snapshot { return s }, nil).ServeHTTP(response, httptest.NewRequest(http.MethodGet, "/metrics", nil))
 	if response.Code != http.StatusOK {
 		t.Fatalf("%d: %s", response.Code, response.Body)
 	}

@@ -30,9 +30,9 @@ func (s *Server) serveHTTP() error {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", s.readyz)
-	mux.Handle("GET /metrics", metrics.Handler(s.snapshot))
+	mux.Handle("GET /metrics", metrics.Handler(s.snapshot, s.guard))
 	server := &http.Server{
-		Handler: mux, ErrorLog: log.New(io.Discard, "", 0), MaxHeaderBytes: 8 << 10, ConnState: new(recentConns).note,
+		Handler: s.guarded(mux), ErrorLog: log.New(io.Discard, "", 0), MaxHeaderBytes: 8 << 10, ConnState: new(recentConns).note,
 		ReadTimeout: httpTimeout, WriteTimeout: httpTimeout, IdleTimeout: httpTimeout,
 	}
 	s.background.Go(func() { _ = server.Serve(l) }) // It ends at Close.
@@ -42,6 +42,15 @@ func (s *Server) serveHTTP() error {
 	})
 	s.log.Info().Stringer("address", l.Addr()).Msg("serving probes and metrics")
 	return nil
+}
+
+// guarded recovers a panic before net/http does, which would tell nobody.
+func (s *Server) guarded(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if s.guard.Do(func() { next.ServeHTTP(w, r) }) != nil {
+			http.Error(w, "internal error", http.StatusInternalServerError)
+		}
+	})
 }
 
 // recentConns closes the oldest connection to make room for a new one. A probe that
@@ -98,6 +107,7 @@ func (s *Server) snapshot() metrics.Snapshot {
 	m.Connections, m.ConnectionsShed = s.listeners.Connections()
 	m.Signer = s.holderStats()
 	m.Validation = s.upstreams.validation.snapshot()
+	m.Panics, m.LogLinesDropped = s.panics.all.Load(), s.logQueue.Dropped()
 	m.Reloads = *s.reloads.Load()
 	return m
 }

@@ -70,11 +70,31 @@ func (s *Server) sleep(d time.Duration) bool {
 }
 
 // Reload reads keys, policy and certificates again. If any is bad, all stay as they were.
-func (s *Server) Reload() error { return s.reload(false) }
+func (s *Server) Reload() error {
+	defer s.FlushLog()
+	return s.reload(false)
+}
 
 func (s *Server) reload(retry bool) error {
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
+	err := s.guard.Try(s.load)
+	history := *s.reloads.Load()
+	switch {
+	case err == nil:
+		s.failure = ""
+		s.reloads.Store(&metrics.Reloads{Succeeded: history.Succeeded + 1, Failed: history.Failed, Last: time.Now()})
+		describeFiles(s.log.Info(), s.files()).Msg("reloaded")
+	case !retry || err.Error() != s.failure:
+		s.failure = err.Error()
+		s.reloads.Store(&metrics.Reloads{Succeeded: history.Succeeded, Failed: history.Failed + 1, Last: history.Last, LastFailed: true})
+		s.log.Error().AnErr("cause", err).Msg("reload failed; the old keys and policy stay in force")
+	}
+	return err
+}
+
+// load reads the files and puts them to work, unless one is bad.
+func (s *Server) load() error {
 	files, err := s.loadSettled()
 	if err == nil {
 		err = s.useStateFile(files)
@@ -82,24 +102,16 @@ func (s *Server) reload(retry bool) error {
 	if err == nil {
 		err = s.upstreams.use(files)
 	}
-	history := *s.reloads.Load()
-	switch {
-	case err == nil:
-		s.adopt(files)
-		s.tendLeases(files)
-		s.upstreams.recheck()
-		if s.answers != nil { // Until now, answers could come over what has just been closed.
-			s.answers.Drop(wire.Root)
-		}
-		s.failure = ""
-		s.reloads.Store(&metrics.Reloads{Succeeded: history.Succeeded + 1, Failed: history.Failed, Last: time.Now()})
-		describeFiles(s.log.Info(), files).Msg("reloaded")
-	case !retry || err.Error() != s.failure:
-		s.failure = err.Error()
-		s.reloads.Store(&metrics.Reloads{Succeeded: history.Succeeded, Failed: history.Failed + 1, Last: history.Last, LastFailed: true})
-		s.log.Error().AnErr("cause", err).Msg("reload failed; the old keys and policy stay in force")
+	if err != nil {
+		return err
 	}
-	return err
+	s.adopt(files)
+	s.tendLeases(files)
+	s.upstreams.recheck()
+	if s.answers != nil { // Until now, answers could come over what has just been closed.
+		s.answers.Drop(wire.Root)
+	}
+	return nil
 }
 
 // loadSettled returns files that all stood together at one moment.

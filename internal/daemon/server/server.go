@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"io"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -16,9 +17,12 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
+	"github.com/sig0proxy/sig0proxy/internal/transport/descriptors"
 	"github.com/sig0proxy/sig0proxy/internal/transport/listener"
+	"github.com/sig0proxy/sig0proxy/internal/transport/logqueue"
 	"github.com/sig0proxy/sig0proxy/keycache"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
@@ -30,7 +34,12 @@ const cryptoRatePerCPU = 4000
 type Server struct {
 	settings *config.Settings
 	log      zerolog.Logger
+	logQueue *logqueue.Queue
+	guard    panics.Guard
+	panics   panicCounts
 	version  string
+	// sockets is what the limit on descriptors leaves for clients and upstreams.
+	sockets socketPlan
 
 	upstreams *Upstreams
 	replay    replay.Store
@@ -54,9 +63,10 @@ type Server struct {
 	background sync.WaitGroup
 }
 
-// Start reads the files, opens the listeners and serves, until Close.
-func Start(settings *config.Settings, log zerolog.Logger, version string) (_ *Server, err error) {
-	s := &Server{settings: settings, log: log, version: version}
+// Start reads the files, opens the listeners and serves, until Close. Its log goes to out.
+func Start(settings *config.Settings, out io.Writer, version string) (_ *Server, err error) {
+	s := &Server{settings: settings, version: version}
+	s.openLog(out)
 	s.store.wanted = make(chan chan struct{})
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	defer func() {
@@ -80,7 +90,9 @@ func Start(settings *config.Settings, log zerolog.Logger, version string) (_ *Se
 			return nil, config.Fault{Setting: "CACHE_SIZE", Err: err}
 		}
 	}
-	if s.upstreams, err = NewUpstreams(settings, files, log); err != nil {
+	s.sockets = planSockets(settings, descriptors.Limit())
+	s.upstreams = &Upstreams{settings: settings, log: s.log, guard: s.guard, maxSockets: s.sockets.perClient}
+	if err := s.upstreams.start(files); err != nil {
 		return nil, err
 	}
 	s.proxy = s.newProxy(s.upstreams.keys)
@@ -90,14 +102,16 @@ func Start(settings *config.Settings, log zerolog.Logger, version string) (_ *Se
 		return nil, err
 	}
 	s.tendLeases(files)
-	s.background.Go(s.watchStore)
-	s.background.Go(s.watchHolder)
-	s.background.Go(s.watchAnchors)
+	s.keepRunning(s.watchStore)
+	s.keepRunning(s.watchHolder)
+	s.keepRunning(s.watchAnchors)
 	if settings.ReloadInterval > 0 {
-		s.background.Go(s.watch)
+		s.keepRunning(s.watch)
 	}
 	s.ready.Store(true)
+	s.sockets.announce(&s.log)
 	s.announce(files)
+	s.FlushLog()
 	return s, nil
 }
 
@@ -115,7 +129,7 @@ func (s *Server) newProxy(keys *keycache.Cache) *proxy.Proxy {
 		CryptoRatePerSource: c.CryptoRatePerSource, KeyLookupRatePerSource: c.KeyLookupRatePerSource,
 		UDPReplyRate: c.UDPReplyRate, UDPReplyExempt: c.UnlimitedNetworks(),
 		UpdateTimeout: c.UpdateTimeout, TransferTimeout: c.TransferTimeout, IdleTimeout: c.IdleTimeout,
-		Log: s.log,
+		Log: s.log, LogQueue: s.logQueue, OnPanic: s.guard,
 	})
 }
 
@@ -125,6 +139,7 @@ func (s *Server) listen() (err error) {
 		Endpoints: c.Listen, Handler: s.proxy, Balancers: c.ProxyProtocolFrom,
 		Certificate:    func() *tls.Certificate { return s.files().Certificate },
 		MaxConnections: c.MaxConnections, IdleTimeout: c.IdleTimeout, SIGZEROType: c.SIGZEROType, Origins: c.HTTPSOrigins,
+		MaxSockets: s.sockets.connections, Guard: s.guard,
 	})
 	if err != nil {
 		return config.Fault{Setting: "LISTEN", Err: withBindHint(err)}
@@ -154,12 +169,19 @@ func (s *Server) Shutdown() {
 	if s.proxy.Drain(ctx) != nil {
 		s.log.Warn().Msg("cutting off requests that have outlasted SHUTDOWN_TIMEOUT")
 	}
-	s.Close()
+	s.stop()
 	s.log.Info().Msg("stopped")
+	s.logQueue.Close()
 }
 
-// Close stops at once, from the clients' side to the upstreams'.
+// Close stops at once, but for a short wait on the log's reader.
 func (s *Server) Close() {
+	s.stop()
+	s.logQueue.Close()
+}
+
+// stop goes from the clients' side to the upstreams'.
+func (s *Server) stop() {
 	s.cancel()
 	s.background.Wait()
 	if s.listeners != nil {

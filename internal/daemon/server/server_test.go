@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
-	"github.com/rs/zerolog"
 	"go.uber.org/goleak"
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
@@ -40,7 +39,7 @@ type fixture struct {
 
 func start(t *testing.T, all ...settings) *fixture {
 	f := new(fixture)
-	f.Server = testpeer.Must(Start(parse(t, all...), zerolog.New(f).Level(zerolog.InfoLevel), "test"))
+	f.Server = testpeer.Must(Start(parse(t, all...), testpeer.FailOnPanic(t, f), "test"))
 	t.Cleanup(f.Close)
 	return f
 }
@@ -52,6 +51,7 @@ func (f *fixture) Write(b []byte) (int, error) {
 }
 
 func (f *fixture) logged(text string) int {
+	f.FlushLog()
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return strings.Count(f.log.String(), text)
@@ -76,7 +76,7 @@ func TestStartNamesTheSettingAtFault(t *testing.T) {
 		"LISTEN": taken, "HTTP_LISTEN": taken, "POLICY": "grant", "REPLAY_STORE": "paper",
 		"TRUSTED_KEYS": filepath.Join(t.TempDir(), "missing"), "UPSTREAM": strings.Repeat(taken+",", 33),
 	} {
-		_, err := Start(parse(t, settings{name: value}), zerolog.Nop(), "test")
+		_, err := Start(parse(t, settings{name: value}), io.Discard, "test")
 		if fault, ok := errors.AsType[config.Fault](err); !ok || fault.Setting != name || value == taken && !strings.Contains(err.Error(), "stop what") {
 			t.Errorf("%s: %v", name, err)
 		}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 	"github.com/sig0proxy/sig0proxy/internal/transport/route"
 	"github.com/sig0proxy/sig0proxy/internal/trust/keylookup"
 	"github.com/sig0proxy/sig0proxy/keycache"
@@ -27,7 +28,10 @@ import (
 type Upstreams struct {
 	settings *config.Settings
 	log      zerolog.Logger
-	keys     *keycache.Cache
+	guard    panics.Guard
+	// maxSockets is for each client. Zero means its default.
+	maxSockets int
+	keys       *keycache.Cache
 	// routes is in the order of [config.Settings.AllRoutes], and has no TSIG keys.
 	routes []route.Route
 	// keyResolver is for a KEY_RESOLVER that is not one of the routes.
@@ -49,19 +53,28 @@ type generation struct {
 
 // NewUpstreams starts the clients. Close stops them.
 func NewUpstreams(settings *config.Settings, files *config.Files, log zerolog.Logger) (*Upstreams, error) {
-	u := &Upstreams{settings: settings, log: log, loaded: make(chan struct{})}
-	u.keys = keycache.New(keycache.Options{Size: settings.KeyCacheSize, LookupRate: settings.KeyLookupRate, Timeout: settings.UpstreamTimeout})
-	u.current.Store(&generation{files: files})
-	err := u.connect()
-	if err == nil {
-		err = u.use(files)
-	}
-	if err != nil {
+	u := &Upstreams{settings: settings, log: log}
+	if err := u.start(files); err != nil {
 		u.Close()
 		return nil, err
 	}
-	close(u.loaded)
 	return u, nil
+}
+
+// start must be followed by Close, even if it fails.
+func (u *Upstreams) start(files *config.Files) error {
+	s := u.settings
+	u.loaded = make(chan struct{})
+	u.keys = keycache.New(keycache.Options{Size: s.KeyCacheSize, LookupRate: s.KeyLookupRate, Timeout: s.UpstreamTimeout, OnPanic: u.guard})
+	u.current.Store(&generation{files: files})
+	if err := u.connect(); err != nil {
+		return err
+	}
+	if err := u.use(files); err != nil {
+		return err
+	}
+	close(u.loaded)
+	return nil
 }
 
 func (u *Upstreams) connect() (err error) {
@@ -104,7 +117,7 @@ func (u *Upstreams) addRoute(i int, settings config.Route) (err error) {
 	forRequests := forLookups
 	forRequests.Cores = runtime.GOMAXPROCS(0)
 	forRequests.ProbeInterval, forRequests.ProbeZone, forRequests.OnHealth = u.settings.HealthInterval, r.Zones[0].String(), u.logHealth
-	keyed := len(r.Signers) > 0 && slices.ContainsFunc(settings.Addresses, func(a resolverclient.Address) bool { return a.IsTLS() || a.IsQUIC() })
+	keyed := trustsByKey(settings)
 	if keyed {
 		forRequests.TrustKey = func(ctx context.Context, key crypto.PublicKey) bool { return u.trusts(ctx, r.Signers, key) }
 		forLookups.AcceptAnyKey = true
@@ -130,8 +143,28 @@ func (u *Upstreams) addRoute(i int, settings config.Route) (err error) {
 	return err
 }
 
+// trustsByKey reports whether a signer's KEY may vouch for a route's upstreams. Lookups of
+// that KEY then need a client of their own.
+func trustsByKey(r config.Route) bool {
+	return len(r.Signers) > 0 && slices.ContainsFunc(r.Addresses, func(a resolverclient.Address) bool { return a.IsTLS() || a.IsQUIC() })
+}
+
+// countClients returns the most clients that connect starts.
+func countClients(s *config.Settings) int {
+	n := min(len(s.KeyResolver), 1)
+	for _, r := range s.AllRoutes() {
+		if n++; trustsByKey(r) {
+			n++
+		}
+		if r.Kind() == route.Notifies {
+			n += len(r.Addresses)
+		}
+	}
+	return n
+}
+
 func (u *Upstreams) newClient(c resolverclient.Config) (*resolverclient.Client, error) {
-	c.Timeout = u.settings.UpstreamTimeout
+	c.Timeout, c.MaxSockets, c.OnPanic = u.settings.UpstreamTimeout, u.maxSockets, u.guard
 	client, err := resolverclient.New(c)
 	if err == nil {
 		u.clients = append(u.clients, client)

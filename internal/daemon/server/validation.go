@@ -65,7 +65,7 @@ func anchorsOrRoot(anchors []dns.RR) []dns.RR {
 func (u *Upstreams) WithMeans(use func(dnssec.Means)) {
 	pool, rules := budget.NewPool(1), u.Rules()
 	defer pool.Close()
-	shared := &hop.Shared{Verifier: u.settings.Verifier(), Pool: pool, Keys: func() *keycache.Ring { return u.Rules().Keys }}
+	shared := &hop.Shared{Verifier: u.settings.Verifier(), Pool: pool, Guard: u.guard, Keys: func() *keycache.Ring { return u.Rules().Keys }}
 	way := hop.Way{Shared: shared, Host: auth.Host{Key: rules.HostKey, Type: u.settings.SIGZEROType}.Weighing(1)}
 	use(validate.Errand{Way: way, Routes: rules.Routes}.Means())
 }

@@ -10,7 +10,15 @@ import (
 )
 
 // Exchange signs the request, sends it, and waits for a reply that passes.
-func (h *Hop) Exchange(ctx context.Context) (Reply, error) {
+func (h *Hop) Exchange(ctx context.Context) (reply Reply, err error) {
+	err = h.way.Guard.Try(func() error {
+		reply, err = h.exchange(ctx)
+		return err
+	})
+	return reply, err
+}
+
+func (h *Hop) exchange(ctx context.Context) (Reply, error) {
 	if err := h.signAndWait(); err != nil {
 		return Reply{}, err
 	}
@@ -31,14 +39,15 @@ func (h *Hop) Exchange(ctx context.Context) (Reply, error) {
 			h.call.Stream = true
 		case h.last.next == retrySigned:
 			h.treatment, h.scheme = signed, h.way.Route.Sign
-			return h.Exchange(ctx)
+			return h.exchange(ctx)
 		default:
 			return h.reply(), nil
 		}
 	}
 }
 
-// A Waiter is a request that has no goroutine to wait on. Its methods must not block.
+// A Waiter is a request that has no goroutine to wait on. Its methods must not block, and
+// Arrived must recover its own panics.
 type Waiter interface {
 	// Hold makes room for a reply that may have to wait for the pool, or refuses.
 	Hold(size int) error
@@ -86,7 +95,9 @@ func (h *handler) Done(_ resolverclient.Reply, err error) {
 		h.call.Stream = true
 		h.way.Route.Client.Start(&h.call)
 	default:
-		h.waiter.Arrived((*Hop)(h).reply(), nil)
+		var reply Reply
+		err = h.way.Guard.Do(func() { reply = (*Hop)(h).reply() })
+		h.waiter.Arrived(reply, err)
 	}
 }
 

@@ -19,6 +19,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
@@ -39,6 +40,8 @@ type Shared struct {
 	// nothing more.
 	Keys                       func() *keycache.Ring
 	UpdateTimeout, IdleTimeout time.Duration
+	// Guard turns a panic in an exchange into its error.
+	Guard panics.Guard
 
 	unverified unverified
 }
@@ -183,6 +186,13 @@ func (h *Hop) isUntouched() bool { return h.treatment >= untouched }
 
 // sign puts our signature on the request, which for a SIG Zero is work for [auth.Host.Do].
 func (h *Hop) sign() (err error) {
+	if panicked := h.way.Guard.Do(func() { err = h.addSignature() }); panicked != nil {
+		return refusal.Panicked.Because(fmt.Errorf("%w: %w", resolverclient.ErrNotSent, panicked))
+	}
+	return err
+}
+
+func (h *Hop) addSignature() (err error) {
 	q, overQUIC := &h.call.Query, h.way.Route.Client.UsesQUIC()
 	if overQUIC {
 		h.suitQUIC()

@@ -11,11 +11,13 @@ import (
 	"github.com/miekg/dns"
 	"github.com/rs/zerolog"
 
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/state/budget"
+	"github.com/sig0proxy/sig0proxy/internal/transport/logqueue"
 )
 
 // Lines that a stranger can cause are limited, for each reason, to this rate.
@@ -35,14 +37,21 @@ type Entry struct {
 	Hop     hop.Summary
 	// Audit is for privileged requests.
 	Audit Audit
+	// Promise is for an update that was cleared to leave.
+	Promise Promise
 }
 
 // A Journal is the log of requests.
 type Journal struct {
 	log, audit zerolog.Logger
+	// passed and granted are audit for the updates that have left, whose lines must be kept.
+	passed, granted zerolog.Logger
+	queue           *logqueue.Queue
+	promised        *budget.Shares
 	// samplers has one for each reason. That of None is for repeated updates.
 	samplers [refusal.Count]sampler
 	expiries sampler
+	guard    panics.Guard
 }
 
 type sampler struct {
@@ -50,11 +59,15 @@ type sampler struct {
 	suppressed atomic.Uint64
 }
 
-// New returns a journal that writes to log.
-func New(log zerolog.Logger) *Journal {
-	j := &Journal{log: log, audit: log}
+// New returns a journal that writes to log. queue is what log writes to, or else nil.
+func New(log zerolog.Logger, queue *logqueue.Queue, guard panics.Guard) *Journal {
+	j := &Journal{log: log, audit: log, queue: queue, promised: budget.NewShares(maxPromised, maxPromised), guard: guard}
 	if level := log.GetLevel(); level > zerolog.InfoLevel && level != zerolog.Disabled {
 		j.audit = log.Level(zerolog.InfoLevel) // A quiet log must not lose the record of who did what.
+	}
+	j.passed, j.granted = j.audit, j.audit
+	if queue != nil {
+		j.passed, j.granted = j.audit.Output(queue.Writer(logqueue.Passed)), j.audit.Output(queue.Writer(logqueue.Granted))
 	}
 	for i := range j.samplers {
 		j.samplers[i].lines = budget.NewBucket(linesPerSecond, linesAtOnce, time.Now())
@@ -72,8 +85,8 @@ func (j *Journal) Write(e *Entry) {
 	)
 	switch {
 	case e.Request.Privileged():
-		line, message = j.audit.Info(), "audit"
-		// Whatever reached the upstream, or came from a known signer, is always recorded.
+		line, message = j.auditLog(e).Info(), "audit"
+		// Whatever reached the upstream, or came from a known signer, is not sampled.
 		strangers := e.Request.Class() != auth.Verified && !e.Hop.Begun || e.Audit.Name != "" && e.Outcome == outcome.Rejected
 		sampled = strangers || e.Outcome == outcome.Repeated
 	case e.Outcome == outcome.Failed:
@@ -88,10 +101,22 @@ func (j *Journal) Write(e *Entry) {
 	}
 	if why, _ := refusal.Of(e.Refusal); sampled && !j.samplers[why].admit(line) {
 		line.Discard()
-	} else {
-		e.describe(line)
+	} else if err := j.guard.Do(func() { e.describe(line) }); err != nil {
+		line.Stringer("outcome", e.Outcome).AnErr("incomplete", err) // Who asked is in it already.
 	}
 	line.Msg(message) // This also frees a discarded line for reuse.
+}
+
+// auditLog spends a promise only on an update that may have changed the zone, or that went
+// upstream untouched. Anyone can be refused, also under a rule that is open to strangers.
+func (j *Journal) auditLog(e *Entry) *zerolog.Logger {
+	switch why, _ := refusal.Of(e.Refusal); {
+	case e.Promise.class == logqueue.Ordinary, e.Outcome == outcome.Rejected, !e.Hop.Begun && why != refusal.OutcomeUnknown:
+		return &j.audit
+	case e.Promise.class == logqueue.Passed:
+		return &j.passed
+	}
+	return &j.granted
 }
 
 // admit reports whether a line is to be written, and notes in it how many were not.

@@ -10,6 +10,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/panics"
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
+	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 
 // A Reason is why a request did not get the upstream's answer. Returning one as an
@@ -45,6 +46,7 @@ const (
 	OverBudget
 	LookupThrottled
 	TooManyTransfers
+	NoSocket
 
 	LookupFailed
 	PolicyUndecided
@@ -60,6 +62,7 @@ const (
 	BadReply
 	ReplyTooLarge
 	TransferBroken
+	LogBlocked
 	Panicked
 
 	Bogus
@@ -134,6 +137,7 @@ var refusals = [Count]refusal{
 	OverBudget:       {"over_budget", shed, refused, 0, true, edeNotReady, "too much public-key work; try TCP, or later"},
 	LookupThrottled:  {"key_lookup_throttled", shed, servFail, 0, true, edeNotReady, "too many key lookups; try TCP, or later"},
 	TooManyTransfers: {"too_many_transfers", shed, servFail, 0, false, edeNotReady, "too many zone transfers in progress"},
+	NoSocket:         {"no_socket", shed, servFail, 0, false, edeNotReady, "the proxy has no socket to spare for the upstream"},
 
 	LookupFailed:        {"key_lookup_failed", failed, servFail, 0, false, edeNetwork, "the signer's KEY could not be looked up"},
 	PolicyUndecided:     {"policy_undecided", failed, servFail, 0, false, edeNetwork, "the policy needs zone data that the upstream did not give"},
@@ -149,6 +153,7 @@ var refusals = [Count]refusal{
 	BadReply:            {"bad_reply", failed, servFail, 0, false, edeNetwork, "the upstream's reply could not be verified"},
 	ReplyTooLarge:       {"reply_too_large", failed, servFail, 0, false, edeOther, "the reply is too large to sign"},
 	TransferBroken:      {"transfer_broken", failed, servFail, 0, false, edeNetwork, "the zone transfer broke off"},
+	LogBlocked:          {"log_blocked", failed, servFail, 0, false, edeNotReady, "the audit log cannot be written; the update was not forwarded"},
 	Panicked:            {"internal_error", failed, servFail, 0, false, edeOther, "an internal error has ended this request"},
 
 	Bogus:             {"dnssec_bogus", failed, servFail, 0, false, dns.ExtendedErrorCodeDNSBogus, "a DNSSEC signature is wrong"},
@@ -218,7 +223,7 @@ func (c caused) Error() string { return c.cause.Error() }
 func (c caused) Unwrap() error { return c.cause }
 
 // Of returns the reason in a stage's error, and its details if it has any. An error
-// without a reason is taken for the network's, unless it is a panic.
+// without a reason is taken for the network's, unless it shows a fault of our own.
 func Of(err error) (_ Reason, cause error) {
 	if err == nil {
 		return None, nil
@@ -231,6 +236,9 @@ func Of(err error) (_ Reason, cause error) {
 	}
 	if _, ok := errors.AsType[*panics.Error](err); ok {
 		return Panicked, err
+	}
+	if errors.Is(err, resolverclient.ErrNoSocket) {
+		return NoSocket, err
 	}
 	return NoReply, err
 }

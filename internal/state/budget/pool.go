@@ -3,6 +3,8 @@ package budget
 import (
 	"sync"
 	"sync/atomic"
+
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 )
 
 // queuePerWorker is the length at which the queue counts as crowded: about a tenth
@@ -24,8 +26,11 @@ type Pool struct {
 
 type job struct {
 	work func()
-	done sync.WaitGroup
 	next *job
+	// The rest is for Do.
+	awaited  bool
+	done     sync.WaitGroup
+	panicked error
 }
 
 // A lane is a queue of jobs.
@@ -58,15 +63,21 @@ func NewPool(workers int) *Pool {
 	return p
 }
 
-// Do runs work and waits for it.
-func (p *Pool) Do(urgent bool, work func()) { p.add(urgent, work).done.Wait() }
-
-// Go is Do without the wait. In neither may work call Do.
-func (p *Pool) Go(urgent bool, work func()) { p.add(urgent, work) }
-
-func (p *Pool) add(urgent bool, work func()) *job {
-	j := &job{work: work}
+// Do runs work and waits for it. If work panics, so does Do, and the worker lives on.
+func (p *Pool) Do(urgent bool, work func()) {
+	j := &job{work: work, awaited: true}
 	j.done.Add(1)
+	p.add(urgent, j)
+	j.done.Wait()
+	if j.panicked != nil {
+		panic(j.panicked)
+	}
+}
+
+// Go is Do without the wait, so work must recover its own panics. In neither may work call Do.
+func (p *Pool) Go(urgent bool, work func()) { p.add(urgent, &job{work: work}) }
+
+func (p *Pool) add(urgent bool, j *job) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if urgent {
@@ -76,7 +87,6 @@ func (p *Pool) add(urgent bool, work func()) *job {
 	}
 	p.waiting.Add(1)
 	p.queued.Signal()
-	return j
 }
 
 // Crowded reports whether so much is waiting that no work should be taken on that
@@ -94,7 +104,11 @@ func (p *Pool) Close() {
 
 func (p *Pool) run() {
 	for j := p.next(); j != nil; j = p.next() {
-		j.work()
+		if !j.awaited {
+			j.work()
+			continue
+		}
+		j.panicked = panics.Forward(j.work)
 		j.done.Done()
 	}
 }

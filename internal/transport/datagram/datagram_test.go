@@ -43,7 +43,7 @@ func read(t *testing.T, c *Conn, handle func([]byte, Peer)) {
 }
 
 func newSender(t *testing.T) *Sender {
-	s := NewSender()
+	s := NewSender(nil)
 	t.Cleanup(s.Close)
 	return s
 }
@@ -214,7 +214,7 @@ func TestClosedPortIsReported(t *testing.T) {
 
 func TestRepliesLeaveAfterStop(t *testing.T) {
 	conns, port := listen(t, "udp4", "127.0.0.1")
-	client, s := dial(t, "127.0.0.1", port), NewSender()
+	client, s := dial(t, "127.0.0.1", port), NewSender(nil)
 	_, _ = client.Write([]byte("last"))
 	var readers sync.WaitGroup
 	var reply func()

@@ -3,6 +3,8 @@ package datagram
 import (
 	"runtime"
 	"sync"
+
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 )
 
 // A Sender's queue drops what exceeds these, as a full socket buffer would.
@@ -33,10 +35,10 @@ type packet struct {
 	start, end int
 }
 
-// NewSender starts a Sender, which Close stops.
-func NewSender() *Sender {
+// NewSender starts a Sender, which Close stops. A panic that guard recovers loses one batch.
+func NewSender(guard panics.Guard) *Sender {
 	s := &Sender{wake: make(chan struct{}, 1), done: make(chan struct{})}
-	go s.run()
+	go s.run(guard)
 	return s
 }
 
@@ -77,7 +79,7 @@ func (s *Sender) Close() {
 	<-s.done
 }
 
-func (s *Sender) run() {
+func (s *Sender) run(guard panics.Guard) {
 	defer close(s.done)
 	var q queue
 	w := newWriter()
@@ -91,7 +93,7 @@ func (s *Sender) run() {
 			for n < len(rest) && rest[n].conn == rest[0].conn {
 				n++
 			}
-			w.write(rest[0].conn, q.data, rest[:n])
+			_ = guard.Do(func() { w.write(rest[0].conn, q.data, rest[:n]) }) // A datagram may be lost.
 			rest = rest[n:]
 		}
 		clear(q.packets)

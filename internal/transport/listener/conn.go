@@ -7,11 +7,12 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/transport/descriptors"
 	"github.com/sig0proxy/sig0proxy/internal/transport/rawtcp"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
-// acceptPause is the wait after an error such as running out of descriptors.
+// acceptPause is the wait after an error that we can do nothing about.
 const acceptPause = 50 * time.Millisecond
 
 // A gate is a listener whose connections are counted, and know their client.
@@ -28,7 +29,15 @@ func (g gate) Accept() (net.Conn, error) {
 		if errors.Is(err, net.ErrClosed) || err != nil && g.group.stopping.Load() {
 			return nil, err
 		} else if err != nil {
-			time.Sleep(acceptPause)
+			if !descriptors.Exhausted(err) || !g.group.spare.Release() {
+				time.Sleep(acceptPause)
+			}
+			continue
+		}
+		if !g.group.regainSpare() {
+			_ = accepted.Close() // It is owed nothing.
+			g.group.conns.countShed()
+			g.group.spare.Hold()
 			continue
 		}
 		addr, known := AddrOf(accepted.RemoteAddr())
@@ -40,11 +49,17 @@ func (g gate) Accept() (net.Conn, error) {
 			c.socket, c.source.Transport = secure.NetConn(), proxy.TLS
 		}
 		c.client = c.source
-		if known && c.take(&g.group.conns, c, c.source.Transport) {
+		if known && c.take(&g.group.conns, c, c.source) {
 			return c, nil
 		}
 		_ = c.socket.Close() // It is owed nothing.
 	}
+}
+
+// regainSpare takes back the descriptor that lets us accept when the process has no other,
+// if need be from an idle connection. A client that is not even accepted would hang.
+func (g *Group) regainSpare() bool {
+	return g.spare.Hold() || g.conns.evictIdleSocket() && g.spare.Hold()
 }
 
 // A conn is an accepted connection, below any TLS of ours.
@@ -70,6 +85,7 @@ func (c *conn) Read(b []byte) (int, error) {
 			return 0, errors.Join(err, c.Close())
 		}
 		c.client, c.awaitsHeader = client, false
+		c.table.reassign(&c.seat, client)
 	}
 	n, err := c.Conn.Read(b)
 	c.received(n)

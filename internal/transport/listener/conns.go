@@ -3,10 +3,12 @@ package listener
 import (
 	"cmp"
 	"maps"
+	"net/netip"
 	"slices"
 	"sync"
 	"sync/atomic"
 
+	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
@@ -15,6 +17,8 @@ import (
 var weights = [...]int{proxy.TCP: 1, proxy.TLS: 2, proxy.HTTPS: 4, proxy.QUIC: 4}
 
 const (
+	// maxWeight is the most of those. A source that has no more is never cut off for another.
+	maxWeight = 4
 	// heldPerConnection, times the limit, is the most that slow senders and readers
 	// can make us keep.
 	heldPerConnection = 16 << 10
@@ -25,19 +29,23 @@ const (
 
 // A connTable holds the open connections of all listeners. When it runs out of places
 // or of memory, those that have been still for longest make room, so that they cannot
-// shut out a new client.
+// shut out a new client. A source that has most of the places gives them up first.
 type connTable struct {
 	held    atomic.Int64
 	maxHeld int64
 
-	mu            sync.Mutex
-	limit, weight int
-	open          map[*seat]struct{}
-	closed        bool
-	shed          uint64
+	mu                  sync.Mutex
+	limit, weight       int
+	maxSockets, sockets int
+	// byNetwork is the weight of each source.
+	byNetwork map[netip.Prefix]int
+	open      map[*seat]struct{}
+	closed    bool
+	shed      uint64
 }
 
-func (t *connTable) init(limit int, maxHeld int64) {
+func (t *connTable) init(limit, maxSockets int, maxHeld int64) {
+	t.maxSockets, t.byNetwork = cmp.Or(maxSockets, limit), map[netip.Prefix]int{}
 	t.limit, t.open = limit, map[*seat]struct{}{}
 	t.maxHeld = cmp.Or(maxHeld, max(minHeld, int64(limit)*heldPerConnection))
 }
@@ -61,15 +69,68 @@ func (t *connTable) enterOrEvict(s *seat) (entered bool, loser *seat) {
 	switch {
 	case t.closed:
 		return false, nil
-	case t.weight+t.weightOf(s) > t.limit:
+	case t.weight+t.weightOf(s) > t.limit, t.sockets+s.sockets() > t.maxSockets:
 		t.shed++
-		loser = t.stillest(func(other *seat) bool { return other.requests.Load() == 0 })
+		loser = t.loserTo(s)
 		t.delete(loser)
 		return false, loser
 	}
 	t.open[s] = struct{}{}
-	t.weight += t.weightOf(s)
+	t.count(s, 1)
 	return true, nil
+}
+
+// loserTo returns the connection that has to make room for s, if any. One with requests in
+// progress goes only if its source has over three quarters of the table, and s is another's.
+func (t *connTable) loserTo(s *seat) *seat {
+	forWeight := t.weight+t.weightOf(s) > t.limit
+	helps := func(other *seat) bool { return forWeight || other.sockets() > 0 }
+	for network, weight := range t.byNetwork {
+		if 4*weight <= 3*t.weight {
+			continue
+		}
+		its := func(other *seat) bool { return other.network == network && helps(other) }
+		loser := t.stillest(func(other *seat) bool { return its(other) && other.idle() })
+		if loser == nil && network != s.network && weight > maxWeight {
+			loser = t.stillest(its)
+		}
+		if loser != nil || network == s.network {
+			return loser
+		}
+	}
+	return t.stillest(func(other *seat) bool { return helps(other) && other.idle() })
+}
+
+// evictIdleSocket frees a descriptor, if a connection can do without its own.
+func (t *connTable) evictIdleSocket() bool {
+	t.mu.Lock()
+	loser := t.stillest(func(s *seat) bool { return s.sockets() > 0 && s.idle() })
+	t.mu.Unlock()
+	if loser != nil {
+		t.countShed()
+		loser.occupant.evict()
+	}
+	return loser != nil
+}
+
+// reassign counts s for the client that its load balancer has named.
+func (t *connTable) reassign(s *seat, client proxy.Source) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if _, open := t.open[s]; open {
+		t.count(s, -1)
+		s.network = budget.NetworkOf(client.Addr.Addr())
+		t.count(s, 1)
+	}
+}
+
+// count adds s to the totals, or with a sign of -1 takes it out.
+func (t *connTable) count(s *seat, sign int) {
+	weight := sign * t.weightOf(s)
+	t.weight, t.sockets = t.weight+weight, t.sockets+sign*s.sockets()
+	if t.byNetwork[s.network] += weight; t.byNetwork[s.network] == 0 {
+		delete(t.byNetwork, s.network)
+	}
 }
 
 // relieve closes connections that hold more than their share, until the rest fit.
@@ -113,7 +174,7 @@ func (t *connTable) remove(s *seat) {
 func (t *connTable) delete(s *seat) {
 	if _, open := t.open[s]; open {
 		delete(t.open, s)
-		t.weight -= t.weightOf(s)
+		t.count(s, -1)
 	}
 }
 

@@ -19,6 +19,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
@@ -77,7 +78,14 @@ func (s webServer) close() {
 	s.handler.closed = true
 }
 
+// ServeHTTP recovers a panic before net/http does, which would tell nobody.
 func (h *dohHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if h.group.config.Guard.Do(func() { h.serve(w, r) }) != nil {
+		http.Error(w, http.StatusText(http.StatusInternalServerError), http.StatusInternalServerError)
+	}
+}
+
+func (h *dohHandler) serve(w http.ResponseWriter, r *http.Request) {
 	x := webExchange{dohHandler: h, conn: r.Context().Value(connKey{}).(*conn), w: w, control: http.NewResponseController(w)}
 	x.conn.used.Store(true)
 	if r.ProtoMajor == 2 {
@@ -159,12 +167,11 @@ func (r *heldReader) Read(b []byte) (int, error) {
 }
 
 func (x webExchange) ask(request []byte) (reply []byte, status int) {
-	select {
-	case x.group.webSlots <- struct{}{}:
-		defer func() { <-x.group.webSlots }()
-	default:
+	slot := x.group.webSlots.For(budget.Source{Addr: x.conn.client.Addr.Addr(), Proven: x.conn.client.Proven})
+	if !slot.Grow(1) {
 		return nil, http.StatusServiceUnavailable
 	}
+	defer slot.Release()
 	x.conn.beginRequest()
 	defer x.conn.endRequest()
 	x.conn.hold(-x.size)
@@ -172,17 +179,21 @@ func (x webExchange) ask(request []byte) (reply []byte, status int) {
 	_ = x.control.SetWriteDeadline(time.Time{}) // The time that an answer takes is not the client's.
 
 	client := webClient{x.conn.client, make(chan []byte, 1)}
-	x.open.RLock()
-	if x.closed {
-		client.Reply(nil)
-	} else {
-		x.group.config.Handler.Serve(client, request)
-	}
-	x.open.RUnlock()
+	x.handOn(client, request)
 	if reply = <-client.reply; reply == nil {
 		return nil, http.StatusBadRequest
 	}
 	return reply, http.StatusOK
+}
+
+func (h *dohHandler) handOn(client webClient, request []byte) {
+	h.open.RLock()
+	defer h.open.RUnlock()
+	if h.closed {
+		client.Reply(nil)
+		return
+	}
+	h.group.config.Handler.Serve(client, request)
 }
 
 // respond ignores errors: a client that has left needs no more.

@@ -19,7 +19,10 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/sig0proxy/sig0proxy/internal/panics"
+	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/internal/transport/datagram"
+	"github.com/sig0proxy/sig0proxy/internal/transport/descriptors"
 	"github.com/sig0proxy/sig0proxy/internal/transport/rawtcp"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
@@ -30,7 +33,8 @@ const maxHello = 8 << 10
 
 var errLongHello = errors.New("the ClientHello is too long")
 
-// A Handler answers requests. Serve must not block, nor keep msg.
+// A Handler answers requests. Serve must not block, nor keep msg, and must recover its
+// own panics: only it knows whether the request will still get its Reply.
 type Handler interface {
 	Serve(client proxy.Client, msg []byte)
 }
@@ -45,12 +49,16 @@ type Config struct {
 	Balancers []netip.Prefix
 	// MaxConnections counts TLS twice, and HTTPS and QUIC four times.
 	MaxConnections int
+	// MaxSockets, unless it is zero, is the most connections besides those of QUIC.
+	MaxSockets int
 	// IdleTimeout is how long a connection may take to send a request, or to read a reply.
 	IdleTimeout time.Duration
 	// SIGZEROType tells HTTPS which messages are signed.
 	SIGZEROType uint16
 	// Origins are the web pages that may send queries over HTTPS, from [ParseOrigin].
 	Origins []string
+	// Guard lets a panic outside the handler end one datagram, stream or connection.
+	Guard panics.Guard
 
 	// maxHeld follows from MaxConnections unless it is set.
 	maxHeld int64
@@ -62,6 +70,7 @@ type Group struct {
 	endpoints  []Endpoint
 	conns      connTable
 	poller     rawtcp.Poller
+	spare      descriptors.Spare
 	stopping   atomic.Bool
 	closed     context.Context
 	markClosed context.CancelFunc
@@ -72,7 +81,7 @@ type Group struct {
 	packetConns []net.PacketConn
 	streams     []net.Listener
 	web         []webServer
-	webSlots    chan struct{}
+	webSlots    *budget.Shares
 	transports  []*quic.Transport
 	handshakes  handshakes
 	collecting  atomic.Bool
@@ -84,9 +93,10 @@ type Group struct {
 
 // Listen opens every endpoint and serves it, or opens none.
 func Listen(config Config) (*Group, error) {
-	g := &Group{config: config, webSlots: make(chan struct{}, maxWebRequests)}
+	g := &Group{config: config, webSlots: budget.NewShares(maxWebRequests, maxWebRequests)}
 	g.closed, g.markClosed = context.WithCancel(context.Background())
-	g.conns.init(config.MaxConnections, config.maxHeld)
+	g.conns.init(config.MaxConnections, config.MaxSockets, config.maxHeld)
+	g.spare.Hold()
 	for _, e := range config.Endpoints {
 		bound, err := g.listen(e)
 		// A port that the kernel chose for TCP may be taken for UDP.
@@ -208,6 +218,7 @@ func (g *Group) Close() {
 	}
 	g.readers.Wait()
 	g.poller.Close()
+	g.spare.Release()
 	for _, t := range g.transports {
 		_, _ = t.Close(), t.Conn.Close() // They fail only when closed.
 	}

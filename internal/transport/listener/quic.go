@@ -12,7 +12,6 @@ import (
 	"github.com/quic-go/quic-go"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/doq"
-	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
 const (
@@ -96,7 +95,7 @@ func (g *Group) acceptQUIC(l *quic.Listener) {
 			return
 		}
 		accepted.Context().Value(endHandshakeKey{}).(func())()
-		if c := newQUICConn(g, accepted); c.take(&g.conns, c, proxy.QUIC) {
+		if c := newQUICConn(g, accepted); c.take(&g.conns, c, c.source) {
 			g.readers.Go(c.serve)
 		} else {
 			c.end(doq.ExcessiveLoad, "")

@@ -12,6 +12,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/doq"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
@@ -32,12 +33,18 @@ type quicClient struct {
 
 func (c *quicClient) serve() {
 	defer c.conn.unread.remove(c.stream.StreamID())
-	msg, err := c.receive()
+	var msg []byte
+	err := c.conn.group.config.Guard.Try(func() (err error) {
+		msg, err = c.receive()
+		return err
+	})
 	switch violation, violated := errors.AsType[doq.Violation](err); {
 	case violated:
 		c.conn.end(doq.ProtocolError, violation)
 	case c.conn.taking.Err() != nil:
 		c.drop(doq.NoError)
+	case errors.As(err, new(*panics.Error)):
+		c.drop(doq.InternalError)
 	case err != nil || c.stream.Context().Err() != nil: // RFC 9250, 4.3.1
 		c.drop(doq.RequestCancelled)
 	default:
@@ -111,7 +118,8 @@ func (c *quicClient) sendLast(frame []byte) {
 	c.conn.writing.Add(1)
 	c.conn.group.others.Go(func() {
 		defer c.conn.writing.Add(-1)
-		_ = c.write(frame) // If it fails, the stream or the connection has ended.
+		// If it fails, the stream or the connection has ended, or the client finds the reply cut short.
+		_ = c.conn.group.config.Guard.Try(func() error { return c.write(frame) })
 		c.finish()
 	})
 }

@@ -1,10 +1,12 @@
 package listener
 
 import (
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
@@ -13,6 +15,8 @@ type seat struct {
 	table     *connTable
 	occupant  occupant
 	transport proxy.Transport
+	// network is its client's. It is guarded by the table's lock.
+	network netip.Prefix
 
 	requests atomic.Int32 // in progress
 	// activeAt is when a request last came in whole or was answered, or a write ended.
@@ -34,8 +38,8 @@ type occupant interface {
 }
 
 // take enters s in the table, if there is room.
-func (s *seat) take(table *connTable, by occupant, transport proxy.Transport) bool {
-	s.table, s.occupant, s.transport = table, by, transport
+func (s *seat) take(table *connTable, by occupant, from proxy.Source) bool {
+	s.table, s.occupant, s.transport, s.network = table, by, from.Transport, budget.NetworkOf(from.Addr.Addr())
 	s.touch()
 	return table.add(s)
 }
@@ -79,6 +83,16 @@ func (s *seat) writeOff() {
 	s.table.held.Add(-s.held)
 	s.held = 0
 	s.closed.Store(true)
+}
+
+func (s *seat) idle() bool { return s.requests.Load() == 0 }
+
+// sockets is how many descriptors it takes.
+func (s *seat) sockets() int {
+	if s.transport == proxy.QUIC {
+		return 0
+	}
+	return 1
 }
 
 func (s *seat) beginRequest() { s.requests.Add(1) }

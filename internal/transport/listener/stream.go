@@ -77,7 +77,7 @@ func (c *streamClient) serve() {
 	defer c.group.others.Done()
 	defer c.stream.Close()
 	defer c.out.Discard()
-	err := c.read()
+	err := c.group.config.Guard.Try(c.read)
 	c.group.readers.Done()
 	c.pending.Wait()
 	c.out.Close()
@@ -90,7 +90,7 @@ func (c *streamClient) serve() {
 func (c *streamClient) needWriter() {
 	c.startWriter.Do(func() {
 		c.writer.Go(func() {
-			if c.out.Run(c.stream, c.group.config.IdleTimeout) != nil {
+			if c.group.config.Guard.Try(func() error { return c.out.Run(c.stream, c.group.config.IdleTimeout) }) != nil {
 				_ = c.conn.Close() // That ends the reader too.
 			}
 		})
@@ -206,7 +206,7 @@ func (c *streamClient) drain() {
 func (c *streamClient) Source() proxy.Source { return c.conn.client }
 
 func (c *streamClient) Reply(msg []byte) {
-	if msg != nil && !c.conn.closed.Load() && c.send(msg) != nil {
+	if msg != nil && !c.conn.closed.Load() && c.group.config.Guard.Try(func() error { return c.send(msg) }) != nil {
 		c.conn.abort() // A connection that has lost a reply must not look healthy.
 	}
 	if c.conn.endRequest() == maxPipelined-1 {

@@ -22,7 +22,7 @@ type udpClient struct {
 var udpClients = sync.Pool{New: func() any { return new(udpClient) }}
 
 func (g *Group) serveUDP(conn *datagram.Conn) {
-	socket := udpSocket{conn, datagram.NewSender()}
+	socket := udpSocket{conn, datagram.NewSender(g.config.Guard)}
 	conn.Pace(socket.sender)
 	g.sockets = append(g.sockets, socket)
 	g.datagramReaders.Go(func() {
@@ -39,11 +39,15 @@ func (g *Group) serveUDP(conn *datagram.Conn) {
 }
 
 // origin returns a datagram's client and request, from behind the header if a balancer sent it.
-func (g *Group) origin(sender proxy.Source, msg []byte) (proxy.Source, []byte, error) {
-	if g.isBalancer(sender.Addr.Addr()) {
-		return parseProxyHeader(msg, sender)
+func (g *Group) origin(sender proxy.Source, msg []byte) (client proxy.Source, request []byte, err error) {
+	if !g.isBalancer(sender.Addr.Addr()) {
+		return sender, msg, nil
 	}
-	return sender, msg, nil
+	err = g.config.Guard.Try(func() error {
+		client, request, err = parseProxyHeader(msg, sender)
+		return err
+	})
+	return client, request, err
 }
 
 func (c *udpClient) Source() proxy.Source { return c.source }

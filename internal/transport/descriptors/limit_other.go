@@ -1,0 +1,8 @@
+//go:build !unix
+
+package descriptors
+
+import "math"
+
+// Limit returns how many the process may have open. This system sets no limit to speak of.
+func Limit() int { return math.MaxInt32 }
