@@ -24,7 +24,6 @@ import (
 	"os"
 	"os/signal"
 	"runtime/debug"
-	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -74,7 +73,9 @@ type Server struct {
 // [Server.Close].
 func Start(c Config) (*Server, error) {
 	settings, err := parseSettings(c.Settings)
-	if err != nil {
+	if errors.Is(err, config.ErrResolvConf) {
+		return nil, err
+	} else if err != nil {
 		return nil, settingsError{err}
 	}
 	if c.Log == nil {
@@ -102,7 +103,7 @@ func Start(c Config) (*Server, error) {
 }
 
 func parseSettings(values config.Values) (*config.Settings, error) {
-	if strings.TrimSpace(values["LISTEN"]) != "" {
+	if values.Has("LISTEN") {
 		return values.Parse()
 	}
 	// The default address would make an upstream there look like a loop. None has port 0.

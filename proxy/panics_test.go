@@ -91,19 +91,23 @@ func TestPanicOnTheListenersGoroutine(t *testing.T) {
 
 // There are more panics than the pool has workers, and than there are places for transfers.
 func TestPanicOnThePool(t *testing.T) {
-	for name, request := range map[string][]byte{"query": query(), "transfer": testpeer.Query(zone, dns.TypeAXFR)} {
+	for name, c := range map[string]struct {
+		request []byte
+		// signings counts the reply's, and those of the SERVFAILs that take its place.
+		signings int64
+	}{"query": {query(), 2}, "transfer": {testpeer.Query(zone, dns.TypeAXFR), 3}} {
 		t.Run(name, func(t *testing.T) {
 			var f fuse
 			r := newRig(t, nil, f.guard)
 			f.inHostKey(r)
 			f.left.Store(1 << 30)
 			for range 40 {
-				r.expect(t, overTCP, alice.Sign(request), "SERVFAIL")
+				r.expect(t, overTCP, alice.Sign(c.request), "SERVFAIL")
 			}
 			r.expectRefusals(t, "internal_error", 40)
 			f.left.Store(0)
 			r.expect(t, overTCP, alice.Sign(query()), "NOERROR")
-			f.check(t, r, 80) // Each SERVFAIL was first to be signed.
+			f.check(t, r, 40*c.signings)
 		})
 	}
 }
@@ -143,7 +147,7 @@ func TestUpdateThatPanicsAfterItLeftIsNotSentAgain(t *testing.T) {
 			f.left.Store(1)
 			request := alice.Sign(testpeer.WithEDNS(testpeer.Update(zone, "delete www"), 1232))
 			reply := r.expect(t, overTCP, request, "SERVFAIL")
-			testpeer.NoError(t, alice.CheckReply(request, reply))
+			testpeer.NoError(t, gateway.In(wire.SIGZERO).CheckReply(request, reply))
 			testpeer.Contains(t, testpeer.Why(reply), "may or may not")
 			r.expect(t, overTCP, request, c.again)
 			if sent := len(r.upstream.Requests()); sent != 1 {

@@ -68,6 +68,9 @@ type Stats struct {
 	Leases   LeaseStats
 	// LimitedReplies counts those that were shortened for their network's rate.
 	LimitedReplies uint64
+	// Unverified counts the exchanges with an upstream that failed because no reply could
+	// be verified. It has every cause.
+	Unverified map[string]uint64
 }
 
 // LeaseStats is how expiry is doing.
@@ -95,7 +98,7 @@ func (p *Proxy) Stats() Stats {
 	s := Stats{
 		Requests: map[RequestKind]uint64{}, Refusals: map[string]uint64{},
 		Queries: c.queries.snapshot(), Privileged: c.privileged.snapshot(), InFlight: p.inFlight.Held(),
-		Leases: LeaseStats(p.registrar.Stats()), LimitedReplies: c.limitedReplies.Load(),
+		Leases: LeaseStats(p.registrar.Stats()), LimitedReplies: c.limitedReplies.Load(), Unverified: p.hops.Unverified(),
 	}
 	for class := range auth.ClassCount {
 		for scheme := range schemeCount {

@@ -6,7 +6,6 @@ import (
 	"flag"
 	"os"
 	"os/signal"
-	"strings"
 	"syscall"
 
 	"github.com/sig0proxy/sig0proxy"
@@ -66,7 +65,7 @@ func readSettings(flags *flag.FlagSet, args []string) (config.Values, error) {
 	if err := parseOnlyFlags(flags, args); err != nil {
 		return nil, err
 	}
-	if strings.TrimSpace(values["LISTEN"]) == "" { // The library opens no port unasked.
+	if !values.Has("LISTEN") { // The library opens no port unasked.
 		values["LISTEN"] = flags.Lookup("listen").DefValue
 	}
 	return values, nil
@@ -79,10 +78,10 @@ func parseSettings(flags *flag.FlagSet, args []string) (*config.Settings, error)
 		return nil, err
 	}
 	settings, err := values.Parse()
-	if err != nil {
+	if err != nil && !errors.Is(err, config.ErrResolvConf) {
 		return nil, usageErrorf("%w", err)
 	}
-	return settings, nil
+	return settings, err
 }
 
 // parseOnlyFlags is parseFlags for a command that takes no other arguments.

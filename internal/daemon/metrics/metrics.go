@@ -94,6 +94,7 @@ func (out output) all(s Snapshot) {
 	out.gauge("ready", "Whether /readyz says yes.", truth(s.Ready))
 	out.requests(s.Proxy)
 	out.upstreams(s.Upstreams)
+	out.unverified(s.Proxy.Unverified)
 	out.caches(s.Keys, s.Answers)
 	out.signer(s.Signer)
 	out.validation(s.Validation)

@@ -128,6 +128,9 @@ func (s *Server) loadSettled() (*config.Files, error) {
 
 // adopt puts files to work that the upstreams have taken on.
 func (s *Server) adopt(files *config.Files) {
+	if queue := files.Holder(); queue != nil {
+		queue.SetGuard(s.guard)
+	}
 	s.proxy.SetRules(s.upstreams.Rules())
 	s.current.Store(files)
 	for _, warning := range Warnings(s.settings, files) {

@@ -237,7 +237,7 @@ func TestEveryAdmittedHTTPRequestMayWaitToBeRead(t *testing.T) {
 	}
 	f.awaitHeld(maxWebRequests)
 	f.release(maxWebRequests)
-	f.await("the answers to be ready", func() bool { return len(f.webSlots) == 0 })
+	f.await("the answers to be ready", func() bool { return f.webSlots.Held() == 0 })
 	if _, shed := f.Connections(); shed > 0 {
 		t.Errorf("%d connections were closed", shed)
 	}
