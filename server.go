@@ -22,10 +22,8 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"os/signal"
 	"runtime/debug"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
@@ -41,7 +39,8 @@ type Config struct {
 	Settings map[string]string
 	// Log gets the log and the audit lines, as LOG_LEVEL and LOG_FORMAT ask. Nil means
 	// standard error. One goroutine writes to it, a line at a time, and it may block: no
-	// query waits for it. While it stays blocked or fails, updates are refused.
+	// query waits for it. While it stays blocked or fails, updates are refused. Go ends a
+	// program whose standard error is a broken pipe, unless that program ignores SIGPIPE.
 	Log io.Writer
 	// Version is what the log and the metrics call this build.
 	Version string
@@ -63,7 +62,6 @@ func (e settingsError) Unwrap() error        { return e.error }
 type Server struct {
 	daemon      *server.Server
 	idleTimeout time.Duration
-	brokenPipes chan os.Signal
 
 	life   sync.Mutex // Keeps a reload and the end apart.
 	closed bool
@@ -81,10 +79,6 @@ func Start(c Config) (*Server, error) {
 	if c.Log == nil {
 		c.Log = os.Stderr
 	}
-	s := &Server{idleTimeout: settings.IdleTimeout, brokenPipes: make(chan os.Signal, 1)}
-	if c.Log == os.Stderr || c.Log == os.Stdout { // There, Go would let a broken pipe end the process.
-		signal.Notify(s.brokenPipes, syscall.SIGPIPE)
-	}
 	var memory int64
 	if c.LimitMemory && os.Getenv("GOMEMLIMIT") == "" {
 		if memory = memlimit.Find(os.DirFS("/")); memory > 0 {
@@ -92,14 +86,14 @@ func Start(c Config) (*Server, error) {
 			debug.SetMemoryLimit(memory / 8 * 5)
 		}
 	}
-	if s.daemon, err = server.Start(settings, c.Log, cmp.Or(c.Version, "embedded")); err != nil {
-		signal.Stop(s.brokenPipes)
+	daemon, err := server.Start(settings, c.Log, cmp.Or(c.Version, "embedded"))
+	if err != nil {
 		return nil, err
 	}
 	if memory > 0 {
-		s.daemon.Log().Info().Int64("bytes", memory).Msg("following the container's memory limit")
+		daemon.Log().Info().Int64("bytes", memory).Msg("following the container's memory limit")
 	}
-	return s, nil
+	return &Server{daemon: daemon, idleTimeout: settings.IdleTimeout}, nil
 }
 
 func parseSettings(values config.Values) (*config.Settings, error) {
@@ -172,6 +166,5 @@ func (s *Server) end(stop func()) {
 	if !s.closed {
 		s.closed = true
 		stop()
-		signal.Stop(s.brokenPipes)
 	}
 }

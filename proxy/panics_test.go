@@ -5,6 +5,7 @@ import (
 	"crypto"
 	"errors"
 	"io"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -150,8 +151,9 @@ func TestUpdateThatPanicsAfterItLeftIsNotSentAgain(t *testing.T) {
 			testpeer.NoError(t, gateway.In(wire.SIGZERO).CheckReply(request, reply))
 			testpeer.Contains(t, testpeer.Why(reply), "may or may not")
 			r.expect(t, overTCP, request, c.again)
-			if sent := len(r.upstream.Requests()); sent != 1 {
-				t.Errorf("it was sent %d times", sent)
+			sent := slices.DeleteFunc(r.upstream.Requests(), func(p testpeer.Packet) bool { return wire.Opcode(p.Bytes) != dns.OpcodeUpdate })
+			if len(sent) != 1 {
+				t.Errorf("it was sent %d times", len(sent))
 			}
 			r.expect(t, overTCP, alice.Sign(update()), "NOERROR") // Its turn at that name has ended.
 			f.check(t, r, 1)

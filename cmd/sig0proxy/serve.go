@@ -38,8 +38,7 @@ func runServe(ctx context.Context, std stdio, args []string) error {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
-	// Even with nobody left to read why we could not start, the exit code must say so.
-	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+	signal.Ignore(syscall.SIGPIPE) // The log's reader may go away.
 
 	s, err := sig0proxy.Start(sig0proxy.Config{Settings: values, Log: std.err, Version: versionString(), LimitMemory: true})
 	if errors.Is(err, sig0proxy.ErrSettings) {
