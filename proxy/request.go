@@ -87,7 +87,7 @@ func (p *Proxy) newRequest(client Client, msg []byte) *request {
 }
 
 func (p *Proxy) host(r *request) auth.Host {
-	return auth.Host{Key: r.rules.HostKey, Type: p.options.Verifier.Type}.Weighing(r.weight)
+	return auth.Host{Key: r.rules.HostKey, Type: p.options.Verifier.Type}.Weighing(r.weight).From(r.source.payer())
 }
 
 // way says where the request goes upstream.

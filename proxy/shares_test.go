@@ -46,9 +46,8 @@ func TestOneSourceCannotTakeAllThatIsInFlight(t *testing.T) {
 				t.Errorf("a lone source got %d, want %d", got, c.gets)
 			}
 			for _, transport := range []proxy.Transport{proxy.UDP, proxy.TCP} {
-				// Sources share slots by a secret hash, so one of them may be taken for the hog.
-				if r.fill(t, always(source("192.0.2.2", transport)))+r.fill(t, always(source("192.0.2.3", transport))) == 0 {
-					t.Errorf("other sources get nothing over %s", transport)
+				if r.fill(t, always(source("192.0.2.2", transport))) == 0 {
+					t.Errorf("another source gets nothing over %s", transport)
 				}
 			}
 		})
@@ -71,7 +70,7 @@ func TestOneSourceCannotTakeEveryTransfer(t *testing.T) {
 			t.Fatalf("transfer %d of a lone source, which may have 10", i+1)
 		}
 	}
-	if !begins(source("192.0.2.2", proxy.TCP)) && !begins(source("192.0.2.3", proxy.TCP)) {
-		t.Error("other sources get none")
+	if !begins(source("192.0.2.2", proxy.TCP)) {
+		t.Error("another source gets none")
 	}
 }

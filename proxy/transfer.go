@@ -20,7 +20,7 @@ import (
 func (p *Proxy) transfer(r *request, ruling permit.Ruling, audit *journal.Audit) (answer.Draft, error) {
 	ctx, cancel := context.WithTimeout(p.ctx, p.options.TransferTimeout)
 	defer cancel()
-	check := p.options.Digests.Begin(r.in.Message(), func(zone wire.Name, digests []wire.RR) error {
+	check := p.options.Digests.Begin(r.in.Message(), r.source.payer(), func(zone wire.Name, digests []wire.RR) error {
 		return r.rules.Validation.Digests(ctx, p.errand(r), zone, digests)
 	})
 	defer check.End()

@@ -38,11 +38,7 @@ func (s *shard) newWeb(u *upstream) *web {
 	w := new(web)
 	w.Transport = &http.Transport{
 		DialTLSContext: func(context.Context, string, string) (net.Conn, error) {
-			var conn net.Conn
-			err := s.guard.Try(func() (err error) { // This is a goroutine of net/http's.
-				conn, _, err = s.dial(s.ctx, u)
-				return err
-			})
+			conn, _, err := s.dial(s.ctx, u)
 			if err == nil {
 				s.mu.Lock()
 				w.dialledAt = time.Now()

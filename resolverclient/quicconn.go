@@ -35,7 +35,7 @@ func (c *Client) dialQUIC(ctx context.Context, u *upstream) (conn *quicConn, err
 	if err != nil {
 		return nil, err
 	}
-	if err := c.admit(ctx, conn.session, conn.ConnectionState().TLS); err != nil {
+	if err := c.guard.Try(func() error { return c.admit(ctx, conn.session, conn.ConnectionState().TLS) }); err != nil {
 		_ = conn.Close() // The first error says more.
 		return nil, err
 	}

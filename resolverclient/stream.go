@@ -73,7 +73,11 @@ func (c *Client) dial(ctx context.Context, u *upstream) (net.Conn, *Channel, err
 	if conn = rawtcp.Wrap(conn); !u.address.IsEncrypted() {
 		return conn, channel, nil
 	}
-	secure, err := c.secure(ctx, u, conn, channel)
+	var secure net.Conn
+	err = c.guard.Try(func() error {
+		secure, err = c.secure(ctx, u, conn, channel)
+		return err
+	})
 	if err != nil {
 		_ = conn.Close() // The first error says more.
 		return nil, nil, err

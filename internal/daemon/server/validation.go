@@ -9,7 +9,6 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/format/zonemd"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/digest"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
@@ -122,5 +121,6 @@ func newDigests(s *config.Settings) *digest.Checker {
 	if !s.ChecksDigests() {
 		return nil
 	}
-	return &digest.Checker{Require: s.TransferDigest == "require", Room: zonemd.NewRoom(int(s.TransferDigestMemory))}
+	size := int(s.TransferDigestMemory)
+	return &digest.Checker{Require: s.TransferDigest == "require", Room: budget.NewShares(size, size)}
 }

@@ -14,7 +14,6 @@ import (
 	"hash"
 	"slices"
 	"strings"
-	"sync/atomic"
 
 	"github.com/miekg/dns"
 
@@ -37,15 +36,13 @@ const (
 
 var hashes = map[uint8]func() hash.Hash{dns.ZoneMDHashAlgSHA384: sha512.New384, dns.ZoneMDHashAlgSHA512: sha512.New}
 
-// A Room is the memory that zones share. They must be kept whole, since a digest covers
-// records in an order that a transfer does not keep to.
-type Room struct{ free atomic.Int64 }
-
-// NewRoom returns a room of so many bytes.
-func NewRoom(size int) *Room {
-	r := new(Room)
-	r.free.Store(int64(size))
-	return r
+// A Room is the memory of one zone. That must be kept whole, since a digest covers records
+// in an order that a transfer does not keep to.
+type Room interface {
+	// Grow reports whether the zone may take so many more bytes.
+	Grow(bytes int) bool
+	// Release gives them all back.
+	Release()
 }
 
 // A Zone collects records, in any order. Close gives back its memory.
@@ -53,8 +50,7 @@ type Zone struct {
 	apex  wire.Name
 	class uint16
 
-	room *Room
-	used int64
+	room Room
 	// full is set once the records have been given up for want of room.
 	full    bool
 	entries []entry
@@ -78,7 +74,7 @@ type owner struct {
 }
 
 // New returns an empty zone.
-func New(apex wire.Name, class uint16, room *Room) *Zone {
+func New(apex wire.Name, class uint16, room Room) *Zone {
 	return &Zone{apex: apex, class: class, room: room}
 }
 
@@ -121,8 +117,8 @@ func (z *Zone) keep(name wire.Name, l wire.RR) {
 		cost += len(e.name) + len(e.order)
 	}
 	cost += cap(e.data)
-	z.entries, z.used = append(z.entries, e), z.used+int64(cost)
-	if z.room.free.Add(-int64(cost)) < 0 {
+	z.entries = append(z.entries, e)
+	if !z.room.Grow(cost) {
 		z.Close()
 	}
 }
@@ -148,8 +144,8 @@ func order(name wire.Name) string {
 
 // Close lets go of the records.
 func (z *Zone) Close() {
-	z.room.free.Add(z.used)
-	z.entries, z.used, z.full = nil, 0, true
+	z.room.Release()
+	z.entries, z.full = nil, true
 }
 
 // HasSerial reports whether the zone's SOA has come, with this serial.

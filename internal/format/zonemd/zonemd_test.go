@@ -10,6 +10,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 )
 
 // Knot's digests are tested in test/validation.
@@ -57,7 +58,7 @@ func TestVerify(t *testing.T) {
 		"a copy with a new TTL": {[]wire.RR{good, later}, "do not match"},
 		"another class":         {[]wire.RR{good, chaos}, "class CH"},
 	} {
-		z := New(wire.MustName("example"), dns.ClassINET, NewRoom(1<<20))
+		z := New(wire.MustName("example"), dns.ClassINET, new(budget.NewShares(1<<20, 1<<20).For(budget.Source{})))
 		for _, l := range slices.Backward(append(sorted(), c.more...)) {
 			z.Add(l)
 		}
@@ -68,9 +69,9 @@ func TestVerify(t *testing.T) {
 }
 
 func TestZonesShareTheirRoom(t *testing.T) {
-	room := NewRoom(8000)
+	room := budget.NewShares(8000, 8000)
 	fill := func() *Zone {
-		z := New(wire.MustName("example"), dns.ClassINET, room)
+		z := New(wire.MustName("example"), dns.ClassINET, new(room.For(budget.Source{})))
 		for _, l := range append(sorted(), digest("\x07\x01\x01")) {
 			z.Add(l)
 		}
@@ -82,7 +83,7 @@ func TestZonesShareTheirRoom(t *testing.T) {
 	}
 	first.Close()
 	second.Close()
-	if free := room.free.Load(); free != 8000 {
-		t.Errorf("%d bytes are free", free)
+	if held := room.Held(); held != 0 {
+		t.Errorf("%d bytes are still held", held)
 	}
 }

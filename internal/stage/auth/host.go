@@ -14,14 +14,21 @@ type Host struct {
 	// Type is SIGZERO's record type.
 	Type uint16
 
-	// weight and rank place its signatures in the queue of a key that is held elsewhere.
+	// weight, rank and from place its signatures in the queue of a key that is held elsewhere.
 	weight int
 	rank   holder.Rank
+	from   budget.Source
 }
 
 // Weighing returns the host for a request that has this share of the requests in flight.
 func (h Host) Weighing(weight int) Host {
 	h.weight = weight
+	return h
+}
+
+// From returns the host for a request from a source.
+func (h Host) From(source budget.Source) Host {
+	h.from = source
 	return h
 }
 
@@ -65,7 +72,7 @@ func (h Host) Signer(scheme wire.Scheme) sigzero.Signer {
 		s.Scheme = sigzero.SIG0
 	}
 	if queue := holder.QueueOf(h.Key); queue != nil {
-		s.Key = queue.For(holder.Ticket{Rank: h.rank, Weight: h.weight})
+		s.Key = queue.For(holder.Ticket{Rank: h.rank, Weight: h.weight, From: h.from})
 	}
 	return s
 }
@@ -93,7 +100,7 @@ func (h Host) Go(pool *budget.Pool, urgent bool, work func()) {
 // be signed.
 func (h Host) Confirm() error {
 	if queue := holder.QueueOf(h.Key); queue != nil {
-		return queue.Confirm(holder.Ticket{Rank: holder.Granted, Weight: h.weight})
+		return queue.Confirm(holder.Ticket{Rank: holder.Granted, Weight: h.weight, From: h.from})
 	}
 	return nil
 }

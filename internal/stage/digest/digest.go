@@ -16,6 +16,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/xfr"
 	"github.com/sig0proxy/sig0proxy/internal/format/zonemd"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
+	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 )
 
 // errFalseEnd is for what a lenient client could take for the end of the zone.
@@ -28,7 +29,7 @@ var errStray = errors.New("the transfer has records outside the answer section")
 type Checker struct {
 	// Require refuses what has no digest to check.
 	Require bool
-	Room    *zonemd.Room
+	Room    *budget.Shares
 }
 
 // A ProveFunc judges a zone's ZONEMD records and their signatures, or the lack of any.
@@ -48,13 +49,13 @@ type Transfer struct {
 }
 
 // Begin returns the check for a request, which End must follow.
-func (c *Checker) Begin(request *wire.Message, prove ProveFunc) *Transfer {
+func (c *Checker) Begin(request *wire.Message, from budget.Source, prove ProveFunc) *Transfer {
 	if c == nil {
 		return nil
 	}
 	return &Transfer{
 		Checker: c, apex: request.QName(), prove: prove, progress: xfr.Follow(request),
-		zone: zonemd.New(request.QName(), request.QClass, c.Room), ixfr: request.QType == dns.TypeIXFR,
+		zone: zonemd.New(request.QName(), request.QClass, new(c.Room.For(from))), ixfr: request.QType == dns.TypeIXFR,
 	}
 }
 

@@ -10,8 +10,8 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/format/zonemd"
 	"github.com/sig0proxy/sig0proxy/internal/stage/digest"
+	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
@@ -42,12 +42,12 @@ func transfer(perMessage int) (stream []byte) {
 }
 
 // relay returns the messages of a stream that the check lets through.
-func relay(stream []byte, ixfr bool, room *zonemd.Room) (relayed []*wire.Message) {
+func relay(stream []byte, ixfr bool, room *budget.Shares) (relayed []*wire.Message) {
 	request := testpeer.Query(apex, dns.TypeAXFR)
 	if ixfr {
 		request = testpeer.IXFR(apex, 3)
 	}
-	check := (&digest.Checker{Require: true, Room: room}).Begin(testpeer.Scan(request), func(wire.Name, []wire.RR) error { return nil })
+	check := (&digest.Checker{Require: true, Room: room}).Begin(testpeer.Scan(request), budget.Source{}, func(wire.Name, []wire.RR) error { return nil })
 	defer check.End()
 	for in := bytes.NewReader(stream); ; {
 		m := new(wire.Message)
@@ -99,7 +99,7 @@ func FuzzTransfer(f *testing.F) {
 		f.Add(transfer(perMessage), true)
 	}
 	f.Fuzz(func(t *testing.T, stream []byte, ixfr bool) {
-		room := zonemd.NewRoom(4000)
+		room := budget.NewShares(4000, 4000)
 		if zone := loaded(t, relay(stream, ixfr, room)); zone != nil && (!includes(zone, published) || !includes(published, zone)) {
 			t.Error("another zone was let through")
 		}

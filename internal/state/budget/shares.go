@@ -25,8 +25,17 @@ type Shares struct {
 
 type holders struct {
 	usedSpare atomic.Int64
-	held      [slots]atomic.Int64
+	// held counts each source in two slots, and the lesser is believed. So it is taken for
+	// a source that holds much only if they share both.
+	held [slots]atomic.Int64
 }
+
+func (h *holders) add(at [2]uint16, n int64) {
+	h.held[at[0]].Add(n)
+	h.held[at[1]].Add(n)
+}
+
+func (h *holders) heldAt(at [2]uint16) int64 { return min(h.held[at[0]].Load(), h.held[at[1]].Load()) }
 
 // NewShares returns a limit, of which the part above unprovenLimit is for proven sources.
 func NewShares(limit, unprovenLimit int) *Shares {
@@ -43,14 +52,16 @@ func (s *Shares) Held() int {
 
 // For returns an empty share for a source.
 func (s *Shares) For(from Source) Share {
-	return Share{shares: s, proven: from.Proven, slot: hashOf(s.seed, from.Addr, ipv4Bits, ipv6Bits) % slots}
+	const half = slots / 2
+	hash := hashOf(s.seed, from.Addr, ipv4Bits, ipv6Bits)
+	return Share{shares: s, proven: from.Proven, slots: [2]uint16{uint16(hash % half), uint16(half + hash/half%half)}}
 }
 
 // A Share is what one request holds. It is for one goroutine at a time. The zero Share
 // can only be released.
 type Share struct {
 	shares           *Shares
-	slot             uint64
+	slots            [2]uint16
 	proven           bool
 	ofLimit, ofSpare int64
 }
@@ -73,7 +84,7 @@ func (h *Share) Grow(n int) bool {
 	default:
 		return false
 	}
-	kind.held[h.slot].Add(int64(n))
+	kind.add(h.slots, int64(n))
 	return true
 }
 
@@ -83,7 +94,7 @@ func (h *Share) Release() {
 		return
 	}
 	kind := h.kind()
-	kind.held[h.slot].Add(-h.ofLimit - h.ofSpare)
+	kind.add(h.slots, -h.ofLimit-h.ofSpare)
 	if h.ofSpare > 0 {
 		kind.usedSpare.Add(-h.ofSpare)
 	}
@@ -99,9 +110,9 @@ func (h *Share) kind() *holders {
 }
 
 func (h *Share) heldBySource() int64 {
-	held := h.shares.proven.held[h.slot].Load()
+	held := h.shares.proven.heldAt(h.slots)
 	if !h.proven {
-		held += h.shares.unproven.held[h.slot].Load()
+		held += h.shares.unproven.heldAt(h.slots)
 	}
 	return held
 }

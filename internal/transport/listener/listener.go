@@ -154,7 +154,10 @@ func listenTCP(network string, addr netip.AddrPort) (net.Listener, error) {
 func (g *Group) tlsConfig(protocols ...string) *tls.Config {
 	return &tls.Config{
 		MinVersion: tls.VersionTLS12, NextProtos: protocols,
-		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return g.config.Certificate(), nil },
+		GetCertificate: func(*tls.ClientHelloInfo) (certificate *tls.Certificate, err error) {
+			err = g.config.Guard.Do(func() { certificate = g.config.Certificate() }) // For QUIC, this is no goroutine of ours.
+			return certificate, err
+		},
 		GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 			if hello.Conn.(*conn).partial.Load() > maxHello {
 				return nil, errLongHello

@@ -6,6 +6,8 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 )
 
 // What it takes to see streams begin and end (RFC 9113, 3.4, 4.1 and 6).
@@ -37,7 +39,7 @@ func (g webGate) Accept() (net.Conn, error) {
 		return nil, err
 	}
 	_ = c.SetDeadline(time.Now().Add(g.group.config.IdleTimeout)) // For the handshake.
-	return &webConn{Conn: tls.Server(c, g.config), raw: c.(*conn), preface: http2Preface}, nil
+	return &webConn{Conn: tls.Server(c, g.config), raw: c.(*conn), guard: g.group.config.Guard, preface: http2Preface}, nil
 }
 
 // A webConn counts its open HTTP/2 streams as memory that the client holds. Only
@@ -45,7 +47,8 @@ func (g webGate) Accept() (net.Conn, error) {
 // each of those is a goroutine for as long as the client will not read.
 type webConn struct {
 	net.Conn
-	raw *conn
+	raw   *conn
+	guard panics.Guard
 
 	mu sync.Mutex
 	// preface is what is missing of it. streams is nil unless all of it has come.
@@ -56,7 +59,24 @@ type webConn struct {
 	unanswered int
 }
 
-func (c *webConn) Read(b []byte) (int, error) {
+// Read and Write run on goroutines of net/http's, and not all of those recover a panic.
+func (c *webConn) Read(b []byte) (n int, err error) {
+	err = c.guard.Try(func() error {
+		n, err = c.read(b)
+		return err
+	})
+	return n, err
+}
+
+func (c *webConn) Write(b []byte) (n int, err error) {
+	err = c.guard.Try(func() error {
+		n, err = c.write(b)
+		return err
+	})
+	return n, err
+}
+
+func (c *webConn) read(b []byte) (int, error) {
 	n, err := c.Conn.Read(b)
 	c.follow(func() {
 		if frames := c.skipPreface(b[:n]); c.streams != nil {
@@ -66,7 +86,7 @@ func (c *webConn) Read(b []byte) (int, error) {
 	return n, err
 }
 
-func (c *webConn) Write(b []byte) (int, error) {
+func (c *webConn) write(b []byte) (int, error) {
 	n, err := c.Conn.Write(b)
 	c.follow(func() {
 		if c.streams != nil {
@@ -80,13 +100,14 @@ func (c *webConn) Write(b []byte) (int, error) {
 }
 
 // follow accounts for what scan changes.
-func (c *webConn) follow(scan func()) {
+func (c *webConn) follow(scan func()) { c.raw.hold(c.growth(scan)) }
+
+func (c *webConn) growth(scan func()) int {
 	c.mu.Lock()
+	defer c.mu.Unlock()
 	before := c.size()
 	scan()
-	after := c.size()
-	c.mu.Unlock()
-	c.raw.hold(after - before)
+	return c.size() - before
 }
 
 func (c *webConn) size() int { return len(c.streams)*streamSize + c.unanswered*queuedFrameSize }

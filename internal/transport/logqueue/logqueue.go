@@ -57,6 +57,7 @@ type Queue struct {
 	filled sync.Cond
 	lanes  [classes]lane
 	newest *line
+	count  uint64 // of the lines so far
 	// closing means that the goroutine ends with the last line.
 	closing bool
 }
@@ -69,6 +70,7 @@ type lane struct {
 
 type line struct {
 	text     []byte
+	number   uint64
 	queuedAt time.Time
 	// written is made for those who wait.
 	written chan struct{}
@@ -98,7 +100,8 @@ func (w writer) Write(text []byte) (int, error) {
 		w.dropped.Add(1)
 		return len(text), nil // On an error, zerolog would write to standard error itself.
 	}
-	w.newest = &line{text: bytes.Clone(text), queuedAt: time.Now()}
+	w.count++
+	w.newest = &line{text: bytes.Clone(text), number: w.count, queuedAt: time.Now()}
 	lane.lines, lane.bytes = append(lane.lines, w.newest), lane.bytes+len(text)
 	w.filled.Signal()
 	return len(text), nil
@@ -166,7 +169,7 @@ func (q *Queue) Close() {
 // oldest returns the lane whose first line has waited longest, if any has one. It needs q.mu.
 func (q *Queue) oldest() (oldest *lane, delay time.Duration) {
 	for i := range q.lanes {
-		if l := &q.lanes[i]; len(l.lines) > 0 && (oldest == nil || l.lines[0].queuedAt.Before(oldest.lines[0].queuedAt)) {
+		if l := &q.lanes[i]; len(l.lines) > 0 && (oldest == nil || l.lines[0].number < oldest.lines[0].number) {
 			oldest = l
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"crypto"
 	"crypto/rand"
 	"errors"
+	"net/netip"
 	"slices"
 	"sync"
 	"testing"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
@@ -72,7 +74,7 @@ func TestUpdatesGoFirstAndStrangersCannotCrowdThemOut(t *testing.T) {
 			want    error
 		}{
 			{"under way", Ticket{Rank: Stranger}, nil},
-			{"heavy stranger", Ticket{Stranger, 2}, nil},
+			{"heavy stranger", Ticket{Rank: Stranger, Weight: 2}, nil},
 			{"stranger", Ticket{Rank: Stranger}, nil},
 			{"one too many", Ticket{Rank: Stranger}, ErrBusy},
 			{"handshake", Ticket{Rank: Handshake}, nil},
@@ -95,6 +97,22 @@ func TestUpdatesGoFirstAndStrangersCannotCrowdThemOut(t *testing.T) {
 		want := []string{"under way", "outcome", "update 1", "update 2", "query", "handshake", "heavy stranger", "stranger"}
 		if !slices.Equal(c.signed, want) {
 			t.Errorf("signed %q, want %q", c.signed, want)
+		}
+	})
+}
+
+func TestOneSourceCannotKeepOthersFromTheHolder(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c, q := newCard(t, sigzero.ED25519, 4)
+		c.delay = time.Millisecond
+		var all sync.WaitGroup
+		for _, addr := range append(slices.Repeat([]string{"192.0.2.1"}, 9), "192.0.2.2") {
+			all.Go(func() { _ = q.ask(Ticket{From: budget.Source{Addr: netip.MustParseAddr(addr)}}, addr[8:]) })
+			synctest.Wait()
+		}
+		all.Wait()
+		if want := []string{"1", "1", "2", "1", "1", "1"}; !slices.Equal(c.signed, want) {
+			t.Errorf("signed for %q, want %q", c.signed, want)
 		}
 	})
 }
