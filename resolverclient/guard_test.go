@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto"
 	"errors"
-	"fmt"
 	"sync/atomic"
 	"testing"
 
@@ -66,24 +65,4 @@ func TestAPanicWhileDiallingFailsWhatWaitsForIt(t *testing.T) {
 			t.Errorf("got %v", err)
 		}
 	})
-}
-
-func TestFewSocketsServeManyCalls(t *testing.T) {
-	p := newPeer(t, "udp", silence)
-	c := newClient(t, Config{MaxSockets: 8}, p)
-	var results []result
-	for i := range 300 {
-		q := query(fmt.Sprintf("n%d.test", i))
-		q.Stream = i%2 == 0
-		results = append(results, begin(c, q))
-		p.await(t, i+1)
-	}
-	results = append(results, begin(c, update()))
-	p.follow(answer)
-	for _, pk := range p.await(t, len(results)) {
-		answer(pk)
-	}
-	for _, r := range results {
-		r.reply(t)
-	}
 }

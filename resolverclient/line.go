@@ -99,7 +99,7 @@ func (s *shard) lineFor(b *bundle, call *Call, now time.Time) (*line, error) {
 	switch {
 	case best != nil && (best.ids.Waiting() < pipelineDepth || len(b.queryLines) >= queryPool || s.crowded()):
 		return best, nil
-	case len(b.queryLines) >= maxPool:
+	case len(b.queryLines) >= maxPool, call.KeepID && len(b.queryLines) > 0 && s.crowded(): // As in portFor.
 		return nil, ErrNoSocket
 	}
 	return s.open(b, &b.queryLines, now, true)

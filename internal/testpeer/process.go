@@ -20,7 +20,8 @@ type Process struct {
 	log  syncBuffer
 }
 
-// Start runs cmd until the test ends, and prints its output if the test fails.
+// Start runs cmd until the test ends, and prints its output if the test fails. A panic
+// that sig0proxy has recovered from fails the test.
 func Start(t testing.TB, cmd *exec.Cmd) *Process {
 	t.Helper()
 	p := &Process{cmd: cmd, done: make(chan struct{})}
@@ -34,6 +35,9 @@ func Start(t testing.TB, cmd *exec.Cmd) *Process {
 	}()
 	t.Cleanup(func() {
 		p.Kill()
+		if strings.Contains(p.Log(), recovered) {
+			t.Errorf("%s has panicked", filepath.Base(cmd.Path))
+		}
 		if log := p.Log(); t.Failed() {
 			const tail = 6000
 			t.Logf("output of %s:\n%s", filepath.Base(cmd.Path), log[max(0, len(log)-tail):])

@@ -119,10 +119,13 @@ func StartProxy(t testing.TB, cmd *exec.Cmd) *Process {
 	return p
 }
 
+// recovered is in the line that sig0proxy logs for a panic.
+const recovered = "recovered from a panic"
+
 // Crashed reports whether a Go program's output shows a data race or a panic, even one
 // that sig0proxy has recovered from.
 func Crashed(log string) bool {
-	return strings.Contains(log, "WARNING: DATA RACE") || strings.Contains(log, "\ngoroutine ") || strings.Contains(log, "recovered from a panic")
+	return strings.Contains(log, "WARNING: DATA RACE") || strings.Contains(log, "\ngoroutine ") || strings.Contains(log, recovered)
 }
 
 // FailOnPanic returns a log for a proxy in the test's own process. It passes lines on to

@@ -83,7 +83,7 @@ func AddrOf(addr net.Addr) (_ netip.AddrPort, ok bool) {
 // servePackets is serveUDP for a socket that we can reach only through its methods.
 func (g *Group) servePackets(conn net.PacketConn) {
 	g.packetConns = append(g.packetConns, conn)
-	g.datagramReaders.Go(func() {
+	g.datagramReaders.Go(g.restarting(func() {
 		buf := make([]byte, wire.MaxSize)
 		for !g.stopping.Load() {
 			n, from, err := conn.ReadFrom(buf)
@@ -101,7 +101,7 @@ func (g *Group) servePackets(conn net.PacketConn) {
 				g.config.Handler.Serve(packetClient{conn, from, source}, msg)
 			}
 		}
-	})
+	}))
 }
 
 type packetClient struct {

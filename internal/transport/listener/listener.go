@@ -167,6 +167,11 @@ func (g *Group) tlsConfig(protocols ...string) *tls.Config {
 	}
 }
 
+// restarting returns a socket's loop as one that begins again after a panic.
+func (g *Group) restarting(loop func()) func() {
+	return func() { g.config.Guard.Restart(g.closed, loop) }
+}
+
 func (g *Group) isBalancer(addr netip.Addr) bool {
 	return slices.ContainsFunc(g.config.Balancers, func(network netip.Prefix) bool { return network.Contains(addr) })
 }

@@ -2,6 +2,7 @@ package listener
 
 import (
 	"crypto/tls"
+	"net"
 	"sync/atomic"
 	"testing"
 
@@ -46,4 +47,26 @@ func TestAPanicInAHandshakeEndsOnlyItsConnection(t *testing.T) {
 			t.Errorf("got %v and then %v, with %d panics reported", first, second, reported.Load())
 		}
 	})
+}
+
+// A fusedListener panics in its first Accept.
+type fusedListener struct {
+	net.Listener
+	blown atomic.Bool
+}
+
+func (l *fusedListener) Accept() (net.Conn, error) {
+	if !l.blown.Swap(true) {
+		panic("in Accept")
+	}
+	return l.Listener.Accept()
+}
+
+func TestAListenerOutlivesAPanic(t *testing.T) {
+	t.Parallel()
+	reported := make(chan error, 1)
+	f, l := start(t, Config{Guard: func(err error) { reported <- err }}), testpeer.Must(net.Listen("tcp", "127.0.0.1:0"))
+	testpeer.NoError(t, f.AddListener(&fusedListener{Listener: l}))
+	<-reported
+	testpeer.Dial(t, "tcp", l.Addr().(*net.TCPAddr).AddrPort()).Expect(query("a."), "NOERROR")
 }

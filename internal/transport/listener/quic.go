@@ -47,7 +47,7 @@ func (g *Group) listenQUIC(e Endpoint) (Endpoint, error) {
 		GetConfigForClient:   func(*quic.ClientInfo) (*quic.Config, error) { return g.nextQUICConfig(), nil },
 	})
 	if err == nil {
-		g.readers.Go(func() { g.acceptQUIC(l) })
+		g.readers.Go(g.restarting(func() { g.acceptQUIC(l) }))
 	}
 	return e, err
 }

@@ -53,7 +53,7 @@ type streamClient struct {
 
 func (g *Group) serveStreams(l gate) {
 	config := g.tlsConfig("dot")
-	g.readers.Go(func() {
+	g.readers.Go(g.restarting(func() {
 		for {
 			accepted, err := l.Accept()
 			if err != nil {
@@ -70,7 +70,7 @@ func (g *Group) serveStreams(l gate) {
 			g.others.Add(1)
 			c.start()
 		}
-	})
+	}))
 }
 
 func (c *streamClient) serve() {

@@ -25,7 +25,7 @@ func (g *Group) serveUDP(conn *datagram.Conn) {
 	socket := udpSocket{conn, datagram.NewSender(g.config.Guard)}
 	conn.Pace(socket.sender)
 	g.sockets = append(g.sockets, socket)
-	g.datagramReaders.Go(func() {
+	g.datagramReaders.Go(g.restarting(func() {
 		conn.Read(func(msg []byte, from datagram.Peer) {
 			source, msg, err := g.origin(proxy.Source{Addr: plain(from.Addr), Transport: proxy.UDP, Swamped: conn.Behind()}, msg)
 			if err != nil {
@@ -35,7 +35,7 @@ func (g *Group) serveUDP(conn *datagram.Conn) {
 			*client = udpClient{socket, from, source}
 			g.config.Handler.Serve(client, msg)
 		})
-	})
+	}))
 }
 
 // origin returns a datagram's client and request, from behind the header if a balancer sent it.
