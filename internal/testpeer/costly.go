@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"encoding/hex"
+	"runtime"
 	"slices"
 	"strings"
 
@@ -71,6 +72,15 @@ func (c Costly) Answer(query []byte, shape Shape, size int) []byte {
 // Additional returns msg, which is about a name in CostlyZone, with additional records.
 func (c Costly) Additional(msg []byte, shape Shape, size int) []byte {
 	return c.fill(bytes.Clone(msg), wire.Additional, dns.ClassINET, shape, size)
+}
+
+// Allocated returns the bytes that the whole process allocates while work runs.
+func Allocated(work func()) int {
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	work()
+	runtime.ReadMemStats(&after)
+	return int(after.TotalAlloc - before.TotalAlloc)
 }
 
 // chainLabels is as many labels of one byte as fit before CostlyZone.
