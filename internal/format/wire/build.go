@@ -1,6 +1,10 @@
 package wire
 
-import "github.com/miekg/dns"
+import (
+	"errors"
+
+	"github.com/miekg/dns"
+)
 
 // The functions here that take buf build a message in its storage, from its
 // start, and grow it if they must.
@@ -66,13 +70,18 @@ func NewQuery(name Name, qtype, flags uint16, do bool) []byte {
 }
 
 // WithQuestion returns m, a reply that has no question, with that of its request and
-// without signatures. buf must not be m.Bytes.
+// without signatures. If its records do not fit, it is truncated. buf must not be m.Bytes.
 func (m *Message) WithQuestion(buf []byte, request *Message) []byte {
 	buf = append(append(buf[:0], m.Bytes[:HeaderSize]...), request.Bytes[HeaderSize:request.QuestionEnd]...)
 	clear(buf[4:HeaderSize])
 	SetCount(buf, Question, 1)
 	for r := range m.Records() {
-		if longer, err := m.AppendRecord(buf, r); err == nil {
+		longer, err := m.AppendRecord(buf, r)
+		if errors.Is(err, errExpansion) || len(longer) > MaxSize {
+			SetFlags(buf, Flags(buf)|FlagTC)
+			break
+		}
+		if err == nil {
 			buf = longer
 			AddCount(buf, r.Section, 1)
 		}

@@ -1,7 +1,6 @@
 package wire
 
 import (
-	"errors"
 	"fmt"
 	"strings"
 
@@ -15,15 +14,6 @@ type Name string
 
 // Root is the name of the root zone.
 const Root Name = "\x00"
-
-// maxPointers bounds the work of expanding a name. No name has more labels.
-const maxPointers = 127
-
-var (
-	errPointer  = errors.New("a compression pointer does not lead to an earlier name")
-	errLabel    = errors.New("a label has a reserved type")
-	errLongName = errors.New("a name is longer than 255 bytes")
-)
 
 // ParseName reads a name in zone-file notation. The final dot is optional.
 func ParseName(s string) (Name, error) {
@@ -56,7 +46,7 @@ func (n Name) String() string {
 		for _, c := range []byte(n[1 : 1+int(n[0])]) {
 			switch {
 			case c <= ' ' || c > '~':
-				fmt.Fprintf(&s, `\%03d`, c)
+				s.Write([]byte{'\\', '0' + c/100, '0' + c/10%10, '0' + c%10})
 			case strings.IndexByte(`.\"();@$'`, c) >= 0:
 				s.WriteByte('\\')
 				s.WriteByte(c)
@@ -107,44 +97,6 @@ func lower(c byte) byte {
 	}
 	return c
 }
-
-// SkipName checks the name at off and returns the offset after it.
-//
-// Every byte of a valid name lies after the header and before the name's own
-// end. Changing the ID or the counts, or removing a trailing signature, can
-// therefore never change what a name means.
-func SkipName(msg []byte, off int) (int, error) {
-	end, size, pointers := 0, 0, 0
-	for start := off; off < len(msg); {
-		switch c := int(msg[off]); {
-		case c <= maxLabelSize:
-			off += 1 + c
-			if size += 1 + c; size > MaxNameSize {
-				return 0, errLongName
-			}
-			if c == 0 {
-				return max(end, off), nil
-			}
-		case c < 0xC0:
-			return 0, errLabel
-		case off+2 > len(msg):
-			return 0, errShort
-		default:
-			target := pointerAt(msg, off)
-			if pointers++; target < HeaderSize || target >= start || pointers > maxPointers {
-				return 0, errPointer
-			}
-			end = max(end, off+2)
-			msg, start, off = msg[:start], target, target
-		}
-	}
-	if pointers > 0 {
-		return 0, errPointer
-	}
-	return 0, errShort
-}
-
-func pointerAt(msg []byte, off int) int { return int(be.Uint16(msg[off:]) & 0x3FFF) }
 
 // AppendName appends the name at off, expanded and in the case it came in. The
 // name must have passed [SkipName], as every owner name of a [Message] has.

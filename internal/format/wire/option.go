@@ -1,6 +1,10 @@
 package wire
 
-import "github.com/miekg/dns"
+import (
+	"errors"
+
+	"github.com/miekg/dns"
+)
 
 // The methods here return m without its signatures, which they would spoil. buf may be
 // m.Bytes, which spoils m. They allocate only if records follow the OPT record.
@@ -72,24 +76,38 @@ func closeOPT(msg []byte, data int) []byte {
 // since what they point to may move.
 type tail struct {
 	records []byte
-	// lost counts those with a broken name, of which a checked request has none.
-	lost int
+	// all counts them, and kept those in records. One with a broken name is lost, but a
+	// checked request has none.
+	all, kept int
+	// tooLong means that no message could hold them, so the rest were not expanded.
+	tooLong bool
 }
 
 func (m *Message) afterOPT() (t tail) {
-	for off := m.OPT.End; off < m.BodyEnd; {
-		r, _ := readRecord(m.Bytes, off, Additional) // Scan has checked it.
-		if longer, err := m.AppendRecord(t.records, r); err == nil {
-			t.records = longer
-		} else {
-			t.lost++
+	for off := m.OPT.End; off < min(m.BodyEnd, m.end); t.all++ {
+		r := m.recordAt(off, Additional)
+		if off = r.End; t.tooLong {
+			continue
 		}
-		off = r.End
+		longer, err := m.AppendRecord(t.records, r)
+		if err == nil {
+			t.records, t.kept = longer, t.kept+1
+		}
+		t.tooLong = errors.Is(err, errExpansion) || len(t.records) > MaxSize
 	}
 	return t
 }
 
+// appendTo leaves a tail that does not fit out of a reply, which can do without (RFC 2181, 9).
+// A request cannot, so it comes out longer than [MaxSize], and is never sent.
 func (t tail) appendTo(msg []byte) []byte {
-	AddCount(msg, Additional, -t.lost)
+	switch fits := !t.tooLong && len(msg)+len(t.records) <= MaxSize; {
+	case fits:
+	case Has(msg, FlagQR):
+		t.records, t.kept = nil, 0
+	default:
+		t.records = make([]byte, MaxSize)
+	}
+	AddCount(msg, Additional, t.kept-t.all)
 	return append(msg, t.records...)
 }

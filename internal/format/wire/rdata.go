@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"errors"
 	"math"
 
 	"github.com/miekg/dns"
@@ -12,7 +13,13 @@ const (
 	gatewayIsName = 3
 	// namesToEnd stands for as many names as there are before the end of RDATA.
 	namesToEnd = math.MaxInt
+	// maxExpansion bounds the bytes and pointers that the names in a record's data expand to, as
+	// a multiple of the record's size. The two longest names fit in the shortest MINFO, so only
+	// a HIP can go over it, with names that it must not compress at all (RFC 8005, 5.6).
+	maxExpansion = 51
 )
+
+var errExpansion = errors.New("a record is too long once its names are expanded")
 
 // namesIn returns where the run of names in a record's RDATA begins, and how
 // many there are. It knows every type whose names some implementation expands,
@@ -61,19 +68,15 @@ func namesAfterVariableFields(r Record, data []byte) (start, count int) {
 	return 0, 0
 }
 
-// eachDataName checks the names in the RDATA of r and passes their bounds to visit.
-func (m *Message) eachDataName(r Record, visit func(start, end int)) error {
+// eachDataName calls skip with the start of each name in the RDATA of r, until that fails.
+// It returns the name's end.
+func (m *Message) eachDataName(r Record, skip func(msg []byte, start int) (end int, _ error)) (err error) {
 	off, count := namesIn(r, m.Data(r))
 	off += r.Data
-	for i := 0; i < count && (count != namesToEnd || off != r.End); i++ {
-		end, err := SkipName(m.Bytes[:r.End], off)
-		if err != nil {
-			return err
-		}
-		visit(off, end)
-		off = end
+	for i := 0; i < count && (count != namesToEnd || off != r.End) && err == nil; i++ {
+		off, err = skip(m.Bytes[:r.End], off)
 	}
-	return nil
+	return err
 }
 
 // CheckData holds the names inside RDATA to the rules of [SkipName], and checks
@@ -82,8 +85,9 @@ func (m *Message) eachDataName(r Record, visit func(start, end int)) error {
 // upstream with another meaning than the one its sender signed.
 func (m *Message) CheckData() error {
 	if m.HasRecords() {
+		var names nameChecker
 		for r := range m.Records() {
-			if err := m.eachDataName(r, func(int, int) {}); err != nil {
+			if err := m.eachDataName(r, names.skip); err != nil {
 				return err
 			}
 		}
@@ -103,17 +107,25 @@ func (m *Message) CheckData() error {
 func (m *Message) AppendRecord(dst []byte, r Record) ([]byte, error) {
 	dst = AppendName(dst, m.Bytes, r.Start)
 	dst = append(dst, m.Bytes[r.Data-fixedSize:r.Data]...)
-	data, copied := len(dst), r.Data
-	err := m.eachDataName(r, func(start, end int) {
-		dst = AppendName(append(dst, m.Bytes[copied:start]...), m.Bytes, start)
-		copied = end
+	data, copied, room := len(dst), r.Data, min(maxExpansion*(r.End-r.Start), 2*MaxSize)
+	err := m.eachDataName(r, func(msg []byte, start int) (int, error) {
+		name, err := new(nameChecker).check(msg, start, 0)
+		if err != nil {
+			return 0, err
+		}
+		if room -= int(name.size) + int(name.pointers); room < 0 {
+			return 0, errExpansion
+		}
+		dst = AppendName(append(dst, msg[copied:start]...), msg, start)
+		copied = int(name.end)
+		return copied, nil
 	})
 	if err != nil {
 		return nil, err
 	}
 	dst = append(dst, m.Bytes[copied:r.End]...)
 	if len(dst)-data > MaxSize {
-		return nil, errLong
+		return nil, errExpansion
 	}
 	be.PutUint16(dst[data-2:], uint16(len(dst)-data))
 	return dst, nil

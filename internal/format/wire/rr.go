@@ -1,10 +1,6 @@
 package wire
 
-import (
-	"cmp"
-
-	"github.com/miekg/dns"
-)
+import "github.com/miekg/dns"
 
 // An RR is a record on its own, for messages of our own making. Its names are
 // uncompressed, and in the case they came in.
@@ -16,7 +12,7 @@ type RR struct {
 }
 
 // RR takes r out of its message. It fails for a broken name in the data, which
-// [Message.CheckData] rules out.
+// [Message.CheckData] rules out, and for a HIP whose pointers expand too far.
 func (m *Message) RR(r Record) (RR, error) {
 	b, err := m.AppendRecord(nil, r)
 	if err != nil {
@@ -62,6 +58,9 @@ func (r RR) Same(other RR) bool {
 	return r.Type == other.Type && len(r.Data) == len(other.Data) && r.Name() == other.Name() &&
 		(r.Data == other.Data || r.loweredData() == other.loweredData())
 }
+
+// Key returns r without what [RR.Same] ignores, to find it in a map.
+func (r RR) Key() RR { return RR{Owner: string(r.Name()), Type: r.Type, Data: r.loweredData()} }
 
 func (r RR) loweredData() string {
 	switch r.Type { // RFC 3597, 6: in newer types, the case counts.
@@ -133,8 +132,11 @@ func (b *Builder) Add(s Section, records ...RR) {
 
 // Copy appends a record of another message.
 func (b *Builder) Copy(from *Message, r Record) {
-	rr, err := from.RR(r)
-	b.err = cmp.Or(b.err, err)
+	if b.err != nil {
+		return
+	}
+	var rr RR
+	rr, b.err = from.RR(r)
 	b.Add(r.Section, rr)
 }
 
@@ -142,13 +144,13 @@ func (b *Builder) Copy(from *Message, r Record) {
 func (b *Builder) Bytes() ([]byte, error) { return b.msg, b.err }
 
 func (b *Builder) appendName(name string) {
-	const pointer, reach = 0xC000, 0x3FFF
+	const pointer = 0xC000
 	for name[0] != 0 {
 		if offset, seen := b.offsets[name]; seen {
 			b.msg = be.AppendUint16(b.msg, pointer|uint16(offset))
 			return
 		}
-		if len(b.msg) <= reach {
+		if len(b.msg) < pointerReach {
 			b.offsets[name] = len(b.msg)
 		}
 		label := 1 + int(name[0])

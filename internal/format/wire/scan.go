@@ -59,6 +59,9 @@ type Message struct {
 	Signatures int
 	// BodyEnd is where the signatures begin, or else the end of the message.
 	BodyEnd int
+
+	// end is where the last record ends. It is zero if one is malformed.
+	end int
 }
 
 // A Record locates one resource record in a message.
@@ -107,9 +110,10 @@ func (m *Message) scan(b []byte, sigzeroType uint16) (end int, _ error) {
 	if m.QuestionEnd = off; off > HeaderSize {
 		m.QType, m.QClass = be.Uint16(b[off-4:]), be.Uint16(b[off-2:])
 	}
+	var names nameChecker
 	for s := Answer; s <= Additional; s++ {
 		for range Count(b, s) {
-			r, err := readRecord(b, off, s)
+			r, err := readRecord(b, off, s, &names)
 			if err != nil {
 				return 0, err
 			}
@@ -119,6 +123,7 @@ func (m *Message) scan(b []byte, sigzeroType uint16) (end int, _ error) {
 			off = r.End
 		}
 	}
+	m.end = off
 	return off, nil
 }
 
@@ -142,23 +147,33 @@ func QuestionEnd(b []byte) (int, error) {
 	return off + 4, nil
 }
 
-func readRecord(b []byte, start int, s Section) (Record, error) {
-	off, err := SkipName(b, start)
+func readRecord(b []byte, start int, s Section, names *nameChecker) (Record, error) {
+	off, err := names.skip(b, start)
 	if err != nil {
 		return Record{}, err
 	}
+	if off+fixedSize > len(b) {
+		return Record{}, errShort
+	}
+	r := recordWithFields(b, start, off, s)
+	if r.End > len(b) {
+		return Record{}, errShort
+	}
+	return r, nil
+}
+
+// recordAt is readRecord for one that Scan has checked.
+func (m *Message) recordAt(start int, s Section) Record {
+	return recordWithFields(m.Bytes, start, nameEnd(m.Bytes, start), s)
+}
+
+// recordWithFields reads the record whose owner ends at off.
+func recordWithFields(b []byte, start, off int, s Section) Record {
 	data := off + fixedSize
-	if data > len(b) {
-		return Record{}, errShort
-	}
-	end := data + int(be.Uint16(b[off+8:]))
-	if end > len(b) {
-		return Record{}, errShort
-	}
 	return Record{
-		Start: start, Data: data, End: end, Section: s,
+		Start: start, Data: data, End: data + int(be.Uint16(b[off+8:])), Section: s,
 		Type: be.Uint16(b[off:]), Class: be.Uint16(b[off+2:]), TTL: be.Uint32(b[off+4:]),
-	}, nil
+	}
 }
 
 // place notes r if it is an OPT record or a signature, and checks its position.
@@ -196,13 +211,13 @@ func (m *Message) schemeOf(r *Record, sigzeroType uint16) Scheme {
 	return Unsigned
 }
 
-// Records yields every record but the signatures, in order.
+// Records yields every record but the signatures, in order. If one is malformed, it yields none.
 func (m *Message) Records() iter.Seq[Record] {
 	return func(yield func(Record) bool) {
 		off := m.QuestionEnd
 		for s := Answer; s <= Additional; s++ {
-			for n := Count(m.Bytes, s); n > 0 && off < m.BodyEnd; n-- {
-				r, _ := readRecord(m.Bytes, off, s) // Scan has checked it.
+			for n := Count(m.Bytes, s); n > 0 && off < min(m.BodyEnd, m.end); n-- {
+				r := m.recordAt(off, s)
 				if !yield(r) {
 					return
 				}
@@ -219,8 +234,8 @@ func (m *Message) HasRecords() bool { return m.BodyEnd-m.QuestionEnd > m.OPT.End
 // SignatureRecords yields the trailing signatures, in order.
 func (m *Message) SignatureRecords() iter.Seq[Record] {
 	return func(yield func(Record) bool) {
-		for off := m.BodyEnd; off < len(m.Bytes); {
-			r, _ := readRecord(m.Bytes, off, Additional) // Scan has checked it.
+		for off := m.BodyEnd; off < m.end; {
+			r := m.recordAt(off, Additional)
 			if !yield(r) {
 				return
 			}

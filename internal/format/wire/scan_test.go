@@ -240,7 +240,7 @@ func TestAppendRecord(t *testing.T) {
 	}
 	// Expansion can push data past its 16-bit length.
 	m := scanned(t, message(0, record("\x00", dns.TypeHIP, "\x00\x00\x00\x00"+strings.Repeat("\xc0\x0c", 7000))))
-	if _, err := m.AppendRecord(nil, slices.Collect(m.Records())[0]); !errors.Is(err, errLong) {
+	if _, err := m.AppendRecord(nil, slices.Collect(m.Records())[0]); !errors.Is(err, errExpansion) {
 		t.Errorf("got %v", err)
 	}
 }

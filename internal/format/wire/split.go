@@ -60,7 +60,9 @@ func (m *Message) closingSOA() (start, size int, err error) {
 			if err != nil {
 				return 0, 0, err
 			}
-			size += len(record)
+			if size += len(record); size > MaxSize { // That is all that Split needs to know.
+				break
+			}
 		}
 	}
 	return start, size, nil
