@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/sig0proxy/sig0proxy/internal/command/client"
+	"github.com/sig0proxy/sig0proxy/internal/format/printable"
 )
 
 // A report prints findings as they are made, and counts the failures.
@@ -16,7 +16,7 @@ type report struct {
 }
 
 func (r *report) line(status, subject, text string) {
-	fmt.Fprintf(r.out, "%-5s %s: %s\n", status, subject, client.Escape(text))
+	fmt.Fprintf(r.out, "%-5s %s: %s\n", status, printable.ASCII(subject), printable.ASCII(text))
 }
 
 func (r *report) ok(subject, text string)   { r.line("ok", subject, text) }

@@ -12,8 +12,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/miekg/dns"
-
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/sigzero"
@@ -101,8 +99,7 @@ func (c *Client) Update(ctx context.Context, request []byte) (*Reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	reply.Msg = new(dns.Msg)
-	return reply, reply.Msg.Unpack(reply.scanned.WithoutNonce(nil, m.HasEDNS()))
+	return reply, reply.unpack(reply.scanned.WithoutNonce(nil, m.HasEDNS()))
 }
 
 func (c *Client) timeout() time.Duration { return cmp.Or(c.Timeout, DefaultTimeout) }

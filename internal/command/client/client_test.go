@@ -6,9 +6,12 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
+	"fmt"
+	"io"
 	"net/netip"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -284,6 +287,36 @@ func TestNetworkTextIsEscaped(t *testing.T) {
 	text := out.String() + reply.Err().Error() + err.Error()
 	if strings.Contains(text, "\x1b") || strings.Count(text, "\n;; SIGNATURE") != 1 || strings.Count(text, `EDE: 18 (Prohibited): \027[2J\010`) != 3 {
 		t.Errorf("got %q", text)
+	}
+}
+
+func TestCostlyRepliesAllocateInProportion(t *testing.T) {
+	const size, mostPerByte = 16000, 2000 // Three names of a thousand letters come of 16 bytes.
+	var reply atomic.Pointer[[]byte]
+	c := Client{Server: at(TCP, testpeer.Serve(t, func(request []byte, _ bool) [][]byte {
+		return [][]byte{testpeer.WithID(*reply.Load(), wire.ID(request))}
+	}))}
+	try := func(name string, query, answer []byte, refused bool) {
+		reply.Store(&answer)
+		allocated := testpeer.Allocated(func() {
+			got, err := c.Exchange(t.Context(), query)
+			if (err != nil) != refused {
+				t.Errorf("%s: %v", name, err)
+			} else if err == nil {
+				got.Print(io.Discard, All)
+			}
+		})
+		if allocated > size*mostPerByte {
+			t.Errorf("%s: %d bytes for each of its own", name, allocated/size)
+		}
+	}
+	for _, name := range []string{"NSEC", "NSEC3", "CSYNC", "NXT bitmaps", "SVCB", "HTTPS", "HIP", "HIP pointers"} {
+		form := testpeer.CostlyForm(name)
+		try(name, form.Query(), form.Answer(form.Query(), testpeer.Long, size), name == "HIP pointers")
+	}
+	for _, code := range []uint16{dns.EDNS0DAU, dns.EDNS0DHU, dns.EDNS0N3U} {
+		query := question()
+		try(fmt.Sprint("option ", code), query, testpeer.Scan(testpeer.Answer(query)).WithOption(nil, code, make([]byte, size)), false)
 	}
 }
 

@@ -93,10 +93,10 @@ func (x *exchange) ask(ctx context.Context, upstream *resolverclient.Client) (re
 // is returned as not verified, and the caller must hold it back.
 func (x *exchange) accept(r resolverclient.Reply) (*Reply, error) {
 	msg := slices.Clone(r.Message)
-	reply := &Reply{Msg: new(dns.Msg), Bytes: msg, Request: x.request, Server: x.server, Elapsed: time.Since(x.began)}
+	reply := &Reply{Bytes: msg, Request: x.request, Server: x.server, Elapsed: time.Since(x.began)}
 	err := reply.scanned.Scan(msg, x.sigzeroType())
 	if err == nil {
-		err = reply.Msg.Unpack(reply.scanned.Stripped(nil))
+		err = reply.unpack(reply.scanned.Stripped(nil))
 	}
 	if err != nil {
 		return nil, fmt.Errorf("the reply is malformed: %w", err)

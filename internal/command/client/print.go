@@ -3,10 +3,12 @@ package client
 import (
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/rdata"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
@@ -44,7 +46,7 @@ func printMessage(w io.Writer, m *dns.Msg, reasons []string, parts Parts) {
 	}
 	var questions []string
 	for _, q := range m.Question {
-		questions = append(questions, Escape(q.String()))
+		questions = append(questions, q.String()) // It escapes the name.
 	}
 	if parts&Comments != 0 {
 		printHeader(w, m, reasons)
@@ -77,7 +79,7 @@ func printHeader(w io.Writer, m *dns.Msg, reasons []string) {
 		fmt.Fprintf(w, ";; OPT PSEUDOSECTION:\n; EDNS: version: %d, flags:%s; udp: %d\n", opt.Version(), do, opt.UDPSize())
 		for _, option := range opt.Option {
 			if option.Option() != dns.EDNS0EDE {
-				fmt.Fprintf(w, "; OPT=%d: %s\n", option.Option(), Escape(option.String()))
+				fmt.Fprintf(w, "; OPT=%d: %s\n", option.Option(), optionText(option))
 			}
 		}
 	}
@@ -113,11 +115,24 @@ func RecordText(rr dns.RR) string {
 }
 
 // DataText returns the data of a record, safe to print.
-func DataText(rr dns.RR) string {
-	if null, ok := rr.(*dns.NULL); ok { // It has no notation of its own.
-		return fmt.Sprintf(`\# %d %x`, len(null.Data), null.Data)
+func DataText(rr dns.RR) string { return rdata.Text(rr) }
+
+// optionText avoids the String methods that take quadratic time in a list of algorithms.
+func optionText(option dns.EDNS0) string {
+	var s strings.Builder
+	switch o := option.(type) {
+	case *dns.EDNS0_DAU:
+		for code := range slices.Chunk(o.AlgCode, 1) {
+			s.WriteString((&dns.EDNS0_DAU{AlgCode: code}).String())
+		}
+	case *dns.EDNS0_DHU:
+		for code := range slices.Chunk(o.AlgCode, 1) {
+			s.WriteString((&dns.EDNS0_DHU{AlgCode: code}).String())
+		}
+	case *dns.EDNS0_N3U:
+		return optionText(&dns.EDNS0_DHU{AlgCode: o.AlgCode}) // Both are lists of hashes.
+	default:
+		return Escape(option.String())
 	}
-	const headerFields = 4
-	fields := strings.SplitN(rr.String(), "\t", headerFields+1)
-	return Escape(strings.Join(fields[min(headerFields, len(fields)):], ""))
+	return s.String()
 }

@@ -7,6 +7,8 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/printable"
+	"github.com/sig0proxy/sig0proxy/internal/format/rdata"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
@@ -94,18 +96,21 @@ func (r *Reply) Reasons() []string {
 	return reasons
 }
 
-// Escape writes as \DDD each byte that is neither printable ASCII nor a tab, so
-// that text from the network can forge no line and drive no terminal.
-func Escape(text string) string {
-	var s strings.Builder
-	for _, c := range []byte(text) {
-		if c == '\t' || ' ' <= c && c <= '~' {
-			s.WriteByte(c)
-		} else {
-			fmt.Fprintf(&s, `\%03d`, c)
+// Escape writes as \DDD each byte that is not printable ASCII, so that text from the
+// network can forge no line and drive no terminal.
+func Escape(text string) string { return printable.ASCII(text) }
+
+// unpack sets Msg. A HIP with pointers, which dig refuses too, could be read as 500 times its size.
+func (r *Reply) unpack(msg []byte) error {
+	for record := range r.scanned.Records() {
+		if record.Type == dns.TypeHIP && record.End > record.Data {
+			if err := rdata.Check(r.scanned.Bytes, record); err != nil {
+				return fmt.Errorf("HIP: %w", err)
+			}
 		}
 	}
-	return s.String()
+	r.Msg = new(dns.Msg)
+	return r.Msg.Unpack(msg)
 }
 
 // An escapedError may quote the network, such as the names in a certificate.

@@ -35,10 +35,14 @@ func (c *Client) Transfer(ctx context.Context, request []byte, visit func(*Reply
 			if done { // RFC 8945, 5.3.1
 				return false, distrust{errUnsignedEnd}
 			}
+			reply.Msg = nil // It can take a hundred times the room of its bytes.
 			return false, nil
 		}
-		for _, r := range held {
-			r.Origin = reply.Origin
+		for i, r := range held {
+			if r.Msg == nil {
+				_ = r.unpack(r.scanned.Stripped(nil)) // It has been read once before.
+			}
+			r.Origin, held[i] = reply.Origin, nil
 			visit(r)
 		}
 		held = nil

@@ -7,6 +7,7 @@ import (
 	"github.com/miekg/dns"
 	"github.com/rs/zerolog"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/rdata"
 	"github.com/sig0proxy/sig0proxy/internal/format/srp"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
@@ -17,7 +18,7 @@ import (
 const (
 	maxChanges        = 1000
 	maxRefusedChanges = 10
-	maxDataText       = 256
+	maxDataText       = rdata.SummarySize
 )
 
 // An Audit is what the line of a privileged request needs besides its [Entry].
@@ -74,7 +75,10 @@ func (e *Entry) describeChanges(line *zerolog.Event, m *wire.Message) {
 	}
 	var changes []string
 	for record := range m.Records() {
-		if record.Section == wire.Update && len(changes) < limit {
+		if len(changes) == limit {
+			break
+		}
+		if record.Section == wire.Update {
 			changes = append(changes, describeChange(m, record))
 		}
 	}
@@ -102,17 +106,14 @@ func describeChange(m *wire.Message, record wire.Record) string {
 		words = []string{"add", words[1], strconv.Itoa(int(record.TTL))}
 	}
 	words = append(words, dns.Type(record.Type).String())
-	if rr, _, err := dns.UnpackRR(m.Bytes, record.Start); err == nil && record.End > record.Data {
-		words = append(words, describeData(rr))
+	if data := rdata.SummaryAt(m.Bytes, record); data != "" {
+		words = append(words, data)
 	}
 	return strings.Join(words, " ")
 }
 
 func describeData(rr dns.RR) string {
-	text := rr.String()
-	for range 4 { // name, TTL, class, type
-		_, text, _ = strings.Cut(text, "\t")
-	}
+	text := rdata.Text(rr)
 	if len(text) > maxDataText {
 		return text[:maxDataText] + "..."
 	}
