@@ -2,14 +2,13 @@
 // which they were sent, wherever they share a name. Others stay concurrent.
 //
 // A Queue is safe for concurrent use. It holds only requests in progress, which the
-// proxy bounds.
+// proxy bounds. The work for an update grows with its names, and not with the queue.
 package order
 
 import (
 	"context"
 	"hash/maphash"
 	"net/netip"
-	"slices"
 	"sync"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
@@ -21,19 +20,21 @@ var seed = maphash.MakeSeed()
 // A Queue holds the updates in progress. The zero Queue is empty.
 type Queue struct {
 	mu sync.Mutex
-	// lines has each connection's, oldest first.
-	lines map[netip.AddrPort][]*Turn
+	// latest has, for each connection, the last update of each name.
+	latest map[netip.AddrPort]map[uint64]*Turn
 }
 
 // A Turn is the place of one update. A nil Turn never waits.
 type Turn struct {
 	queue      *Queue
 	connection netip.AddrPort
-	// names are sorted hashes. Two that collide cost only a wait.
+	// names are hashes. Two that collide cost only a wait.
 	names []uint64
-	left  chan struct{}
-	// spoiled is guarded by the queue's lock.
-	spoiled bool
+	// earlier are the updates that it waits for. Each waits for those before it.
+	earlier []*Turn
+	left    chan struct{}
+	// failed is set before left is closed.
+	failed bool
 }
 
 // Enter puts an update behind those that its connection has sent before. It does not
@@ -43,51 +44,46 @@ func (q *Queue) Enter(connection netip.AddrPort, update *wire.Message) *Turn {
 	for name := range update.UpdatedNames() {
 		t.names = append(t.names, maphash.String(seed, string(name)))
 	}
-	slices.Sort(t.names)
 
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.lines == nil {
-		q.lines = map[netip.AddrPort][]*Turn{}
+	if q.latest == nil {
+		q.latest = map[netip.AddrPort]map[uint64]*Turn{}
 	}
-	q.lines[connection] = append(q.lines[connection], t)
+	latest := q.latest[connection]
+	if latest == nil {
+		latest = map[uint64]*Turn{}
+		q.latest[connection] = latest
+	}
+	for _, name := range t.names {
+		if earlier := latest[name]; earlier != nil && earlier != t {
+			t.earlier = append(t.earlier, earlier)
+		}
+		latest[name] = t
+	}
 	return t
 }
 
-// Wait returns once every earlier update that shares a name has ended.
-func (t *Turn) Wait(ctx context.Context) error {
-	for t != nil {
-		earlier, err := t.behind()
-		if earlier == nil {
-			return err
-		}
+// Wait returns once every earlier update that shares a name has ended. One that has failed
+// may yet be applied, or be sent again, so t then fails too rather than overtake it.
+func (t *Turn) Wait(ctx context.Context) (err error) {
+	if t == nil {
+		return nil
+	}
+	for _, earlier := range t.earlier { // Even after a failure, since later updates wait only for t.
 		select {
 		case <-earlier.left:
 		case <-ctx.Done():
 			return refusal.EarlierUpdateFailed.Because(ctx.Err())
 		}
-	}
-	return nil
-}
-
-// behind returns the latest update that t has to wait for, if any.
-func (t *Turn) behind() (*Turn, error) {
-	t.queue.mu.Lock()
-	defer t.queue.mu.Unlock()
-	if t.spoiled {
-		return nil, refusal.EarlierUpdateFailed
-	}
-	line := t.queue.lines[t.connection]
-	for _, earlier := range slices.Backward(line[:slices.Index(line, t)]) {
-		if t.sharesName(earlier) {
-			return earlier, nil
+		if earlier.failed {
+			err = refusal.EarlierUpdateFailed
 		}
 	}
-	return nil, nil
+	return err
 }
 
-// Leave ends the turn. An update that has failed may yet be applied, or be sent again,
-// so those that were waiting for it fail too rather than overtake it.
+// Leave ends the turn. If it has failed, so do those that wait for it.
 func (t *Turn) Leave(failed bool) {
 	if t == nil {
 		return
@@ -95,24 +91,15 @@ func (t *Turn) Leave(failed bool) {
 	q := t.queue
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	line := q.lines[t.connection]
-	i := slices.Index(line, t)
-	for _, later := range line[i+1:] {
-		later.spoiled = later.spoiled || failed && t.sharesName(later)
+	latest := q.latest[t.connection]
+	for _, name := range t.names {
+		if latest[name] == t {
+			delete(latest, name)
+		}
 	}
-	if q.lines[t.connection] = slices.Delete(line, i, i+1); len(line) == 1 {
-		delete(q.lines, t.connection)
+	if len(latest) == 0 {
+		delete(q.latest, t.connection)
 	}
+	t.failed, t.names, t.earlier = failed, nil, nil
 	close(t.left)
-}
-
-func (t *Turn) sharesName(other *Turn) bool {
-	few, many := t.names, other.names
-	if len(few) > len(many) {
-		few, many = many, few
-	}
-	return slices.ContainsFunc(few, func(name uint64) bool {
-		_, found := slices.BinarySearch(many, name)
-		return found
-	})
 }

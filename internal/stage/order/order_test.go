@@ -65,8 +65,8 @@ func TestOnlyUpdatesOfOneConnectionThatShareANameWait(t *testing.T) {
 		for _, w := range []*waiter{again, below, elsewhere} {
 			w.Leave(false)
 		}
-		if len(q.lines) != 0 {
-			t.Errorf("%d connections are left", len(q.lines))
+		if len(q.latest) != 0 {
+			t.Errorf("%d connections are left", len(q.latest))
 		}
 	})
 }
@@ -83,4 +83,26 @@ func TestAFailureStopsThoseThatWaitedForIt(t *testing.T) {
 		nextX.Leave(true)
 		expect(t, "r", enter(t, &q, 1, "delete x"))
 	})
+}
+
+func TestAFailedUpdateLetsNoneOvertakeWhatItWaitedFor(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var q Queue
+		x, y := enter(t, &q, 1, "delete x"), enter(t, &q, 1, "delete y")
+		both := enter(t, &q, 1, "delete x", "delete y")
+		x.Leave(true)
+		expect(t, "w", both) // If it left now, the next would find nothing ahead of it at y.
+		y.Leave(false)
+		expect(t, "f", both)
+	})
+}
+
+func TestAnUpdateLooksOnlyAtTheLastOfEachName(t *testing.T) {
+	var q Queue
+	m := testpeer.Scan(testpeer.Update("example.test", "delete x", "delete y", "delete x"))
+	for i := range 1000 {
+		if turn := q.Enter(netip.AddrPort{}, m); len(turn.earlier) != 2*min(i, 1) {
+			t.Fatalf("update %d waits for %d", i, len(turn.earlier))
+		}
+	}
 }
