@@ -68,7 +68,10 @@ func Parse(m *wire.Message, domain wire.Name) (*Update, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := parser{Update: Update{Lease: *lease}, from: domain, to: domain, keys: map[wire.Name]wire.RR{}, instances: map[wire.Name]int{}}
+	p := parser{
+		Update: Update{Lease: *lease}, from: domain, to: domain,
+		keys: map[wire.Name]wire.RR{}, instances: map[wire.Name]int{}, ttls: map[rrset]uint32{}, added: map[wire.RR]bool{},
+	}
 	if m.QName() == DefaultDomain {
 		p.from = DefaultDomain
 	}
@@ -91,6 +94,14 @@ type parser struct {
 	instances map[wire.Name]int
 	// pointers wait for the end, since they may come before their instances.
 	pointers []wire.RR
+	// ttls has those of the RRsets so far, and added the [wire.RR.Key] of each record.
+	ttls  map[rrset]uint32
+	added map[wire.RR]bool
+}
+
+type rrset struct {
+	name   wire.Name
+	rrtype uint16
 }
 
 // move puts a change's owner, and the name that it points to, under p.to.
@@ -135,7 +146,7 @@ func (p *parser) take(r wire.RR) error {
 	case r.Type == dns.TypeKEY && p.keys[r.Name()].Data == "":
 		p.keys[r.Name()] = r
 	case isHost && (r.Type == dns.TypeA || r.Type == dns.TypeAAAA), !isHost && (r.Type == dns.TypeSRV || r.Type == dns.TypeTXT):
-		return d.add(r)
+		return p.add(d, r)
 	default:
 		return errors.New("no such record belongs at that name")
 	}
@@ -175,19 +186,18 @@ func (p *parser) find(name wire.Name) *Description {
 	return nil
 }
 
-func (d *Description) add(r wire.RR) error {
-	const mostRecords = 100 // It bounds the comparisons here, and is BIND's limit for one type.
-	for _, other := range d.Records {
-		switch {
-		case other.Type != r.Type || other.Name() != r.Name():
-		case other.TTL != r.TTL: // 4
-			return errors.New("the records of one set differ in their TTLs")
-		case other.Same(r):
-			return nil
-		case r.Type == dns.TypeSRV:
-			return errors.New("there is more than one")
-		}
+func (p *parser) add(d *Description, r wire.RR) error {
+	const mostRecords = 100 // It is BIND's limit for one type.
+	set, key := rrset{r.Name(), r.Type}, r.Key()
+	switch ttl, begun := p.ttls[set]; {
+	case begun && ttl != r.TTL: // 4
+		return errors.New("the records of one set differ in their TTLs")
+	case p.added[key]:
+		return nil
+	case begun && r.Type == dns.TypeSRV:
+		return errors.New("there is more than one")
 	}
+	p.ttls[set], p.added[key] = r.TTL, true
 	if d.Records = append(d.Records, r); len(d.Records) > mostRecords {
 		return fmt.Errorf("one name has more than %d records", mostRecords)
 	}
@@ -217,13 +227,7 @@ func (p *parser) finish() error {
 			return fmt.Errorf("%s: %w", p.Instances[i].Name(), err)
 		}
 	}
-	ttls := map[wire.Name]uint32{}
 	for _, r := range p.pointers {
-		if ttl, seen := ttls[r.Name()]; r.Class == dns.ClassINET && seen && ttl != r.TTL {
-			return fmt.Errorf("%s PTR: the records of one set differ in their TTLs", r.Name())
-		} else if r.Class == dns.ClassINET {
-			ttls[r.Name()] = r.TTL
-		}
 		if err := p.attach(r); err != nil {
 			return fmt.Errorf("%s PTR: %w", r.Name(), err)
 		}
@@ -261,5 +265,5 @@ func (p *parser) attach(r wire.RR) error {
 	case !described:
 		return errors.New("it points to an instance that is being removed")
 	}
-	return d.add(r)
+	return p.add(d, r)
 }

@@ -173,11 +173,11 @@ func (v *validation) zoneKeys(name wire.Name, reply *Reply, links []link, limit 
 	var keys []zoneKey
 	for _, rr := range set.Records {
 		if key, ok := rr.(*dns.DNSKEY); ok && signsZones(key) {
+			if len(keys) == maxZoneKeys {
+				return nil, tooCostly("%s has more than %d zone keys", name, maxZoneKeys)
+			}
 			keys = append(keys, newZoneKey(key))
 		}
-	}
-	if len(keys) > maxZoneKeys {
-		return nil, tooCostly("%s has more than %d zone keys", name, maxZoneKeys)
 	}
 	entry := slices.DeleteFunc(slices.Clone(keys), func(key zoneKey) bool { return !linked(key, links) })
 	if len(entry) == 0 {

@@ -36,8 +36,12 @@ func signedLabels(name wire.Name) int {
 
 // commonAncestor returns the deepest name that holds both a and b.
 func commonAncestor(a, b wire.Name) wire.Name {
-	for !b.Within(a) {
-		a = a.Parent()
+	for a != b {
+		if len(a) > len(b) {
+			a = a.Parent()
+		} else {
+			b = b.Parent()
+		}
 	}
 	return a
 }

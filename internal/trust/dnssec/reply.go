@@ -35,7 +35,9 @@ type Reply struct {
 type RRset struct {
 	Records []dns.RR
 
-	name       wire.Name
+	name wire.Name
+	// owner is name as text, which all the records share.
+	owner      string
 	rrtype     uint16
 	signatures []signature
 	// raw is Records as they came. Only these bytes are verified and relayed, since
@@ -143,14 +145,14 @@ func add(sets []*RRset, l wire.RR) []*RRset {
 	name := l.Name()
 	set := find(sets, name, l.Covered())
 	if set == nil {
-		set = &RRset{name: name, rrtype: l.Covered()}
+		set = &RRset{name: name, owner: name.String(), rrtype: l.Covered()}
 		sets = append(sets, set)
 	}
 	// Some servers send a denial once for each thing that it proves.
 	if (l.Type == dns.TypeNSEC || l.Type == dns.TypeNSEC3) && len(set.raw) > 0 && set.raw[0].Data == l.Data {
 		return sets
 	}
-	header := dns.RR_Header{Name: name.String(), Rrtype: l.Type, Class: l.Class, Ttl: l.TTL, Rdlength: uint16(len(l.Data))}
+	header := dns.RR_Header{Name: set.owner, Rrtype: l.Type, Class: l.Class, Ttl: l.TTL, Rdlength: uint16(len(l.Data))}
 	rr, _, err := dns.UnpackRRWithHeader(header, []byte(l.Data), 0)
 	if err != nil { // It may still be what its zone has signed.
 		rr = &dns.RFC3597{Hdr: header, Rdata: hex.EncodeToString([]byte(l.Data))}
@@ -250,7 +252,7 @@ func (s *RRset) ttl() time.Duration {
 	return life
 }
 
-func (s *RRset) describe() string { return s.name.String() + " " + dns.Type(s.rrtype).String() }
+func (s *RRset) describe() string { return s.owner + " " + dns.Type(s.rrtype).String() }
 
 const forever = time.Duration(math.MaxInt64)
 

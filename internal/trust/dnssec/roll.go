@@ -86,11 +86,14 @@ func (v *Validator) Sight(name wire.Name, reply *Reply) (s Sighting, err error) 
 }
 
 func (v *validation) revocations(set *RRset, links []link) (revoked []*dns.DNSKEY) {
-	for _, rr := range set.Records {
+	// Anyone can copy an anchor and set its REVOKE bit, and each copy would be tried with each signature.
+	seen := map[string]bool{}
+	for i, rr := range set.Records {
 		key, ok := rr.(*dns.DNSKEY)
-		if !ok || key.Flags&dns.REVOKE == 0 {
+		if !ok || key.Flags&dns.REVOKE == 0 || seen[set.raw[i].Data] {
 			continue
 		}
+		seen[set.raw[i].Data] = true
 		before := *key
 		before.Flags &^= dns.REVOKE
 		if !signsZones(&before) || !linked(zoneKey{record: &before}, links) {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/miekg/dns"
 
@@ -28,6 +27,9 @@ type witness struct {
 	zone  zone
 	muted bool
 	heard map[question]testimony
+	// nameServers are the targets of the zone's NS records. The zero Name stands for one that
+	// cannot be read, and so could be any.
+	nameServers map[wire.Name]bool
 }
 
 type question struct {
@@ -101,10 +103,17 @@ func (w *witness) isNameServer(ctx context.Context, name wire.Name) (bool, error
 	if err == nil && len(t.records) == 0 {
 		err = fmt.Errorf("asking the upstream for %s NS: the reply has none", w.zone.name)
 	}
-	return slices.ContainsFunc(t.records, func(r wire.Record) bool {
-		_, err := wire.SkipName(t.reply.Bytes[:r.End], r.Data)
-		return err != nil || wire.NameAt(t.reply.Bytes, r.Data) == name
-	}), err
+	if err == nil && w.nameServers == nil {
+		w.nameServers = map[wire.Name]bool{}
+		for _, r := range t.records {
+			var target wire.Name
+			if _, err := wire.SkipName(t.reply.Bytes[:r.End], r.Data); err == nil {
+				target = wire.NameAt(t.reply.Bytes, r.Data)
+			}
+			w.nameServers[target] = true
+		}
+	}
+	return w.nameServers[name] || w.nameServers[""], err
 }
 
 func (w *witness) lookUp(ctx context.Context, name wire.Name, qtype uint16) (testimony, error) {

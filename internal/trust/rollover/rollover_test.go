@@ -94,6 +94,18 @@ func (s *site) see(keys, signers string) (trusted string, _ Status) {
 	return trusted, tracker.Status()
 }
 
+func TestCopiesOfARevokedKeyAreTriedOnce(t *testing.T) {
+	s := &site{t: t, now: time.Now()}
+	anchor, _ := keyNamed('a')
+	v, err := dnssec.New([]dns.RR{anchor}, time.Now)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if sighting, _ := v.Sight(wire.Root, s.keySet(strings.Repeat("A", 100), "A")); len(sighting.Revoked) != 1 {
+		t.Errorf("%d keys are revoked", len(sighting.Revoked))
+	}
+}
+
 func TestKeyRolls(t *testing.T) {
 	type step struct {
 		after                  time.Duration
