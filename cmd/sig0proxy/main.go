@@ -13,6 +13,8 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/printable"
 )
 
 // stdio is a command's standard streams.
@@ -80,7 +82,11 @@ func run(ctx context.Context, std stdio, args []string) int {
 	if i < 0 {
 		return report(std, "sig0proxy", usageErrorf("there is no command %q", name))
 	}
-	return report(std, "sig0proxy "+name, commands[i].run(ctx, std, args))
+	safe := stdio{std.in, printable.Output(std.out), printable.Output(std.err)}
+	if name != "serve" { // The log has its own filter, and must see whether it is on a terminal.
+		std = safe
+	}
+	return report(safe, "sig0proxy "+name, commands[i].run(ctx, std, args))
 }
 
 func splitCommand(args []string) (name string, rest []string) {

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/printable"
 )
 
 // Logger returns a log at LOG_LEVEL. It writes JSON to w, which must be safe for concurrent use.
@@ -21,9 +23,9 @@ func (s *Settings) Logger(w io.Writer) zerolog.Logger {
 func (s *Settings) LogWriter(w io.Writer) io.Writer {
 	terminal := isTerminal(w)
 	if s.LogFormat == "console" || s.LogFormat == "auto" && terminal {
-		return zerolog.ConsoleWriter{Out: w, NoColor: !terminal, TimeFormat: time.TimeOnly}
+		w = zerolog.ConsoleWriter{Out: w, NoColor: !terminal, TimeFormat: time.TimeOnly}
 	}
-	return w
+	return printable.Log(w)
 }
 
 func isTerminal(w io.Writer) bool {
