@@ -162,7 +162,7 @@ func TestANameThatCanNeverMatchStopsStartUp(t *testing.T) {
 		{"ROUTES_0_ZONES", "*.a.test", "in full"},
 		{"ROUTES_0_ZONES", "bücher.test", "xn--"},
 		{"RESERVED_NAMES", "defaults,www", "write default"},
-		{"RESERVED_NAMES", "www,Defualt", "write default"},
+		{"RESERVED_NAMES", "www,Dfeault", "write default"},
 		{"RESERVED_NAMES", "true", "write default"},
 		{"RESERVED_NAMES", "default+www", "stray"},
 

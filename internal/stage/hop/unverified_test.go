@@ -10,6 +10,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
+	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
@@ -28,6 +29,14 @@ func TestAReplyThatCannotBeVerifiedIsCountedByItsCause(t *testing.T) {
 		return func(t *testing.T) netip.AddrPort { return testpeer.NewMock(t, script).Addr }
 	}
 	unsigned := func(p *testpeer.Packet) { p.Send(testpeer.Answer(p.Bytes)) }
+	key := testpeer.Must(keyfile.ReadTSIGKey(ours.TSIG.File(t)))
+	badTime := func(p *testpeer.Packet) {
+		later := time.Now().Add(10 * time.Minute)
+		request, session := testpeer.Must(tsig.Parse(testpeer.Scan(p.Bytes))), tsig.NewSession(key, 0)
+		if errors.Is(session.Verify(&request, later), tsig.ErrBadTime) {
+			p.Send(testpeer.Must(session.SignError(testpeer.Reply(p.Bytes, dns.RcodeNotAuth), &request, dns.RcodeBadTime, later)))
+		}
+	}
 	for name, c := range map[string]struct {
 		upstream   func(*testing.T) netip.AddrPort
 		cause, log string
@@ -35,6 +44,7 @@ func TestAReplyThatCannotBeVerifiedIsCountedByItsCause(t *testing.T) {
 		"wrong secret": {bind(testpeer.NewTSIGKey(ours.Name, "hmac-sha256")), "signature", "same secret"},
 		"unknown name": {bind(testpeer.NewTSIGKey("other.test.", "hmac-sha256")), "key", "same name and algorithm"},
 		"clock":        {mock(ours.Skewed(10 * time.Minute).Answers), "clock", "set the clocks"},
+		"BADTIME":      {mock(badTime), "clock", "differs from ours by 10m"},
 		"unsigned":     {mock(unsigned), "other", "no TSIG"},
 		"a forgery, and then the reply": {upstream: mock(func(p *testpeer.Packet) {
 			unsigned(p)
@@ -46,7 +56,7 @@ func TestAReplyThatCannotBeVerifiedIsCountedByItsCause(t *testing.T) {
 			address := testpeer.Must(resolverclient.ParseAddress(c.upstream(t).String()))
 			client := testpeer.Must(resolverclient.New(resolverclient.Config{Upstreams: []resolverclient.Address{address}, Timeout: time.Minute}))
 			defer client.Close()
-			way := wayBy(&route.Route{Client: client, Sign: wire.TSIG, TSIG: testpeer.Must(keyfile.ReadTSIGKey(ours.TSIG.File(t)))})
+			way := wayBy(&route.Route{Client: client, Sign: wire.TSIG, TSIG: key})
 
 			_, err := Ask(t.Context(), way, wire.MustName("test"), dns.TypeSOA)
 			want := map[string]uint64{"key": 0, "signature": 0, "clock": 0, "other": 0}
