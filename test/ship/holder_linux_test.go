@@ -67,5 +67,11 @@ func TestDropInsOpenTheSandboxForAHolder(t *testing.T) {
 		if !regexp.MustCompile(opened).MatchString(report) {
 			t.Errorf("%s has no effect:\n%s", name, report)
 		}
+		// Only its debug output shows the dependencies that systemd has worked out.
+		awaited := map[string]string{"agent.conf": "sig0proxy-agent.service", "tpm.conf": "dev-tpmrm0.device"}[name]
+		dump := testpeer.MustRun(t, "", "env", "SYSTEMD_LOG_LEVEL=debug", "systemd-analyze", "verify", unit)
+		if !strings.Contains(dump, "Wants: "+awaited) || !strings.Contains(dump, "After: "+awaited) {
+			t.Errorf("with %s, the service does not wait for %s", name, awaited)
+		}
 	}
 }
