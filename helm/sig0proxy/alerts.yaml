@@ -10,6 +10,28 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot be scraped."
 
+      - alert: Sig0proxyPanicked
+        expr: increase(sig0proxy_panics_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A request or a background job of {{ $labels.instance }} has ended in a panic."
+          description: The rest goes on. It is a bug in sig0proxy, or in the program that embeds it. Report it with the stack from the log.
+
+      - alert: Sig0proxyLogLinesDropped
+        expr: rate(sig0proxy_log_lines_dropped_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps dropping log lines, because they are not read."
+          description: Mend what reads its standard error. Queries go on, but updates fail once there is no room for their audit lines.
+
+      - alert: Sig0proxyLogBlocksUpdates
+        expr: increase(sig0proxy_rejections_total{reason="log_blocked"}[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has failed updates because its log is not read."
+          description: No update leaves without room for its audit line. Mend what reads its standard error.
+
       - alert: Sig0proxyRouteDown
         expr: max without (upstream) (sig0proxy_upstream_up) == 0
         for: 2m
@@ -103,7 +125,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} forwarded an update and never learnt whether it was applied."
-          description: The log names the update. Compare it with the zone.
+          description: The log names the update and the cause, which may be a wrong upstream key or clock. Compare the update with the zone.
 
       - alert: Sig0proxyReloadFailed
         expr: sig0proxy_last_reload_successful == 0
@@ -114,15 +136,19 @@ groups:
           description: The old ones stay in force, withdrawn keys included, and a restart would fail. The log names the file.
 
       - alert: Sig0proxyRepliesUnverifiable
-        expr: rate(sig0proxy_rejections_total{reason="bad_reply"}[5m]) > 0
+        # Keys and clocks do not mend themselves, so where updates are rare, one is enough.
+        expr: >-
+          increase(sig0proxy_upstream_verify_failures_total{cause=~"key|signature|clock"}[15m]) > 0
+          or rate(sig0proxy_upstream_verify_failures_total[5m]) > 0
+          or ignoring (cause, reason) rate(sig0proxy_rejections_total{reason="bad_reply"}[5m]) > 0
         for: 10m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot verify its upstream's replies."
-          description: A key has changed, a clock is wrong, or something alters replies on their way.
+          description: A key has changed, a clock is wrong, or something alters replies on their way. The cause label and the log say which.
 
       - alert: Sig0proxySignaturesRejected
-        expr: rate(sig0proxy_rejections_total{reason=~"bad_signature|bad_time"}[5m]) > 0.1
+        expr: rate(sig0proxy_rejections_total{reason=~"bad_signature|bad_time|untrusted_key"}[5m]) > 0.1
         for: 15m
         labels: {severity: warning}
         annotations:
@@ -135,6 +161,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Most KEY lookups by {{ $labels.instance }} fail."
+          description: Their server is away or fails, or its key or clock differs from ours. The log says which.
 
       - alert: Sig0proxyLeaseExpiryBehind
         expr: sig0proxy_lease_expiry_lag_seconds > 60
@@ -153,6 +180,7 @@ groups:
           description: New names are refused at the cap. See who holds them with "sig0proxy leases", or raise SIG0PROXY_MAX_NAMES.
 
       - alert: Sig0proxyTrustAnchorUnmatched
+        # Anchors are looked at once an hour and at each reload, so this can follow the fault by an hour.
         expr: sig0proxy_trust_anchors_unmatched > 0
         for: 5m
         labels: {severity: critical}

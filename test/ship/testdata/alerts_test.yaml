@@ -171,12 +171,37 @@ tests:
     input_series:
       - {series: 'sig0proxy_rejections_total{instance="bad", reason="bad_reply"}', values: 0+1x30}
       - {series: 'sig0proxy_rejections_total{instance="good", reason="bad_reply"}', values: 0 1x30}
+      - {series: 'sig0proxy_upstream_verify_failures_total{instance="good", cause="other"}', values: 0 1x30}
+      - {series: 'sig0proxy_rejections_total{instance="both", reason="bad_reply"}', values: 0+1x30}
+      - {series: 'sig0proxy_upstream_verify_failures_total{instance="both", cause="key"}', values: 0+1x30}
+      - {series: 'sig0proxy_upstream_verify_failures_total{instance="quiet", cause="clock"}', values: 0 0 1x30}
     promql_expr_test:
       - {expr: *firing, eval_time: 9m}
       - expr: *firing
         eval_time: 15m
         exp_samples:
           - {labels: '{alertname="Sig0proxyRepliesUnverifiable", instance="bad"}', value: 1}
+          - {labels: '{alertname="Sig0proxyRepliesUnverifiable", instance="both"}', value: 1}
+          - {labels: '{alertname="Sig0proxyRepliesUnverifiable", instance="quiet"}', value: 1}
+
+  - name: one panic or blocked update is news, and one burst of lost lines is not
+    interval: 1m
+    input_series:
+      - {series: 'sig0proxy_panics_total{instance="bad"}', values: 0 0 0 1x30}
+      - {series: 'sig0proxy_rejections_total{instance="bad", reason="log_blocked"}', values: 0 0 0 1x30}
+      - {series: 'sig0proxy_log_lines_dropped_total{instance="bad"}', values: 0+5x30}
+      - {series: 'sig0proxy_log_lines_dropped_total{instance="good"}', values: 0 500x30}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 2m}
+      - expr: *firing
+        eval_time: 4m
+        exp_samples:
+          - {labels: '{alertname="Sig0proxyPanicked", instance="bad"}', value: 1}
+          - {labels: '{alertname="Sig0proxyLogBlocksUpdates", instance="bad"}', value: 1}
+      - expr: *firing
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{alertname="Sig0proxyLogLinesDropped", instance="bad"}', value: 1}
 
   - name: signatures keep being rejected
     interval: 1m
