@@ -25,6 +25,10 @@ renews them, and withdraws them when it is stopped. The name stays with the key,
 which is made on the first run. NAME is HOST.ZONE, or one label for whichever zone
 the registrar serves. The default SERVER is 127.0.0.1:5300.
 
+With --discover the registrar is looked up in the DNS, and so is the domain of a
+NAME that is one label. SERVER is then the resolver, and the default is those in
+--resolv-conf. --trust, --tls-ca and --tls-name are for the registrar.
+
 --instance, --subtype and --txt describe the --service before them.
 
 Exit codes: 0 done, 1 local failure, 2 usage, 3 no reply, 4 no trusted reply,
@@ -32,6 +36,7 @@ Exit codes: 0 done, 1 local failure, 2 usage, 3 no reply, 4 no trusted reply,
 
 Examples:
   sig0proxy register lamp @192.0.2.53
+  sig0proxy register lamp --discover
   sig0proxy register printer.iot.example.test @192.0.2.53 --address 192.0.2.7 \
     --service _ipp._tcp:631 --instance 'Front desk' --subtype _color --txt rp=ipp/print`
 
@@ -42,6 +47,7 @@ type registerFlags struct {
 	services            []register.Service
 	dir                 string
 	once, withdraw, udp bool
+	discovery           discoveryFlags
 }
 
 func runRegister(ctx context.Context, std stdio, args []string) error {
@@ -96,6 +102,7 @@ func (f *registerFlags) define(fs *flag.FlagSet) {
 	fs.BoolVar(&r.Release, "release", false, "give up the name too when withdrawing")
 	fs.BoolVar(&f.once, "once", false, "register and exit; the records stay for their lease")
 	fs.BoolVar(&f.withdraw, "withdraw", false, "withdraw and exit")
+	f.discovery.define(fs)
 	addShort(fs, "a", "address")
 	addShort(fs, "s", "service")
 	addShort(fs, "K", "dir")
@@ -145,14 +152,23 @@ func (f *registerFlags) check(args []string) (err error) {
 		return usageErrorf("--once withdraws nothing; use --withdraw --release to give up a name")
 	case f.udp && (f.tcp || f.server.Transport != client.UDP):
 		return usageErrorf("--udp conflicts with the other transport that is given")
+	case f.udp && f.discovery.on:
+		return usageErrorf("a registrar that is discovered is reached over TLS or TCP; leave out --udp")
+	case !f.discovery.on && (len(f.discovery.search) > 0 || f.discovery.resolvConf != ""):
+		return usageErrorf("--search and --resolv-conf need --discover")
+	case len(f.discovery.search) > 0 && !isLabel(args[0]):
+		return usageErrorf("--search finds the domain of a NAME that is one label, and %q has its own", args[0])
 	case f.secret != "" || len(f.keys) > 1 || len(f.keys) == 1 && f.dir != "":
 		return usageErrorf("a name belongs to one public key; give one --key, or --dir")
 	}
 	if f.requester.Host, err = register.NewHost(args[0], f.services...); err != nil {
 		return usageErrorf("%w", err)
 	}
+	f.discovery.findDomain = isLabel(args[0])
 	return nil
 }
+
+func isLabel(name string) bool { return !strings.Contains(strings.TrimSuffix(name, "."), ".") }
 
 // connect gives the requester its key, its server and its addresses.
 func (f *registerFlags) connect(std stdio) error {
@@ -163,7 +179,8 @@ func (f *registerFlags) connect(std stdio) error {
 		}
 		f.keys = []string{path}
 	}
-	f.tcp = !f.udp // RFC 9665, 3.1.3: a datagram's source may be forged.
+	resolvers := f.clientFlags // With --discover, they are asked over UDP unless there is --tcp.
+	f.tcp = !f.udp             // RFC 9665, 3.1.3: a datagram's source may be forged.
 	c, err := f.client()
 	if errors.Is(err, keyfile.ErrNeedName) {
 		f.keyName = f.requester.Host.Name()
@@ -177,10 +194,15 @@ func (f *registerFlags) connect(std stdio) error {
 	}
 	r := &f.requester
 	r.Key, r.Send, r.Addresses = c.Keys[0], register.Through(c), register.Facing(c.Server.Host)
+	if f.discovery.on {
+		err = f.discover(c, &resolvers)
+	} else {
+		err = checkProtection(c)
+	}
 	if len(f.addresses) > 0 {
 		r.Addresses = register.Fixed(f.addresses...)
 	}
-	return checkProtection(c)
+	return err
 }
 
 // ownKey returns the path of the key that is kept for this user or service.

@@ -44,6 +44,8 @@ func Through(c *client.Client) Send {
 // A Requester registers one host.
 type Requester struct {
 	Host Host
+	// FindDomain, if set, gives the host its domain. It is asked until it has done so.
+	FindDomain func(context.Context) (string, error)
 	// Addresses is asked again and again, so that a change is published.
 	Addresses func(context.Context) ([]netip.Addr, error)
 	// Key may have any name and flags: only the key itself is used.
@@ -81,8 +83,28 @@ func (r *Requester) host() Host {
 	return r.Host.numbered(r.number)
 }
 
+// findDomain does so once: a host that changed its domain would leave its records behind.
+func (r *Requester) findDomain(ctx context.Context) error {
+	if r.FindDomain == nil {
+		return nil
+	}
+	domain, err := r.FindDomain(ctx)
+	if err != nil {
+		return err
+	}
+	host, err := NewHost(r.Host.Label+"."+domain, r.Host.Services...)
+	if err != nil {
+		return fmt.Errorf("in the registration domain %s: %w", domain, err)
+	}
+	r.Host, r.FindDomain = host, nil
+	return nil
+}
+
 // Register makes or renews the registration, once.
 func (r *Requester) Register(ctx context.Context) error {
+	if err := r.findDomain(ctx); err != nil {
+		return err
+	}
 	addresses, err := r.Addresses(ctx)
 	if err != nil {
 		return err
@@ -136,6 +158,9 @@ func (r *Requester) register(ctx context.Context, addresses []netip.Addr) error 
 
 // Withdraw removes the host's addresses and all its services.
 func (r *Requester) Withdraw(ctx context.Context) error {
+	if err := r.findDomain(ctx); err != nil {
+		return err
+	}
 	lease := Lease{Key: r.Lease.Key}
 	if r.Release {
 		lease.Key = 0
