@@ -81,6 +81,7 @@ func (u *upstream) run(ctx context.Context) {
 	if u.route.Sign == wire.Unsigned || u.acceptsSignature(ctx, name) {
 		u.signsReplies(ctx, name)
 		u.takesUpdates(ctx, u.withDomainZones(ctx, zones))
+		u.discovery(ctx)
 	}
 	u.compareClocks()
 }

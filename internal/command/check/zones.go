@@ -3,6 +3,7 @@ package check
 import (
 	"context"
 	"fmt"
+	"iter"
 	"slices"
 
 	"github.com/miekg/dns"
@@ -72,11 +73,7 @@ func (u *upstream) servedName(ctx context.Context, zones []wire.Name) wire.Name 
 
 // zoneOf returns the upstream's zone that holds name, or zero if it shows none.
 func (u *upstream) zoneOf(ctx context.Context, name wire.Name) wire.Name {
-	for _, scheme := range slices.Compact([]wire.Scheme{wire.Unsigned, u.route.Sign}) {
-		r, err := u.send(ctx, probe{message: soaQuery(name), scheme: scheme})
-		if err != nil || !wire.Has(r.Bytes, wire.FlagAA) {
-			continue
-		}
+	for r := range u.authoritative(ctx, name, dns.TypeSOA) {
 		for record := range r.Records() {
 			if record.Type == dns.TypeSOA && name.Within(r.Owner(record)) { // An alias may lead to another zone.
 				return r.Owner(record)
@@ -84,6 +81,18 @@ func (u *upstream) zoneOf(ctx context.Context, name wire.Name) wire.Name {
 		}
 	}
 	return ""
+}
+
+// authoritative asks without our signature and then with it, and yields each reply that has AA.
+func (u *upstream) authoritative(ctx context.Context, name wire.Name, qtype uint16) iter.Seq[*result] {
+	return func(yield func(*result) bool) {
+		for _, scheme := range slices.Compact([]wire.Scheme{wire.Unsigned, u.route.Sign}) {
+			r, err := u.send(ctx, probe{message: wire.NewQuery(name, qtype, 0, false), scheme: scheme})
+			if err == nil && wire.Has(r.Bytes, wire.FlagAA) && !yield(r) {
+				return
+			}
+		}
+	}
 }
 
 func (u *upstream) takesUpdates(ctx context.Context, zones []wire.Name) {
