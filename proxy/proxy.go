@@ -110,6 +110,7 @@ type Proxy struct {
 	order        order.Queue
 	once         once.Guard
 	convoys      convoy.Lanes
+	local        localZones
 
 	ctx    context.Context // Ends at Close.
 	cancel context.CancelFunc

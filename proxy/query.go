@@ -6,6 +6,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
+	"github.com/sig0proxy/sig0proxy/internal/stage/localzone"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 )
@@ -59,6 +60,15 @@ func (q *query) decide(err error) {
 	if q.r.rules.Validation.OwnsAD() {
 		q.r.out.OwnAD()
 	}
+	if zone := localzone.Of(q.r.in.Message(), q.r.route); zone != nil {
+		q.screen(zone)
+		return
+	}
+	q.resolve()
+}
+
+// resolve answers from the cache, or else from the upstream.
+func (q *query) resolve() {
 	cache, m := q.p.options.Answers, q.r.in.Message()
 	if cache == nil || q.r.in.Class() != auth.Unsigned || !answercache.Cacheable(m) {
 		q.forward()

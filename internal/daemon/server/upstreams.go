@@ -15,6 +15,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/panics"
+	"github.com/sig0proxy/sig0proxy/internal/stage/localzone"
 	"github.com/sig0proxy/sig0proxy/internal/transport/route"
 	"github.com/sig0proxy/sig0proxy/internal/trust/keylookup"
 	"github.com/sig0proxy/sig0proxy/keycache"
@@ -209,7 +210,8 @@ func (u *Upstreams) use(files *config.Files) error {
 		only.Zones, only.Only = []wire.Name{wire.Root}, route.Everything
 		lookup.Routes = route.NewTable(&only)
 	}
-	trust.Lookup, g.lookup = lookup.Do, lookup.Do
+	g.lookup = localzone.GuardLookups(lookup.Do, lookup.Routes)
+	trust.Lookup = g.lookup
 	validation, err := u.newValidation(&trust)
 	if err != nil {
 		return err

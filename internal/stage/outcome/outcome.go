@@ -9,6 +9,7 @@ const (
 	Forwarded Kind = iota // It got the upstream's reply.
 	Passed                // So it did, untouched.
 	Cached                // It got an answer that was fetched for another.
+	Local                 // It got our own answer for a locally served zone.
 	Repeated              // It got the outcome of its first copy.
 	Rejected              // It was wrong, or not allowed.
 	Shed                  // We were too busy.
@@ -18,5 +19,5 @@ const (
 
 // String returns the word that logs and metrics use.
 func (k Kind) String() string {
-	return [...]string{"forwarded", "passed", "cached", "repeated", "rejected", "shed", "failed"}[k]
+	return [...]string{"forwarded", "passed", "cached", "local", "repeated", "rejected", "shed", "failed"}[k]
 }
