@@ -92,7 +92,7 @@ func (l *lookup) services(ctx context.Context, name string) ([]*dns.SRV, error) 
 	records, err := recordsAt[*dns.SRV](ctx, l, name, dns.TypeSRV)
 	// RFC 2782: the target "." says that there is no such service.
 	records = slices.DeleteFunc(records, func(s *dns.SRV) bool { return s.Target == "." })
-	shuffle(records, rand.ExpFloat64) //nolint:gosec // It only spreads load.
+	shuffle(records, rand.ExpFloat64)
 	return records, err
 }
 
