@@ -22,13 +22,17 @@ import (
 // foldWindow is how long a client takes to send an update again.
 const foldWindow = 5 * time.Second
 
+// foldEnd is when that time is over, by the wall clock as it is now: it may have stepped
+// since the update arrived.
+func (u Update) foldEnd() time.Time { return time.Now().Add(foldWindow - time.Since(u.Arrived())) }
+
 // copyMarks returns what the update has in common with its copies, if it can have any.
 func (g Guard) copyMarks(ctx context.Context, u Update) ([]replay.Mark, error) {
 	unsignedDatagram := u.Class() == auth.Unsigned && !u.Proven
 	if !unsignedDatagram && !u.Truncated {
 		return g.wipe(ctx, u)
 	}
-	mine, until := replay.Trace{Datagram: digest("datagram", nil, u.Message().Bytes)}, u.Arrived().Add(foldWindow)
+	mine, until := replay.Trace{Datagram: digest("datagram", nil, u.Message().Bytes)}, u.foldEnd()
 	_, _ = rand.Read(mine.Token[:]) // It never fails.
 	if u.Truncated {
 		mine.Retry, until = u.content(), until.Add(g.UpdateTimeout)
@@ -51,7 +55,7 @@ func (g Guard) wipe(ctx context.Context, u Update) ([]replay.Mark, error) {
 	if err != nil || !u.Proven || last.Retry != u.content() {
 		return nil, err
 	}
-	return []replay.Mark{markOf(last, u.Arrived().Add(foldWindow))}, nil
+	return []replay.Mark{markOf(last, u.foldEnd())}, nil
 }
 
 // Pass notes an update that goes upstream untouched. Nothing is promised of it, so the
@@ -63,7 +67,7 @@ func (g Guard) Pass(ctx context.Context, u Update) {
 }
 
 func markOf(t replay.Trace, until time.Time) replay.Mark {
-	return replay.Mark{Digest: digest("trace", nil, t.Token[:]), Until: until}
+	return replay.Mark{Digest: digest("trace", nil, t.Token[:]), Until: until, Local: true}
 }
 
 // names returns the update's names as seen from its address. The port is left out,

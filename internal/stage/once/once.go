@@ -78,7 +78,7 @@ func (u Update) reasonFor(err error) refusal.Reason {
 		return refusal.AmbiguousUpdate
 	case errors.Is(err, replay.ErrInFlight):
 		return refusal.OutcomeUnknown
-	case errors.Is(err, replay.ErrExpired) && u.Class() == auth.Verified:
+	case (errors.Is(err, replay.ErrExpired) || errors.Is(err, replay.ErrForgotten)) && u.Class() == auth.Verified:
 		return refusal.BadTime
 	}
 	return refusal.ReplayDown

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"sync"
 	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 )
 
 const (
@@ -21,6 +23,8 @@ var errBacklog = fmt.Errorf("%w: too many earlier updates are yet to be settled 
 // A backlog holds the outcomes and releases that Redis did not confirm, and sends them
 // again until it does. It has a goroutine only while it holds any.
 type backlog struct {
+	guard panics.Guard
+
 	mu      sync.Mutex
 	waiting []settlement
 	// cancel is set while the goroutine runs.
@@ -66,7 +70,12 @@ func (b *backlog) drain(ctx context.Context) bool {
 		if !ok {
 			return true
 		}
-		if s.update.life() > 0 && s.update.settle(ctx, s.outcome) != nil {
+		var err error
+		if s.update.life() > 0 {
+			// One that panics is dropped. Its update stays in flight, which is safe.
+			_ = b.guard.Do(func() { err = s.update.settle(ctx, s.outcome) })
+		}
+		if err != nil {
 			return false
 		}
 	}

@@ -32,8 +32,9 @@ var (
 // a shared one by a capital.
 type fixture struct {
 	*testing.T
-	store   Store
-	elapsed *atomic.Int64
+	store Store
+	// elapsed is the time that has passed, and stepped is how far the wall clock is off.
+	elapsed, stepped *atomic.Int64
 }
 
 func open(t *testing.T, spec string, capacity int) fixture {
@@ -48,8 +49,8 @@ func openWith(t *testing.T, spec string, capacity int, o RedisOptions) fixture {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = store.Close() })
-	f := fixture{t, store, new(atomic.Int64)}
-	now := func() time.Time { return epoch.Add(time.Duration(f.elapsed.Load())) }
+	f := fixture{t, store, new(atomic.Int64), new(atomic.Int64)}
+	now := func() instant { return instant{f.wall().UnixMilli(), time.Duration(f.elapsed.Load()).Milliseconds()} }
 	switch s := store.(type) {
 	case *memory:
 		s.now = now
@@ -67,7 +68,30 @@ func openServer(t *testing.T, server *testpeer.Server) fixture {
 	return open(t, "redis://"+server.Addr.String()+patient, 0)
 }
 
-func (f fixture) setClock(to time.Time) { f.elapsed.Store(int64(to.Sub(epoch))) }
+func (f fixture) wall() time.Time {
+	return epoch.Add(time.Duration(f.elapsed.Load() + f.stepped.Load()))
+}
+
+// setClock lets time pass, for Redis too.
+func (f fixture) setClock(to time.Time) {
+	passed := to.Sub(f.wall())
+	f.elapsed.Add(int64(passed))
+	f.ageKeys("*", passed)
+}
+
+// ageKeys does to Redis's keys what its clock would, by going forward.
+func (f fixture) ageKeys(pattern string, by time.Duration) {
+	const script = `for _, key in ipairs(redis.call('KEYS', ARGV[1])) do
+		local left = redis.call('PTTL', key)
+		if left >= 0 then redis.call('PEXPIRE', key, left - ARGV[2]) end
+	end return 1`
+	if s, ok := f.store.(*redisStore); ok {
+		f.must(s.client.Eval(f.Context(), script, nil, pattern, by.Milliseconds()).Err())
+	}
+}
+
+// step moves the store's wall clock, while no time passes.
+func (f fixture) step(by time.Duration) { f.stepped.Add(int64(by)) }
 
 func marksUntil(letters string, until time.Time) (marks []Mark) {
 	for _, letter := range letters {
@@ -126,7 +150,7 @@ func (f fixture) touches(letters string, mine, want Trace) {
 	for _, m := range marks(letters) {
 		names = append(names, m.Digest)
 	}
-	until := epoch.Add(time.Duration(f.elapsed.Load()) + traceLife)
+	until := f.wall().Add(traceLife)
 	if last, err := f.store.Touch(f.Context(), names, mine, until); last != want || err != nil {
 		f.Errorf("%q held %x, %v; want %x", letters, last, err, want)
 	}
@@ -268,7 +292,7 @@ var behaviours = map[string]func(f fixture){
 	"retransmissions are folded only for a while": func(f fixture) {
 		sentAt := func(second time.Duration) []Mark {
 			f.setClock(epoch.Add(second * time.Second))
-			return marksUntil("a", epoch.Add((second+5)*time.Second))
+			return f.local("a")
 		}
 		f.apply(sentAt(0), "first")
 		f.repeats(sentAt(4), "first")
@@ -343,7 +367,7 @@ var behaviours = map[string]func(f fixture){
 	},
 	"a trace lives from its last touch": func(f fixture) {
 		f.touches("a", trace(1, 1), Trace{})
-		f.setClock(epoch.Add(traceLife - time.Millisecond))
+		f.setClock(epoch.Add(traceLife / 2))
 		f.touches("a", trace(1, 2), trace(1, 1))
 		f.setClock(epoch.Add(traceLife))
 		f.touches("a", trace(1, 3), trace(1, 1))
@@ -423,6 +447,7 @@ func TestConformance(t *testing.T) {
 	t.Parallel()
 	all := maps.Clone(behaviours)
 	maps.Copy(all, ledgerBehaviours)
+	maps.Copy(all, clockBehaviours)
 	for name, behaviour := range all {
 		t.Run("memory/"+name, func(t *testing.T) { behaviour(open(t, "memory", 1000)) })
 		t.Run("file/"+name, func(t *testing.T) { behaviour(openFile(t, t.TempDir(), 1000)) })

@@ -66,7 +66,7 @@ func openRedis(spec string, extra RedisOptions) (Store, error) {
 	return &redisStore{
 		client:   newClient(a, o),
 		secrets:  slices.DeleteFunc([]string{o.Password, o.sentinelPassword}, func(s string) bool { return s == "" }),
-		replicas: extra.Replicas, replicaWait: o.replicaWait, now: time.Now,
+		replicas: extra.Replicas, replicaWait: o.replicaWait, now: systemClock,
 		receiptLife: margin + time.Duration(max(o.MaxRetries, 1))*(max(o.DialTimeout, 0)+max(o.ReadTimeout, 0)),
 	}, nil
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 )
@@ -27,13 +28,17 @@ func Persist(store Store, dir string, maxSize int) error {
 	if !ok || s.file() != nil {
 		return nil
 	}
-	file, err := statefile.Open(statefile.Options{Dir: dir, MaxSize: maxSize, Now: s.now, Dense: []string{statefile.Entries}})
+	wall := func() time.Time { return time.UnixMilli(s.now().wall) }
+	file, err := statefile.Open(statefile.Options{Dir: dir, MaxSize: maxSize, Now: wall, Guard: s.guard, Dense: []string{statefile.Entries}})
 	if err != nil {
 		return err
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := errors.Join(file.Read(statefile.Marks, s.loadMark), file.Read(statefile.Traces, s.traces.load)); err != nil {
+	if s.forgotten, err = file.Swept(); err == nil {
+		err = errors.Join(file.Read(statefile.Marks, s.loadMark), file.Read(statefile.Traces, s.loadTrace))
+	}
+	if err != nil {
 		return errors.Join(err, file.Close())
 	}
 	s.journal.file = file
@@ -51,6 +56,7 @@ func (s *memory) loadMark(expiry int64, key, value []byte) error {
 		return errRecord
 	}
 	e := &entry{digest: [32]byte(key), expiry: expiry - margin.Milliseconds(), update: lost}
+	e.deadline = s.now().deadline(e.expiry, recheck)
 	if value[0] == answered {
 		e.update = &update{outcome: string(value[1:])}
 	}
@@ -61,11 +67,11 @@ func (s *memory) loadMark(expiry int64, key, value []byte) error {
 	return nil
 }
 
-func (t *traces) load(expiry int64, key, value []byte) error {
+func (s *memory) loadTrace(expiry int64, key, value []byte) error {
 	if len(key) != len(Mark{}.Digest) || len(value) != traceSize {
 		return errRecord
 	}
-	t.byName[[32]byte(key)] = &touch{parseTrace(value), expiry}
+	s.traces.byName[[32]byte(key)] = &touch{parseTrace(value), expiry, s.now().deadline(expiry, recheck)}
 	return nil
 }
 
@@ -85,14 +91,17 @@ func (j *journal) ready() error {
 	return fileError(j.file.Ready())
 }
 
-// markChange always counts the margin in, so that a record keeps its name when its
+// storedExpiry always counts the margin in, so that a record keeps its name when its
 // update is settled.
-func markChange(e *entry, value []byte) statefile.Change {
-	c := statefile.Change{Bucket: statefile.Marks, Expiry: e.expiry, Key: e.digest[:], Value: value}
+func (e *entry) storedExpiry() int64 {
 	if e.update.flight == nil {
-		c.Expiry += margin.Milliseconds()
+		return e.expiry + margin.Milliseconds()
 	}
-	return c
+	return e.expiry
+}
+
+func markChange(e *entry, value []byte) statefile.Change {
+	return statefile.Change{Bucket: statefile.Marks, Expiry: e.storedExpiry(), Key: e.digest[:], Value: value}
 }
 
 func (j *journal) putMark(e *entry) {

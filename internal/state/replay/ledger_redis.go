@@ -133,8 +133,11 @@ func (s *redisStore) Save(ctx context.Context, entries []Entry, limits Limits) e
 }
 
 // ProbeLedger checks that a Redis server lets us read and write the ledger, and leaves that
-// as it is. For the other stores, [Store.Ping] tells.
+// as it is. Of a state file, it checks that the ledger may grow.
 func ProbeLedger(ctx context.Context, store Store) error {
+	if local, ok := store.(*memory); ok && local.file() != nil {
+		return fileError(local.file().Crowded())
+	}
 	s, ok := store.(*redisStore)
 	if !ok {
 		return nil

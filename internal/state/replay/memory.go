@@ -9,10 +9,16 @@ import (
 	"sync"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/panics"
+	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
+	"github.com/sig0proxy/sig0proxy/internal/state/spans"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 )
 
 const memorySpec = "memory"
+
+// RaiseCapacity is the remedy for a store that holds as many marks as it may.
+const RaiseCapacity = "raise REPLAY_CAPACITY, or wait for marks to expire, which most do within five minutes"
 
 var errClosed = fmt.Errorf("%w: it is closed", ErrUnavailable)
 
@@ -20,23 +26,29 @@ var errClosed = fmt.Errorf("%w: it is closed", ErrUnavailable)
 // callers do the expiring.
 type memory struct {
 	capacity int
-	now      func() time.Time
+	now      func() instant
 	closed   chan struct{}
+	guard    panics.Guard
 	// volatile holds the ledger while there is no file.
 	volatile volatileTables
 
-	mu       sync.Mutex
-	entries  map[[32]byte]*entry
-	byExpiry queue
-	traces   traces
-	journal  journal
+	mu         sync.Mutex
+	entries    map[[32]byte]*entry
+	byDeadline queue
+	// forgotten has the [storedSecond] of each signature's mark that has expired.
+	forgotten spans.Set
+	// cramped says that the last update with new marks found no room for them.
+	cramped bool
+	traces  traces
+	journal journal
 }
 
 // An entry is a remembered mark.
 type entry struct {
 	digest [32]byte
-	expiry int64
-	update *update
+	// expiry is by the wall clock, and deadline by the steady one.
+	expiry, deadline int64
+	update           *update
 	// position is the entry's index in the queue, or -1 once it has left.
 	position int
 }
@@ -60,7 +72,7 @@ type flight struct {
 
 func newMemory(capacity int) *memory {
 	return &memory{
-		capacity: capacity, now: time.Now, closed: make(chan struct{}),
+		capacity: capacity, now: systemClock, closed: make(chan struct{}),
 		entries: map[[32]byte]*entry{}, traces: traces{byName: map[[32]byte]*touch{}},
 	}
 }
@@ -114,7 +126,7 @@ func (s *memory) remember(marks []Mark) (found finding, err error) {
 	if s.entries == nil {
 		return found, errClosed
 	}
-	if marks, err = distinct(marks, now); err != nil {
+	if marks, err = distinct(marks, now.wall); err != nil {
 		return found, err
 	}
 	var (
@@ -134,9 +146,12 @@ func (s *memory) remember(marks []Mark) (found finding, err error) {
 	if found.ambiguous = u == nil && kin != nil; found.ambiguous {
 		u, fresh = kin, slices.DeleteFunc(fresh, func(m Mark) bool { return !m.Shared })
 	}
+	if u == nil && slices.ContainsFunc(fresh, func(m Mark) bool { return s.hasForgotten(m.expiry()) }) {
+		return found, ErrForgotten
+	}
 	if len(fresh) > 0 {
-		if len(s.entries)+len(fresh) > s.capacity {
-			return found, ErrFull
+		if s.cramped = len(s.entries)+len(fresh) > s.capacity; s.cramped {
+			return found, s.errFull()
 		}
 		if err := s.journal.ready(); err != nil {
 			return found, err
@@ -147,13 +162,21 @@ func (s *memory) remember(marks []Mark) (found finding, err error) {
 		u.flight = &flight{store: s, update: u, settled: make(chan struct{})}
 	}
 	for _, m := range shared {
-		s.lengthen(s.entries[m.Digest], m)
+		s.lengthen(s.entries[m.Digest], m, now)
 	}
 	for _, m := range fresh {
-		s.insert(m, u)
+		s.insert(m, u, now)
 	}
 	found.update, found.flight, found.batch = u, u.flight, s.journal.stage()
 	return found, nil
+}
+
+func (s *memory) hasForgotten(expiry int64) bool {
+	return !isLocal(expiry) && s.forgotten.Has(storedSecond(expiry))
+}
+
+func (s *memory) errFull() error {
+	return remedy.With(fmt.Errorf("%w: it holds %d of %d marks", ErrFull, len(s.entries), s.capacity), RaiseCapacity)
 }
 
 // expiry returns when m may be forgotten as a mark of u.
@@ -165,20 +188,20 @@ func (u *update) expiry(m Mark) int64 {
 }
 
 // lengthen makes e last through m's window.
-func (s *memory) lengthen(e *entry, m Mark) {
+func (s *memory) lengthen(e *entry, m Mark, now instant) {
 	if expiry := e.update.expiry(m); expiry > e.expiry {
 		// The earlier record stays: were it removed and the later one not written, none would be left.
 		if f := e.update.flight; f != nil && s.journal.file != nil {
 			f.outgrown = append(f.outgrown, *e)
 		}
-		e.expiry = expiry
-		heap.Fix(&s.byExpiry, e.position)
+		e.expiry, e.deadline = expiry, max(e.deadline, now.deadline(expiry, longestLife))
+		heap.Fix(&s.byDeadline, e.position)
 		s.journal.putMark(e)
 	}
 }
 
-func (s *memory) insert(m Mark, u *update) {
-	e := &entry{digest: m.Digest, expiry: u.expiry(m), update: u}
+func (s *memory) insert(m Mark, u *update, now instant) {
+	e := &entry{digest: m.Digest, expiry: u.expiry(m), deadline: now.deadline(u.expiry(m), longestLife), update: u}
 	if u.flight != nil {
 		u.flight.entries = append(u.flight.entries, e)
 	}
@@ -188,19 +211,28 @@ func (s *memory) insert(m Mark, u *update) {
 
 func (s *memory) add(e *entry) {
 	s.entries[e.digest] = e
-	heap.Push(&s.byExpiry, e)
+	heap.Push(&s.byDeadline, e)
 }
 
 func (s *memory) remove(e *entry) {
 	delete(s.entries, e.digest)
-	heap.Remove(&s.byExpiry, e.position)
+	heap.Remove(&s.byDeadline, e.position)
 }
 
-// expire removes the entries whose time has come, and returns the time.
-func (s *memory) expire() (now int64) {
-	now = s.now().UnixMilli()
-	for len(s.byExpiry) > 0 && s.byExpiry[0].expiry <= now {
-		s.remove(s.byExpiry[0])
+// expire removes the entries whose time has come by both clocks, and returns the time.
+func (s *memory) expire() instant {
+	now := s.now()
+	for len(s.byDeadline) > 0 && s.byDeadline[0].deadline <= now.steady {
+		switch e := s.byDeadline[0]; {
+		case isLocal(e.expiry):
+			s.remove(e)
+		case e.expiry > now.wall:
+			e.deadline = now.deadline(e.expiry, recheck)
+			heap.Fix(&s.byDeadline, 0)
+		default:
+			s.forgotten.Add(e.storedExpiry() / 1000)
+			s.remove(e)
+		}
 	}
 	return now
 }
@@ -245,8 +277,8 @@ func (f *flight) settle(outcome string) (*statefile.Batch, error) {
 			s.remove(e)
 		default:
 			s.journal.putMark(e)
-			e.expiry -= margin.Milliseconds()
-			heap.Fix(&s.byExpiry, e.position)
+			e.expiry, e.deadline = e.expiry-margin.Milliseconds(), e.deadline-margin.Milliseconds()
+			heap.Fix(&s.byDeadline, e.position)
 		}
 	}
 	f.update.flight = nil
@@ -281,7 +313,7 @@ func (s *memory) touch(names [][32]byte, mine Trace, until time.Time) (Trace, *s
 	if err := s.journal.ready(); err != nil && !clears {
 		return Trace{}, nil, err
 	}
-	last, err := s.traces.touch(names, mine, until.UnixMilli(), s.now().UnixMilli(), &s.journal)
+	last, err := s.traces.touch(names, mine, until.UnixMilli(), s.now(), &s.journal)
 	if clears {
 		return last, s.journal.stageClearing(), err
 	}
@@ -291,14 +323,22 @@ func (s *memory) touch(names [][32]byte, mine Trace, until time.Time) (Trace, *s
 
 func (s *memory) Ping(ctx context.Context) error {
 	if file := s.file(); file != nil {
-		return fileError(file.Ping(ctx))
+		if err := file.Ping(ctx); err != nil {
+			return fileError(err)
+		}
 	}
-	select {
-	case <-s.closed:
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	now := s.expire()
+	switch room := s.capacity - len(s.entries); {
+	case s.entries == nil:
 		return errClosed
-	default:
-		return nil
+	case room < 1, room == 1 && s.cramped: // A SIGZERO leaves two marks.
+		return s.errFull()
+	case s.hasForgotten(now.usualExpiry()):
+		return ErrForgotten
 	}
+	return nil
 }
 
 func (s *memory) Len() (int, bool) {
@@ -312,7 +352,7 @@ func (s *memory) Close() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.entries != nil {
-		s.entries, s.byExpiry = nil, nil
+		s.entries, s.byDeadline = nil, nil
 		close(s.closed)
 	}
 	if s.journal.file != nil {
@@ -321,11 +361,11 @@ func (s *memory) Close() error {
 	return nil
 }
 
-// queue is a heap of entries, with the first to expire on top.
+// queue is a heap of entries, with the first deadline on top.
 type queue []*entry
 
 func (q queue) Len() int           { return len(q) }
-func (q queue) Less(i, j int) bool { return q[i].expiry < q[j].expiry }
+func (q queue) Less(i, j int) bool { return q[i].deadline < q[j].deadline }
 
 func (q queue) Swap(i, j int) {
 	q[i], q[j] = q[j], q[i]

@@ -60,11 +60,11 @@ func TestMemoryIsCompact(t *testing.T) {
 // BenchmarkMemory holds 200,000 marks, and expires one for each that it adds.
 func BenchmarkMemory(b *testing.B) {
 	const live = 200_000
-	s, n := newMemory(live), 0
-	s.now = func() time.Time { return epoch.Add(time.Duration(n) * time.Millisecond) }
+	s, n := newMemory(live+1000), 0 // Marks expire on whole seconds.
+	s.now = func() instant { return instant{epoch.UnixMilli() + int64(n), int64(n)} }
 	b.ReportAllocs()
 	for ; b.Loop(); n++ {
-		claim, _, err := s.Begin(b.Context(), numbered(n, s.now().Add(live*time.Millisecond-linger)))
+		claim, _, err := s.Begin(b.Context(), numbered(n, time.UnixMilli(s.now().wall).Add(live*time.Millisecond-linger)))
 		if err != nil || claim.Finish(b.Context(), []byte("outcome")) != nil {
 			b.Fatalf("mark %d was not stored: %v", n, err)
 		}

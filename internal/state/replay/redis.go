@@ -34,6 +34,8 @@ const (
 )
 
 var (
+	//go:embed seconds.lua
+	secondsSource string
 	//go:embed begin.lua
 	beginSource string
 	//go:embed settle.lua
@@ -43,10 +45,10 @@ var (
 	//go:embed probe.lua
 	probeSource string
 
-	beginScript  = redis.NewScript(beginSource)
+	beginScript  = redis.NewScript(secondsSource + beginSource)
 	settleScript = redis.NewScript(settleSource)
 	touchScript  = redis.NewScript(touchSource)
-	probeScript  = redis.NewScript(probeSource)
+	probeScript  = redis.NewScript(secondsSource + probeSource)
 
 	errNonsense = fmt.Errorf("%w: the server's reply makes no sense", ErrUnavailable)
 	errVersion  = fmt.Errorf("%w: an entry is of an unknown version", ErrUnavailable)
@@ -62,7 +64,7 @@ type redisStore struct {
 	replicaWait time.Duration
 	// receiptLife is how long the client library may still send a script again.
 	receiptLife time.Duration
-	now         func() time.Time
+	now         func() instant
 	backlog     backlog
 }
 
@@ -86,23 +88,23 @@ func (s *redisStore) Begin(ctx context.Context, marks []Mark) (Claim, []byte, er
 
 // remember returns the key and value of the update that marks belong to.
 func (s *redisStore) remember(ctx context.Context, mine *redisUpdate, marks []Mark) (key, value string, err error) {
-	now := s.now().UnixMilli()
-	if marks, err = distinct(marks, now); err != nil {
+	now := s.now()
+	if marks, err = distinct(marks, now.wall); err != nil {
 		return "", "", err
 	}
 	if s.backlog.full() {
 		return "", "", errBacklog
 	}
-	keys, args := mine.keys(), []any{now, margin.Milliseconds()}
+	keys, args := mine.keys(), []any{now.wall, margin.Milliseconds()}
 	for _, m := range marks {
 		keys = append(keys, markPrefix+hex.EncodeToString(m.Digest[:]))
 		args = append(args, m.expiry(), m.Shared)
-		mine.expiry = max(mine.expiry, m.expiry()+margin.Milliseconds())
+		mine.deadline = max(mine.deadline, now.deadline(m.expiry()+margin.Milliseconds(), longestLife))
 	}
 	result, unreplicated := s.runReplicated(ctx, beginScript, keys, args...)
 	reply, err := result.StringSlice()
 	switch err = s.explain(err); {
-	case errors.Is(err, ErrFull):
+	case errors.Is(err, ErrFull), errors.Is(err, ErrForgotten), errors.Is(err, ErrInFlight):
 		return "", "", err
 	case err != nil:
 		s.backlog.add(mine, nil) // The script may have run, or may yet.
@@ -185,13 +187,13 @@ func hasEnded(ctx context.Context) bool {
 type redisUpdate struct {
 	store *redisStore
 	key   string
-	// expiry is when the last of its marks goes, in Unix milliseconds.
-	expiry int64
+	// deadline is the steady time at which the last of its marks goes.
+	deadline int64
 }
 
 func (u *redisUpdate) keys() []string { return []string{u.key, u.key + voidSuffix} }
 
-func (u *redisUpdate) life() int64 { return u.expiry - u.store.now().UnixMilli() }
+func (u *redisUpdate) life() int64 { return u.deadline - u.store.now().steady }
 
 // record outlasts ctx, within the client's timeouts: a request that ran out of
 // time is the very one that will be sent again.
@@ -222,7 +224,7 @@ func (s *redisStore) Touch(ctx context.Context, names [][32]byte, mine Trace, un
 		trace = mine.append(nil)
 	}
 	// Names of the tally before this one can still be alive, so each gets half the room.
-	last, err := touchScript.Run(ctx, s.client, keys, s.now().UnixMilli(), until.UnixMilli(), trace, maxTraces/2, s.receiptLife.Milliseconds()).Text()
+	last, err := touchScript.Run(ctx, s.client, keys, s.now().wall, until.UnixMilli(), trace, maxTraces/2, s.receiptLife.Milliseconds()).Text()
 	switch {
 	case redis.HasErrorPrefix(err, "CROWDED"):
 		return Trace{}, ErrFull
@@ -235,7 +237,7 @@ func (s *redisStore) Touch(ctx context.Context, names [][32]byte, mine Trace, un
 }
 
 func (s *redisStore) Ping(ctx context.Context) error {
-	result, unreplicated := s.runReplicated(ctx, probeScript, []string{markPrefix + "probe", updatePrefix + "probe"})
+	result, unreplicated := s.runReplicated(ctx, probeScript, []string{markPrefix + "probe", updatePrefix + "probe"}, s.now().usualExpiry()/1000)
 	return cmp.Or(s.explain(result.Err()), unreplicated)
 }
 
@@ -251,8 +253,13 @@ func (s *redisStore) Close() error {
 
 // explain turns an error of the client library into one of ours.
 func (s *redisStore) explain(err error) error {
-	if err == nil {
+	switch {
+	case err == nil:
 		return nil
+	case redis.HasErrorPrefix(err, "LOST "):
+		return ErrInFlight
+	case redis.HasErrorPrefix(err, "FORGOTTEN "):
+		return ErrForgotten
 	}
 	// A server quotes the arguments of a command that it does not know, AUTH included.
 	text, _, _ := strings.Cut(err.Error(), ", with args")

@@ -35,8 +35,11 @@ func TestStoredFormat(t *testing.T) {
 		t.Errorf("the update in flight is %q", got)
 	}
 	f.must(claim.Finish(t.Context(), []byte("out\x00come")))
-	if got, keys := get(match[1]), f.redis().DBSize(t.Context()).Val(); got != "1 out\x00come" || keys != 2 {
+	if got, keys := get(match[1]), f.redis().DBSize(t.Context()).Val(); got != "1 out\x00come" || keys != 4 {
 		t.Errorf("the finished update is %q, among %d keys", got, keys)
+	}
+	if list, listed := get("{sig0proxy}:mark:second:1800000302:"), get("{sig0proxy}:mark:seconds"); list != "1 b9807785afee48bb" || listed != "1 1800000302 " {
+		t.Errorf("the second's list is %q, among %q", list, listed)
 	}
 
 	f.must(f.redis().MSet(t.Context(), keyOfA, "1 1800000302000 {sig0proxy}:update:X", "{sig0proxy}:update:X", "1 stored").Err())
@@ -94,7 +97,7 @@ func TestReplicasShareOneStore(t *testing.T) {
 
 	ahead.apply(marks("a"), "first")
 	ahead.claim(marks("b"))
-	ahead.setClock(endOfWindow.Add(margin))
+	ahead.step(endOfWindow.Add(margin).Sub(epoch))
 	ahead.fails(marks("a"), ErrExpired)
 	ahead.must(ahead.store.Close())
 	behind.repeats(marks("a"), "first")

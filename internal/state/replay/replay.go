@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 )
 
 // MaxOutcome is the size of the largest outcome.
@@ -46,11 +48,19 @@ type Mark struct {
 	// Shared says that Digest covers only what the co-signers of an update have in
 	// common, so that knowing it does not make an update a repeat.
 	Shared bool
+	// Local says that there is no signature, and that Until comes from our own clock.
+	Local bool
 }
 
 // expiry returns when the mark may be forgotten, in Unix milliseconds. Windows
-// are judged by the wall clock, so marks must be too.
-func (m Mark) expiry() int64 { return m.Until.Add(linger).UnixMilli() }
+// are judged by the wall clock, so marks must be too. Only a signature's is a whole second.
+func (m Mark) expiry() int64 {
+	expiry := m.Until.Add(linger).UnixMilli()
+	if m.Local {
+		return expiry | 1
+	}
+	return (expiry + 999) / 1000 * 1000
+}
 
 // A Store remembers marks and the outcomes of their updates.
 type Store interface {
@@ -63,6 +73,9 @@ type Store interface {
 	// to the first one's outcome, which Begin waits for and returns with a nil Claim.
 	// If the first is released meanwhile, Begin starts over.
 	//
+	// If the marks may have been known before a step of the clock, Begin returns
+	// ErrForgotten or ErrInFlight.
+	//
 	// After an error nothing stays claimed, once the store works again.
 	//
 	// If only shared marks were known, Begin remembers no unshared one, and returns
@@ -72,7 +85,8 @@ type Store interface {
 	// the same step it gives them mine until the given time, except that they keep a
 	// trace of the same Datagram. A zero mine clears them, which needs no room.
 	Touch(ctx context.Context, names [][32]byte, mine Trace, until time.Time) (last Trace, err error)
-	// Ping checks that the store takes a write.
+	// Ping checks that the store would take a new update. Its error has a [remedy], where
+	// one is known.
 	Ping(ctx context.Context) error
 	// Len returns the number of marks, if the store can tell.
 	Len() (entries int, known bool)
@@ -103,6 +117,16 @@ func OpenWith(spec string, capacity int, o RedisOptions) (Store, error) {
 		return nil, fmt.Errorf("a capacity of %d leaves no room for any update", capacity)
 	}
 	return newMemory(capacity), nil
+}
+
+// Guard gives a store, before its first use, the guard for its own goroutines.
+func Guard(store Store, guard panics.Guard) {
+	switch s := store.(type) {
+	case *memory:
+		s.guard = guard
+	case *redisStore:
+		s.backlog.guard = guard
+	}
 }
 
 // Describe returns spec without its credentials and options, for logs.

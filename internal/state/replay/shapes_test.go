@@ -7,6 +7,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
@@ -231,9 +232,14 @@ func TestTheBacklogIsCapped(t *testing.T) {
 	f := open(t, "redis://"+testpeer.FreeAddr(t).String(), 0)
 	s := f.store.(*redisStore)
 	for range maxBacklog {
-		s.backlog.add(&redisUpdate{store: s, expiry: endOfWindow.UnixMilli()}, nil)
+		s.backlog.add(&redisUpdate{store: s, deadline: time.Minute.Milliseconds()}, nil)
 	}
+	f.step(time.Hour)
+	if s.backlog.drain(t.Context()) {
+		t.Error("a step of the clock has emptied the backlog")
+	}
+	f.step(-time.Hour)
 	f.fails(marks("a"), errBacklog)
-	f.setClock(endOfWindow)
+	f.elapsed.Add(int64(time.Minute))
 	testpeer.Eventually(t, "what has expired to be dropped", func() bool { return !s.backlog.full() })
 }

@@ -16,6 +16,8 @@ if receipt then return string.sub(receipt, 3) end
 -- The tally counts the names that were written in one trace's lifetime.
 local period, count = string.match(redis.call('GET', KEYS[1]) or '', '^1 (%d+) (%d+)$')
 if not period or tonumber(period) <= now then period, count = expiry, 0 end
+local left = period - now
+if count ~= 0 then left = math.min(left, redis.call('PTTL', KEYS[1])) end -- The caller's clock may have gone back.
 
 local last
 local present = {}
@@ -24,7 +26,6 @@ for i = 3, #KEYS do
   if value then
     ends, held = string.match(value, '^1 (%d+) (.*)$')
     if not held or #held ~= TRACE then return redis.error_reply(UNKNOWN) end
-    if tonumber(ends) <= now then held = '' end
     present[#present + 1] = KEYS[i]
   end
   if tonumber(ends) < tonumber(period) then count = count + 1 end
@@ -39,7 +40,7 @@ if mine == '' then
 end
 if tonumber(count) > limit then return redis.error_reply('CROWDED too many names hold a trace') end
 if string.sub(last, 1, DATAGRAM) == string.sub(mine, 1, DATAGRAM) then mine = last end
-redis.call('SET', KEYS[1], '1 ' .. period .. ' ' .. count, 'PX', math.max(period - now, 1))
+redis.call('SET', KEYS[1], '1 ' .. period .. ' ' .. count, 'PX', math.max(left, 1))
 for i = 3, #KEYS do
   redis.call('SET', KEYS[i], '1 ' .. expiry .. ' ' .. mine, 'PX', math.max(expiry - now, 1))
 end

@@ -26,10 +26,11 @@ func parseTrace(b []byte) Trace {
 	return Trace{Datagram: [32]byte(b), Retry: [32]byte(b[32:]), Token: [16]byte(b[64:])}
 }
 
-// A touch is a trace with its end, in Unix milliseconds. Its names share it.
+// A touch is a trace with its end. Its names share it.
 type touch struct {
 	Trace
-	expiry int64
+	// deadline is by the steady clock. Only the file goes by expiry, which is by the wall clock.
+	expiry, deadline int64
 }
 
 // traces is the table behind Touch in a single process. It has no lock of its own.
@@ -39,15 +40,15 @@ type traces struct {
 }
 
 // touch is [Store.Touch].
-func (t *traces) touch(names [][32]byte, mine Trace, until, now int64, j *journal) (last Trace, err error) {
-	t.sweep(now)
+func (t *traces) touch(names [][32]byte, mine Trace, until int64, now instant, j *journal) (last Trace, err error) {
+	t.sweep(now.steady)
 	fresh := 0
 	for i, name := range names {
 		var held Trace
 		switch old := t.byName[name]; {
 		case old == nil:
 			fresh++
-		case old.expiry > now:
+		case old.deadline > now.steady:
 			held = old.Trace
 		}
 		if i == 0 {
@@ -68,7 +69,7 @@ func (t *traces) touch(names [][32]byte, mine Trace, until, now int64, j *journa
 	case last != Trace{} && last.Datagram == mine.Datagram:
 		mine = last
 	}
-	next := &touch{mine, until}
+	next := &touch{mine, until, now.deadline(until, longestLife)}
 	for _, name := range names {
 		j.replaceTrace(name, t.byName[name], next)
 		t.byName[name] = next
@@ -78,8 +79,8 @@ func (t *traces) touch(names [][32]byte, mine Trace, until, now int64, j *journa
 
 // sweep drops what has ended, once a second. Traces live only a few.
 func (t *traces) sweep(now int64) {
-	if now < t.swept || now >= t.swept+time.Second.Milliseconds() {
+	if now >= t.swept+time.Second.Milliseconds() {
 		t.swept = now
-		maps.DeleteFunc(t.byName, func(_ [32]byte, old *touch) bool { return old.expiry <= now })
+		maps.DeleteFunc(t.byName, func(_ [32]byte, old *touch) bool { return old.deadline <= now })
 	}
 }

@@ -45,9 +45,12 @@ type Batch struct {
 	attempts []*attempt
 	// wanted says that it is to be written even if it is empty.
 	wanted bool
-	done   chan struct{}
+	// probe says that the flush is to find out whether there is room for more.
+	probe bool
+	done  chan struct{}
 	// removalErr is nil if the removals were written, even though the rest was not.
 	err, removalErr error
+	probeErr        error
 }
 
 func (f *File) newBatch() *Batch {
@@ -59,6 +62,9 @@ func (f *File) newBatch() *Batch {
 func (f *File) Ready() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if err := f.failure(); err != nil {
+		return describe(Path(f.Dir), err)
+	}
 	if f.flushing+len(f.next.changes) >= maxBacklog {
 		return describe(Path(f.Dir), errBacklog)
 	}
@@ -67,20 +73,29 @@ func (f *File) Ready() error {
 
 // Stage adds changes to the next flush, which comes soon even if nobody waits for it.
 // Changes that fail are tried again until they succeed or later ones replace them.
-func (f *File) Stage(changes []Change) *Batch {
+func (f *File) Stage(changes []Change) *Batch { return f.stage(changes, false) }
+
+func (f *File) stage(changes []Change, probe bool) *Batch {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	b := f.next
-	if f.closed {
-		err := describe(Path(f.Dir), errClosed)
+	if err := describe(Path(f.Dir), f.refusal()); err != nil {
 		b = f.newBatch()
 		b.end(err, err)
 		return b
 	}
-	b.wanted = true
+	b.wanted, b.probe = true, b.probe || probe && !f.roomy
 	addChanges(b.changes, changes)
 	signal(f.lazy)
 	return b
+}
+
+// refusal returns why nothing more can join a flush, or nil. It needs the lock.
+func (f *File) refusal() error {
+	if f.closed {
+		return errClosed
+	}
+	return f.failure()
 }
 
 func addChanges(slots map[slot][]byte, changes []Change) {
@@ -114,17 +129,23 @@ func (b *Batch) wait(ctx context.Context, result *error) error {
 		return *result
 	case <-ctx.Done():
 		return describe(Path(f.Dir), errSlow)
+	case <-f.broken.Done():
+	}
+	select {
+	case <-b.done: // Its flush came first.
+		return *result
+	default:
+		return describe(Path(f.Dir), f.failure())
 	}
 }
 
 func (b *Batch) end(err, removalErr error) {
-	b.changes, b.attempts, b.err, b.removalErr = nil, nil, err, removalErr
+	b.changes, b.attempts, b.err, b.removalErr, b.probeErr = nil, nil, err, removalErr, cmp.Or(err, b.probeErr)
 	close(b.done)
 }
 
 // write flushes one batch after another. What is staged during a flush shares the next.
 func (f *File) write() {
-	defer close(f.stopped)
 	var due, release <-chan time.Time
 	for {
 		select {
@@ -135,13 +156,15 @@ func (f *File) write() {
 			continue
 		case <-release:
 			release = nil
-			_ = f.db.View(releasePages) // It is only advice.
+			_ = f.view(releasePages) // It is only advice.
 			continue
 		case <-f.lazy:
 			if due == nil {
 				due = time.After(lazyDelay)
 			}
 			continue
+		case <-f.broken.Done():
+			return
 		case <-f.stop:
 			f.flush()
 			return
@@ -171,9 +194,12 @@ func (f *File) flush() bool {
 		return true
 	}
 
-	// bbolt needs free pages even to remove a record, so the last eighth is kept for that.
-	err := f.commit(f.MaxSize-f.MaxSize/8, func(e *edit) error {
-		return errors.Join(e.renew(b.changes), e.attempt(b.attempts, e.crowded()))
+	size := 0
+	for s, value := range b.changes {
+		size += len(s.key) + len(value)
+	}
+	err := f.add(size, func(e *edit) error {
+		return errors.Join(e.renew(b.changes), e.attempt(b.attempts, describe(Path(f.Dir), f.crowded(e.tx))))
 	})
 	removalErr := err
 	if err != nil {
@@ -184,9 +210,13 @@ func (f *File) flush() bool {
 		}
 		f.salvage(b.attempts, err)
 	}
+	if b.probe {
+		b.probeErr = describe(Path(f.Dir), f.probe())
+	}
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	f.roomy = err == nil && b.probeErr == nil && (f.roomy || b.probe)
 	if f.written, f.flushing = time.Now(), 0; err != nil {
 		f.written = time.Time{}
 		now := f.Now().UnixMilli()
@@ -198,37 +228,41 @@ func (f *File) flush() bool {
 	return err == nil
 }
 
-// ceiling is the cap, unless the file was already larger when the cap was set.
-func (f *File) ceiling() int {
-	if size := int(f.identity.Size()); size > f.MaxSize {
-		return size + f.MaxSize/8
-	}
-	return f.MaxSize
-}
-
+// commit runs a transaction in which the file may grow to limit.
 func (f *File) commit(limit int, change func(*edit) error) error {
-	if err := cmp.Or(f.broken, f.inPlace()); err != nil {
+	if err := cmp.Or(f.failure(), f.inPlace()); err != nil {
 		return err
 	}
 	defer signal(f.mapped)
 	f.db.MaxSize = limit
-	err := guard(func() error {
-		return f.db.Update(func(tx *bbolt.Tx) error {
+	err := f.use(func() error {
+		err := f.db.Update(func(tx *bbolt.Tx) error {
+			if err := f.checkVersion(tx.ID()-1, f.committed.Load()); err != nil {
+				return err
+			}
+			f.attempted.Store(int64(tx.ID()))
 			header := tx.Bucket(headerBucket)
-			e := edit{reader: reader{tx}, file: f, sum: binary.BigEndian.Uint64(header.Get(sumKey))}
+			e := edit{reader: reader{tx: tx}, file: f, sum: binary.BigEndian.Uint64(header.Get(sumKey))}
 			if err := change(&e); err != nil {
 				return err
 			}
 			return header.Put(sumKey, number(e.sum))
 		})
+		if err == nil {
+			f.committed.Store(f.attempted.Load())
+		}
+		return err
 	})
 	switch {
 	case errors.Is(err, bolterrors.ErrMaxSizeReached):
-		return ErrFull
-	case errors.Is(err, ErrDamaged):
-		f.broken = err
+		return errFull
+	case err != nil:
+		return err
 	}
-	return err
+	return f.view(func(tx *bbolt.Tx) error { // It also finds a cut that came during the flush.
+		f.size.Store(tx.Size())
+		return nil
+	})
 }
 
 // An edit is a transaction that keeps the sum of the records up to date.
@@ -282,6 +316,9 @@ func (e *edit) sweep(now int64, most int) error {
 		for key, _ := c.First(); key != nil && expiryOf(key) <= now && len(expired) < most; key, _ = c.Next() {
 			expired = append(expired, key)
 		}
+		if err := e.noteSwept(name, expired); err != nil {
+			return err
+		}
 		for _, key := range expired {
 			if err := e.set(name, b, key, nil); err != nil {
 				return err
@@ -289,4 +326,21 @@ func (e *edit) sweep(now int64, most int) error {
 		}
 		return nil
 	})
+}
+
+// noteSwept keeps what [File.Swept] returns. The clock may be wrong, and go back.
+func (e *edit) noteSwept(bucket []byte, keys [][]byte) error {
+	if string(bucket) != Marks || len(keys) == 0 {
+		return nil
+	}
+	swept, err := readSwept(e.tx)
+	if err != nil {
+		return err
+	}
+	for _, key := range keys {
+		if expiry := expiryOf(key); expiry%1000 == 0 {
+			swept.Add(expiry / 1000)
+		}
+	}
+	return e.tx.Bucket(headerBucket).Put(sweptKey, sweptRecord(swept))
 }

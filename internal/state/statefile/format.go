@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"go.etcd.io/bbolt"
+
+	"github.com/sig0proxy/sig0proxy/internal/state/spans"
 )
 
 // version is that of the format, which package replay describes.
@@ -32,6 +34,8 @@ var (
 	// The sum of all records' checksums finds what bbolt does not: a record that has
 	// changed or gone.
 	sumKey = []byte("sum")
+	// Earlier releases know nothing of this record, so it has a checksum of its own.
+	sweptKey = []byte("swept")
 
 	castagnoli = crc32.MakeTable(crc32.Castagnoli)
 )
@@ -59,6 +63,23 @@ func writeHeader(tx *bbolt.Tx) error {
 	return errors.Join(header.Put(versionKey, number(version)), header.Put(sumKey, number(0)))
 }
 
+func readSwept(tx *bbolt.Tx) (spans.Set, error) {
+	record := tx.Bucket(headerBucket).Get(sweptKey)
+	if record == nil {
+		return nil, nil
+	}
+	swept := spans.Parse(record)
+	if !bytes.Equal(record, sweptRecord(swept)) {
+		return nil, damaged("its record of expired marks fails its checksum")
+	}
+	return swept, nil
+}
+
+func sweptRecord(swept spans.Set) []byte {
+	b := swept.Bytes()
+	return binary.BigEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))
+}
+
 // verify reads all of the file, and writes nothing.
 func verify(path string, wait time.Duration) error {
 	switch info, err := os.Stat(path); {
@@ -69,7 +90,7 @@ func verify(path string, wait time.Duration) error {
 	case info.Size() == 0: // bbolt would take it for a new one.
 		return damaged("it is empty")
 	}
-	db, err := openBolt(path, bbolt.Options{ReadOnly: true, Timeout: wait})
+	db, _, err := openBolt(path, bbolt.Options{ReadOnly: true, Timeout: wait})
 	if err != nil {
 		return err
 	}
@@ -104,6 +125,9 @@ func verifyRecords(tx *bbolt.Tx) error {
 		return fmt.Errorf("%w, in format %d, and this one reads format %d; run that release", ErrNewer, found, version)
 	case found < version:
 		return damaged("there is no format %d", found)
+	}
+	if _, err := readSwept(tx); err != nil {
+		return err
 	}
 	var sum uint64
 	err := eachBucket(tx, func(name []byte, b *bbolt.Bucket) error {

@@ -7,6 +7,8 @@ import (
 	"math"
 
 	"go.etcd.io/bbolt"
+
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 )
 
 // Never is the expiry of a lasting record, which stays until it is removed.
@@ -24,7 +26,7 @@ type Reader interface {
 }
 
 // A Plan says what is to change, given what is there. It may be asked more than once, and
-// on another goroutine.
+// on another goroutine. If it panics, so does [File.Update].
 type Plan func(Reader) ([]Change, error)
 
 // An attempt is a plan that waits for a flush.
@@ -33,14 +35,23 @@ type attempt struct {
 	abandoned <-chan struct{}
 	// refusal is the plan's own error, and failure that of the file.
 	refusal, failure error
+	// bug is the plan's panic.
+	bug error
 }
 
 // View reads the lasting records as they are at one moment.
 func (f *File) View(read func(Reader) error) error {
 	defer signal(f.mapped)
-	return describe(Path(f.Dir), guard(func() error {
-		return f.db.View(func(tx *bbolt.Tx) error { return read(reader{tx}) })
-	}))
+	var bug error
+	err := f.view(func(tx *bbolt.Tx) (err error) {
+		r := reader{tx: tx}
+		bug = r.lend(func() { err = read(&r) })
+		return err
+	})
+	if bug != nil {
+		panic(bug)
+	}
+	return describe(Path(f.Dir), err)
 }
 
 // Update carries out a plan in the next flush, wholly or not at all, and returns nil once it
@@ -55,31 +66,23 @@ func (f *File) Update(ctx context.Context, plan Plan) error {
 	if err := b.wait(ctx, &a.failure); err != nil {
 		return err
 	}
+	if a.bug != nil {
+		panic(a.bug)
+	}
 	return a.refusal
 }
 
 func (f *File) enlist(a *attempt) (*Batch, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	switch {
-	case f.closed:
-		return nil, errClosed
+	switch err := f.refusal(); {
+	case err != nil:
+		return nil, err
 	case len(f.next.attempts) >= maxPlans:
 		return nil, errBacklog
 	}
 	f.next.wanted, f.next.attempts = true, append(f.next.attempts, a)
 	return f.next, nil
-}
-
-// crowded returns an error once three quarters of the cap are in use. Lasting records then
-// stop growing, which leaves room to change them, and for the records that expire.
-func (e *edit) crowded() error {
-	f := e.file
-	stats := f.db.Stats()
-	if used := int(e.tx.Size()) - (stats.FreePageN+stats.PendingPageN)*f.db.Info().PageSize; used > f.MaxSize-f.MaxSize/4 {
-		return describe(Path(f.Dir), ErrFull)
-	}
-	return nil
 }
 
 // salvage carries out those attempts of a failed flush that need no room.
@@ -109,7 +112,8 @@ func (e *edit) attempt(attempts []*attempt, noRoom error) error {
 			a.failure = nil
 		}
 		var changes []Change
-		if changes, a.refusal = a.plan(e.reader); a.refusal != nil {
+		a.bug = e.lend(func() { changes, a.refusal = a.plan(&e.reader) })
+		if a.bug != nil || a.refusal != nil {
 			continue
 		}
 		if noRoom != nil && e.growth(changes) > 0 {
@@ -137,27 +141,54 @@ func (e *edit) growth(changes []Change) (size int) {
 	return size
 }
 
-type reader struct{ tx *bbolt.Tx }
-
-func (r reader) Get(bucket string, key []byte) []byte {
-	b := r.tx.Bucket([]byte(bucket))
-	if b == nil {
-		return nil
-	}
-	return b.Get(storedKey(Never, key))
+type reader struct {
+	tx *bbolt.Tx
+	// inBolt stays set if bbolt panics.
+	inBolt bool
 }
 
-func (r reader) From(bucket string, first []byte) iter.Seq2[[]byte, []byte] {
+// lend runs a user's code, and returns its panic for [panics.Forward]'s caller to raise. A
+// panic in bbolt, or a fault in the file's memory, is damage, and goes on to [guard].
+func (r *reader) lend(use func()) (bug error) {
+	var fromFile any
+	bug = panics.Forward(func() {
+		defer func() {
+			value := recover()
+			if _, fault := value.(interface{ Addr() uintptr }); fault || r.inBolt {
+				fromFile = value
+			} else if value != nil {
+				panic(value)
+			}
+		}()
+		use()
+	})
+	if fromFile != nil {
+		panic(fromFile)
+	}
+	return bug
+}
+
+func (r *reader) Get(bucket string, key []byte) (value []byte) {
+	r.inBolt = true
+	if b := r.tx.Bucket([]byte(bucket)); b != nil {
+		value = b.Get(storedKey(Never, key))
+	}
+	r.inBolt = false
+	return value
+}
+
+func (r *reader) From(bucket string, first []byte) iter.Seq2[[]byte, []byte] {
 	return func(yield func(key, value []byte) bool) {
-		b := r.tx.Bucket([]byte(bucket))
-		if b == nil {
-			return
-		}
-		c, prefix := b.Cursor(), storedKey(Never, nil)
-		for k, v := c.Seek(storedKey(Never, first)); bytes.HasPrefix(k, prefix); k, v = c.Next() {
-			if !yield(k[expirySize:], v) {
-				return
+		r.inBolt = true
+		if b := r.tx.Bucket([]byte(bucket)); b != nil {
+			c, prefix := b.Cursor(), storedKey(Never, nil)
+			for k, v := c.Seek(storedKey(Never, first)); bytes.HasPrefix(k, prefix); k, v = c.Next() {
+				if r.inBolt = false; !yield(k[expirySize:], v) {
+					return
+				}
+				r.inBolt = true
 			}
 		}
+		r.inBolt = false
 	}
 }

@@ -7,6 +7,7 @@
 package statefile
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,13 +15,17 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"runtime/debug"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/sig0proxy/sig0proxy/internal/panics"
+	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
+	"github.com/sig0proxy/sig0proxy/internal/state/spans"
 )
 
 const (
@@ -31,6 +36,8 @@ const (
 
 	// lockWait lets a proxy that is stopping, or a check, let go of the file.
 	lockWait = 2 * time.Second
+
+	fasterDisk = "see whether the disk of STATE_DIR has stalled, or give the proxy a faster one"
 )
 
 // What can be wrong with a file. It is left as it is in each case.
@@ -40,10 +47,9 @@ var (
 	ErrDamaged = errors.New("it is damaged")
 	ErrFull    = errors.New("it has reached its size cap")
 
-	errClosed   = errors.New("it is closed")
-	errReplaced = errors.New("it was removed or replaced while in use; restart the proxy")
-	errSlow     = errors.New("the disk is too slow")
-	errBacklog  = errors.New("too many changes are waiting for the disk")
+	errClosed  = errors.New("it is closed")
+	errSlow    = remedy.With(errors.New("the disk is too slow"), fasterDisk)
+	errBacklog = remedy.With(errors.New("too many changes are waiting for the disk"), fasterDisk)
 )
 
 // Options say where a file is, and how it is kept.
@@ -55,20 +61,30 @@ type Options struct {
 	Now func() time.Time
 	// Dense names the buckets whose new keys tend to come last, so that their pages can be filled.
 	Dense []string
+	// Guard is for the goroutine that writes. After a panic there, the file takes no more changes.
+	Guard panics.Guard
 }
 
 // A File is an open state file, which no other process can open.
 type File struct {
 	Options
-	db       *bbolt.DB
+	db *bbolt.DB
+	// handle is the file that db has open.
+	handle   *os.File
 	identity fs.FileInfo
+	bounds   bounds
 
 	urgent, lazy  chan struct{}
 	stop, stopped chan struct{}
 	// mapped says that pages have been read.
 	mapped chan struct{}
-	// broken belongs to the writer. After a panic, bbolt's locks are in no known state.
-	broken error
+	// broken ends, with the cause, when the file can no longer be used.
+	broken  context.Context
+	fail    context.CancelCauseFunc
+	reading sync.Mutex
+	// committed and attempted are the IDs of the last flush that worked and of the last that
+	// began. size is the least that the file has had since the former.
+	committed, attempted, size atomic.Int64
 
 	mu   sync.Mutex
 	next *Batch
@@ -77,6 +93,8 @@ type File struct {
 	closed   bool
 	// written is when the last flush ended, or zero if it failed.
 	written time.Time
+	// roomy says that a probe has found room, and no flush has failed since.
+	roomy bool
 }
 
 // Path returns where the file of a folder is.
@@ -94,20 +112,42 @@ func Open(o Options) (_ *File, err error) {
 	if err := verify(path, lockWait); err != nil {
 		return nil, err
 	}
-	f := &File{
-		Options: o,
-		urgent:  make(chan struct{}, 1), lazy: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
-		mapped: make(chan struct{}, 1),
-	}
-	if f.identity, err = os.Stat(path); err != nil {
+	f, err := take(o, bbolt.FreelistMapType)
+	if err != nil {
 		return nil, err
 	}
-	if f.db, err = openBolt(path, bbolt.Options{Timeout: lockWait, FreelistType: bbolt.FreelistMapType}); err != nil {
+	go func() {
+		defer close(f.stopped)
+		if err := o.Guard.Do(f.write); err != nil {
+			f.fail(remedy.With(err, "restart the proxy")) // Changes may have been lost.
+		}
+	}()
+	return f, nil
+}
+
+// take opens a sound file, as yet without a writer.
+func take(o Options, freelist bbolt.FreelistType) (f *File, err error) {
+	f = &File{
+		Options: o, bounds: boundsOn(runtime.GOOS, o.MaxSize),
+		urgent: make(chan struct{}, 1), lazy: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
+		mapped: make(chan struct{}, 1),
+	}
+	f.next = f.newBatch()
+	f.broken, f.fail = context.WithCancelCause(context.Background())
+	if f.db, f.handle, err = openBolt(Path(o.Dir), bbolt.Options{Timeout: lockWait, FreelistType: freelist}); err != nil {
 		return nil, err
 	}
 	f.db.AllocSize = min(o.MaxSize/64, 1<<20)
-	f.next = f.newBatch()
-	go f.write()
+	f.identity, err = f.handle.Stat()
+	err = cmp.Or(err, f.db.View(func(tx *bbolt.Tx) error {
+		f.committed.Store(int64(tx.ID()))
+		f.attempted.Store(int64(tx.ID()))
+		f.size.Store(tx.Size())
+		return nil
+	}))
+	if err != nil {
+		return nil, errors.Join(err, f.db.Close())
+	}
 	return f, nil
 }
 
@@ -193,9 +233,10 @@ func syncFolder(dir string) error {
 }
 
 // openBolt never makes a file.
-func openBolt(path string, o bbolt.Options) (db *bbolt.DB, err error) {
-	o.OpenFile = func(name string, flag int, mode fs.FileMode) (*os.File, error) {
-		return os.OpenFile(name, flag&^os.O_CREATE, mode)
+func openBolt(path string, o bbolt.Options) (db *bbolt.DB, handle *os.File, err error) {
+	o.OpenFile = func(name string, flag int, mode fs.FileMode) (_ *os.File, err error) {
+		handle, err = os.OpenFile(name, flag&^os.O_CREATE, mode)
+		return handle, err
 	}
 	err = guard(func() (err error) {
 		db, err = bbolt.Open(path, 0, &o)
@@ -204,74 +245,51 @@ func openBolt(path string, o bbolt.Options) (db *bbolt.DB, err error) {
 	_, fromSystem := errors.AsType[syscall.Errno](err)
 	switch {
 	case errors.Is(err, bolterrors.ErrTimeout):
-		return nil, ErrLocked
+		return nil, nil, ErrLocked
 	case err != nil && !fromSystem && !errors.Is(err, ErrDamaged):
-		return nil, damaged("%v", err)
+		return nil, nil, damaged("%v", err)
 	}
-	return db, err
+	return db, handle, err
 }
 
-// guard turns the ways in which bbolt meets damage, a panic or a memory fault, into an error.
-func guard(use func() error) (err error) {
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = damaged("%.200v", cause)
-		}
-	}()
-	return use()
-}
-
-func damaged(format string, args ...any) error {
-	return fmt.Errorf("%w (%s); move it away, and wait until the signatures that it held have expired",
-		ErrDamaged, fmt.Sprintf(format, args...))
-}
-
+// describe names the file in an error, and adds a remedy for those of the system.
 func describe(path string, err error) error {
-	if err == nil {
+	switch {
+	case err == nil:
 		return nil
+	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
+		err = remedy.With(err, "make room on the disk of STATE_DIR")
+	case errors.Is(err, syscall.EROFS):
+		err = remedy.With(err, "mount the disk of STATE_DIR for writing")
 	}
 	return fmt.Errorf("state file %s: %w", path, err)
 }
 
-// Read calls visit for each record of a bucket that has not expired, those that expire
-// first coming first. The slices are valid during the call. An error from visit means
-// that the record makes no sense.
+// Read calls visit for each record of a bucket, those that expire first coming first. Some
+// may have expired. The slices are valid during the call. An error from visit means that
+// the record makes no sense.
 func (f *File) Read(bucket string, visit func(expiry int64, key, value []byte) error) error {
 	return describe(Path(f.Dir), f.db.View(func(tx *bbolt.Tx) error {
 		b := tx.Bucket([]byte(bucket))
 		if b == nil {
 			return nil
 		}
-		c := b.Cursor()
-		for k, v := c.Seek(storedKey(f.Now().UnixMilli()+1, nil)); k != nil; k, v = c.Next() {
+		return b.ForEach(func(k, v []byte) error {
 			if err := visit(expiryOf(k), k[expirySize:], v); err != nil {
 				return damaged("in %s: %v", bucket, err)
 			}
-		}
-		return nil
+			return nil
+		})
 	}))
 }
 
-// Ping checks that a write works. It spares the disk if one has just done so.
-func (f *File) Ping(ctx context.Context) error {
-	const recent = 30 * time.Second
-	f.mu.Lock()
-	fine := time.Since(f.written) < recent && !f.closed
-	f.mu.Unlock()
-	if fine {
-		return describe(Path(f.Dir), f.inPlace())
-	}
-	return f.Stage(nil).Wait(ctx)
-}
-
-// inPlace checks that the next start would find what is written now.
-func (f *File) inPlace() error {
-	now, err := os.Stat(Path(f.Dir))
-	if errors.Is(err, fs.ErrNotExist) || err == nil && !os.SameFile(now, f.identity) {
-		return errReplaced
-	}
-	return err
+// Swept returns the whole seconds at which records of Marks have expired, and been removed.
+func (f *File) Swept() (swept spans.Set, err error) {
+	err = f.view(func(tx *bbolt.Tx) (err error) {
+		swept, err = readSwept(tx)
+		return err
+	})
+	return swept, describe(Path(f.Dir), err)
 }
 
 // Close writes what is staged, and lets go of the file.
@@ -285,9 +303,15 @@ func (f *File) Close() error {
 		return nil
 	}
 	close(f.stop)
-	<-f.stopped
-	if f.broken != nil {
-		return describe(Path(f.Dir), f.broken)
+	select {
+	case <-f.stopped:
+	case <-f.broken.Done(): // The writer may be waiting for a lock that a panic has left held.
 	}
+	f.reading.Lock()
+	defer f.reading.Unlock()
+	if err := f.failure(); err != nil {
+		return describe(Path(f.Dir), errors.Join(err, unlock(f.handle), f.handle.Close()))
+	}
+	defer f.fail(errClosed)
 	return errors.Join(last.err, describe(Path(f.Dir), f.db.Close()))
 }

@@ -31,11 +31,11 @@ func record(n int) Change {
 const records = 100
 
 // sound returns a file that has had a few flushes. It is the same each time, since bbolt
-// is left to its default, which takes free pages in order.
+// is made to take free pages in order.
 func sound(t testing.TB) []byte {
-	f := &File{Options: options(t.TempDir())}
-	testpeer.Must(0, create(Path(f.Dir)))
-	f.identity, f.db = testpeer.Must(os.Stat(Path(f.Dir))), testpeer.Must(bbolt.Open(Path(f.Dir), 0, nil))
+	o := options(t.TempDir())
+	testpeer.Must(0, create(Path(o.Dir)))
+	f := testpeer.Must(take(o, bbolt.FreelistArrayType))
 	changes := map[slot][]byte{}
 	for n := range records {
 		if addChanges(changes, []Change{record(n)}); n%33 == 0 {
