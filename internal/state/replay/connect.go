@@ -63,38 +63,35 @@ func openRedis(spec string, extra RedisOptions) (Store, error) {
 		o.Dialer = tlsDialer(o.TLSConfig, max(o.DialTimeout, 0), extra.Credentials)
 	}
 	silenceLibrary()
-	return &redisStore{
-		client:   newClient(a, o),
+	s := &redisStore{
 		secrets:  slices.DeleteFunc([]string{o.Password, o.sentinelPassword}, func(s string) bool { return s == "" }),
-		replicas: extra.Replicas, replicaWait: o.replicaWait, now: systemClock,
+		replicas: extra.Replicas, replicaWait: o.replicaWait, moveWait: moveWait, now: systemClock,
 		receiptLife: margin + time.Duration(max(o.MaxRetries, 1))*(max(o.DialTimeout, 0)+max(o.ReadTimeout, 0)),
-	}, nil
+	}
+	switch a.shape {
+	case sentinel:
+		s.sentinels = newSentinels(a, o)
+	case cluster:
+		s.client = newClusterClient(a, o)
+	default:
+		s.client = redis.NewClient(o.Options)
+	}
+	return s, nil
 }
 
-func newClient(a address, o urlOptions) redis.UniversalClient {
-	if a.shape == single {
-		return redis.NewClient(o.Options)
-	}
-	many := redis.UniversalOptions{
-		Addrs: a.hosts, MasterName: a.name, SentinelUsername: o.sentinelUsername, SentinelPassword: o.sentinelPassword,
-		Username: o.Username, Password: o.Password, DB: o.DB, ClientName: o.ClientName, Protocol: o.Protocol,
+func newClusterClient(a address, o urlOptions) *redis.ClusterClient {
+	return redis.NewClusterClient(&redis.ClusterOptions{
+		Addrs: a.hosts, Username: o.Username, Password: o.Password, ClientName: o.ClientName, Protocol: o.Protocol,
 		Dialer: o.Dialer, DialTimeout: o.DialTimeout, ReadTimeout: o.ReadTimeout, WriteTimeout: o.WriteTimeout,
 		TLSConfig:  o.TLSConfig, // The dialer has its own, but this tells which of a node's ports to dial.
 		MaxRetries: o.MaxRetries, MinRetryBackoff: o.MinRetryBackoff, MaxRetryBackoff: o.MaxRetryBackoff,
 		PoolSize: o.PoolSize, PoolTimeout: o.PoolTimeout, MinIdleConns: o.MinIdleConns, MaxIdleConns: o.MaxIdleConns,
 		MaxActiveConns: o.MaxActiveConns, ConnMaxIdleTime: o.ConnMaxIdleTime, ConnMaxLifetime: o.ConnMaxLifetime,
 		ContextTimeoutEnabled: true, DisableIdentity: true, MaintNotificationsConfig: o.MaintNotificationsConfig,
-	}
-	if a.shape == sentinel {
-		failover := many.Failover()
-		failover.DialerRetries, failover.PipelinePoolSize = o.DialerRetries, o.PipelinePoolSize
-		return redis.NewFailoverClient(failover)
-	}
-	nodes := many.Cluster()
-	nodes.DialerRetries, nodes.PipelinePoolSize = o.DialerRetries, o.PipelinePoolSize
-	nodes.MaxRedirects = 1              // Each is also a retry.
-	nodes.DisableRoutingPolicies = true // All our keys are in one slot.
-	return redis.NewClusterClient(nodes)
+		DialerRetries: o.DialerRetries, PipelinePoolSize: o.PipelinePoolSize,
+		MaxRedirects:           1,    // Each is also a retry.
+		DisableRoutingPolicies: true, // All our keys are in one slot.
+	})
 }
 
 // tlsDialer checks each server by the name that it is reached at, which for Sentinel and

@@ -37,7 +37,7 @@ var (
 
 // read returns the two strings that a reply of read.lua begins with, and the entries after them.
 func (s *redisStore) read(ctx context.Context, args ...any) (head [2]string, entries []Entry, err error) {
-	reply, err := readScript.Run(ctx, s.client, []string{ledgerKey, dueIndexKey}, args...).StringSlice()
+	reply, err := s.run(ctx, readScript, []string{ledgerKey, dueIndexKey}, args...).StringSlice()
 	if err != nil {
 		return head, nil, s.explain(err)
 	}

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
 )
 
 // The stored format, which the scripts share. The version is in the values: in
@@ -56,7 +58,10 @@ var (
 
 // redisStore is the store that replicas share, in Redis or Valkey.
 type redisStore struct {
-	client redis.UniversalClient
+	// There is either a client, or sentinels.
+	client    redis.UniversalClient
+	sentinels *sentinels
+	moveWait  time.Duration
 	// secrets are never quoted in errors.
 	secrets []string
 	// replicas must have a mark, within replicaWait, before its update leaves.
@@ -120,12 +125,32 @@ func (s *redisStore) remember(ctx context.Context, mine *redisUpdate, marks []Ma
 	return reply[0], reply[1], nil
 }
 
-// runReplicated runs a script, and also returns an error if too few replicas have what
-// it wrote.
-func (s *redisStore) runReplicated(ctx context.Context, script *redis.Script, keys []string, args ...any) (*redis.Cmd, error) {
-	if s.replicas == 0 {
-		return script.Run(ctx, s.client, keys, args...), nil
+// run runs a script on the server that holds our keys.
+func (s *redisStore) run(ctx context.Context, script *redis.Script, keys []string, args ...any) *redis.Cmd {
+	return s.throughMoves(ctx, func() *redis.Cmd { return s.runOnce(ctx, script, keys, args...) })
+}
+
+func (s *redisStore) runOnce(ctx context.Context, script *redis.Script, keys []string, args ...any) *redis.Cmd {
+	server, err := s.server(ctx)
+	if err != nil {
+		return redis.NewCmdResult(nil, err)
 	}
+	return script.Run(ctx, server, keys, args...)
+}
+
+// runReplicated is run, and also returns an error if too few replicas have what the script wrote.
+func (s *redisStore) runReplicated(ctx context.Context, script *redis.Script, keys []string, args ...any) (result *redis.Cmd, unreplicated error) {
+	if s.replicas == 0 {
+		return s.run(ctx, script, keys, args...), nil
+	}
+	result = s.throughMoves(ctx, func() *redis.Cmd {
+		result, unreplicated = s.runAndWait(ctx, script, keys, args...)
+		return result
+	})
+	return result, unreplicated
+}
+
+func (s *redisStore) runAndWait(ctx context.Context, script *redis.Script, keys []string, args ...any) (*redis.Cmd, error) {
 	primary, err := s.primary(ctx)
 	if err != nil {
 		return redis.NewCmdResult(nil, err), nil
@@ -139,20 +164,30 @@ func (s *redisStore) runReplicated(ctx context.Context, script *redis.Script, ke
 		result.SetErr(err)
 	}
 	if n, _ := wait.Int(); err == nil && n < s.replicas {
-		return result, fmt.Errorf("%w: %d of the %d replicas that are required confirmed the write", ErrUnavailable, n, s.replicas)
+		return result, remedy.With(fmt.Errorf("%w: %d of the %d replicas that are required confirmed the write", ErrUnavailable, n, s.replicas),
+			"bring Redis's replicas back, or lower REPLAY_STORE_REPLICAS")
 	}
 	return result, s.explain(err)
 }
 
-// primary returns the client of the server that holds our keys.
-func (s *redisStore) primary(ctx context.Context) (redis.Cmdable, error) {
-	if cluster, ok := s.client.(*redis.ClusterClient); ok {
-		return cluster.MasterForKey(ctx, markPrefix)
+// server returns a client that reaches our keys.
+func (s *redisStore) server(ctx context.Context) (redis.Cmdable, error) {
+	if s.sentinels != nil {
+		return s.sentinels.primary(ctx)
 	}
 	return s.client, nil
 }
 
-// await returns an update's outcome once it has one, or nil if it is released.
+// primary is server, with a client of just the one that holds our keys.
+func (s *redisStore) primary(ctx context.Context) (redis.Cmdable, error) {
+	if cluster, ok := s.client.(*redis.ClusterClient); ok {
+		return cluster.MasterForKey(ctx, markPrefix)
+	}
+	return s.server(ctx)
+}
+
+// await returns an update's outcome once it has one, or nil if Begin must start over: the
+// update has been released, or its key is on the move.
 func (s *redisStore) await(ctx context.Context, key, value string) ([]byte, error) {
 	for pause := firstPoll; value == versionPrefix; pause = min(2*pause, lastPoll) {
 		select {
@@ -160,11 +195,14 @@ func (s *redisStore) await(ctx context.Context, key, value string) ([]byte, erro
 			return nil, ErrInFlight
 		case <-time.After(pause):
 		}
-		var err error
-		switch value, err = s.client.Get(ctx, key).Result(); {
-		case errors.Is(err, redis.Nil):
+		server, err := s.server(ctx)
+		if err == nil {
+			value, err = server.Get(ctx, key).Result()
+		}
+		switch {
+		case errors.Is(err, redis.Nil), s.isMoving(err):
 			return nil, nil
-		case err != nil && hasEnded(ctx):
+		case err != nil && endsWithin(ctx, 0):
 			return nil, ErrInFlight
 		case err != nil:
 			return nil, s.explain(err)
@@ -177,10 +215,10 @@ func (s *redisStore) await(ctx context.Context, key, value string) ([]byte, erro
 	return []byte(outcome), nil
 }
 
-// hasEnded also sees a deadline that a socket has noticed before ctx did.
-func hasEnded(ctx context.Context) bool {
+// endsWithin also sees a deadline that a socket has noticed before ctx did.
+func endsWithin(ctx context.Context, d time.Duration) bool {
 	deadline, set := ctx.Deadline()
-	return ctx.Err() != nil || set && time.Until(deadline) <= 0
+	return ctx.Err() != nil || set && time.Until(deadline) <= d
 }
 
 // A redisUpdate is one attempt to claim an update.
@@ -207,8 +245,9 @@ func (u *redisUpdate) record(ctx context.Context, outcome []byte) error {
 
 func (u *redisUpdate) forget(ctx context.Context) error { return u.record(ctx, nil) }
 
+// settle leaves a slot that moves to the backlog, so that the client has its reply meanwhile.
 func (u *redisUpdate) settle(ctx context.Context, outcome []byte) error {
-	return u.store.explain(settleScript.Run(ctx, u.store.client, u.keys(), outcome, max(u.life(), 1)).Err())
+	return u.store.explain(u.store.runOnce(ctx, settleScript, u.keys(), outcome, max(u.life(), 1)).Err())
 }
 
 func (s *redisStore) Touch(ctx context.Context, names [][32]byte, mine Trace, until time.Time) (Trace, error) {
@@ -224,7 +263,7 @@ func (s *redisStore) Touch(ctx context.Context, names [][32]byte, mine Trace, un
 		trace = mine.append(nil)
 	}
 	// Names of the tally before this one can still be alive, so each gets half the room.
-	last, err := touchScript.Run(ctx, s.client, keys, s.now().wall, until.UnixMilli(), trace, maxTraces/2, s.receiptLife.Milliseconds()).Text()
+	last, err := s.run(ctx, touchScript, keys, s.now().wall, until.UnixMilli(), trace, maxTraces/2, s.receiptLife.Milliseconds()).Text()
 	switch {
 	case redis.HasErrorPrefix(err, "CROWDED"):
 		return Trace{}, ErrFull
@@ -245,48 +284,12 @@ func (s *redisStore) Len() (int, bool) { return 0, false }
 
 func (s *redisStore) Close() error {
 	s.backlog.close()
+	if s.sentinels != nil {
+		s.sentinels.close()
+		return nil
+	}
 	if err := s.client.Close(); !errors.Is(err, redis.ErrClosed) {
 		return s.explain(err)
 	}
 	return nil
-}
-
-// explain turns an error of the client library into one of ours.
-func (s *redisStore) explain(err error) error {
-	switch {
-	case err == nil:
-		return nil
-	case redis.HasErrorPrefix(err, "LOST "):
-		return ErrInFlight
-	case redis.HasErrorPrefix(err, "FORGOTTEN "):
-		return ErrForgotten
-	}
-	// A server quotes the arguments of a command that it does not know, AUTH included.
-	text, _, _ := strings.Cut(err.Error(), ", with args")
-	for _, secret := range s.secrets {
-		text = strings.ReplaceAll(text, secret, "***")
-	}
-	// Before version 7, Redis buries the error of a script's command in one of its own.
-	if redis.IsOOMError(err) || strings.Contains(text, "-OOM ") {
-		return fmt.Errorf("%w: the server has reached its maxmemory", ErrFull)
-	}
-	if cluster, ok := s.client.(*redis.ClusterClient); ok && !errors.Is(err, redis.ErrClosed) {
-		cluster.ReloadState(context.Background()) // By itself, the library is slow to look for a new primary.
-	}
-	return fmt.Errorf("%w: %s%s", ErrUnavailable, text, hint(text))
-}
-
-// hint says what to do about a server that answers, but takes no writes.
-func hint(text string) string {
-	switch has := func(code string) bool { return strings.Contains(text, code) }; {
-	case has("READONLY"):
-		return "; this is a replica, so name the primary, or use redis+sentinel://"
-	case has("MOVED "):
-		return "; this is a node of a cluster, so use redis+cluster://"
-	case has("unknown command") && has("eval"):
-		return "; if this is a Sentinel, use redis+sentinel://"
-	case has("NOPERM"), has("can't run this command"), has("ACL failure"):
-		return "; docs/state.md has the access list that is needed"
-	}
-	return ""
 }

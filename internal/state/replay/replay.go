@@ -125,7 +125,9 @@ func Guard(store Store, guard panics.Guard) {
 	case *memory:
 		s.guard = guard
 	case *redisStore:
-		s.backlog.guard = guard
+		if s.backlog.guard = guard; s.sentinels != nil {
+			s.sentinels.guard = guard
+		}
 	}
 }
 

@@ -1,0 +1,46 @@
+package replay
+
+import (
+	"context"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// While a cluster moves a slot, neither node runs a script unless it has all the script's
+// keys. Each of ours that writes names a key that is new, so it waits until the move is over.
+// It could not judge a mark by half of the keys anyway.
+
+// moveWait is how long it waits. That is well within a receipt's life.
+const moveWait = 5 * time.Second
+
+// isMoving reports whether a cluster has turned a command away, unrun, because of its slot.
+func (s *redisStore) isMoving(err error) bool {
+	if _, cluster := s.client.(*redis.ClusterClient); !cluster {
+		return false
+	}
+	_, moved := redis.IsMovedError(err)
+	_, ask := redis.IsAskError(err)
+	return moved || ask || redis.IsTryAgainError(err)
+}
+
+// reloadSlots looks for a new primary. By itself, the client library is slow to do so.
+func (s *redisStore) reloadSlots() {
+	if cluster, ok := s.client.(*redis.ClusterClient); ok {
+		cluster.ReloadState(context.Background())
+	}
+}
+
+// throughMoves calls send until our slot has stopped moving, or time is up. send must use
+// the same keys each time, by which a script knows that it has run before.
+func (s *redisStore) throughMoves(ctx context.Context, send func() *redis.Cmd) *redis.Cmd {
+	began := time.Now()
+	for pause := firstPoll; ; pause = min(2*pause, lastPoll) {
+		result := send()
+		if !s.isMoving(result.Err()) || time.Since(began) >= s.moveWait || endsWithin(ctx, 2*lastPoll) {
+			return result
+		}
+		s.reloadSlots()
+		time.Sleep(pause)
+	}
+}

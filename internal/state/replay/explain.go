@@ -1,0 +1,71 @@
+package replay
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
+)
+
+var errMaxmemory = remedy.With(fmt.Errorf("%w: the server has reached its maxmemory", ErrFull),
+	"raise maxmemory in Redis, or remove other programs' keys; keep maxmemory-policy noeviction")
+
+// remedies go by the text of an error, since Redis before version 7 buries the code of a
+// script's command in a message of its own. The first that fits counts.
+var remedies = []struct {
+	signs []string
+	fix   string
+}{
+	{[]string{"READONLY"}, "this is a replica, so name the primary, or use redis+sentinel://"},
+	{[]string{"MOVED ", "ASK "}, "this is a node of a cluster, so use redis+cluster://"},
+	{[]string{"unknown command 'eval", "unknown command `eval"}, "if this is a Sentinel, use redis+sentinel://"},
+	{[]string{"NOPERM", "can't run this command", "can't access", "ACL failure"}, "docs/state.md has the access list that is needed"},
+	{[]string{"WRONGPASS", "NOAUTH", "without any password configured"}, "put the user and password that Redis expects in REPLAY_STORE"},
+	{[]string{"NOREPLICAS"}, "bring Redis's replicas back, or lower its min-replicas-to-write"},
+	{[]string{"MISCONF"}, "Redis cannot write its files, so make room on its disk, or see its log"},
+	{[]string{"LOADING"}, "wait until Redis has loaded its data"},
+	{[]string{"CLUSTERDOWN"}, "bring the cluster's primaries back, until every slot is served"},
+	{[]string{"certificate"}, "mend REPLAY_STORE_CA_FILE, or REPLAY_STORE_CERT if Redis asks for one"},
+	{[]string{"unknown version"}, "run one release on all replicas"},
+}
+
+// explain turns an error of the client library into one of ours.
+func (s *redisStore) explain(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case redis.HasErrorPrefix(err, "LOST "):
+		return ErrInFlight
+	case redis.HasErrorPrefix(err, "FORGOTTEN "):
+		return ErrForgotten
+	}
+	// A server quotes the arguments of a command that it does not know, AUTH included.
+	text, _, _ := strings.Cut(err.Error(), ", with args")
+	for _, secret := range s.secrets {
+		text = strings.ReplaceAll(text, secret, "***")
+	}
+	if redis.IsOOMError(err) || strings.Contains(text, "-OOM ") {
+		return errMaxmemory
+	}
+	if !errors.Is(err, redis.ErrClosed) {
+		s.reloadSlots()
+	}
+	cause := fmt.Errorf("%w: %s", ErrUnavailable, text)
+	switch {
+	case s.isMoving(err):
+		return remedy.With(fmt.Errorf("%w: the cluster is moving our slot: %s", ErrUnavailable, text),
+			`wait until that ends; if it has been interrupted, run "redis-cli --cluster fix"`)
+	case errors.Is(err, errSentinels):
+		return remedy.With(cause, "start a Sentinel, or mend the hosts, the name, sentinel_username or sentinel_password in REPLAY_STORE")
+	}
+	for _, r := range remedies {
+		if slices.ContainsFunc(r.signs, func(sign string) bool { return strings.Contains(text, sign) }) {
+			return remedy.With(cause, r.fix)
+		}
+	}
+	return cause
+}
