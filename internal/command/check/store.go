@@ -3,19 +3,32 @@ package check
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/command/client"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/server"
+	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 )
 
-const storeSubject = "replay store"
+const (
+	storeSubject = "replay store"
+	// storeTimeout outlasts a proxy's own examination, so that we hear its cause.
+	storeTimeout = 10 * time.Second
+
+	mendStateDir = "mend that; STATE_DIR must be a folder with room, which the proxy's user can write to"
+)
 
 func (c *checker) replayStore(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
 	if c.settings.UsesStateFile(c.files) {
-		c.stateFile()
+		c.stateFile(ctx)
 		return
 	}
 	store, err := c.settings.OpenStore(func() *config.Files { return c.files })
@@ -24,11 +37,12 @@ func (c *checker) replayStore(ctx context.Context) {
 		return
 	}
 	defer store.Close()
-	ctx, cancel := context.WithTimeout(ctx, c.settings.UpstreamTimeout)
-	defer cancel()
+	if replay.Volatile(store) {
+		c.memoryStore(ctx)
+		return
+	}
 	if err := store.Ping(ctx); err != nil {
-		c.fail(storeSubject, err.Error(), "start Redis, or mend REPLAY_STORE so that it leads to a primary that takes our writes; "+
-			"until then no update is forwarded")
+		c.failWithRemedy(storeSubject, err, "start Redis, or mend REPLAY_STORE so that it leads to a primary that takes our writes")
 		return
 	}
 	c.ok(storeSubject, replay.Describe(c.settings.ReplayStore))
@@ -39,9 +53,12 @@ func (c *checker) replayStore(ctx context.Context) {
 	for _, warning := range warnings {
 		c.warn(storeSubject, warning)
 	}
-	if c.files.Policy.GrantsSignedUpdates() && replay.Volatile(store) {
-		c.warn(storeSubject, server.ForgetfulStore)
-	}
+}
+
+// failWithRemedy uses otherFix for an error that has none of its own.
+func (c *checker) failWithRemedy(subject string, err error, otherFix string) {
+	cause, fix := remedy.Split(err)
+	c.fail(subject, cause, cmp.Or(client.Escape(fix), otherFix))
 }
 
 func (c *checker) ledger(ctx context.Context, store replay.Store) {
@@ -49,7 +66,7 @@ func (c *checker) ledger(ctx context.Context, store replay.Store) {
 	names, usage, err := store.Held(ctx)
 	switch err = cmp.Or(err, replay.ProbeLedger(ctx, store)); {
 	case err != nil:
-		c.fail(subject, err.Error(), "give our Redis user the commands that docs/state.md lists for leases, and run one release on all replicas")
+		c.failWithRemedy(subject, err, "give our Redis user the commands that docs/state.md lists for leases, and run one release on all replicas")
 	case usage >= c.settings.MaxNames:
 		c.warn(subject, fmt.Sprintf("%d names are held, and no more can be taken; raise MAX_NAMES", names))
 	default:
@@ -57,11 +74,41 @@ func (c *checker) ledger(ctx context.Context, store replay.Store) {
 	}
 }
 
-func (c *checker) stateFile() {
-	path := statefile.Path(c.settings.StateDir)
-	switch held, err := statefile.Inspect(c.settings.StateDir); {
+func (c *checker) memoryStore(ctx context.Context) {
+	if _, fault := c.scrapeStore(ctx); fault != nil {
+		c.failWithRemedy(storeSubject, fault, "")
+	} else {
+		c.ok(storeSubject, replay.Describe(c.settings.ReplayStore))
+	}
+	if c.files.Policy.GrantsSignedUpdates() {
+		c.warn(storeSubject, server.ForgetfulStore)
+	}
+}
+
+// stateFile asks a running proxy first. Only that knows how full its file is, and whether
+// the one in the folder is the one that it writes to.
+func (c *checker) stateFile(ctx context.Context) {
+	dir, path := c.settings.StateDir, statefile.Path(c.settings.StateDir)
+	fault, unknown := leases.Remote{StateDir: dir}.ExamineStore(ctx)
+	switch {
+	case errors.Is(unknown, context.DeadlineExceeded):
+		c.fail(storeSubject, unknown.Error(), "see whether its process is stopped, or the disk of STATE_DIR has stalled")
+		return
+	case unknown != nil: // The socket goes with its folder.
+		var scraped bool
+		if scraped, fault = c.scrapeStore(ctx); scraped {
+			unknown = nil
+		}
+	}
+	held, err := statefile.Inspect(dir)
+	if err == nil && !held && c.settings.KeepsNames(c.files) {
+		err = statefile.InspectRoom(dir, int(c.settings.StateMaxSize))
+	}
+	switch err = cmp.Or(fault, err); {
 	case err != nil:
-		c.fail(storeSubject, err.Error(), "mend that; STATE_DIR must be a folder with room, which the proxy's user can write to")
+		c.failWithRemedy(storeSubject, err, mendStateDir)
+	case held && unknown != nil:
+		c.warn(storeSubject, fmt.Sprintf("a running proxy holds %s, and cannot be asked whether that takes updates: %v", path, unknown))
 	case held:
 		c.ok(storeSubject, path+", which a running proxy holds")
 	default:

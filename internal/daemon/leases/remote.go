@@ -67,6 +67,8 @@ func serveConn(ctx context.Context, conn net.Conn, desk Desk, log zerolog.Logger
 	verb, names, err := readRequest(conn)
 	switch {
 	case err != nil:
+	case verb == storeVerb:
+		err = tellStore(ctx, desk, out)
 	case verb == "list":
 		err = desk.List(ctx, names, func(h Holding) error { return out.Encode(reply{Holding: &h}) })
 	case verb == "release" && len(names) == 1:

@@ -9,6 +9,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
+	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 )
@@ -56,15 +57,20 @@ func (s *Server) describeStore() string {
 func (s *Server) watchStore() {
 	var (
 		failing bool
+		fix     string
 		warned  []string
 		asker   chan struct{}
 	)
 	for {
 		warnings, known, err := s.examineStore()
+		lastFix := fix
+		if err != nil {
+			_, fix = remedy.Split(err)
+		}
 		switch {
 		case s.ctx.Err() != nil:
 			return
-		case err != nil && !failing:
+		case err != nil && (!failing || fix != lastFix): // Unlike the cause, the fix has no numbers that change.
 			s.log.Warn().AnErr("cause", err).Msg("updates will fail until the replay store can be reached and takes writes")
 		case err == nil && failing:
 			s.log.Info().Msg("the replay store takes writes again")
@@ -96,9 +102,16 @@ func (s *Server) watchStore() {
 func (s *Server) examineStore() (warnings []string, known bool, err error) {
 	ctx, cancel := context.WithTimeout(s.ctx, storeTimeout)
 	defer cancel()
-	err = cmp.Or(s.replay.Ping(ctx), s.examineLedger(ctx))
+	err = s.probeStore(ctx)
 	warnings, known = replay.Audit(ctx, s.replay)
 	return warnings, known, err
+}
+
+// probeStore returns why updates would fail for the store's sake, or nil.
+func (s *Server) probeStore(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	return cmp.Or(s.replay.Ping(ctx), s.examineLedger(ctx))
 }
 
 // storeState reports whether the store takes writes, and whether a signed update could be

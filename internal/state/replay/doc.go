@@ -16,6 +16,9 @@
 //	sig0proxy  "version"         1, in 8 bytes
 //	sig0proxy  "sum"             the sum, over the records of all other buckets, of 2^32 and
 //	                             the CRC-32C of bucket name, key and value
+//	sig0proxy  "swept"           up to 64 spans of seconds, as the first and last in 8 bytes each,
+//	                             and their CRC-32C; each expired signature's EXPIRY is in one
+//	sig0proxy  "probe"N          zeros, for a moment, to see whether there is room
 //	marks      EXPIRY DIGEST     the byte 0 while in flight, then the byte 1 and the outcome
 //	traces     EXPIRY DIGEST     a trace of 80 bytes
 //	entries    NEVER PLACE NAME  an entry
@@ -37,6 +40,9 @@
 //	update:ID               "1 " while in flight,       1 s longer than its last mark
 //	                        then "1 OUTCOME"
 //	update:ID:void          "1 "                        as long as its marks would
+//	mark:second:SECOND:PATH "1 TAGS"                    until later updates remove it
+//	mark:seconds            "1 SECOND SECOND ... "      for ever
+//	mark:forgotten          "1 FIRST-LAST ..."          for ever
 //	mark:trace:DIGEST       "1 END TRACE"               until END
 //	mark:traces             "1 END COUNT"               until END
 //	mark:cleared:ID         "1 TRACE"                   30 s, and the timeouts
@@ -48,13 +54,20 @@
 // 512 bytes. Times are in Unix milliseconds, and EXPIRY is 2 s after the end of the window.
 // COUNT is of the names given a trace in one trace's lifetime, and at most 50,000.
 //
+// A signature's EXPIRY is a whole SECOND. Under that, each has a tag, which is the last 16 digits
+// of its DIGEST. TAGS are up to 16 of them. PATH is empty at first, and takes one more digit of the tag,
+// from its end, for each key that is full. The other two keys have the seconds that have such a
+// list, and up to 64 spans of those that had one. Earlier releases neither read nor write the three.
+//
 // The void key is for a claim that was withdrawn and must not be made late. The saved key lets
 // a change that is sent twice be made once. In the ledger's hash, "held" is "1 ENTRIES TOTAL",
 // "e"NAME is an entry as in the file, and "a"ACCOUNT is a count. The cleared key lets a removal
 // that is sent twice find the same trace.
 //
 // A mark counts as unknown if its update key is gone, which is how an update that never left
-// is forgotten, or if it has an outcome and is past EXPIRY by the asking proxy's clock.
+// is forgotten, or if it has an outcome and is past EXPIRY by the clocks of both Redis and the
+// asking proxy. Unless its update has a void key, an unknown mark is refused if it has a tag, or
+// if its second is forgotten.
 //
 // In either store, what has another version is left alone, and a request that needs it fails.
 package replay
