@@ -63,7 +63,8 @@ func TestCheckAndTheMetricsKnowWhyUpdatesFail(t *testing.T) {
 		"a folder moved away": {"file", nil,
 			func(r storeRig) error { return os.Rename(r.dir, r.dir+".old") }, "takes no updates", "if STATE_DIR has been moved"},
 		"a file cut to nothing": {"file", nil,
-			func(r storeRig) error { return os.Truncate(statefile.Path(r.dir), 0) }, "it was cut to 0 of", "leases and owners go with it"},
+			// A flush that is in progress can write some pages after the cut.
+			func(r storeRig) error { return os.Truncate(statefile.Path(r.dir), 0) }, "it was cut to ", "leases and owners go with it"},
 		"maxmemory": {"redis", nil,
 			func(r storeRig) error { r.tell("config set maxmemory 1"); return nil }, "reached its maxmemory", "raise maxmemory"},
 		"read-only": {"redis", nil,
@@ -117,7 +118,6 @@ func TestCheckAndTheMetricsKnowWhyUpdatesFail(t *testing.T) {
 			if err == nil || !strings.Contains(cause, c.cause) || !strings.Contains(fix, c.fix) {
 				t.Errorf("check ends with %v; want %q and %q in:\n%s", err, c.cause, c.fix, out)
 			}
-			t.Log(cause, fix)
 			if code := r.proxy.Stop(); code != 0 {
 				t.Errorf("SIGTERM ends it with %d", code)
 			}

@@ -27,7 +27,9 @@ func (s *Server) tendLeases(files *config.Files) {
 	}
 	l, err := leases.Listen(s.settings.StateDir)
 	if s.hasSocket = err == nil; s.hasSocket {
-		s.background.Go(func() { leases.Serve(s.ctx, l, leases.WithStore{Desk: leases.Direct{Ledger: s.replay}, Examine: s.probeStore}, s.log) })
+		s.background.Go(func() {
+			leases.Serve(s.ctx, l, leases.WithStore{Desk: leases.Direct{Ledger: s.replay}, Examine: s.probeStore}, s.log)
+		})
 	} else if s.settings.KeepsNames(files) {
 		s.log.Warn().AnErr("cause", err).Msg(`there is no socket in STATE_DIR, so "sig0proxy leases" works only while the proxy is stopped`)
 	}

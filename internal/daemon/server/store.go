@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -32,11 +33,14 @@ type storeHealth struct {
 	up, forgets atomic.Bool
 	ledger      atomic.Pointer[metrics.Ledger]
 	// wanted takes a channel, which is closed after the next examination.
-	wanted chan chan struct{}
+	wanted  chan chan struct{}
+	guarded sync.Once
 }
 
-// useStateFile opens the state file, unless it is open or the files do not need it.
+// useStateFile opens the state file, unless it is open or the files do not need it. Its first
+// call comes before any use of the store.
 func (s *Server) useStateFile(files *config.Files) error {
+	s.store.guarded.Do(func() { replay.Guard(s.replay, s.guard) })
 	if !s.settings.UsesStateFile(files) {
 		return nil
 	}
@@ -111,7 +115,7 @@ func (s *Server) examineStore() (warnings []string, known bool, err error) {
 func (s *Server) probeStore(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
-	return cmp.Or(s.replay.Ping(ctx), s.examineLedger(ctx))
+	return s.guard.Try(func() error { return cmp.Or(s.replay.Ping(ctx), s.examineLedger(ctx)) })
 }
 
 // storeState reports whether the store takes writes, and whether a signed update could be

@@ -20,7 +20,10 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	// After many failed dials, the client library sleeps for a second before it sees that it is closed.
+	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("github.com/redis/go-redis/v9/internal/pool.(*ConnPool).tryDial"))
+}
 
 // The stores' clocks stand still at epoch unless a test moves them.
 var (

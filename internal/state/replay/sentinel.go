@@ -115,7 +115,7 @@ func (s *sentinels) keep(hosts []string) {
 		if s.clients[host] == nil {
 			o := *s.options.Options
 			o.Addr, o.DB, o.Username, o.Password = host, 0, s.options.sentinelUsername, s.options.sentinelPassword
-			o.PoolSize, o.MinIdleConns = 2, 0
+			o.MinIdleConns = 0
 			s.clients[host] = redis.NewSentinelClient(&o)
 		}
 	}

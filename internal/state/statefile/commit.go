@@ -248,21 +248,16 @@ func (f *File) commit(limit int, change func(*edit) error) error {
 			}
 			return header.Put(sumKey, number(e.sum))
 		})
-		if err == nil {
-			f.committed.Store(f.attempted.Load())
+		if err != nil {
+			return err
 		}
-		return err
+		f.committed.Store(f.attempted.Load())
+		return f.checkSize() // A cut may have come during the flush.
 	})
-	switch {
-	case errors.Is(err, bolterrors.ErrMaxSizeReached):
+	if errors.Is(err, bolterrors.ErrMaxSizeReached) {
 		return errFull
-	case err != nil:
-		return err
 	}
-	return f.view(func(tx *bbolt.Tx) error { // It also finds a cut that came during the flush.
-		f.size.Store(tx.Size())
-		return nil
-	})
+	return err
 }
 
 // An edit is a transaction that keeps the sum of the records up to date.

@@ -64,14 +64,18 @@ func (f *File) use(transaction func() error) error {
 	return f.failure()
 }
 
-// checkSize spares bbolt a read beyond the file's end.
+// checkSize spares bbolt a read beyond the file's end. bbolt itself never shrinks a file.
 func (f *File) checkSize() error {
 	want := f.size.Load()
 	info, err := f.handle.Stat()
-	if err == nil && info.Size() < want {
+	if err != nil {
+		return err
+	}
+	if info.Size() < want {
 		return damaged("it was cut to %d of %d bytes while in use", info.Size(), want)
 	}
-	return err
+	f.size.CompareAndSwap(want, info.Size())
+	return nil
 }
 
 // checkVersion notices when the file's contents are no longer those that we wrote. A

@@ -83,7 +83,7 @@ type File struct {
 	fail    context.CancelCauseFunc
 	reading sync.Mutex
 	// committed and attempted are the IDs of the last flush that worked and of the last that
-	// began. size is the least that the file has had since the former.
+	// began. size is the greatest that the file has had.
 	committed, attempted, size atomic.Int64
 
 	mu   sync.Mutex
@@ -142,8 +142,7 @@ func take(o Options, freelist bbolt.FreelistType) (f *File, err error) {
 	err = cmp.Or(err, f.db.View(func(tx *bbolt.Tx) error {
 		f.committed.Store(int64(tx.ID()))
 		f.attempted.Store(int64(tx.ID()))
-		f.size.Store(tx.Size())
-		return nil
+		return f.checkSize()
 	}))
 	if err != nil {
 		return nil, errors.Join(err, f.db.Close())
