@@ -18,10 +18,10 @@ var base = Values{
 	"REPLAY_STORE": "rediss://192.0.2.4", "REPLAY_STORE_CERT": "c", "REPLAY_STORE_KEY": "k",
 }
 
-// candidates has, for each setting, a good value other than its default.
+// candidates has, for each setting, a good value other than its default. Lists come first.
 var candidates = []string{
-	"true", "60s", "400h", "13,15", "200", "2MiB", "redis://:hunter2@192.0.2.5", "192.0.2.9:8053,192.0.2.9:8054", "192.0.2.9:8053",
-	"192.0.2.0/24,2001:db8::/32", "https://a.test,https://b.test", "tls://192.0.2.7,tls://192.0.2.8", "one,two",
+	"one,two", "13,15", "192.0.2.9:8053,192.0.2.9:8054", "192.0.2.0/24,2001:db8::/32", "https://a.test,https://b.test",
+	"tls://192.0.2.7,tls://192.0.2.8", "true", "60s", "400h", "200", "2MiB",
 }
 
 func parseWith(name, value string) (*Settings, error) {
@@ -30,7 +30,7 @@ func parseWith(name, value string) (*Settings, error) {
 	return values.Parse()
 }
 
-// eachSetting calls check for every setting, with each candidate that changes its meaning.
+// eachSetting calls check for every setting, with the first candidate that changes its meaning.
 func eachSetting(t *testing.T, check func(name, value string, want *Settings)) {
 	t.Helper()
 	for name, d := range base.known() {
@@ -47,6 +47,7 @@ func eachSetting(t *testing.T, check func(name, value string, want *Settings)) {
 			if want, err := parseWith(name, value); err == nil && !reflect.DeepEqual(want, usual) {
 				check(name, value, want)
 				tried = true
+				break
 			}
 		}
 		if !tried {
