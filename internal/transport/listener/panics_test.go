@@ -67,6 +67,6 @@ func TestAListenerOutlivesAPanic(t *testing.T) {
 	reported := make(chan error, 1)
 	f, l := start(t, Config{Guard: func(err error) { reported <- err }}), testpeer.Must(net.Listen("tcp", "127.0.0.1:0"))
 	testpeer.NoError(t, f.AddListener(&fusedListener{Listener: l}))
-	<-reported
+	testpeer.Contains(t, (<-reported).Error(), "in Accept")
 	testpeer.Dial(t, "tcp", l.Addr().(*net.TCPAddr).AddrPort()).Expect(query("a."), "NOERROR")
 }
