@@ -4,13 +4,14 @@ package textfile
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"strings"
-	"unicode/utf16"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 )
 
 // MaxSize is far above any real file: 10,000 RSA keys take a quarter of it.
@@ -75,25 +76,19 @@ func Decode(name string, r io.Reader) (string, error) {
 	return text, nil
 }
 
-// toUTF8 knows UTF-16 by its mark, or by the zero half of a first ASCII character.
+// toUTF8 goes by the byte-order mark. UTF-16 without one is known by the zero byte of its
+// first character, which is ASCII in all of our formats.
 func toUTF8(data []byte) (string, error) {
-	var order binary.ByteOrder
-	switch {
-	case len(data) < 2:
-		return string(data), nil
-	case bytes.HasPrefix(data, []byte{0xFF, 0xFE}), data[0] != 0 && data[1] == 0:
-		order = binary.LittleEndian
-	case bytes.HasPrefix(data, []byte{0xFE, 0xFF}), data[0] == 0 && data[1] != 0:
-		order = binary.BigEndian
-	default:
-		return string(data), nil
+	unmarked := transform.Transformer(transform.Nop)
+	switch bytes.IndexByte(data, 0) {
+	case 0:
+		unmarked = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
+	case 1:
+		unmarked = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
 	}
-	if len(data)%2 != 0 {
+	text, _, err := transform.Bytes(unicode.BOMOverride(unmarked), data)
+	if bad := []byte("\uFFFD"); len(data)%2 == 1 && bytes.HasSuffix(text, bad) && !bytes.HasSuffix(data, bad) {
 		return "", errors.New("UTF-16 text that ends in half a character; save it as UTF-8")
 	}
-	units := make([]uint16, len(data)/2)
-	for i := range units {
-		units[i] = order.Uint16(data[2*i:])
-	}
-	return string(utf16.Decode(units)), nil
+	return string(text), err
 }

@@ -43,7 +43,7 @@ func TestDecode(t *testing.T) {
 			t.Errorf("%s: got %q, %v", name, got, err)
 		}
 	}
-	for text, want := range map[string]string{"": "", "\uFEFF": "", "a": "a\n", "; caf\xe9\n": "; caf\xe9\n"} {
+	for text, want := range map[string]string{"": "", "\uFEFF": "", "a": "a\n", "; caf\xe9\n": "; caf\xe9\n", "\uFEFF; caf\xe9": "; caf\xe9\n", "; \uFFFD": "; \uFFFD\n"} {
 		if got, err := textfile.Decode("f", strings.NewReader(text)); got != want || err != nil {
 			t.Errorf("%q: got %q, %v", text, got, err)
 		}
