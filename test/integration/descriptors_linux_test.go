@@ -22,7 +22,7 @@ func TestRunningOutOfDescriptorsHangsNobodyAndBlamesNoUpstream(t *testing.T) {
 		testpeer.NoError(t, unix.Prlimit(proxy.PID(), unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: descriptors, Max: old.Max}, nil))
 		return old.Cur
 	}
-	// This is answered without the upstream, and starts what reads connections.
+	// This is answered without the upstream.
 	tcp(t, proxy).Expect(testpeer.Update(zone), "REFUSED")
 	plenty := limit(uint64(len(testpeer.Must(os.ReadDir(fmt.Sprintf("/proc/%d/fd", proxy.PID())))) + 4))
 	for range 20 {

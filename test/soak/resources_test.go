@@ -3,7 +3,6 @@ package soak
 import (
 	"fmt"
 	"math"
-	"runtime"
 	"testing"
 	"time"
 
@@ -77,10 +76,8 @@ func (c *chain) baselines(t *testing.T) []baseline {
 
 func (b baseline) awaitReturn(t *testing.T) {
 	marks := int(b.proxy.scrape(t)["sig0proxy_replay_store_entries"]) // There are none with Redis.
-	// The first TCP clients start a loop for each core, which has two descriptors and stays.
-	loops := runtime.GOMAXPROCS(0)
 	limit := usage{
-		b.before.goroutines + spareGoroutines + loops, b.before.descriptors + spareDescriptors + 2*loops,
+		b.before.goroutines + spareGoroutines, b.before.descriptors + spareDescriptors,
 		b.before.heap + spareHeap + marks*heapPerMark,
 	}
 	for deadline := time.Now().Add(settleTime); ; time.Sleep(lull()) {

@@ -35,8 +35,8 @@ type socketPlan struct {
 // MAX_CONNECTIONS leaves more. They need few, until replies are slow.
 func planSockets(s *config.Settings, limit int) socketPlan {
 	cpus, clients := runtime.GOMAXPROCS(0), countClients(s)
-	// Each CPU may have a UDP socket for each address, and an epoll instance with its bell.
-	own := ownFiles + len(s.Listen)*(1+cpus) + 2*cpus + s.MaxTransfers + budget.Spare(s.MaxTransfers)
+	// Each CPU may have a UDP socket for each address.
+	own := ownFiles + len(s.Listen)*(1+cpus) + s.MaxTransfers + budget.Spare(s.MaxTransfers)
 	if s.HTTPListen != "" {
 		own += maxHTTPConnections
 	}

@@ -31,7 +31,6 @@ type Conn struct {
 	udp     *net.UDPConn
 	socket  socket
 	refused func(error)
-	replies *Sender
 	stopped atomic.Bool
 	// fullBatches counts the reads in a row that have left more behind.
 	fullBatches int
@@ -64,10 +63,6 @@ func (c *Conn) Read(handle func(msg []byte, from Peer)) {
 		c.fail(c.read(handle))
 	}
 }
-
-// Pace names the Sender of the handler's replies, and must precede Read. While a busy socket's
-// requests are answered at once, Linux then reads it less often and in larger batches.
-func (c *Conn) Pace(replies *Sender) { c.replies = replies }
 
 // Behind reports, to Read's handler, whether datagrams are coming faster than it deals
 // with them. Only Linux can tell.

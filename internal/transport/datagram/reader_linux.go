@@ -71,15 +71,13 @@ func (c *Conn) read(handle func([]byte, Peer)) (failure error) {
 	err := c.socket.raw.Read(func(fd uintptr) (done bool) {
 		for !c.stopped.Load() {
 			var n int
-			if n, failure = readBatch(fd, handle); n == batchSize {
-				c.fullBatches++
-				runtime.Gosched() // Let the batch be sent before the next is read.
-				continue
-			}
-			c.fullBatches = 0
-			if n == 0 || !c.gather() {
+			n, failure = readBatch(fd, handle)
+			if n < batchSize {
+				c.fullBatches = 0
 				return failure != nil
 			}
+			c.fullBatches++
+			runtime.Gosched() // Let the batch be sent before the next is read.
 		}
 		return true
 	})

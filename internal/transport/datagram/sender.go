@@ -60,12 +60,10 @@ func (s *Sender) Send(c *Conn, msg []byte, to Peer) bool {
 }
 
 // Idle reports whether the next Send begins a batch.
-func (s *Sender) Idle() bool { return s.queued() == 0 }
-
-func (s *Sender) queued() int {
+func (s *Sender) Idle() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return len(s.filling.packets)
+	return len(s.filling.packets) == 0
 }
 
 // Close writes what is queued and stops the Sender.

@@ -23,7 +23,6 @@ type socket struct {
 	segments bool
 	// toLoopback is set if the socket is connected to such an address.
 	toLoopback bool
-	pace       pace
 }
 
 func newSocket(udp *net.UDPConn) (s socket, err error) {

@@ -88,14 +88,9 @@ func (c *conn) Read(b []byte) (int, error) {
 		c.table.reassign(&c.seat, client)
 	}
 	n, err := c.Conn.Read(b)
-	c.received(n)
-	return n, err
-}
-
-// received counts bytes that are not a whole request yet.
-func (c *conn) received(n int) {
 	c.hold(n)
 	c.partial.Add(int64(n))
+	return n, err
 }
 
 func (c *conn) Write(b []byte) (int, error) {

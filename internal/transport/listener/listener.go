@@ -23,7 +23,6 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/internal/transport/datagram"
 	"github.com/sig0proxy/sig0proxy/internal/transport/descriptors"
-	"github.com/sig0proxy/sig0proxy/internal/transport/rawtcp"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
@@ -69,7 +68,6 @@ type Group struct {
 	config     Config
 	endpoints  []Endpoint
 	conns      connTable
-	poller     rawtcp.Poller
 	spare      descriptors.Spare
 	stopping   atomic.Bool
 	closed     context.Context
@@ -148,7 +146,7 @@ func (g *Group) listen(e Endpoint) (Endpoint, error) {
 func listenTCP(network string, addr netip.AddrPort) (net.Listener, error) {
 	config := net.ListenConfig{Control: limitBuffers}
 	config.SetMultipathTCP(false) // Its connections would not inherit the limits.
-	return rawtcp.Listen(config, network, addr.String())
+	return config.Listen(context.Background(), network, addr.String())
 }
 
 func (g *Group) tlsConfig(protocols ...string) *tls.Config {
@@ -225,7 +223,6 @@ func (g *Group) Close() {
 		server.close()
 	}
 	g.readers.Wait()
-	g.poller.Close()
 	g.spare.Release()
 	for _, t := range g.transports {
 		_, _ = t.Close(), t.Conn.Close() // They fail only when closed.

@@ -48,7 +48,6 @@ type streamClient struct {
 	pending sync.WaitGroup
 	hungUp  atomic.Bool
 	served  bool // It has sent a request.
-	watch
 }
 
 func (g *Group) serveStreams(l gate) {
@@ -67,14 +66,12 @@ func (g *Group) serveStreams(l gate) {
 				c.tryWrite = raw.TryWrite
 			}
 			g.readers.Add(1)
-			g.others.Add(1)
-			c.start()
+			g.others.Go(c.serve)
 		}
 	}))
 }
 
 func (c *streamClient) serve() {
-	defer c.group.others.Done()
 	defer c.stream.Close()
 	defer c.out.Discard()
 	err := c.group.config.Guard.Try(c.read)
@@ -98,19 +95,21 @@ func (c *streamClient) needWriter() {
 }
 
 func (c *streamClient) read() (err error) {
-	if c.sawEOF {
-		return io.EOF
-	}
 	in, timeout := bufio.NewReaderSize(c, smallBuffer), c.group.config.IdleTimeout
-	// One deadline covers a whole message, so a client gains nothing by trickling.
-	armedAt := c.conn.idleSince()
-	if err := c.conn.SetReadDeadline(armedAt.Add(timeout)); err != nil {
-		return err
-	}
-	if !c.served {
-		_ = c.conn.SetWriteDeadline(armedAt.Add(timeout)) // For the TLS handshake.
-	}
-	for msg := []byte(nil); !c.ending(); {
+	_ = c.conn.SetWriteDeadline(time.Now().Add(timeout)) // For the TLS handshake.
+	var msg []byte
+	var deadlineSetAt time.Time
+	for {
+		// One deadline covers a whole message, so a client gains nothing by sending it slowly.
+		if time.Since(deadlineSetAt) > timeout/64 {
+			deadlineSetAt = time.Now()
+			if err := c.conn.SetReadDeadline(deadlineSetAt.Add(timeout)); err != nil {
+				return err
+			}
+		}
+		if c.ending() { // This comes second, because the new deadline may have undone an interrupt.
+			return nil
+		}
 		if cap(msg) > readBuffer {
 			msg = nil
 		}
@@ -123,26 +122,16 @@ func (c *streamClient) read() (err error) {
 		if !c.awaitRoom() {
 			return net.ErrClosed
 		}
-		if c.unread.Store(in.Buffered() > 0); c.unread.Load() {
-			in = bufio.NewReaderSize(in, readBuffer) // That is in itself from the second time on.
+		c.unread.Store(in.Buffered() > 0)
+		if in.Buffered() > 0 {
+			in = bufio.NewReaderSize(in, readBuffer) // If in is that large already, this returns it.
 		}
-		c.handle(msg)
-		if time.Since(armedAt) > timeout/64 {
-			armedAt = time.Now()
-			if err := c.conn.SetReadDeadline(armedAt.Add(timeout)); err != nil {
-				return err
-			}
-		}
+		c.served = true
+		c.conn.beginRequest()
+		c.pending.Add(1)
+		c.conn.settle()
+		c.group.config.Handler.Serve(c, msg)
 	}
-	return nil
-}
-
-func (c *streamClient) handle(msg []byte) {
-	c.served = true
-	c.conn.beginRequest()
-	c.pending.Add(1)
-	c.conn.settle()
-	c.group.config.Handler.Serve(c, msg)
 }
 
 func (c *streamClient) ending() bool {
@@ -152,9 +141,6 @@ func (c *streamClient) ending() bool {
 // Read outlasts its deadline until the connection has been idle for the timeout, which
 // it is not while a reply is owed (RFC 7766, 3).
 func (c *streamClient) Read(b []byte) (int, error) {
-	if len(c.early) > 0 {
-		return c.readEarly(b), nil
-	}
 	for {
 		n, err := c.stream.Read(b)
 		if n > 0 || !c.served || !errors.Is(err, os.ErrDeadlineExceeded) {

@@ -23,7 +23,6 @@ var udpClients = sync.Pool{New: func() any { return new(udpClient) }}
 
 func (g *Group) serveUDP(conn *datagram.Conn) {
 	socket := udpSocket{conn, datagram.NewSender(g.config.Guard)}
-	conn.Pace(socket.sender)
 	g.sockets = append(g.sockets, socket)
 	g.datagramReaders.Go(g.restarting(func() {
 		conn.Read(func(msg []byte, from datagram.Peer) {

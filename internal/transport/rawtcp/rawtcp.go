@@ -1,8 +1,8 @@
-// Package rawtcp accepts, reads and writes TCP connections behind the scheduler's back.
+// Package rawtcp reads and writes TCP connections without telling Go's scheduler.
 //
-// Package net treats each system call as one that may block, and so wakes the runtime's
-// monitor thread, which costs more than forwarding a query does. Its sockets never block,
-// so on Linux the scheduler need not be told. Elsewhere, connections stay as they are.
+// Package net treats each system call as one that may block. That wakes the runtime's
+// monitor thread, which costs more than forwarding a query. But its sockets never block,
+// so on Linux we make the calls directly. On other systems, connections stay as they are.
 package rawtcp
 
 import "net"
@@ -19,14 +19,4 @@ type Conn interface {
 type Acknowledger interface {
 	// Acknowledge tells the peer now of what has been read, rather than with the next write.
 	Acknowledge()
-}
-
-// A Watcher takes what arrives on a connection that has no goroutine. Its methods must not
-// block, and do not overlap.
-type Watcher interface {
-	// Received is given what has arrived, which it must not keep, or nothing once no more will.
-	// It reports whether the watch is to go on.
-	Received(data []byte) (more bool)
-	// Resume is called once, when the watch has ended. It must not use the connection itself.
-	Resume()
 }

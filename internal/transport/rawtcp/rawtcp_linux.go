@@ -41,11 +41,7 @@ func Wrap(plain net.Conn) net.Conn {
 	if err != nil {
 		return plain
 	}
-	return newConn(tcp, raw)
-}
-
-func newConn(plain net.Conn, raw syscall.RawConn) *conn {
-	c := &conn{Conn: plain, raw: raw}
+	c := &conn{Conn: tcp, raw: raw}
 	c.receive, c.send, c.trySend = c.in.receive, c.out.send, func(fd uintptr) { c.out.send(fd) }
 	return c
 }
@@ -91,18 +87,12 @@ func acknowledge(fd uintptr) {
 
 // failure returns the error that package net would.
 func (c *conn) failure(op string, err error, errno unix.Errno) error {
-	return &net.OpError{Op: op, Net: "tcp", Source: c.LocalAddr(), Addr: c.RemoteAddr(), Err: cause(op, err, errno)}
-}
-
-// cause returns why a call has failed: err, which is from the wait for its turn, or else errno.
-func cause(call string, err error, errno unix.Errno) error {
-	switch {
-	case err == nil:
-		return os.NewSyscallError(call, errno)
-	case errors.Is(err, os.ErrDeadlineExceeded):
-		return os.ErrDeadlineExceeded
+	if err == nil {
+		err = os.NewSyscallError(op, errno)
+	} else if raw, ok := errors.AsType[*net.OpError](err); ok {
+		err = raw.Err
 	}
-	return net.ErrClosed
+	return &net.OpError{Op: op, Net: "tcp", Source: c.LocalAddr(), Addr: c.RemoteAddr(), Err: err}
 }
 
 func (t *transfer) begin(buf []byte) {

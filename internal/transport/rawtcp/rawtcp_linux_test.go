@@ -12,10 +12,13 @@ import (
 	"testing"
 	"time"
 
+	"go.uber.org/goleak"
 	"golang.org/x/sys/unix"
 
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 func pair(t *testing.T) (near, far *net.TCPConn) {
 	l := testpeer.Must(net.Listen("tcp", "127.0.0.1:0"))

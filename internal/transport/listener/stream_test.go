@@ -5,7 +5,6 @@ import (
 	"math/rand/v2"
 	"net"
 	"testing"
-	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
@@ -38,37 +37,4 @@ func TestRequestsKeepTheirOrderHoweverTheyAreCut(t *testing.T) {
 			t.Fatalf("after %d alone, %d bytes were answered with %d others", alone, len(frames), replies.Len())
 		}
 	}
-}
-
-func TestAClientThatHasStoppedSendingGetsItsReply(t *testing.T) {
-	f := start(t, Config{}, "127.0.0.1:0")
-	c := f.dial()
-	send(c, "slow.")
-	f.awaitHeld(1)
-	testpeer.NoError(t, c.(*net.TCPConn).CloseWrite())
-	roundTrip(t, f.dial())
-	f.release(1)
-	receive(t, c)
-	expectClosed(t, c)
-}
-
-func TestRequestsThatComeOneByOneFillThePipelineNoFurther(t *testing.T) {
-	f := start(t, Config{}, "127.0.0.1:0")
-	c := f.dial()
-	for range maxPipelined {
-		send(c, "slow.")
-		defer (<-f.held)()
-	}
-	send(c, "slow.")
-	f.await("the request to be read", func() bool { return f.conns.held.Load() > 0 })
-	if len(f.held) > 0 {
-		t.Error("it was served")
-	}
-}
-
-func TestAConnectionThatHasBeenServedBecomesIdle(t *testing.T) {
-	f := start(t, Config{IdleTimeout: time.Second}, "127.0.0.1:0")
-	c := f.dial()
-	roundTrip(t, c)
-	expectClosed(t, c)
 }
