@@ -19,16 +19,16 @@ Exit codes: 0 if nothing fails, 1 if something does, 2 for a bad setting.
 `
 
 func runCheck(ctx context.Context, std stdio, args []string) error {
-	var zones config.Names
+	var o check.Options
 	flags := newFlagSet(std, "check", checkUsage)
 	flags.Func("zone", "`names` of zones to send an empty update to (default: a guess from the settings)",
-		func(text string) error { return zones.UnmarshalText([]byte(text)) })
-	unpublished := flags.Bool("unpublished", false, "every peer pins the host key, so its KEY need not be in the DNS")
+		func(text string) error { return (*config.Names)(&o.Zones).UnmarshalText([]byte(text)) })
+	flags.BoolVar(&o.Unpublished, "unpublished", false, "every peer pins the host key, so its KEY need not be in the DNS")
 	settings, err := parseSettings(flags, args)
 	if err != nil {
 		return err
 	}
-	if failures := check.Run(ctx, std.out, settings, check.Options{Zones: zones, Unpublished: *unpublished}); failures > 0 {
+	if failures := check.Run(ctx, std.out, settings, o); failures > 0 {
 		return fmt.Errorf("%d of the checks failed", failures)
 	}
 	return nil

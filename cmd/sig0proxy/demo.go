@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/sig0proxy/sig0proxy/internal/command/demo"
+	"github.com/sig0proxy/sig0proxy/internal/command/exit"
 )
 
 const demoUsage = `Usage: sig0proxy demo [--once]
@@ -22,5 +23,8 @@ func runDemo(ctx context.Context, std stdio, args []string) error {
 	if err := parseOnlyFlags(flags, args); err != nil {
 		return err
 	}
-	return demo.Run(ctx, std.out, *once)
+	if err := demo.Run(ctx, std.out, *once); err != nil {
+		return exit.Errorf(exit.Failure, "%w", err) // Whatever the status of the tour's own client.
+	}
+	return nil
 }

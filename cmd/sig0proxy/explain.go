@@ -14,8 +14,10 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/command/client"
+	"github.com/sig0proxy/sig0proxy/internal/command/exit"
 	"github.com/sig0proxy/sig0proxy/internal/command/nsupdate"
 	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
+	"github.com/sig0proxy/sig0proxy/internal/format/printable"
 	"github.com/sig0proxy/sig0proxy/internal/format/rdata"
 	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
@@ -58,9 +60,9 @@ func (e *explainer) register(fs *flag.FlagSet) {
 func (e *explainer) checkUsage() error {
 	switch {
 	case e.enabled && e.policyFile == "":
-		return usageErrorf("--explain needs --policy FILE")
+		return exit.Usagef("--explain needs --policy FILE")
 	case !e.enabled && (e.policyFile != "" || e.from.IsValid() || len(e.signers)+len(e.keyFiles) > 0):
-		return usageErrorf("--policy, --signer, --signer-key and --from need --explain; without it the update would be sent")
+		return exit.Usagef("--policy, --signer, --signer-key and --from need --explain; without it the update would be sent")
 	}
 	return nil
 }
@@ -87,51 +89,51 @@ func keySigner(key *sigzero.PublicKey) policy.Signer {
 	return policy.Signer{Name: wire.MustName(key.Name()), Key: key}
 }
 
-func (e *explainer) run(ctx context.Context, u *updater) error {
+func (e *explainer) run(ctx context.Context, u *nsupdate.Session) error {
 	if err := e.readFiles(); err != nil {
 		return err
 	}
 	for _, warning := range e.rules.Warnings() {
-		fmt.Fprintln(u.std.err, "warning:", client.Escape(warning))
+		fmt.Fprintln(u.Err, "warning:", printable.ASCII(warning))
 	}
-	var codes []int
-	for _, step := range u.steps {
+	var codes []exit.Status
+	for _, step := range u.Steps {
 		if step.Action != nsupdate.Send {
 			continue
 		}
 		if step.Zone == "" {
-			return textfile.Errorf(u.file, step.Line, `--explain cannot ask a server for the zone; add a "zone" line or --zone`)
+			return textfile.Errorf(u.File, step.Line, `--explain cannot ask a server for the zone; add a "zone" line or --zone`)
 		}
-		request, err := e.request(u.clientFor(step), step)
+		request, err := e.request(u.ClientFor(step), step)
 		if err != nil {
 			return err
 		}
 		upstream := bareZone{name: step.Zone}
-		decide, pending := e.deciderFor(request, u.std.out)
+		decide, pending := e.deciderFor(request, u.Out)
 		decision, err := decide(ctx, upstream.ask)
 		if err != nil {
 			return err
 		}
 		certain, _ := decide(ctx, nil) // It fails just where the upstream was asked.
-		printChanges(u.std.out, u.file, step, decision.Changes, certain.Changes)
+		printChanges(u.Out, u.File, step, decision.Changes, certain.Changes)
 		verdict, code := e.verdict(decision, step.Zone)
 		if decision.Verdict == policy.Granted {
 			upstream.asked = slices.Concat(upstream.asked, pending, writersAtStake(decision))
 		}
 		if len(upstream.asked) > 0 {
 			verdict, code = fmt.Sprintf("UNDECIDED: it hangs on the upstream's word about %s\n    in a zone with only its SOA and NS: %s",
-				strings.Join(upstream.asked, ", "), verdict), exitUndecided
+				strings.Join(upstream.asked, ", "), verdict), exit.Undecided
 		}
-		fmt.Fprintf(u.std.out, "%s:%d: update of %s: %s\n", u.file, step.Line, step.Zone, verdict)
+		fmt.Fprintf(u.Out, "%s:%d: update of %s: %s\n", u.File, step.Line, step.Zone, verdict)
 		codes = append(codes, code)
 	}
 	switch {
 	case len(codes) == 0:
-		return textfile.Errorf(u.file, 0, "there is no update to explain")
-	case slices.Contains(codes, exitRefused):
-		return exitError{errors.New("the proxy would refuse an update"), exitRefused}
-	case slices.Contains(codes, exitUndecided):
-		return exitError{errors.New("the verdict depends on what the zone holds"), exitUndecided}
+		return textfile.Errorf(u.File, 0, "there is no update to explain")
+	case slices.Contains(codes, exit.Refused):
+		return exit.Errorf(exit.Refused, "the proxy would refuse an update")
+	case slices.Contains(codes, exit.Undecided):
+		return exit.Errorf(exit.Undecided, "the verdict depends on what the zone holds")
 	}
 	return nil
 }
@@ -146,7 +148,7 @@ func (e *explainer) request(c *client.Client, step nsupdate.Step) (policy.Reques
 		r.Signers = append(r.Signers, policy.Signer{Name: c.TSIG.Name()})
 	}
 	if len(r.Signers) == 0 && !e.from.IsValid() {
-		return r, usageErrorf("--explain needs a sender: --signer, --signer-key, --key or --from")
+		return r, exit.Usagef("--explain needs a sender: --signer, --signer-key, --key or --from")
 	}
 	msg, err := step.Message().Pack()
 	if err != nil {
@@ -188,7 +190,7 @@ func typeList(types []uint16) string {
 	return cmp.Or(strings.Join(names, ", "), "nothing")
 }
 
-func (e *explainer) verdict(d policy.Decision, zone wire.Name) (text string, code int) {
+func (e *explainer) verdict(d policy.Decision, zone wire.Name) (text string, code exit.Status) {
 	var pass *policy.Rule
 	if e.from.IsValid() {
 		pass = e.rules.Pass(e.from, zone)
@@ -199,11 +201,11 @@ func (e *explainer) verdict(d policy.Decision, zone wire.Name) (text string, cod
 	case pass != nil:
 		return fmt.Sprintf("PASSED on untouched, for the upstream to judge\n    %s", pass), 0
 	case d.Verdict == policy.NotZone:
-		return "NOTZONE: " + d.Why, exitRefused
+		return "NOTZONE: " + d.Why, exit.Refused
 	case d.Verdict == policy.Malformed:
-		return "FORMERR: " + d.Why, exitRefused
+		return "FORMERR: " + d.Why, exit.Refused
 	}
-	return "REFUSED: " + d.Why, exitRefused
+	return "REFUSED: " + d.Why, exit.Refused
 }
 
 // A bareZone stands in for the upstream, so that the rule which would decide can

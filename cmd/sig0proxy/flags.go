@@ -5,6 +5,9 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/sig0proxy/sig0proxy/internal/command/exit"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 // newFlagSet returns flags for parseFlags. Help prints usage as it is, and then
@@ -27,6 +30,23 @@ type shortFlag struct {
 
 func addShort(fs *flag.FlagSet, short, long string) {
 	fs.Var(&shortFlag{fs.Lookup(long).Value, long}, short, "")
+}
+
+// appendTo makes a flag that may be repeated.
+func appendTo(list *[]string) func(string) error {
+	return func(text string) error {
+		*list = append(*list, text)
+		return nil
+	}
+}
+
+// appendName is appendTo for domain names.
+func appendName(list *[]wire.Name) func(string) error {
+	return func(text string) error {
+		name, err := wire.ParseName(text)
+		*list = append(*list, name)
+		return err
+	}
 }
 
 func printFlags(fs *flag.FlagSet) {
@@ -60,7 +80,8 @@ func isHelp(arg string) bool { return arg == "-h" || arg == "-help" || arg == "-
 func parseFlags(fs *flag.FlagSet, args []string) (positional []string, err error) {
 	for len(args) > 0 {
 		arg := args[0]
-		switch args = args[1:]; {
+		args = args[1:]
+		switch {
 		case arg == "--":
 			return append(positional, args...), nil
 		case isHelp(arg):
@@ -83,7 +104,7 @@ func setFlag(fs *flag.FlagSet, arg string, rest []string) ([]string, error) {
 	f := fs.Lookup(strings.TrimPrefix(spelled[1:], "-"))
 	if f == nil {
 		spelled, _, _ = strings.Cut(spelled, ":") // As in -yhmac-sha256:name:secret.
-		return nil, usageErrorf("there is no flag %s", spelled)
+		return nil, exit.Usagef("there is no flag %s", spelled)
 	}
 	if short, ok := f.Value.(*shortFlag); ok {
 		f = fs.Lookup(short.long)
@@ -93,17 +114,17 @@ func setFlag(fs *flag.FlagSet, arg string, rest []string) ([]string, error) {
 	}
 	if !hasValue {
 		if len(rest) == 0 {
-			return nil, usageErrorf("%s needs a value", spelled)
+			return nil, exit.Usagef("%s needs a value", spelled)
 		}
 		value, rest = rest[0], rest[1:]
 	}
 	if err := fs.Set(f.Name, value); err != nil {
-		return nil, usageErrorf("%s: %s", spelled, expectation(f, err))
+		return nil, exit.Usagef("%s: %s", spelled, expectation(f, err))
 	}
 	return rest, nil
 }
 
-// expectation improves on the "parse error" of the standard kinds of flag.
+// expectation says what a value should be, where package flag says only "parse error".
 func expectation(f *flag.Flag, err error) string {
 	kind, _ := flag.UnquoteUsage(&flag.Flag{Value: f.Value})
 	switch kind {
@@ -113,4 +134,13 @@ func expectation(f *flag.Flag, err error) string {
 		return "expected a duration, such as 5s or 500ms"
 	}
 	return err.Error()
+}
+
+// parseOnlyFlags is parseFlags for a command that takes no other arguments.
+func parseOnlyFlags(flags *flag.FlagSet, args []string) error {
+	rest, err := parseFlags(flags, args)
+	if err == nil && len(rest) > 0 {
+		return exit.Usagef("%s takes only flags, each written --name VALUE or --name=VALUE", flags.Name())
+	}
+	return err
 }

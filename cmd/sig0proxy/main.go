@@ -14,6 +14,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/sig0proxy/sig0proxy/internal/command/exit"
 	"github.com/sig0proxy/sig0proxy/internal/format/printable"
 )
 
@@ -40,47 +41,25 @@ var commands = []command{
 	{"version", "Print the version", runVersion},
 }
 
-// Exit codes, which docs/commands.md promises.
-const (
-	exitFailure   = 1
-	exitUsage     = 2
-	exitNoReply   = 3
-	exitUntrusted = 4
-	exitRefused   = 5
-	exitUndecided = 6
-)
-
-// An exitError is a failure with an exit code other than exitFailure.
-type exitError struct {
-	error
-	code int
-}
-
-func (e exitError) Unwrap() error { return e.error }
-
-// usageErrorf reports a fault in the command line.
-func usageErrorf(format string, args ...any) error {
-	return exitError{fmt.Errorf(format, args...), exitUsage}
-}
+var usageErrorf = exit.Usagef
 
 func main() {
-	// quic-go would say that it wants larger socket buffers, as plain text amid the log's JSON.
+	// quic-go would print a warning about socket buffers, as plain text among the log's JSON.
 	_ = os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true") // It fails only for a bad name.
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // The second signal has its default effect.
-	os.Exit(run(ctx, stdio{os.Stdin, os.Stdout, os.Stderr}, os.Args[1:]))
+	os.Exit(int(run(ctx, stdio{os.Stdin, os.Stdout, os.Stderr}, os.Args[1:])))
 }
 
-// run runs a command line and returns its exit code.
-func run(ctx context.Context, std stdio, args []string) int {
+func run(ctx context.Context, std stdio, args []string) exit.Status {
 	name, args := splitCommand(args)
 	if name == "help" {
 		printOverview(std.out)
-		return 0
+		return exit.Success
 	}
 	i := slices.IndexFunc(commands, func(c command) bool { return c.name == name })
 	if i < 0 {
-		return report(std, "sig0proxy", usageErrorf("there is no command %q", name))
+		return report(std, "sig0proxy", exit.Usagef("there is no command %q", name))
 	}
 	safe := stdio{std.in, printable.Output(std.out), printable.Output(std.err)}
 	if name != "serve" { // The log has its own filter, and must see whether it is on a terminal.
@@ -105,19 +84,16 @@ func splitCommand(args []string) (name string, rest []string) {
 	return args[0], args[1:]
 }
 
-func report(std stdio, program string, err error) int {
+func report(std stdio, program string, err error) exit.Status {
 	if err == nil || errors.Is(err, flag.ErrHelp) {
-		return 0
+		return exit.Success
 	}
 	fmt.Fprintf(std.err, "%s: %v\n", program, err)
-	exit, ok := errors.AsType[exitError](err)
-	if !ok {
-		return exitFailure
-	}
-	if exit.code == exitUsage {
+	status := exit.StatusOf(err)
+	if status == exit.Usage {
 		fmt.Fprintf(std.err, "Run \"%s --help\" for usage.\n", program)
 	}
-	return exit.code
+	return status
 }
 
 func printOverview(w io.Writer) {

@@ -16,6 +16,7 @@ import (
 	"github.com/miekg/dns"
 	"github.com/rogpeppe/go-internal/testscript"
 
+	"github.com/sig0proxy/sig0proxy/internal/command/exit"
 	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
@@ -45,8 +46,8 @@ func tbOf(ts *testscript.TestScript) testing.TB { return ts.Value(scriptTB{}).(t
 // exits CODE ARG... runs sig0proxy and checks its exit code.
 func scriptExits(ts *testscript.TestScript, _ bool, args []string) {
 	code := 0
-	if exit, ok := errors.AsType[*exec.ExitError](ts.Exec("sig0proxy", args[1:]...)); ok {
-		code = exit.ExitCode()
+	if failed, ok := errors.AsType[*exec.ExitError](ts.Exec("sig0proxy", args[1:]...)); ok {
+		code = failed.ExitCode()
 	}
 	if strconv.Itoa(code) != args[0] {
 		ts.Fatalf("exit code %d, want %s", code, args[0])
@@ -165,7 +166,7 @@ func TestServerOfAQuery(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if c, err := q.client(); err != nil || c.Server.String() != want {
+		if c, err := q.NewClient(); err != nil || c.Server.String() != want {
 			t.Errorf("%q: got %v, %v", line, c, err)
 		}
 	}
@@ -176,7 +177,7 @@ func TestSignalEndsTheWaitForAScript(t *testing.T) {
 	cancel()
 	in, keyboard := io.Pipe()
 	defer keyboard.Close()
-	if code := run(ctx, stdio{in, io.Discard, io.Discard}, []string{"update"}); code != exitFailure {
+	if code := run(ctx, stdio{in, io.Discard, io.Discard}, []string{"update"}); code != exit.Failure {
 		t.Errorf("exit code %d", code)
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"syscall"
 
 	"github.com/sig0proxy/sig0proxy"
+	"github.com/sig0proxy/sig0proxy/internal/command/exit"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 )
 
@@ -34,7 +35,7 @@ func runServe(ctx context.Context, std stdio, args []string) error {
 	if err != nil {
 		return err
 	}
-	// SIGHUP is caught before any client can know of us: by default it kills.
+	// By default SIGHUP kills, so it is caught before the listeners open.
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
@@ -42,7 +43,7 @@ func runServe(ctx context.Context, std stdio, args []string) error {
 
 	s, err := sig0proxy.Start(sig0proxy.Config{Settings: values, Log: std.err, Version: versionString(), LimitMemory: true})
 	if errors.Is(err, sig0proxy.ErrSettings) {
-		return usageErrorf("%w", err)
+		return exit.Usagef("%w", err)
 	} else if err != nil {
 		return err
 	}
@@ -64,7 +65,7 @@ func readSettings(flags *flag.FlagSet, args []string) (config.Values, error) {
 	if err := parseOnlyFlags(flags, args); err != nil {
 		return nil, err
 	}
-	if !values.Has("LISTEN") { // The library opens no port unasked.
+	if !values.Has("LISTEN") { // The library has no default for it.
 		values["LISTEN"] = flags.Lookup("listen").DefValue
 	}
 	return values, nil
@@ -78,16 +79,7 @@ func parseSettings(flags *flag.FlagSet, args []string) (*config.Settings, error)
 	}
 	settings, err := values.Parse()
 	if err != nil && !errors.Is(err, config.ErrResolvConf) {
-		return nil, usageErrorf("%w", err)
+		return nil, exit.Usagef("%w", err)
 	}
 	return settings, err
-}
-
-// parseOnlyFlags is parseFlags for a command that takes no other arguments.
-func parseOnlyFlags(flags *flag.FlagSet, args []string) error {
-	rest, err := parseFlags(flags, args)
-	if err == nil && len(rest) > 0 {
-		return usageErrorf("%s takes only flags, each written --name VALUE or --name=VALUE", flags.Name())
-	}
-	return err
 }

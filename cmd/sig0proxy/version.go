@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"runtime"
 	"runtime/debug"
+
+	"github.com/sig0proxy/sig0proxy/internal/command/exit"
 )
 
 // version is stamped by -ldflags "-X main.version=…".
@@ -28,7 +30,7 @@ func runVersion(_ context.Context, std stdio, args []string) error {
 	case err != nil:
 		return err
 	case len(args) > 0:
-		return usageErrorf("it takes no arguments")
+		return exit.Usagef("it takes no arguments")
 	}
 	_, err = fmt.Fprintf(std.out, "sig0proxy %s (%s %s/%s)\n", versionString(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
 	return err

@@ -11,7 +11,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/command/client"
+	"github.com/sig0proxy/sig0proxy/internal/format/printable"
 	"github.com/sig0proxy/sig0proxy/internal/format/srp"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/transport/listener"
@@ -229,7 +229,7 @@ func (d *discoveryTest) print() {
 	default:
 		d.warn(subject, fmt.Sprintf("at %s, %s; Thread devices need no discovery", d.subject, strings.Join(d.faults, "; ")))
 		for _, line := range d.lines {
-			fmt.Fprintf(d.out, "      add: %s\n", client.Escape(line))
+			fmt.Fprintf(d.out, "      add: %s\n", printable.ASCII(line))
 		}
 	}
 }

@@ -7,10 +7,10 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/command/client"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/server"
+	"github.com/sig0proxy/sig0proxy/internal/format/printable"
 	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
@@ -58,7 +58,7 @@ func (c *checker) replayStore(ctx context.Context) {
 // failWithRemedy uses otherFix for an error that has none of its own.
 func (c *checker) failWithRemedy(subject string, err error, otherFix string) {
 	cause, fix := remedy.Split(err)
-	c.fail(subject, cause, cmp.Or(client.Escape(fix), otherFix))
+	c.fail(subject, cause, cmp.Or(printable.ASCII(fix), otherFix))
 }
 
 func (c *checker) ledger(ctx context.Context, store replay.Store) {

@@ -12,6 +12,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/command/exit"
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/sigzero"
@@ -29,14 +30,14 @@ const (
 var (
 	// ErrNoReply is a server that cannot be reached, or a reply that is late,
 	// malformed or cut short.
-	ErrNoReply = errors.New("no usable reply")
+	ErrNoReply = exit.Errorf(exit.NoReply, "no usable reply")
 	// ErrUntrusted is a signature or a certificate that is missing or wrong.
-	ErrUntrusted = errors.New("no trusted reply")
+	ErrUntrusted = exit.Errorf(exit.Untrusted, "no trusted reply")
 	// ErrRefused is a reply whose RCODE is not NOERROR. See [Reply.Err].
-	ErrRefused = errors.New("the server answered")
+	ErrRefused = exit.Errorf(exit.Refused, "the server answered")
 )
 
-// A Client holds a server and the keys for talking to it. With no keys it sends
+// A Client is a server and the keys for talking to it. With no keys it sends
 // requests as they are given.
 type Client struct {
 	Server Server
@@ -54,6 +55,9 @@ type Client struct {
 	// system's authorities and the server's host.
 	RootCAs *x509.CertPool
 	TLSName string
+	// AnyCertificate accepts a tls:// server that is not authenticated (RFC 7858, 4.1).
+	// That protects a request only from passive listeners.
+	AnyCertificate bool
 
 	// SIGZEROType, Timeout and Now have defaults.
 	SIGZEROType uint16
@@ -85,8 +89,8 @@ func (c *Client) Exchange(ctx context.Context, request []byte) (*Reply, error) {
 	return reply, x.failure(ctx, err)
 }
 
-// Update is Exchange for an update. A signed one gets a nonce, or else the same change
-// twice in a second could be taken for a replay. The reply's Msg shows nothing of that.
+// Update is Exchange for an update. It adds a nonce to a signed one, so that the same change
+// twice in a second is not taken for a replay, and removes the nonce from the reply's Msg.
 func (c *Client) Update(ctx context.Context, request []byte) (*Reply, error) {
 	if c.TSIG == nil && len(c.Keys) == 0 {
 		return c.Exchange(ctx, request)

@@ -22,7 +22,7 @@ const clockSkew = 5 * time.Second
 
 var errTruncated = errors.New("the reply is truncated")
 
-// A distrust is the reason for not believing a reply or a certificate.
+// A distrust is why a reply or a certificate is not trusted.
 type distrust struct{ error }
 
 func (d distrust) Unwrap() error { return d.error }
@@ -47,7 +47,7 @@ func (c *Client) begin(request []byte) (*exchange, error) {
 	}
 	x := &exchange{Client: c, server: c.Server, request: slices.Clone(request), began: time.Now()}
 	if c.Server.Transport == QUIC {
-		x.suitQUIC()
+		x.prepareForQUIC()
 	}
 	var err error
 	if c.TSIG != nil {
@@ -64,8 +64,8 @@ func (c *Client) begin(request []byte) (*exchange, error) {
 	return x, nil
 }
 
-// suitQUIC leaves a request without EDNS so, and therefore unpadded.
-func (x *exchange) suitQUIC() {
+// prepareForQUIC sets the ID to 0, and pads a request that has EDNS (RFC 9250, 4.2.1 and 5.4).
+func (x *exchange) prepareForQUIC() {
 	wire.SetID(x.request, 0)
 	var m wire.Message
 	if m.Scan(x.request, x.sigzeroType()) == nil && m.HasEDNS() {
@@ -76,21 +76,24 @@ func (x *exchange) suitQUIC() {
 func (x *exchange) useStream() { x.server.Transport = max(x.server.Transport, TCP) }
 
 // ask returns the one reply. Anyone can send a datagram, so one that fails the checks
-// is passed over, and is the error only if no better comes.
-func (x *exchange) ask(ctx context.Context, upstream *resolverclient.Client) (reply *Reply, verdict error) {
+// is ignored. Its error is returned only if no good reply follows.
+func (x *exchange) ask(ctx context.Context, upstream *resolverclient.Client) (reply *Reply, rejected error) {
 	_, err := upstream.Exchange(ctx, x.query(), func(r resolverclient.Reply) error {
-		if !r.Stream && wire.Has(r.Message, wire.FlagTC) { // Nothing in it is believed, so it needs no signature.
-			verdict = errTruncated
-		} else if reply, verdict = x.accept(r); !r.Stream {
-			return verdict
+		if !r.Stream && wire.Has(r.Message, wire.FlagTC) { // Nothing in it is used, so it needs no signature.
+			rejected = errTruncated
+			return nil
 		}
-		return nil
+		reply, rejected = x.accept(r)
+		if r.Stream {
+			return nil
+		}
+		return rejected
 	})
-	return reply, cmp.Or(verdict, err)
+	return reply, cmp.Or(rejected, err)
 }
 
 // accept checks the next message. An unsigned one in the middle of a TSIG stream
-// is returned as not verified, and the caller must hold it back.
+// is returned as not verified, and the caller must not use it until a later one verifies.
 func (x *exchange) accept(r resolverclient.Reply) (*Reply, error) {
 	msg := slices.Clone(r.Message)
 	reply := &Reply{Bytes: msg, Request: x.request, Server: x.server, Elapsed: time.Since(x.began)}

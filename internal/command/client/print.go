@@ -8,6 +8,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/printable"
 	"github.com/sig0proxy/sig0proxy/internal/format/rdata"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
@@ -107,15 +108,12 @@ func RecordText(rr dns.RR) string {
 	if !ok {
 		class = dns.Class(h.Class).String()
 	}
-	head := fmt.Sprintf("%s\t%d\t%s\t%s", Escape(h.Name), h.Ttl, class, dns.Type(h.Rrtype))
-	if data := DataText(rr); data != "" {
+	head := fmt.Sprintf("%s\t%d\t%s\t%s", printable.ASCII(h.Name), h.Ttl, class, dns.Type(h.Rrtype))
+	if data := rdata.Text(rr); data != "" {
 		return head + "\t" + data
 	}
 	return head
 }
-
-// DataText returns the data of a record, safe to print.
-func DataText(rr dns.RR) string { return rdata.Text(rr) }
 
 // optionText avoids the String methods that take quadratic time in a list of algorithms.
 func optionText(option dns.EDNS0) string {
@@ -132,7 +130,7 @@ func optionText(option dns.EDNS0) string {
 	case *dns.EDNS0_N3U:
 		return optionText(&dns.EDNS0_DHU{AlgCode: o.AlgCode}) // Both are lists of hashes.
 	default:
-		return Escape(option.String())
+		return printable.ASCII(option.String())
 	}
 	return s.String()
 }

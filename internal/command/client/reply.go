@@ -36,7 +36,7 @@ type Origin struct {
 	Signer, Algorithm string
 	// KeyTag means nothing for TSIG.
 	KeyTag uint16
-	// Verified is false where no key was trusted: the rest is then a mere claim.
+	// Verified is false where no key was trusted: the other fields are then only what the reply says.
 	Verified bool
 }
 
@@ -88,7 +88,7 @@ func (r *Reply) Reasons() []string {
 				reason += " (" + name + ")"
 			}
 			if e.ExtraText != "" {
-				reason += ": " + Escape(e.ExtraText)
+				reason += ": " + printable.ASCII(e.ExtraText)
 			}
 			reasons = append(reasons, reason)
 		}
@@ -96,11 +96,7 @@ func (r *Reply) Reasons() []string {
 	return reasons
 }
 
-// Escape writes as \DDD each byte that is not printable ASCII, so that text from the
-// network can forge no line and drive no terminal.
-func Escape(text string) string { return printable.ASCII(text) }
-
-// unpack sets Msg. A HIP with pointers, which dig refuses too, could be read as 500 times its size.
+// unpack sets Msg. Like dig, it refuses compression in a HIP record, which could expand 500 times.
 func (r *Reply) unpack(msg []byte) error {
 	for record := range r.scanned.Records() {
 		if record.Type == dns.TypeHIP && record.End > record.Data {
@@ -116,6 +112,6 @@ func (r *Reply) unpack(msg []byte) error {
 // An escapedError may quote the network, such as the names in a certificate.
 type escapedError struct{ error }
 
-func (e escapedError) Error() string { return Escape(e.error.Error()) }
+func (e escapedError) Error() string { return printable.ASCII(e.error.Error()) }
 
 func (e escapedError) Unwrap() error { return e.error }

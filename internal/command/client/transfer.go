@@ -23,29 +23,29 @@ func (c *Client) Transfer(ctx context.Context, request []byte, visit func(*Reply
 		return err
 	}
 	var (
-		held    []*Reply // at most 99, which the TSIG session enforces
+		pending    []*Reply // Those that await a TSIG. The session allows 99.
 		refusal error
 	)
 	err = x.stream(ctx, func(reply *Reply) (done bool, err error) {
 		if err := progress.Add(&reply.scanned); err != nil {
 			return false, err
 		}
-		held, done, refusal = append(held, reply), progress.Done(), reply.Err()
+		pending, done, refusal = append(pending, reply), progress.Done(), reply.Err()
 		if c.TSIG != nil && !reply.Origin.Verified {
 			if done { // RFC 8945, 5.3.1
 				return false, distrust{errUnsignedEnd}
 			}
-			reply.Msg = nil // It can take a hundred times the room of its bytes.
+			reply.Msg = nil // Parsed, it can take a hundred times the memory.
 			return false, nil
 		}
-		for i, r := range held {
+		for i, r := range pending {
 			if r.Msg == nil {
 				_ = r.unpack(r.scanned.Stripped(nil)) // It has been read once before.
 			}
-			r.Origin, held[i] = reply.Origin, nil
+			r.Origin, pending[i] = reply.Origin, nil
 			visit(r)
 		}
-		held = nil
+		pending = nil
 		return done, nil
 	})
 	if err != nil {

@@ -23,7 +23,7 @@ func (c *Client) connect() (*resolverclient.Client, error) {
 	}
 	config := resolverclient.Config{
 		Upstreams: []resolverclient.Address{address}, Timeout: c.timeout(),
-		ServerName: c.TLSName, Roots: func() *x509.CertPool { return c.RootCAs },
+		ServerName: c.TLSName, Roots: func() *x509.CertPool { return c.RootCAs }, AcceptAnyKey: c.AnyCertificate,
 	}
 	if len(c.Trusted) > 0 {
 		config.TrustKeyOverHTTPS = true
@@ -32,7 +32,7 @@ func (c *Client) connect() (*resolverclient.Client, error) {
 	return resolverclient.New(config)
 }
 
-// trustedKey returns the trusted KEY that holds a certificate's key, or nil.
+// trustedKey returns the trusted KEY that is a certificate's key, or nil.
 func (c *Client) trustedKey(key crypto.PublicKey) *sigzero.PublicKey {
 	if i := slices.IndexFunc(c.Trusted, func(k *sigzero.PublicKey) bool { return k.Usable() && k.Holds(key) }); i >= 0 {
 		return c.Trusted[i]
@@ -40,15 +40,15 @@ func (c *Client) trustedKey(key crypto.PublicKey) *sigzero.PublicKey {
 	return nil
 }
 
-// query keeps the ID, which signatures cover, and repeats only datagrams: with the same
-// bytes, so that a server can tell a repeat.
+// query keeps the ID, which signatures cover. Only a datagram is sent again, and with the
+// same bytes, so that a server can recognise it.
 func (x *exchange) query() resolverclient.Query {
 	return resolverclient.Query{
 		Message: x.request, KeepID: true, Stream: x.server.Transport != UDP, Once: true, Repeat: x.timeout() / udpTries,
 	}
 }
 
-// failure gives err its class and names the server.
+// failure wraps err in [ErrUntrusted] or [ErrNoReply], and names the server.
 func (x *exchange) failure(ctx context.Context, err error) error {
 	if err == nil {
 		return nil

@@ -12,6 +12,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/command/client"
+	"github.com/sig0proxy/sig0proxy/internal/format/rdata"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -78,7 +79,7 @@ func (s *stage) query(ctx context.Context, name, want string) error {
 	}
 	var addresses []string
 	for _, rr := range reply.Msg.Answer {
-		addresses = append(addresses, client.DataText(rr))
+		addresses = append(addresses, rdata.Text(rr))
 	}
 	got := strings.Join(addresses, ", ")
 	s.narrator.say(resultHop, fmt.Sprintf("gets %s, ID %d: %s", reply.Status(), reply.Msg.Id, got))

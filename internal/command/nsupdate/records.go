@@ -177,7 +177,8 @@ func (w *words) record(h dns.RR_Header) (dns.RR, error) {
 		syntax = "TYPE65280"
 	}
 	rr, err := dns.NewRR(". 0 IN " + syntax + " " + string(*w))
-	if *w = ""; err == nil && rr == nil {
+	*w = ""
+	if err == nil && rr == nil {
 		err = errors.New("there is none")
 	}
 	if err == nil {

@@ -1,7 +1,5 @@
-// Package nsupdate reads scripts in the language of BIND's nsupdate. A script is
-// read whole, so a slip on its last line sends nothing.
-//
-// The package has no state, and is safe for concurrent use.
+// Package nsupdate reads and runs scripts in the language of BIND's nsupdate. A script is
+// read whole first, so that a mistake on its last line sends nothing.
 package nsupdate
 
 import (
@@ -60,9 +58,9 @@ type Record struct {
 	Line int
 }
 
-// Anchor returns a name in the zone that the update is for. A DS belongs to the
+// NameInZone returns a name in the zone that the update is for. A DS belongs to the
 // zone above its name.
-func (u Update) Anchor() wire.Name {
+func (u Update) NameInZone() wire.Name {
 	first := slices.Concat(u.Changes, u.Prerequisites)[0].Header()
 	name := wire.MustName(first.Name)
 	if first.Rrtype == dns.TypeDS && name != wire.Root {
@@ -84,7 +82,8 @@ func (u Update) Message() *dns.Msg {
 	for _, r := range u.Changes {
 		m.Ns = append(m.Ns, r.RR)
 	}
-	if m.SetEdns0(wire.OwnUDPSize, false); u.Lease != nil {
+	m.SetEdns0(wire.OwnUDPSize, false)
+	if u.Lease != nil {
 		m.IsEdns0().Option = []dns.EDNS0{&dns.EDNS0_LOCAL{Code: srp.OptionLease, Data: u.Lease.Value()}}
 	}
 	return m
@@ -108,7 +107,7 @@ func Parse(file, text string) ([]Step, error) {
 			return nil, &textfile.Error{File: file, Line: p.line, Err: err}
 		}
 	}
-	// nsupdate drops such an update without a word.
+	// nsupdate drops such an update without a message.
 	if unsent := slices.Concat(p.update.Prerequisites, p.update.Changes); len(unsent) > 0 {
 		return nil, textfile.Errorf(file, unsent[0].Line, `this update is never sent; end it with a "send" line`)
 	}
@@ -131,7 +130,7 @@ func (p *parser) send() {
 	}
 }
 
-// plainWord is one that can be quoted: it is too short and plain for a secret.
+// plainWord matches what an error may quote: a word that is too short and plain to be a secret.
 var plainWord = regexp.MustCompile(`^[a-z-]{1,12}$`)
 
 func (p *parser) run(command string, w *words) (err error) {
@@ -163,7 +162,7 @@ func (p *parser) run(command string, w *words) (err error) {
 		err = p.prerequisite(strings.ToLower(w.next()), w)
 	case "nxdomain", "yxdomain", "nxrrset", "yxrrset":
 		err = p.prerequisite(command, w)
-	case "debug", "check-names": // Harmless to leave undone.
+	case "debug", "check-names": // Ignoring these does no harm.
 		return nil
 	default:
 		const known = "the commands are server, zone, class, ttl, lease, key, prereq, update, add, delete, show, send, answer and quit"
@@ -229,7 +228,8 @@ func (p *parser) setClass(class uint16) error {
 
 func (p *parser) defaultTTL(w *words) error {
 	word := w.next()
-	if p.ttl = nil; strings.EqualFold(word, "none") {
+	if strings.EqualFold(word, "none") {
+		p.ttl = nil
 		return nil
 	}
 	ttl, err := parseTTL(word)

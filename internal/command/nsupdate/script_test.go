@@ -101,7 +101,7 @@ nonsense
 	if !slices.Equal(got, want) {
 		t.Fatalf("got %q, %v", got, err)
 	}
-	if a, ds := steps[1].Anchor().String(), steps[3].Anchor().String(); a != "a.test." || ds != "test." {
+	if a, ds := steps[1].NameInZone().String(), steps[3].NameInZone().String(); a != "a.test." || ds != "test." {
 		t.Errorf("the anchors are %s and %s", a, ds)
 	}
 }
@@ -157,7 +157,7 @@ func FuzzParse(f *testing.F) {
 			if step.Action != nsupdate.Send {
 				continue
 			}
-			step.Zone = step.Anchor()
+			step.Zone = step.NameInZone()
 			msg, err := step.Message().Pack()
 			if err != nil {
 				t.Fatalf("line %d was accepted, but: %v", step.Line, err)

@@ -14,6 +14,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/command/client"
+	"github.com/sig0proxy/sig0proxy/internal/format/printable"
 	"github.com/sig0proxy/sig0proxy/internal/format/srp"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/sigzero"
@@ -192,7 +193,7 @@ func (d *Discovery) sendTo(ctx context.Context, t target, key *sigzero.PrivateKe
 	switch {
 	case !d.tls:
 	case !d.checksCertificate(): // RFC 9665, 7
-		return c.UpdateOpportunistically(ctx, update)
+		c.AnyCertificate = true
 	case c.RootCAs == nil && c.TLSName == "":
 		// Only the trusted KEYs count. Whoever forged the SRV record could get a public certificate for its target.
 		c.RootCAs = x509.NewCertPool()
@@ -209,7 +210,7 @@ func (d *Discovery) use(t target) {
 		if !d.tls {
 			note = ", without TLS, since the zone offers none"
 		}
-		fmt.Fprintf(d.Warnings, "using the registrar %s at %s%s\n", client.Escape(t.name), d.server(t), note)
+		fmt.Fprintf(d.Warnings, "using the registrar %s at %s%s\n", printable.ASCII(t.name), d.server(t), note)
 	}
 	d.inUse, d.targets = t, toFront(d.targets, t.sameAddress)
 }

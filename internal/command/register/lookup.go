@@ -13,6 +13,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/command/client"
+	"github.com/sig0proxy/sig0proxy/internal/format/printable"
 	"github.com/sig0proxy/sig0proxy/internal/format/srp"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
@@ -124,7 +125,7 @@ func (l *lookup) targets(ctx context.Context, services []*dns.SRV) (targets []ta
 		}
 	}
 	if len(targets) == 0 {
-		return nil, cmp.Or(failure, fmt.Errorf("%w: the registrar %s has no usable address and port", client.ErrNoReply, client.Escape(services[0].Target)))
+		return nil, cmp.Or(failure, fmt.Errorf("%w: the registrar %s has no usable address and port", client.ErrNoReply, printable.ASCII(services[0].Target)))
 	}
 	return targets, nil
 }

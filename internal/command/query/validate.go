@@ -1,4 +1,4 @@
-package main
+package query
 
 import (
 	"context"
@@ -11,27 +11,23 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/command/client"
+	"github.com/sig0proxy/sig0proxy/internal/command/exit"
 	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/trust/dnssec"
 	"github.com/sig0proxy/sig0proxy/originalid"
 )
 
-func (q *query) newValidator() (*dnssec.Validator, error) {
+// validated is exchange for --validate. It prints only what has been proven, or is
+// provably unsigned, and then the chain as far as it is valid.
+func (q *Query) validated(ctx context.Context, c *client.Client, request []byte) (_ client.Origin, err error) {
 	anchors := dnssec.RootAnchors()
-	if q.anchors != "" {
-		var err error
-		if anchors, err = keyfile.ReadAnchors(q.anchors); err != nil {
-			return nil, err
+	if q.Anchors != "" {
+		if anchors, err = keyfile.ReadAnchors(q.Anchors); err != nil {
+			return client.Origin{}, err
 		}
 	}
-	return dnssec.New(anchors, time.Now)
-}
-
-// validated is exchange for --validate. It prints only what has been proven, or is
-// provably unsigned, and then the chain as far as it holds.
-func (q *query) validated(ctx context.Context, c *client.Client, request []byte, out io.Writer) (client.Origin, error) {
-	validator, err := q.newValidator()
+	validator, err := dnssec.New(anchors, time.Now)
 	if err != nil {
 		return client.Origin{}, err
 	}
@@ -49,22 +45,18 @@ func (q *query) validated(ctx context.Context, c *client.Client, request []byte,
 	inquiry := validator.Inquire(means, question, dnssec.Terms{Proofs: q.dnssec})
 	verdict, err := inquiry.Answer(ctx, parsed)
 	if err == nil {
-		if err = q.printVerdict(out, reply, verdict); err != nil {
+		if err = q.printVerdict(reply, verdict); err != nil {
 			return reply.Origin, err
 		}
 	}
+	w := io.Writer(q.out)
+	if q.short { // A script may be reading standard output.
+		w = q.stderr
+	}
 	for _, l := range chain {
-		fmt.Fprintf(q.chainOutput(out), ";; %-8s %s: %s\n", map[bool]string{true: "secure", false: "insecure"}[l.Secure], l.Question, l.Text)
+		fmt.Fprintf(w, ";; %-8s %s: %s\n", map[bool]string{true: "secure", false: "insecure"}[l.Secure], l.Question, l.Text)
 	}
-	return reply.Origin, conclude(q.chainOutput(out), verdict, inquiry.Anchored(), err)
-}
-
-// chainOutput keeps the chain out of what a script reads.
-func (q *query) chainOutput(out io.Writer) io.Writer {
-	if q.short {
-		return q.stderr
-	}
-	return out
+	return reply.Origin, conclude(w, verdict, inquiry.Anchored(), err)
 }
 
 func conclude(out io.Writer, verdict dnssec.Verdict, anchored bool, err error) error {
@@ -72,7 +64,7 @@ func conclude(out io.Writer, verdict dnssec.Verdict, anchored bool, err error) e
 	switch {
 	case judged:
 		fmt.Fprintf(out, ";; BROKEN   %s\n", failure.Text)
-		return exitError{err, exitUntrusted}
+		return exit.Errorf(exit.Untrusted, "%w", err)
 	case err != nil:
 		return err
 	case verdict.Secure:
@@ -85,7 +77,7 @@ func conclude(out io.Writer, verdict dnssec.Verdict, anchored bool, err error) e
 	return nil
 }
 
-func (q *query) printVerdict(out io.Writer, reply *client.Reply, v dnssec.Verdict) error {
+func (q *Query) printVerdict(reply *client.Reply, v dnssec.Verdict) error {
 	m := reply.Msg
 	m.Rcode, m.AuthenticatedData, m.Answer, m.Ns = v.Rcode, v.Secure, nil, nil
 	m.Extra = slices.DeleteFunc(m.Extra, func(rr dns.RR) bool { return rr.Header().Rrtype != dns.TypeOPT })
@@ -98,7 +90,7 @@ func (q *query) printVerdict(out io.Writer, reply *client.Reply, v dnssec.Verdic
 			*section = append(*section, rr)
 		}
 	}
-	q.print(out, reply)
+	q.print(reply)
 	return nil
 }
 

@@ -1,0 +1,183 @@
+package register
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/command/client"
+	"github.com/sig0proxy/sig0proxy/internal/command/exit"
+	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+)
+
+// SystemResolvConf is where the resolvers come from by default.
+const SystemResolvConf = "/etc/resolv.conf"
+
+// Options are the command's flags.
+type Options struct {
+	Client client.Options
+	// Requester has the flags that are its own fields. [Run] fills in the rest.
+	Requester Requester
+	Addresses []netip.Addr
+	Services  []Service
+	// Dir is the folder of [KeyFile].
+	Dir                 string
+	Once, Withdraw, UDP bool
+
+	Discover   bool
+	Search     []wire.Name
+	ResolvConf string
+}
+
+// Run is the command: it registers a name, keeps it or withdraws it.
+func Run(ctx context.Context, name string, o *Options) error {
+	if err := o.check(name); err != nil {
+		return err
+	}
+	err := o.connect(name)
+	r := &o.Requester
+	switch {
+	case err != nil:
+		return err
+	case o.Withdraw:
+		return r.Withdraw(ctx)
+	case o.Once:
+		err = r.Register(ctx)
+	default:
+		err = r.Run(ctx)
+	}
+	if errors.Is(err, ErrTaken) && !r.Rename {
+		return fmt.Errorf("%w; choose another name, or add --rename", err)
+	}
+	return err
+}
+
+func (o *Options) check(name string) (err error) {
+	switch r := &o.Requester; {
+	case r.Lease.Records < time.Second || r.TTL < time.Second:
+		return exit.Usagef("--lease and --ttl must be 1s or more; --withdraw removes a registration")
+	case r.Lease.Key < r.Lease.Records || r.Lease.Key > math.MaxUint32*time.Second:
+		return exit.Usagef("--key-lease must be no shorter than --lease, and no longer than 136 years")
+	case o.Withdraw && r.Rename:
+		return exit.Usagef("--withdraw needs the name as it was registered; leave out --rename")
+	case o.Once && r.Release && !o.Withdraw:
+		return exit.Usagef("--once withdraws nothing; use --withdraw --release to give up a name")
+	case o.UDP && (o.Client.TCP || o.Client.Server.Transport != client.UDP):
+		return exit.Usagef("--udp conflicts with the other transport that is given")
+	case o.UDP && o.Discover:
+		return exit.Usagef("a registrar that is discovered is reached over TLS or TCP; leave out --udp")
+	case !o.Discover && (len(o.Search) > 0 || o.ResolvConf != ""):
+		return exit.Usagef("--search and --resolv-conf need --discover")
+	case len(o.Search) > 0 && !isLabel(name):
+		return exit.Usagef("--search finds the domain of a NAME that is one label, and %q has its own", name)
+	case o.Client.TSIG != "" || len(o.Client.Keys) > 1 || len(o.Client.Keys) == 1 && o.Dir != "":
+		return exit.Usagef("a name belongs to one public key; give one --key, or --dir")
+	}
+	if o.Requester.Host, err = NewHost(name, o.Services...); err != nil {
+		return exit.Usagef("%w", err)
+	}
+	return nil
+}
+
+func isLabel(name string) bool { return !strings.Contains(strings.TrimSuffix(name, "."), ".") }
+
+// connect gives the requester its key, its server and its addresses.
+func (o *Options) connect(name string) error {
+	c, err := o.registrarClient()
+	if err != nil {
+		return err
+	}
+	r := &o.Requester
+	r.Key, r.Send, r.Addresses = c.Keys[0], Through(c), Facing(c.Server.Host)
+	if o.Discover {
+		d := &Discovery{Client: c, Warnings: r.Warnings, Network: o.network}
+		r.Send, r.Addresses = d.Send, d.Facing
+		if isLabel(name) {
+			r.FindDomain = d.FindDomain
+		} else {
+			d.Domain, err = wire.ParseName(r.Host.Domain)
+		}
+	} else {
+		err = c.CheckOptions()
+	}
+	if len(o.Addresses) > 0 {
+		r.Addresses = Fixed(o.Addresses...)
+	}
+	return err
+}
+
+// registrarClient changes a copy of the options, since with --discover they are the resolvers' too.
+func (o *Options) registrarClient() (*client.Client, error) {
+	registrar := o.Client
+	registrar.TCP = !o.UDP // RFC 9665, 3.1.3: a datagram's source may be forged.
+	if len(o.Client.Keys) == 0 {
+		path, err := o.ownKey()
+		if err != nil {
+			return nil, err
+		}
+		registrar.Keys = []string{path}
+	}
+	c, err := registrar.NewClient()
+	if errors.Is(err, keyfile.ErrNeedName) {
+		registrar.KeyName = o.Requester.Host.Name()
+		c, err = registrar.NewClient()
+	}
+	if err == nil && c.TSIG != nil {
+		return nil, exit.Usagef("%s is a TSIG key, and a name belongs to a public key; leave out --key to have one made", registrar.Keys[0])
+	}
+	return c, err
+}
+
+// ownKey returns the path of the key that is kept for this user or service.
+func (o *Options) ownKey() (string, error) {
+	dir := o.Dir
+	if folders := filepath.SplitList(os.Getenv("STATE_DIRECTORY")); dir == "" && len(folders) > 0 {
+		dir = folders[0]
+	}
+	if dir == "" {
+		home, err := os.UserConfigDir()
+		if err != nil {
+			return "", exit.Usagef("%w; give --dir for the key", err)
+		}
+		dir = filepath.Join(home, "sig0proxy")
+	}
+	path := filepath.Join(dir, KeyFile)
+	if o.Withdraw { // A new key would have nothing to withdraw.
+		return path, nil
+	}
+	made, err := EnsureKey(path)
+	if made {
+		fmt.Fprintf(o.Requester.Warnings, "made the key %s; keep it, since the name belongs to it\n", path)
+	}
+	return path, err
+}
+
+// network asks the system for what the flags leave out.
+func (o *Options) network() (n Network, err error) {
+	if o.ResolvConf != "" || o.Client.Server.Host == "" {
+		if n, err = ReadResolvConf(cmp.Or(o.ResolvConf, SystemResolvConf)); err != nil {
+			return n, fmt.Errorf("%w; --discover needs a resolver, from --resolv-conf or as @SERVER", err)
+		}
+	}
+	if o.Client.Server.Host != "" {
+		n.Resolvers = []client.Server{o.Client.Server}
+	}
+	for i, server := range n.Resolvers {
+		n.Resolvers[i] = o.Client.Resolve(server)
+	}
+	if len(o.Search) > 0 {
+		n.Domains = o.Search
+	} else if addresses, err := net.InterfaceAddrs(); err == nil { // A sandbox may forbid it.
+		n.Domains = append(n.Domains, SubnetDomains(addresses)...)
+	}
+	return n, nil
+}
