@@ -118,7 +118,7 @@ func (c datagramClient) Reply(msg []byte) {
 	}
 }
 
-// A streamClient is the way back for one request on a connection.
+// A streamClient sends the reply to one request on a connection.
 type streamClient struct {
 	source proxy.Source
 	conn   net.Conn
@@ -142,7 +142,7 @@ func (c *streamClient) Send(msg []byte) error {
 // finish writes the reply, and reports whether the connection is fit for another request.
 func (c *streamClient) finish() bool {
 	reply := <-c.reply
-	if reply == nil { // A transfer has sent all its messages ahead.
+	if reply == nil { // A transfer has sent all its messages through Send.
 		return c.streamed.Load() && !c.hungUp.Load()
 	}
 	return c.write(reply) == nil && !c.hungUp.Load()

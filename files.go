@@ -17,10 +17,10 @@ import (
 // K….private file, the K….key beside it or their common base, and name is empty or the
 // key's. A PEM key has no name of its own, and becomes a host key called name.
 //
-// "agent:FILE" and "tpm:FILE" name a key that is held elsewhere. Its holder is found by
+// "agent:FILE" and "tpm:FILE" name a key in an SSH agent or a TPM, which is found by
 // SIG0PROXY_HOST_KEY_AGENT or SIG0PROXY_HOST_KEY_TPM in the environment, or by their defaults.
 func ReadPrivateKey(path, name string) (*sigzero.PrivateKey, error) {
-	if _, held := holder.Cut(path); held {
+	if _, elsewhere := holder.Cut(path); elsewhere {
 		return holder.PlacesInEnvironment().Read(path, name)
 	}
 	return keyfile.ReadPrivateKey(path, name)

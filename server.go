@@ -63,7 +63,7 @@ type Server struct {
 	daemon      *server.Server
 	idleTimeout time.Duration
 
-	life   sync.Mutex // Keeps a reload and the end apart.
+	life   sync.Mutex // Keeps a reload from running during or after Close.
 	closed bool
 }
 
@@ -100,7 +100,7 @@ func parseSettings(values config.Values) (*config.Settings, error) {
 	if values.Has("LISTEN") {
 		return values.Parse()
 	}
-	// The default address would make an upstream there look like a loop. None has port 0.
+	// The default address would make an upstream there look like a loop. No upstream has port 0.
 	unbound := config.Values{}
 	maps.Copy(unbound, values)
 	unbound["LISTEN"] = "127.0.0.1:0"

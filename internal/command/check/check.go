@@ -17,7 +17,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-// Options are what the settings do not tell.
+// Options are the command's own flags.
 type Options struct {
 	// Zones are those that updates are meant for. Without them, one is guessed.
 	Zones []wire.Name

@@ -29,7 +29,7 @@ type discoveryTest struct {
 	subnets []wire.Name
 	// faults say what is wrong, and lines are the records that would mend it.
 	faults, lines []string
-	// unanswered is a name that the upstream has told nothing about.
+	// unanswered is a name for which the upstream gave no authoritative answer.
 	unanswered string
 	// suggested holds the lines, and the names of PTR records, that are printed already.
 	// The domains of a zone share one registrar and one default.
@@ -42,14 +42,14 @@ func (u *upstream) discovery(ctx context.Context) {
 	subnets := map[wire.Name][]wire.Name{}
 	for domain, network := range u.files.Policy.RegisterRules() {
 		// A device that registers in the default domain is told its registrar by other means.
-		if !slices.Contains(domains, domain) && domain != srp.DefaultDomain && !u.elsewhere(domain) {
+		if !slices.Contains(domains, domain) && domain != srp.DefaultDomain && !u.hasOtherRoute(domain) {
 			domains = append(domains, domain)
 		}
 		subnets[domain] = append(subnets[domain], srp.SubnetDomain(network))
 	}
 	suggested := map[string]bool{}
 	for _, domain := range domains {
-		if zone := u.zoneOf(ctx, domain); zone != "" { // If not, that has been reported.
+		if zone := u.zoneOf(ctx, domain); zone != "" { // withDomainZones has reported a missing zone.
 			d := discoveryTest{upstream: u, domain: domain, zone: zone, subnets: subnets[domain], suggested: suggested}
 			d.registrars(ctx)
 			d.pointers(ctx)
@@ -134,7 +134,7 @@ func (d *discoveryTest) listener(prefix srp.Prefix) (best listener.Endpoint, fou
 	return best, found
 }
 
-// address tests that a target in the zone has one.
+// address tests that a target in the zone has an address.
 func (d *discoveryTest) address(ctx context.Context, target string) {
 	name, err := wire.ParseName(target)
 	if err != nil || !name.Within(d.zone) || d.zoneOf(ctx, name) != d.zone ||
@@ -158,7 +158,7 @@ func (d *discoveryTest) address(ctx context.Context, target string) {
 }
 
 // pointers tests the PTR records of RFC 6763, 11. The search domain that hosts are given is
-// not known here, so they count at the domain, above it in the zone, and at a rule's subnet.
+// not known here, so they may be at the domain, above it in the zone, or at a rule's subnet.
 func (d *discoveryTest) pointers(ctx context.Context) {
 	var places []wire.Name
 	for name := d.domain; name.Within(d.zone); name = name.Parent() {

@@ -1,7 +1,7 @@
 package check
 
-// holder reports on the signature that loading the files has asked for. It returns false
-// if that failed, since every test that signs would then blame the wrong party.
+// holder reports whether the SSH agent or TPM made a test signature when the files were loaded.
+// If it did not, the check stops: every test that signs would blame the upstream.
 func (c *checker) holder() bool {
 	const subject = "host key's holder"
 	queue := c.files.Holder()

@@ -55,8 +55,8 @@ func (c *checker) withKeyResolver(address resolverclient.Address) *config.Settin
 	return &s
 }
 
-// namesTrustedByFlags returns the zones and signers whose KEYs are looked up, and
-// under no anchor of the operator's.
+// namesTrustedByFlags returns the zones and signers whose KEYs are looked up, and are under
+// none of the operator's anchors. Only the AA or AD flag of a reply vouches for those.
 func (c *checker) namesTrustedByFlags() []wire.Name {
 	names := slices.Clone(c.settings.KeyZones)
 	for _, r := range c.settings.AllRoutes() {
@@ -76,7 +76,7 @@ func (c *checker) namesTrustedByFlags() []wire.Name {
 }
 
 // keyResolver asks twice about a new name. A server that has AA only the second
-// time sets it on its cache.
+// time sets AA on cached answers.
 func (c *checker) keyResolver(ctx context.Context, only *server.Upstreams, address resolverclient.Address, names []wire.Name) {
 	subject := "key resolver " + address.String()
 	for _, name := range names[:min(len(names), maxGuesses)] {

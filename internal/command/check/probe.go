@@ -20,20 +20,20 @@ type probe struct {
 	message []byte
 	scheme  wire.Scheme
 	stream  bool
-	// forged spoils a SIG Zero, to see whether the upstream notices.
+	// forged corrupts a SIG Zero, to see whether the upstream notices.
 	forged bool
 }
 
 // A result is the first reply to a probe, good or bad: the proxy would wait for a
-// better one, but here the faults are what is wanted.
+// valid one, but check wants to see the faults.
 type result struct {
 	wire.Message
 	channel *resolverclient.Channel
 	// rejection is the Error field of its TSIG or SIGZERO.
 	rejection uint16
-	// proof is why its signature fails, if it needs one.
-	proof error
-	// clock is the upstream's time, if its signature tells.
+	// verifyErr is why its signature does not verify, if it must be signed.
+	verifyErr error
+	// clock is the upstream's time, if its signature has one.
 	clock time.Time
 }
 
@@ -45,7 +45,8 @@ func emptyUpdate(zone wire.Name) []byte {
 }
 
 func (u *upstream) send(ctx context.Context, p probe) (*result, error) {
-	if originalid.Randomize(p.message); u.route.Client.UsesQUIC() {
+	originalid.Randomize(p.message)
+	if u.route.Client.UsesQUIC() {
 		wire.SetID(p.message, 0)
 	}
 	session := tsig.NewSession(u.route.TSIG, wire.ID(p.message))
@@ -94,14 +95,17 @@ func (u *upstream) sign(p probe, session *tsig.Session) ([]byte, error) {
 
 func (r *result) readTSIG(session *tsig.Session) {
 	record, err := tsig.Parse(&r.Message)
-	if r.proof = err; err == nil {
-		r.rejection, r.clock, r.proof = record.Error, record.Clock(), session.Verify(&record, time.Now())
+	if err != nil {
+		r.verifyErr = err
+		return
 	}
+	r.rejection, r.clock, r.verifyErr = record.Error, record.Clock(), session.Verify(&record, time.Now())
 }
 
 func (u *upstream) readSIGZero(ctx context.Context, r *result, sent []byte) {
 	signed, err := u.settings.Verifier().ParseReply(r.Bytes, sent)
-	if r.proof = err; err != nil {
+	if err != nil {
+		r.verifyErr = err
 		return
 	}
 	var keys []*sigzero.PublicKey
@@ -113,6 +117,6 @@ func (u *upstream) readSIGZero(ctx context.Context, r *result, sent []byte) {
 		}
 	}
 	if len(u.route.Signers) > 0 && !r.channel.Keyed {
-		_, r.proof = signed.VerifyAny(keys...)
+		_, r.verifyErr = signed.VerifyAny(keys...)
 	}
 }

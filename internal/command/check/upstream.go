@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	// Signatures hold for clockLimit either way. Drift past clockWarning is on its way there.
+	// A signature is valid within clockLimit either way. Past clockWarning, a clock is drifting.
 	clockLimit   = 5 * time.Minute
 	clockWarning = 30 * time.Second
 
@@ -34,7 +34,7 @@ type upstream struct {
 	setting string
 	rules   *proxy.Rules
 	route   *route.Route
-	// clock is the last time that it told, as an offset from ours.
+	// clock is the time in its last signature, as an offset from ours.
 	clock *time.Duration
 }
 
@@ -112,7 +112,7 @@ func (u *upstream) reachable(ctx context.Context) bool {
 	return r != nil
 }
 
-// acceptsSignature reports false if it has found that the upstream does not.
+// acceptsSignature returns true also if the replies do not show whether it does.
 func (u *upstream) acceptsSignature(ctx context.Context, name wire.Name) bool {
 	const silent = "it may drop what it cannot parse; try another "
 	before, scheme := u.failures, u.route.Sign
@@ -156,8 +156,8 @@ func (u *upstream) judgeTSIG(r *result) {
 	case r.Rcode() == dns.RcodeNotAuth && r.Signatures == 0:
 		u.fail(u.subject, "it rejects our TSIG key without saying why (an unsigned NOTAUTH), as PowerDNS does",
 			fmt.Sprintf("give it the key %s with the algorithm %s and the secret in %s_TSIG_KEY", key.Name(), key.Algorithm(), u.setting))
-	case r.proof != nil:
-		u.fail(u.subject, fmt.Sprintf("its %s reply does not verify: %v", wire.RcodeName(r.Rcode()), r.proof),
+	case r.verifyErr != nil:
+		u.fail(u.subject, fmt.Sprintf("its %s reply does not verify: %v", wire.RcodeName(r.Rcode()), r.verifyErr),
 			"point "+u.setting+" at the server that has the key; most resolvers do not speak TSIG")
 	}
 }
@@ -203,17 +203,17 @@ func (u *upstream) signsReplies(ctx context.Context, name wire.Name) {
 	case r == nil:
 	case r.channel.Keyed:
 		u.ok(u.subject, "its certificate holds the signer's KEY")
-	case r.proof == nil:
+	case r.verifyErr == nil:
 		u.ok(u.subject, "its replies are signed by a key that we trust")
-	case errors.Is(r.proof, sigzero.ErrUnsigned):
+	case errors.Is(r.verifyErr, sigzero.ErrUnsigned):
 		u.fail(u.subject, "its replies are not signed; BIND never signs them with SIG(0)", fmt.Sprintf(
 			"if it is a sig0proxy, give it HOST_KEY and SIGN_REPLIES=sigzero, or set %[1]s_SIGN_QUERIES=true here; if not, unset %[1]s_SIGNER", u.setting))
-	case errors.Is(r.proof, sigzero.ErrBadTime):
-		u.fail(u.subject, r.proof.Error(), fixClocks)
-	case errors.Is(r.proof, sigzero.ErrNoKey):
-		u.fail(u.subject, "its replies are signed, but with "+r.proof.Error(), "name that signer in "+u.setting+"_SIGNER, and pin or publish its KEY")
+	case errors.Is(r.verifyErr, sigzero.ErrBadTime):
+		u.fail(u.subject, r.verifyErr.Error(), fixClocks)
+	case errors.Is(r.verifyErr, sigzero.ErrNoKey):
+		u.fail(u.subject, "its replies are signed, but with "+r.verifyErr.Error(), "name that signer in "+u.setting+"_SIGNER, and pin or publish its KEY")
 	default:
-		u.fail(u.subject, r.proof.Error(), fmt.Sprintf(
+		u.fail(u.subject, r.verifyErr.Error(), fmt.Sprintf(
 			"behind a load balancer that rewrites IDs, such as dnsdist, set %[1]s_SIGN=sigzero and %[1]s_SIGN_QUERIES=true", u.setting))
 	}
 }

@@ -15,21 +15,22 @@ import (
 // maxGuesses bounds the names of each kind that are tried to find a zone.
 const maxGuesses = 8
 
-// elsewhere reports whether the updates of a name go to another route.
-func (u *upstream) elsewhere(name wire.Name) bool {
+// hasOtherRoute reports whether the updates of a name go to another route.
+func (u *upstream) hasOtherRoute(name wire.Name) bool {
 	return u.rules.Routes.Find([]byte(name), dns.TypeSOA, route.Privileged) != u.route
 }
 
 // withDomainZones adds the zones that hold the domains of register and claim rules.
 func (u *upstream) withDomainZones(ctx context.Context, zones []wire.Name) []wire.Name {
-	for _, domain := range slices.DeleteFunc(u.files.Policy.Domains(), u.elsewhere) {
+	for _, domain := range slices.DeleteFunc(u.files.Policy.Domains(), u.hasOtherRoute) {
 		zone := u.zoneOf(ctx, domain)
 		if zone == "" {
 			u.fail(u.subject, fmt.Sprintf("it shows no zone that holds %s, so no name there can be registered or claimed", domain),
 				"mend the rule, or point "+u.setting+" at that zone's primary, and let this proxy query it")
 			continue
 		}
-		if u.ok(u.subject, fmt.Sprintf("names below %s go into its zone %s", domain, zone)); !slices.Contains(zones, zone) {
+		u.ok(u.subject, fmt.Sprintf("names below %s go into its zone %s", domain, zone))
+		if !slices.Contains(zones, zone) {
 			zones = append(zones, zone)
 		}
 	}
@@ -39,7 +40,7 @@ func (u *upstream) withDomainZones(ctx context.Context, zones []wire.Name) []wir
 // findZones returns the zones whose updates go to this route.
 func (u *upstream) findZones(ctx context.Context) []wire.Name {
 	if len(u.Zones) > 0 {
-		return slices.DeleteFunc(slices.Clone(u.Zones), u.elsewhere)
+		return slices.DeleteFunc(slices.Clone(u.Zones), u.hasOtherRoute)
 	}
 	guesses := slices.Concat(u.route.Zones, u.settings.KeyZones)
 	for _, key := range u.files.TrustedKeys[:min(len(u.files.TrustedKeys), maxGuesses/2)] {
@@ -49,7 +50,7 @@ func (u *upstream) findZones(ctx context.Context) []wire.Name {
 		guesses = append(guesses, wire.MustName(u.files.HostKey.Public().Name()))
 	}
 	usable := func(names []wire.Name) []wire.Name {
-		names = slices.DeleteFunc(names, func(name wire.Name) bool { return name == wire.Root || u.elsewhere(name) })
+		names = slices.DeleteFunc(names, func(name wire.Name) bool { return name == wire.Root || u.hasOtherRoute(name) })
 		return names[:min(len(names), maxGuesses)]
 	}
 	for _, name := range slices.Concat(usable(guesses), usable(u.files.Policy.UpdatedNames())) {
@@ -114,8 +115,8 @@ func (u *upstream) takesUpdate(ctx context.Context, zone wire.Name) {
 	case r.Rcode() != dns.RcodeSuccess:
 		cause, fix := u.whyNoUpdate(ctx, zone, r)
 		u.fail(u.subject, fmt.Sprintf("it answers %s to an empty update of %s%s", wire.RcodeName(r.Rcode()), zone, cause), fix)
-	case u.route.Sign == wire.TSIG && r.proof != nil:
-		u.fail(u.subject, fmt.Sprintf("its reply to an empty update of %s does not verify: %v", zone, r.proof),
+	case u.route.Sign == wire.TSIG && r.verifyErr != nil:
+		u.fail(u.subject, fmt.Sprintf("its reply to an empty update of %s does not verify: %v", zone, r.verifyErr),
 			"point "+u.setting+" at the zone's primary, with nothing between that answers or rewrites updates")
 	default:
 		u.ok(u.subject, "it accepts our empty update of "+zone.String())
@@ -130,15 +131,15 @@ func (u *upstream) whyNoUpdate(ctx context.Context, zone wire.Name, r *result) (
 	if r.Rcode() == dns.RcodeNotImplemented {
 		return ": like NSD, it takes no updates at all", "send updates to a primary that takes them, through " + u.setting + " or a route"
 	}
-	switch holder := u.zoneOf(ctx, zone); {
-	case holder == "" && u.route.Sign != wire.TSIG && u.route.Sign != wire.Unsigned && r.Rcode() == dns.RcodeRefused:
+	switch parent := u.zoneOf(ctx, zone); {
+	case parent == "" && u.route.Sign != wire.TSIG && u.route.Sign != wire.Unsigned && r.Rcode() == dns.RcodeRefused:
 		// A gateway may send its queries to a resolver, so they say nothing of its zones.
 		return "", "it must grant our key: " + allow + "; if updates are for another zone, name it with --zone"
-	case holder == "":
+	case parent == "":
 		return ": it does not serve that zone, or not to us",
 			"point " + u.setting + " at the zone's primary, and let this proxy query it; if updates are for another zone, name it with --zone"
-	case holder != zone:
-		return ": that is no zone, but a name in " + holder.String(), "pass --zone " + holder.String()
+	case parent != zone:
+		return ": that is no zone, but a name in " + parent.String(), "pass --zone " + parent.String()
 	case u.route.Sign == wire.Unsigned:
 		return ": it serves the zone, but our updates are unsigned", "set " + u.setting + "_TSIG_KEY to a key that may update the zone: " + allow
 	}

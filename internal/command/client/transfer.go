@@ -23,7 +23,7 @@ func (c *Client) Transfer(ctx context.Context, request []byte, visit func(*Reply
 		return err
 	}
 	var (
-		pending    []*Reply // Those that await a TSIG. The session allows 99.
+		pending []*Reply // Those that await a TSIG. The session allows 99.
 		refusal error
 	)
 	err = x.stream(ctx, func(reply *Reply) (done bool, err error) {

@@ -34,7 +34,8 @@ func checkTransfer(t *testing.T, c Client, h testpeer.Handler, wantMessages int,
 	c.Server = at(UDP, testpeer.Serve(t, h))
 	messages := 0
 	err := c.Transfer(t.Context(), testpeer.Query("example.test.", dns.TypeAXFR), func(r *Reply) {
-		if messages++; !r.Origin.Verified {
+		messages++
+		if !r.Origin.Verified {
 			t.Errorf("message %d is %v", messages, r.Origin)
 		}
 	})

@@ -1,4 +1,4 @@
-// Package demo runs a sidecar and a gateway, both the real proxy, before a small
+// Package demo runs a sidecar and a gateway, both the real proxy, in front of a small
 // zone on loopback, and shows what each does with a request.
 package demo
 
@@ -32,8 +32,8 @@ const (
 	gatewayPolicy = "grant " + sidecarName + " zonesub A AAAA TXT; register 127.0.0.0/8 " + origin + ";"
 )
 
-// A stage is the three servers and their keys.
-type stage struct {
+// A demo is the three servers and their keys.
+type demo struct {
 	out      io.Writer
 	dir      string
 	narrator *narrator
@@ -59,7 +59,7 @@ func Run(ctx context.Context, out io.Writer, once bool) error {
 	if err != nil {
 		return err
 	}
-	s := &stage{out: out, dir: dir, narrator: &narrator{out: out}, expired: make(chan struct{}, 1)}
+	s := &demo{out: out, dir: dir, narrator: &narrator{out: out}, expired: make(chan struct{}, 1)}
 	defer s.close()
 	if err := s.start(); err != nil {
 		return err
@@ -67,20 +67,20 @@ func Run(ctx context.Context, out io.Writer, once bool) error {
 	if err := s.tour(ctx); err != nil || once {
 		return err
 	}
-	s.invite()
+	s.printExamples()
 	s.narrator.goLive()
 	<-ctx.Done()
 	return nil
 }
 
-func (s *stage) close() {
+func (s *demo) close() {
 	for _, stop := range slices.Backward(s.closers) {
 		stop()
 	}
 	_ = os.RemoveAll(s.dir) // The keys in it are good for nothing else.
 }
 
-func (s *stage) start() (err error) {
+func (s *demo) start() (err error) {
 	for name, pair := range map[string]*keyPair{laptopName: &s.laptop, sidecarName: &s.sidecar, gatewayName: &s.gateway} {
 		if *pair, err = s.newKeyPair(name); err != nil {
 			return err
@@ -115,7 +115,7 @@ func (s *stage) start() (err error) {
 	return err
 }
 
-func (s *stage) newKeyPair(name string) (keyPair, error) {
+func (s *demo) newKeyPair(name string) (keyPair, error) {
 	key, err := sigzero.GenerateKey(name, sigzero.FlagsHost, sigzero.ED25519)
 	if err != nil {
 		return keyPair{}, err
@@ -124,7 +124,7 @@ func (s *stage) newKeyPair(name string) (keyPair, error) {
 	return keyPair{key, path, strings.TrimSuffix(path, ".private") + ".key"}, err
 }
 
-func (s *stage) startZone(tsigPath string) (netip.AddrPort, error) {
+func (s *demo) startZone(tsigPath string) (netip.AddrPort, error) {
 	key, err := keyfile.ReadTSIGKey(tsigPath)
 	if err != nil {
 		return netip.AddrPort{}, err
@@ -145,8 +145,8 @@ func (s *stage) startZone(tsigPath string) (netip.AddrPort, error) {
 	return group.Endpoints()[0].Addr, nil
 }
 
-func (s *stage) startProxy(h hop, settings map[string]string) (netip.AddrPort, error) {
-	settings["LISTEN"], settings["HEALTH_INTERVAL"] = anyPort, "0" // Probes would clutter the story.
+func (s *demo) startProxy(h hop, settings map[string]string) (netip.AddrPort, error) {
+	settings["LISTEN"], settings["HEALTH_INTERVAL"] = anyPort, "0" // Probes would clutter the output.
 	settings["LOG_LEVEL"], settings["LOG_FORMAT"] = "debug", "json"
 	proxy, err := sig0proxy.Start(sig0proxy.Config{Settings: settings, Log: logReader{s.narrator, h, s.expired}, Version: "demo"})
 	if err != nil {
@@ -156,7 +156,7 @@ func (s *stage) startProxy(h hop, settings map[string]string) (netip.AddrPort, e
 	return proxy.Addrs()[0], nil
 }
 
-func (s *stage) invite() {
+func (s *demo) printExamples() {
 	fmt.Fprintf(s.out, `The demo stays up until Ctrl-C, and shows each request. Try these in another terminal.
 
 A plain query:

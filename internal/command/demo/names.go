@@ -17,8 +17,8 @@ import (
 
 const (
 	lampName = "lamp." + origin
-	// expiryPatience is for a machine that is very busy: the lease is of one second.
-	expiryPatience = time.Minute
+	// expiryTimeout is for a machine that is very busy: the lease is of one second.
+	expiryTimeout = time.Minute
 )
 
 // A device registers at the gateway, which has never seen its key.
@@ -34,7 +34,7 @@ func newDevice(who string, address net.IP) (device, error) {
 }
 
 // register has d ask for the lamp's name.
-func (s *stage) register(ctx context.Context, d device, lease time.Duration) error {
+func (s *demo) register(ctx context.Context, d device, lease time.Duration) error {
 	host, err := register.NewHost(lampName)
 	if err != nil {
 		return err
@@ -53,7 +53,7 @@ func (s *stage) register(ctx context.Context, d device, lease time.Duration) err
 	return nil
 }
 
-func (s *stage) defend(ctx context.Context) error {
+func (s *demo) defend(ctx context.Context) error {
 	switch err := s.register(ctx, s.rival, time.Hour); {
 	case err == nil:
 		return errors.New("the answer should be YXDOMAIN")
@@ -64,15 +64,15 @@ func (s *stage) defend(ctx context.Context) error {
 	return nil
 }
 
-// lapse shortens the lease only here, so that no earlier step races with it.
-func (s *stage) lapse(ctx context.Context) error {
+// expire shortens the lease only here, so that no earlier step races with it.
+func (s *demo) expire(ctx context.Context) error {
 	if err := s.register(ctx, s.lamp, time.Second); err != nil {
 		return err
 	}
 	select {
 	case <-s.expired:
 		return nil
-	case <-time.After(expiryPatience):
+	case <-time.After(expiryTimeout):
 		return errors.New("the lease should have ended")
 	case <-ctx.Done():
 		return context.Cause(ctx)

@@ -10,7 +10,7 @@ import (
 	"sync"
 )
 
-// A hop is a place on a request's way, in order.
+// A hop is a place that a request passes, in order.
 type hop int
 
 const (
@@ -28,12 +28,12 @@ func (h hop) String() string {
 }
 
 // A narrator prints what the hops report. They report as they finish, last hop
-// first, so during the tour it holds a step's lines and puts them in order.
+// first, so during the tour it buffers a step's lines and puts them in order.
 type narrator struct {
-	out  io.Writer
-	mu   sync.Mutex
-	live bool
-	held []remark
+	out      io.Writer
+	mu       sync.Mutex
+	live     bool
+	buffered []remark
 }
 
 type remark struct {
@@ -47,7 +47,7 @@ func (n *narrator) say(h hop, text string) {
 	if n.live {
 		n.print(remark{h, text})
 	} else {
-		n.held = append(n.held, remark{h, text})
+		n.buffered = append(n.buffered, remark{h, text})
 	}
 }
 
@@ -60,25 +60,25 @@ func (n *narrator) flush() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for _, h := range []hop{sidecarHop, gatewayHop, zoneHop} {
-		if !slices.ContainsFunc(n.held, func(r remark) bool { return r.hop == h }) {
-			n.held = append(n.held, remark{h, "saw nothing"})
+		if !slices.ContainsFunc(n.buffered, func(r remark) bool { return r.hop == h }) {
+			n.buffered = append(n.buffered, remark{h, "saw nothing"})
 		}
 	}
-	slices.SortStableFunc(n.held, func(a, b remark) int { return cmp.Compare(a.hop, b.hop) })
-	for _, r := range n.held {
+	slices.SortStableFunc(n.buffered, func(a, b remark) int { return cmp.Compare(a.hop, b.hop) })
+	for _, r := range n.buffered {
 		n.print(r)
 	}
-	n.held = nil
+	n.buffered = nil
 	fmt.Fprintln(n.out)
 }
 
 func (n *narrator) goLive() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	for _, r := range n.held {
+	for _, r := range n.buffered {
 		n.print(r)
 	}
-	n.live, n.held = true, nil
+	n.live, n.buffered = true, nil
 }
 
 // A logReader turns a proxy's own log into remarks.
@@ -88,7 +88,7 @@ type logReader struct {
 	expired  chan<- struct{}
 }
 
-// A logLine is the fields of a request's line that the story needs.
+// A logLine is the fields of a request's line that the demo prints.
 type logLine struct {
 	Class, Scheme, Name, Type, Operation, Zone, Rule, Outcome, Reason, Cause, Upstream string
 
@@ -114,7 +114,7 @@ func (r logReader) Write(b []byte) (int, error) {
 func (r logReader) tell(line logLine) {
 	switch {
 	case line.Operation != "EXPIRE":
-		r.narrator.say(r.hop, line.arrival()+"\n"+line.fate())
+		r.narrator.say(r.hop, line.arrival()+"\n"+line.result())
 	case line.Cause != "":
 		r.narrator.say(expiryHop, "cannot end the lease of "+line.Name+": "+line.Cause)
 	default:
@@ -139,7 +139,7 @@ func (l logLine) arrival() string {
 	return fmt.Sprintf("%s, %s by %s %s", text, schemeNames[l.Scheme], name, l.Class)
 }
 
-func (l logLine) fate() string {
+func (l logLine) result() string {
 	if l.Reason != "" {
 		return l.Outcome + ": " + cmp.Or(l.Cause, l.Reason)
 	}

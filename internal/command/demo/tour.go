@@ -22,7 +22,7 @@ var (
 )
 
 // tour fails if any step turns out otherwise than it should.
-func (s *stage) tour(ctx context.Context) error {
+func (s *demo) tour(ctx context.Context) error {
 	fmt.Fprintf(s.out, `client --> sidecar --SIGZERO--> gateway --TSIG--> zone
 
    sidecar  %s
@@ -43,7 +43,7 @@ func (s *stage) tour(ctx context.Context) error {
 		}},
 		{"A name is taken by the first key that asks", func(ctx context.Context) error { return s.register(ctx, s.lamp, time.Hour) }},
 		{"It is defended against another key", s.defend},
-		{"Its owner renews it for one second, and falls silent", s.lapse},
+		{"Its owner renews it for one second, and falls silent", s.expire},
 		{"The name is free again", func(ctx context.Context) error { return s.register(ctx, s.rival, time.Hour) }},
 	} {
 		fmt.Fprintf(s.out, "%d. %s\n", i+1, step.title)
@@ -59,7 +59,7 @@ func (s *stage) tour(ctx context.Context) error {
 	return nil
 }
 
-func (s *stage) client() *client.Client {
+func (s *demo) client() *client.Client {
 	return &client.Client{Server: serverAt(s.sidecarAt)}
 }
 
@@ -67,7 +67,7 @@ func serverAt(addr netip.AddrPort) client.Server {
 	return client.Server{Host: addr.Addr().String(), Port: addr.Port()}
 }
 
-func (s *stage) query(ctx context.Context, name, want string) error {
+func (s *demo) query(ctx context.Context, name, want string) error {
 	request, err := new(dns.Msg).SetQuestion(name, dns.TypeA).Pack()
 	if err != nil {
 		return err
@@ -96,7 +96,7 @@ func addition() ([]byte, error) {
 	return m.Pack()
 }
 
-func (s *stage) update(ctx context.Context) error {
+func (s *demo) update(ctx context.Context) error {
 	request, err := addition()
 	if err != nil {
 		return err
@@ -112,7 +112,7 @@ func (s *stage) update(ctx context.Context) error {
 	return reply.Err()
 }
 
-func (s *stage) forge(ctx context.Context) error {
+func (s *demo) forge(ctx context.Context) error {
 	request, err := addition()
 	if err == nil {
 		request, err = sigzero.Signer{Key: s.laptop.PrivateKey, Scheme: sigzero.SIG0}.SignRequest(request)

@@ -124,23 +124,23 @@ func matches(rr dns.RR, name string, rrtype uint16) bool {
 	return strings.EqualFold(rr.Header().Name, name) && (rrtype == dns.TypeANY || rr.Header().Rrtype == rrtype)
 }
 
-// holds reports whether there are records of a type, or of any, at a name.
-func (z *zone) holds(name string, rrtype uint16) bool {
+// has reports whether there are records of a type, or of any, at a name.
+func (z *zone) has(name string, rrtype uint16) bool {
 	return slices.ContainsFunc(z.records, func(rr dns.RR) bool { return matches(rr, name, rrtype) })
 }
 
-// judge returns the RCODE of the first prerequisite that fails (RFC 2136, 3.2).
-func (z *zone) judge(prerequisites []dns.RR) (rcode int) {
+// checkPrerequisites returns the RCODE of the first prerequisite that fails (RFC 2136, 3.2).
+func (z *zone) checkPrerequisites(prerequisites []dns.RR) (rcode int) {
 	for _, p := range prerequisites {
 		h := p.Header()
-		switch held, anyType := z.holds(h.Name, h.Rrtype), h.Rrtype == dns.TypeANY; {
-		case h.Class == dns.ClassNONE && held && anyType:
+		switch exists, anyType := z.has(h.Name, h.Rrtype), h.Rrtype == dns.TypeANY; {
+		case h.Class == dns.ClassNONE && exists && anyType:
 			return dns.RcodeYXDomain
-		case h.Class == dns.ClassNONE && held:
+		case h.Class == dns.ClassNONE && exists:
 			return dns.RcodeYXRrset
-		case h.Class == dns.ClassANY && !held && anyType:
+		case h.Class == dns.ClassANY && !exists && anyType:
 			return dns.RcodeNameError
-		case h.Class == dns.ClassANY && !held:
+		case h.Class == dns.ClassANY && !exists:
 			return dns.RcodeNXRrset
 		}
 	}
@@ -161,7 +161,7 @@ func contains(records []dns.RR, rr dns.RR) bool {
 
 // update applies additions and deletions, if the prerequisites hold.
 func (z *zone) update(request *dns.Msg) (rcode int) {
-	if rcode := z.judge(request.Answer); rcode != dns.RcodeSuccess {
+	if rcode := z.checkPrerequisites(request.Answer); rcode != dns.RcodeSuccess {
 		return rcode
 	}
 	if len(z.records)+len(request.Ns) > maxRecords {

@@ -32,7 +32,7 @@ func TestTheZoneHonoursPrerequisites(t *testing.T) {
 			c.require(m, []dns.RR{record(t, text)})
 		}
 		m.Insert([]dns.RR{record(t, "new TXT x")})
-		if got := z.update(m); got != c.want || z.holds("new."+origin, dns.TypeTXT) != (c.want == dns.RcodeSuccess) {
+		if got := z.update(m); got != c.want || z.has("new."+origin, dns.TypeTXT) != (c.want == dns.RcodeSuccess) {
 			t.Errorf("%s: %s, and the zone holds %v", name, dns.RcodeToString[got], z.records)
 		}
 	}

@@ -9,12 +9,12 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/command/client"
 )
 
-// Fixed is a [Requester]'s Addresses for those that never change.
+// Fixed is a [Requester]'s Addresses that always returns the same ones.
 func Fixed(addresses ...netip.Addr) func(context.Context) ([]netip.Addr, error) {
 	return func(context.Context) ([]netip.Addr, error) { return addresses, nil }
 }
 
-// Facing is a [Requester]'s Addresses for the one from which this machine reaches a host.
+// Facing is a [Requester]'s Addresses that returns the address from which this machine reaches a host.
 func Facing(host string) func(context.Context) ([]netip.Addr, error) {
 	return func(ctx context.Context) ([]netip.Addr, error) {
 		// Connecting a UDP socket chooses a route, and sends nothing.

@@ -41,8 +41,8 @@ type Discovery struct {
 	fresh bool
 	// tls stays set once TLS has been offered, so that a forged denial cannot end its use.
 	tls bool
-	// inUse is the last target that took an update. It stays first while it is listed:
-	// two registrars may each expire what they took, unless they share a store.
+	// inUse is the last target that accepted an update. It stays first while it is listed: after
+	// a move, the old registrar would expire our records, unless the two share a store.
 	inUse target
 }
 
@@ -104,7 +104,7 @@ func (d *Discovery) Send(ctx context.Context, key *sigzero.PrivateKey, update []
 	return reply, err
 }
 
-// refresh keeps the last targets if it finds none: a lease must not end for want of a resolver.
+// refresh keeps the last targets if it finds none: a resolver that is down must not end a lease.
 func (d *Discovery) refresh(ctx context.Context) (err error) {
 	if !d.fresh {
 		err = d.locate(ctx)
@@ -129,7 +129,7 @@ func (d *Discovery) locate(ctx context.Context) error {
 			return err
 		}
 		if secure && !d.tls {
-			d.tls, d.targets = true, nil // Those are not for TLS.
+			d.tls, d.targets = true, nil // The old targets were for plain TCP.
 		}
 		inUse := func(s *dns.SRV) bool { return sameName(s.Target, d.inUse.name) && s.Port == d.inUse.address.Port() }
 		targets, err := l.targets(ctx, toFront(services, inUse))
@@ -169,7 +169,7 @@ func (d *Discovery) look(ctx context.Context, ask func(context.Context, *lookup)
 	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("%w: discovery took more than %s", client.ErrNoReply, limit))
 	defer cancel()
 	err = ask(ctx, &lookup{network, timeout})
-	if errors.Is(err, client.ErrRefused) { // A resolver's error is no registrar's refusal, and may pass.
+	if errors.Is(err, client.ErrRefused) { // It is a resolver's error, not the registrar's, and may be temporary.
 		return fmt.Errorf("%w to %s", client.ErrNoReply, err.Error())
 	}
 	return err

@@ -143,7 +143,7 @@ func TestTheRegistrationDomainIsDiscovered(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			s := newSite(t, append(c.records, srv(overTCP, 0, plainRegistrar(t, 0).addr))...)
 			err := s.Register(t.Context())
-			testpeer.Contains(t, fmt.Sprint(s.held.name, err), c.want)
+			testpeer.Contains(t, fmt.Sprint(s.current.name, err), c.want)
 		})
 	}
 }
@@ -182,7 +182,7 @@ func TestAMovedRegistrarIsFollowed(t *testing.T) {
 	s.publish(broken("iot"))
 	s.register(nil, "keeping the registrar that was found before")
 	wantUpdates(t, []int32{1, 2}, old, moved)
-	testpeer.Contains(t, s.held.name, "lamp.iot.")
+	testpeer.Contains(t, s.current.name, "lamp.iot.")
 }
 
 func TestDiscoveryNeverFallsBackFromTLS(t *testing.T) {

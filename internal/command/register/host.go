@@ -143,7 +143,7 @@ func (h Host) update(key *sigzero.PublicKey, addresses []netip.Addr, lease Lease
 		return nil, err
 	}
 	if lease.Records > 0 {
-		ttl = min(ttl, lease.Records) // 4
+		ttl = min(ttl, lease.Records) // RFC 9665, 4
 	}
 	header := func(name string, rrtype uint16) dns.RR_Header {
 		return dns.RR_Header{Name: name, Rrtype: rrtype, Class: dns.ClassINET, Ttl: seconds(ttl)}

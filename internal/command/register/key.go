@@ -35,7 +35,7 @@ func EnsureKey(path string) (made bool, err error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return false, err
 	}
-	// A link shows the whole file or none, and never replaces one that another run has just made.
+	// A hard link makes the file appear complete, and never replaces one that another run has just made.
 	draft, err := os.CreateTemp(dir, ".register-*")
 	if err != nil {
 		return false, err
@@ -49,7 +49,7 @@ func EnsureKey(path string) (made bool, err error) {
 	} else if err != nil {
 		return false, err
 	}
-	if folder, err := os.Open(dir); err == nil { // A key lost in a power cut takes the name with it.
+	if folder, err := os.Open(dir); err == nil { // If a power cut loses the key, the name is lost too.
 		_ = folder.Sync() // Not every system can.
 		_ = folder.Close()
 	}

@@ -18,7 +18,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// Whoever writes the records must not decide how much work they cause.
+// These bound the work that a zone's records can cause.
 const (
 	maxTargets = 4
 	// maxAddresses is for each target and address family.
@@ -184,7 +184,7 @@ func recordsAt[T dns.RR](ctx context.Context, l *lookup, text string, qtype uint
 	return records, nil
 }
 
-// sameName allows for the two ways in which a byte can be written.
+// sameName ignores letter case, and whether a byte is written as \DDD.
 func sameName(a, b string) bool {
 	x, _ := wire.ParseName(a)
 	y, err := wire.ParseName(b)

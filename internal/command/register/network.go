@@ -59,8 +59,8 @@ func ReadResolvConf(path string) (n Network, _ error) {
 	return n, nil
 }
 
-// SubnetDomains returns the domains of the subnets that addresses are in, but for those
-// of loopback and link-local ones (RFC 6763, 11).
+// SubnetDomains returns the domains of the subnets that addresses are in, except for
+// loopback and link-local addresses (RFC 6763, 11).
 func SubnetDomains(addresses []net.Addr) (domains []wire.Name) {
 	for _, address := range addresses {
 		if subnet, err := netip.ParsePrefix(address.String()); err == nil && subnet.Addr().IsGlobalUnicast() {

@@ -131,7 +131,8 @@ func TestRenewalFollowsTheGrantedLease(t *testing.T) {
 			renewals, gaps := r.visits[:len(r.visits)-1], map[time.Duration]bool{}
 			for i, v := range renewals[1:] {
 				gap := v.at - renewals[i].at
-				if gaps[gap] = true; gap < c.lease*80/100 || gap > c.lease*85/100 || v.lease != asked {
+				gaps[gap] = true
+				if gap < c.lease*80/100 || gap > c.lease*85/100 || v.lease != asked {
 					t.Errorf("%s: a renewal after %s asks for %v", name, gap, v.lease)
 				}
 			}

@@ -23,16 +23,16 @@ import (
 // ErrTaken is YXDOMAIN. Its errors match [client.ErrRefused] too.
 var ErrTaken = errors.New("is taken")
 
-// errServerFailure is SERVFAIL, the one refusal that says nothing against the request.
+// errServerFailure is SERVFAIL, the one error RCODE that does not mean that the request is wrong.
 var errServerFailure = errors.New("the registrar cannot serve it at present")
 
-// A Lease is how long records are published, and how long the KEY holds their names.
+// A Lease is how long records are published, and how long the KEY reserves their names.
 type Lease struct{ Records, Key time.Duration }
 
 // Send signs an update with key, and returns its reply.
 type Send func(ctx context.Context, key *sigzero.PrivateKey, update []byte) (*client.Reply, error)
 
-// Through sends by way of c, in place of whose keys it signs.
+// Through sends with c, and signs with the given key in place of c's own.
 func Through(c *client.Client) Send {
 	return func(ctx context.Context, key *sigzero.PrivateKey, update []byte) (*client.Reply, error) {
 		signing := *c
@@ -44,9 +44,9 @@ func Through(c *client.Client) Send {
 // A Requester registers one host.
 type Requester struct {
 	Host Host
-	// FindDomain, if set, gives the host its domain. It is asked until it has done so.
+	// FindDomain, if set, gives the host its domain. It is called until it succeeds.
 	FindDomain func(context.Context) (string, error)
-	// Addresses is asked again and again, so that a change is published.
+	// Addresses is called regularly, so that a change is published.
 	Addresses func(context.Context) ([]netip.Addr, error)
 	// Key may have any name and flags: only the key itself is used.
 	Key *sigzero.PrivateKey
@@ -57,14 +57,14 @@ type Requester struct {
 	Rename, Release bool
 
 	Send Send
-	// Out is told what has been done, and Warnings what has gone wrong on the way.
+	// Out gets the results, and Warnings the failures that are tried again.
 	Out, Warnings io.Writer
 
-	// number is on the names in use, unless it is 0.
+	// number is the suffix of the names in use, or 0 for none.
 	number int
-	// exposed means that the registrar has, or may have, records of ours.
-	exposed bool
-	held    registration
+	// published means that the registrar has, or may have, records of ours.
+	published bool
+	current   registration
 }
 
 // A registration is what the registrar last acknowledged.
@@ -83,7 +83,7 @@ func (r *Requester) host() Host {
 	return r.Host.numbered(r.number)
 }
 
-// findDomain does so once: a host that changed its domain would leave its records behind.
+// findDomain succeeds only once: a host that changed its domain would leave its records behind.
 func (r *Requester) findDomain(ctx context.Context) error {
 	if r.FindDomain == nil {
 		return nil
@@ -120,8 +120,8 @@ func (r *Requester) Register(ctx context.Context) error {
 	return r.register(ctx, addresses)
 }
 
-// otherNumbers returns those that may be tried (RFC 9665, 3.2.5.2). The later ones come from
-// the key: many devices of one name then part quickly, and each finds its own after a restart.
+// otherNumbers returns the suffixes to try (RFC 9665, 3.2.5.2). The later ones come from the key
+// tag, so that devices of one name soon differ, and each gets the same suffix after a restart.
 func (r *Requester) otherNumbers() []int {
 	if !r.Rename {
 		return nil
@@ -135,24 +135,24 @@ func (r *Requester) register(ctx context.Context, addresses []netip.Addr) error 
 	reply, err := r.ask(ctx, addresses, r.Lease)
 	if err != nil {
 		// Only a refusal shows that nothing was published.
-		r.exposed = r.exposed || errors.Is(err, errServerFailure) || errors.Is(err, client.ErrNoReply) || errors.Is(err, client.ErrUntrusted)
+		r.published = r.published || errors.Is(err, errServerFailure) || errors.Is(err, client.ErrNoReply) || errors.Is(err, client.ErrUntrusted)
 		return err
 	}
-	r.exposed = true
+	r.published = true
 	granted, stated := leaseIn(reply.Msg, r.Lease)
 	if granted.Records == 0 {
 		return fmt.Errorf("%w with a lease of 0", client.ErrRefused)
 	}
-	if !stated && r.held.name == "" {
+	if !stated && r.current.name == "" {
 		fmt.Fprintln(r.Warnings, "the reply has no lease, so the server is no SRP registrar and the records may never expire")
 	}
 	verb := "registered"
-	if now.name == r.held.name {
+	if now.name == r.current.name {
 		verb = "renewed"
 	}
 	now.granted = granted
-	r.held = now
-	fmt.Fprintf(r.Out, "%s %s %v for %s; the name is held for %s\n", verb, now.name, addresses, brief(granted.Records), brief(granted.Key))
+	r.current = now
+	fmt.Fprintf(r.Out, "%s %s %v for %s; the name is held for %s\n", verb, now.name, addresses, formatDuration(granted.Records), formatDuration(granted.Key))
 	return nil
 }
 
@@ -169,9 +169,9 @@ func (r *Requester) Withdraw(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	r.exposed, r.held = false, registration{}
+	r.published, r.current = false, registration{}
 	if granted, _ := leaseIn(reply.Msg, lease); granted.Key > 0 {
-		fmt.Fprintf(r.Out, "withdrew %s; the name is held for %s\n", r.host().Name(), brief(granted.Key))
+		fmt.Fprintf(r.Out, "withdrew %s; the name is held for %s\n", r.host().Name(), formatDuration(granted.Key))
 	} else {
 		fmt.Fprintf(r.Out, "withdrew %s; the name is free\n", r.host().Name())
 	}
@@ -221,7 +221,7 @@ func leaseIn(reply *dns.Msg, asked Lease) (_ Lease, stated bool) {
 	return asked, false
 }
 
-// brief writes 2h0m0s as 2h.
-func brief(d time.Duration) string {
+// formatDuration writes 2h0m0s as 2h.
+func formatDuration(d time.Duration) string {
 	return strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(d.Round(time.Second).String())
 }

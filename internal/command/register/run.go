@@ -12,68 +12,68 @@ import (
 )
 
 const (
-	// startSpread keeps devices apart after a power cut (RFC 9664, 4.2).
+	// startSpread keeps devices from all registering at once after a power cut (RFC 9664, 4.2).
 	startSpread = 3 * time.Second
 	// The pause between tries doubles from the first to the longest.
 	firstPause, longestPause = time.Second, 5 * time.Minute
-	// glance is the time between looks at the addresses and the wall clock.
-	glance = 30 * time.Second
+	// pollInterval is the time between checks of the addresses and the wall clock.
+	pollInterval = 30 * time.Second
 )
 
 // Run keeps the registration alive until ctx ends, and then withdraws it.
 func (r *Requester) Run(ctx context.Context) error {
-	// An update that is under way is seen through, or it could overtake the withdrawal.
-	steady := context.WithoutCancel(ctx)
+	// An update that is under way is not cancelled, or it could arrive after the withdrawal.
+	uncancelled := context.WithoutCancel(ctx)
 	sleep(ctx, jitter(startSpread))
 	for pause := firstPause; ctx.Err() == nil; {
-		switch err := r.Register(steady); {
+		switch err := r.Register(uncancelled); {
 		case err == nil:
 			pause = firstPause
 			r.awaitRenewal(ctx)
-		case r.hopeless(err):
+		case r.isFinal(err):
 			return err
 		default:
-			wait := r.held.fit(pause)
+			wait := r.current.capPause(pause)
 			wait += jitter(wait / 4)
-			fmt.Fprintf(r.Warnings, "%v; trying again in %s\n", err, brief(wait))
+			fmt.Fprintf(r.Warnings, "%v; trying again in %s\n", err, formatDuration(wait))
 			pause = min(2*pause, longestPause)
 			sleep(ctx, wait)
 		}
 	}
-	if !r.exposed {
+	if !r.published {
 		return nil
 	}
-	if err := r.Withdraw(steady); err != nil {
+	if err := r.Withdraw(uncancelled); err != nil {
 		return fmt.Errorf("cannot withdraw %s, so any records stay until their lease ends: %w", r.host().Name(), err)
 	}
 	return nil
 }
 
-// hopeless reports whether trying again would be of no use. A registration that has
-// worked once is not given up for what may be a passing mistake at the registrar.
-func (r *Requester) hopeless(err error) bool {
-	passing := errors.Is(err, client.ErrNoReply) || errors.Is(err, errServerFailure)
-	return errors.Is(err, ErrTaken) || !passing && r.held.name == ""
+// isFinal reports whether trying again would be of no use. A registration that has
+// worked once is not given up for what may be a temporary mistake at the registrar.
+func (r *Requester) isFinal(err error) bool {
+	temporary := errors.Is(err, client.ErrNoReply) || errors.Is(err, errServerFailure)
+	return errors.Is(err, ErrTaken) || !temporary && r.current.name == ""
 }
 
 // awaitRenewal returns at 80 to 85% of the lease (RFC 9664, 5.2), or once the addresses have changed.
 func (r *Requester) awaitRenewal(ctx context.Context) {
-	lease := r.held.granted.Records
+	lease := r.current.granted.Records
 	due := lease/5*4 + jitter(lease/20)
-	for r.held.age() < due && sleep(ctx, min(due-r.held.age(), glance)) {
-		if addresses, err := r.Addresses(ctx); err == nil && !slices.Equal(addresses, r.held.addresses) {
+	for r.current.age() < due && sleep(ctx, min(due-r.current.age(), pollInterval)) {
+		if addresses, err := r.Addresses(ctx); err == nil && !slices.Equal(addresses, r.current.addresses) {
 			return
 		}
 	}
 }
 
-// age counts by the wall clock too, since the other may stand still while the machine sleeps.
+// age counts by the wall clock too, since the monotonic clock may stop while the machine sleeps.
 func (g registration) age() time.Duration {
 	return max(time.Since(g.sent), time.Since(g.sent.Round(0)))
 }
 
-// fit shortens a pause while the lease lasts, so that its last 15% has room for several tries.
-func (g registration) fit(pause time.Duration) time.Duration {
+// capPause shortens a pause while the lease lasts, so that its last 15% has room for several tries.
+func (g registration) capPause(pause time.Duration) time.Duration {
 	if g.age() >= g.granted.Records {
 		return pause
 	}
@@ -84,7 +84,7 @@ func jitter(limit time.Duration) time.Duration {
 	return rand.N(limit) //nolint:gosec // It only spreads load.
 }
 
-// sleep reports whether it lasted.
+// sleep returns false if ctx ends first.
 func sleep(ctx context.Context, d time.Duration) bool {
 	select {
 	case <-time.After(d):

@@ -27,7 +27,7 @@ const (
 	ExcessiveLoad
 )
 
-// The sizes to whose multiples messages are padded (5.4; RFC 8467, 4.1).
+// Messages are padded to a multiple of these sizes (5.4; RFC 8467, 4.1).
 const (
 	QueryBlock = 128
 	ReplyBlock = 468
@@ -36,7 +36,7 @@ const (
 // ErrPort53 is for an address with that port (4.1.1).
 var ErrPort53 = errors.New("QUIC must not use port 53; its own is 853")
 
-// A Violation is a peer's breach of 4.3.3, which ends the connection with [ProtocolError].
+// A Violation is a peer's protocol error (4.3.3), which ends the connection with [ProtocolError].
 type Violation string
 
 func (v Violation) Error() string { return "against RFC 9250, " + string(v) }
@@ -68,7 +68,7 @@ func Check(msg []byte) error {
 // HasKeepalive reports whether msg has the option that 5.5.2 forbids.
 func HasKeepalive(msg []byte) bool {
 	var m wire.Message
-	if m.ScanLoosely(msg, wire.TypeSIGZERO) != nil { // The type of a signature is nothing to OPT.
+	if m.ScanLoosely(msg, wire.TypeSIGZERO) != nil { // Any SIGZERO type will do, as only OPT is read.
 		return false
 	}
 	_, found := m.Option(dns.EDNS0TCPKEEPALIVE)

@@ -8,11 +8,11 @@ import (
 
 var zeros [ReplyBlock]byte
 
-// A Padding is the way that a message is made fit for QUIC, before it is signed.
+// A Padding says how a message is prepared for QUIC, before it is signed.
 type Padding struct {
-	// Block is the size to whose multiple it is padded. Zero means none.
+	// The message is padded to a multiple of Block. Zero means no padding.
 	Block int
-	// Signature is the size of the one that is to follow, and so to cover the padding.
+	// Signature is the size of the signature that will be added after the padding.
 	Signature   int
 	SIGZEROType uint16
 }

@@ -23,8 +23,8 @@ const (
 	tpmSuffix     = ".tpm"
 )
 
-// skippedSuffixes are those of private keys, and of the backups that would keep
-// a withdrawn key alive.
+// skippedSuffixes are those of private keys, and of backup files, through which
+// a withdrawn key would still be trusted.
 var skippedSuffixes = []string{privateSuffix, tpmSuffix, "~", "#", ".bak", ".old", ".orig", ".dpkg-old", ".rpmsave"}
 
 // Files returns every file that the readers may open for these paths, whether or
@@ -88,7 +88,7 @@ func folderContents(dir string) ([]string, error) {
 	return files, nil
 }
 
-// eachFile passes parse the text of each file among paths, or in a folder there.
+// eachFile calls parse with the text of each file among paths, or in a folder there.
 func eachFile(paths []string, parse func(file, text string) error) error {
 	for _, path := range paths {
 		files := []string{path}
@@ -114,7 +114,7 @@ func eachFile(paths []string, parse func(file, text string) error) error {
 	return nil
 }
 
-// eachLine passes visit each line that has more than blanks and a comment.
+// eachLine calls visit for each line that has more than blanks and a comment.
 func eachLine(file, text string, visit func(number int, line string) error) error {
 	number := 0
 	for line := range strings.Lines(text) {

@@ -32,7 +32,7 @@ func ReadPublicKeys(paths ...string) ([]*sigzero.PublicKey, error) {
 	return all, nil
 }
 
-// parsePublicKeys passes over other records, such as dig prints around an answer.
+// parsePublicKeys ignores other records, such as dig prints around an answer.
 func parsePublicKeys(file, text string) ([]*sigzero.PublicKey, error) {
 	var (
 		keys       []*sigzero.PublicKey

@@ -75,7 +75,8 @@ func TestPublicKeyFaults(t *testing.T) {
 		"h. TXT x\n  new.test. KYE 1 3 15 " + material: "f:2: not a record",
 	} {
 		keys, err := ReadPublicKeys(write(t, "good", hostRecord), write(t, "f", text))
-		if wantError(t, err, want); keys != nil {
+		wantError(t, err, want)
+		if keys != nil {
 			t.Errorf("%q: keys came with the error", text)
 		}
 	}

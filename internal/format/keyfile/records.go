@@ -42,7 +42,8 @@ func eachEntry(file, text string, visit func(entry) error) error {
 		number, depth int
 	)
 	for line := range strings.Lines(text) {
-		if number++; depth == 0 {
+		number++
+		if depth == 0 {
 			if strings.HasPrefix(strings.TrimSpace(line), "//") {
 				continue
 			}
@@ -73,7 +74,7 @@ func eachEntry(file, text string, visit func(entry) error) error {
 	return nil
 }
 
-// eachRecord passes visit the records in text, and gives its errors their place.
+// eachRecord calls visit for each record in text, and adds the file and line to its errors.
 func eachRecord(file, text string, visit func(record) error) error {
 	var z zoneState
 	return eachEntry(file, text, func(e entry) error {
@@ -88,7 +89,7 @@ func eachRecord(file, text string, visit func(record) error) error {
 	})
 }
 
-// zoneState is what earlier entries leave to later ones.
+// zoneState is what an entry inherits from those before it.
 type zoneState struct{ origin, owner wire.Name }
 
 func (z *zoneState) directive(words []string) (err error) {

@@ -11,7 +11,7 @@ import (
 
 const (
 	tpmLabel = "TSS2 PRIVATE KEY"
-	// tpmOwner as a parent stands for the storage key that the owner's seed yields.
+	// tpmOwner as a parent means the storage key that is derived from the owner's seed.
 	tpmOwner = 0x40000001
 )
 

@@ -78,7 +78,7 @@ func (k tsigText) key() (*tsig.Key, error) {
 	return tsig.NewKey(k.name, k.algorithm, secret)
 }
 
-// set fills the field that keyword names, and reports whether it was one and empty.
+// set fills the field that keyword names, and returns false if there is none or it is already set.
 func (k *tsigText) set(keyword, value string) bool {
 	field := map[string]*string{"id": &k.name, "algorithm": &k.algorithm, "secret": &k.secret}[strings.ToLower(keyword)]
 	if field == nil || *field != "" {
@@ -127,7 +127,7 @@ func (set tsigSet) add(file, text string) error {
 	return nil
 }
 
-// splitStatements reads BIND's syntax. It passes over statements that hold no
+// splitStatements reads BIND's syntax. It ignores statements that hold no
 // secret, such as those of ddns-confgen and rndc.conf.
 func splitStatements(file, text string) ([]tsigText, error) {
 	statements, err := namedconf.Parse(file, text)

@@ -1,9 +1,9 @@
-// Package printable keeps text from the network from acting on whoever reads it. What it
+// Package printable makes text from the network safe for a terminal or a log. What it
 // lets through has no control character, no format character such as a bidirectional
 // override, and no invalid UTF-8.
 //
 // Its writers keep no state, so each is as safe for concurrent use as the one that it wraps.
-// A character that is split between two writes comes out as invalid ones do.
+// A character that is split between two writes is treated as invalid.
 package printable
 
 import (

@@ -84,7 +84,8 @@ var gateways = map[byte]field{
 // ipsecGateway is the gateway type, algorithm and gateway of an IPSECKEY (RFC 4025, 2.1).
 func ipsecGateway(c *cursor) {
 	gateway, known := gateways[c.u8()]
-	if c.require(known, "the gateway type is unknown"); known {
+	c.require(known, "the gateway type is unknown")
+	if known {
 		c.read(u8, gateway)
 	}
 }

@@ -32,7 +32,8 @@ func (c *cursor) require(ok bool, fault string) {
 func (c *cursor) left() int { return len(c.msg) - c.off }
 
 func (c *cursor) take(n int) []byte {
-	if c.require(n <= c.left(), cutShort); c.err != nil {
+	c.require(n <= c.left(), cutShort)
+	if c.err != nil {
 		return make([]byte, n)
 	}
 	c.off += n
@@ -69,12 +70,13 @@ type field func(*cursor)
 // name may be compressed.
 func name(c *cursor) {
 	end, err := wire.SkipName(c.msg, c.off)
-	if c.fail(err); c.err == nil {
+	c.fail(err)
+	if c.err == nil {
 		c.off = end
 	}
 }
 
-// plainName is a name in a type that is too young to be compressed (RFC 3597, 4). A
+// plainName is a name in a newer type, which must not be compressed (RFC 3597, 4). A
 // server that does not know the type would store the pointer.
 func plainName(c *cursor) { c.labels() }
 

@@ -50,7 +50,7 @@ func refersBeyond(b byte, groups int) bool { return isDigit(b) && int(b-'0') > g
 
 func isDigit(b byte) bool { return '0' <= b && b <= '9' }
 
-// A token is what a piece of a pattern is to the piece after it.
+// A token is the kind of a piece of a pattern, which decides what may follow it.
 type token uint8
 
 const (
@@ -112,8 +112,8 @@ var characterClasses = strings.Fields("alnum alpha blank cntrl digit graph lower
 type ranges struct {
 	// open is set after a hyphen, and closed after the character that follows it.
 	open, closed bool
-	// last is the latest character, or above them all if that was a collating element
-	// of several.
+	// last is the latest character, or a value above all characters after a collating
+	// element of several.
 	last int
 }
 

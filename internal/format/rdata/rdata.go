@@ -1,7 +1,7 @@
 // Package rdata checks that a record's data has the form that its type demands.
 //
 // Some primaries store whatever they are sent, and a stricter secondary then cannot
-// transfer the zone at all. The measure here is BIND, the strictest of the common
+// transfer the zone at all. These checks follow BIND, the strictest of the common
 // servers. Errors never quote the data.
 package rdata
 

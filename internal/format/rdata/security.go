@@ -8,8 +8,8 @@ import (
 
 // The fields here hold keys, digests and the records of DNSSEC.
 
-// digest is the number of a hash algorithm and its output, which is at least so long
-// if sizes does not know the algorithm.
+// digest is the number of a hash algorithm and its output, which has a minimum
+// length if the algorithm is not in sizes.
 func digest(sizes map[byte]int, least int) field {
 	return func(c *cursor) {
 		size, known := sizes[c.u8()]
@@ -32,14 +32,15 @@ func noFlags(c *cursor) { c.require(c.u16() == 0, "the flags must be 0") }
 
 // keyMaterial is the protocol, algorithm and key of a DNSKEY and its like.
 func keyMaterial(c *cursor) {
-	if u8(c); c.u8() == dns.PRIVATEDNS { // RFC 4034, A.1.1
+	u8(c)
+	if c.u8() == dns.PRIVATEDNS { // RFC 4034, A.1.1
 		c.read(plainName, anything)
 	} else {
 		blob(c)
 	}
 }
 
-// coveredType begins a signature. With 0 it would be one of a transaction.
+// coveredType begins a signature. Type 0 is for a SIG(0), which no zone holds.
 func coveredType(c *cursor) { c.require(c.u16() != dns.TypeNone, "the signature covers no type") }
 
 // labelsToSigner is an RRSIG from its count of labels to its signer (RFC 4034, 3.1).

@@ -29,7 +29,8 @@ func serviceParameters(c *cursor) {
 		key := dns.SVCBKey(c.u16())
 		value := cursor{msg: c.take(int(c.u16()))}
 		c.require(len(keys) == 0 || key > keys[len(keys)-1], "the parameters are out of order")
-		if keys = append(keys, key); key == dns.SVCB_MANDATORY {
+		keys = append(keys, key)
+		if key == dns.SVCB_MANDATORY {
 			mandatory = value
 		}
 		if form, known := parameterValues[key]; known {

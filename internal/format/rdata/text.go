@@ -16,7 +16,7 @@ import (
 // No record from the network may be given to the String method of miekg/dns. That takes
 // quadratic time for each type that ends in a list, and prints the data of a NULL raw.
 
-// SummarySize is how much of its text a summary has.
+// SummarySize is the most bytes of a record's text that a summary has.
 const SummarySize = 256
 
 // Summary returns the start of a record's data in zone-file notation, in printable ASCII. It
@@ -49,8 +49,8 @@ func SummaryAt(msg []byte, r wire.Record) string {
 	return text
 }
 
-// hipSummaryEnd returns where the names of a HIP have filled a summary. Each of the others
-// could make a thousand bytes of text from a pointer of two.
+// hipSummaryEnd returns the offset in a HIP where its names have filled a summary. Each later
+// name could make a thousand bytes of text from a pointer of two.
 func hipSummaryEnd(msg []byte, data int) (int, error) {
 	const head = 4 // RFC 8005, 5
 	if len(msg) < data+head {

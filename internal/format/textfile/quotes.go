@@ -4,7 +4,7 @@ import "strings"
 
 // Unquote returns a value from an environment file without the space and the one pair of
 // plain quotes around it. A shell and systemd remove those, but docker --env-file and
-// kubectl --from-env-file do not. Quotes with more of their kind between them are no pair.
+// kubectl --from-env-file do not. Quotes stay if the same quote is also between them.
 func Unquote(value string) string {
 	value = strings.TrimSpace(value)
 	for _, quote := range []string{`"`, `'`} {

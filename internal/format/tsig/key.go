@@ -67,7 +67,8 @@ func NewKey(name, algorithm string, secret []byte) (*Key, error) {
 		return nil, errors.New("the secret is empty")
 	}
 	k := &Key{name: owner, algorithm: algorithm, secret: slices.Clone(secret), macSize: newHash().Size()}
-	if k.algorithmName = wire.MustName(algorithm); k.Weak() {
+	k.algorithmName = wire.MustName(algorithm)
+	if k.Weak() {
 		k.algorithmName = wire.MustName(algorithm + md5Suffix)
 	}
 	k.macs.New = func() any { return &mac{Hash: hmac.New(newHash, k.secret)} }

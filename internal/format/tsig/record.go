@@ -33,7 +33,7 @@ var (
 
 var be = binary.BigEndian
 
-// A Record is what a TSIG record claims. It points into its message.
+// A Record is a TSIG record that has not been verified. It points into its message.
 type Record struct {
 	OriginalID uint16
 	// Error is the extended RCODE in a reply.
@@ -81,7 +81,7 @@ func Parse(m *wire.Message) (Record, error) {
 	}, nil
 }
 
-// KeyName returns the name of the key that the record claims.
+// KeyName returns the key name in the record.
 func (r *Record) KeyName() wire.Name { return wire.NameAt(r.message.Bytes, r.nameAt) }
 
 // NotAfter returns the end of the record's window.

@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// maxFudge keeps the window within an hour, which replay protection outlasts.
+	// maxFudge keeps the window within an hour. Replay marks last longer than that.
 	maxFudge = 1800
 	// maxUnsigned is how many messages in a row a stream may leave unsigned (RFC 8945, 5.3.1).
 	maxUnsigned = 99
@@ -29,7 +29,7 @@ type Session struct {
 	last     [maxMACSize]byte
 	lastSize int
 
-	// open has taken in the unsigned messages since the last signed one.
+	// open has hashed the unsigned messages since the last signed one.
 	open     *mac
 	unsigned int
 }
@@ -70,7 +70,7 @@ func (s *Session) sign(msg []byte, f fields, code uint16) ([]byte, error) {
 	return f.appendRecord(msg, s.key.name, s.key.algorithmName, sum, s.originalID, code), nil
 }
 
-// Skip takes in an unsigned message in the middle of a stream. It is not
+// Skip hashes an unsigned message in the middle of a stream. It is not
 // authentic until a later Verify succeeds.
 func (s *Session) Skip(msg []byte) error {
 	if s.position < 2 {
@@ -115,7 +115,7 @@ func (s *Session) Verify(r *Record, now time.Time) error {
 	return err
 }
 
-// acceptable makes the checks that follow that of the MAC.
+// acceptable makes the checks that come after the MAC's.
 func (r *Record) acceptable(key *Key, isRequest bool, now time.Time) error {
 	switch offset := now.Unix() - r.signed; {
 	case !isRequest && r.Error != 0:
@@ -130,7 +130,7 @@ func (r *Record) acceptable(key *Key, isRequest bool, now time.Time) error {
 	return nil
 }
 
-// begin returns a hash that has taken in all that precedes the next message.
+// begin returns a hash of all that precedes the next message.
 func (s *Session) begin() *mac {
 	if s.open != nil {
 		return s.open

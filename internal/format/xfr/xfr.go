@@ -52,7 +52,7 @@ func Follow(request *wire.Message) Progress {
 // Done reports whether the last message has been seen.
 func (p *Progress) Done() bool { return p.state == atEnd }
 
-// Add takes in the next message. One with an error code is the last.
+// Add reads the next message. One with an error code is the last.
 func (p *Progress) Add(m *wire.Message) error {
 	if m.Rcode() != dns.RcodeSuccess {
 		p.state = atEnd
