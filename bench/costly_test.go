@@ -27,6 +27,9 @@ const (
 	mostListenerTime     = 20 * time.Millisecond
 )
 
+// costlyRounds, for each shape and size, stay within mostExchanges.
+const costlyRounds = 5
+
 // A cost is the CPU time of one exchange: in all, and on the goroutine that has read the request.
 type cost struct{ total, listener time.Duration }
 
@@ -42,7 +45,7 @@ func (r *costlyRig) costs(exchanges ...costlyExchange) []cost {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	least := slices.Repeat([]cost{{time.Hour, time.Hour}}, len(exchanges))
-	for range min(*rounds, mostExchanges/len(testpeer.Shapes)/len(exchanges)) {
+	for range min(*rounds, costlyRounds) {
 		for i, x := range exchanges {
 			before, own := cpuTime(os.Getpid()), threadTime()
 			replies := r.send(x)
