@@ -34,15 +34,16 @@ type Shape uint8
 
 // The shapes.
 const (
-	Long     Shape = iota // Records are as long as their type allows.
-	Many                  // Records are short, and have one owner.
-	Distinct              // Records are short, and each has its own owner.
+	Long      Shape = iota // Records are as long as their type allows.
+	Many                   // Records are short, and have one owner.
+	Distinct               // Records are short, and each has its own owner.
+	Scattered              // Records are short, and each pointer has its own target.
 )
 
 // Shapes has them all.
-var Shapes = []Shape{Long, Many, Distinct}
+var Shapes = []Shape{Long, Many, Distinct, Scattered}
 
-func (s Shape) String() string { return [...]string{"long", "many", "distinct"}[s] }
+func (s Shape) String() string { return [...]string{"long", "many", "distinct", "scattered"}[s] }
 
 // CostlyForm returns the form with a name, such as "NSEC" or "HIP pointers".
 func CostlyForm(name string) Costly {
@@ -89,11 +90,21 @@ const chainLabels = (wire.MaxNameSize - len(CostlyZone) - 1) / 2
 func pointerTo(offset int) []byte { return binary.BigEndian.AppendUint16(nil, 0xC000|uint16(offset)) }
 
 // targets are pointers to the names that the records share.
-type targets struct{ chain, grandparent, long []byte }
+type targets struct {
+	grandparent, long []byte
+	// deep are used in turn.
+	deep [][]byte
+	used int
+}
+
+func (t *targets) nextDeep() []byte {
+	t.used++
+	return t.deep[(t.used-1)%len(t.deep)]
+}
 
 // appendTargets appends a record of a private type, whose data holds the names. In the
-// chain, a pointer follows each label.
-func appendTargets(msg []byte, section wire.Section) ([]byte, targets) {
+// chain, a pointer follows each label. Each label of the plain copies is a target too.
+func appendTargets(msg []byte, section wire.Section, copies int) ([]byte, *targets) {
 	const fixed, longLabel = 10, 59
 	zone := pointerTo(Must(wire.QuestionEnd(msg)) - 4 - len(CostlyZone) - 1)
 	start := len(msg) + len(zone) + fixed
@@ -103,19 +114,31 @@ func appendTargets(msg []byte, section wire.Section) ([]byte, targets) {
 		links = append(links, pointerTo(start+len(data)))
 		data = append(append(data, 1, 1), links[i]...)
 	}
+	names := &targets{deep: links[chainLabels:], grandparent: links[chainLabels-2], long: pointerTo(start)}
+	plain := append(bytes.Repeat([]byte{1, 1}, chainLabels), zone...)
+	for label := range chainLabels {
+		for i := range copies {
+			names.deep = append(names.deep, pointerTo(start+len(data)+i*len(plain)+2*label))
+		}
+	}
+	data = append(data, bytes.Repeat(plain, copies)...)
 	msg = append(wire.AppendFixed(append(msg, zone...), privateType, dns.ClassINET, 60, len(data)), data...)
 	wire.AddCount(msg, section, 1)
-	return msg, targets{chain: links[chainLabels], grandparent: links[chainLabels-2], long: pointerTo(start)}
+	return msg, names
 }
 
 func (c Costly) fill(msg []byte, section wire.Section, class uint16, shape Shape, size int) []byte {
-	msg, names := appendTargets(msg, section)
+	copies := 0
+	if shape == Scattered {
+		copies = size / 1100 // They fill most of what a pointer can reach in the longest message.
+	}
+	msg, names := appendTargets(msg, section, copies)
 	ttl := uint32(60)
 	if class != dns.ClassINET {
 		ttl = 0
 	}
 	for n := 0; ; n++ {
-		record := slices.Clone(names.chain)
+		record := slices.Clone(names.nextDeep())
 		if shape == Distinct && n > 0 { // No byte of the label is a capital letter.
 			record = append([]byte{3, 1, 0x80 | byte(n>>7), 0x80 | byte(n)}, names.grandparent...)
 		}
@@ -130,7 +153,7 @@ func (c Costly) fill(msg []byte, section wire.Section, class uint16, shape Shape
 }
 
 // data has one item at least, if the form has any.
-func (c Costly) data(names targets, shape Shape, room int) []byte {
+func (c Costly) data(names *targets, shape Shape, room int) []byte {
 	data := names.appendWords(nil, c.head)
 	for n := 0; c.item != nil && (n == 0 || shape == Long); n++ {
 		longer := names.appendWords(data, c.item(n))
@@ -142,11 +165,11 @@ func (c Costly) data(names targets, shape Shape, room int) []byte {
 	return data
 }
 
-func (t targets) appendWords(data []byte, words string) []byte {
+func (t *targets) appendWords(data []byte, words string) []byte {
 	for word := range strings.FieldsSeq(words) {
 		switch word {
 		case "@":
-			data = append(data, t.chain...)
+			data = append(data, t.nextDeep()...)
 		case "&":
 			data = append(data, t.long...)
 		default:
