@@ -13,8 +13,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// The messages here are as costly to read, expand and print as we know how to make them.
-// All their names lie in CostlyZone.
+// CostlyZone has all the names of the messages here. They are as costly to read, expand and
+// print as we know how to make them.
 const CostlyZone = "example.test."
 
 // A Costly is a form of record data.
