@@ -90,6 +90,7 @@ func TestAFailedUpdateLetsNoneOvertakeWhatItWaitedFor(t *testing.T) {
 		var q Queue
 		x, y := enter(t, &q, 1, "delete x"), enter(t, &q, 1, "delete y")
 		both := enter(t, &q, 1, "delete x", "delete y")
+		expect(t, "rrw", x, y, both)
 		x.Leave(true)
 		expect(t, "w", both) // If it left now, the next would find nothing ahead of it at y.
 		y.Leave(false)
