@@ -24,7 +24,7 @@ type Queue struct {
 	latest map[netip.AddrPort]map[uint64]*Turn
 }
 
-// A Turn is the place of one update. A nil Turn never waits.
+// A Turn is the place of one update. One goroutine calls Wait and then Leave. A nil Turn never waits.
 type Turn struct {
 	queue      *Queue
 	connection netip.AddrPort
