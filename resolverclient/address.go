@@ -15,10 +15,10 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/doq"
 )
 
-type transport uint8
+type protocol uint8
 
 const (
-	overUDP transport = iota // with TCP for what needs it
+	overUDP protocol = iota // and TCP, for messages that need a stream
 	overTCP
 	overTLS
 	overHTTPS
@@ -26,8 +26,8 @@ const (
 )
 
 var schemes = map[string]struct {
-	transport transport
-	port      string
+	protocol protocol
+	port     string
 }{
 	"": {overUDP, "53"}, "udp": {overUDP, "53"}, "tcp": {overTCP, "53"},
 	"tls": {overTLS, "853"}, "https": {overHTTPS, "443"}, "quic": {overQUIC, "853"},
@@ -35,10 +35,10 @@ var schemes = map[string]struct {
 
 // An Address says where an upstream is and how to talk to it.
 type Address struct {
-	transport transport
-	host      string
-	port      uint16
-	path      string
+	protocol protocol
+	host     string
+	port     uint16
+	path     string
 }
 
 // ParseAddress reads host[:port], which is UDP and TCP, or a URL with the scheme
@@ -70,11 +70,11 @@ func ParseAddress(s string) (Address, error) {
 	if !validHost(host) {
 		return Address{}, fmt.Errorf("%q: the host is neither an IP address nor a name", s)
 	}
-	a := Address{transport: scheme.transport, host: host, port: uint16(number)}
+	a := Address{protocol: scheme.protocol, host: host, port: uint16(number)}
 	if a.IsQUIC() && a.port == 53 {
 		return Address{}, fmt.Errorf("%q: %w", s, doq.ErrPort53)
 	}
-	if a.transport == overHTTPS {
+	if a.protocol == overHTTPS {
 		a.path = "/" + cmp.Or(path, "dns-query")
 		if _, err = url.Parse(a.String()); err != nil {
 			return Address{}, err
@@ -89,7 +89,7 @@ func ParseAddress(s string) (Address, error) {
 
 func validHost(host string) bool {
 	if _, err := netip.ParseAddr(host); err == nil {
-		return !strings.ContainsAny(host, "[]") // A zone may hold anything.
+		return !strings.ContainsAny(host, "[]") // An IPv6 zone may contain any character.
 	}
 	const digits = ".0123456789"
 	return strings.Trim(host, digits) != "" &&
@@ -98,20 +98,20 @@ func validHost(host string) bool {
 
 // String returns the address in full, in the form that ParseAddress reads.
 func (a Address) String() string {
-	return [...]string{"", "tcp://", "tls://", "https://", "quic://"}[a.transport] + a.HostPort() + a.path
+	return [...]string{"", "tcp://", "tls://", "https://", "quic://"}[a.protocol] + a.HostPort() + a.path
 }
 
 // HostPort returns the address without its scheme and path.
 func (a Address) HostPort() string { return net.JoinHostPort(a.host, strconv.Itoa(int(a.port))) }
 
 // IsTLS reports whether the scheme is tls.
-func (a Address) IsTLS() bool { return a.transport == overTLS }
+func (a Address) IsTLS() bool { return a.protocol == overTLS }
 
 // IsQUIC reports whether the scheme is quic.
-func (a Address) IsQUIC() bool { return a.transport == overQUIC }
+func (a Address) IsQUIC() bool { return a.protocol == overQUIC }
 
 // IsEncrypted reports whether the scheme is tls, https or quic.
-func (a Address) IsEncrypted() bool { return a.transport >= overTLS }
+func (a Address) IsEncrypted() bool { return a.protocol >= overTLS }
 
 // lookUp returns the host's IP addresses, in order.
 func (a Address) lookUp(ctx context.Context) ([]netip.Addr, error) {

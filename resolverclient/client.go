@@ -49,14 +49,14 @@ type Config struct {
 	// The caller must then look at each reply's [Channel].
 	AcceptAnyKey bool
 
-	// Cores is how many may be using the client at once. With four or more, a busy client
+	// Cores is how many cores may use the client at once. With four or more, a busy client
 	// spreads its queries over more sockets and locks, and [Handler.Accept] may then run
 	// for several calls at a time.
 	Cores int
 	// MaxSockets is the most sockets and connections that are open, besides one for each
 	// [Transfer]. Zero means 1,024.
 	MaxSockets int
-	// shardLoad stands in for the constant, if it is set.
+	// shardLoad replaces the constant, if it is set.
 	shardLoad int
 }
 
@@ -66,10 +66,10 @@ type Client struct {
 	guard     panics.Guard
 	upstreams []*upstream
 	shards    []*shard
-	// spread is how many of the shards get queries.
-	spread atomic.Int64
-	// places has an element for each open line.
-	places chan struct{}
+	// shardsInUse is how many of the shards get queries.
+	shardsInUse atomic.Int64
+	// socketSlots has an element for each open connection.
+	socketSlots chan struct{}
 
 	closed   atomic.Bool
 	ctx      context.Context // Ends at Close, and every goroutine with it.
@@ -77,8 +77,8 @@ type Client struct {
 	wg       sync.WaitGroup
 	rechecks atomic.Uint64
 
-	// common guards sessions, and changes of standing. It may be taken under a shard's lock.
-	common   sync.Mutex
+	// sharedMu guards sessions, and changes of an upstream's status. It may be taken under a shard's lock.
+	sharedMu sync.Mutex
 	sessions map[*session]struct{}
 }
 
@@ -94,10 +94,10 @@ func New(config Config) (*Client, error) {
 	}
 	config.Timeout = cmp.Or(config.Timeout, 3*time.Second)
 	if config.MaxSockets <= 0 {
-		config.MaxSockets = maxLines
+		config.MaxSockets = defaultMaxSockets
 	}
 	config.shardLoad = cmp.Or(config.shardLoad, shardLoad)
-	c := &Client{config: config, guard: config.OnPanic, places: make(chan struct{}, config.MaxSockets), sessions: map[*session]struct{}{}}
+	c := &Client{config: config, guard: config.OnPanic, socketSlots: make(chan struct{}, config.MaxSockets), sessions: map[*session]struct{}{}}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	for i, address := range config.Upstreams {
 		if slices.Index(config.Upstreams, address) == i {
@@ -109,7 +109,7 @@ func New(config Config) (*Client, error) {
 	}
 	for _, u := range c.upstreams {
 		c.resolve(u)
-		c.wg.Go(func() { c.guard.Restart(c.ctx, func() { c.watch(u) }) })
+		c.wg.Go(func() { c.guard.Restart(c.ctx, func() { c.monitor(u) }) })
 	}
 	c.wg.Go(func() { c.every(tick, c.tick) })
 	if config.TrustKey != nil {
@@ -122,14 +122,14 @@ func New(config Config) (*Client, error) {
 func (c *Client) Close() {
 	c.closed.Store(true)
 	for _, s := range c.shards {
-		s.shut()
+		s.close()
 	}
 	c.cancel()
 	c.wg.Wait()
 	for _, s := range c.shards {
 		s.sender.Close()
 	}
-	for _, s := range c.openSessions() { // Those of HTTP, which may not count them idle yet.
+	for _, s := range c.openSessions() { // Only HTTP's are left. net/http may not know yet that they are idle.
 		_ = s.Close()
 	}
 }

@@ -18,8 +18,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-// patience is long because it matters only on failure.
-const patience = 30 * time.Second
+// longTimeout is long because it matters only on failure.
+const longTimeout = 30 * time.Second
 
 func TestEveryTransport(t *testing.T) {
 	testpeer.Each(t, transports, func(t *testing.T, transport string) {
@@ -259,8 +259,8 @@ func TestConnectionWhoseWriterHasFailedIsPassedOver(t *testing.T) {
 	c := newClient(t, Config{}, newPeer(t, "tcp", answer))
 	ask(t, c, query("a.test"))
 	c.shards[0].mu.Lock()
-	for l := range c.shards[0].lines {
-		l.link.(streamLink).out.Discard()
+	for conn := range c.shards[0].conns {
+		conn.link.(tcpLink).out.Discard()
 	}
 	c.shards[0].mu.Unlock()
 	ask(t, c, query("b.test"))
@@ -279,7 +279,7 @@ func TestClose(t *testing.T) {
 		if e := <-begin(c, query("a.test")); !errors.Is(e.err, ErrNotSent) {
 			t.Errorf("a later call: %v", e.err)
 		}
-		if n := len(c.places) + len(c.openSessions()); n > 0 {
+		if n := len(c.socketSlots) + len(c.openSessions()); n > 0 {
 			t.Errorf("%d sockets are open", n)
 		}
 	})

@@ -25,8 +25,8 @@ var (
 	errHungUp = hungUpError{}
 )
 
-// An Error ends a call. It matches what Err matches, but it alone says whether it is
-// [ErrNotSent]: a judge's objection may have that from a query of its own.
+// An Error ends a call. It matches what Err matches, except for [ErrNotSent], which is
+// only about this call. Err may be a judge's error, and wrap the ErrNotSent of another query.
 type Error struct {
 	// Upstream is where Err arose, if at any one.
 	Upstream string

@@ -8,26 +8,29 @@ import (
 	"time"
 )
 
+// maxCandidates is how many replies may wait for the judge of an Exchange.
+const maxCandidates = 16
+
 // Exchange sends a query and waits for a reply that judge accepts by returning
-// nil. Unlike a [Handler], judge runs on the caller's goroutine and may block; the
-// replies are its to keep. If it objects to all that come, the error wraps its last
-// objection and is never [ErrNotSent]. The query's message is not changed.
+// nil. Unlike a [Handler], judge runs on the caller's goroutine and may block, and
+// it may keep the replies. If it rejects all that come, the error wraps its last
+// error and is never [ErrNotSent]. The query's message is not changed.
 func (c *Client) Exchange(ctx context.Context, q Query, judge func(Reply) error) (Reply, error) {
 	return c.exchange(ctx, q, nil, judge)
 }
 
-func (c *Client) exchange(ctx context.Context, q Query, only *upstream, judge func(Reply) error) (Reply, error) {
+func (c *Client) exchange(ctx context.Context, q Query, probed *upstream, judge func(Reply) error) (Reply, error) {
 	if err := ctx.Err(); err != nil {
 		return Reply{}, &Error{Err: err}
 	}
 	q.Message = bytes.Clone(q.Message)
 	w := &waiter{events: make(chan event, maxCandidates+1)}
 	w.call = Call{Query: q, Handler: w}
-	c.start(&w.call, only)
+	c.start(&w.call, probed)
 	s := w.call.shard
 	defer s.abandon(&w.call)
 
-	var objection error
+	var rejection error
 	for {
 		var e event
 		select {
@@ -36,27 +39,26 @@ func (c *Client) exchange(ctx context.Context, q Query, only *upstream, judge fu
 			e.err = &Error{Err: ctx.Err(), mayHaveLeft: s.abandon(&w.call)}
 		}
 		switch {
-		case e.err != nil && objection != nil:
-			return Reply{}, &Error{Err: fmt.Errorf("%w (%w)", objection, e.err), mayHaveLeft: true}
+		case e.err != nil && rejection != nil:
+			return Reply{}, &Error{Err: fmt.Errorf("%w (%w)", rejection, e.err), mayHaveLeft: true}
 		case e.err != nil:
 			return Reply{}, e.err
 		}
-		objection = judge(e.reply)
-		if s.judged(&w.call, e.reply, objection == nil); objection == nil {
+		rejection = judge(e.reply)
+		s.recordJudgement(&w.call, e.reply, rejection == nil)
+		if rejection == nil {
 			return e.reply, nil
 		}
 	}
 }
 
-// judged takes note of a verdict that was reached outside the lock.
-func (s *shard) judged(call *Call, reply Reply, accepted bool) {
+// recordJudgement tells the call's policy what the judge has decided outside the lock.
+func (s *shard) recordJudgement(call *Call, reply Reply, accepted bool) {
 	s.mu.Lock()
 	defer s.unlock()
-	u := s.upstreams[slices.IndexFunc(s.upstreams, func(u *upstream) bool { return u.name == reply.Upstream })]
-	if accepted {
-		s.accepted(call, u, reply, time.Now())
-	} else if call.active {
-		s.turnedDown(call, u, reply, time.Now())
+	if accepted || call.active {
+		u := s.upstreams[slices.IndexFunc(s.upstreams, func(u *upstream) bool { return u.name == reply.Upstream })]
+		call.policy.judged(s, call, u, reply, accepted, time.Now())
 	}
 }
 
@@ -83,7 +85,7 @@ type event struct {
 }
 
 func (w *waiter) Accept(r Reply) bool {
-	if len(w.events) < maxCandidates { // The last place is Done's.
+	if len(w.events) < maxCandidates { // The last slot is kept for Done.
 		w.events <- event{reply: Reply{bytes.Clone(r.Message), r.Channel}}
 	}
 	return false

@@ -8,9 +8,9 @@ import (
 	"golang.org/x/sys/cpu"
 )
 
-// A standing is what every query asks about an upstream, and few change. It is replaced
-// whole, by [Client.revise], so that reading it takes no lock.
-type standing struct {
+// A status is what is known about an upstream. Every query reads it, and few change it.
+// [Client.updateStatus] replaces it whole, so that reading it takes no lock.
+type status struct {
 	addrs      []netip.Addr // UDP uses the first.
 	unresolved error        // Why there are no addrs.
 
@@ -18,51 +18,51 @@ type standing struct {
 	downAt time.Time
 	// loopedUntil is zero while it is not known to loop.
 	loopedUntil time.Time
-	// strikes counts the queries in a row that it has failed and another has answered.
-	strikes int
-	trialAt time.Time
+	// failures counts the queries in a row that it has failed and another has answered.
+	failures int
+	trialAt  time.Time
 }
 
-// A verdict is the gravest thing that speaks against an upstream.
-type verdict uint8
+// A condition is an upstream's worst problem.
+type condition uint8
 
 const (
-	sound verdict = iota
-	useless
+	healthy condition = iota
+	failing
 	down
 	looping
 )
 
-func (s *standing) verdict() (verdict, error) {
+func (s *status) condition() (condition, error) {
 	switch {
 	case !s.loopedUntil.IsZero():
 		return looping, ErrLoop
 	case s.down != nil:
 		return down, s.down
-	case s.useless():
-		return useless, errUseless
+	case s.failing():
+		return failing, errFailing
 	}
-	return sound, nil
+	return healthy, nil
 }
 
-func (s *standing) loops(now time.Time) bool { return now.Before(s.loopedUntil) }
+func (s *status) loops(now time.Time) bool { return now.Before(s.loopedUntil) }
 
-func (c *Client) isDown(s *standing, now time.Time) bool {
+func (c *Client) isDown(s *status, now time.Time) bool {
 	return s.down != nil && (c.config.ProbeInterval > 0 || now.Sub(s.downAt) < downMemory)
 }
 
 // usable reports whether an upstream is neither down nor looping.
-func (c *Client) usable(s *standing, now time.Time) bool { return !c.isDown(s, now) && !s.loops(now) }
+func (c *Client) usable(s *status, now time.Time) bool { return !c.isDown(s, now) && !s.loops(now) }
 
-// revise replaces u's standing with an edited copy, and reports a change of verdict.
-func (c *Client) revise(u *upstream, edit func(*standing)) {
-	c.common.Lock()
-	defer c.common.Unlock()
-	next := *u.standing.Load()
-	before, _ := next.verdict()
+// updateStatus replaces u's status with an edited copy, and reports a change of condition.
+func (c *Client) updateStatus(u *upstream, edit func(*status)) {
+	c.sharedMu.Lock()
+	defer c.sharedMu.Unlock()
+	next := *u.status.Load()
+	before, _ := next.condition()
 	edit(&next)
-	u.standing.Store(&next)
-	after, cause := next.verdict()
+	u.status.Store(&next)
+	after, cause := next.condition()
 	if after > before && after >= down {
 		u.askProbe()
 	}
@@ -75,43 +75,50 @@ func (c *Client) markDown(u *upstream, cause error) {
 	if lacksSocket(cause) {
 		return
 	}
-	c.revise(u, func(s *standing) { s.down, s.downAt = cause, time.Now() })
+	c.updateStatus(u, func(s *status) { s.down, s.downAt = cause, time.Now() })
 }
 
-// A pulse is what every reply changes. Of two that do so at once, one may be lost to the average.
-type pulse struct {
-	_       cpu.CacheLinePad // Writing here must not slow the readers of its neighbours.
-	heardAt atomic.Int64     // since epoch
-	latency atomic.Int64
-	replies atomic.Uint64
-	_       cpu.CacheLinePad
+// replyStats is what every reply changes. If two arrive at once, the average may miss one.
+type replyStats struct {
+	_           cpu.CacheLinePad // Writing here must not slow the readers of its neighbours.
+	lastReplyAt atomic.Int64     // since epoch
+	latency     atomic.Int64
+	replies     atomic.Uint64
+	_           cpu.CacheLinePad
 }
 
 var epoch = time.Now()
 
-func (p *pulse) silentSince(t time.Time) bool { return p.heardAt.Load() < int64(t.Sub(epoch)) }
+func (r *replyStats) silentSince(t time.Time) bool { return r.lastReplyAt.Load() < int64(t.Sub(epoch)) }
 
-// heard notes a reply. Any reply shows a live server, REFUSED included.
-func (c *Client) heard(u *upstream, sentAt, now time.Time, measure bool) {
-	u.heardAt.Store(int64(now.Sub(epoch)))
+// recordReply marks u as up. Any reply shows a live server, even REFUSED.
+func (c *Client) recordReply(u *upstream, now time.Time) {
+	u.lastReplyAt.Store(int64(now.Sub(epoch)))
 	u.replies.Add(1)
-	wasDown := u.standing.Load().down != nil
-	if sample, mean := int64(now.Sub(sentAt)), u.latency.Load(); measure && (mean == 0 || wasDown) {
-		u.latency.Store(sample)
-	} else if measure {
-		u.latency.Store(mean + (sample-mean)/8)
-	}
-	if wasDown {
-		c.revise(u, func(s *standing) { s.down = nil })
+	if u.status.Load().down != nil {
+		c.updateStatus(u, func(s *status) { s.down = nil })
 	}
 }
 
-// suspect notes an overdue reply. That may be one slow name, so it counts only if
-// the upstream has been silent since, and a probe decides.
-func (u *upstream) suspect(sentAt, now time.Time) {
-	if u.silentSince(sentAt) {
-		u.latency.Store(max(u.latency.Load(), int64(now.Sub(sentAt))))
-		u.askProbe()
+// recordLatency must precede recordReply, so that the average starts again after an outage.
+func (u *upstream) recordLatency(sample time.Duration) {
+	mean := u.latency.Load()
+	if mean == 0 || u.status.Load().down != nil {
+		u.latency.Store(int64(sample))
+		return
+	}
+	u.latency.Store(mean + (int64(sample)-mean)/8)
+}
+
+// recordOverdue asks for a probe of the upstreams that the call waits for. The cause may be
+// one slow name, so it spares an upstream that has answered anything since the query was sent.
+func (call *Call) recordOverdue(now time.Time) {
+	for i := range call.attempts {
+		if a := &call.attempts[i]; a.conn != nil && call.probed == nil && a.conn.upstream.silentSince(a.sentAt) {
+			u := a.conn.upstream
+			u.latency.Store(max(u.latency.Load(), int64(now.Sub(a.sentAt))))
+			u.askProbe()
+		}
 	}
 }
 
@@ -134,11 +141,11 @@ type Health struct {
 
 // Health returns the state of each upstream.
 func (c *Client) Health() []Health {
-	c.common.Lock() // OnHealth has then been told all that this shows.
-	defer c.common.Unlock()
+	c.sharedMu.Lock() // So that the result shows no change that OnHealth has not been told.
+	defer c.sharedMu.Unlock()
 	all := make([]Health, len(c.upstreams))
 	for i, u := range c.upstreams {
-		_, cause := u.standing.Load().verdict()
+		_, cause := u.status.Load().condition()
 		all[i] = Health{u.name, cause, time.Duration(u.latency.Load()), u.replies.Load()}
 	}
 	return all

@@ -160,7 +160,7 @@ func TestKillingOneOfTwoLosesNoQuery(t *testing.T) {
 	})
 }
 
-func TestLoopIsDetectedAndMended(t *testing.T) {
+func TestLoopIsDetectedAndSoIsItsEnd(t *testing.T) {
 	t.Parallel()
 	var client atomic.Pointer[Client]
 	looping := newPeer(t, "udp", func(p packet) {

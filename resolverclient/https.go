@@ -20,152 +20,145 @@ import (
 )
 
 const (
-	mediaType = "application/dns-message"
-	httpIdle  = 30 * time.Second
+	mediaType    = "application/dns-message"
+	httpIdle     = 30 * time.Second
+	maxHTTPConns = 32
 )
 
 var errNoMatch = errors.New("the HTTP response held no acceptable reply")
 
-// A web is the HTTP connections to one upstream.
-type web struct {
+// An httpClient is the HTTP connections to one upstream.
+type httpClient struct {
 	*http.Transport
 	// dialledAt is when the last was made. It is guarded by the shard's lock.
 	dialledAt time.Time
 	replaced  atomic.Bool
 }
 
-func (s *shard) newWeb(u *upstream) *web {
-	w := new(web)
-	w.Transport = &http.Transport{
+func (s *shard) httpsTransport(u *upstream) *transport {
+	client := s.newHTTPClient(u) // The variable is guarded by the shard's lock.
+	return &transport{
+		stream: true, depth: pipelineDepth,
+		open: func(conn *connection) (link, error) {
+			conn.channel = &Channel{Upstream: u.name, Stream: true, Certified: true}
+			return s.newRequestLink(conn, &httpsRoundTripper{s, client, conn.channel}), nil
+		},
+		dialTransfer: func(context.Context, *upstream, *Query) (transferConn, *Channel, error) {
+			return nil, nil, fmt.Errorf("%s: HTTPS cannot carry a zone transfer", u.name)
+		},
+		// net/http keeps using a connection that has gone silent, so later posts get a new
+		// client. Those in progress may still be answered.
+		onStall: func(p *pool, now time.Time) {
+			if client.dialledAt.IsZero() || now.Sub(client.dialledAt) < stallTimeout/2 || !u.silentSince(now.Add(-stallTimeout)) {
+				return
+			}
+			client.replaced.Store(true)
+			s.wg.Go(client.CloseIdleConnections)
+			client = s.newHTTPClient(u)
+			s.retireAll(&p.conns)
+		},
+	}
+}
+
+func (s *shard) newHTTPClient(u *upstream) *httpClient {
+	client := new(httpClient)
+	client.Transport = &http.Transport{
 		DialTLSContext: func(context.Context, string, string) (net.Conn, error) {
 			conn, _, err := s.dial(s.ctx, u)
 			if err == nil {
 				s.mu.Lock()
-				w.dialledAt = time.Now()
+				client.dialledAt = time.Now()
 				s.mu.Unlock()
 			}
 			return conn, err
 		},
 		ForceAttemptHTTP2:      true,
 		DisableCompression:     true,
-		MaxConnsPerHost:        oncePool,
-		MaxIdleConnsPerHost:    oncePool,
+		MaxConnsPerHost:        maxHTTPConns,
+		MaxIdleConnsPerHost:    maxHTTPConns,
 		IdleConnTimeout:        httpIdle,
 		MaxResponseHeaderBytes: readBuffer,
 		HTTP2:                  &http.HTTP2Config{SendPingTimeout: streamIdle, PingTimeout: streamIdle},
 	}
-	return w
+	return client
 }
 
-// replaceSilentWeb has the next posts dial anew, since net/http keeps using a connection
-// that has gone silent. Those in progress may still be answered.
-func (s *shard) replaceSilentWeb(b *bundle, now time.Time) {
-	old := b.web
-	if old.dialledAt.IsZero() || now.Sub(old.dialledAt) < stallTimeout/2 || !b.upstream.silentSince(now.Add(-stallTimeout)) {
-		return
-	}
-	old.replaced.Store(true)
-	s.wg.Go(old.CloseIdleConnections)
-	for b.web = s.newWeb(b.upstream); len(b.queryLines) > 0; {
-		s.retire(b.queryLines[0])
-	}
+// An httpsRoundTripper posts each message (RFC 8484). HTTP does not need the ID, but it stays
+// random, because it ties a signed reply to this request and to no earlier one.
+type httpsRoundTripper struct {
+	shard   *shard
+	client  *httpClient
+	channel *Channel
 }
 
-// An httpsLink posts each message (RFC 8484). IDs stay random, though HTTP has no
-// use for them: they are what ties a signed reply to this request and no earlier one.
-type httpsLink struct {
-	shard  *shard
-	line   *line
-	web    *web
-	ctx    context.Context
-	cancel context.CancelFunc
-}
-
-func (s *shard) openHTTPS(l *line) {
-	ctx, cancel := context.WithCancel(s.ctx)
-	l.link = httpsLink{s, l, l.bundle.web, ctx, cancel}
-	l.channel = &Channel{Upstream: l.upstream.name, Stream: true, Certified: true}
-}
-
-func (k httpsLink) close() { k.cancel() }
-
-func (httpsLink) recall(a *attempt) bool { return a.departure.decide(false) }
-
-// A postBody is a message that has left once net/http has begun to read it.
+// A postBody commits its request when net/http begins to read it.
 type postBody struct {
-	departure
-	reader io.Reader
+	request *request
+	reader  io.Reader
 }
 
-func (b *postBody) Read(p []byte) (int, error) {
-	if !b.decide(true) {
+func (b postBody) Read(p []byte) (int, error) {
+	if !b.request.commit() {
 		return 0, context.Canceled
 	}
 	return b.reader.Read(p)
 }
 
-func (k httpsLink) send(a *attempt) error {
-	s, l, msg := k.shard, k.line, bytes.Clone(a.call.Message)
-	body, id, deadline := &postBody{reader: bytes.NewReader(msg)}, a.id, a.call.deadline
-	a.departure = &body.departure
-	s.wg.Go(func() {
-		ctx, cancel := context.WithDeadline(k.ctx, deadline)
-		defer cancel()
-		reply, connected := Reply{}, true // A panic says nothing against the upstream.
-		err := s.guard.Try(func() (err error) {
-			reply, connected, err = k.post(ctx, msg, body)
-			return err
-		})
-		if k.web.replaced.Load() {
-			k.web.CloseIdleConnections()
-		}
-		if err == nil {
-			s.deliver(l, reply)
-			return
-		}
-		s.mu.Lock()
-		defer s.unlock()
-		if a, waiting := l.ids.Find(id); waiting && a.departure == &body.departure && ctx.Err() == nil { // Timeouts are for expire.
-			if !connected {
-				s.markDown(l.upstream, err)
-			}
-			s.lose(a, err, time.Now())
-		}
-	})
-	return nil
+// An unreachableError is from a post that got no connection.
+type unreachableError struct{ error }
+
+func (e unreachableError) Unwrap() error { return e.error }
+
+func (h *httpsRoundTripper) failed(a *attempt, cause error) {
+	if unreachable, ok := errors.AsType[unreachableError](cause); ok {
+		h.shard.markDown(a.conn.upstream, unreachable.error)
+	}
 }
 
-func (k httpsLink) post(ctx context.Context, msg []byte, body *postBody) (reply Reply, connected bool, err error) {
-	var over atomic.Pointer[session]
-	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) {
-		over.Store(info.Conn.(*tls.Conn).NetConn().(watchedConn).session)
-	}})
-	// It has no GetBody. With one, net/http posts again, without end, when the server resets
-	// the stream with PROTOCOL_ERROR. That does not say that the request had no effect.
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, k.line.upstream.name, body)
-	if err != nil {
-		return Reply{}, false, err
+func (h *httpsRoundTripper) roundTrip(ctx context.Context, r *request) (Reply, error) {
+	ctx, cancel := context.WithDeadline(ctx, r.deadline)
+	defer cancel()
+	reply, err := h.post(ctx, r)
+	if h.client.replaced.Load() {
+		h.client.CloseIdleConnections()
 	}
-	request.Host, request.ContentLength = k.shard.config.ServerName, int64(len(msg))
-	request.Header.Set("Content-Type", mediaType)
-	request.Header.Set("Accept", mediaType)
-	response, err := k.web.RoundTrip(request) // Unlike http.Client, it follows no redirect.
+	return reply, err
+}
+
+func (h *httpsRoundTripper) post(ctx context.Context, r *request) (reply Reply, err error) {
+	var used atomic.Pointer[session]
+	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) {
+		used.Store(info.Conn.(*tls.Conn).NetConn().(sessionConn).session)
+	}})
+	// The post must have no GetBody. With one, net/http posts again, without end, when the server
+	// resets the stream with PROTOCOL_ERROR. But such a request may have had its effect.
+	post, err := http.NewRequestWithContext(ctx, http.MethodPost, h.channel.Upstream, postBody{r, bytes.NewReader(r.msg)})
 	if err != nil {
-		return Reply{}, over.Load() != nil, err
+		return Reply{}, unreachableError{err}
+	}
+	post.Host, post.ContentLength = h.shard.config.ServerName, int64(len(r.msg))
+	post.Header.Set("Content-Type", mediaType)
+	post.Header.Set("Accept", mediaType)
+	response, err := h.client.RoundTrip(post) // Unlike http.Client, it follows no redirect.
+	if err != nil && used.Load() == nil {
+		return Reply{}, unreachableError{err}
+	} else if err != nil {
+		return Reply{}, err
 	}
 	defer response.Body.Close()
-	if reply.Message, err = readResponse(response, msg); err != nil {
-		return Reply{}, true, err
+	if reply.Message, err = readResponse(response, r.msg); err != nil {
+		return Reply{}, err
 	}
-	reply.Channel = k.line.channel
-	if age, via := parseAge(response.Header.Get("Age")), over.Load().channel; age > 0 || via.Keyed {
-		own := *reply.Channel
-		if own.Age = age; via.Keyed {
+	reply.Channel = h.channel
+	if age, via := parseAge(response.Header.Get("Age")), used.Load().channel; age > 0 || via.Keyed {
+		own := *h.channel
+		own.Age = age
+		if via.Keyed {
 			own.PeerKey, own.Keyed, own.Certified = via.PeerKey, true, false
 		}
 		reply.Channel = &own
 	}
-	return reply, true, nil
+	return reply, nil
 }
 
 func readResponse(response *http.Response, request []byte) ([]byte, error) {
@@ -180,7 +173,7 @@ func readResponse(response *http.Response, request []byte) ([]byte, error) {
 	return reply, err
 }
 
-// parseAge takes the first of a list, and ignores what is no number (RFC 9111, 5.1).
+// parseAge takes the first of a list, and ignores anything that is not a number (RFC 9111, 5.1).
 func parseAge(header string) time.Duration {
 	first, _, _ := strings.Cut(header, ",")
 	seconds, _ := strconv.ParseUint(strings.TrimSpace(first), 10, 31) // One that is too large gives the largest.

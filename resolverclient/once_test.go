@@ -31,7 +31,7 @@ func TestOnceIsNeverSentTwice(t *testing.T) {
 				first, second := newPeer(t, transport, answer), newPeer(t, transport, answer)
 				c, q := newClient(t, Config{}, first, second), update()
 				q.Stream = transport != "udp"
-				reach(t, c, q, first) // A connection that has served is the one most readily retried.
+				reach(t, c, q, first) // A connection that has served is the most likely to cause a retry.
 				awaitKeepsOpen(t, c, transport)
 				elsewhere := len(second.requests())
 				first.follow(script)
@@ -49,11 +49,11 @@ func awaitKeepsOpen(t *testing.T, c *Client, transport string) {
 	testpeer.Eventually(t, "the connection to prove lasting", func() bool {
 		c.shards[0].mu.Lock()
 		defer c.shards[0].mu.Unlock()
-		return transport == "udp" || c.shards[0].bundles[0].keepsOpen
+		return transport == "udp" || c.shards[0].streamPools[0].observed.keepsOpen
 	})
 }
 
-// net/http takes this reset as leave to post again.
+// net/http would post again after this reset.
 func TestOnceSurvivesAnHTTP2ProtocolError(t *testing.T) {
 	t.Parallel()
 	p := downPeer(t, "https", nil)
@@ -180,7 +180,7 @@ func TestManyOnceAtATime(t *testing.T) {
 	for _, transport := range streams {
 		t.Run(transport, func(t *testing.T) {
 			p := newPeer(t, transport, answer)
-			c, results := newClient(t, Config{}, p), make([]result, 2*maxPool)
+			c, results := newClient(t, Config{}, p), make([]result, 2*maxConns)
 			for i := range results {
 				results[i] = begin(c, update())
 			}
@@ -199,7 +199,7 @@ func TestOnceWaitsItsTurn(t *testing.T) {
 	for _, keepID := range []bool{false, true} {
 		gate := make(chan struct{})
 		p := newPeer(t, "tcp", func(p packet) { <-gate; answer(p); p.hangUp() })
-		c, results := newClient(t, Config{}, p), make([]result, maxPool+oncePool)
+		c, results := newClient(t, Config{}, p), make([]result, maxConns+maxOnceConns)
 		for i := range results {
 			q := update()
 			q.Message, q.KeepID = testpeer.WithID(q.Message, 7), keepID
@@ -222,7 +222,7 @@ func TestOnceThatEndsWhileWaitingIsNotSent(t *testing.T) {
 		p.start(t)
 		c, results := newClient(t, Config{}, p), make([]result, 1)
 		if transport == "tls" { // Behind these, the next ones wait in the queue.
-			results = make([]result, oncePool)
+			results = make([]result, maxOnceConns)
 		}
 		for i := range results {
 			results[i] = begin(c, update())
@@ -252,12 +252,13 @@ func TestLearningAServersLimitCostsOneUpdateAtMost(t *testing.T) {
 	const limit = 3
 	var p *peer
 	p = downPeer(t, "tcp", func(pk packet) {
-		if answer(pk); p.bySocket()[pk.from] == limit {
+		answer(pk)
+		if p.bySocket()[pk.from] == limit {
 			pk.hangUp()
 		}
 	})
 	p.start(t)
-	c, results := newClient(t, Config{}, p), make([]result, 3*oncePool)
+	c, results := newClient(t, Config{}, p), make([]result, 3*maxOnceConns)
 	ask(t, c, update())
 	awaitKeepsOpen(t, c, "tcp")
 	var lost []error
@@ -276,6 +277,30 @@ func TestLearningAServersLimitCostsOneUpdateAtMost(t *testing.T) {
 	}
 }
 
+func TestRepliesOverUDPDoNotRaiseTheObservedLimit(t *testing.T) {
+	t.Parallel()
+	p := newPeer(t, "udp", answer)
+	c := newClient(t, Config{}, p)
+	for range 10 * ports {
+		ask(t, c, query("a.test"))
+	}
+	ask(t, c, update())
+	awaitKeepsOpen(t, c, "tcp")
+	p.follow(silence)
+	for range 3 * maxOnceConns {
+		begin(c, update())
+	}
+	p.await(t, 10*ports+1+maxOnceConns)
+	s := c.shards[0]
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for conn := range s.conns {
+		if n := conn.ids.Waiting(); n > 1 {
+			t.Fatalf("%d updates wait on one connection, though none has had more than one reply", n)
+		}
+	}
+}
+
 func TestOnceThatWasQueuedButNeverWrittenTakesAnotherConnection(t *testing.T) {
 	t.Parallel()
 	p := newPeer(t, "tcp", answer)
@@ -283,11 +308,11 @@ func TestOnceThatWasQueuedButNeverWrittenTakesAnotherConnection(t *testing.T) {
 	ask(t, c, update())
 	awaitKeepsOpen(t, c, "tcp")
 	c.shards[0].mu.Lock()
-	l := c.shards[0].bundles[0].onceLines[0]
-	stuck := l.link.(streamLink)
+	conn := c.shards[0].streamPools[0].onceConns[0]
+	stuck := conn.link.(tcpLink)
 	stuck.out.Discard()
 	stuck.out = outbox.New(nil) // Nothing writes from it.
-	l.link, l.queries = stuck, 0
+	conn.link, conn.queries = stuck, 0
 	c.shards[0].mu.Unlock()
 	r := begin(c, update())
 	p.requests()[0].hangUp()

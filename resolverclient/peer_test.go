@@ -86,12 +86,12 @@ func (p *peer) start(t *testing.T) {
 		return
 	}
 	l := p.listen(t)
-	if p.transport == overHTTPS {
+	if p.protocol == overHTTPS {
 		server := &http.Server{Handler: p, ErrorLog: log.New(io.Discard, "", 0)}
 		p.use(server, func() { _ = server.Serve(l) })
 		return
 	}
-	if p.transport == overUDP {
+	if p.protocol == overUDP {
 		p.serveDatagrams()
 	}
 	p.accept(l, func(conn net.Conn) {
@@ -227,7 +227,7 @@ func newClient(t *testing.T, config Config, peers ...*peer) *Client {
 		config.Roots = func() *x509.CertPool { return roots }
 	}
 	if config.Timeout == 0 {
-		config.Timeout = patience
+		config.Timeout = longTimeout
 	}
 	c := testpeer.Must(New(config))
 	t.Cleanup(c.Close)

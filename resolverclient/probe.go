@@ -39,22 +39,23 @@ func (p probeName) query(serial int, flags uint16) Query {
 	return Query{Message: wire.NewQuery(name, probeType, flags, false), Timeout: probeTimeout}
 }
 
-// watch keeps an upstream's address and health up to date.
-func (c *Client) watch(u *upstream) {
+// monitor keeps an upstream's address and health up to date.
+func (c *Client) monitor(u *upstream) {
 	const pause = 250 * time.Millisecond // between probes, however many are asked for
 	var loopProbeAt time.Time
 	for serial := 0; ; serial++ {
-		healthy := c.config.ProbeInterval == 0 || c.probeHealth(u)
-		// A forwarder in between may pass on only recursive queries, and may have
-		// cached the last one. Those are rare, as they can travel far.
-		if c.config.ProbeInterval > 0 && (!healthy || time.Now().After(loopProbeAt)) {
+		isUp := c.config.ProbeInterval == 0 || c.probeHealth(u)
+		// To find a loop, the probe asks for recursion and has a new name: a forwarder in
+		// between may pass on no other. We send few of those, because they can travel far.
+		if c.config.ProbeInterval > 0 && (!isUp || time.Now().After(loopProbeAt)) {
 			c.start(&Call{Query: u.probe.query(serial, wire.FlagRD), Handler: ignore{}}, u)
-			if loopProbeAt = (time.Time{}); healthy {
+			loopProbeAt = time.Time{}
+			if isUp {
 				loopProbeAt = time.Now().Add(loopInterval)
 			}
 		}
 		wait := probeWhenDown
-		if healthy {
+		if isUp {
 			wait = cmp.Or(c.config.ProbeInterval, portLife)
 		}
 		if !c.sleep(min(pause, wait), nil) || !c.sleep(wait-pause, u.probeNow) {
@@ -64,23 +65,23 @@ func (c *Client) watch(u *upstream) {
 	}
 }
 
-// probeHealth asks without recursion, so that the answer does not hang on anyone else.
+// probeHealth asks without recursion, so that the answer depends on no other server.
 func (c *Client) probeHealth(u *upstream) bool {
 	began := time.Now()
 	_, err := c.exchange(c.ctx, u.probe.query(0, 0), u, func(Reply) error { return nil })
 	if err != nil && u.silentSince(began) {
 		c.markDown(u, err)
 	}
-	c.revise(u, func(s *standing) {
+	c.updateStatus(u, func(s *status) {
 		if !s.loops(time.Now()) {
 			s.loopedUntil = time.Time{}
 		}
 	})
-	verdict, _ := u.standing.Load().verdict()
-	return verdict < down
+	condition, _ := u.status.Load().condition()
+	return condition < down
 }
 
-// sleep reports whether the client is still open.
+// sleep waits for d or an interrupt, and reports whether the client is still open.
 func (c *Client) sleep(d time.Duration, interrupt <-chan struct{}) bool {
 	select {
 	case <-time.After(d):
@@ -104,7 +105,7 @@ func (c *Client) Returned(name []byte, qtype uint16) bool {
 	}
 	for _, u := range c.upstreams {
 		if stem := u.probe.stem; len(name) > len(stem) && bytes.EqualFold(name[1:1+len(stem)], []byte(stem)) {
-			c.revise(u, func(s *standing) { s.loopedUntil = time.Now().Add(loopMemory) })
+			c.updateStatus(u, func(s *status) { s.loopedUntil = time.Now().Add(loopMemory) })
 			return true
 		}
 	}

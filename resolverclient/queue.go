@@ -5,7 +5,11 @@ import (
 	"time"
 )
 
-// enqueue has a call wait for a line, unless too many do. One that waits keeps its place.
+// maxQueue is the most at-most-once calls that wait for a connection.
+const maxQueue = 1 << 14
+
+// enqueue makes a call wait for a connection, unless too many do. A call that is waiting
+// already keeps its place.
 func (s *shard) enqueue(call *Call) bool {
 	if !call.queued && len(s.queue) < maxQueue {
 		s.queue, call.queued = append(s.queue, call), true
@@ -21,14 +25,17 @@ func (s *shard) dequeue(call *Call) {
 	}
 }
 
-// advanceQueue sends the calls that wait, until one finds no line. Each chooses its
-// upstream anew, as the one that it waited for may have gone down.
+// advanceQueue sends the calls that wait, until one finds no connection. Each chooses its
+// upstream again, because the one that it waited for may have gone down.
 func (s *shard) advanceQueue() {
 	for len(s.queue) > 0 {
 		call, now := s.queue[0], time.Now()
 		if now.After(call.deadline) {
 			s.fail(call, call.last.failure(ErrTimeout))
-		} else if s.guarded(call, func() { s.try(call, now, Error{}) }); call.queued {
+			continue
+		}
+		s.try(call, now, Error{})
+		if call.queued {
 			return
 		}
 	}

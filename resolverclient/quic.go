@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"time"
 
 	"github.com/quic-go/quic-go"
 
@@ -12,70 +11,83 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// A quicLink is a connection with a stream for each message (RFC 9250). Every ID on the
-// wire is 0, so those of its line only tell the attempts apart.
-type quicLink struct {
-	shard  *shard
-	line   *line
-	ctx    context.Context
-	cancel context.CancelFunc
-	// conn is set before ready is closed. If it cannot be made, ctx ends instead.
+const (
+	// quicDepth is how many streams most servers allow on a connection at a time. We keep to
+	// one connection while that has streams left (RFC 9250, 5.5.1).
+	quicDepth = 100
+	// quicWindow is how many bytes a server may send ahead of what we have read.
+	quicWindow = 1 << 20
+)
+
+func (s *shard) quicTransport() *transport {
+	return &transport{
+		open: s.openQUIC, dialTransfer: s.dialQUICTransfer, check: checkQUIC,
+		stream: true, multiplexed: true, zeroID: true, depth: quicDepth,
+	}
+}
+
+// A quicRoundTripper sends each message on a new stream of one connection (RFC 9250).
+type quicRoundTripper struct {
+	shard *shard
+	// conn is set before ready is closed. If the dial fails, the link is closed instead.
 	conn  *quicConn
 	ready chan struct{}
 }
 
-func (s *shard) openQUIC(l *line) {
-	k := &quicLink{shard: s, line: l, ready: make(chan struct{})}
-	k.ctx, k.cancel = context.WithCancel(s.ctx)
-	l.link = k
-	s.goFor(l, func() {
-		conn, err := s.dialQUIC(k.ctx, l.upstream)
-		if err != nil {
-			s.broken(l, err, true)
+func (s *shard) openQUIC(conn *connection) (link, error) {
+	q := &quicRoundTripper{shard: s, ready: make(chan struct{})}
+	k := s.newRequestLink(conn, q)
+	s.spawn(conn, func() {
+		var err error
+		if q.conn, err = s.dialQUIC(k.ctx, conn.upstream); err != nil {
+			s.broken(conn, err, true)
 			return
 		}
-		defer conn.session.Close()
-		s.mu.Lock()
-		l.channel, l.activeAt = conn.session.channel, time.Now()
-		s.mu.Unlock()
-		k.conn = conn
-		close(k.ready)
+		defer q.conn.session.Close()
+		s.connected(conn, q.conn.session.channel)
+		close(q.ready)
 		select {
 		case <-k.ctx.Done():
-		case <-conn.Context().Done():
-			s.broken(l, conn.explain(context.Cause(conn.Context())), false)
+		case <-q.conn.Context().Done():
+			s.broken(conn, q.conn.translate(context.Cause(q.conn.Context())), false)
 		}
 	})
+	return k, nil
 }
 
-// quicLineFor keeps to one connection while that has streams to spare (5.5.1). Updates have
-// their own, and like those of TLS none that is old, or that the server may have dropped.
-func (s *shard) quicLineFor(b *bundle, call *Call, now time.Time) (*line, error) {
-	if !call.fitsQUIC() {
-		return nil, ErrUnfitForQUIC
+func (q *quicRoundTripper) roundTrip(ctx context.Context, r *request) (Reply, error) {
+	select {
+	case <-q.ready:
+	case <-ctx.Done():
+		return Reply{}, errClosed
 	}
-	pool := &b.queryLines
-	if call.Once {
-		pool = &b.onceLines
-		for _, l := range slices.Backward(*pool) {
-			if now.Sub(l.openedAt) > onceLife || now.Sub(l.activeAt) > onceIdle && l.ids.Waiting() == 0 {
-				s.retire(l)
-			}
-		}
+	stream, err := q.conn.send(r)
+	if err != nil {
+		return Reply{}, q.conn.translate(err)
 	}
-	if best := leastLoaded(*pool, quicDepth, call); best != nil && (best.ids.Waiting() < quicDepth || len(*pool) >= queryPool) {
-		return best, nil
-	} else if len(*pool) >= queryPool {
-		return nil, ErrNoSocket
+	reply, err := doq.ReadLast(stream, nil)
+	if err == nil && !wire.Answers(reply, r.msg) {
+		return Reply{}, errStray
 	}
-	return s.open(b, pool, now, true)
+	return Reply{reply, q.conn.session.channel}, stream.cancelOnError(err)
 }
 
-// UsesQUIC reports whether a message may go to a quic:// upstream, and so had better be fit for one.
+// failed tells an error about one message from an error of the whole connection. A reset
+// with NoError is the connection's, because a server sends it when it shuts down.
+func (q *quicRoundTripper) failed(a *attempt, cause error) {
+	reset, isReset := errors.AsType[*quic.StreamError](cause)
+	if isReset && reset.ErrorCode != doq.NoError || errors.Is(cause, errStray) {
+		a.answered = true // The server has refused this message, so the attempt counts.
+	} else {
+		q.shard.retire(a.conn)
+	}
+}
+
+// UsesQUIC reports whether a message may go to a quic:// upstream, and so should suit QUIC.
 func (c *Client) UsesQUIC() bool { return slices.ContainsFunc(c.config.Upstreams, Address.IsQUIC) }
 
-// PaddingBlock returns the size to whose multiple a request should be padded before it is
-// signed, or zero. QUIC asks for padding (5.4), which hides nothing if it may go in the clear.
+// PaddingBlock returns the block size for padding a request before it is signed, or zero for
+// none. QUIC asks for padding (RFC 9250, 5.4), but it is of no use if the request may go unencrypted.
 func (c *Client) PaddingBlock() int {
 	if !c.UsesQUIC() || slices.ContainsFunc(c.config.Upstreams, func(a Address) bool { return !a.IsEncrypted() }) {
 		return 0
@@ -83,70 +95,10 @@ func (c *Client) PaddingBlock() int {
 	return doq.QueryBlock
 }
 
-// fitsQUIC reports whether the query can go as it is, but for an ID that may change.
-func (q *Query) fitsQUIC() bool {
-	return (!q.KeepID || q.ZeroForQUIC || wire.ID(q.Message) == 0) && !doq.HasKeepalive(q.Message)
-}
-
-func (k *quicLink) close() { k.cancel() }
-
-func (*quicLink) recall(a *attempt) bool { return a.departure.decide(false) }
-
-func (k *quicLink) send(a *attempt) error {
-	frame, departure, id, deadline := quicFrame(a.call.Message), new(departure), a.id, a.call.deadline
-	a.departure = departure
-	k.shard.wg.Go(func() {
-		var reply []byte
-		err := k.shard.guard.Try(func() (err error) {
-			reply, err = k.exchange(frame, departure, deadline)
-			return err
-		})
-		if err == nil {
-			k.shard.deliverAs(k.line, id, Reply{reply, k.conn.session.channel})
-		} else if k.ctx.Err() == nil && time.Now().Before(deadline) { // Timeouts are for expire.
-			k.failed(id, departure, err)
-		}
-	})
+// checkQUIC returns an error unless the query can go over QUIC with no change but to its ID.
+func checkQUIC(q *Query) error {
+	if q.KeepID && !q.ZeroForQUIC && wire.ID(q.Message) != 0 || doq.HasKeepalive(q.Message) {
+		return ErrUnfitForQUIC
+	}
 	return nil
-}
-
-func quicFrame(msg []byte) []byte {
-	frame := wire.AppendFrame(make([]byte, 0, 2+len(msg)), msg)
-	wire.SetID(frame[2:], 0)
-	return frame
-}
-
-func (k *quicLink) exchange(frame []byte, departure *departure, deadline time.Time) ([]byte, error) {
-	select {
-	case <-k.ready:
-	case <-k.ctx.Done():
-		return nil, errClosed
-	}
-	stream, err := k.conn.ask(frame, departure, deadline)
-	if err != nil {
-		return nil, k.conn.explain(err)
-	}
-	reply, err := doq.ReadLast(stream, nil)
-	if err == nil && !wire.Answers(reply, frame[2:]) {
-		return nil, errStray
-	}
-	return reply, stream.settle(err)
-}
-
-// failed deals with a stream that has ended without its reply.
-func (k *quicLink) failed(id uint16, departure *departure, cause error) {
-	s, l := k.shard, k.line
-	s.mu.Lock()
-	defer s.unlock()
-	a, waiting := l.ids.Find(id)
-	if !waiting || a.departure != departure {
-		return
-	}
-	// A server that is shutting down resets streams with NoError. Other errors are the connection's.
-	if reset, ok := errors.AsType[*quic.StreamError](cause); ok && reset.ErrorCode != doq.NoError || errors.Is(cause, errStray) {
-		a.answered = true // It is this message that the server will not have.
-	} else {
-		s.retire(l)
-	}
-	s.lose(a, cause, time.Now())
 }

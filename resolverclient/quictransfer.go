@@ -2,12 +2,14 @@ package resolverclient
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"io"
 	"sync"
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/doq"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 // A quicTransfer is a connection with one stream.
@@ -16,23 +18,35 @@ type quicTransfer struct {
 	stream quicStream
 
 	mu sync.Mutex // It is held while the stream is read.
-	// tail comes before whatever the stream has left.
+	// tail is what saveTail has read ahead.
 	tail bytes.Buffer
-	// whole means that tail has all of that.
+	// whole means that tail reaches to the end of the stream.
 	whole bool
 }
 
+func (c *Client) dialQUICTransfer(ctx context.Context, u *upstream, q *Query) (transferConn, *Channel, error) {
+	if err := checkQUIC(q); err != nil {
+		return nil, nil, err
+	}
+	conn, err := c.dialQUIC(ctx, u)
+	if err != nil {
+		return nil, nil, err
+	}
+	wire.SetID(q.Message, 0) // The replies are compared with it.
+	return &quicTransfer{conn: conn}, conn.session.channel, nil
+}
+
 func (t *quicTransfer) send(msg []byte, deadline time.Time) (err error) {
-	if t.stream, err = t.conn.ask(quicFrame(msg), new(departure), deadline); err == nil {
+	if t.stream, err = t.conn.send(&request{msg: msg, deadline: deadline}); err == nil {
 		t.stream.SetReceiveFinalSizeCallback(func(int64) {
-			go func() { _ = t.conn.session.client.guard.Do(t.saveTail) }() // Then receive reads the stream itself.
+			go func() { _ = t.conn.session.client.guard.Do(t.saveTail) }() // After a panic, receive reads the stream itself.
 		})
 	}
 	return err
 }
 
-// saveTail reads ahead once the server has sent all, which is at most a window more. The
-// server may then close the connection, and quic-go would drop what has not been read.
+// saveTail reads the rest of the stream once the server has sent it all. That is at most one
+// window. The server may now close the connection, and quic-go would drop what is unread.
 func (t *quicTransfer) saveTail() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -50,7 +64,7 @@ func (t *quicTransfer) receive(buf []byte, deadline time.Time) ([]byte, error) {
 		rest = io.MultiReader(rest, t.stream)
 	}
 	msg, err := doq.Read(rest, buf)
-	if err = t.stream.settle(err); errors.Is(err, doq.CutShort) {
+	if err = t.stream.cancelOnError(err); errors.Is(err, doq.CutShort) {
 		err = errHungUp
 	}
 	return msg, err

@@ -18,9 +18,9 @@ import (
 
 var errWithdrawn = errors.New("its certificate or key is no longer trusted")
 
-// A session is an encrypted connection, and the grounds on which its peer is trusted.
+// A session is an encrypted connection, and the reason why its peer is trusted.
 // The Client knows every session, also those of transfers and of HTTP, so that it can
-// end one whose grounds are gone.
+// close one whose peer is no longer trusted.
 type session struct {
 	conn      io.Closer
 	client    *Client
@@ -31,19 +31,19 @@ type session struct {
 }
 
 func (s *session) Close() error {
-	s.client.common.Lock()
+	s.client.sharedMu.Lock()
 	delete(s.client.sessions, s)
-	s.client.common.Unlock()
+	s.client.sharedMu.Unlock()
 	return s.conn.Close()
 }
 
-// A watchedConn is the connection beneath TLS. It lasts as long as its session.
-type watchedConn struct {
+// A sessionConn is the connection beneath TLS. It lasts as long as its session.
+type sessionConn struct {
 	net.Conn
 	session *session
 }
 
-func (w watchedConn) Read(b []byte) (int, error) {
+func (w sessionConn) Read(b []byte) (int, error) {
 	n, err := w.Conn.Read(b)
 	if w.session.withdrawn.Load() {
 		return 0, errWithdrawn
@@ -51,44 +51,44 @@ func (w watchedConn) Read(b []byte) (int, error) {
 	return n, err
 }
 
-func (w watchedConn) Close() error { return w.session.Close() }
+func (w sessionConn) Close() error { return w.session.Close() }
 
 // secure runs the TLS handshake on conn, and notes in channel who vouches for the peer.
 func (c *Client) secure(ctx context.Context, u *upstream, conn net.Conn, channel *Channel) (net.Conn, error) {
 	s := &session{conn: conn, client: c, upstream: u, channel: channel}
-	secure := tls.Client(watchedConn{conn, s}, c.tlsConfig(u))
+	secure := tls.Client(sessionConn{conn, s}, c.tlsConfig(u))
 	if err := secure.HandshakeContext(ctx); err != nil {
 		return nil, err
 	}
-	return secure, c.admit(ctx, s, secure.ConnectionState())
+	return secure, c.register(ctx, s, secure.ConnectionState())
 }
 
-var protocols = [...][]string{overTLS: {"dot"}, overHTTPS: {"h2", "http/1.1"}, overQUIC: {doq.ALPN}}
+var alpn = [...][]string{overTLS: {"dot"}, overHTTPS: {"h2", "http/1.1"}, overQUIC: {doq.ALPN}}
 
 func (c *Client) tlsConfig(u *upstream) *tls.Config {
 	return &tls.Config{
-		ServerName: c.serverName(u), MinVersion: tls.VersionTLS12, NextProtos: protocols[u.address.transport],
-		InsecureSkipVerify: true, //nolint:gosec // admit follows, and may have to look up a KEY.
+		ServerName: c.serverName(u), MinVersion: tls.VersionTLS12, NextProtos: alpn[u.address.protocol],
+		InsecureSkipVerify: true, //nolint:gosec // register follows, and may have to look up a KEY.
 	}
 }
 
 func (c *Client) serverName(u *upstream) string { return cmp.Or(c.config.ServerName, u.address.host) }
 
-// admit authenticates a session and enters it. It starts over after a Recheck, which
-// cannot have seen the session.
-func (c *Client) admit(ctx context.Context, s *session, handshake tls.ConnectionState) error {
+// register authenticates a session and adds it to the Client's. If a Recheck has run
+// meanwhile, that has missed the session, so register authenticates it again.
+func (c *Client) register(ctx context.Context, s *session, handshake tls.ConnectionState) error {
 	s.chain, s.channel.PeerKey = handshake.PeerCertificates, handshake.PeerCertificates[0].PublicKey
 	for {
 		rechecks := c.rechecks.Load()
 		if err := c.authenticate(ctx, s); err != nil {
 			return err
 		}
-		c.common.Lock()
+		c.sharedMu.Lock()
 		current, closed := c.rechecks.Load() == rechecks, c.closed.Load()
 		if current && !closed {
 			c.sessions[s] = struct{}{}
 		}
-		c.common.Unlock()
+		c.sharedMu.Unlock()
 		if closed {
 			return errClosed
 		} else if current {
@@ -99,14 +99,16 @@ func (c *Client) admit(ctx context.Context, s *session, handshake tls.Connection
 
 // authenticate decides who vouches for the key that the handshake has proved.
 func (c *Client) authenticate(ctx context.Context, s *session) error {
-	web := s.upstream.address.transport == overHTTPS
-	byKey := (!web || c.config.TrustKeyOverHTTPS) && c.config.TrustKey != nil
-	if s.channel.Keyed = byKey && c.config.TrustKey(ctx, s.channel.PeerKey); s.channel.Keyed {
+	isHTTPS := s.upstream.address.protocol == overHTTPS
+	byKey := (!isHTTPS || c.config.TrustKeyOverHTTPS) && c.config.TrustKey != nil
+	s.channel.Keyed = byKey && c.config.TrustKey(ctx, s.channel.PeerKey)
+	if s.channel.Keyed {
 		return nil
 	}
-	err := c.certify(s)
-	switch s.channel.Certified = err == nil; {
-	case s.channel.Certified, !web && c.config.AcceptAnyKey:
+	err := c.verifyChain(s)
+	s.channel.Certified = err == nil
+	switch {
+	case s.channel.Certified, !isHTTPS && c.config.AcceptAnyKey:
 		return nil
 	case byKey:
 		return fmt.Errorf("its certificate holds no trusted KEY of the signer, and: %w", err)
@@ -114,8 +116,8 @@ func (c *Client) authenticate(ctx context.Context, s *session) error {
 	return err
 }
 
-// certify returns nil if an authority vouches for the peer.
-func (c *Client) certify(s *session) error {
+// verifyChain returns nil if an authority vouches for the peer.
+func (c *Client) verifyChain(s *session) error {
 	options := x509.VerifyOptions{DNSName: c.serverName(s.upstream), Intermediates: x509.NewCertPool()}
 	if c.config.Roots != nil {
 		options.Roots = c.config.Roots()
@@ -138,11 +140,11 @@ func (e certificateError) Error() string { return e.cause.Err.Error() }
 func (e certificateError) Unwrap() error { return e.cause }
 
 // Recheck closes the connections for which [Config.Roots] or [Config.TrustKey] no
-// longer vouches. Call it when either has changed its mind.
+// longer vouches. Call it when the result of either may have changed.
 func (c *Client) Recheck() {
 	c.rechecks.Add(1)
 	for _, s := range c.openSessions() {
-		if s.channel.Certified && c.certify(s) != nil {
+		if s.channel.Certified && c.verifyChain(s) != nil {
 			s.withdraw()
 		}
 	}
@@ -153,7 +155,8 @@ func (c *Client) Recheck() {
 func (c *Client) recheckKeys() {
 	relying := map[string][]*session{}
 	for _, s := range c.openSessions() {
-		if key := string(s.chain[0].RawSubjectPublicKeyInfo); s.channel.Keyed {
+		if s.channel.Keyed {
+			key := string(s.chain[0].RawSubjectPublicKeyInfo)
 			relying[key] = append(relying[key], s)
 		}
 	}
@@ -172,7 +175,7 @@ func (s *session) withdraw() {
 }
 
 func (c *Client) openSessions() []*session {
-	c.common.Lock()
-	defer c.common.Unlock()
+	c.sharedMu.Lock()
+	defer c.sharedMu.Unlock()
 	return slices.Collect(maps.Keys(c.sessions))
 }

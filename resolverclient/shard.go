@@ -1,7 +1,6 @@
 package resolverclient
 
 import (
-	"math/rand/v2"
 	"slices"
 	"sync"
 	"time"
@@ -9,109 +8,97 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/transport/datagram"
 )
 
-// A shard is some of a Client's calls and the lines that they use, under one lock. Shards
-// have only the upstreams' health and the limit on lines in common.
+// A shard is some of a Client's calls and the connections that they use, under one lock.
+// Shards share only the upstreams' health and the limit on sockets.
 //
-// The first takes everything until the load calls for more, so that a quiet client keeps few
-// connections, and those warm. It always takes the calls that need their turn or their ID.
+// The first shard takes every call until the load needs more, so that a quiet client keeps
+// few connections, and uses them often enough to keep them open.
 type shard struct {
 	*Client
 	sender *datagram.Sender
+	// The pools are in the order of the upstreams. One that takes no UDP has nil in udpPools.
+	udpPools, streamPools []*pool
 
-	mu      sync.Mutex
-	bundles []bundle // in the order of the upstreams
-	lines   map[*line]struct{}
-	calls   []*Call
-	// queue holds the calls that wait for a line, oldest first.
+	mu    sync.Mutex
+	conns map[*connection]struct{} // with those that are retired but still open
+	calls []*Call
+	// queue has the calls that wait for a connection, oldest first.
 	queue []*Call
-	// ended holds calls until the lock is released and they can be told.
+	// ended has the calls whose Done is to be called once the lock is released.
 	ended []*Call
 	// started counts the calls since the last tick.
 	started int
 }
 
-// A bundle is a shard's lines to one upstream.
-type bundle struct {
-	upstream                     *upstream
-	ports, queryLines, onceLines []*line
-	port                         int  // The index in ports of the current batch.
-	web                          *web // for HTTPS
-	habit
-}
-
 func (c *Client) newShard() *shard {
-	s := &shard{Client: c, sender: datagram.NewSender(c.guard), bundles: make([]bundle, len(c.upstreams)), lines: map[*line]struct{}{}}
+	s := &shard{Client: c, sender: datagram.NewSender(c.guard), conns: map[*connection]struct{}{}}
+	s.udpPools, s.streamPools = make([]*pool, len(c.upstreams)), make([]*pool, len(c.upstreams))
 	for i, u := range c.upstreams {
-		if s.bundles[i].upstream = u; u.address.transport == overHTTPS {
-			s.bundles[i].web = s.newWeb(u)
+		udp, stream := s.transportsTo(u)
+		s.streamPools[i] = &pool{transport: stream, upstream: u}
+		if udp != nil {
+			s.udpPools[i] = &pool{transport: udp, upstream: u}
 		}
 	}
 	return s
 }
 
-func (c *Client) shardFor(call *Call) *shard {
-	n := c.spread.Load()
-	if n <= 1 || call.Once || call.KeepID {
-		return c.shards[0]
-	}
-	return c.shards[rand.N(n)] //nolint:gosec // It is no secret.
-}
-
-// tick is the only timer: one pass over the calls costs less than a timer each.
+// tick is the only timer: one pass over the calls costs less than a timer for each.
 func (c *Client) tick() {
 	started := 0
 	for _, s := range c.shards {
 		started += s.expire()
 	}
-	c.spread.Store(int64(min(1+started/c.config.shardLoad, len(c.shards))))
+	c.shardsInUse.Store(int64(min(1+started/c.config.shardLoad, len(c.shards))))
 }
 
-// expire deals with what is overdue, and returns how many calls have started since it last did.
+// expire deals with what is overdue, and returns how many calls have started since the last tick.
 func (s *shard) expire() (started int) {
 	s.mu.Lock()
 	defer s.unlock()
 	now := time.Now()
-	for l := range s.lines {
-		l.noteTick()
-		if l.stalled(now) && l.bundle.web != nil {
-			s.replaceSilentWeb(l.bundle, now)
+	for conn := range s.conns {
+		conn.observeTick()
+		if conn.pool.onStall != nil && conn.stalled(now) {
+			conn.pool.onStall(conn.pool, now)
 		}
-		if l.worn(now) {
-			s.retire(l)
+		if conn.dueToRetire(now) {
+			s.retire(conn)
 		}
 	}
-	for _, call := range slices.Backward(s.calls) { // One that ends changes only what has been passed.
+	for _, call := range slices.Backward(s.calls) { // Ending a call moves only one that has been visited.
 		switch {
 		case now.After(call.deadline):
 			s.fail(call, call.last.failure(ErrTimeout))
 		case now.After(call.retryAt):
-			s.guarded(call, func() { s.hedge(call, now) })
+			call.recordOverdue(now)
+			s.try(call, now, Error{})
 		}
 	}
 	started, s.started = s.started, 0
 	return started
 }
 
-// shut fails the calls, and closes the lines.
-func (s *shard) shut() {
+// close fails the calls, and closes the connections.
+func (s *shard) close() {
 	s.mu.Lock()
 	defer s.unlock()
 	for len(s.calls) > 0 {
 		s.fail(s.calls[0], Error{Err: errClosed})
 	}
-	for l := range s.lines {
-		s.closeLine(l)
+	for conn := range s.conns {
+		s.closeConn(conn)
 	}
 }
 
-// unlock gives out the lines that have come free, releases the lock, and then tells
-// the calls that ended under it.
+// unlock gives queued calls the connections that have become free, releases the lock, and
+// then calls Done for the calls that ended under it.
 func (s *shard) unlock() {
 	s.advanceQueue()
 	ended := s.ended
 	s.ended = nil
 	s.mu.Unlock()
 	for _, call := range ended {
-		s.tell(call, call.reply, call.err)
+		s.callDone(call, call.reply, call.err)
 	}
 }

@@ -57,8 +57,8 @@ func TestShardsFailOverAsOne(t *testing.T) {
 		}
 		first.start(t)
 		onEveryShard(t, c, first, func() {})
-		if c.Close(); len(c.places) > 0 {
-			t.Errorf("%d lines are open", len(c.places))
+		if c.Close(); len(c.socketSlots) > 0 {
+			t.Errorf("%d connections are open", len(c.socketSlots))
 		}
 	})
 }
@@ -69,11 +69,13 @@ func TestOnlyABusyClientSpreadsAndOnlyQueries(t *testing.T) {
 	c, fixed := newClient(t, Config{Cores: 3 * coresPerShard, shardLoad: 1}, p), query("a.test")
 	fixed.KeepID = true
 	onEveryShard(t, c, p, func() {
-		if c.shardFor(&Call{Query: update()}) != c.shards[0] || c.shardFor(&Call{Query: fixed}) != c.shards[0] {
+		_, forUpdate := c.assign(new(update()))
+		_, forFixedID := c.assign(&fixed)
+		if forUpdate != c.shards[0] || forFixedID != c.shards[0] {
 			t.Error("a call has left the shard that knows its turn and its ID")
 		}
 	})
-	testpeer.Eventually(t, "one shard to take all again", func() bool { return c.spread.Load() == 1 })
+	testpeer.Eventually(t, "one shard to take all again", func() bool { return c.shardsInUse.Load() == 1 })
 
 	p = newPeer(t, "tcp", answer)
 	c = newClient(t, Config{Cores: 64}, p)
@@ -83,7 +85,7 @@ func TestOnlyABusyClientSpreadsAndOnlyQueries(t *testing.T) {
 	if i := slices.IndexFunc(c.shards[1:], func(s *shard) bool {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		return len(s.lines) > 0
+		return len(s.conns) > 0
 	}); i >= 0 {
 		t.Errorf("a quiet client uses shard %d", i+1)
 	}
@@ -109,7 +111,7 @@ func (s *scanner) Done(_ Reply, err error) {
 // its reply. It times the whole of both steps, and so errs on the long side. The queries
 // leave through real sockets, to a peer that ignores them, and the replies are handed in.
 //
-// A lock is the limit at as many cores as the CPU time of a query is a multiple of that.
+// Divide a query's CPU time by the result to get the number of cores that one lock can serve.
 func BenchmarkLock(b *testing.B) {
 	for _, transport := range []string{"udp", "tcp"} {
 		b.Run(transport, func(b *testing.B) {
@@ -138,7 +140,7 @@ func BenchmarkLock(b *testing.B) {
 				began = time.Now()
 				for i := range sent {
 					wire.SetID(reply, sent[i].id)
-					s.deliver(sent[i].line, Reply{reply, channel})
+					s.deliver(sent[i].conn, Reply{reply, channel})
 				}
 				held += time.Since(began)
 			}

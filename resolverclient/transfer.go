@@ -1,13 +1,10 @@
 package resolverclient
 
 import (
-	"bufio"
 	"bytes"
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"net"
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
@@ -17,7 +14,7 @@ import (
 var errStray = errors.New("a message in the stream does not answer the request")
 
 // A Transfer is a reply of many messages, on a connection of its own: a slow
-// reader holds up the upstream's writes to that connection and nothing else.
+// reader delays the upstream's writes to that connection and nothing else.
 // It is for one goroutine.
 type Transfer struct {
 	ctx     context.Context
@@ -56,44 +53,27 @@ func (c *Client) Transfer(ctx context.Context, q Query) (*Transfer, error) {
 }
 
 func (c *Client) dialInOrder(t *Transfer) (err error) {
-	call := Call{Query: Query{Once: true}}
+	var tried uint32
 	for range c.upstreams {
-		u := c.choose(&call, time.Now())
+		u := c.nextInOrder(tried, time.Now())
 		if u == nil {
 			return ErrLoop
 		}
-		call.tried |= u.bit()
-		if err = c.connect(t, u); err == nil {
+		tried |= u.bit()
+		t.conn, t.channel, err = c.shards[0].streamPools[u.index].dialTransfer(t.ctx, u, &t.query)
+		if err == nil {
 			break
 		}
 	}
 	return err
 }
 
-func (c *Client) connect(t *Transfer, u *upstream) error {
-	switch {
-	case u.address.transport == overHTTPS:
-		return fmt.Errorf("%s: HTTPS cannot carry a zone transfer", u.name)
-	case !u.address.IsQUIC():
-		conn, channel, err := c.dial(t.ctx, u)
-		t.conn, t.channel = tcpTransfer{conn, bufio.NewReaderSize(conn, readBuffer)}, channel
-		return err
-	case !t.query.fitsQUIC():
-		return ErrUnfitForQUIC
-	}
-	conn, err := c.dialQUIC(t.ctx, u)
-	if err == nil {
-		t.conn, t.channel = &quicTransfer{conn: conn}, conn.session.channel
-		wire.SetID(t.query.Message, 0)
-	}
-	return err
-}
-
-// Next returns the next message, which is valid until the call after.
+// Next returns the next message, which is valid until Next is called again.
 func (t *Transfer) Next() (Reply, error) {
 	first := t.buf == nil
 	msg, err := t.conn.receive(t.buf, time.Now().Add(t.query.Timeout))
-	switch t.buf = msg; {
+	t.buf = msg
+	switch {
 	case err != nil:
 		return Reply{}, cmp.Or(t.ctx.Err(), err)
 	case len(msg) < wire.HeaderSize || wire.ID(msg) != wire.ID(t.query.Message) || !wire.Has(msg, wire.FlagQR):
@@ -109,21 +89,4 @@ func (t *Transfer) Next() (Reply, error) {
 func (t *Transfer) Close() {
 	t.stop()
 	_ = t.conn.Close() // It was only being read.
-}
-
-// A tcpTransfer is over TCP or TLS.
-type tcpTransfer struct {
-	net.Conn
-	in *bufio.Reader
-}
-
-func (t tcpTransfer) send(msg []byte, deadline time.Time) error {
-	_ = t.SetWriteDeadline(deadline) // If it is closed, writing says why.
-	_, err := t.Write(wire.AppendFrame(nil, msg))
-	return err
-}
-
-func (t tcpTransfer) receive(buf []byte, deadline time.Time) ([]byte, error) {
-	_ = t.SetReadDeadline(deadline)
-	return readFrame(t.in, buf)
 }

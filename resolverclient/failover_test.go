@@ -16,7 +16,7 @@ func failWith(rcode int) func(packet) {
 	return func(p packet) { p.send(testpeer.Reply(p.msg, rcode)) }
 }
 
-// A picky handler turns down what has the CD flag.
+// A picky handler rejects what has the CD flag.
 type picky struct{ result }
 
 func (picky) Accept(r Reply) bool { return !wire.Has(r.Message, wire.FlagCD) }
@@ -41,7 +41,7 @@ func eachWay(t *testing.T, test func(t *testing.T, ask func(*Client, Query) Repl
 	})
 }
 
-func TestUselessUpstreamLosesItsTrafficUntilItMends(t *testing.T) {
+func TestFailingUpstreamLosesItsTrafficUntilItRecovers(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct {
 		transport string
@@ -52,26 +52,26 @@ func TestUselessUpstreamLosesItsTrafficUntilItMends(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			eachWay(t, func(t *testing.T, ask func(*Client, Query) Reply) {
-				useless, good := newPeer(t, c.transport, c.script), newPeer(t, "udp", answer)
-				config, causes := probing(useless)
-				client := newClient(t, config, useless, good)
+				failing, good := newPeer(t, c.transport, c.script), newPeer(t, "udp", answer)
+				config, causes := probing(failing)
+				client := newClient(t, config, failing, good)
 				testpeer.Eventually(t, "it to be found out", func() bool {
 					expectFrom(t, ask(client, query("a.test")), good)
-					return errors.Is(client.Health()[0].Down, errUseless)
+					return errors.Is(client.Health()[0].Down, errFailing)
 				})
-				awaitCause(t, causes, func(cause error) bool { return errors.Is(cause, errUseless) })
-				began, before := time.Now(), len(useless.requests())
+				awaitCause(t, causes, func(cause error) bool { return errors.Is(cause, errFailing) })
+				began, before := time.Now(), len(failing.requests())
 				for range 100 {
 					expectFrom(t, ask(client, query("a.test")), good)
 				}
 				// A stall may send a query there too.
-				if n := len(useless.requests()) - before; n > 1+2*int(time.Since(began)/firstRetry) {
+				if n := len(failing.requests()) - before; n > 1+2*int(time.Since(began)/firstRetry) {
 					t.Errorf("it still got %d of 100", n)
 				}
-				useless.follow(answer)
+				failing.follow(answer)
 				testpeer.Eventually(t, "it to win its traffic back", func() bool {
-					mended := client.Health()[0].Down == nil
-					return ask(client, query("a.test")).Upstream == useless.String() && mended
+					recovered := client.Health()[0].Down == nil
+					return ask(client, query("a.test")).Upstream == failing.String() && recovered
 				})
 				awaitCause(t, causes, isUp)
 			})
@@ -94,7 +94,7 @@ func TestNameThatIsBrokenEverywhereCountsAgainstNone(t *testing.T) {
 	eachWay(t, func(t *testing.T, ask func(*Client, Query) Reply) {
 		first, second := newPeer(t, "udp", failWith(dns.RcodeServerFailure)), newPeer(t, "tcp", failWith(dns.RcodeServerFailure))
 		c := newClient(t, Config{}, first, second)
-		const count = 4 * maxStrikes
+		const count = 4 * maxFailures
 		began := time.Now()
 		for range count {
 			if status := testpeer.Status(ask(c, query("broken.test")).Message); status != "SERVFAIL" {
@@ -126,7 +126,7 @@ func TestFailedUpdateGoesNowhereElse(t *testing.T) {
 	c := newClient(t, Config{InOrder: true}, primary, other)
 	testpeer.Eventually(t, "its queries to move", func() bool {
 		ask(t, c, query("a.test"))
-		return errors.Is(c.Health()[0].Down, errUseless)
+		return errors.Is(c.Health()[0].Down, errFailing)
 	})
 	expectFrom(t, ask(t, c, update()), primary)
 	for _, p := range other.requests() {
