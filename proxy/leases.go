@@ -2,23 +2,29 @@ package proxy
 
 import (
 	"context"
+	"fmt"
 	"slices"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/format/xfr"
+	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
-	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
 	"github.com/sig0proxy/sig0proxy/internal/transport/route"
+	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 
 // keep is send for an update that the registrar has a part in.
 func (p *Proxy) keep(r *request, ruling permit.Ruling, audit *journal.Audit) (hop.Reply, error) {
-	way, e := p.way(r), ruling.Enrolment
-	req := registrar.Request{Ruling: ruling, Message: r.in.Message(), Source: r.source.Addr.Addr(), Proven: r.source.Proven}
+	way, e, proofs := p.way(r), ruling.Enrolment, r.in.Proofs()
+	req := names.Request{
+		Ruling: ruling, Message: r.in.Message(), Source: r.source.Addr.Addr(), Proven: r.source.Proven,
+		Dated: r.in.TSIG() != nil || len(proofs) > 0 && !proofs[0].Signature.NotAfter.IsZero(),
+	}
 	if e != nil {
-		way, req.Key = p.wayTo(r, e.Domain()), r.in.Proofs()[0].Key
+		way, req.Key = p.wayTo(r, e.Domain()), proofs[0].Key
 		req.Reserves = func(name wire.Name) bool {
 			return r.rules.Policy.Reserves(e, name) || slices.ContainsFunc(r.rules.Identities, func(id wire.Name) bool { return id.Within(name) })
 		}
@@ -37,8 +43,8 @@ func (p *Proxy) wayTo(r *request, domain wire.Name) hop.Way {
 }
 
 // upstream lets the registrar use a way. h is left describing its last update.
-func (p *Proxy) upstream(way hop.Way, h *hop.Hop) registrar.Upstream {
-	return registrar.Upstream{Ask: p.asker(way), Send: func(ctx context.Context, grant *permit.Grant) (*wire.Message, error) {
+func (p *Proxy) upstream(way hop.Way, h *hop.Hop) names.Upstream {
+	send := func(ctx context.Context, grant *permit.Grant) (*wire.Message, error) {
 		h.Reset()
 		h.Granted(way, grant)
 		reply, err := p.exchangeUpdate(ctx, h, grant.Message())
@@ -47,17 +53,41 @@ func (p *Proxy) upstream(way hop.Way, h *hop.Hop) registrar.Upstream {
 		}
 		kept := *reply.Message // The next hop would overwrite it.
 		return &kept, nil
-	}}
+	}
+	transfer := func(ctx context.Context, grant *permit.Grant, show func(*wire.Message) error) error {
+		h.Reset()
+		h.Granted(way, grant)
+		progress := xfr.Follow(grant.Message())
+		return h.Transfer(ctx, &progress, func(reply hop.Reply) error { return show(reply.Message) })
+	}
+	return names.Upstream{Ask: p.asker(way), Send: send, Transfer: transfer}
 }
 
 // ExpireLeases removes records as their leases end, until ctx ends. It must have returned
 // before [Proxy.Close].
 func (p *Proxy) ExpireLeases(ctx context.Context) {
-	p.registrar.Expire(ctx, func(zone wire.Name) registrar.Upstream {
-		rules := p.rules.Load()
-		return p.upstream(hop.Way{
-			Shared: &p.hops, Route: rules.Routes.Find([]byte(zone), 0, route.Privileged), Urgent: true,
-			Host: auth.Host{Key: rules.HostKey, Type: p.options.Verifier.Type}.Updating(),
-		}, new(hop.Hop))
-	}, p.journal.WriteExpiry)
+	p.registrar.Expire(ctx, names.Site{Upstream: p.ownUpstream, GivesOut: p.givesOut, Report: p.journal.WriteExpiry, Guard: p.options.OnPanic})
+}
+
+// ownUpstream is upstream for updates that no client has asked for.
+func (p *Proxy) ownUpstream(zone wire.Name) names.Upstream {
+	rules := p.rules.Load()
+	u := p.upstream(hop.Way{
+		Shared: &p.hops, Route: rules.Routes.Find([]byte(zone), 0, route.Privileged), Urgent: true,
+		Host: auth.Host{Key: rules.HostKey, Type: p.options.Verifier.Type}.Updating(),
+	}, new(hop.Hop))
+	send := u.Send
+	u.Send = func(ctx context.Context, grant *permit.Grant) (*wire.Message, error) {
+		if err := p.journal.RoomForOwnUpdate(); err != nil {
+			return nil, fmt.Errorf("%w: %w", resolverclient.ErrNotSent, err)
+		}
+		return send(ctx, grant)
+	}
+	return u
+}
+
+// givesOut reports whether a stranger could have taken a name.
+func (p *Proxy) givesOut(name wire.Name) bool {
+	rules := p.rules.Load()
+	return rules.Policy.GivesOut(name) && !slices.ContainsFunc(rules.Identities, func(id wire.Name) bool { return id.Within(name) })
 }

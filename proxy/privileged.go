@@ -117,6 +117,7 @@ func (p *Proxy) claim(r *request, ruling permit.Ruling) (once.Claim, error) {
 		p.once.Pass(p.ctx, update)
 		return once.Claim{}, nil
 	}
+	update.Stranger = p.stranger(r, ruling.Enrolment)
 	return p.once.Claim(p.ctx, update)
 }
 

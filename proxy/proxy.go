@@ -27,7 +27,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/once"
 	"github.com/sig0proxy/sig0proxy/internal/stage/order"
-	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
+	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/stage/validate"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/state/budget"
@@ -55,8 +55,10 @@ type Options struct {
 	Replay   replay.Store
 	// Answers is nil if there is no answer cache.
 	Answers *answercache.Cache
-	// Registrar is for names and leases, which are kept in Replay.
-	Registrar registrar.Options
+	// ReplayCapacity bounds the marks of those who register and claim names, unless it is 0.
+	ReplayCapacity int
+	// Registrar is for names and leases.
+	Registrar names.Options
 	// Digests is nil unless transfers are held to their ZONEMD.
 	Digests *digest.Checker
 
@@ -104,9 +106,7 @@ type Proxy struct {
 	transfers       *budget.Shares
 	requests        sync.Pool
 	hops            hop.Shared
-	registrar       *registrar.Registrar
-	// ownerLookups bounds, for all sources, the questions to the zone about who owns a name.
-	ownerLookups *budget.Bucket
+	registrar *names.Registrar
 	order        order.Queue
 	once         once.Guard
 	convoys      convoy.Lanes
@@ -131,9 +131,8 @@ func New(o Options) *Proxy {
 		transfers:    budget.NewShares(o.MaxTransfers, o.MaxTransfers),
 		inFlight:     budget.NewShares(o.MaxInFlight, o.MaxInFlight-o.MaxInFlight/4), // The last quarter is for proven sources.
 		heldReplies:  budget.NewShares(maxHeldReplies, maxHeldReplies),
-		once:         once.Guard{Store: o.Replay, UpdateTimeout: o.UpdateTimeout},
-		registrar:    registrar.New(o.Registrar, o.Replay, o.UpdateTimeout),
-		ownerLookups: budget.NewBucket(ownerLookupRate, ownerLookupRate, time.Now()),
+		once:         once.Guard{Store: o.Replay, UpdateTimeout: o.UpdateTimeout, Quota: once.NewQuota(o.ReplayCapacity)},
+		registrar:    names.New(o.Registrar, o.UpdateTimeout),
 		journal:      journal.New(o.Log, o.LogQueue, o.OnPanic),
 	}
 	p.hops = hop.Shared{

@@ -6,8 +6,7 @@ import (
 	"io"
 	"slices"
 
-	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
+	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
 )
 
@@ -35,11 +34,10 @@ func (e *explainer) deciderFor(req policy.Request, out io.Writer) (_ decider, pe
 		}, nil
 	}
 	fmt.Fprintf(out, "%s is at stake, unless its key is pinned\n    %s\n", enrolment.Name, enrolment.Rule)
-	names := registrar.New(registrar.Options{Reserved: registrar.DefaultReserved}, nil, 0)
 	return func(ctx context.Context, ask policy.Ask) (policy.Decision, error) {
 		d, err := e.rules.DecideEnrolment(ctx, enrolment, req, ask)
-		if reserved := names.CheckUnreserved(enrolment, func(name wire.Name) bool { return e.rules.Reserves(enrolment, name) }); reserved != nil && d.Verdict == policy.Granted {
-			d.Verdict, d.Why = policy.Denied, reserved.Error()
+		if objection := names.Objection(e.rules, enrolment, d.Changes); objection != nil && d.Verdict == policy.Granted {
+			d.Verdict, d.Why = policy.Denied, objection.Error()
 		}
 		return d, err
 	}, []string{fmt.Sprintf("who owns %s", enrolment.Name)}

@@ -18,8 +18,8 @@ const leasesUsage = `Usage: sig0proxy leases [list] [--json] [FLAGS] [NAME...]
        sig0proxy leases release [FLAGS] NAME...
 
 Lists the names that are leased or owned: all, or those at and below each NAME.
-release ends the leases at each NAME, and those of a host's services. The proxy then
-removes their records and frees the name: at once, or when it next starts.
+release frees each NAME, and a host's services. The proxy removes their records: at
+once, or when it next starts. Only a running proxy can free a name that the store has lost.
 
 It finds the store as serve does, from the flags and the SIG0PROXY_ variables, and works
 whether or not the proxy is running. With a state file, be root or the proxy's user.
@@ -27,7 +27,7 @@ whether or not the proxy is running. With a state file, be root or the proxy's u
 Example:
   sig0proxy leases --state-dir /var/lib/sig0proxy iot.example.test
 
-Exit codes: 0 on success, 1 if the store fails or a name to release is not held, 2 for a
+Exit codes: 0 on success, 1 if the store fails or a name to release cannot be freed, 2 for a
 bad setting.
 `
 
@@ -108,10 +108,13 @@ func withDesk(ctx context.Context, settings *config.Settings, use func(leases.De
 func releaseNames(ctx context.Context, std stdio, desk leases.Desk, names []wire.Name) error {
 	var failures []error
 	for _, name := range names {
-		if err := desk.Release(ctx, name); err != nil {
+		switch done, err := desk.Release(ctx, name); {
+		case err != nil:
 			failures = append(failures, err)
-		} else {
+		case done:
 			fmt.Fprintln(std.out, "released", name)
+		default:
+			fmt.Fprintln(std.out, "released", name, "in the store; its records go once a proxy reaches its server")
 		}
 	}
 	return errors.Join(failures...)

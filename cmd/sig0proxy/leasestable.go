@@ -40,10 +40,10 @@ func listHoldings(ctx context.Context, out io.Writer, desk leases.Desk, names []
 		}
 		return nil
 	})
-	if err != nil {
+	if err != nil && len(rows) == 0 {
 		return err
 	}
-	return flush()
+	return errors.Join(flush(), err) // An entry that cannot be read hides no other.
 }
 
 // holdingRow shows when the first of a name's records expires, and when the last does.

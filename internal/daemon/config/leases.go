@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
+	"github.com/sig0proxy/sig0proxy/internal/names"
 )
 
 // Labels are names of one label.
@@ -25,7 +25,7 @@ func (l *Labels) UnmarshalText(text []byte) error {
 	err := parseList(&groups, text, func(s string) ([]string, error) {
 		switch name, err := wire.ParseName(s); {
 		case strings.EqualFold(s, "default"):
-			return registrar.DefaultReserved, nil
+			return names.DefaultReserved, nil
 		case err != nil || name == wire.Root || name.Parent() != wire.Root || name.IsWildcard() || strings.ContainsAny(s, " \t\n"):
 			return nil, fmt.Errorf("%q is not one label; write them as www,mail, and keep a whole name with a deny rule", s)
 		}
@@ -38,10 +38,11 @@ func (l *Labels) UnmarshalText(text []byte) error {
 }
 
 // Registrar returns the settings for leases and names.
-func (s *Settings) Registrar() registrar.Options {
-	return registrar.Options{
-		Leases: s.Leases, LeaseMin: s.LeaseMin, LeaseMax: s.LeaseMax, KeyLeaseMax: s.KeyLeaseMax,
-		MaxNames: s.MaxNames, MaxNamesPerSource: s.MaxNamesPerSource, MaxNamesPerKey: s.MaxNamesPerKey, Reserved: s.ReservedNames,
+func (s *Settings) Registrar() names.Options {
+	return names.Options{
+		Leases: s.Leases, LeaseMin: s.LeaseMin, LeaseMax: s.LeaseMax, KeyLeaseMax: s.KeyLeaseMax, ClaimLease: s.ClaimLease,
+		MaxNames: s.MaxNames, MaxNamesPerSource: s.MaxNamesPerSource, MaxNamesPerKey: s.MaxNamesPerKey,
+		MaxRecordsPerType: s.MaxRecordsPerType, Reserved: s.ReservedNames,
 	}
 }
 
@@ -63,6 +64,7 @@ func (s *Settings) validateLeases() error {
 		seconds(s.LeaseMin, "LEASE_MIN"), seconds(s.LeaseMax, "LEASE_MAX"), seconds(s.KeyLeaseMax, "KEY_LEASE_MAX"),
 		faultIf(s.LeaseMax < s.LeaseMin, "LEASE_MAX", fmt.Sprintf("less than LEASE_MIN, which is %s", s.LeaseMin)),
 		faultIf(s.KeyLeaseMax < s.LeaseMax, "KEY_LEASE_MAX", fmt.Sprintf("less than LEASE_MAX, which is %s; a KEY must last as long as its records", s.LeaseMax)),
+		faultIf(s.ClaimLease != 0 && s.ClaimLease < s.LeaseMin, "CLAIM_LEASE", fmt.Sprintf("less than LEASE_MIN, which is %s; 0 turns it off", s.LeaseMin)),
 		s.needsLastingStore(s.Leases, "LEASES", "it needs"),
 	)
 }

@@ -12,10 +12,9 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
-	"github.com/rs/zerolog"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
+	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
@@ -37,19 +36,19 @@ type shelf struct {
 	released []wire.Name
 }
 
-func (s *shelf) List(_ context.Context, names []wire.Name, show func(Holding) error) error {
-	for _, name := range names {
+func (s *shelf) List(_ context.Context, within []wire.Name, show func(Holding) error) error {
+	for _, name := range within {
 		s.record.Owner = string(name)
-		if err := show(describe(registrar.Holding{Name: name, Zone: wire.Root, Records: []registrar.Record{{RR: s.record}}})); err != nil {
+		if err := show(describe(names.Holding{Name: name, Zone: wire.Root, Records: []names.Record{{RR: s.record}}})); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (s *shelf) Release(_ context.Context, name wire.Name) error {
+func (s *shelf) Release(_ context.Context, name wire.Name) (bool, error) {
 	s.released = append(s.released, name)
-	return nil
+	return true, nil
 }
 
 // Any request gets a whole answer in plain text, and releases only the one name that it asks to.
@@ -61,7 +60,7 @@ func FuzzSocket(f *testing.F) {
 	f.Add(`{"verb":"release","names":["a","b"]}`, dns.TypeNULL, "")
 	f.Fuzz(func(t *testing.T, text string, rrtype uint16, data string) {
 		conn, desk := &call{in: strings.NewReader(text)}, &shelf{record: wire.RR{Type: rrtype, Data: data}}
-		serveConn(t.Context(), conn, desk, zerolog.Nop())
+		serveConn(t.Context(), conn, desk)
 
 		var asked request
 		_ = json.NewDecoder(strings.NewReader(text)).Decode(&asked) // What is no request asks for nothing.

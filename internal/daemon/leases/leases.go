@@ -12,22 +12,22 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
-	"github.com/sig0proxy/sig0proxy/internal/state/replay"
+	"github.com/sig0proxy/sig0proxy/internal/names"
+	"github.com/sig0proxy/sig0proxy/internal/state/ledger"
 )
 
-// releaseWait is how long a release waits for an update of the name to end.
-const releaseWait = 30 * time.Second
+// ProxyWait is how long a release waits for a proxy that may be running.
+const ProxyWait = 5 * time.Second
 
 // A Desk answers for a ledger.
 type Desk interface {
 	// List shows each holding at or below any of the names, or all without names.
-	List(ctx context.Context, names []wire.Name, show func(Holding) error) error
-	// Release ends the leases at a name. A running proxy then removes the records.
-	Release(ctx context.Context, name wire.Name) error
+	List(ctx context.Context, within []wire.Name, show func(Holding) error) error
+	// Release frees a name. If that is not done yet, a proxy does it once it reaches the server.
+	Release(ctx context.Context, name wire.Name) (done bool, err error)
 }
 
-// A Holding is a [registrar.Holding] as text, in zone-file notation. Its JSON is documented.
+// A Holding is a [names.Holding] as text, in zone-file notation. Its JSON is documented.
 type Holding struct {
 	Name      string   `json:"name"`
 	Zone      string   `json:"zone"`
@@ -49,12 +49,16 @@ type Record struct {
 }
 
 // Direct is the Desk of a ledger that this process has open.
-type Direct struct{ Ledger replay.Ledger }
+type Direct struct {
+	Ledger ledger.Ledger
+	// Wait is how long a release waits for a proxy to carry it out.
+	Wait time.Duration
+}
 
 // List is [Desk.List].
-func (d Direct) List(ctx context.Context, names []wire.Name, show func(Holding) error) error {
-	for h, err := range registrar.List(ctx, d.Ledger) {
-		if err == nil && (len(names) == 0 || slices.ContainsFunc(names, h.Name.Within)) {
+func (d Direct) List(ctx context.Context, within []wire.Name, show func(Holding) error) error {
+	for h, err := range names.List(ctx, d.Ledger) {
+		if err == nil && (len(within) == 0 || slices.ContainsFunc(within, h.Name.Within)) {
 			err = show(describe(h))
 		}
 		if err != nil {
@@ -65,13 +69,11 @@ func (d Direct) List(ctx context.Context, names []wire.Name, show func(Holding) 
 }
 
 // Release is [Desk.Release].
-func (d Direct) Release(ctx context.Context, name wire.Name) error {
-	ctx, cancel := context.WithTimeout(ctx, releaseWait)
-	defer cancel()
-	return registrar.Release(ctx, d.Ledger, name, time.Now())
+func (d Direct) Release(ctx context.Context, name wire.Name) (done bool, err error) {
+	return names.Release(ctx, d.Ledger, name, d.Wait)
 }
 
-func describe(h registrar.Holding) Holding {
+func describe(h names.Holding) Holding {
 	text := Holding{Name: h.Name.String(), Zone: h.Zone.String(), Kind: h.Kind, Key: h.Key, Source: h.Source, Unsettled: h.Unsettled, Records: []Record{}}
 	if h.Host != "" {
 		text.Host = h.Host.String()

@@ -13,7 +13,6 @@ import (
 	"testing"
 
 	"github.com/miekg/dns"
-	"github.com/rs/zerolog"
 	"go.uber.org/goleak"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
@@ -51,14 +50,16 @@ func (echo) List(_ context.Context, names []wire.Name, show func(Holding) error)
 	return err
 }
 
-func (echo) Release(_ context.Context, name wire.Name) error { return fmt.Errorf("%s stays", name) }
+func (echo) Release(_ context.Context, name wire.Name) (bool, error) {
+	return false, fmt.Errorf("%s stays", name)
+}
 
 func serve(t *testing.T, dir string) (stop func()) {
 	l, done := testpeer.Must(Listen(dir)), make(chan struct{})
 	ctx, cancel := context.WithCancel(t.Context())
 	go func() {
 		defer close(done)
-		Serve(ctx, l, echo{}, zerolog.Nop())
+		Serve(ctx, l, echo{})
 	}()
 	stop = func() {
 		cancel()
@@ -86,7 +87,7 @@ func TestTheSocket(t *testing.T) {
 		}
 		var got string
 		testpeer.NoError(t, proxy.List(t.Context(), []wire.Name{odd}, func(h Holding) error { got += h.Name; return nil }))
-		if err := proxy.Release(t.Context(), odd); got != odd.String() || fmt.Sprint(err) != got+" stays" {
+		if _, err := proxy.Release(t.Context(), odd); got != odd.String() || fmt.Sprint(err) != got+" stays" {
 			t.Errorf("got %q and %v", got, err)
 		}
 		err := proxy.List(t.Context(), nil, func(Holding) error { stop(); return nil })

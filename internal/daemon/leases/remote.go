@@ -11,8 +11,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rs/zerolog"
-
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
@@ -37,16 +35,18 @@ type request struct {
 type reply struct {
 	Holding *Holding `json:"holding,omitempty"`
 	Error   string   `json:"error,omitempty"`
+	// Pending means that a release is ordered, but not done.
+	Pending bool `json:"pending,omitempty"`
 }
 
 // Serve answers for a desk until ctx ends, and closes l.
-func Serve(ctx context.Context, l net.Listener, desk Desk, log zerolog.Logger) {
+func Serve(ctx context.Context, l net.Listener, desk Desk) {
 	var callers sync.WaitGroup
 	for range maxCallers {
 		callers.Go(func() {
 			for ctx.Err() == nil {
 				if conn, err := l.Accept(); err == nil {
-					serveConn(ctx, conn, desk, log)
+					serveConn(ctx, conn, desk)
 				} else if ctx.Err() == nil {
 					time.Sleep(acceptPause)
 				}
@@ -58,12 +58,13 @@ func Serve(ctx context.Context, l net.Listener, desk Desk, log zerolog.Logger) {
 	callers.Wait()
 }
 
-func serveConn(ctx context.Context, conn net.Conn, desk Desk, log zerolog.Logger) {
+func serveConn(ctx context.Context, conn net.Conn, desk Desk) {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	buffer := bufio.NewWriter(conn)
 	out := json.NewEncoder(buffer)
 
+	var last reply
 	verb, names, err := readRequest(conn)
 	switch {
 	case err != nil:
@@ -72,13 +73,12 @@ func serveConn(ctx context.Context, conn net.Conn, desk Desk, log zerolog.Logger
 	case verb == "list":
 		err = desk.List(ctx, names, func(h Holding) error { return out.Encode(reply{Holding: &h}) })
 	case verb == "release" && len(names) == 1:
-		if err = desk.Release(ctx, names[0]); err == nil {
-			log.Info().Stringer("name", names[0]).Msg("an operator has released a name")
-		}
+		var done bool
+		done, err = desk.Release(ctx, names[0])
+		last.Pending = err == nil && !done
 	default:
 		err = errors.New("the proxy does not know that request; is it of the same release?")
 	}
-	var last reply
 	if err != nil {
 		last.Error = err.Error()
 	}
@@ -122,18 +122,21 @@ func (r Remote) dial(ctx context.Context) (conn net.Conn, err error) {
 
 // List is [Desk.List].
 func (r Remote) List(ctx context.Context, names []wire.Name, show func(Holding) error) error {
-	return r.call(ctx, "list", names, show)
+	_, err := r.call(ctx, "list", names, show)
+	return err
 }
 
 // Release is [Desk.Release].
-func (r Remote) Release(ctx context.Context, name wire.Name) error {
-	return r.call(ctx, "release", []wire.Name{name}, func(Holding) error { return nil })
+func (r Remote) Release(ctx context.Context, name wire.Name) (done bool, err error) {
+	last, err := r.call(ctx, "release", []wire.Name{name}, func(Holding) error { return nil })
+	return err == nil && !last.Pending, err
 }
 
-func (r Remote) call(ctx context.Context, verb string, names []wire.Name, show func(Holding) error) error {
+// call returns the last reply.
+func (r Remote) call(ctx context.Context, verb string, names []wire.Name, show func(Holding) error) (reply, error) {
 	conn, err := r.dial(ctx)
 	if err != nil {
-		return err
+		return reply{}, err
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
@@ -142,22 +145,22 @@ func (r Remote) call(ctx context.Context, verb string, names []wire.Name, show f
 		asked.Names = append(asked.Names, name.String())
 	}
 	if err := json.NewEncoder(conn).Encode(asked); err != nil {
-		return err
+		return reply{}, err
 	}
 	for in := json.NewDecoder(conn); ; {
 		var next reply
 		switch err := in.Decode(&next); {
 		case ctx.Err() != nil:
-			return ctx.Err()
+			return reply{}, ctx.Err()
 		case err != nil:
-			return fmt.Errorf("the proxy's answer was cut short: %w", err)
+			return reply{}, fmt.Errorf("the proxy's answer was cut short: %w", err)
 		case next.Error != "":
-			return errors.New(next.Error)
+			return reply{}, errors.New(next.Error)
 		case next.Holding == nil:
-			return nil
+			return next, nil
 		}
 		if err := show(*next.Holding); err != nil {
-			return err
+			return reply{}, err
 		}
 	}
 }

@@ -1,20 +1,35 @@
 package journal
 
 import (
-	"strings"
+	"errors"
 	"time"
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/rdata"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
-	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
+	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 
-// WriteExpiry writes the audit line of records whose leases have ended. Failures, which
-// come again and again while an upstream is away, are sampled.
-func (j *Journal) WriteExpiry(e registrar.Expiry) {
-	line, kind := j.audit.Info(), outcome.Forwarded
+// WriteExpiry writes the audit line of records whose leases have ended, or whose name the operator
+// has released. Failures, which come again and again while an upstream is away, are sampled.
+func (j *Journal) WriteExpiry(e names.Expiry) {
+	if len(e.Records) > 0 || e.Err != nil {
+		j.writeRemoval(e)
+	}
+	if e.Released {
+		j.log.Info().Stringer("name", e.Name).Msg("an operator has released a name")
+	}
+}
+
+func (j *Journal) writeRemoval(e names.Expiry) {
+	log := &j.granted
+	if len(e.Records) == 0 || errors.Is(e.Err, resolverclient.ErrNotSent) {
+		log = &j.audit
+	}
+	line, kind := log.Info(), outcome.Forwarded
 	if e.Err != nil {
 		if kind = outcome.Failed; !j.expiries.admit(line) {
 			line.Discard()
@@ -29,10 +44,11 @@ func (j *Journal) WriteExpiry(e registrar.Expiry) {
 }
 
 func describeDeletion(r wire.RR) string {
-	words := []string{"delete", r.Name().String(), dns.Type(r.Type).String()}
-	header := dns.RR_Header{Name: ".", Rrtype: r.Type, Class: dns.ClassINET, Rdlength: uint16(len(r.Data))}
-	if rr, _, err := dns.UnpackRRWithHeader(header, []byte(r.Data), 0); err == nil && r.Data != "" {
-		words = append(words, describeData(rr))
+	switch {
+	case r.Type == dns.TypeANY:
+		return "delete-all " + r.Name().String()
+	case r.Data == "":
+		return "delete " + r.Name().String() + " " + dns.Type(r.Type).String()
 	}
-	return strings.Join(words, " ")
+	return "delete " + r.Name().String() + " " + dns.Type(r.Type).String() + " " + rdata.Summary(r)
 }

@@ -25,6 +25,7 @@ type Guard struct {
 	Store replay.Store
 	// UpdateTimeout is how long the first copy of an update may take.
 	UpdateTimeout time.Duration
+	Quota         *Quota
 }
 
 // An Update is a granted update, and the way that it came.
@@ -37,6 +38,8 @@ type Update struct {
 	Truncated bool
 	// Traced means that datagrams from Source may have left traces.
 	Traced bool
+	// Stranger is nil unless a register or claim rule has granted it.
+	Stranger *Stranger
 }
 
 // A Claim is the right to send an update, or else the reply that its first copy got. The
@@ -53,11 +56,15 @@ type Claim struct {
 func (g Guard) Claim(ctx context.Context, u Update) (Claim, error) {
 	ctx, cancel := context.WithTimeout(ctx, g.UpdateTimeout+storeTimeout)
 	defer cancel()
+	signatures := u.signatureMarks()
+	if err := g.Quota.admit(u.Stranger, signatures); err != nil {
+		return Claim{}, err
+	}
 	marks, err := g.copyMarks(ctx, u)
 	if err != nil {
 		return Claim{}, u.reasonFor(err).Because(err)
 	}
-	if marks = append(marks, u.signatureMarks()...); len(marks) == 0 {
+	if marks = append(marks, signatures...); len(marks) == 0 {
 		return Claim{}, nil
 	}
 	held, first, err := g.Store.Begin(ctx, marks)

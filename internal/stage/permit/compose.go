@@ -17,7 +17,7 @@ type Draft struct {
 	Lease []byte
 }
 
-// Compose returns leave to sign a draft in place of what was granted. It may change only
+// Compose allows the proxy to sign a draft in place of what was granted. It may change only
 // what the request was granted, or what lies below the domain that it enrols in.
 func (g *Grant) Compose(d Draft) (*Grant, error) {
 	granted := map[wire.Name]bool{}
@@ -31,10 +31,17 @@ func (g *Grant) Compose(d Draft) (*Grant, error) {
 	})
 }
 
-// Upkeep returns leave to sign a draft that no client has asked for. It may only test
-// prerequisites, and delete single records that a grant has once let in under a lease.
+// Upkeep allows the proxy to sign a draft that no client has asked for. It may only test
+// prerequisites and delete, for leases that have ended and names that the operator releases.
 func Upkeep(d Draft) (*Grant, error) {
-	return d.grant(func(change wire.RR) bool { return change.Class == dns.ClassNONE })
+	return d.grant(func(change wire.RR) bool { return change.Class != dns.ClassINET })
+}
+
+// UpkeepTransfer allows the proxy to read a zone, to find what is below a name that is released.
+func UpkeepTransfer(zone wire.Name) (*Grant, error) {
+	g := &Grant{message: new(wire.Message)}
+	query := wire.NewQuery(zone, dns.TypeAXFR, 0, false)
+	return g, g.message.Scan(query, wire.TypeSIGZERO)
 }
 
 func (d Draft) grant(allows func(change wire.RR) bool) (*Grant, error) {

@@ -125,7 +125,7 @@ func (u *update) listedTypes(name wire.Name) (types []uint16) {
 
 // distinct returns, in order, the types in lists that a client can delete.
 func distinct(lists ...[]uint16) []uint16 {
-	types := slices.DeleteFunc(slices.Concat(lists...), func(t uint16) bool { return isServersOwn(t) || isMeta(t) })
+	types := slices.DeleteFunc(slices.Concat(lists...), func(t uint16) bool { return !IsClientsType(t) })
 	slices.Sort(types)
 	return slices.Compact(types)
 }

@@ -139,6 +139,19 @@ func (p *Policy) Open(name wire.Name) bool {
 	return slices.ContainsFunc(cmp.Or(p, &noRules).enrolling.rules, func(r *Rule) bool { return isBelow(name, r.anchor) })
 }
 
+// GivesOut reports whether a register or claim rule lets a stranger take a name, as a host, a claim
+// or a service instance, unless that is reserved.
+func (p *Policy) GivesOut(name wire.Name) bool {
+	const instanceDepth = 3
+	above := name
+	for range instanceDepth {
+		above = above.Parent()
+	}
+	return !p.Names(name) && slices.ContainsFunc(cmp.Or(p, &noRules).enrolling.rules, func(r *Rule) bool {
+		return name.Parent() == r.anchor || r.op == opRegister && above == r.anchor && name.Parent()[1] == '_'
+	})
+}
+
 // Names reports whether a rule grants something to just this signer. No other KEY at an
 // open name may be looked up, since it would count as verified.
 func (p *Policy) Names(signer wire.Name) bool { return p != nil && p.enrolling.identities[signer] }

@@ -17,6 +17,8 @@ type Finding struct {
 	// Alias means that it answers with a CNAME, and Hidden that a zone cut or a DNAME
 	// hides what the zone has there.
 	Alias, Hidden bool
+	// Zone is the one that holds the name, if the reply shows it.
+	Zone wire.Name
 }
 
 // Find asks what a zone has at a name.
@@ -27,6 +29,9 @@ func (ask Ask) Find(ctx context.Context, apex, name wire.Name, qtype uint16) (Fi
 		return Finding{}, err
 	}
 	f := Finding{Alias: t.alias, Hidden: t.hidden}
+	if !t.alias {
+		f.Zone = t.apex
+	}
 	f.Missing = t.reply.Rcode() == dns.RcodeNameError && wire.Count(t.reply.Bytes, wire.Answer) == 0 && !t.hidden
 	for _, r := range t.records {
 		rr, err := t.reply.RR(r)
