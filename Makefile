@@ -67,9 +67,10 @@ image: ## Build the image IMAGE with ENGINE; IMAGEFLAGS adds flags
 fuzz: ## Run each fuzz target for FUZZTIME
 	tools/fuzz.sh '$(FUZZTIME)'
 
-soak: ## Run each of the two soak tests for SOAKTIME
+soak: ## Run each of the three soak tests for SOAKTIME
 	go test ./test/soak -run Soak -v -timeout 0 -soak=$(SOAKTIME)
 	go test ./test/linear -run Soak -v -timeout 0 -soak=$(SOAKTIME)
+	go test ./test/names -run 'Soak|TheModel' -v -timeout 0 -soak=$(SOAKTIME) -seeds 300
 
 bench: peers bin/coredns ## Measure ROWS beside their yardsticks; BENCHFLAGS=-write puts the figures in docs/
 	$(BENCH) -bench '$(ROWS)'

@@ -227,3 +227,18 @@ func TestAHoldersUpdateAllocatesInProportionToItsSize(t *testing.T) {
 		})
 	}
 }
+
+func TestAHolderWhoRenewsWithoutPauseLeavesMarksForOthers(t *testing.T) {
+	t.Parallel()
+	site := newRealSite(t, bind, layout{}, testpeer.Settings{"REPLAY_CAPACITY": "100"})
+	s, hog, me := site.story(), claimant("hog"), claimant("me")
+	first := s.by(hog.Credential(), nil, hog.AddKey())
+	s.expect(first, "NOERROR")
+	for range 100 {
+		s.send(s.by(hog.Credential(), nil, hog.AddKey()))
+	}
+	s.expect(s.by(hog.Credential(), nil, hog.AddKey()), "REFUSED quota")
+	s.expect(first, "NOERROR")
+	s.expect(s.by(me.Credential(), nil, me.AddKey()), "NOERROR")
+	s.expect(s.by(admin, nil, "add www A 192.0.2.1"), "NOERROR")
+}
