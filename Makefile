@@ -5,7 +5,7 @@ IMAGE    ?= sig0proxy:$(subst +,_,$(VERSION))
 ENGINE   ?= $(firstword $(foreach e,docker podman buildah,$(shell command -v $(e))) docker)
 FUZZTIME ?= 5m
 SOAKTIME ?= 10m
-ROWS     ?= Forwarding|Updates|PowerCut|Scale
+ROWS     ?= Forwarding|Updates|PowerCut|Scale|Costliest
 BENCH     = go test ./bench -run '^$$' -benchtime 1x -timeout 0 $(BENCHFLAGS)
 
 # The packages that other programs may import, and the release that they must stay compatible with.

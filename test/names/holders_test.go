@@ -205,7 +205,7 @@ func TestAFailedLookupLeasesNoPointerOfTheOperators(t *testing.T) {
 }
 
 func TestAStrangerWritesOnlyTypesThatAreSafe(t *testing.T) {
-	unsafe := []string{"NSEC3PARAM 1 0 0 -", "CDS 0 0 0 00", "DNSKEY 257 3 15 " + strings.Repeat("A", 43) + "=", `NULL \# 0`, `TYPE65534 \# 5 0f00010000`, "CSYNC 1 0 A"}
+	unsafe := []string{"NSEC3PARAM 1 0 0 -", "CDS 0 0 0 00", "DNSKEY 257 3 15 " + strings.Repeat("A", 43) + "=", `NULL \# 0`, `TYPE65534 \# 5 0f00010000`, "CSYNC 1 0 A", "DNAME test."}
 	for types, granted := range map[string]int{"": 0, "ANY": 0, "A NSEC3PARAM": 1} {
 		simulate(t, layout{rules: "claim 127.0.0.1 hosts.example.test " + types + ";"}, func(site *simulated) {
 			s, me := site.story(), claimant("me")

@@ -11,6 +11,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/rdata"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/state/ledger"
@@ -88,8 +89,7 @@ func describe(h names.Holding) Holding {
 func dataText(r wire.RR) string {
 	header := dns.RR_Header{Name: ".", Rrtype: r.Type, Class: dns.ClassINET, Rdlength: uint16(len(r.Data))}
 	if rr, _, err := dns.UnpackRRWithHeader(header, []byte(r.Data), 0); err == nil {
-		text, ok := strings.CutPrefix(rr.String(), header.String())
-		if ok && text != "" && !strings.ContainsFunc(text, func(c rune) bool { return c < ' ' || c > '~' }) {
+		if text := rdata.Text(rr); text != "" && r.Data != "" {
 			return text
 		}
 	}

@@ -70,7 +70,7 @@ func Parse(m *wire.Message, domain wire.Name) (*Update, error) {
 	}
 	p := parser{
 		Update: Update{Lease: *lease}, from: domain, to: domain,
-		keys: map[wire.Name]wire.RR{}, instances: map[wire.Name]int{}, ttls: map[rrset]uint32{}, added: map[wire.RR]bool{},
+		keys: map[wire.Name]wire.RR{}, instances: map[wire.Name]int{}, ttls: map[wire.RRset]uint32{}, added: map[wire.RecordID]bool{},
 	}
 	if m.QName() == DefaultDomain {
 		p.from = DefaultDomain
@@ -94,14 +94,9 @@ type parser struct {
 	instances map[wire.Name]int
 	// pointers wait for the end, since they may come before their instances.
 	pointers []wire.RR
-	// ttls has those of the RRsets so far, and added the [wire.RR.Key] of each record.
-	ttls  map[rrset]uint32
-	added map[wire.RR]bool
-}
-
-type rrset struct {
-	name   wire.Name
-	rrtype uint16
+	// ttls has those of the RRsets so far, and added has each record.
+	ttls  map[wire.RRset]uint32
+	added map[wire.RecordID]bool
 }
 
 // move puts a change's owner, and the name that it points to, under p.to.
@@ -188,7 +183,7 @@ func (p *parser) find(name wire.Name) *Description {
 
 func (p *parser) add(d *Description, r wire.RR) error {
 	const mostRecords = 100 // It is BIND's limit for one type.
-	set, key := rrset{r.Name(), r.Type}, r.Key()
+	set, key := r.RRset(), r.ID()
 	switch ttl, begun := p.ttls[set]; {
 	case begun && ttl != r.TTL: // 4
 		return errors.New("the records of one set differ in their TTLs")

@@ -59,9 +59,6 @@ func (r RR) Same(other RR) bool {
 		(r.Data == other.Data || r.loweredData() == other.loweredData())
 }
 
-// Key returns r without what [RR.Same] ignores, to find it in a map.
-func (r RR) Key() RR { return RR{Owner: string(r.Name()), Type: r.Type, Data: r.loweredData()} }
-
 func (r RR) loweredData() string {
 	switch r.Type { // RFC 3597, 6: in newer types, the case counts.
 	case dns.TypeSVCB, dns.TypeHTTPS, dns.TypeLP, dns.TypeTALINK, dns.TypeIPSECKEY, dns.TypeAMTRELAY, dns.TypeHIP, typeDSYNC:

@@ -111,11 +111,3 @@ func describeChange(m *wire.Message, record wire.Record) string {
 	}
 	return strings.Join(words, " ")
 }
-
-func describeData(rr dns.RR) string {
-	text := rdata.Text(rr)
-	if len(text) > maxDataText {
-		return text[:maxDataText] + "..."
-	}
-	return text
-}

@@ -17,8 +17,9 @@ var (
 		dns.TypeHTTPS, dns.TypeNAPTR, dns.TypeURI, dns.TypeCAA, dns.TypeTLSA, dns.TypeSMIMEA, dns.TypeSSHFP, dns.TypeOPENPGPKEY,
 		dns.TypeCERT, dns.TypeDHCID, dns.TypeHINFO, dns.TypeRP, dns.TypeLOC, dns.TypeEUI48, dns.TypeEUI64, dns.TypeKEY,
 	}
-	// delegationTypes are what ANY adds to those in a claim rule.
-	delegationTypes = []uint16{dns.TypeNS, dns.TypeDS, dns.TypeDNAME}
+	// delegationTypes are what ANY adds to those in a claim rule. DNAME is not among them, since
+	// Knot loads no zone that has a name below one.
+	delegationTypes = []uint16{dns.TypeNS, dns.TypeDS}
 )
 
 // MayAdd reports whether the holder of a claim may add records of a type, where the rules grant

@@ -170,8 +170,11 @@ func (u *update) deletesZoneKey(ctx context.Context, c *Change) (bool, error) {
 	if c.Action == Delete {
 		return flagsIn(u.message.Data(c.Record)).isZoneKey(), nil
 	}
+	if u.withoutZoneKey[c.Name] { // Or many deletions would each search a large set.
+		return false, nil
+	}
 	keys, err := u.upstream.lookUp(ctx, c.Name, dns.TypeKEY)
-	return keys.hidden || slices.ContainsFunc(keys.records, func(r wire.Record) bool {
-		return flagsIn(keys.reply.Data(r)).isZoneKey()
-	}), err
+	found := keys.hidden || slices.ContainsFunc(keys.records, func(r wire.Record) bool { return flagsIn(keys.reply.Data(r)).isZoneKey() })
+	u.withoutZoneKey[c.Name] = !found && err == nil
+	return found, err
 }

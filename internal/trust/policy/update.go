@@ -22,6 +22,8 @@ type update struct {
 	upstream   witness
 	// narrowed counts the deletions of whole names that were judged type by type.
 	narrowed int
+	// withoutZoneKey has the names that are known to have none.
+	withoutZoneKey map[wire.Name]bool
 }
 
 // A ruling is the answer for one requester and one change.
@@ -40,7 +42,7 @@ func (p *Policy) decideAs(ctx context.Context, req Request, requesters []request
 	if flawed != nil {
 		return *flawed, nil
 	}
-	u := update{policy: p, message: req.Message, zone: z, requesters: requesters, upstream: witness{ask: ask, zone: z}}
+	u := update{policy: p, message: req.Message, zone: z, requesters: requesters, upstream: witness{ask: ask, zone: z}, withoutZoneKey: map[wire.Name]bool{}}
 	d, err := u.decide(ctx, changes)
 	if d.Verdict == Granted {
 		if d.Narrowed, err = rewrite(req.Message, changes); err != nil {

@@ -58,7 +58,7 @@ func (c *claim) makeAlias(r wire.RR, z *zoneSet) error {
 	case !c.e.Adopted && z.unknown.Len() > 0 && z.unknown.Find(r) == nil:
 		return errNotOwn(r.RRset())
 	case name == c.e.Name && !isAlias:
-		// BIND allows it, but Knot keeps only one of the two, and as a secondary loads neither.
+		// BIND allows it, but Knot keeps only one of the two, and as a secondary refuses the zone.
 		return refusal.Denied.Because(fmt.Errorf("%s cannot be an alias, since its KEY must stay; use a name below it", name))
 	case name == c.e.Name, z.missing && !c.shrunk[name], isAlias && !c.shrunk[name]:
 		return nil
