@@ -17,7 +17,7 @@ func TestTheGuideToNames(t *testing.T) {
 	guide, dir, listen := testpeer.ReadFile(t, root, "docs/names.md"), t.TempDir(), testpeer.FreeAddr(t)
 	key := testpeer.NewTSIGKey("gateway", "hmac-sha256")
 	bind := testpeer.BIND(t, testpeer.Authority{
-		Keys: []testpeer.TSIGKey{key}, Zones: []testpeer.Zone{{Name: "example.test", Records: testpeer.Fences(guide, "zone")[0]}},
+		Keys: []testpeer.TSIGKey{key}, Zones: []testpeer.Zone{{Name: "example.test"}},
 	})
 	local := strings.NewReplacer("5300", fmt.Sprint(listen.Port()), "/var/lib/sig0proxy", "state")
 	shell := func(script string, s settings) *exec.Cmd {
