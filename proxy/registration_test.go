@@ -14,7 +14,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
+	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/proxy"
@@ -45,7 +45,7 @@ func newStory(t *testing.T, server *testpeer.Server) story {
 	settings := testpeer.Settings{"UPSTREAM": server.Addr.String(), "POLICY": "register 192.0.2.0/24 " + zone + ";", "STATE_DIR": t.TempDir()}
 	return story{t, newRig(t, settings, func(o *proxy.Options) {
 		o.Verifier.Now, o.Replay = func() time.Time { return capturedAt }, pastStore{o.Replay}
-		o.Registrar = registrar.Options{
+		o.Registrar = names.Options{
 			LeaseMin: 30 * time.Second, LeaseMax: 2 * time.Hour, KeyLeaseMax: 336 * time.Hour, MaxNames: 100, MaxNamesPerSource: 100, MaxNamesPerKey: 100,
 		}
 	}), server}

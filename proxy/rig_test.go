@@ -79,7 +79,7 @@ func newRig(t testing.TB, settings testpeer.Settings, tune ...func(*proxy.Option
 	upstreams := testpeer.Must(server.NewUpstreams(parsed, testpeer.Must(parsed.Load()), zerolog.Nop()))
 	options := proxy.Options{
 		Verifier: parsed.Verifier(), SignUnsigned: parsed.UnsignedReplyScheme(), AllowFrom: []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")},
-		KeyCache: keycache.New(keycache.Options{}), Replay: testpeer.Must(replay.Open("memory", parsed.ReplayCapacity)),
+		KeyCache: keycache.New(keycache.Options{}), Replay: replay.InMemory(parsed.ReplayCapacity),
 		MaxInFlight: 1000, MaxTransfers: 10, UpdateTimeout: patience, TransferTimeout: patience, IdleTimeout: patience,
 		Log: zerolog.New(io.Discard).Level(zerolog.InfoLevel),
 	}
@@ -96,7 +96,6 @@ func newRig(t testing.TB, settings testpeer.Settings, tune ...func(*proxy.Option
 		upstreams.Close()
 		r.Close()
 		options.KeyCache.Close()
-		_ = options.Replay.Close()
 	})
 	t.Cleanup(r.stop)
 	return r

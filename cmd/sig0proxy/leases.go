@@ -10,7 +10,6 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 )
 
@@ -73,13 +72,13 @@ func withDesk(ctx context.Context, settings *config.Settings, use func(leases.De
 	if err != nil {
 		return err
 	}
-	store, err := settings.OpenStore(func() *config.Files { return files })
+	store, err := settings.OpenStore(func() *config.Files { return files }, nil)
 	if err != nil {
 		return usageErrorf("%w", err)
 	}
 	defer store.Close()
 	if settings.StateDir == "" {
-		return use(leases.Direct{Ledger: store})
+		return use(leases.Direct{Ledger: store.Ledger(), Wait: leases.ProxyWait})
 	}
 
 	proxy := leases.Remote{StateDir: settings.StateDir}
@@ -89,7 +88,7 @@ func withDesk(ctx context.Context, settings *config.Settings, use func(leases.De
 	}
 	// A file that we made could belong to the wrong user.
 	if _, err = os.Stat(statefile.Path(settings.StateDir)); err == nil {
-		err = replay.Persist(store, settings.StateDir, int(settings.StateMaxSize))
+		err = store.Persist(settings.StateDir, int(settings.StateMaxSize))
 	}
 	switch {
 	case errors.Is(err, fs.ErrPermission), errors.Is(unreachable, fs.ErrPermission) && err != nil:
@@ -101,7 +100,7 @@ func withDesk(ctx context.Context, settings *config.Settings, use func(leases.De
 	case err != nil:
 		return err
 	}
-	return use(leases.Direct{Ledger: store})
+	return use(leases.Direct{Ledger: store.Ledger()}) // No proxy can run while we hold the file.
 }
 
 // releaseNames goes on after a failure.

@@ -12,8 +12,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/server"
 	"github.com/sig0proxy/sig0proxy/internal/format/printable"
 	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
-	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
+	"github.com/sig0proxy/sig0proxy/internal/state/store"
 )
 
 const (
@@ -31,25 +31,25 @@ func (c *checker) replayStore(ctx context.Context) {
 		c.stateFile(ctx)
 		return
 	}
-	store, err := c.settings.OpenStore(func() *config.Files { return c.files })
+	opened, err := c.settings.OpenStore(func() *config.Files { return c.files }, nil)
 	if err != nil {
 		c.fail(storeSubject, err.Error(), "set REPLAY_STORE to memory, or to the URL of a Redis")
 		return
 	}
-	defer store.Close()
-	if replay.Volatile(store) {
+	defer opened.Close()
+	if opened.Volatile() {
 		c.memoryStore(ctx)
 		return
 	}
-	if err := store.Ping(ctx); err != nil {
+	if err := opened.Ping(ctx); err != nil {
 		c.failWithRemedy(storeSubject, err, "start Redis, or mend REPLAY_STORE so that it leads to a primary that takes our writes")
 		return
 	}
-	c.ok(storeSubject, replay.Describe(c.settings.ReplayStore))
+	c.ok(storeSubject, store.Describe(c.settings.ReplayStore))
 	if c.settings.KeepsNames(c.files) {
-		c.ledger(ctx, store)
+		c.ledger(ctx, opened)
 	}
-	warnings, _ := replay.Audit(ctx, store)
+	warnings, _ := opened.Audit(ctx)
 	for _, warning := range warnings {
 		c.warn(storeSubject, warning)
 	}
@@ -61,10 +61,10 @@ func (c *checker) failWithRemedy(subject string, err error, otherFix string) {
 	c.fail(subject, cause, cmp.Or(printable.ASCII(fix), otherFix))
 }
 
-func (c *checker) ledger(ctx context.Context, store replay.Store) {
+func (c *checker) ledger(ctx context.Context, opened *store.Store) {
 	const subject = "leases"
-	names, usage, err := store.Held(ctx)
-	switch err = cmp.Or(err, replay.ProbeLedger(ctx, store)); {
+	names, usage, err := opened.Ledger().Held(ctx)
+	switch err = cmp.Or(err, opened.ProbeLedger(ctx)); {
 	case err != nil:
 		c.failWithRemedy(subject, err, "give our Redis user the commands that docs/state.md lists for leases, and run one release on all replicas")
 	case usage >= c.settings.MaxNames:
@@ -78,7 +78,7 @@ func (c *checker) memoryStore(ctx context.Context) {
 	if _, fault := c.scrapeStore(ctx); fault != nil {
 		c.failWithRemedy(storeSubject, fault, "")
 	} else {
-		c.ok(storeSubject, replay.Describe(c.settings.ReplayStore))
+		c.ok(storeSubject, store.Describe(c.settings.ReplayStore))
 	}
 	if c.files.Policy.GrantsSignedUpdates() {
 		c.warn(storeSubject, server.ForgetfulStore)

@@ -16,7 +16,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
-	"github.com/sig0proxy/sig0proxy/internal/state/replay"
+	"github.com/sig0proxy/sig0proxy/internal/state/redisconn"
 	"github.com/sig0proxy/sig0proxy/internal/transport/listener"
 	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
 	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
@@ -34,7 +34,7 @@ type Files struct {
 	// Routes is in the order of [Settings.AllRoutes].
 	Routes           []RouteFiles
 	KeyResolverRoots *x509.CertPool
-	ReplayStore      replay.Credentials
+	ReplayStore      redisconn.Credentials
 }
 
 // RouteFiles is what one route's files held.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names"
+	"github.com/sig0proxy/sig0proxy/internal/state/ledger"
 )
 
 // Labels are names of one label.
@@ -37,12 +38,12 @@ func (l *Labels) UnmarshalText(text []byte) error {
 	return err
 }
 
-// Registrar returns the settings for leases and names.
-func (s *Settings) Registrar() names.Options {
+// Registrar returns the settings for leases and names, which are kept in l.
+func (s *Settings) Registrar(l ledger.Ledger) names.Options {
 	return names.Options{
 		Leases: s.Leases, LeaseMin: s.LeaseMin, LeaseMax: s.LeaseMax, KeyLeaseMax: s.KeyLeaseMax, ClaimLease: s.ClaimLease,
 		MaxNames: s.MaxNames, MaxNamesPerSource: s.MaxNamesPerSource, MaxNamesPerKey: s.MaxNamesPerKey,
-		MaxRecordsPerType: s.MaxRecordsPerType, Reserved: s.ReservedNames,
+		MaxRecordsPerType: s.MaxRecordsPerType, Reserved: s.ReservedNames, Ledger: l,
 	}
 }
 

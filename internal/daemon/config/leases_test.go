@@ -21,7 +21,7 @@ func TestLeaseSettings(t *testing.T) {
 		"": registrar.DefaultReserved, "None": {}, "www, mail.": {"www", "mail."}, "www,default": slices.Concat([]string{"www"}, registrar.DefaultReserved),
 	} {
 		want.Reserved = reserved
-		if got := testpeer.Must(config.Values{"UPSTREAM": "192.0.2.1", "RESERVED_NAMES": text}.Parse()).Registrar(); !reflect.DeepEqual(got, want) {
+		if got := testpeer.Must(config.Values{"UPSTREAM": "192.0.2.1", "RESERVED_NAMES": text}.Parse()).Registrar(nil); !reflect.DeepEqual(got, want) {
 			t.Errorf("%q: got %+v", text, got)
 		}
 	}

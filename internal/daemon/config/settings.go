@@ -42,22 +42,25 @@ type Settings struct {
 	RequireSigned bool     `env:"REQUIRE_SIGNED" envDefault:"false" help:"refuse requests that are not verified"`
 	AllowFrom     Networks `env:"ALLOW_FROM" envDefault:"127.0.0.0/8,::1,10.0.0.0/8,172.16.0.0/12,192.168.0.0/16,fc00::/7,100.64.0.0/10,169.254.0.0/16,fe80::/10" help:"networks that may send requests that are not verified, or none"`
 
-	StateDir            string `env:"STATE_DIR" help:"folder of the state file, which is used unless REPLAY_STORE is set (default: systemd's STATE_DIRECTORY)"`
-	StateMaxSize        Size   `env:"STATE_MAX_SIZE" envDefault:"256MiB" help:"cap on the size of the state file"`
-	ReplayStore         string `env:"REPLAY_STORE" envDefault:"memory" help:"where updates are remembered, in place of the state file: memory, redis://, redis+sentinel:// or redis+cluster://, with rediss for TLS"`
-	ReplayCapacity      int    `env:"REPLAY_CAPACITY" envDefault:"200000" help:"marks in memory or in the state file"`
-	ReplayStoreCAFile   string `env:"REPLAY_STORE_CA_FILE" help:"PEM authorities for Redis over TLS (default: the system's)"`
-	ReplayStoreCert     string `env:"REPLAY_STORE_CERT" help:"PEM client certificate chain for Redis"`
-	ReplayStoreKey      string `env:"REPLAY_STORE_KEY" help:"its PEM private key"`
-	ReplayStoreReplicas int    `env:"REPLAY_STORE_REPLICAS" envDefault:"0" help:"Redis replicas that must have an update's mark before it leaves"`
+	StateDir             string `env:"STATE_DIR" help:"folder of the state file, which is used unless REPLAY_STORE is set (default: systemd's STATE_DIRECTORY)"`
+	StateMaxSize         Size   `env:"STATE_MAX_SIZE" envDefault:"256MiB" help:"cap on the size of the state file"`
+	ReplayStore          string `env:"REPLAY_STORE" envDefault:"memory" help:"where updates are remembered, in place of the state file: memory, redis://, redis+sentinel:// or redis+cluster://, with rediss for TLS"`
+	ReplayCapacity       int    `env:"REPLAY_CAPACITY" envDefault:"200000" help:"marks in memory or in the state file"`
+	ReplayStoreCAFile    string `env:"REPLAY_STORE_CA_FILE" help:"PEM authorities for Redis over TLS (default: the system's)"`
+	ReplayStoreCert      string `env:"REPLAY_STORE_CERT" help:"PEM client certificate chain for Redis"`
+	ReplayStoreKey       string `env:"REPLAY_STORE_KEY" help:"its PEM private key"`
+	ReplayStoreReplicas  int    `env:"REPLAY_STORE_REPLICAS" envDefault:"0" help:"Redis replicas that must have an update's mark before it leaves"`
+	ReplayStoreNamespace string `env:"REPLAY_STORE_NAMESPACE" help:"keeps this gateway's leases and owners apart from those of others in the same Redis"`
 
 	Leases            bool          `env:"LEASES" envDefault:"false" help:"honour the Update Lease option on any granted update"`
 	LeaseMin          time.Duration `env:"LEASE_MIN" envDefault:"30s" help:"shortest lease to grant"`
 	LeaseMax          time.Duration `env:"LEASE_MAX" envDefault:"2h" help:"longest lease to grant"`
 	KeyLeaseMax       time.Duration `env:"KEY_LEASE_MAX" envDefault:"336h" help:"longest lease of a KEY, which keeps its name"`
+	ClaimLease        time.Duration `env:"CLAIM_LEASE" envDefault:"0" help:"a claim that asks for no lease ends this long after its holder's last update; 0 turns it off"`
 	MaxNames          int           `env:"MAX_NAMES" envDefault:"200000" help:"names that are leased or owned; each full KiB of a name's records counts as one more"`
-	MaxNamesPerSource int           `env:"MAX_NAMES_PER_SOURCE" envDefault:"10000" help:"names that are taken from one source"`
-	MaxNamesPerKey    int           `env:"MAX_NAMES_PER_KEY" envDefault:"100" help:"names that one key holds"`
+	MaxNamesPerSource int           `env:"MAX_NAMES_PER_SOURCE" envDefault:"10000" help:"names that are taken from one source, counted by size in the same way"`
+	MaxNamesPerKey    int           `env:"MAX_NAMES_PER_KEY" envDefault:"100" help:"names that one key holds, counted by size in the same way"`
+	MaxRecordsPerType int           `env:"MAX_RECORDS_PER_TYPE" envDefault:"100" help:"records of one type that a holder may have at one name"`
 	ReservedNames     Labels        `env:"RESERVED_NAMES" envDefault:"default" help:"labels that nobody may register or claim, or none; default stands for wpad, autodiscover and the like"`
 
 	ClockSkew   time.Duration `env:"CLOCK_SKEW" envDefault:"5s" help:"how far in the future a SIG Zero's window may begin"`

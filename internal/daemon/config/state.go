@@ -12,8 +12,11 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/sig0proxy/sig0proxy/internal/state/replay"
+	"github.com/sig0proxy/sig0proxy/internal/panics"
+	"github.com/sig0proxy/sig0proxy/internal/state/ledger"
+	"github.com/sig0proxy/sig0proxy/internal/state/redisconn"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
+	"github.com/sig0proxy/sig0proxy/internal/state/store"
 )
 
 // systemdStateDir is the variable in which systemd names a service's folders for state.
@@ -61,7 +64,7 @@ func (s *Settings) UsesStateFile(f *Files) bool {
 }
 
 // HasLastingStore reports whether there is a folder or a Redis to keep state in.
-func (s *Settings) HasLastingStore() bool { return s.StateDir != "" || s.ReplayStore != "memory" }
+func (s *Settings) HasLastingStore() bool { return s.StateDir != "" || s.ReplayStore != store.Memory }
 
 func isStoreSetting(name string) bool {
 	return name == systemdStateDirKey || strings.HasPrefix(name, "STATE_") || strings.HasPrefix(name, "REPLAY_STORE")
@@ -81,25 +84,30 @@ func (v Values) ParseStore() (*Settings, error) {
 
 // OpenStore returns the replay store, as yet without its state file. Each connection to
 // Redis takes its certificates from the files of the moment.
-func (s *Settings) OpenStore(files func() *Files) (replay.Store, error) {
-	store, err := replay.OpenWith(s.ReplayStore, s.ReplayCapacity, replay.RedisOptions{
-		Replicas: s.ReplayStoreReplicas, Credentials: func() replay.Credentials { return files().ReplayStore },
+func (s *Settings) OpenStore(files func() *Files, guard panics.Guard) (*store.Store, error) {
+	opened, err := store.Open(s.ReplayStore, store.Options{
+		Capacity: s.ReplayCapacity, Namespace: s.ReplayStoreNamespace, Guard: guard,
+		Redis: redisconn.Options{Replicas: s.ReplayStoreReplicas, Credentials: func() redisconn.Credentials { return files().ReplayStore }},
 	})
 	if err != nil {
 		return nil, Fault{"REPLAY_STORE", err}
 	}
-	return store, nil
+	return opened, nil
 }
 
 func (s *Settings) validateStore() error {
 	const notEncrypted = "REPLAY_STORE is not encrypted; write it with rediss://, rediss+sentinel:// or rediss+cluster://"
-	plain := !replay.Encrypted(s.ReplayStore)
+	plain := !redisconn.Encrypted(s.ReplayStore)
+	if err := ledger.CheckNamespace(s.ReplayStoreNamespace); err != nil {
+		return Fault{"REPLAY_STORE_NAMESPACE", err}
+	}
 	return cmp.Or(
 		faultIf(s.StateMaxSize < statefile.MinSize, "STATE_MAX_SIZE", "less than 1MiB; give more, or leave it unset"),
 		faultIf(plain && s.ReplayStoreCAFile != "", "REPLAY_STORE_CA_FILE", notEncrypted),
 		faultIf(plain && s.ReplayStoreCert != "", "REPLAY_STORE_CERT", notEncrypted),
 		faultIf(s.ReplayStoreCert != "" && s.ReplayStoreKey == "", "REPLAY_STORE_CERT", "it needs REPLAY_STORE_KEY, the file of its private key"),
 		faultIf(s.ReplayStoreKey != "" && s.ReplayStoreCert == "", "REPLAY_STORE_KEY", "it needs REPLAY_STORE_CERT, the file of its certificate"),
-		faultIf(s.ReplayStoreReplicas > 0 && s.ReplayStore == "memory", "REPLAY_STORE_REPLICAS", "only Redis has replicas; set REPLAY_STORE"),
+		faultIf(s.ReplayStoreReplicas > 0 && s.ReplayStore == store.Memory, "REPLAY_STORE_REPLICAS", "only Redis has replicas; set REPLAY_STORE"),
+		faultIf(s.ReplayStoreNamespace != "" && s.ReplayStore == store.Memory, "REPLAY_STORE_NAMESPACE", "only Redis has namespaces; set REPLAY_STORE"),
 	)
 }

@@ -118,6 +118,7 @@ func (s *Settings) validateLimits() error {
 		positive(int64(s.MaxNames), "MAX_NAMES"),
 		positive(int64(s.MaxNamesPerSource), "MAX_NAMES_PER_SOURCE"),
 		positive(int64(s.MaxNamesPerKey), "MAX_NAMES_PER_KEY"),
+		positive(int64(s.MaxRecordsPerType), "MAX_RECORDS_PER_TYPE"),
 		positive(int64(s.MaxInFlight), "MAX_IN_FLIGHT"),
 		positive(int64(s.MaxConnections), "MAX_CONNECTIONS"),
 		positive(int64(s.MaxTransfers), "MAX_TRANSFERS"),

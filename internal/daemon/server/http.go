@@ -95,13 +95,13 @@ func (s *Server) snapshot() metrics.Snapshot {
 		Upstreams: s.upstreams.health(), Keys: s.upstreams.keys.Stats(), MaxNames: s.settings.MaxNames,
 	}
 	m.ReplayUp, m.ReplayForgets = s.storeState()
-	if ledger := s.store.ledger.Load(); ledger != nil {
+	if ledger := s.storeHealth.ledger.Load(); ledger != nil {
 		m.Ledger = *ledger
 	}
 	if s.answers != nil {
 		m.Answers = s.answers.Stats()
 	}
-	if entries, known := s.replay.Len(); known {
+	if entries, known := s.store.MarkCount(); known {
 		m.ReplayEntries, m.ReplayCapacity = entries, s.settings.ReplayCapacity
 	}
 	m.Connections, m.ConnectionsShed = s.listeners.Connections()

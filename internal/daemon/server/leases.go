@@ -9,27 +9,25 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 )
 
 // tendLeases starts what a lasting store needs, unless it has been started. It does so
 // whatever the policy, since leases outlive the rules that granted them.
 func (s *Server) tendLeases(files *config.Files) {
-	if replay.Volatile(s.replay) || s.ctx.Err() != nil {
+	if s.store.Volatile() || s.ctx.Err() != nil {
 		return
 	}
 	if !s.expiring {
 		s.expiring = true
-		s.background.Go(func() { s.proxy.ExpireLeases(s.ctx) })
+		s.keepRunning(func() { s.proxy.ExpireLeases(s.ctx) })
 	}
 	if s.settings.StateDir == "" || s.hasSocket {
 		return
 	}
 	l, err := leases.Listen(s.settings.StateDir)
 	if s.hasSocket = err == nil; s.hasSocket {
-		s.background.Go(func() {
-			leases.Serve(s.ctx, l, leases.WithStore{Desk: leases.Direct{Ledger: s.replay}, Examine: s.probeStore}, s.log)
-		})
+		desk := leases.WithStore{Desk: leases.Direct{Ledger: s.store.Ledger(), Wait: leases.ProxyWait}, Examine: s.probeStore}
+		s.keepRunning(func() { leases.Serve(s.ctx, l, desk) })
 	} else if s.settings.KeepsNames(files) {
 		s.log.Warn().AnErr("cause", err).Msg(`there is no socket in STATE_DIR, so "sig0proxy leases" works only while the proxy is stopped`)
 	}
@@ -38,18 +36,26 @@ func (s *Server) tendLeases(files *config.Files) {
 // examineLedger notes how much is held and how late it is. It fails only if names are to be
 // kept: others need no right to the ledger.
 func (s *Server) examineLedger(ctx context.Context) error {
-	entries, total, err := s.replay.Held(ctx)
+	entries, total, err := s.store.Ledger().Held(ctx)
 	if err == nil {
-		found, now := metrics.Ledger{Names: entries, Usage: total}, time.Now()
-		if due, _ := s.replay.Due(ctx, now, 1); len(due) > 0 { // The probe reports what keeps it from answering.
-			found.Overdue = now.Sub(due[0].Due)
-		}
-		s.store.ledger.Store(&found)
+		s.storeHealth.ledger.Store(&metrics.Ledger{Names: entries, Usage: total, Overdue: s.overdue(ctx)})
 	}
 	if !s.settings.KeepsNames(s.files()) {
 		return nil
 	}
-	return replay.ProbeLedger(ctx, s.replay)
+	return s.store.ProbeLedger(ctx)
+}
+
+// overdue returns how long ago the first entry that can be read was due. The others are
+// counted as failures of expiry, and the probe reports a store that does not answer.
+func (s *Server) overdue(ctx context.Context) time.Duration {
+	now := time.Now()
+	for e, err := range s.store.Ledger().Due(ctx, time.Time{}, now) {
+		if err == nil && e.Unreadable == nil {
+			return now.Sub(e.Due)
+		}
+	}
+	return 0
 }
 
 // identities returns the names of all the keys that the settings know, which nobody may take.

@@ -14,7 +14,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/state/replay"
+	"github.com/sig0proxy/sig0proxy/internal/state/ledger"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
@@ -91,8 +91,8 @@ func TestOnlyLeasesNeedTheWiderAccessList(t *testing.T) {
 
 func TestTheLedgerIsInTheMetrics(t *testing.T) {
 	f := start(t, withHTTP(t), settings{"MAX_NAMES": "7"}) // In memory, nothing expires them.
-	entries := []replay.Entry{{Name: "a", Value: make([]byte, 2048), Due: time.Now().Add(-time.Hour)}, {Name: "b", Value: []byte{1}}}
-	testpeer.NoError(t, f.replay.Save(t.Context(), entries, replay.Limits{}))
+	entries := []ledger.Entry{{Name: "a", Value: make([]byte, 2048), Due: time.Now().Add(-time.Hour)}, {Name: "b", Value: []byte{1}}}
+	testpeer.NoError(t, f.store.Ledger().Save(t.Context(), entries, ledger.Limits{}))
 	testpeer.Eventually(t, "the metrics", func() bool {
 		m := testpeer.Must(testpeer.Scrape(f.settings.HTTPListen))
 		return m.Sum("sig0proxy_names_held") == 2 && m.Sum("sig0proxy_names_usage") == 4 && m.Sum("sig0proxy_names_capacity") == 7 &&

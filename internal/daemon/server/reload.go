@@ -10,7 +10,6 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 )
 
 const (
@@ -136,7 +135,7 @@ func (s *Server) adopt(files *config.Files) {
 	for _, warning := range Warnings(s.settings, files) {
 		s.log.Warn().Msg(warning)
 	}
-	if files.Policy.GrantsSignedUpdates() && replay.Volatile(s.replay) {
+	if files.Policy.GrantsSignedUpdates() && s.store.Volatile() {
 		s.log.Warn().Msg(ForgetfulStore)
 	}
 }

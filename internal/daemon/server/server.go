@@ -19,7 +19,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
 	"github.com/sig0proxy/sig0proxy/internal/panics"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
-	"github.com/sig0proxy/sig0proxy/internal/state/replay"
+	"github.com/sig0proxy/sig0proxy/internal/state/store"
 	"github.com/sig0proxy/sig0proxy/internal/transport/descriptors"
 	"github.com/sig0proxy/sig0proxy/internal/transport/listener"
 	"github.com/sig0proxy/sig0proxy/internal/transport/logqueue"
@@ -41,13 +41,13 @@ type Server struct {
 	// sockets is what the limit on descriptors leaves for clients and upstreams.
 	sockets socketPlan
 
-	upstreams *Upstreams
-	replay    replay.Store
-	store     storeHealth
-	answers   *answercache.Cache
-	proxy     *proxy.Proxy
-	listeners *listener.Group
-	ready     atomic.Bool
+	upstreams   *Upstreams
+	store       *store.Store
+	storeHealth storeHealth
+	answers     *answercache.Cache
+	proxy       *proxy.Proxy
+	listeners   *listener.Group
+	ready       atomic.Bool
 
 	current atomic.Pointer[config.Files]
 	reloads atomic.Pointer[metrics.Reloads]
@@ -67,7 +67,7 @@ type Server struct {
 func Start(settings *config.Settings, out io.Writer, version string) (_ *Server, err error) {
 	s := &Server{settings: settings, version: version}
 	s.openLog(out)
-	s.store.wanted = make(chan chan struct{})
+	s.storeHealth.wanted = make(chan chan struct{})
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	defer func() {
 		if err != nil {
@@ -79,7 +79,7 @@ func Start(settings *config.Settings, out io.Writer, version string) (_ *Server,
 		return nil, err
 	}
 	s.current.Store(files)
-	if s.replay, err = settings.OpenStore(s.files); err != nil {
+	if s.store, err = settings.OpenStore(s.files, s.guard); err != nil {
 		return nil, err
 	}
 	if err := s.useStateFile(files); err != nil {
@@ -123,7 +123,7 @@ func (s *Server) newProxy(keys *keycache.Cache) *proxy.Proxy {
 	return proxy.New(proxy.Options{
 		Verifier: c.Verifier(), SignUnsigned: c.UnsignedReplyScheme(), NeverSign: c.SignReplies == "never",
 		RequireSigned: c.RequireSigned, AllowFrom: c.AllowFrom,
-		KeyCache: keys, Replay: s.replay, Answers: s.answers, Registrar: c.Registrar(), Digests: newDigests(c),
+		KeyCache: keys, Replay: s.store.Marks(), ReplayCapacity: c.ReplayCapacity, Answers: s.answers, Registrar: c.Registrar(s.store.Ledger()), Digests: newDigests(c),
 		MaxInFlight: c.MaxInFlight, MaxTransfers: c.MaxTransfers,
 		CryptoRate:          cmp.Or(c.CryptoRate, cryptoRatePerCPU*runtime.GOMAXPROCS(0)),
 		CryptoRatePerSource: c.CryptoRatePerSource, KeyLookupRatePerSource: c.KeyLookupRatePerSource,
@@ -196,7 +196,7 @@ func (s *Server) stop() {
 	if s.listeners != nil {
 		s.listeners.Wait()
 	}
-	if s.replay != nil {
-		_ = s.replay.Close() // Every outcome has been written, or has failed to be.
+	if s.store != nil {
+		_ = s.store.Close() // Every outcome has been written, or has failed to be.
 	}
 }

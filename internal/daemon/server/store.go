@@ -11,8 +11,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
 	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
-	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
+	"github.com/sig0proxy/sig0proxy/internal/state/store"
 )
 
 const (
@@ -44,17 +44,17 @@ func (s *Server) useStateFile(files *config.Files) error {
 	if !s.settings.UsesStateFile(files) {
 		return nil
 	}
-	if err := replay.Persist(s.replay, s.settings.StateDir, int(s.settings.StateMaxSize)); err != nil {
+	if err := s.store.Persist(s.settings.StateDir, int(s.settings.StateMaxSize)); err != nil {
 		return config.Fault{Setting: "STATE_DIR", Err: err}
 	}
 	return nil
 }
 
 func (s *Server) describeStore() string {
-	if s.settings.StateDir != "" && !replay.Volatile(s.replay) {
+	if s.settings.StateDir != "" && !s.store.Volatile() {
 		return statefile.Path(s.settings.StateDir)
 	}
-	return replay.Describe(s.settings.ReplayStore)
+	return store.Describe(s.settings.ReplayStore)
 }
 
 // watchStore examines the replay store until Close, and logs what changes.
@@ -88,13 +88,13 @@ func (s *Server) watchStore() {
 			}
 			warned = warnings
 		}
-		s.store.up.Store(!failing)
-		s.store.forgets.Store(len(warned) > 0)
+		s.storeHealth.up.Store(!failing)
+		s.storeHealth.forgets.Store(len(warned) > 0)
 		if asker != nil {
 			close(asker)
 		}
 		select {
-		case asker = <-s.store.wanted:
+		case asker = <-s.storeHealth.wanted:
 		case <-time.After(storeInterval):
 			asker = nil
 		case <-s.ctx.Done():
@@ -107,7 +107,7 @@ func (s *Server) examineStore() (warnings []string, known bool, err error) {
 	ctx, cancel := context.WithTimeout(s.ctx, storeTimeout)
 	defer cancel()
 	err = s.probeStore(ctx)
-	warnings, known = replay.Audit(ctx, s.replay)
+	warnings, known = s.store.Audit(ctx)
 	return warnings, known, err
 }
 
@@ -115,7 +115,7 @@ func (s *Server) examineStore() (warnings []string, known bool, err error) {
 func (s *Server) probeStore(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
-	return s.guard.Try(func() error { return cmp.Or(s.replay.Ping(ctx), s.examineLedger(ctx)) })
+	return s.guard.Try(func() error { return cmp.Or(s.store.Ping(ctx), s.examineLedger(ctx)) })
 }
 
 // storeState reports whether the store takes writes, and whether a signed update could be
@@ -123,13 +123,13 @@ func (s *Server) probeStore(ctx context.Context) error {
 func (s *Server) storeState() (up, forgets bool) {
 	done, late := make(chan struct{}), time.After(scrapeWait)
 	select {
-	case s.store.wanted <- done:
+	case s.storeHealth.wanted <- done:
 		select {
 		case <-done:
 		case <-late:
 		}
 	case <-late:
 	}
-	forgets = s.store.forgets.Load() || replay.Volatile(s.replay)
-	return s.store.up.Load(), forgets && (s.settings.Leases || s.files().Policy.GrantsSignedUpdates())
+	forgets = s.storeHealth.forgets.Load() || s.store.Volatile()
+	return s.storeHealth.up.Load(), forgets && (s.settings.Leases || s.files().Policy.GrantsSignedUpdates())
 }

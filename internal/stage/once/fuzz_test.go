@@ -59,7 +59,7 @@ type datagram struct {
 }
 
 func checkFolding(t *testing.T, script testpeer.Choices) {
-	store := testpeer.Must(replay.Open("memory", 1000))
+	store := replay.InMemory(1000)
 	defer store.Close()
 	guard, last := once.Guard{Store: store, UpdateTimeout: time.Second}, map[string]*datagram{}
 	for step := 0; len(script) > 0; step++ {

@@ -1,5 +1,5 @@
 // Package ledger stores who holds which name, and until when. It knows entries only as
-// bytes with a due time, and counts them against quotas.
+// bytes with a due time, and counts them against quotas. Package store describes the format.
 //
 // A Ledger is safe for concurrent use.
 package ledger
@@ -11,6 +11,8 @@ import (
 	"iter"
 	"math"
 	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/state/storeerr"
 )
 
 // The bounds on an [Entry].
@@ -98,5 +100,5 @@ var (
 	// ErrConflict means that an entry has changed since it was loaded.
 	ErrConflict = errors.New("an entry of the ledger has changed meanwhile")
 	// ErrFull means that the store has no room.
-	ErrFull = errors.New("the ledger's store is full")
+	ErrFull = storeerr.ErrFull
 )

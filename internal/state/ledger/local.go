@@ -5,13 +5,14 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"iter"
 	"maps"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
+	"github.com/sig0proxy/sig0proxy/internal/state/storeerr"
 )
 
 // The keys of statefile.Counts.
@@ -28,28 +29,68 @@ const placeSize = 8
 type tables interface {
 	View(read func(statefile.Reader) error) error
 	Update(ctx context.Context, plan statefile.Plan) error
+	Amend(ctx context.Context, plan statefile.Plan) error
 }
 
-// local is the ledger of a single process.
-type local struct{ tables tables }
+// Local is the Ledger of a single process. Its zero value is empty, and in memory.
+type Local struct {
+	volatile volatileTables
+	file     atomic.Pointer[statefile.File]
+	closed   atomic.Bool
+}
 
 // InMemory returns an empty ledger that lives no longer than the process.
-func InMemory() Ledger { return local{new(volatileTables)} }
+func InMemory() Ledger { return new(Local) }
 
 // InFile returns the ledger in a state file.
-func InFile(file *statefile.File) Ledger { return local{file} }
+func InFile(file *statefile.File) Ledger {
+	l := new(Local)
+	l.Persist(file)
+	return l
+}
 
-func (l local) Load(_ context.Context, names []string) ([]Entry, error) {
+// Persist makes l, before its first entry, the ledger in a state file.
+func (l *Local) Persist(file *statefile.File) { l.file.Store(file) }
+
+// Close makes all further calls fail. It leaves the state file open.
+func (l *Local) Close() { l.closed.Store(true) }
+
+func (l *Local) withTables(use func(tables) error) error {
+	if l.closed.Load() {
+		return storeerr.ErrClosed
+	}
+	var t tables = &l.volatile
+	if file := l.file.Load(); file != nil {
+		t = file
+	}
+	err := use(t)
+	if _, quota := errors.AsType[*QuotaError](err); quota || errors.Is(err, ErrConflict) {
+		return err
+	}
+	return storeerr.FromFile(err)
+}
+
+func (l *Local) view(read func(statefile.Reader) error) error {
+	return l.withTables(func(t tables) error { return t.View(read) })
+}
+
+// Load is [Ledger.Load].
+func (l *Local) Load(_ context.Context, names []string) ([]Entry, error) {
 	entries := make([]Entry, len(names))
-	return entries, l.tables.View(func(r statefile.Reader) error {
+	err := l.view(func(r statefile.Reader) error {
 		for i, name := range names {
 			entries[i] = readEntry(r, name)
 		}
 		return nil
 	})
+	if err != nil {
+		return nil, err
+	}
+	return entries, nil
 }
 
-func (l local) Save(ctx context.Context, entries []Entry, limits Limits) error {
+// Save is [Ledger.Save].
+func (l *Local) Save(ctx context.Context, entries []Entry, limits Limits) error {
 	caps := map[string]int{}
 	for account, most := range limits.Accounts {
 		caps[accountCount+account] = most
@@ -57,13 +98,15 @@ func (l local) Save(ctx context.Context, entries []Entry, limits Limits) error {
 	if limits.Total > 0 {
 		caps[totalCount] = limits.Total
 	}
-	err := save(entries, func(revisions []revision) error {
-		return l.tables.Update(ctx, func(r statefile.Reader) ([]statefile.Change, error) { return planSave(r, revisions, caps) })
+	return save(entries, func(revisions []revision) error {
+		plan := func(r statefile.Reader) ([]statefile.Change, error) { return planSave(r, revisions, caps) }
+		return l.withTables(func(t tables) error {
+			if len(caps) == 0 {
+				return t.Amend(ctx, plan)
+			}
+			return t.Update(ctx, plan)
+		})
 	})
-	if errors.Is(err, statefile.ErrFull) {
-		return fmt.Errorf("%w: %w", ErrFull, err)
-	}
-	return err
 }
 
 // planSave is save.lua for a single process. The keys of caps are those of statefile.Counts.
@@ -121,7 +164,8 @@ func planSave(r statefile.Reader, revisions []revision, caps map[string]int) (ch
 	return changes, nil
 }
 
-func (l local) Due(ctx context.Context, from, by time.Time) iter.Seq2[Entry, error] {
+// Due is [Ledger.Due].
+func (l *Local) Due(ctx context.Context, from, by time.Time) iter.Seq2[Entry, error] {
 	first := binary.BigEndian.AppendUint64(nil, dueMillis(from))
 	return l.walk(ctx, statefile.Entries, first, func(_ statefile.Reader, key, record []byte) (Entry, bool) {
 		if len(key) <= placeSize || int64(binary.BigEndian.Uint64(key)) > by.UnixMilli() {
@@ -131,18 +175,19 @@ func (l local) Due(ctx context.Context, from, by time.Time) iter.Seq2[Entry, err
 	})
 }
 
-func (l local) Entries(ctx context.Context) iter.Seq2[Entry, error] {
+// Entries is [Ledger.Entries].
+func (l *Local) Entries(ctx context.Context) iter.Seq2[Entry, error] {
 	return l.walk(ctx, statefile.Names, nil, func(r statefile.Reader, name, _ []byte) (Entry, bool) {
 		return readEntry(r, string(name)), true
 	})
 }
 
 // walk yields what read makes of a bucket's records, from first on, until it reports false.
-func (l local) walk(ctx context.Context, bucket string, first []byte, read func(r statefile.Reader, key, value []byte) (Entry, bool)) iter.Seq2[Entry, error] {
+func (l *Local) walk(ctx context.Context, bucket string, first []byte, read func(r statefile.Reader, key, value []byte) (Entry, bool)) iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
 		next := first
 		inBatches(ctx, yield, func() (batch []Entry, more bool, err error) {
-			err = l.tables.View(func(r statefile.Reader) error {
+			err = l.view(func(r statefile.Reader) error {
 				for key, value := range r.From(bucket, next) {
 					if more = len(batch) == batchSize; more {
 						next = slices.Clone(key)
@@ -161,8 +206,9 @@ func (l local) walk(ctx context.Context, bucket string, first []byte, read func(
 	}
 }
 
-func (l local) Held(context.Context) (entries, total int, err error) {
-	err = l.tables.View(func(r statefile.Reader) (err error) {
+// Held is [Ledger.Held].
+func (l *Local) Held(context.Context) (entries, total int, err error) {
+	err = l.view(func(r statefile.Reader) (err error) {
 		if entries, err = readCount(r, entriesCount); err == nil {
 			total, err = readCount(r, totalCount)
 		}

@@ -46,6 +46,10 @@ func (t *volatileTables) Update(_ context.Context, plan statefile.Plan) error {
 	return nil
 }
 
+func (t *volatileTables) Amend(ctx context.Context, plan statefile.Plan) error {
+	return t.Update(ctx, plan)
+}
+
 func (t *volatileTables) find(bucket string, key []byte) (int, bool) {
 	return slices.BinarySearchFunc(t.buckets[bucket], key, func(c *statefile.Change, key []byte) int { return bytes.Compare(c.Key, key) })
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/panics"
+	"github.com/sig0proxy/sig0proxy/internal/state/redisconn"
 )
 
 const (
@@ -108,7 +109,7 @@ func (b *backlog) close() {
 	b.mu.Unlock()
 	if !again {
 		b.worker.Wait()
-		ctx, cancel := context.WithTimeout(context.Background(), timeout)
+		ctx, cancel := context.WithTimeout(context.Background(), redisconn.Timeout)
 		defer cancel()
 		b.drain(ctx)
 	}

@@ -3,10 +3,9 @@ package replay
 import (
 	"context"
 	"errors"
-	"fmt"
-	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
+	"github.com/sig0proxy/sig0proxy/internal/state/storeerr"
 )
 
 // A mark's record begins with one of these.
@@ -20,38 +19,28 @@ var lost = new(update)
 
 var errRecord = errors.New("a record has the wrong size")
 
-// Persist turns a memory store, before its first mark or entry, into the file store: it takes on
-// what the state file in dir holds, and writes every change there. It does nothing to a
-// store that already outlives the process.
-func Persist(store Store, dir string, maxSize int) error {
-	s, ok := store.(*memory)
-	if !ok || s.file() != nil {
-		return nil
-	}
-	wall := func() time.Time { return time.UnixMilli(s.now().wall) }
-	file, err := statefile.Open(statefile.Options{Dir: dir, MaxSize: maxSize, Now: wall, Guard: s.guard, Dense: []string{statefile.Entries}})
-	if err != nil {
-		return err
-	}
+// Persist makes the store, before its first mark, take on what a state file holds, and write
+// every change there.
+func (s *Memory) Persist(file *statefile.File) (err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.forgotten, err = file.Swept(); err == nil {
-		err = errors.Join(file.Read(statefile.Marks, s.loadMark), file.Read(statefile.Traces, s.loadTrace))
+	if s.forgotten, err = file.Swept(); err != nil {
+		return err
 	}
-	if err != nil {
-		return errors.Join(err, file.Close())
+	if err := errors.Join(file.Read(statefile.Marks, s.loadMark), file.Read(statefile.Traces, s.loadTrace)); err != nil {
+		return err
 	}
 	s.journal.file = file
 	return nil
 }
 
-func (s *memory) file() *statefile.File {
+func (s *Memory) file() *statefile.File {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.journal.file
 }
 
-func (s *memory) loadMark(expiry int64, key, value []byte) error {
+func (s *Memory) loadMark(expiry int64, key, value []byte) error {
 	if len(key) != len(Mark{}.Digest) || len(value) == 0 || (value[0] == answered) != (len(value) > 1) {
 		return errRecord
 	}
@@ -67,7 +56,7 @@ func (s *memory) loadMark(expiry int64, key, value []byte) error {
 	return nil
 }
 
-func (s *memory) loadTrace(expiry int64, key, value []byte) error {
+func (s *Memory) loadTrace(expiry int64, key, value []byte) error {
 	if len(key) != len(Mark{}.Digest) || len(value) != traceSize {
 		return errRecord
 	}
@@ -88,7 +77,7 @@ func (j *journal) ready() error {
 	if j.file == nil {
 		return nil
 	}
-	return fileError(j.file.Ready())
+	return storeerr.FromFile(j.file.Ready())
 }
 
 // storedExpiry always counts the margin in, so that a record keeps its name when its
@@ -161,16 +150,5 @@ func flushed(ctx context.Context, b *statefile.Batch) error {
 	if b == nil {
 		return nil
 	}
-	return fileError(b.Wait(ctx))
-}
-
-// fileError turns an error of the state file into one of ours.
-func fileError(err error) error {
-	switch {
-	case err == nil:
-		return nil
-	case errors.Is(err, statefile.ErrFull):
-		return fmt.Errorf("%w: %w", ErrFull, err)
-	}
-	return fmt.Errorf("%w: %w", ErrUnavailable, err)
+	return storeerr.FromFile(b.Wait(ctx))
 }

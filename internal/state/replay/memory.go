@@ -9,28 +9,21 @@ import (
 	"sync"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/panics"
 	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
 	"github.com/sig0proxy/sig0proxy/internal/state/spans"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
+	"github.com/sig0proxy/sig0proxy/internal/state/storeerr"
 )
-
-const memorySpec = "memory"
 
 // RaiseCapacity is the remedy for a store that holds as many marks as it may.
 const RaiseCapacity = "raise REPLAY_CAPACITY, or wait for marks to expire, which most do within five minutes"
 
-var errClosed = fmt.Errorf("%w: it is closed", ErrUnavailable)
-
-// memory is the store of a single process, and with a journal it is the file store. Its
+// Memory is the Store of a single process, and with a journal it is the file store. Its
 // callers do the expiring.
-type memory struct {
+type Memory struct {
 	capacity int
 	now      func() instant
 	closed   chan struct{}
-	guard    panics.Guard
-	// volatile holds the ledger while there is no file.
-	volatile volatileTables
 
 	mu         sync.Mutex
 	entries    map[[32]byte]*entry
@@ -61,7 +54,7 @@ type update struct {
 
 // A flight is what an update needs only until it is settled.
 type flight struct {
-	store   *memory
+	store   *Memory
 	update  *update
 	entries []*entry
 	// outgrown are entries as they were before they were lengthened, which a release
@@ -70,14 +63,16 @@ type flight struct {
 	settled  chan struct{}
 }
 
-func newMemory(capacity int) *memory {
-	return &memory{
+// InMemory returns a Store for up to capacity marks.
+func InMemory(capacity int) *Memory {
+	return &Memory{
 		capacity: capacity, now: systemClock, closed: make(chan struct{}),
 		entries: map[[32]byte]*entry{}, traces: traces{byName: map[[32]byte]*touch{}},
 	}
 }
 
-func (s *memory) Begin(ctx context.Context, marks []Mark) (Claim, []byte, error) {
+// Begin is [Store.Begin].
+func (s *Memory) Begin(ctx context.Context, marks []Mark) (Claim, []byte, error) {
 	for {
 		found, err := s.remember(marks)
 		if err != nil {
@@ -100,7 +95,7 @@ func (s *memory) Begin(ctx context.Context, marks []Mark) (Claim, []byte, error)
 			case <-ctx.Done():
 				return nil, nil, ErrInFlight
 			case <-s.closed:
-				return nil, nil, errClosed
+				return nil, nil, storeerr.ErrClosed
 			}
 		}
 		if outcome := found.update.outcome; outcome != "" {
@@ -119,12 +114,12 @@ type finding struct {
 }
 
 // remember adds the marks that are new.
-func (s *memory) remember(marks []Mark) (found finding, err error) {
+func (s *Memory) remember(marks []Mark) (found finding, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	now := s.expire()
 	if s.entries == nil {
-		return found, errClosed
+		return found, storeerr.ErrClosed
 	}
 	if marks, err = distinct(marks, now.wall); err != nil {
 		return found, err
@@ -171,11 +166,11 @@ func (s *memory) remember(marks []Mark) (found finding, err error) {
 	return found, nil
 }
 
-func (s *memory) hasForgotten(expiry int64) bool {
+func (s *Memory) hasForgotten(expiry int64) bool {
 	return !isLocal(expiry) && s.forgotten.Has(storedSecond(expiry))
 }
 
-func (s *memory) errFull() error {
+func (s *Memory) errFull() error {
 	return remedy.With(fmt.Errorf("%w: it holds %d of %d marks", ErrFull, len(s.entries), s.capacity), RaiseCapacity)
 }
 
@@ -188,7 +183,7 @@ func (u *update) expiry(m Mark) int64 {
 }
 
 // lengthen makes e last through m's window.
-func (s *memory) lengthen(e *entry, m Mark, now instant) {
+func (s *Memory) lengthen(e *entry, m Mark, now instant) {
 	if expiry := e.update.expiry(m); expiry > e.expiry {
 		// The earlier record stays: were it removed and the later one not written, none would be left.
 		if f := e.update.flight; f != nil && s.journal.file != nil {
@@ -200,7 +195,7 @@ func (s *memory) lengthen(e *entry, m Mark, now instant) {
 	}
 }
 
-func (s *memory) insert(m Mark, u *update, now instant) {
+func (s *Memory) insert(m Mark, u *update, now instant) {
 	e := &entry{digest: m.Digest, expiry: u.expiry(m), deadline: now.deadline(u.expiry(m), longestLife), update: u}
 	if u.flight != nil {
 		u.flight.entries = append(u.flight.entries, e)
@@ -209,18 +204,18 @@ func (s *memory) insert(m Mark, u *update, now instant) {
 	s.journal.putMark(e)
 }
 
-func (s *memory) add(e *entry) {
+func (s *Memory) add(e *entry) {
 	s.entries[e.digest] = e
 	heap.Push(&s.byDeadline, e)
 }
 
-func (s *memory) remove(e *entry) {
+func (s *Memory) remove(e *entry) {
 	delete(s.entries, e.digest)
 	heap.Remove(&s.byDeadline, e.position)
 }
 
 // expire removes the entries whose time has come by both clocks, and returns the time.
-func (s *memory) expire() instant {
+func (s *Memory) expire() instant {
 	now := s.now()
 	for len(s.byDeadline) > 0 && s.byDeadline[0].deadline <= now.steady {
 		switch e := s.byDeadline[0]; {
@@ -247,7 +242,7 @@ func (f *flight) forget(ctx context.Context) error {
 	batch, err := f.settle("")
 	if batch != nil {
 		if err := batch.WaitForRemovals(ctx); ctx.Err() == nil { // They are written either way.
-			return fileError(err)
+			return storeerr.FromFile(err)
 		}
 	}
 	return err
@@ -258,7 +253,7 @@ func (f *flight) settle(outcome string) (*statefile.Batch, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.entries == nil {
-		return nil, errClosed
+		return nil, storeerr.ErrClosed
 	}
 	if f.update.flight == nil {
 		return nil, nil
@@ -286,13 +281,14 @@ func (f *flight) settle(outcome string) (*statefile.Batch, error) {
 	return s.journal.stage(), nil
 }
 
-func (s *memory) Touch(ctx context.Context, names [][32]byte, mine Trace, until time.Time) (Trace, error) {
+// Touch is [Store.Touch].
+func (s *Memory) Touch(ctx context.Context, names [][32]byte, mine Trace, until time.Time) (Trace, error) {
 	last, clearing, err := s.touch(names, mine, until)
 	if clearing == nil {
 		return last, err
 	}
 	if err := clearing.WaitForRemovals(ctx); err != nil {
-		return Trace{}, fileError(err)
+		return Trace{}, storeerr.FromFile(err)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -303,11 +299,11 @@ func (s *memory) Touch(ctx context.Context, names [][32]byte, mine Trace, until 
 }
 
 // touch also returns the batch to wait for, if any. A new trace shares its mark's flush.
-func (s *memory) touch(names [][32]byte, mine Trace, until time.Time) (Trace, *statefile.Batch, error) {
+func (s *Memory) touch(names [][32]byte, mine Trace, until time.Time) (Trace, *statefile.Batch, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.entries == nil {
-		return Trace{}, nil, errClosed
+		return Trace{}, nil, storeerr.ErrClosed
 	}
 	clears := mine == Trace{}
 	if err := s.journal.ready(); err != nil && !clears {
@@ -321,10 +317,11 @@ func (s *memory) touch(names [][32]byte, mine Trace, until time.Time) (Trace, *s
 	return last, nil, err
 }
 
-func (s *memory) Ping(ctx context.Context) error {
+// Ping checks that the store would take a new update.
+func (s *Memory) Ping(ctx context.Context) error {
 	if file := s.file(); file != nil {
 		if err := file.Ping(ctx); err != nil {
-			return fileError(err)
+			return storeerr.FromFile(err)
 		}
 	}
 	s.mu.Lock()
@@ -332,7 +329,7 @@ func (s *memory) Ping(ctx context.Context) error {
 	now := s.expire()
 	switch room := s.capacity - len(s.entries); {
 	case s.entries == nil:
-		return errClosed
+		return storeerr.ErrClosed
 	case room < 1, room == 1 && s.cramped: // A SIGZERO leaves two marks.
 		return s.errFull()
 	case s.hasForgotten(now.usualExpiry()):
@@ -341,24 +338,22 @@ func (s *memory) Ping(ctx context.Context) error {
 	return nil
 }
 
-func (s *memory) Len() (int, bool) {
+// Len returns the number of marks.
+func (s *Memory) Len() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.expire()
-	return len(s.entries), true
+	return len(s.entries)
 }
 
-func (s *memory) Close() error {
+// Close ends all waiting. It leaves the state file open.
+func (s *Memory) Close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.entries != nil {
 		s.entries, s.byDeadline = nil, nil
 		close(s.closed)
 	}
-	if s.journal.file != nil {
-		return fileError(s.journal.file.Close())
-	}
-	return nil
 }
 
 // queue is a heap of entries, with the first deadline on top.

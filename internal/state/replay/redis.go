@@ -13,14 +13,15 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
+	"github.com/sig0proxy/sig0proxy/internal/panics"
+	"github.com/sig0proxy/sig0proxy/internal/state/redisconn"
 )
 
 // The stored format, which the scripts share. The version is in the values: in
 // the keys, it would hide one release's marks from another.
 const (
-	markPrefix   = "{sig0proxy}:mark:"
-	updatePrefix = "{sig0proxy}:update:"
+	markPrefix   = redisconn.KeyPrefix + "mark:"
+	updatePrefix = redisconn.KeyPrefix + "update:"
 	// The other keys lie below those two, which may be all that an access list names.
 	tracePrefix   = markPrefix + "trace:"
 	tallyKey      = markPrefix + "traces"
@@ -52,28 +53,34 @@ var (
 	touchScript  = redis.NewScript(touchSource)
 	probeScript  = redis.NewScript(secondsSource + probeSource)
 
-	errNonsense = fmt.Errorf("%w: the server's reply makes no sense", ErrUnavailable)
-	errVersion  = fmt.Errorf("%w: an entry is of an unknown version", ErrUnavailable)
+	errVersion = fmt.Errorf("%w: an entry is of an unknown version", ErrUnavailable)
 )
 
-// redisStore is the store that replicas share, in Redis or Valkey.
-type redisStore struct {
-	// There is either a client, or sentinels.
-	client    redis.UniversalClient
-	sentinels *sentinels
-	moveWait  time.Duration
-	// secrets are never quoted in errors.
-	secrets []string
-	// replicas must have a mark, within replicaWait, before its update leaves.
-	replicas    int
-	replicaWait time.Duration
-	// receiptLife is how long the client library may still send a script again.
-	receiptLife time.Duration
-	now         func() instant
-	backlog     backlog
+// Redis is the Store that replicas share, in Redis or Valkey.
+type Redis struct {
+	conn    *redisconn.Conn
+	now     func() instant
+	backlog backlog
 }
 
-func (s *redisStore) Begin(ctx context.Context, marks []Mark) (Claim, []byte, error) {
+// InRedis returns the marks in a Redis. guard is for its own goroutine.
+func InRedis(conn *redisconn.Conn, guard panics.Guard) *Redis {
+	return &Redis{conn: conn, now: systemClock, backlog: backlog{guard: guard}}
+}
+
+// explain also knows the errors that our scripts give.
+func (s *Redis) explain(err error) error {
+	switch {
+	case redis.HasErrorPrefix(err, "LOST "):
+		return ErrInFlight
+	case redis.HasErrorPrefix(err, "FORGOTTEN "):
+		return ErrForgotten
+	}
+	return s.conn.Explain(err)
+}
+
+// Begin is [Store.Begin].
+func (s *Redis) Begin(ctx context.Context, marks []Mark) (Claim, []byte, error) {
 	for {
 		// The key is this attempt's alone. If the client library sends the script again
 		// after a lost reply, we know the claim that it finds for our own.
@@ -92,7 +99,7 @@ func (s *redisStore) Begin(ctx context.Context, marks []Mark) (Claim, []byte, er
 }
 
 // remember returns the key and value of the update that marks belong to.
-func (s *redisStore) remember(ctx context.Context, mine *redisUpdate, marks []Mark) (key, value string, err error) {
+func (s *Redis) remember(ctx context.Context, mine *redisUpdate, marks []Mark) (key, value string, err error) {
 	now := s.now()
 	if marks, err = distinct(marks, now.wall); err != nil {
 		return "", "", err
@@ -106,7 +113,7 @@ func (s *redisStore) remember(ctx context.Context, mine *redisUpdate, marks []Ma
 		args = append(args, m.expiry(), m.Shared)
 		mine.deadline = max(mine.deadline, now.deadline(m.expiry()+margin.Milliseconds(), longestLife))
 	}
-	result, unreplicated := s.runReplicated(ctx, beginScript, keys, args...)
+	result, unreplicated := s.conn.RunReplicated(ctx, beginScript, keys, args...)
 	reply, err := result.StringSlice()
 	switch err = s.explain(err); {
 	case errors.Is(err, ErrFull), errors.Is(err, ErrForgotten), errors.Is(err, ErrInFlight):
@@ -117,7 +124,7 @@ func (s *redisStore) remember(ctx context.Context, mine *redisUpdate, marks []Ma
 	case len(reply) == 0:
 		return "", "", ErrAmbiguous
 	case len(reply) != 2:
-		return "", "", errNonsense
+		return "", "", redisconn.ErrNonsense
 	case reply[0] == mine.key && unreplicated != nil:
 		_ = mine.forget(ctx) // It is tried again if it fails.
 		return "", "", unreplicated
@@ -125,84 +132,21 @@ func (s *redisStore) remember(ctx context.Context, mine *redisUpdate, marks []Ma
 	return reply[0], reply[1], nil
 }
 
-// run runs a script on the server that holds our keys.
-func (s *redisStore) run(ctx context.Context, script *redis.Script, keys []string, args ...any) *redis.Cmd {
-	return s.throughMoves(ctx, func() *redis.Cmd { return s.runOnce(ctx, script, keys, args...) })
-}
-
-func (s *redisStore) runOnce(ctx context.Context, script *redis.Script, keys []string, args ...any) *redis.Cmd {
-	server, err := s.server(ctx)
-	if err != nil {
-		return redis.NewCmdResult(nil, err)
-	}
-	return script.Run(ctx, server, keys, args...)
-}
-
-// runReplicated is run, and also returns an error if too few replicas have what the script wrote.
-func (s *redisStore) runReplicated(ctx context.Context, script *redis.Script, keys []string, args ...any) (result *redis.Cmd, unreplicated error) {
-	if s.replicas == 0 {
-		return s.run(ctx, script, keys, args...), nil
-	}
-	result = s.throughMoves(ctx, func() *redis.Cmd {
-		result, unreplicated = s.runAndWait(ctx, script, keys, args...)
-		return result
-	})
-	return result, unreplicated
-}
-
-func (s *redisStore) runAndWait(ctx context.Context, script *redis.Script, keys []string, args ...any) (*redis.Cmd, error) {
-	primary, err := s.primary(ctx)
-	if err != nil {
-		return redis.NewCmdResult(nil, err), nil
-	}
-	// WAIT speaks only for its own connection, and a pipeline uses one.
-	pipe := primary.Pipeline()
-	result := script.Eval(ctx, pipe, keys, args...)
-	wait := pipe.Do(ctx, "wait", s.replicas, s.replicaWait.Milliseconds())
-	_, err = pipe.Exec(ctx)
-	if err != nil && result.Val() == nil && result.Err() == nil {
-		result.SetErr(err)
-	}
-	if n, _ := wait.Int(); err == nil && n < s.replicas {
-		return result, remedy.With(fmt.Errorf("%w: %d of the %d replicas that are required confirmed the write", ErrUnavailable, n, s.replicas),
-			"bring Redis's replicas back, or lower REPLAY_STORE_REPLICAS")
-	}
-	return result, s.explain(err)
-}
-
-// server returns a client that reaches our keys.
-func (s *redisStore) server(ctx context.Context) (redis.Cmdable, error) {
-	if s.sentinels != nil {
-		return s.sentinels.primary(ctx)
-	}
-	return s.client, nil
-}
-
-// primary is server, with a client of just the one that holds our keys.
-func (s *redisStore) primary(ctx context.Context) (redis.Cmdable, error) {
-	if cluster, ok := s.client.(*redis.ClusterClient); ok {
-		return cluster.MasterForKey(ctx, markPrefix)
-	}
-	return s.server(ctx)
-}
-
 // await returns an update's outcome once it has one, or nil if Begin must start over: the
 // update has been released, or its key is on the move.
-func (s *redisStore) await(ctx context.Context, key, value string) ([]byte, error) {
+func (s *Redis) await(ctx context.Context, key, value string) ([]byte, error) {
 	for pause := firstPoll; value == versionPrefix; pause = min(2*pause, lastPoll) {
 		select {
 		case <-ctx.Done():
 			return nil, ErrInFlight
 		case <-time.After(pause):
 		}
-		server, err := s.server(ctx)
-		if err == nil {
-			value, err = server.Get(ctx, key).Result()
-		}
+		var err error
+		value, err = s.conn.Get(ctx, key)
 		switch {
-		case errors.Is(err, redis.Nil), s.isMoving(err):
+		case errors.Is(err, redis.Nil), s.conn.IsMoving(err):
 			return nil, nil
-		case err != nil && endsWithin(ctx, 0):
+		case err != nil && redisconn.EndsWithin(ctx, 0):
 			return nil, ErrInFlight
 		case err != nil:
 			return nil, s.explain(err)
@@ -215,15 +159,9 @@ func (s *redisStore) await(ctx context.Context, key, value string) ([]byte, erro
 	return []byte(outcome), nil
 }
 
-// endsWithin also sees a deadline that a socket has noticed before ctx did.
-func endsWithin(ctx context.Context, d time.Duration) bool {
-	deadline, set := ctx.Deadline()
-	return ctx.Err() != nil || set && time.Until(deadline) <= d
-}
-
 // A redisUpdate is one attempt to claim an update.
 type redisUpdate struct {
-	store *redisStore
+	store *Redis
 	key   string
 	// deadline is the steady time at which the last of its marks goes.
 	deadline int64
@@ -247,10 +185,11 @@ func (u *redisUpdate) forget(ctx context.Context) error { return u.record(ctx, n
 
 // settle leaves a slot that moves to the backlog, so that the client has its reply meanwhile.
 func (u *redisUpdate) settle(ctx context.Context, outcome []byte) error {
-	return u.store.explain(u.store.runOnce(ctx, settleScript, u.keys(), outcome, max(u.life(), 1)).Err())
+	return u.store.explain(u.store.conn.RunOnce(ctx, settleScript, u.keys(), outcome, max(u.life(), 1)).Err())
 }
 
-func (s *redisStore) Touch(ctx context.Context, names [][32]byte, mine Trace, until time.Time) (Trace, error) {
+// Touch is [Store.Touch].
+func (s *Redis) Touch(ctx context.Context, names [][32]byte, mine Trace, until time.Time) (Trace, error) {
 	if len(names) == 0 {
 		return Trace{}, nil
 	}
@@ -263,33 +202,23 @@ func (s *redisStore) Touch(ctx context.Context, names [][32]byte, mine Trace, un
 		trace = mine.append(nil)
 	}
 	// Names of the tally before this one can still be alive, so each gets half the room.
-	last, err := s.run(ctx, touchScript, keys, s.now().wall, until.UnixMilli(), trace, maxTraces/2, s.receiptLife.Milliseconds()).Text()
+	last, err := s.conn.Run(ctx, touchScript, keys, s.now().wall, until.UnixMilli(), trace, maxTraces/2, s.conn.ReceiptLife.Milliseconds()).Text()
 	switch {
 	case redis.HasErrorPrefix(err, "CROWDED"):
 		return Trace{}, ErrFull
 	case err != nil || last == "":
 		return Trace{}, s.explain(err)
 	case len(last) != traceSize:
-		return Trace{}, errNonsense
+		return Trace{}, redisconn.ErrNonsense
 	}
 	return parseTrace([]byte(last)), nil
 }
 
-func (s *redisStore) Ping(ctx context.Context) error {
-	result, unreplicated := s.runReplicated(ctx, probeScript, []string{markPrefix + "probe", updatePrefix + "probe"}, s.now().usualExpiry()/1000)
+// Ping checks that Redis would take a new update.
+func (s *Redis) Ping(ctx context.Context) error {
+	result, unreplicated := s.conn.RunReplicated(ctx, probeScript, []string{markPrefix + "probe", updatePrefix + "probe"}, s.now().usualExpiry()/1000)
 	return cmp.Or(s.explain(result.Err()), unreplicated)
 }
 
-func (s *redisStore) Len() (int, bool) { return 0, false }
-
-func (s *redisStore) Close() error {
-	s.backlog.close()
-	if s.sentinels != nil {
-		s.sentinels.close()
-		return nil
-	}
-	if err := s.client.Close(); !errors.Is(err, redis.ErrClosed) {
-		return s.explain(err)
-	}
-	return nil
-}
+// Close makes a last try at what Redis has not confirmed. It leaves the connection open.
+func (s *Redis) Close() { s.backlog.close() }

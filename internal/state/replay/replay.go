@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/panics"
+	"github.com/sig0proxy/sig0proxy/internal/state/storeerr"
 )
 
 // MaxOutcome is the size of the largest outcome.
@@ -24,8 +24,8 @@ const (
 
 // After any error from Begin, the update must not be forwarded.
 var (
-	ErrFull        = errors.New("the replay store is full")
-	ErrUnavailable = errors.New("the replay store is unavailable")
+	ErrFull        = storeerr.ErrFull
+	ErrUnavailable = storeerr.ErrUnavailable
 	// ErrInFlight means that the context ended before the first of the same update
 	// did, or that its process was killed. That one may have been applied, so it is never claimed again.
 	ErrInFlight = errors.New("the same update is still in flight")
@@ -64,8 +64,6 @@ func (m Mark) expiry() int64 {
 
 // A Store remembers marks and the outcomes of their updates.
 type Store interface {
-	Ledger
-
 	// Begin remembers all marks atomically. If none was known it returns a Claim, and
 	// the caller forwards the update.
 	//
@@ -85,12 +83,6 @@ type Store interface {
 	// the same step it gives them mine until the given time, except that they keep a
 	// trace of the same Datagram. A zero mine clears them, which needs no room.
 	Touch(ctx context.Context, names [][32]byte, mine Trace, until time.Time) (last Trace, err error)
-	// Ping checks that the store would take a new update. Its error has a [remedy], where
-	// one is known.
-	Ping(ctx context.Context) error
-	// Len returns the number of marks, if the store can tell.
-	Len() (entries int, known bool)
-	Close() error
 }
 
 // A Claim is the right to forward an update. The first call of either method
@@ -101,46 +93,6 @@ type Claim interface {
 	Finish(ctx context.Context, outcome []byte) error
 	// Release forgets an update that provably never left.
 	Release(ctx context.Context) error
-}
-
-// Open returns the store that spec names: "memory", which holds up to capacity
-// marks, or the URL of a Redis. It does not connect. No error from this package
-// quotes a password.
-func Open(spec string, capacity int) (Store, error) { return OpenWith(spec, capacity, RedisOptions{}) }
-
-// OpenWith is Open with what a URL cannot say.
-func OpenWith(spec string, capacity int, o RedisOptions) (Store, error) {
-	if spec != memorySpec {
-		return openRedis(spec, o)
-	}
-	if capacity < 1 {
-		return nil, fmt.Errorf("a capacity of %d leaves no room for any update", capacity)
-	}
-	return newMemory(capacity), nil
-}
-
-// Guard gives a store, before its first use, the guard for its own goroutines.
-func Guard(store Store, guard panics.Guard) {
-	switch s := store.(type) {
-	case *memory:
-		s.guard = guard
-	case *redisStore:
-		if s.backlog.guard = guard; s.sentinels != nil {
-			s.sentinels.guard = guard
-		}
-	}
-}
-
-// Describe returns spec without its credentials and options, for logs.
-func Describe(spec string) string {
-	if spec == memorySpec {
-		return spec
-	}
-	a, err := parseAddress(spec)
-	if err != nil {
-		return "(invalid)"
-	}
-	return a.public
 }
 
 // distinct checks marks, and returns each digest once, with its latest window.

@@ -3,6 +3,7 @@ package statefile
 import (
 	"bytes"
 	"context"
+	"errors"
 	"iter"
 	"math"
 
@@ -33,6 +34,7 @@ type Plan func(Reader) ([]Change, error)
 type attempt struct {
 	plan      Plan
 	abandoned <-chan struct{}
+	amends    bool
 	// refusal is the plan's own error, and failure that of the file.
 	refusal, failure error
 	// bug is the plan's panic.
@@ -58,7 +60,16 @@ func (f *File) View(read func(Reader) error) error {
 // is durable. Unlike what is staged, a plan that fails is not tried again. One that does not
 // add to the size of the records can use the room that a full file keeps for removals.
 func (f *File) Update(ctx context.Context, plan Plan) error {
-	a := &attempt{plan: plan, abandoned: ctx.Done()}
+	return f.carryOut(ctx, &attempt{plan: plan, abandoned: ctx.Done()})
+}
+
+// Amend is Update for a plan that changes what is there, and may add a little in doing so. It
+// works in a file that is [File.Crowded], for as long as records that expire find room.
+func (f *File) Amend(ctx context.Context, plan Plan) error {
+	return f.carryOut(ctx, &attempt{plan: plan, abandoned: ctx.Done(), amends: true})
+}
+
+func (f *File) carryOut(ctx context.Context, a *attempt) error {
 	b, err := f.enlist(a)
 	if err != nil {
 		return describe(Path(f.Dir), err)
@@ -101,7 +112,8 @@ func (f *File) salvage(attempts []*attempt, cause error) {
 	}
 }
 
-// attempt carries out each plan in turn. With noRoom, those that need room fail with it.
+// attempt carries out each plan in turn. With noRoom, those that need room fail with it, unless
+// they amend a file that is only crowded.
 func (e *edit) attempt(attempts []*attempt, noRoom error) error {
 	for _, a := range attempts {
 		select {
@@ -116,7 +128,7 @@ func (e *edit) attempt(attempts []*attempt, noRoom error) error {
 		if a.bug != nil || a.refusal != nil {
 			continue
 		}
-		if noRoom != nil && e.growth(changes) > 0 {
+		if mayGrow := noRoom == nil || a.amends && errors.Is(noRoom, ErrCrowded); !mayGrow && e.growth(changes) > 0 {
 			a.failure = noRoom
 			continue
 		}

@@ -23,10 +23,12 @@ const (
 	probePages = 16
 )
 
+// ErrCrowded means that lasting records may grow only through [File.Amend].
+var ErrCrowded = remedy.With(fmt.Errorf("%w for leases and owners, which is three quarters of the whole", ErrFull), raiseCap)
+
 var (
-	errFull    = remedy.With(ErrFull, raiseCap)
-	errCrowded = remedy.With(fmt.Errorf("%w for leases and owners, which is three quarters of the whole", ErrFull), raiseCap)
-	probeKey   = []byte("probe")
+	errFull  = remedy.With(ErrFull, raiseCap)
+	probeKey = []byte("probe")
 )
 
 // bounds share out the cap on a file's size.
@@ -79,7 +81,7 @@ func used(tx *bbolt.Tx) int {
 // crowded returns an error if lasting records may not grow.
 func (f *File) crowded(tx *bbolt.Tx) error {
 	if used(tx) > f.bounds.lasting {
-		return errCrowded
+		return ErrCrowded
 	}
 	return nil
 }
@@ -107,7 +109,7 @@ func InspectRoom(dir string, maxSize int) error {
 			}
 		}
 		if size > boundsOn(runtime.GOOS, maxSize).lasting {
-			return errCrowded
+			return ErrCrowded
 		}
 		return nil
 	}))

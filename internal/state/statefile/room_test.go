@@ -35,7 +35,7 @@ func TestAFileFillsInOrder(t *testing.T) {
 			changes := some(Entries, Never)
 			err = f.Update(t.Context(), func(Reader) ([]Change, error) { return changes, nil })
 		}
-		if !errors.Is(err, errCrowded) || !errors.Is(f.Crowded(), errCrowded) || f.Ping(t.Context()) != nil {
+		if !errors.Is(err, ErrCrowded) || !errors.Is(f.Crowded(), ErrCrowded) || f.Ping(t.Context()) != nil {
 			t.Fatalf("%s: lasting records end with %v", system, err)
 		}
 		testpeer.NoError(t, f.Stage(some(Marks, 2000)).Wait(t.Context()))

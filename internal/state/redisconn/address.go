@@ -1,4 +1,4 @@
-package replay
+package redisconn
 
 import (
 	"errors"
@@ -42,6 +42,15 @@ type address struct {
 
 // Encrypted reports whether spec names a Redis that is reached over TLS.
 func Encrypted(spec string) bool { return strings.HasPrefix(spec, "rediss") }
+
+// Describe returns a URL without its credentials and options, for logs.
+func Describe(spec string) string {
+	a, err := parseAddress(spec)
+	if err != nil {
+		return "(invalid)"
+	}
+	return a.public
+}
 
 // parseAddress is strict because an unescaped character in a password makes the rest
 // of it look like a host or a path, and those are logged.
@@ -111,7 +120,7 @@ func (a address) options() (o urlOptions, err error) {
 	if a.shape == sentinel {
 		o.sentinelUsername, o.sentinelPassword = take("sentinel_username"), take("sentinel_password")
 	}
-	o.replicaWait = timeout
+	o.replicaWait = Timeout
 	if text := take("wait_timeout"); text != "" {
 		// To WAIT, 0 means for ever.
 		if o.replicaWait, err = time.ParseDuration(text); err != nil || o.replicaWait < time.Millisecond {

@@ -1,4 +1,4 @@
-package replay
+package redisconn
 
 import (
 	"context"
@@ -6,21 +6,10 @@ import (
 	"strings"
 )
 
-// Volatile reports whether a store lives no longer than the process.
-func Volatile(store Store) bool {
-	s, ok := store.(*memory)
-	return ok && s.file() == nil
-}
-
-// Audit returns a warning for each setting of a Redis server that can make it
-// forget a live mark or an entry. It says nothing of the other stores, and known is false where
-// the server cannot be asked.
-func Audit(ctx context.Context, store Store) (warnings []string, known bool) {
-	s, ok := store.(*redisStore)
-	if !ok {
-		return nil, true
-	}
-	primary, err := s.primary(ctx)
+// Audit returns a warning for each setting of the server that can make it forget a live mark
+// or an entry. known is false where the server cannot be asked.
+func (c *Conn) Audit(ctx context.Context) (warnings []string, known bool) {
+	primary, err := c.primary(ctx)
 	if err != nil {
 		return nil, false
 	}

@@ -1,4 +1,4 @@
-package replay
+package redisconn
 
 import (
 	"context"
@@ -14,9 +14,15 @@ import (
 // moveWait is how long it waits. That is well within a receipt's life.
 const moveWait = 5 * time.Second
 
-// isMoving reports whether a cluster has turned a command away, unrun, because of its slot.
-func (s *redisStore) isMoving(err error) bool {
-	if _, cluster := s.client.(*redis.ClusterClient); !cluster {
+// A script is sent again at intervals that grow between these.
+const (
+	firstPause = 2 * time.Millisecond
+	lastPause  = 100 * time.Millisecond
+)
+
+// IsMoving reports whether a cluster has turned a command away, unrun, because of its slot.
+func (c *Conn) IsMoving(err error) bool {
+	if _, cluster := c.client.(*redis.ClusterClient); !cluster {
 		return false
 	}
 	_, moved := redis.IsMovedError(err)
@@ -25,22 +31,22 @@ func (s *redisStore) isMoving(err error) bool {
 }
 
 // reloadSlots looks for a new primary. By itself, the client library is slow to do so.
-func (s *redisStore) reloadSlots() {
-	if cluster, ok := s.client.(*redis.ClusterClient); ok {
+func (c *Conn) reloadSlots() {
+	if cluster, ok := c.client.(*redis.ClusterClient); ok {
 		cluster.ReloadState(context.Background())
 	}
 }
 
 // throughMoves calls send until our slot has stopped moving, or time is up. send must use
 // the same keys each time, by which a script knows that it has run before.
-func (s *redisStore) throughMoves(ctx context.Context, send func() *redis.Cmd) *redis.Cmd {
+func (c *Conn) throughMoves(ctx context.Context, send func() *redis.Cmd) *redis.Cmd {
 	began := time.Now()
-	for pause := firstPoll; ; pause = min(2*pause, lastPoll) {
+	for pause := firstPause; ; pause = min(2*pause, lastPause) {
 		result := send()
-		if !s.isMoving(result.Err()) || time.Since(began) >= s.moveWait || endsWithin(ctx, 2*lastPoll) {
+		if !c.IsMoving(result.Err()) || time.Since(began) >= c.MoveWait || EndsWithin(ctx, 2*lastPause) {
 			return result
 		}
-		s.reloadSlots()
+		c.reloadSlots()
 		time.Sleep(pause)
 	}
 }

@@ -1,4 +1,4 @@
-package replay
+package redisconn
 
 import (
 	"errors"
@@ -9,9 +9,13 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
+	"github.com/sig0proxy/sig0proxy/internal/state/storeerr"
 )
 
-var errMaxmemory = remedy.With(fmt.Errorf("%w: the server has reached its maxmemory", ErrFull),
+// ErrNonsense is for a reply that no script of ours gives.
+var ErrNonsense = fmt.Errorf("%w: the server's reply makes no sense", storeerr.ErrUnavailable)
+
+var errMaxmemory = remedy.With(fmt.Errorf("%w: the server has reached its maxmemory", storeerr.ErrFull),
 	"raise maxmemory in Redis, or remove other programs' keys; keep maxmemory-policy noeviction")
 
 // remedies go by the text of an error, since Redis before version 7 buries the code of a
@@ -33,31 +37,26 @@ var remedies = []struct {
 	{[]string{"unknown version"}, "run one release on all replicas"},
 }
 
-// explain turns an error of the client library into one of ours.
-func (s *redisStore) explain(err error) error {
-	switch {
-	case err == nil:
+// Explain turns an error of the client library into one of ours.
+func (c *Conn) Explain(err error) error {
+	if err == nil {
 		return nil
-	case redis.HasErrorPrefix(err, "LOST "):
-		return ErrInFlight
-	case redis.HasErrorPrefix(err, "FORGOTTEN "):
-		return ErrForgotten
 	}
 	// A server quotes the arguments of a command that it does not know, AUTH included.
 	text, _, _ := strings.Cut(err.Error(), ", with args")
-	for _, secret := range s.secrets {
+	for _, secret := range c.secrets {
 		text = strings.ReplaceAll(text, secret, "***")
 	}
 	if redis.IsOOMError(err) || strings.Contains(text, "-OOM ") {
 		return errMaxmemory
 	}
 	if !errors.Is(err, redis.ErrClosed) {
-		s.reloadSlots()
+		c.reloadSlots()
 	}
-	cause := fmt.Errorf("%w: %s", ErrUnavailable, text)
+	cause := fmt.Errorf("%w: %s", storeerr.ErrUnavailable, text)
 	switch {
-	case s.isMoving(err):
-		return remedy.With(fmt.Errorf("%w: the cluster is moving our slot: %s", ErrUnavailable, text),
+	case c.IsMoving(err):
+		return remedy.With(fmt.Errorf("%w: the cluster is moving our slot: %s", storeerr.ErrUnavailable, text),
 			`wait until that ends; if it has been interrupted, run "redis-cli --cluster fix"`)
 	case errors.Is(err, errSentinels):
 		return remedy.With(cause, "start a Sentinel, or mend the hosts, the name, sentinel_username or sentinel_password in REPLAY_STORE")

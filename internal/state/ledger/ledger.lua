@@ -1,4 +1,4 @@
--- Comes before read.lua and save.lua. doc.go describes what is stored.
+-- Comes before read.lua and save.lua. ../store/doc.go describes what is stored.
 --
 -- KEYS: the ledger, then its index of due times.
 local ledger, index = KEYS[1], KEYS[2]

@@ -19,10 +19,13 @@ local growth = {entries = 0, total = 0, bytes = 0}
 local accounts, counts, caps = {}, {}, {}
 for i = 4, first - 1, 2 do caps[ARGV[i]] = tonumber(ARGV[i + 1]) end
 
+-- count returns false for a record that is damaged, or of an unknown version.
 local function count(record, sign)
+  if #record < 19 or string.byte(record) ~= 1 or string.sub(record, 2, 9) == MISSING then return false end
   local at = 19
   for _ = 1, string.byte(record, 18) do
     local last = at + string.byte(record, at)
+    if last >= #record then return false end
     local account = string.sub(record, at + 1, last)
     if not counts[account] then accounts[#accounts + 1] = account end
     counts[account], at = (counts[account] or 0) + sign, last + 1
@@ -30,13 +33,13 @@ local function count(record, sign)
   growth.entries = growth.entries + sign
   growth.total = growth.total + sign * (1 + math.floor((#record - at + 1) / 1024))
   growth.bytes = growth.bytes + sign * #record
+  return true
 end
 
 for i = first, #ARGV, 4 do
   local old = get(ENTRY .. ARGV[i])
-  if old and string.byte(old) ~= 1 then return redis.error_reply(UNKNOWN) end
+  if old and not count(old, -1) then return redis.error_reply(UNKNOWN) end
   if (old and string.sub(old, 2, 9) or MISSING) ~= ARGV[i + 1] then return 'conflict' end
-  if old then count(old, -1) end
   if ARGV[i + 2] ~= '' then count(ARGV[i + 2], 1) end
 end
 

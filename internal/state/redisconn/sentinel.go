@@ -1,4 +1,4 @@
-package replay
+package redisconn
 
 import (
 	"cmp"
@@ -54,8 +54,8 @@ type naming struct {
 	err     error
 }
 
-func newSentinels(a address, o urlOptions) *sentinels {
-	return &sentinels{address: a, options: o, stop: func() {}, asked: make(chan struct{}), clients: map[string]*redis.SentinelClient{}}
+func newSentinels(a address, o urlOptions, guard panics.Guard) *sentinels {
+	return &sentinels{address: a, options: o, guard: guard, stop: func() {}, asked: make(chan struct{}), clients: map[string]*redis.SentinelClient{}}
 }
 
 func (s *sentinels) primary(ctx context.Context) (*redis.Client, error) {

@@ -1,4 +1,4 @@
-package replay
+package redisconn
 
 import (
 	"cmp"
@@ -13,18 +13,23 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/logging"
 	"github.com/redis/go-redis/v9/maintnotifications"
+
+	"github.com/sig0proxy/sig0proxy/internal/panics"
 )
 
-// timeout bounds each step of a call, unless the URL says otherwise. DNS clients
+// Timeout bounds each step of a call, unless the URL says otherwise. DNS clients
 // wait about two seconds, and should hear SERVFAIL rather than nothing.
-const timeout = time.Second
+const Timeout = time.Second
+
+// receiptMargin is added to the timeouts, for a script that the network holds back.
+const receiptMargin = 30 * time.Second
 
 // The library's logger is global and writes its own format to standard error.
 // All that matters of it also comes back as an error.
 var silenceLibrary = sync.OnceFunc(logging.Disable)
 
-// RedisOptions are the settings of a Redis store that are not in its URL.
-type RedisOptions struct {
+// Options are the settings that are not in its URL.
+type Options struct {
 	// Replicas is how many replicas must have a mark before its update leaves.
 	Replicas int
 	// Credentials, unless nil, is asked for each new TLS connection.
@@ -37,7 +42,8 @@ type Credentials struct {
 	Certificate *tls.Certificate
 }
 
-func openRedis(spec string, extra RedisOptions) (Store, error) {
+// Open returns a Conn to the Redis at a URL. It does not connect. guard is for its own goroutines.
+func Open(spec string, extra Options, guard panics.Guard) (*Conn, error) {
 	a, err := parseAddress(spec)
 	if err != nil {
 		return nil, err
@@ -46,12 +52,12 @@ func openRedis(spec string, extra RedisOptions) (Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	o.DialTimeout = cmp.Or(o.DialTimeout, timeout)
-	o.ReadTimeout = cmp.Or(o.ReadTimeout, timeout)
+	o.DialTimeout = cmp.Or(o.DialTimeout, Timeout)
+	o.ReadTimeout = cmp.Or(o.ReadTimeout, Timeout)
 	if extra.Replicas > 0 && o.ReadTimeout > 0 {
 		o.ReadTimeout += o.replicaWait
 	}
-	o.PoolTimeout = cmp.Or(o.PoolTimeout, timeout)
+	o.PoolTimeout = cmp.Or(o.PoolTimeout, Timeout)
 	o.DialerRetries = cmp.Or(o.DialerRetries, 1)
 	o.MaxRetries = cmp.Or(o.MaxRetries, 1) // For a pooled connection that has died.
 	o.Protocol = cmp.Or(o.Protocol, 2)     // Nothing here needs the server to push.
@@ -63,20 +69,20 @@ func openRedis(spec string, extra RedisOptions) (Store, error) {
 		o.Dialer = tlsDialer(o.TLSConfig, max(o.DialTimeout, 0), extra.Credentials)
 	}
 	silenceLibrary()
-	s := &redisStore{
+	c := &Conn{
 		secrets:  slices.DeleteFunc([]string{o.Password, o.sentinelPassword}, func(s string) bool { return s == "" }),
-		replicas: extra.Replicas, replicaWait: o.replicaWait, moveWait: moveWait, now: systemClock,
-		receiptLife: margin + time.Duration(max(o.MaxRetries, 1))*(max(o.DialTimeout, 0)+max(o.ReadTimeout, 0)),
+		replicas: extra.Replicas, replicaWait: o.replicaWait, MoveWait: moveWait,
+		ReceiptLife: receiptMargin + time.Duration(max(o.MaxRetries, 1))*(max(o.DialTimeout, 0)+max(o.ReadTimeout, 0)),
 	}
 	switch a.shape {
 	case sentinel:
-		s.sentinels = newSentinels(a, o)
+		c.sentinels = newSentinels(a, o, guard)
 	case cluster:
-		s.client = newClusterClient(a, o)
+		c.client = newClusterClient(a, o)
 	default:
-		s.client = redis.NewClient(o.Options)
+		c.client = redis.NewClient(o.Options)
 	}
-	return s, nil
+	return c, nil
 }
 
 func newClusterClient(a address, o urlOptions) *redis.ClusterClient {
