@@ -37,7 +37,7 @@ func (p *Proxy) stranger(r *request, e *policy.Enrolment) *once.Stranger {
 		return nil
 	}
 	key := r.in.Proofs()[0].Key
-	s := &once.Stranger{IsHolder: func() bool { return p.registrar.IsHolder(p.ctx, e.Name, key) }}
+	s := &once.Stranger{Name: string(e.Name), IsHolder: func() bool { return p.registrar.IsHolder(p.ctx, e.Name, key) }}
 	s.Key, s.Source = names.Accounts(key, r.source.Addr.Addr())
 	return s
 }

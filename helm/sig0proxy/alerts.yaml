@@ -94,7 +94,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot write to its replay store, so signed updates fail."
-          description: The disk is full or read-only, or Redis is away or takes no writes. "sig0proxy check" says which.
+          description: The store is full, its file is damaged or gone, or Redis is away or takes no writes. "sig0proxy check" says which.
 
       - alert: Sig0proxyReplayStoreForgets
         # A store that has always forgotten is the operator's choice, of which start-up warns.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names/internal/plan"
+	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 )
 
 const (
@@ -60,7 +61,7 @@ func (x *expirer) workOnBatch(ctx context.Context, zone wire.Name) (goOn bool) {
 	}
 	unfinished, err := x.expire(ctx, zone, batch)
 	for _, due := range batch {
-		if err == nil && due.released && !slices.Contains(unfinished, due.name) {
+		if err == nil && due.toRelease && !slices.Contains(unfinished, due.name) {
 			x.release(ctx, zone, due)
 		}
 	}
@@ -71,6 +72,9 @@ func (x *expirer) workOnBatch(ctx context.Context, zone wire.Name) (goOn bool) {
 func (x *expirer) expire(ctx context.Context, zone wire.Name, batch []dueName) (unfinished []wire.Name, err error) {
 	done, err := x.upkeep(ctx, zone, x.settings.Expiry(zone, namesOf(batch)))
 	_, refused := errors.AsType[rcodeError](err)
+	if why, _ := refusal.Of(err); why == refusal.RequestTooLarge {
+		refused = true
+	}
 	if half := len(batch) / 2; refused && half > 0 { // One name must not keep the others in the zone.
 		if unfinished, err = x.expire(ctx, zone, batch[:half]); err != nil {
 			return unfinished, err

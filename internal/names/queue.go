@@ -16,8 +16,8 @@ type dueName struct {
 	// client has its turn with the others of the zone.
 	client string
 	since  entry.Time
-	// released means that the operator has ordered its release.
-	released bool
+	// toRelease means that the operator has ordered its release.
+	toRelease bool
 }
 
 // A dueQueue has the names that are due, each once, so it is no larger than the ledger. Each zone

@@ -100,7 +100,7 @@ func (x *expirer) enqueue(stored ledger.Entry) error {
 	if err != nil {
 		return err
 	}
-	due := dueName{name: e.Name, client: e.Source, since: e.FirstEnd(), released: e.Release.Pending()}
+	due := dueName{name: e.Name, client: e.Source, since: e.FirstEnd(), toRelease: e.Release.Pending()}
 	if e.Kind == entry.Ordinary { // A stranger can make any number of keys, but a signer cannot.
 		due.client += e.Key
 	}

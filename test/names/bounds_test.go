@@ -10,6 +10,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/state/ledger"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
@@ -241,4 +242,34 @@ func TestAHolderWhoRenewsWithoutPauseLeavesMarksForOthers(t *testing.T) {
 	s.expect(first, "NOERROR")
 	s.expect(s.by(me.Credential(), nil, me.AddKey()), "NOERROR")
 	s.expect(s.by(admin, nil, "add www A 192.0.2.1"), "NOERROR")
+}
+
+func TestSwappingRecordsGainsNoRoom(t *testing.T) {
+	simulate(t, layout{}, func(site *simulated) {
+		s, me := site.story(), claimant("me")
+		var many, none []string
+		for i := range 6 {
+			many, none = append(many, addresses(fmt.Sprint(i, ".me.hosts"), 100)...), append(none, fmt.Sprint("clear ", i, ".me.hosts A"))
+		}
+		s.expect(s.by(me.Credential(), nil, me.AddKey()), "NOERROR")
+		for round := range 8 {
+			s.send(s.by(me.Credential(), nil, many...))
+			s.send(s.by(me.Credential(), nil, append(bulk(fmt.Sprint("t", round, ".me.hosts"), 7), none...)...))
+		}
+		if _, units, _ := site.ledger().Held(s.Context()); units < 25 || units > 33 {
+			t.Errorf("the claim takes %d KiB", units)
+		}
+	})
+}
+
+// A host's entry lists its instances until its next renewal, even if they have gone.
+func TestAHostsListOfInstancesCountsTowardsItsSource(t *testing.T) {
+	simulate(t, layout{}, func(site *simulated) {
+		s := site.story()
+		s.expect(manyServices(device("lamp"), 99), "NOERROR")
+		host := testpeer.Must(site.ledger().Load(s.Context(), []string{string(name("lamp.iot"))}))[0]
+		if counted, takes := host.Accounts["s127.0.0.1"], ledger.Units(len(host.Value)); counted != takes || takes < 9 {
+			t.Errorf("it takes %d of MAX_NAMES, and %d of its source's", takes, counted)
+		}
+	})
 }

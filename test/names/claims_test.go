@@ -169,7 +169,7 @@ func (c claimUpdate) add(r wire.RR) {
 	case p.owner != holderOf(c.name) && (c.mayMistake(p) || !p.sure(c.ended)):
 		p.dispute(t)
 	case p.owner != holderOf(c.name):
-		p.set(c.answer, p.both(t))
+		p.share(t)
 	case isNew, c.adopted, !p.may.Equal(forever):
 		p.tie = c.name
 		p.set(c.answer, t)

@@ -137,9 +137,7 @@ func (r registration) describe(key wire.RR, records zoneData) {
 		case p.owner != own && !p.sure(r.ended):
 			p.dispute(t)
 		case p.owner != own:
-			lost := p.lost
-			p.set(r.answer, p.both(t))
-			p.lost = lost
+			p.share(t)
 		case p.lost && !adopted:
 			p.must = t.must
 		case record.Type == dns.TypeKEY && name != r.host && len(records) == 1 && !p.sure(r.ended): // A removal takes no name.

@@ -114,7 +114,7 @@ func (m *model) promiseGranted(a answer, who owner, r wire.RR, lease []uint32) {
 	case who != "the administrator" || a.open || !p.sure(a.ended):
 		p.dispute(t)
 	case !p.lost && !p.may.Equal(forever): // The lease takes over another's, and ends neither early.
-		p.owner, p.tie, p.term = who, "", term{t.must, last(p.may, t.may)}
+		p.owner, p.tie, p.term, p.disputed = who, "", term{t.must, last(p.may, t.may)}, true
 	}
 }
 

@@ -90,6 +90,13 @@ func (p *promise) dispute(t term) {
 	p.term, p.tie, p.disputed = term{may: last(p.may, t.may)}, "", true
 }
 
+// share is for a holder's add of another's record. Once the other's lease ends, it may be the holder's.
+func (p *promise) share(t term) {
+	if !p.may.Equal(forever) {
+		p.may, p.disputed = last(p.may, t.may), true
+	}
+}
+
 // promises has one for each record that may be in a zone.
 type promises struct {
 	byID map[wire.RecordID]*promise

@@ -83,3 +83,25 @@ func TestAReleaseWaitsForAServerThatIsAway(t *testing.T) {
 		s.awaitEmpty()
 	})
 }
+
+func TestAReleaseBelowAClaimEndsOnlyTheLeasesOfOthers(t *testing.T) {
+	simulate(t, layout{}, func(site *simulated) {
+		s, me := site.story(), claimant("me")
+		s.expect(s.by(me.Credential(), nil, me.AddKey(), "add pc.me.hosts TXT mine"), "NOERROR")
+		s.expect(s.by(dhcp, leased(hour), "add pc.me.hosts A 192.0.2.9"), "NOERROR")
+		s.release("pc.me.hosts")
+		s.awaitGone("pc.me.hosts A 192.0.2.9")
+		s.has(keyText(me), "pc.me.hosts TXT mine")
+	})
+}
+
+func TestALostNameThatItsHolderHasDelegatedIsReleased(t *testing.T) {
+	testpeer.Each(t, []primary{bind, knot}, func(t *testing.T, p primary) {
+		site := newRealSite(t, p, layout{rules: "claim 127.0.0.1 hosts.example.test NS;"})
+		s, me := site.story(), claimant("me")
+		s.expect(s.by(me.Credential(), nil, me.AddKey(), "add me.hosts NS ns.elsewhere.test."), "NOERROR")
+		site.loseStore()
+		s.release("me.hosts")
+		s.awaitEmpty()
+	})
+}

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -34,13 +33,11 @@ type storeHealth struct {
 	ledger      atomic.Pointer[metrics.Ledger]
 	// wanted takes a channel, which is closed after the next examination.
 	wanted  chan chan struct{}
-	guarded sync.Once
 }
 
 // useStateFile opens the state file, unless it is open or the files do not need it. Its first
 // call comes before any use of the store.
 func (s *Server) useStateFile(files *config.Files) error {
-	s.store.guarded.Do(func() { replay.Guard(s.replay, s.guard) })
 	if !s.settings.UsesStateFile(files) {
 		return nil
 	}

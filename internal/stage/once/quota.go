@@ -11,7 +11,8 @@ import (
 )
 
 const (
-	// fewMarks is how many a holder may always have, so that it can renew whatever others do.
+	// fewMarks is how many a name's holder may have beyond its source's share and that of all
+	// strangers, so that it can renew whatever they do.
 	fewMarks = 8
 	// markMargin is about how long a store keeps a mark after its window.
 	markMargin = 35 * time.Second
@@ -19,29 +20,34 @@ const (
 
 // A Stranger has signed an update under a register or claim rule.
 type Stranger struct {
-	Key, Source string
-	// IsHolder reports whether the key has a name already. It may wait for the store.
+	Name, Key, Source string
+	// IsHolder reports whether the key has that name already. It may wait for the store.
 	IsHolder func() bool
 }
 
 // A Quota keeps strangers from filling the store with marks. It counts those that this process
 // has let them make. The nil Quota allows all.
 type Quota struct {
-	capacity, perKey, perSource, forAll int
+	capacity int
 
-	mu              sync.Mutex
-	charged         map[[32]byte]bool
-	byKey, bySource map[string]int
-	total           int
-	byEnd           charges
+	mu      sync.Mutex
+	charged map[[32]byte]bool
+	counts  map[account]int
+	byEnd   charges
+}
+
+// An account is one count of marks, and its limit.
+type account struct {
+	whose, name string
+	most        int
 }
 
 // A charge is for the marks of one update.
 type charge struct {
-	digest      [32]byte
-	key, source string
-	marks       int
-	end         time.Time
+	digest   [32]byte
+	accounts []account
+	marks    int
+	end      time.Time
 }
 
 // NewQuota returns the quota for a store of so many marks, or nil for 0.
@@ -49,10 +55,7 @@ func NewQuota(capacity int) *Quota {
 	if capacity == 0 {
 		return nil
 	}
-	return &Quota{
-		capacity: capacity, perKey: max(capacity/100, 2*fewMarks), perSource: max(capacity/8, 8*fewMarks), forAll: capacity - capacity/4,
-		charged: map[[32]byte]bool{}, byKey: map[string]int{}, bySource: map[string]int{},
-	}
+	return &Quota{capacity: capacity, charged: map[[32]byte]bool{}, counts: map[account]int{}}
 }
 
 // admit charges a stranger for an update's marks. A repeat is free, so a recording costs its
@@ -61,55 +64,49 @@ func (q *Quota) admit(s *Stranger, marks []replay.Mark) error {
 	if q == nil || s == nil || len(marks) == 0 {
 		return nil
 	}
-	c := charge{digest: marks[0].Digest, key: s.Key, source: s.Source, marks: len(marks), end: time.Now().Add(time.Until(marks[0].Until) + markMargin)}
-	hasFew, err := q.take(c, false)
-	if err != nil && hasFew && s.IsHolder() {
-		_, err = q.take(c, true)
+	c := charge{digest: marks[0].Digest, marks: len(marks), end: time.Now().Add(time.Until(marks[0].Until) + markMargin)}
+	key := account{"this key", s.Key, max(q.capacity/100, 2*fewMarks)}
+	c.accounts = []account{key, {"this source", s.Source, max(q.capacity/8, 8*fewMarks)}, {"register and claim", "", q.capacity - q.capacity/4}}
+	err := q.take(c)
+	if err == nil || !s.IsHolder() {
+		return err
 	}
-	return err
+	// The reserve counts by name, since a holder can change its key with each update.
+	c.accounts = []account{key, {"name", s.Name, fewMarks}, {"holders at a source", s.Source, max(q.capacity/16, fewMarks)}, {"holders", "", max(q.capacity/8, fewMarks)}}
+	if q.take(c) != nil {
+		return err
+	}
+	return nil
 }
 
-func (q *Quota) take(c charge, holder bool) (hasFew bool, _ error) {
+func (q *Quota) take(c charge) error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.expire(time.Now())
-	hasFew = q.byKey[c.key] < fewMarks
-	switch {
-	case q.charged[c.digest]:
-		return hasFew, nil
-	case q.byKey[c.key]+c.marks > q.perKey:
-		return hasFew, tooMany("this key", q.perKey)
-	case holder && hasFew && q.total < q.capacity:
-	case q.bySource[c.source]+c.marks > q.perSource:
-		return hasFew, tooMany("this source", q.perSource)
-	case q.total+c.marks > q.forAll:
-		return hasFew, tooMany("register and claim", q.forAll)
+	for now := time.Now(); len(q.byEnd) > 0 && q.byEnd[0].end.Before(now); {
+		ended := heap.Pop(&q.byEnd).(charge)
+		q.count(ended, -ended.marks)
+		delete(q.charged, ended.digest)
+	}
+	if q.charged[c.digest] {
+		return nil
+	}
+	for _, a := range c.accounts {
+		if q.counts[a]+c.marks > a.most {
+			return refusal.OverQuota.Because(fmt.Errorf("too many recent updates; REPLAY_CAPACITY leaves %s room for %d marks", a.whose, a.most))
+		}
 	}
 	q.count(c, c.marks)
 	q.charged[c.digest] = true
 	heap.Push(&q.byEnd, c)
-	return hasFew, nil
-}
-
-func tooMany(whose string, most int) error {
-	return refusal.OverQuota.Because(fmt.Errorf("too many recent updates; REPLAY_CAPACITY leaves %s room for %d marks", whose, most))
-}
-
-func (q *Quota) expire(now time.Time) {
-	for len(q.byEnd) > 0 && q.byEnd[0].end.Before(now) {
-		c := heap.Pop(&q.byEnd).(charge)
-		q.count(c, -c.marks)
-		delete(q.charged, c.digest)
-	}
+	return nil
 }
 
 func (q *Quota) count(c charge, marks int) {
-	q.total += marks
-	if q.byKey[c.key] += marks; q.byKey[c.key] == 0 {
-		delete(q.byKey, c.key)
-	}
-	if q.bySource[c.source] += marks; q.bySource[c.source] == 0 {
-		delete(q.bySource, c.source)
+	for _, a := range c.accounts {
+		q.counts[a] += marks
+		if q.counts[a] == 0 {
+			delete(q.counts, a)
+		}
 	}
 }
 

@@ -1,6 +1,7 @@
 package once
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"fmt"
 	"testing"
@@ -21,7 +22,7 @@ func TestStrangersCannotFillTheMarks(t *testing.T) {
 		flood := func(key, source string, holder bool) (admitted int) {
 			for range capacity {
 				sent++
-				s := &Stranger{Key: key, Source: source, IsHolder: func() bool { return holder }}
+				s := &Stranger{Name: cmp.Or(key, source), Key: key, Source: source, IsHolder: func() bool { return holder }}
 				if key == "" {
 					s.Key = fmt.Sprint(sent)
 				}
@@ -43,16 +44,17 @@ func TestStrangersCannotFillTheMarks(t *testing.T) {
 		}
 		expect("new keys at its address", flood("", "a", false), 250-20)
 		expect("its neighbour", flood("neighbour", "a", true), fewMarks)
+		expect("a holder with a new key each time", flood("", "a", true), fewMarks)
 		others := 0
 		for i := range 10 {
 			others += flood("", fmt.Sprint(i), false)
 		}
-		expect("all the rest", others, 1500-250-fewMarks)
+		expect("all the rest", others, 1500-250)
 		expect("a holder elsewhere", flood("elsewhere", "b", true), fewMarks)
 
 		time.Sleep(6 * time.Minute)
-		if expect("the first holder, later", flood("hog", "a", true), 20); len(q.byKey) != 1 || len(q.charged) != 20 {
-			t.Errorf("%d keys and %d updates are remembered", len(q.byKey), len(q.charged))
+		if expect("the first holder, later", flood("hog", "a", true), 20); len(q.counts) != 3 || len(q.charged) != 20 {
+			t.Errorf("%d counts and %d updates are remembered", len(q.counts), len(q.charged))
 		}
 	})
 }

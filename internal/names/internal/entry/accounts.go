@@ -2,7 +2,6 @@ package entry
 
 import (
 	"crypto/sha256"
-	"strings"
 
 	"github.com/miekg/dns"
 
@@ -37,14 +36,20 @@ const (
 
 // Accounts returns what the entry adds to each count.
 func (e *Entry) Accounts() map[string]int {
-	accounts, units := map[string]int{}, min(max(1, ledger.Units(e.Size(e.Own()))), mostUnits)
+	accounts := map[string]int{}
 	for _, r := range e.All() {
 		if r.Writer.IsUnique() && len(accounts) < mostUniqueKeys {
 			accounts[string(r.Writer)] = 1
 		}
 	}
 	if e.Kind != Ordinary {
-		accounts[string(KeyAccount)+e.Key], accounts[string(SourceAccount)+e.Source] = units, units
+		units := func(size int) int { return min(max(1, ledger.Units(size)), mostUnits) }
+		size := e.Size(e.Own())
+		accounts[string(KeyAccount)+e.Key] = units(size)
+		for _, instance := range e.Instances { // The key's quota bounds their number already.
+			size += len(instance)
+		}
+		accounts[string(SourceAccount)+e.Source] = units(size)
 	}
 	if e.Kind == Instance && len(e.Where(func(r *Record) bool { return r.Type == dns.TypePTR })) > 0 {
 		service, weight := string(e.Name.Parent()), (PointerSize(e.Name)+ServiceUnit-1)/ServiceUnit
@@ -67,11 +72,23 @@ const RecordOverhead = 12
 // There its name is one label, and a compression pointer.
 func PointerSize(instance wire.Name) int { return RecordOverhead + 1 + int(instance[0]) + 2 }
 
-// Size returns about how many bytes some of the entry's records take in the store.
+// Size is the one measure of some of the entry's records: about their bytes in the store. Every
+// address counts the same, and the first few at the entry's own name count nothing, so that no
+// change of address needs more room.
 func (e *Entry) Size(records []*Record) (size int) {
-	const fixedFields = 8
+	const fixedFields, addressSize = 8, 16
+	free := freeAddresses
 	for _, r := range records {
-		if size += fixedFields + len(r.Data); r.Owner != string(e.Name) {
+		data := len(r.Data)
+		if r.Type == dns.TypeA || r.Type == dns.TypeAAAA {
+			data = addressSize
+			if r.Name() == e.Name && free > 0 {
+				free--
+				continue
+			}
+		}
+		size += fixedFields + data
+		if r.Owner != string(e.Name) {
 			size += len(r.Owner)
 		}
 	}
@@ -81,31 +98,14 @@ func (e *Entry) Size(records []*Record) (size int) {
 // Outgrows reports whether e needs more of any quota than it did before. To renew, to change an
 // address and to remove never do.
 func (e *Entry) Outgrows(before *Entry) bool {
-	if e.Empty() {
+	if e.Len() == 0 {
 		return false
 	}
 	had := before.Accounts()
-	for account := range e.Accounts() {
-		if had[account] == 0 {
+	for account, weight := range e.Accounts() {
+		if weight > had[account] {
 			return true
 		}
 	}
-	return before.Empty() || e.footprint() > before.footprint()
-}
-
-// footprint is the size of the records, with no difference between one address and another.
-func (e *Entry) footprint() int {
-	free := freeAddresses
-	var counted []*Record
-	for _, r := range e.All() {
-		if r.Type == dns.TypeA || r.Type == dns.TypeAAAA {
-			if r.Name() == e.Name && free > 0 {
-				free--
-				continue
-			}
-			r = &Record{RR: wire.RR{Owner: r.Owner, Data: strings.Repeat("\x00", 16)}}
-		}
-		counted = append(counted, r)
-	}
-	return e.Size(counted)
+	return before.Len() == 0 || e.Size(e.All()) > before.Size(before.All())
 }

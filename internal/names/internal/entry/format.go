@@ -24,9 +24,9 @@ import (
 // milliseconds, and names in wire format.
 //
 // Three things are stored where the first readers of this version pass over them, so that
-// such replicas can share a ledger with ours. When they write an entry, they lose just these:
+// such replicas can share a ledger with ours. When they write an entry, they lose the first two:
 //
-//   - Above the 16 bits of a type: the time by which a service's own lease outlasts its host's.
+//   - Above the 16 bits of a type: the time by which the holder's own lease outlasts the expiry.
 //   - Above the 32 bits of a TTL: 1 if the entry is adopted, and 2 if the lease is implied.
 //   - A release is a last record of type TXT, with the writer "r". Its one string is the stage,
 //     in a byte, and why it has failed. It expires when it is due. It is never in the zone.

@@ -14,7 +14,8 @@ type Record struct {
 	wire.RR
 	Writer  Writer
 	Expires Time
-	// OwnEnd is the end of a service's own lease, if Expires is that of its host's, and sooner.
+	// OwnEnd is the end of the holder's own lease, if Expires is sooner: as the lease of a service's
+	// host, or of another writer who has leased the record too.
 	OwnEnd Time
 	// Implied means that the lease is CLAIM_LEASE's, and nobody asked for it.
 	Implied bool

@@ -43,7 +43,11 @@ func errBesideAlias(name wire.Name) error {
 // makeAlias clears the way for a CNAME.
 func (c *claim) makeAlias(r wire.RR, z *zoneSet) error {
 	name := r.Name()
-	isAlias := z.unknown.Len() > 0 || len(c.known(c.e, r.RRset())) > 0
+	isAlias := z.unknown.Len() > 0
+	if len(c.known(c.e, r.RRset())) > 0 { // The operator may have replaced it.
+		there, answered := c.test(exists(name, dns.TypeCNAME))
+		isAlias = there || !answered
+	}
 	for _, other := range c.e.At(name, dns.TypeANY) {
 		switch {
 		case c.isOwnKey(other.RR), other.Same(r):
@@ -60,7 +64,11 @@ func (c *claim) makeAlias(r wire.RR, z *zoneSet) error {
 	case name == c.e.Name && !isAlias:
 		// BIND allows it, but Knot keeps only one of the two, and as a secondary refuses the zone.
 		return refusal.Denied.Because(fmt.Errorf("%s cannot be an alias, since its KEY must stay; use a name below it", name))
-	case name == c.e.Name, z.missing && !c.shrunk[name], isAlias && !c.shrunk[name]:
+	case isAlias && c.shrunk[name] && name != c.e.Name: // It has nothing else, but perhaps on BIND a KEY.
+		c.require(exists(name, dns.TypeCNAME), absent(name, dns.TypeKEY))
+		c.change(deleteAll(name, dns.TypeANY))
+		return nil
+	case isAlias, z.missing && !c.shrunk[name]:
 		return nil
 	}
 	return c.clearName(name)
@@ -79,9 +87,9 @@ func (c *claim) clearName(name wire.Name) error {
 	var guards []wire.RR
 	for _, rrtype := range c.typesToGuard(name) {
 		switch set := (wire.RRset{Name: name, Type: rrtype}); {
-		case !c.deletedSets[set] && c.sets[set] == nil && len(c.known(c.e, set)) == 0:
+		case !c.deletedSets[set] && len(c.deletedRecords.At(name, rrtype)) == 0 && len(c.known(c.e, set)) == 0:
 			guards = append(guards, absent(name, rrtype))
-		case c.hasUnknown(name, rrtype) && (rrtype != dns.TypeCNAME || !c.e.Adopted):
+		case c.hasUnknown(name, rrtype):
 			return errNotOwn(set)
 		}
 	}

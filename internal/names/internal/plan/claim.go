@@ -26,6 +26,10 @@ type claim struct {
 	// emptied has the names that the client deletes as a whole, and shrunk those at which the
 	// draft so far deletes anything.
 	emptied, shrunk map[wire.Name]bool
+	// aboveOthers has the names at and above the records of others, once that is needed.
+	aboveOthers map[wire.Name]bool
+	// swept has the records that must stay, though the draft deletes them.
+	swept entry.Records
 	// keepsKeys is for "delete my name, and add these", which is how people replace their addresses.
 	keepsKeys bool
 }
@@ -47,6 +51,7 @@ func (c *claim) plan() error {
 			return err
 		}
 	}
+	c.putBack()
 	if len(c.e.Keys()) == 0 { // The name must be free for the next.
 		c.remove(c.e.Own()...)
 	}
@@ -69,7 +74,8 @@ func (c *claim) takeOrKeep() error {
 	if err != nil || c.waiting() {
 		return err
 	}
-	if c.free, c.e.Zone = len(keys) == 0, c.Draft.Zone; c.free {
+	c.free, c.e.Zone = len(keys) == 0, c.Draft.Zone
+	if c.free {
 		return c.take()
 	}
 	if c.e.Kind == entry.Host && !c.Enrolment.MayTake {
@@ -174,7 +180,7 @@ func (c *claim) deleteOwn(deletion wire.RR) {
 		if c.mayDelete(r) && (!c.keepsKeys || !c.isOwnKey(r.RR)) {
 			own = append(own, r)
 		} else {
-			kept = append(kept, r)
+			kept, r.OwnEnd = append(kept, r), entry.Never
 		}
 	}
 	if !c.e.Adopted {
@@ -186,7 +192,15 @@ func (c *claim) deleteOwn(deletion wire.RR) {
 	c.change(deletion)
 	c.shrunk[deletion.Name()] = true
 	for _, r := range kept {
-		if c.set(r.Name(), r.Type); c.e.Find(r.RR) != nil { // The zone may have lost it.
+		c.swept.Put(*r)
+	}
+}
+
+// putBack adds again what an adopted claim's deletions have taken from others, if the zone had it.
+func (c *claim) putBack() {
+	for _, r := range c.swept.All() {
+		c.set(r.Name(), r.Type)
+		if c.e.Find(r.RR) != nil {
 			c.change(r.RR)
 		}
 	}
@@ -209,6 +223,10 @@ func (c *claim) add(r wire.RR) error {
 		return refusal.Denied.Because(errors.New(policy.WhyNotAddable(r.Type)))
 	case z.hidden && same == nil && (c.Lease != nil || !c.delegates(r.Name())):
 		return errHidden(r.Name())
+	case z.hidden && same == nil && !c.hidesOnlyOwn(r.RRset()):
+		return errNotOwn(r.RRset())
+	case same == nil && (r.Type == dns.TypeNS || r.Type == dns.TypeDNAME) && c.wouldHideOthers(r.Name()):
+		return refusal.NotOwner.Because(fmt.Errorf("others have records at or below %s, which that would hide", r.Name()))
 	}
 	if err := c.checkAlias(r, z); err != nil {
 		return err
@@ -221,7 +239,7 @@ func (c *claim) add(r wire.RR) error {
 		if c.Lease == nil && same.Expires != entry.Never && !c.isOwnKey(r) {
 			return errNotOwn(r.RRset())
 		}
-		c.prolong(same, c.Lease)
+		c.share(c.e, same, c.Lease)
 	case same == nil && !c.e.Adopted && z.unknown.Find(r) != nil: // It stays the operator's.
 	case c.Lease == nil, same != nil && same.Expires == entry.Never && !c.e.Adopted:
 		c.put(c.e, entry.Record{RR: r})
@@ -232,6 +250,29 @@ func (c *claim) add(r wire.RR) error {
 		c.change(r)
 	}
 	return nil
+}
+
+// hidesOnlyOwn reports whether a set below the holder's delegation has no record of another's.
+func (c *claim) hidesOnlyOwn(set wire.RRset) bool {
+	prerequisites := exactly(c.known(c.e, set))
+	if len(prerequisites) == 0 {
+		prerequisites = []wire.RR{absent(set.Name, set.Type)}
+	}
+	holds, answered := c.test(prerequisites...)
+	return holds || !answered || c.e.Adopted
+}
+
+// wouldHideOthers reports whether the ledger has another's record at or below a name.
+func (c *claim) wouldHideOthers(name wire.Name) bool {
+	if c.aboveOthers == nil {
+		c.aboveOthers = map[wire.Name]bool{}
+		for _, r := range c.e.Where(func(r *entry.Record) bool { return !c.mayDelete(r) }) {
+			for above := r.Name(); len(above) >= len(c.e.Name) && !c.aboveOthers[above]; above = above.Parent() {
+				c.aboveOthers[above] = true
+			}
+		}
+	}
+	return c.aboveOthers[name]
 }
 
 // delegates reports whether the holder's own NS or DNAME records hide a name.

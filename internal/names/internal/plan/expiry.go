@@ -53,6 +53,11 @@ func (p *planning) expire(e *entry.Entry) {
 		p.recheckListing(e, r)
 	}
 	ended := func(r *entry.Record) bool { return r.Expires.Reached(p.Now) }
+	for _, r := range e.Where(func(r *entry.Record) bool { return r.Writer != entry.Holder && ended(r) && r.OwnEnd > p.Now }) {
+		if len(e.Keys()) > 0 { // Another's lease has ended, and the holder's goes on.
+			r.Writer, r.Expires, r.OwnEnd = entry.Holder, r.OwnEnd, entry.Never
+		}
+	}
 	// With its last KEY the holder's records go too, since the name must be free for the next.
 	keys := e.Keys()
 	nameEnds := e.Kind != entry.Ordinary && len(keys) > 0 && !slices.ContainsFunc(keys, func(r *entry.Record) bool { return !ended(r) })
@@ -68,17 +73,18 @@ func (p *planning) expire(e *entry.Entry) {
 // that was all. KEYs go last, since they keep the name from others until it is empty.
 func (p *planning) removeWhatFits(e *entry.Entry, records []*entry.Record) (all bool) {
 	var keys []*entry.Record
+	keysSize := 0
 	for _, r := range records {
 		switch {
 		case p.removalSize >= removalRoom:
 			return false
 		case r.Type == dns.TypeKEY && r.Name() == e.Name:
-			keys = append(keys, r)
+			keys, keysSize = append(keys, r), keysSize+sizeInUpdate(r.RR)
 		default:
 			p.change(e.Drop(r)...)
 		}
 	}
-	if len(keys) > 0 && p.removalSize >= removalRoom {
+	if len(keys) > 0 && p.removalSize > 0 && p.removalSize+keysSize >= removalRoom {
 		return false
 	}
 	p.change(e.Drop(keys...)...)

@@ -2,6 +2,7 @@ package plan
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/miekg/dns"
 
@@ -18,6 +19,8 @@ const (
 	mostEntries = 1000
 	// mostSetBytes leaves room in a reply for the question and for signatures.
 	mostSetBytes = 60_000
+	// mostKeyBytes is less, since a holder's KEYs are in the prerequisites of each of its updates.
+	mostKeyBytes = 16 << 10
 	// mostShareBytes is one source's part of a service's PTR set. All the devices of a Thread
 	// network are one source, and 1,000 Matter devices need 48,000.
 	mostShareBytes = mostSetBytes / 8 * 7
@@ -62,6 +65,8 @@ func (p *planning) checkSets() error {
 			return overQuota("%s would have %d %s records, and MAX_RECORDS_PER_TYPE allows %d", g.Name, len(will), dns.Type(g.Type), p.MaxRecordsPerType)
 		case replySize(will) > max(mostSetBytes, replySize(was)):
 			return errSetTooLarge(g.RRset)
+		case g.Type == dns.TypeKEY && replySize(will) > max(mostKeyBytes, replySize(was)):
+			return overQuota("the KEY records of %s would take more than %d bytes", g.Name, mostKeyBytes)
 		}
 	}
 	return nil
@@ -85,18 +90,18 @@ func replySize(records []wire.RR) (size int) {
 
 // checkQuotas refuses an entry that is too large, and sets the limits for those that grow.
 func (p *planning) checkQuotas() error {
+	if !p.ForClient && !slices.ContainsFunc(p.Draft.Changes, isAdd) { // No limit may hold up expiry.
+		return nil
+	}
 	stored, grows := 0, false
 	for _, edit := range p.Edits {
 		if edit.Stores() {
 			stored++
 		}
-		if !edit.After.Outgrows(edit.Before) || edit.After.Release.Stage != entry.NotReleased && edit.After.Len() == 0 {
-			continue
-		}
-		grows = true
 		if err := checkSize(edit); err != nil {
 			return err
 		}
+		grows = grows || edit.After.Outgrows(edit.Before)
 	}
 	if stored > mostEntries {
 		return errTooManyNames

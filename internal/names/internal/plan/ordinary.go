@@ -79,7 +79,7 @@ func (o ordinary) addForGood(e *entry.Entry, c wire.RR) {
 
 // addTracked is for an add with a lease, or under keyowner.
 func (o ordinary) addTracked(e *entry.Entry, r entry.Record) error {
-	if same := e.Find(r.RR); same == nil || e.IsOperators(same) || e.Zone != o.Draft.Zone {
+	if same := e.Find(r.RR); same == nil || same.Expires == entry.Never || e.Zone != o.Draft.Zone {
 		switch z := o.zoneSet(e, r.RRset()); {
 		case z.wrongZone != nil:
 			return z.wrongZone
@@ -90,27 +90,39 @@ func (o ordinary) addTracked(e *entry.Entry, r entry.Record) error {
 			return nil
 		}
 	}
-	if e.Zone = o.Draft.Zone; e.Kind != entry.Ordinary {
+	e.Zone = o.Draft.Zone
+	if e.Kind != entry.Ordinary {
 		r.Writer = cmp.Or(r.Writer, entry.Other)
 	} else if e.Len() == 0 {
 		e.Key, e.Source = o.sender(), SourceID(o.Source)
 	}
-	switch same := e.Find(r.RR); {
-	case o.Lease == nil:
-	case same == nil:
-		r.Expires = o.endOf(*o.Lease, r.Type)
-	case same.Expires == entry.Never && !r.Writer.IsKey():
-		return nil
-	case same.Expires == entry.Never:
-	case same.Writer != r.Writer && (e.Kind != entry.Ordinary || same.Writer.IsKey() || r.Writer.IsKey()): // Each was promised its lease.
-		r.Expires = entry.Later(same.Expires, o.endOf(*o.Lease, r.Type))
-	default:
-		r.Expires = o.endOf(*o.Lease, r.Type)
+	same := e.Find(r.RR)
+	if same != nil && same.Expires == entry.Never && !r.Writer.IsKey() {
+		return nil // It is there for good.
+	}
+	if o.Lease != nil {
+		r.Expires, r.OwnEnd = o.endsOf(e, r, same)
 	}
 	o.Unleased = o.Unleased && r.Expires == entry.Never
 	dropOtherAliases(e, r.RR)
 	o.put(e, r)
 	return nil
+}
+
+// endsOf returns the Expires and OwnEnd of a record that is leased, in place of same unless that is nil.
+func (o ordinary) endsOf(e *entry.Entry, r entry.Record, same *entry.Record) (expires, ownEnd entry.Time) {
+	end := o.endOf(*o.Lease, r.Type)
+	switch {
+	case same == nil:
+		return end, entry.Never
+	case same.Expires == entry.Never:
+		return entry.Never, entry.Never
+	case e.Kind != entry.Ordinary && same.Writer == entry.Holder: // It goes back to the holder afterwards.
+		return end, same.Expires
+	case same.Writer != r.Writer && (same.Writer.IsKey() || r.Writer.IsKey()): // Each was promised its lease.
+		return max(end, same.Expires), same.OwnEnd
+	}
+	return end, same.OwnEnd
 }
 
 // sender returns the signer of the update's first change: its key, or the name of a TSIG key.

@@ -104,7 +104,7 @@ func (p *Plan) CutsLease() bool {
 	for _, edit := range p.Edits {
 		for _, r := range edit.Pending(entry.Never).All() {
 			same := edit.After.Find(r.RR)
-			if same == nil && added.Find(r.RR) != nil || same != nil && (same.Expires != r.Expires || same.OwnEnd != r.OwnEnd) {
+			if same == nil && added.Find(r.RR) != nil || same != nil && (same.Expires != r.Expires || max(same.Expires, same.OwnEnd) != max(r.Expires, r.OwnEnd)) {
 				return true
 			}
 		}

@@ -64,10 +64,11 @@ func (g registration) plan() error {
 // findZone gives the draft the zone that the rule's domain lies in, whichever the device has named.
 func (g registration) findZone(host *entry.Entry) error {
 	domain := g.Enrolment.Domain()
-	if g.Draft.Zone = domain; host.Kind == entry.Host && host.Zone == domain {
-		return nil
+	g.Draft.Zone = domain
+	if host.Kind != entry.Host || host.Zone != domain {
+		g.Draft.Zone, _ = g.zoneOf(domain)
 	}
-	if g.Draft.Zone, _ = g.zoneOf(domain); g.Draft.Zone == "" {
+	if g.Draft.Zone == "" {
 		return refusal.PolicyUndecided.Because(fmt.Errorf("%s lies in no zone of the upstream", domain))
 	}
 	return nil
@@ -96,6 +97,9 @@ func (g registration) describe(e *entry.Entry, d srp.Description, pointers point
 		wanted.Put(entry.Record{RR: e.Spelled(r)})
 	}
 	g.end(e, slices.DeleteFunc(e.Own(), func(r *entry.Record) bool { return wanted.Find(r.RR) != nil }))
+	for _, r := range e.Where(func(r *entry.Record) bool { return r.Writer != entry.Holder }) {
+		r.OwnEnd = entry.Never // Unless it is wanted again.
+	}
 	for _, r := range entry.RRs(wanted.All()) {
 		if r.Type == dns.TypePTR {
 			err = g.addPointer(e, r, adopted, pointers)
@@ -155,7 +159,7 @@ func (g registration) records(e *entry.Entry, d srp.Description, owned bool) (as
 func (g registration) add(e *entry.Entry, r wire.RR, shared bool) error {
 	r.TTL = min(r.TTL, g.Lease.For(r.Type))
 	z := new(zoneSet)
-	if same := e.Find(r); shared && r.Type != dns.TypeKEY && (same == nil || same.Writer != entry.Holder) {
+	if shared && r.Type != dns.TypeKEY {
 		z = g.zoneSet(e, r.RRset())
 	}
 	switch {
@@ -175,7 +179,7 @@ func (g registration) lease(e *entry.Entry, r wire.RR, operators bool) {
 	record := entry.Record{RR: r, Expires: g.endOf(*g.Lease, r.Type)}
 	switch same := e.Find(r); {
 	case same != nil && same.Writer != entry.Holder:
-		g.prolong(same, g.Lease)
+		g.share(e, same, g.Lease)
 	case operators:
 	case r.Type == dns.TypePTR: // Its set has a bound of its own.
 		e.Put(record)
@@ -199,7 +203,7 @@ func (g registration) addPointer(e *entry.Entry, r wire.RR, adopted bool, added 
 	name := r.Name()
 	if set := g.peek(name); set.Zone == g.Draft.Zone && set.Find(r) != nil && !set.IsOperators(set.Find(r)) {
 		leased := g.editForClient(set).Find(r) // Someone has leased it, before there was the instance.
-		g.prolong(leased, g.Lease)
+		g.share(set, leased, g.Lease)
 		g.change(leased.RR)
 		return nil
 	}
@@ -239,6 +243,9 @@ func pointerTo(instance wire.Name) wire.RR {
 // tieToHost keeps an instance from outliving its host, which takes it along when it leaves. While
 // the host renews, the instance has its own lease (5.1).
 func (g registration) tieToHost(e *entry.Entry) {
+	for _, r := range e.Where(func(r *entry.Record) bool { return r.Writer != entry.Holder }) {
+		r.OwnEnd = min(r.OwnEnd, g.endOf(*g.Lease, r.Type))
+	}
 	var leaving []*entry.Record
 	for _, r := range e.Own() {
 		own, hosts := max(r.Expires, r.OwnEnd), g.endOf(*g.Lease, r.Type)
@@ -251,9 +258,7 @@ func (g registration) tieToHost(e *entry.Entry) {
 		case r.Type == dns.TypeKEY && g.Lease.Records == 0: // 3.2.5.5.1
 			own = hosts
 		}
-		if r.Expires, r.OwnEnd = entry.Earlier(own, hosts), entry.Never; own > r.Expires {
-			r.OwnEnd = own
-		}
+		r.Expires, r.OwnEnd = entry.Earlier(own, hosts), own
 	}
 	g.end(e, leaving)
 }

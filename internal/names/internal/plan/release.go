@@ -29,9 +29,28 @@ func (s *Settings) OrderRelease(name wire.Name) Planner {
 				p.orderRelease(e)
 			}
 		}
+		below := named.Len() == 0 && p.endLeasesBelowClaim(name)
 		p.orderRelease(named)
+		if below && named.Release.Stage == entry.Unlisted {
+			named.Release.Stage = entry.Ordered
+		}
 		return nil
 	})
+}
+
+// endLeasesBelowClaim ends what others have at a name that a claim governs, and reports whether
+// there is any.
+func (p *planning) endLeasesBelowClaim(name wire.Name) (ended bool) {
+	for above := name.Parent(); above != ""; above = above.Parent() {
+		e := p.peek(above)
+		for _, r := range e.At(name, dns.TypeANY) {
+			if e.Kind != entry.Instance && r.Writer != entry.Holder && !e.IsOperators(r) {
+				p.edit(e)
+				r.Expires, ended = p.Now, true
+			}
+		}
+	}
+	return ended
 }
 
 func (p *planning) orderRelease(e *entry.Entry) {
@@ -79,16 +98,21 @@ func (s *Settings) Release(name wire.Name, open bool) Planner {
 			return nil
 		}
 		r := release{p, p.edit(e)}
-		if p.Draft.Zone = e.Zone; !open {
+		p.Draft.Zone = e.Zone
+		if !open {
 			r.end()
 			return nil
 		}
 		zone, answered := p.zoneOf(name)
+		if answered && zone == "" { // Its holder may have delegated it.
+			zone, answered = p.zoneOf(name.Parent())
+		}
 		if !answered || zone == "" || zone == name {
 			r.end()
 			return nil
 		}
-		if p.Draft.Zone, e.Zone = zone, zone; e.Release.Stage == entry.Clearing {
+		p.Draft.Zone, e.Zone = zone, zone
+		if e.Release.Stage == entry.Clearing {
 			r.clear()
 		} else {
 			r.deleteKeys()
@@ -128,6 +152,9 @@ func (r release) deleteKeys() {
 	name := r.e.Name
 	if held, _ := r.test(exists(name, dns.TypeKEY)); !held {
 		r.end()
+		if inUse, _ := r.test(exists(name, dns.TypeANY)); inUse && r.e.Release.Stage == entry.Failed {
+			r.fail(NotHeld + ", and without a KEY its records may be yours; delete them at the server to free it")
+		}
 		return
 	}
 	r.require(exists(name, dns.TypeKEY))

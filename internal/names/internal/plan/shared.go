@@ -17,10 +17,14 @@ func (z *zoneSet) admit(r wire.RR) wire.RR {
 	return z.unknown.Spelled(r)
 }
 
-// prolong is for another's record that the holder adds too. It stays the other's, and lasts until
-// both leases have ended.
-func (p *planning) prolong(r *entry.Record, lease *srp.Lease) {
-	if lease != nil {
-		r.Expires = entry.Later(r.Expires, p.endOf(*lease, r.Type))
+// share is for another's record in e that the holder adds too. It stays the other's until that
+// one's lease ends, and is then the holder's for the rest of its own.
+func (p *planning) share(e *entry.Entry, r *entry.Record, lease *srp.Lease) {
+	switch {
+	case lease == nil || r.Expires == entry.Never:
+	case e.Kind == entry.Ordinary: // There is no holder to pass it to.
+		r.Expires = max(r.Expires, p.endOf(*lease, r.Type))
+	default:
+		r.OwnEnd = p.endOf(*lease, r.Type)
 	}
 }

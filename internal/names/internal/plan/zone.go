@@ -49,10 +49,12 @@ func (p *planning) zoneSet(e *entry.Entry, set wire.RRset) *zoneSet {
 	for _, r := range found.Records {
 		z.unknown.Put(entry.Record{RR: r})
 	}
-	for _, r := range e.At(set.Name, set.Type) {
-		if e.IsOperators(r) && z.unknown.Find(r.RR) == nil {
-			e.Drop(r) // It has been deleted past the proxy.
-		}
+	// What is permanent may have been deleted past the proxy, or by an update whose reply was lost.
+	stale := slices.DeleteFunc(e.At(set.Name, set.Type), func(r *entry.Record) bool {
+		return r.Expires != entry.Never || z.unknown.Find(r.RR) != nil || p.before[e.Name].Find(r.RR) == nil
+	})
+	if len(stale) > 0 && p.isCurrent(set, found.Records) {
+		e.Drop(stale...)
 	}
 	known := p.known(e, set)
 	for _, r := range known {
@@ -71,6 +73,16 @@ func (p *planning) zoneSet(e *entry.Entry, set wire.RRset) *zoneSet {
 // known returns the records of a set that the ledger had before this plan.
 func (p *planning) known(e *entry.Entry, set wire.RRset) []wire.RR {
 	return entry.RRs(p.before[e.Name].At(set.Name, set.Type))
+}
+
+// isCurrent confirms that a set has no other records than those of an answer.
+func (p *planning) isCurrent(set wire.RRset, found []wire.RR) bool {
+	empty, answered := p.test(absent(set.Name, set.Type))
+	if empty || !answered || len(found) == 0 {
+		return empty
+	}
+	same, _ := p.test(exactly(found)...)
+	return same
 }
 
 // hasMoreThan confirms that a set has other records than the known ones. The answer that showed
