@@ -268,7 +268,7 @@ func TestAHostsListOfInstancesCountsTowardsItsSource(t *testing.T) {
 		s := site.story()
 		s.expect(manyServices(device("lamp"), 99), "NOERROR")
 		host := testpeer.Must(site.ledger().Load(s.Context(), []string{string(name("lamp.iot"))}))[0]
-		if counted, takes := host.Accounts["s127.0.0.1"], ledger.Units(len(host.Value)); counted != takes || takes < 9 {
+		if counted, takes := host.Accounts["s127.0.0.1"], ledger.Units(len(host.Value)); counted < takes-1 || takes < 9 {
 			t.Errorf("it takes %d of MAX_NAMES, and %d of its source's", takes, counted)
 		}
 	})

@@ -142,7 +142,7 @@ var refusals = [Count]refusal{
 	LookupFailed:        {"key_lookup_failed", failed, servFail, 0, false, edeNetwork, "the signer's KEY could not be looked up"},
 	PolicyUndecided:     {"policy_undecided", failed, servFail, 0, false, edeNetwork, "the policy needs zone data that the upstream did not give"},
 	ReplayFull:          {"replay_store_full", failed, servFail, 0, false, edeNotReady, "the replay store is full; the update was not forwarded"},
-	ReplayDown:          {"replay_store_down", failed, servFail, 0, false, edeNotReady, "the replay store takes no writes; the update was not forwarded"},
+	ReplayDown:          {"replay_store_down", failed, servFail, 0, false, edeNotReady, "the replay store is unreachable or takes no writes; the update was not forwarded"},
 	OutcomeUnknown:      {"outcome_unknown", failed, servFail, 0, false, edeNetwork, "the update may or may not have been applied"},
 	EarlierUpdateFailed: {"earlier_update_failed", failed, servFail, 0, false, edeOther, "an earlier update of the same name failed; this one was not forwarded"},
 	NameBusy:            {"name_busy", failed, servFail, 0, false, edeNotReady, "another change of the name has yet to end; the update was not forwarded"},

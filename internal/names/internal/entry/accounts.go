@@ -47,7 +47,7 @@ func (e *Entry) Accounts() map[string]int {
 		size := e.Size(e.Own())
 		accounts[string(KeyAccount)+e.Key] = units(size)
 		for _, instance := range e.Instances { // The key's quota bounds their number already.
-			size += len(instance)
+			size += 1 + len(instance)
 		}
 		accounts[string(SourceAccount)+e.Source] = units(size)
 	}
