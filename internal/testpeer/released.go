@@ -8,30 +8,52 @@ import (
 	"testing"
 )
 
-// released is the commit of the last release.
-const released = "da70f2c"
+// A Release is an earlier version of sig0proxy, which is built from the repository's history.
+// Without that history a test that needs it is skipped.
+type Release struct {
+	commit string
+	build  func() (binary string, err error)
+}
 
-var buildReleased = sync.OnceValues(func() (string, error) {
-	dir := filepath.Join(buildDir, "released")
-	// With -trimpath, the build cache serves every run after the first.
-	const script = `mkdir "$1" && git -C "$(git rev-parse --show-toplevel)" archive "$2" | tar -x -C "$1" && go build -C "$1" -trimpath ./cmd/sig0proxy`
-	if out, err := exec.Command("sh", "-c", script, "sh", dir, released).CombinedOutput(); err != nil {
-		return "", fmt.Errorf("building %s: %w\n%s", released, err, out)
+// The releases so far.
+var (
+	FirstRelease  = newRelease("da70f2c")
+	SecondRelease = newRelease("67990ca")
+)
+
+func newRelease(commit string) Release {
+	return Release{commit, sync.OnceValues(func() (string, error) {
+		dir := filepath.Join(buildDir, commit)
+		// With -trimpath, the build cache serves every run after the first.
+		const script = `mkdir "$1" && git -C "$(git rev-parse --show-toplevel)" archive "$2" | tar -x -C "$1" && go build -C "$1" -trimpath ./cmd/sig0proxy`
+		if out, err := exec.Command("sh", "-c", script, "sh", dir, commit).CombinedOutput(); err != nil {
+			return "", fmt.Errorf("building %s: %w\n%s", commit, err, out)
+		}
+		return filepath.Join(dir, "sig0proxy"), nil
+	})}
+}
+
+// Command is [Settings.Command] for the release.
+func (r Release) Command(t testing.TB, settings Settings, args ...string) *exec.Cmd {
+	t.Helper()
+	if exec.Command("git", "cat-file", "-e", r.commit).Run() != nil {
+		t.Skipf(`commit %s is not at hand; "git fetch --unshallow" brings it`, r.commit)
 	}
-	return filepath.Join(dir, "sig0proxy"), nil
-})
+	binary, err := r.build()
+	NoError(t, err)
+	cmd := exec.Command(binary, args...)
+	cmd.Env = settings.environment()
+	return cmd
+}
 
-// ReleasedProxy is [Proxy] for the last release, which it builds from the repository's
-// history. Without that history the test is skipped.
+// Proxy is [Proxy] for the release.
+func (r Release) Proxy(t testing.TB, settings Settings) *Server {
+	t.Helper()
+	return serve(t, r.Command(t, settings), settings)
+}
+
+// ReleasedProxy is [Proxy] for the first release.
 func ReleasedProxy(t testing.TB, settings Settings) *Server {
 	t.Helper()
-	if exec.Command("git", "cat-file", "-e", released).Run() != nil {
-		t.Skipf(`commit %s is not at hand; "git fetch --unshallow" brings it`, released)
-	}
-	cmd := settings.Command(t)
-	var err error
-	if cmd.Path, err = buildReleased(); err != nil {
-		t.Fatal(err)
-	}
-	return serve(t, cmd, settings)
+	return FirstRelease.Proxy(t, settings)
 }

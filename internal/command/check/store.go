@@ -49,10 +49,23 @@ func (c *checker) replayStore(ctx context.Context) {
 	if c.settings.KeepsNames(c.files) {
 		c.ledger(ctx, opened)
 	}
+	if c.sharesLedger(ctx, opened) {
+		c.warn(storeSubject, server.SharedLedger)
+	}
 	warnings, _ := opened.Audit(ctx)
 	for _, warning := range warnings {
 		c.warn(storeSubject, warning)
 	}
+}
+
+// sharesLedger reports whether a gateway with other upstreams uses a ledger that has names in it, or
+// that is to have ours. It announces nothing, since these settings may never be put to work.
+func (c *checker) sharesLedger(ctx context.Context, opened *store.Store) bool {
+	if others, _ := opened.Announce(ctx, c.settings.Primaries(), 0); !others { // The store has just answered.
+		return false
+	}
+	names, _, _ := opened.Ledger().Held(ctx)
+	return names > 0 || c.settings.KeepsNames(c.files)
 }
 
 // failWithRemedy uses otherFix for an error that has none of its own.
@@ -105,6 +118,8 @@ func (c *checker) stateFile(ctx context.Context) {
 		err = statefile.InspectRoom(dir, int(c.settings.StateMaxSize))
 	}
 	switch err = cmp.Or(fault, err); {
+	case errors.Is(err, statefile.ErrCrowded):
+		c.warn(storeSubject, server.CrowdedLedger)
 	case err != nil:
 		c.failWithRemedy(storeSubject, err, mendStateDir)
 	case held && unknown != nil:

@@ -8,17 +8,17 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
-	"github.com/sig0proxy/sig0proxy/internal/stage/registrar"
+	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
 func TestLeaseSettings(t *testing.T) {
-	want := registrar.Options{
+	want := names.Options{
 		LeaseMin: 30 * time.Second, LeaseMax: 2 * time.Hour, KeyLeaseMax: 14 * 24 * time.Hour,
-		MaxNames: 200_000, MaxNamesPerSource: 10_000, MaxNamesPerKey: 100,
+		MaxNames: 200_000, MaxNamesPerSource: 10_000, MaxNamesPerKey: 100, MaxRecordsPerType: 100,
 	}
 	for text, reserved := range map[string][]string{
-		"": registrar.DefaultReserved, "None": {}, "www, mail.": {"www", "mail."}, "www,default": slices.Concat([]string{"www"}, registrar.DefaultReserved),
+		"": names.DefaultReserved, "None": {}, "www, mail.": {"www", "mail."}, "www,default": slices.Concat([]string{"www"}, names.DefaultReserved),
 	} {
 		want.Reserved = reserved
 		if got := testpeer.Must(config.Values{"UPSTREAM": "192.0.2.1", "RESERVED_NAMES": text}.Parse()).Registrar(nil); !reflect.DeepEqual(got, want) {
@@ -26,7 +26,7 @@ func TestLeaseSettings(t *testing.T) {
 		}
 	}
 	manual := testpeer.ReadFile(t, "../../../docs/settings.md")
-	for _, label := range registrar.DefaultReserved {
+	for _, label := range names.DefaultReserved {
 		testpeer.Contains(t, manual, "`"+label+"`")
 	}
 

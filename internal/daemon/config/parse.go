@@ -147,7 +147,9 @@ func (v Values) parse(validate func(*Settings) error) (*Settings, error) {
 	}
 	for i := range s.Routes {
 		s.Routes[i].Prefix = routePrefix(i)
+		s.Routes[i].fromResolvConf = namesResolvConf(texts[Prefix+routePrefix(i)+"UPSTREAM"])
 	}
+	s.fromResolvConf = namesResolvConf(texts[Prefix+"UPSTREAM"])
 	s.chooseAnchorDir(v[systemdStateDirKey])
 	s.chooseStateDir(texts[Prefix+"REPLAY_STORE"] != "", v[systemdStateDirKey])
 	if err := validate(&s); err != nil {

@@ -105,6 +105,8 @@ type Upstream struct {
 	Signers     Names     `env:"UPSTREAM_SIGNER" help:"names, one of which must sign each reply"`
 	CAFile      string    `env:"UPSTREAM_CA_FILE" help:"PEM authorities for tls://, https:// and quic:// (default: the system's)"`
 	ServerName  string    `env:"UPSTREAM_SERVER_NAME" help:"name in the upstreams' certificates (default: their host)"`
+
+	fromResolvConf bool
 }
 
 // A Route sends some requests to other upstreams.

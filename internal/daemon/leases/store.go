@@ -8,6 +8,7 @@ import (
 	"fmt"
 
 	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
+	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 )
 
 // storeVerb asks whether the proxy's store would take an update.
@@ -32,6 +33,8 @@ type storeReply struct {
 type storeState struct {
 	Cause string `json:"cause,omitempty"`
 	Fix   string `json:"fix,omitempty"`
+	// Crowded says that the cause is [statefile.ErrCrowded], which keeps out only new names.
+	Crowded bool `json:"crowded,omitempty"`
 }
 
 func tellStore(ctx context.Context, desk Desk, out *json.Encoder) error {
@@ -42,6 +45,7 @@ func tellStore(ctx context.Context, desk Desk, out *json.Encoder) error {
 	var state storeState
 	if err := with.Examine(ctx); err != nil {
 		state.Cause, state.Fix = remedy.Split(err)
+		state.Crowded = errors.Is(err, statefile.ErrCrowded)
 	}
 	return out.Encode(storeReply{&state})
 }
@@ -66,6 +70,8 @@ func (r Remote) ExamineStore(ctx context.Context) (fault, err error) {
 		return nil, ErrCannotTell
 	case told.Store.Cause == "":
 		return nil, nil
+	case told.Store.Crowded:
+		return statefile.ErrCrowded, nil
 	case told.Store.Fix == "":
 		return errors.New(told.Store.Cause), nil
 	}

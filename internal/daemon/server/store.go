@@ -3,9 +3,12 @@ package server
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"github.com/rs/zerolog"
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
@@ -21,11 +24,21 @@ const (
 	storeTimeout = 5 * time.Second
 	// scrapeWait is how long a scrape waits for one, before it reports the one before.
 	scrapeWait = time.Second
+	// announcementLife is how long other gateways count us as a user of the ledger.
+	announcementLife = 3 * storeInterval
 )
 
 // ForgetfulStore is the warning for a policy that grants signed updates on the memory store.
 const ForgetfulStore = "signed updates are remembered only in memory: after a restart, one that was captured " +
 	"can be applied again; set STATE_DIR, or REPLAY_STORE to a Redis"
+
+// SharedLedger is the warning for gateways that have different upstreams and one ledger.
+const SharedLedger = "a gateway with other upstreams uses the same ledger in Redis: one can send the other's expiry " +
+	"to its own primary, and the records then stay; give each gateway its own REPLAY_STORE_NAMESPACE"
+
+// CrowdedLedger is the warning for a state file in which the ledger has all the room that it may.
+const CrowdedLedger = "leases and owners fill their three quarters of the state file: no name can be taken or grow, " +
+	"but holders can still renew, change their address and remove; raise STATE_MAX_SIZE"
 
 // storeHealth is what the last examination of the replay store found.
 type storeHealth struct {
@@ -61,9 +74,18 @@ func (s *Server) watchStore() {
 		fix     string
 		warned  []string
 		asker   chan struct{}
+		crowded = condition{warning: CrowdedLedger, over: "the state file has room for new names again"}
+		shared  = condition{warning: SharedLedger, over: "no gateway with other upstreams shares our leases any more"}
 	)
 	for {
 		warnings, known, err := s.examineStore()
+		if isCrowded := errors.Is(err, statefile.ErrCrowded); isCrowded || err == nil {
+			crowded.set(&s.log, isCrowded)
+			err = nil
+		}
+		if err == nil {
+			s.announceUpstreams(&shared)
+		}
 		lastFix := fix
 		if err != nil {
 			_, fix = remedy.Split(err)
@@ -100,6 +122,35 @@ func (s *Server) watchStore() {
 	}
 }
 
+// A condition is logged when it begins, and when it is over.
+type condition struct {
+	warning, over string
+	holds         bool
+}
+
+func (c *condition) set(log *zerolog.Logger, holds bool) {
+	switch {
+	case holds && !c.holds:
+		log.Warn().Msg(c.warning)
+	case c.holds && !holds:
+		log.Info().Msg(c.over)
+	}
+	c.holds = holds
+}
+
+// announceUpstreams also finds out whether a gateway with other upstreams uses the
+// ledger. Each gateway expires what it finds there, even one that keeps no names itself.
+func (s *Server) announceUpstreams(shared *condition) {
+	ctx, cancel := context.WithTimeout(s.ctx, storeTimeout)
+	defer cancel()
+	others, err := s.store.Announce(ctx, s.settings.Primaries(), announcementLife)
+	if err != nil {
+		return // The next examination tells why.
+	}
+	held := s.storeHealth.ledger.Load()
+	shared.set(&s.log, others && (s.settings.KeepsNames(s.files()) || held != nil && held.Names > 0))
+}
+
 func (s *Server) examineStore() (warnings []string, known bool, err error) {
 	ctx, cancel := context.WithTimeout(s.ctx, storeTimeout)
 	defer cancel()
@@ -108,7 +159,8 @@ func (s *Server) examineStore() (warnings []string, known bool, err error) {
 	return warnings, known, err
 }
 
-// probeStore returns why updates would fail for the store's sake, or nil.
+// probeStore returns why updates would fail for the store's sake, or else
+// [statefile.ErrCrowded] if only new names would, or nil.
 func (s *Server) probeStore(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()

@@ -91,6 +91,10 @@ func (c *Conn) Get(ctx context.Context, key string) (string, error) {
 	return server.Get(ctx, key).Result()
 }
 
+// Client returns the client library's own, or nil behind Sentinels. It lets a test look at keys
+// and break connections.
+func (c *Conn) Client() redis.UniversalClient { return c.client }
+
 // server returns a client that reaches our keys.
 func (c *Conn) server(ctx context.Context) (redis.Cmdable, error) {
 	if c.sentinels != nil {

@@ -28,7 +28,9 @@ func (f fixture) local(letter string) []Mark {
 
 // scrape does what the metrics do to a store.
 func (f fixture) scrape() {
-	f.store.Len()
+	if s, ok := f.store.(*Memory); ok {
+		s.Len()
+	}
 	_ = f.store.Ping(f.Context()) // Only its effects matter.
 }
 
@@ -128,17 +130,17 @@ func TestAStepAndARestart(t *testing.T) {
 		"while running": func(f fixture, _ string) {
 			f.step(time.Hour)
 			f.apply(f.signedNow("b"), "its flush sweeps the file")
-			f.must(f.store.Close())
+			f.must(f.close())
 		},
 		"at a start": func(f fixture, dir string) {
-			f.must(f.store.Close())
-			f = open(f.T, memorySpec, 1000)
+			f.must(f.close())
+			f = open(f.T, "memory", 1000)
 			f.step(time.Hour)
-			f.must(Persist(f.store, dir, 64<<20))
+			f.persist(dir, 64<<20)
 			f.scrape()
 			f.step(-time.Hour)
 			f.fails(marks("a"), ErrForgotten)
-			f.must(f.store.Close())
+			f.must(f.close())
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

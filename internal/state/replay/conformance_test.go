@@ -17,6 +17,8 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/sig0proxy/sig0proxy/internal/state/redisconn"
+	"github.com/sig0proxy/sig0proxy/internal/state/redistest"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
@@ -35,36 +37,51 @@ var (
 // a shared one by a capital.
 type fixture struct {
 	*testing.T
-	store Store
+	store interface {
+		Store
+		Ping(context.Context) error
+	}
+	// conn is set for Redis.
+	conn *redisconn.Conn
 	// elapsed is the time that has passed, and stepped is how far the wall clock is off.
 	elapsed, stepped *atomic.Int64
 }
 
 func open(t *testing.T, spec string, capacity int) fixture {
 	t.Helper()
-	return openWith(t, spec, capacity, RedisOptions{})
+	return openWith(t, spec, capacity, redisconn.Options{})
 }
 
-func openWith(t *testing.T, spec string, capacity int, o RedisOptions) fixture {
+func openWith(t *testing.T, spec string, capacity int, o redisconn.Options) fixture {
 	t.Helper()
-	store, err := OpenWith(spec, capacity, o)
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = store.Close() })
-	f := fixture{t, store, new(atomic.Int64), new(atomic.Int64)}
+	f := fixture{T: t, elapsed: new(atomic.Int64), stepped: new(atomic.Int64)}
 	now := func() instant { return instant{f.wall().UnixMilli(), time.Duration(f.elapsed.Load()).Milliseconds()} }
-	switch s := store.(type) {
-	case *memory:
-		s.now = now
-	case *redisStore:
-		s.now = now
+	if spec == "memory" {
+		s := InMemory(capacity)
+		s.now, f.store = now, s
+	} else {
+		f.conn = testpeer.Must(redisconn.Open(spec, o, nil))
+		s := InRedis(f.conn, nil)
+		s.now, f.store = now, s
 	}
+	t.Cleanup(func() { _ = f.close() })
 	return f
 }
 
-// patient keeps a busy machine from looking like a server that is down.
-const patient = "?dial_timeout=60s&read_timeout=60s&pool_timeout=60s"
+// close also closes what the store is kept in.
+func (f fixture) close() error {
+	if f.conn != nil {
+		f.store.(*Redis).Close()
+		return f.conn.Close()
+	}
+	s := f.store.(*Memory)
+	if s.Close(); s.file() != nil {
+		return s.file().Close()
+	}
+	return nil
+}
+
+const patient = redistest.Patient
 
 func openServer(t *testing.T, server *testpeer.Server) fixture {
 	t.Helper()
@@ -88,8 +105,8 @@ func (f fixture) ageKeys(pattern string, by time.Duration) {
 		local left = redis.call('PTTL', key)
 		if left >= 0 then redis.call('PEXPIRE', key, left - ARGV[2]) end
 	end return 1`
-	if s, ok := f.store.(*redisStore); ok {
-		f.must(s.client.Eval(f.Context(), script, nil, pattern, by.Milliseconds()).Err())
+	if f.conn != nil {
+		f.must(f.redis().Eval(f.Context(), script, nil, pattern, by.Milliseconds()).Err())
 	}
 }
 
@@ -402,8 +419,8 @@ var behaviours = map[string]func(f fixture){
 		f.must(f.store.Ping(f.Context()))
 		claim := f.claim(marks("a"))
 		done := f.waiter(f.Context(), marks("a"))
-		f.must(f.store.Close())
-		f.must(f.store.Close())
+		f.must(f.close())
+		f.must(f.close())
 		f.fails(marks("b"), ErrUnavailable)
 		for _, err := range []error{(<-done).err, f.store.Ping(f.Context()), claim.Finish(f.Context(), []byte("x"))} {
 			if !errors.Is(err, ErrUnavailable) {
@@ -449,7 +466,6 @@ func race(replicas ...fixture) {
 func TestConformance(t *testing.T) {
 	t.Parallel()
 	all := maps.Clone(behaviours)
-	maps.Copy(all, ledgerBehaviours)
 	maps.Copy(all, clockBehaviours)
 	for name, behaviour := range all {
 		t.Run("memory/"+name, func(t *testing.T) { behaviour(open(t, "memory", 1000)) })

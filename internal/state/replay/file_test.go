@@ -14,14 +14,22 @@ import (
 func openFile(t *testing.T, dir string, capacity int) fixture {
 	t.Helper()
 	f := open(t, "memory", capacity)
-	f.must(Persist(f.store, dir, statefile.MinSize*64))
+	f.persist(dir, statefile.MinSize*64)
 	return f
+}
+
+// persist gives the store a state file that goes by the same clock.
+func (f fixture) persist(dir string, maxSize int) {
+	f.Helper()
+	file, err := statefile.Open(statefile.Options{Dir: dir, MaxSize: maxSize, Now: f.wall})
+	f.must(err)
+	f.must(f.store.(*Memory).Persist(file))
 }
 
 // afterKill opens what the disk holds at this moment, while no flush is in progress.
 func (f fixture) afterKill() fixture {
 	f.Helper()
-	data, err := os.ReadFile(statefile.Path(f.store.(*memory).file().Dir))
+	data, err := os.ReadFile(statefile.Path(f.store.(*Memory).file().Dir))
 	f.must(err)
 	dir := f.TempDir()
 	testpeer.WriteFile(f, dir, statefile.Name, string(data))
@@ -73,7 +81,7 @@ func TestCloseWritesOutcomes(t *testing.T) {
 	dir := t.TempDir()
 	f := openFile(t, dir, 1000)
 	f.apply(marks("abc"), "first")
-	f.must(f.store.Close())
+	f.must(f.close())
 	f = openFile(t, dir, 1) // A lower capacity forgets nothing.
 	f.repeats(marks("c"), "first")
 	f.fails(marks("d"), ErrFull)
@@ -121,7 +129,7 @@ func many(n int, until time.Time) (all []Mark) {
 func TestAFileAtItsCapRecovers(t *testing.T) {
 	dir := t.TempDir()
 	f := open(t, "memory", 1_000_000)
-	f.must(Persist(f.store, dir, statefile.MinSize))
+	f.persist(dir, statefile.MinSize)
 	f.touches("x", trace(1, 1), Trace{})
 	outcome := strings.Repeat("x", MaxOutcome)
 	var err error
@@ -143,7 +151,7 @@ func TestAFileAtItsCapRecovers(t *testing.T) {
 }
 
 func (f fixture) fileSize() int64 {
-	info, err := os.Stat(statefile.Path(f.store.(*memory).file().Dir))
+	info, err := os.Stat(statefile.Path(f.store.(*Memory).file().Dir))
 	f.must(err)
 	return info.Size()
 }
@@ -151,7 +159,7 @@ func (f fixture) fileSize() int64 {
 func TestTheFileStopsGrowing(t *testing.T) {
 	const step, window, stepsInWindow = 30 * time.Second, 5 * time.Minute, 10
 	f := open(t, "memory", 1_000_000)
-	f.must(Persist(f.store, t.TempDir(), 4*statefile.MinSize)) // It then grows in small steps.
+	f.persist(t.TempDir(), 4*statefile.MinSize) // It then grows in small steps.
 	var settled int64
 	for n := range 15 * stepsInWindow {
 		now := epoch.Add(time.Duration(n) * step)

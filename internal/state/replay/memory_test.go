@@ -10,7 +10,7 @@ import (
 
 func (f fixture) holds(want int) {
 	f.Helper()
-	if got, known := f.store.Len(); got != want || !known {
+	if got := f.store.(*Memory).Len(); got != want {
 		f.Errorf("%d marks, want %d", got, want)
 	}
 }
@@ -60,7 +60,7 @@ func TestMemoryIsCompact(t *testing.T) {
 // BenchmarkMemory holds 200,000 marks, and expires one for each that it adds.
 func BenchmarkMemory(b *testing.B) {
 	const live = 200_000
-	s, n := newMemory(live+1000), 0 // Marks expire on whole seconds.
+	s, n := InMemory(live+1000), 0 // Marks expire on whole seconds.
 	s.now = func() instant { return instant{epoch.UnixMilli() + int64(n), int64(n)} }
 	b.ReportAllocs()
 	for ; b.Loop(); n++ {

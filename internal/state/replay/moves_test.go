@@ -15,6 +15,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/sig0proxy/sig0proxy/internal/state/redisconn"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
@@ -96,17 +97,17 @@ func TestUpdatesWaitWhileTheSlotMoves(t *testing.T) {
 	}
 
 	for replicas := range 2 {
-		m.fixture = openWith(t, "redis+cluster://"+a.Addr.String()+patient+"&wait_timeout=60s", 0, RedisOptions{Replicas: replicas})
-		s, mark := m.store.(*redisStore), func(n int) []Mark { return numbered(10*replicas+n, endOfWindow) }
+		m.fixture = openWith(t, "redis+cluster://"+a.Addr.String()+patient+"&wait_timeout=60s", 0, redisconn.Options{Replicas: replicas})
+		mark := func(n int) []Mark { return numbered(10*replicas+n, endOfWindow) }
 		m.apply(mark(0), "first")
 		inFlight := m.claim(mark(1))
 		m.begin()
 		m.migrate(2)
 
-		s.moveWait = 0
+		m.conn.MoveWait = 0
 		m.takesNoWrites("is moving our slot")
 		m.fails(mark(2), ErrUnavailable)
-		s.moveWait = time.Minute
+		m.conn.MoveWait = time.Minute
 		_ = inFlight.Finish(ctx, []byte("second")) // It must not wait, and is tried again.
 
 		var waiting sync.WaitGroup
@@ -117,7 +118,7 @@ func TestUpdatesWaitWhileTheSlotMoves(t *testing.T) {
 		waiting.Go(func() {
 			claim, _, err := m.store.Begin(ctx, mark(2))
 			if err == nil {
-				err = errors.Join(claim.Finish(ctx, []byte("third")), m.store.Save(ctx, []Entry{lease(fmt.Sprint(replicas), 0)}, Limits{}))
+				err = errors.Join(claim.Finish(ctx, []byte("third")), m.saveEntry(fmt.Sprint(replicas)))
 			}
 			if err != nil {
 				t.Errorf("a new update: %v", err)

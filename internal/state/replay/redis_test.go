@@ -1,10 +1,8 @@
 package replay
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"io"
 	"net"
 	"regexp"
 	"strings"
@@ -14,10 +12,11 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/sig0proxy/sig0proxy/internal/state/redistest"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-func (f fixture) redis() redis.UniversalClient { return f.store.(*redisStore).client }
+func (f fixture) redis() redis.UniversalClient { return f.conn.Client() }
 
 // keyOfA is where the mark "a" is stored.
 const keyOfA = "{sig0proxy}:mark:ca978112ca1bbdcafac231b39a23dc4da786eff8147c4e72b9807785afee48bb"
@@ -99,7 +98,7 @@ func TestReplicasShareOneStore(t *testing.T) {
 	ahead.claim(marks("b"))
 	ahead.step(endOfWindow.Add(margin).Sub(epoch))
 	ahead.fails(marks("a"), ErrExpired)
-	ahead.must(ahead.store.Close())
+	ahead.must(ahead.close())
 	behind.repeats(marks("a"), "first")
 	behind.givesUp(marks("b"))
 }
@@ -142,43 +141,10 @@ func TestSilentServer(t *testing.T) {
 	}
 }
 
-// lossy breaks a connection as a reply with some text arrives, once.
-type lossy struct {
-	text string
-	lost *atomic.Bool
-}
-
-func (lossy) ProcessHook(next redis.ProcessHook) redis.ProcessHook { return next }
-
-func (lossy) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
-	return next
-}
-
-func (l lossy) DialHook(next redis.DialHook) redis.DialHook {
-	return func(ctx context.Context, network, addr string) (net.Conn, error) {
-		conn, err := next(ctx, network, addr)
-		return lossyConn{conn, l}, err
-	}
-}
-
-type lossyConn struct {
-	net.Conn
-	lossy
-}
-
-func (c lossyConn) Read(b []byte) (int, error) {
-	n, err := c.Conn.Read(b)
-	if bytes.Contains(b[:n], []byte(c.text)) && c.lost.CompareAndSwap(false, true) {
-		_ = c.Close()
-		return 0, io.EOF
-	}
-	return n, err
-}
-
 func TestARetryKnowsItsOwnClaim(t *testing.T) {
 	f := openServer(t, testpeer.Redis(t))
 	var lost atomic.Bool
-	f.redis().AddHook(lossy{updatePrefix, &lost})
+	f.redis().AddHook(redistest.Lossy{Text: updatePrefix, Lost: &lost})
 	f.apply(marks("a"), "first")
 	f.repeats(marks("a"), "first")
 	if !lost.Load() {
@@ -190,7 +156,7 @@ func TestARetryKnowsItsOwnClaim(t *testing.T) {
 func TestARetryKnowsTheTraceThatItCleared(t *testing.T) {
 	f := openServer(t, testpeer.Redis(t))
 	var lost atomic.Bool
-	f.redis().AddHook(lossy{"$80\r\n", &lost})
+	f.redis().AddHook(redistest.Lossy{Text: "$80\r\n", Lost: &lost})
 	f.touches("ab", trace(1, 1), Trace{})
 	f.touches("ab", Trace{}, trace(1, 1))
 	f.touches("ab", Trace{}, Trace{})
@@ -210,81 +176,7 @@ func TestDocumentedAccessList(t *testing.T) {
 	f.repeats(marks("ab"), "first")
 	f.touches("a", trace(1, 1), Trace{})
 	f.touches("a", Trace{}, trace(1, 1))
-	if _, known := Audit(t.Context(), f.store); !known {
+	if _, known := f.conn.Audit(t.Context()); !known {
 		t.Error("the audit could not ask")
-	}
-
-	// Those who keep no leases can see that there are none, without a line in ACL LOG.
-	f.lists()
-	f.due(time.Hour, 1)
-	f.same(f.load("a"), []Entry{{Name: "a"}})
-	if err := ProbeLedger(t.Context(), f.store); err == nil || !strings.Contains(err.Error(), "access list") {
-		t.Errorf("the probe: got %v", err)
-	}
-}
-
-func TestAudit(t *testing.T) {
-	for args, want := range map[string]string{
-		"--appendonly yes": "^$",
-		"--appendonly no":  "^[^|]*appendonly off[^|]*leases[^|]*$",
-		"--appendonly yes --maxmemory-policy volatile-ttl": `^[^|]*"volatile-ttl"[^|]*$`,
-		"--maxmemory-policy allkeys-lru":                   `allkeys-lru.*leases.*\|.*appendonly`,
-		"--rename-command INFO hidden":                     "^$",
-	} {
-		f := openServer(t, testpeer.Redis(t, strings.Fields(args)...))
-		warnings, _ := Audit(t.Context(), f.store)
-		if got := strings.Join(warnings, "|"); !regexp.MustCompile(want).MatchString(got) {
-			t.Errorf("%s: got %q", args, got)
-		}
-	}
-	if got, _ := Audit(t.Context(), open(t, "memory", 1).store); got != nil {
-		t.Errorf("memory: got %q", got)
-	}
-}
-
-func TestSpecs(t *testing.T) {
-	for spec, want := range map[string]string{
-		"memory":                        "memory",
-		"redis://127.0.0.1":             "redis://127.0.0.1",
-		"redis://:hunter2@[::1]:7/3":    "redis://[::1]:7/3",
-		"redis://u:a@hunter2@[::1]":     "redis://[::1]",
-		"rediss://u:hunter2@[::1]?db=1": "rediss://[::1]",
-		"redis+sentinel://u:hunter2@127.0.0.1:1,[::1]/main/2?sentinel_password=hunter2": "redis+sentinel://127.0.0.1:1,[::1]/main/2",
-		"rediss+cluster://:hunter2@127.0.0.1:1,[::1]:2?wait_timeout=2s":                 "rediss+cluster://127.0.0.1:1,[::1]:2",
-	} {
-		open(t, spec, 1)
-		if got := Describe(spec); got != want {
-			t.Errorf("%s is described as %s", spec, got)
-		}
-	}
-	for _, spec := range []string{
-		"", "hunter2", "memory://hunter2", "unix:///hunter2", "u:hunter2@127.0.0.1", "redis://", "redis://:hunter2",
-		"redis://:hunter2@", "redis://u:hunter2%@127.0.0.1", "redis://u:hunter2/x@127.0.0.1", "redis://u:1/hunter2@127.0.0.1",
-		"redis://hunter2:1#x@127.0.0.1", "redis://hunter2:1?x@127.0.0.1", "redis://127.0.0.1/hunter2",
-		"redis://127.0.0.1?password=hunter2", "redis://127.0.0.1?read_timeout=hunter2",
-		"redis://127.0.0.1,127.0.0.2", "redis+ring://127.0.0.1", "redis+sentinel://127.0.0.1", "redis+sentinel://127.0.0.1,/main",
-		"redis+sentinel://u:1/hunter2@127.0.0.1/main", "redis+sentinel://127.0.0.1/main/hunter2", "redis+cluster://127.0.0.1/1",
-		"redis+sentinel://127.0.0.1/main?sentinel_password=a&hunter2", "redis://127.0.0.1?sentinel_password=hunter2",
-		"redis://127.0.0.1?wait_timeout=0s", "redis://127.0.0.1?pool_size=4294967296", "redis://127.0.0.1?max_active_conns=-4294967296",
-	} {
-		if _, err := Open(spec, 1); err == nil || strings.Contains(err.Error()+Describe(spec), "hunter2") {
-			t.Errorf("%q: got %v, described as %s", spec, err, Describe(spec))
-		}
-	}
-	if _, err := Open("memory", 0); err == nil {
-		t.Error("a store without room was opened")
-	}
-}
-
-func TestServerErrorsHideThePassword(t *testing.T) {
-	for args, want := range map[string]string{
-		"--requirepass other":                              "WRONGPASS",
-		"--rename-command AUTH a --rename-command HELLO h": "unknown command",
-	} {
-		server := testpeer.Redis(t, strings.Fields(args)...)
-		err := open(t, "redis://:hunter2@"+server.Addr.String()+patient, 0).store.Ping(t.Context())
-		if !errors.Is(err, ErrUnavailable) || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
-			t.Errorf("%s: got %v", args, err)
-		}
 	}
 }

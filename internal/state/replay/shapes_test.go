@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -11,10 +12,14 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/sig0proxy/sig0proxy/internal/state/ledger"
+	"github.com/sig0proxy/sig0proxy/internal/state/redisconn"
+	"github.com/sig0proxy/sig0proxy/internal/state/redistest"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-// The tests here run Redis in the shapes that people run it in.
+// The tests here run Redis in the shapes that people run it in. The ledger shares the
+// connection with the marks, and so takes part.
 
 func admin(t *testing.T, server *testpeer.Server) *redis.Client {
 	client := redis.NewClient(&redis.Options{Addr: server.Addr.String(), ReadTimeout: -1, Protocol: 2})
@@ -33,6 +38,23 @@ func replicaOf(t *testing.T, primary *testpeer.Server, args ...string) *testpeer
 func clusterNode(t *testing.T, args ...string) (server *testpeer.Server, busPort string) {
 	busPort = fmt.Sprint(testpeer.FreeAddr(t).Port())
 	return testpeer.Redis(t, append(args, "--cluster-enabled", "yes", "--cluster-port", busPort, "--repl-diskless-sync-delay", "0")...), busPort
+}
+
+func (f fixture) saveEntry(name string) error {
+	e := ledger.Entry{Name: name, Due: epoch, Accounts: map[string]int{"x": 1}, Value: []byte("value")}
+	return ledger.InRedis(f.conn, "").Save(f.Context(), []ledger.Entry{e}, ledger.Limits{})
+}
+
+// ledgerSummary is the ledger's counts, its entries, and those that are due.
+func (f fixture) ledgerSummary() string {
+	l := ledger.InRedis(f.conn, "")
+	text := fmt.Sprint(l.Held(f.Context()))
+	for _, entries := range []iter.Seq2[ledger.Entry, error]{l.Entries(f.Context()), l.Due(f.Context(), time.Time{}, epoch)} {
+		for e, err := range entries {
+			text += fmt.Sprint(" ", e, err)
+		}
+	}
+	return text
 }
 
 func (f fixture) awaitWrites() {
@@ -73,23 +95,23 @@ func TestAnUpdateWaitsForReplicas(t *testing.T) {
 	t.Parallel()
 	primary := testpeer.Redis(t, quickSync...)
 	url := "redis://" + primary.Addr.String() + patient
-	hasty := openWith(t, url+"&wait_timeout=10ms", 0, RedisOptions{Replicas: 1})
+	hasty := openWith(t, url+"&wait_timeout=10ms", 0, redisconn.Options{Replicas: 1})
 	hasty.takesNoWrites("0 of the 1 replicas")
 	hasty.fails(marks("a"), ErrUnavailable)
-	if err := hasty.store.Save(t.Context(), []Entry{lease("a", 0)}, Limits{}); !errors.Is(err, ErrUnavailable) {
+	if err := hasty.saveEntry("a"); !errors.Is(err, ErrUnavailable) {
 		t.Errorf("an entry that no replica has: got %v", err)
 	}
 
 	replica := admin(t, replicaOf(t, primary))
-	f := openWith(t, url+"&wait_timeout=60s", 0, RedisOptions{Replicas: 1})
-	if f.save(lease("b", 0)); !replica.HExists(t.Context(), ledgerKey, "eb").Val() {
+	f := openWith(t, url+"&wait_timeout=60s", 0, redisconn.Options{Replicas: 1})
+	if f.must(f.saveEntry("b")); !replica.HExists(t.Context(), "{sig0proxy}:update:ledger", "eb").Val() {
 		t.Error("the replica lacks the entry")
 	}
 	f.apply(marks("a"), "first")
 	if replica.Get(t.Context(), keyOfA).Val() == "" {
 		t.Error("the replica lacks the mark")
 	}
-	openWith(t, url+"&wait_timeout=10ms", 0, RedisOptions{Replicas: 2}).repeats(marks("a"), "first")
+	openWith(t, url+"&wait_timeout=10ms", 0, redisconn.Options{Replicas: 2}).repeats(marks("a"), "first")
 }
 
 func TestSentinelFailover(t *testing.T) {
@@ -102,7 +124,7 @@ func TestSentinelFailover(t *testing.T) {
 	url := "redis+sentinel://:one@" + testpeer.FreeAddr(t).String() + "," + addr.String() + "/main/1" + patient + "&sentinel_password="
 	open(t, url+"wrong", 0).takesNoWrites("WRONGPASS")
 
-	f, careful := open(t, url+"two", 0), openWith(t, url+"two&wait_timeout=60s", 0, RedisOptions{Replicas: 1})
+	f, careful := open(t, url+"two", 0), openWith(t, url+"two&wait_timeout=60s", 0, redisconn.Options{Replicas: 1})
 	f.apply(marks("a"), "first")
 	claim := careful.claim(marks("b"))
 	primary.Kill()
@@ -145,17 +167,19 @@ func TestClusterFailover(t *testing.T) {
 	documented := strings.Replace(url, "//", "//proxy:secret@", 1)
 	open(t, documented, 0).apply(marks("a"), "first")
 	f.touches("xy", trace(1, 1), Trace{})
-	held := f.save(lease("a", 0, "x"))
-	openWith(t, documented+"&wait_timeout=60s", 0, RedisOptions{Replicas: 1}).apply(marks("b"), "second")
-	if warnings, _ := Audit(ctx, f.store); len(warnings) != 1 {
+	f.must(f.saveEntry("a"))
+	held := f.ledgerSummary()
+	openWith(t, documented+"&wait_timeout=60s", 0, redisconn.Options{Replicas: 1}).apply(marks("b"), "second")
+	if warnings, _ := f.conn.Audit(ctx); len(warnings) != 1 {
 		t.Errorf("the audit found %q", warnings)
 	}
 
 	primary.Kill()
 	f.must(follower.Do(ctx, "cluster", "failover", "takeover").Err())
 	f.awaitWrites()
-	f.lists(held...)
-	f.due(0, 1, held...)
+	if got := f.ledgerSummary(); got != held || !strings.HasPrefix(got, "1 1 ") || strings.Count(got, "map[x:1]") != 2 {
+		t.Errorf("the ledger was %s, and is %s", held, got)
+	}
 	f.repeats(marks("a"), "first")
 	f.touches("xy", Trace{}, trace(1, 1))
 	f.apply(marks("c"), "third")
@@ -184,13 +208,13 @@ func TestTLSWithClientCertificates(t *testing.T) {
 		own.File, own.KeyFile, client.File))
 
 	for i, url := range []string{"rediss://" + alone.String(), "rediss+sentinel://" + sentinel.String() + "/main", "rediss+cluster://" + node.String()} {
-		var current atomic.Pointer[Credentials]
-		f := openWith(t, url+patient, 0, RedisOptions{Credentials: func() Credentials { return *current.Load() }})
-		current.Store(&Credentials{Certificate: &client.TLS})
+		var current atomic.Pointer[redisconn.Credentials]
+		f := openWith(t, url+patient, 0, redisconn.Options{Credentials: func() redisconn.Credentials { return *current.Load() }})
+		current.Store(&redisconn.Credentials{Certificate: &client.TLS})
 		f.takesNoWrites("certificate")
-		current.Store(&Credentials{Roots: ca.Pool})
+		current.Store(&redisconn.Credentials{Roots: ca.Pool})
 		f.takesNoWrites("")
-		current.Store(&Credentials{Roots: ca.Pool, Certificate: &client.TLS})
+		current.Store(&redisconn.Credentials{Roots: ca.Pool, Certificate: &client.TLS})
 		f.awaitWrites()
 		f.apply(numbered(i, endOfWindow), "first")
 	}
@@ -198,7 +222,7 @@ func TestTLSWithClientCertificates(t *testing.T) {
 
 // stalling keeps Begin's script from the server, and fails it as a timeout would.
 type stalling struct {
-	lossy
+	redistest.Lossy
 	held chan []any
 }
 
@@ -221,7 +245,7 @@ func TestAScriptThatRunsAfterItsReleaseClaimsNothing(t *testing.T) {
 	held := make(chan []any, 1)
 	f.redis().AddHook(stalling{held: held})
 	f.fails(marks("a"), ErrUnavailable)
-	f.must(f.store.Close()) // It has sent its release.
+	f.must(f.close()) // It has sent its release.
 	if err := other.redis().Do(t.Context(), <-held...).Err(); !redis.HasErrorPrefix(err, "VOID") {
 		t.Errorf("the late script: got %v", err)
 	}
@@ -230,7 +254,7 @@ func TestAScriptThatRunsAfterItsReleaseClaimsNothing(t *testing.T) {
 
 func TestTheBacklogIsCapped(t *testing.T) {
 	f := open(t, "redis://"+testpeer.FreeAddr(t).String(), 0)
-	s := f.store.(*redisStore)
+	s := f.store.(*Redis)
 	for range maxBacklog {
 		s.backlog.add(&redisUpdate{store: s, deadline: time.Minute.Milliseconds()}, nil)
 	}

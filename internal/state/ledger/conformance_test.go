@@ -1,4 +1,4 @@
-package replay
+package ledger
 
 import (
 	"bytes"
@@ -12,10 +12,23 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/state/storeerr"
 )
 
+// weights gives each account 1 for each time that it is named.
+func weights(accounts ...string) (all map[string]int) {
+	for _, account := range accounts {
+		if all == nil {
+			all = map[string]int{}
+		}
+		all[account]++
+	}
+	return all
+}
+
 func lease(name string, due time.Duration, accounts ...string) Entry {
-	return Entry{Name: name, Due: epoch.Add(due), Accounts: accounts, Value: []byte("of " + name)}
+	return Entry{Name: name, Due: epoch.Add(due), Accounts: weights(accounts...), Value: []byte("of " + name)}
 }
 
 // leases returns entries of 300 bytes with names in no order, each in an account of its own.
@@ -74,11 +87,31 @@ func (f fixture) lists(want ...Entry) {
 	}
 }
 
+// firstDue leaves the iterator early if there are more.
+func (f fixture) firstDue(by time.Time, limit int) (got []Entry) {
+	f.Helper()
+	for e, err := range f.store.Due(f.Context(), time.Time{}, by) {
+		if f.must(err); len(got) >= limit {
+			break
+		}
+		got = append(got, e)
+	}
+	return got
+}
+
 func (f fixture) due(by time.Duration, limit int, want ...Entry) {
 	f.Helper()
-	got, err := f.store.Due(f.Context(), epoch.Add(by), limit)
-	f.must(err)
-	f.same(got, want)
+	f.same(f.firstDue(epoch.Add(by), limit), want)
+}
+
+// crowd saves entries that are due in three milliseconds, many pages in each, and returns them in order.
+func (f fixture) crowd() []Entry {
+	all := leases(0, 6*batchSize)
+	slices.SortFunc(all, byName)
+	for i := range all {
+		all[i].Due = epoch.Add(time.Duration(i/(2*batchSize+100)) * time.Millisecond)
+	}
+	return f.save(all...)
 }
 
 func (f fixture) exceeds(account string, limits Limits, entries ...Entry) {
@@ -89,13 +122,13 @@ func (f fixture) exceeds(account string, limits Limits, entries ...Entry) {
 	}
 }
 
-var ledgerBehaviours = map[string]func(f fixture){
+var behaviours = map[string]func(f fixture){
 	"an entry comes back as it was saved": func(f fixture) {
 		f.lists()
 		f.due(time.Hour, 1)
 		f.same(f.load("a"), []Entry{{Name: "a"}})
 		saved := f.save(lease("held", 0), Entry{
-			Name: "\x02*\xff\x00", Accounts: []string{"\x00", "a b", strings.Repeat("\xff", 255), "d"}, Value: make([]byte, MaxValue),
+			Name: "\x02*\xff\x00", Accounts: map[string]int{"\x00": 1, "a b": 2, strings.Repeat("\xff", 255): MaxWeight - 4, "d": 1}, Value: make([]byte, MaxValue),
 		})
 		f.same(f.load(saved[1].Name, "HELD", "held", "held"), []Entry{saved[1], {Name: "HELD"}, saved[0], saved[0]})
 		f.lists(saved...)
@@ -123,16 +156,17 @@ var ledgerBehaviours = map[string]func(f fixture){
 	"a bad entry saves nothing": func(f fixture) {
 		for _, bad := range []Entry{
 			lease("", 0), lease(strings.Repeat("x", maxName+1), 0), lease("a", 0), {Name: "b", Value: make([]byte, MaxValue+1)},
-			lease("b", 0, ""), lease("b", 0, strings.Repeat("x", 256)), lease("b", 0, "1", "2", "3", "4", "5"),
+			lease("b", 0, ""), lease("b", 0, strings.Repeat("x", 256)),
+			{Name: "b", Accounts: map[string]int{"x": MaxWeight, "y": 1}, Value: []byte{1}}, {Name: "b", Accounts: map[string]int{"x": 0}, Value: []byte{1}},
 		} {
 			if f.store.Save(f.Context(), []Entry{lease("a", 0), bad}, Limits{}) == nil {
-				f.Errorf("%.80q with %q was saved", bad.Name, bad.Accounts)
+				f.Errorf("%.80q with %v was saved", bad.Name, bad.Accounts)
 			}
 		}
 		f.lists()
 	},
 	"only what grows is held against limits": func(f fixture) {
-		held := f.save(lease("a", 0, "x", "x"), lease("b", 0, "x", "y"))
+		held := f.save(lease("a", 0, "x"), lease("b", 0, "x", "y"))
 		f.exceeds("x", Limits{Accounts: map[string]int{"x": 2, "y": 2}}, lease("c", 0, "y", "x"))
 		f.exceeds("z", Limits{Accounts: map[string]int{"z": 0}}, lease("c", 0, "z"))
 		f.exceeds("", Limits{Total: 3}, lease("c", 0), lease("d", 0))
@@ -145,7 +179,6 @@ var ledgerBehaviours = map[string]func(f fixture){
 	},
 	"the earliest are due first": func(f fixture) {
 		e := f.save(lease("c", time.Second), lease("b", 2*time.Second), lease("a", 3*time.Second), Entry{Name: "never", Value: []byte{1}})
-		f.setClock(epoch.Add(1000 * time.Hour))
 		f.due(time.Second-time.Millisecond, 9)
 		f.due(2*time.Second, 9, e[:2]...)
 		f.due(1000*time.Hour, 9, e[:3]...)
@@ -156,6 +189,59 @@ var ledgerBehaviours = map[string]func(f fixture){
 		f.save(e...)
 		f.save(removals(e[1])...)
 		f.due(time.Hour, 9, e[3], e[2])
+	},
+	"an account counts weights": func(f fixture) {
+		limits := Limits{Accounts: map[string]int{"x": 5}}
+		held := f.save(lease("a", 0, "x", "x", "x"))
+		f.exceeds("x", limits, lease("b", 0, "x", "x", "x"))
+		held[0].Accounts["x"] = 6
+		f.exceeds("x", limits, held...)
+		held[0].Accounts["x"] = 2
+		f.must(f.store.Save(f.Context(), append(held, lease("b", 0, "x", "x", "x")), limits))
+		f.exceeds("x", limits, lease("c", 0, "x"))
+	},
+	"what is due comes in pages, from any time on": func(f fixture) {
+		all := f.crowd()
+		for _, r := range [][2]time.Duration{{0, 2}, {1, 1}, {1, 9}, {3, 9}, {2, 1}} {
+			from, by := epoch.Add(r[0]*time.Millisecond), epoch.Add(r[1]*time.Millisecond)
+			var got []Entry
+			for e, err := range f.store.Due(f.Context(), from, by) {
+				f.must(err)
+				got = append(got, e)
+			}
+			f.same(got, slices.DeleteFunc(slices.Clone(all), func(e Entry) bool { return e.Due.Before(from) || e.Due.After(by) }))
+		}
+	},
+	"what is due comes once while earlier entries leave and arrive": func(f fixture) {
+		all := f.crowd()
+		var got []Entry
+		for e, err := range f.store.Due(f.Context(), time.Time{}, epoch.Add(time.Hour)) {
+			f.must(err)
+			switch got = append(got, e); len(got) {
+			case batchSize + 50, 4 * batchSize:
+				f.save(removals(got[len(got)-batchSize:]...)...)
+			case 5*batchSize + 20:
+				f.save(lease("\x01", 2*time.Millisecond), lease("\x02", 2*time.Millisecond))
+			}
+		}
+		f.same(got, all)
+	},
+	"an entry that cannot be read stops no other": func(f fixture) {
+		e := f.save(lease("a", 0, "x"), lease("b", time.Second))
+		for _, record := range []string{"\x02" + recordOfA[1:], recordOfA[:10], recordOfA[:19], recordOfA[:20], "\x01" + strings.Repeat("\x00", 30)} {
+			f.overwrite(e[0], record)
+			want := []Entry{{Name: "a", Unreadable: errRecord}, e[1]}
+			f.same(f.load("a", "b"), want)
+			f.due(time.Hour, 9, want...)
+			f.lists(want...)
+			for _, over := range []Entry{want[0], lease("a", 0), e[0], storedA()} {
+				if err := f.store.Save(f.Context(), []Entry{lease("c", 0), over}, Limits{}); !errors.Is(err, storeerr.ErrUnavailable) {
+					f.Errorf("%q was saved over: %v", record, err)
+				}
+			}
+			f.lists(want...)
+			f.save(e[1:]...)
+		}
 	},
 	"a listing lets others write": func(f fixture) {
 		all, seen := f.save(leases(0, 1000)...), map[string]int{}
@@ -206,7 +292,7 @@ var ledgerBehaviours = map[string]func(f fixture){
 			next := maps.Clone(model)
 			var entries []Entry
 			for i, n := range random.Perm(8)[:1+random.IntN(3)] {
-				e := lease(fmt.Sprint(n), time.Duration(random.IntN(1000)*1000+3*step+i)*time.Millisecond, string(rune('x'+random.IntN(3))))
+				e := lease(fmt.Sprint(n), time.Duration(random.IntN(1000)*1000+3*step+i)*time.Millisecond, string(rune('x'+random.IntN(3))), string(rune('x'+random.IntN(6))))
 				e.Version, e.Value = model[e.Name].Version, make([]byte, random.IntN(4)*700)
 				if entries, next[e.Name] = append(entries, e), e; len(e.Value) == 0 {
 					delete(next, e.Name)
@@ -215,7 +301,9 @@ var ledgerBehaviours = map[string]func(f fixture){
 			counts := map[string]int{}
 			for _, e := range next {
 				counts[""] += 1 + len(e.Value)/1024
-				counts[e.Accounts[0]]++
+				for account, weight := range e.Accounts {
+					counts[account] += weight
+				}
 			}
 			err := f.store.Save(f.Context(), entries, limits)
 			if fits := counts[""] <= 9 && counts["x"] <= 2 && counts["y"] <= 3; fits != (err == nil) {
@@ -233,7 +321,7 @@ var ledgerBehaviours = map[string]func(f fixture){
 		}
 	},
 	"a closed ledger fails": func(f fixture) {
-		f.must(f.store.Close())
+		f.must(f.close())
 		f.ledgerFails()
 	},
 }
@@ -241,14 +329,16 @@ var ledgerBehaviours = map[string]func(f fixture){
 // ledgerFails checks that no method works.
 func (f fixture) ledgerFails() {
 	f.Helper()
-	var listErr error
+	var listErr, dueErr error
 	for _, err := range f.store.Entries(f.Context()) {
 		listErr = err
 	}
 	_, loadErr := f.store.Load(f.Context(), []string{"a"})
-	_, dueErr := f.store.Due(f.Context(), epoch, 1)
+	for _, err := range f.store.Due(f.Context(), time.Time{}, epoch) {
+		dueErr = err
+	}
 	for i, err := range []error{listErr, loadErr, dueErr, f.store.Save(f.Context(), []Entry{lease("a", 0)}, Limits{})} {
-		if !errors.Is(err, ErrUnavailable) {
+		if !errors.Is(err, storeerr.ErrUnavailable) {
 			f.Errorf("method %d: got %v", i, err)
 		}
 	}
