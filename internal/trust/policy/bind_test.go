@@ -66,14 +66,14 @@ func (g generator) script() string {
 	return script.String()
 }
 
-// A rival is a BIND that has the same policies as we do.
-type rival struct {
+// A bindPeer is a BIND that has the same policies as we do.
+type bindPeer struct {
 	server  *testpeer.Server
 	secrets map[string]string
 }
 
-func startRival(t *testing.T, zones []testpeer.Zone, keyNames []string) rival {
-	r := rival{secrets: map[string]string{}}
+func startRival(t *testing.T, zones []testpeer.Zone, keyNames []string) bindPeer {
+	r := bindPeer{secrets: map[string]string{}}
 	a := testpeer.Authority{Zones: zones, Options: "check-names primary ignore;"}
 	for _, name := range keyNames {
 		if _, made := r.secrets[name+"."]; !made {
@@ -85,7 +85,7 @@ func startRival(t *testing.T, zones []testpeer.Zone, keyNames []string) rival {
 	return r
 }
 
-func (r rival) verdict(t *testing.T, signer string, m *dns.Msg) Verdict {
+func (r bindPeer) verdict(t *testing.T, signer string, m *dns.Msg) Verdict {
 	t.Helper()
 	reply, err := exchange(r.server.Addr, m.Copy().SetTsig(signer+".", dns.HmacSHA256, 300, time.Now().Unix()), r.secrets)
 	if err != nil {
@@ -195,7 +195,7 @@ func isUnseen(t *testing.T, name, apex wire.Name, ask Ask) bool {
 	return !wire.Has(reply.Bytes, wire.FlagAA) || isBelow(name, "\x01a"+apex) && wire.Count(wildcard.Bytes, wire.Answer) > 0
 }
 
-func TestFlawedRecordsFareAsInBIND(t *testing.T) {
+func TestMalformedRecordsAreTreatedAsInBIND(t *testing.T) {
 	bind := startRival(t, []testpeer.Zone{{Name: "example.test", Options: "update-policy { grant k zonesub ANY; };"}}, []string{"k"})
 	for script, want := range flawedRecords {
 		if got := bind.verdict(t, "k", newUpdate(t, "example.test", script)); !strings.HasPrefix(want, got.String()) {

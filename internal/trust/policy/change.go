@@ -23,7 +23,7 @@ const (
 
 func (a Action) String() string { return [...]string{"add", "delete", "delete-rrset", "delete-all"}[a] }
 
-// A Change is one record of an update, and what the policy makes of it.
+// A Change is one record of an update, and the policy's decision on it.
 type Change struct {
 	Record wire.Record
 	Action Action
@@ -33,17 +33,17 @@ type Change struct {
 	Granted bool
 	// Rule is nil if none matched.
 	Rule *Rule
-	// Signer is the one that Rule and Why are about, if there is one.
+	// Signer is the signer that Rule and Why refer to, if any.
 	Signer wire.Name
-	// Key is that of the signer who is granted the change, unless that used TSIG.
+	// Key is the key of the signer who is granted the change. It is nil for TSIG.
 	Key *sigzero.PublicKey
 	Why string
 
 	// Narrowed is set if a DeleteAll goes upstream as deletions of the RRsets in Only.
 	Narrowed bool
 	Only     []uint16
-	// Absent has the types that a DeleteAll must not find at the name. They go upstream
-	// as prerequisites, so that the answer holds even if the zone changes meanwhile.
+	// Absent lists the types that must not exist at the name of a DeleteAll. They go upstream
+	// as prerequisites, so that the decision stays right even if the zone changes meanwhile.
 	Absent []uint16
 }
 
@@ -55,9 +55,8 @@ func (c Change) String() string {
 	return c.Action.String() + " " + c.Name.String() + " " + rdata.TypeName(c.Type)
 }
 
-// readChanges returns the changes that an update asks for, or else the decision
-// that RFC 2136, 3.1 to 3.4.1 calls for. Whatever the upstream might read in
-// another way than we do stops here.
+// readChanges returns the changes that an update asks for, or the refusal that RFC 2136,
+// 3.1 to 3.4.1 requires. It refuses anything that the upstream might read differently.
 func readChanges(m *wire.Message, z zone) ([]Change, *Decision) {
 	if m.QType != dns.TypeSOA || z.class == 0 || z.class == dns.ClassANY || z.class == dns.ClassNONE {
 		return nil, &Decision{Verdict: Malformed, Why: "the zone section is not the SOA of a zone"}
@@ -101,11 +100,12 @@ func flawOf(r wire.Record, zoneClass uint16) string {
 	return ""
 }
 
-// flawOfNew says why a server would not load a zone that has r in it.
+// flawOfNew says why a server would refuse to load a zone that contains r, or returns "".
 func flawOfNew(m *wire.Message, r wire.Record, name, apex wire.Name) string {
-	switch err := rdata.Check(m.Bytes, r); {
-	case err != nil:
+	if err := rdata.Check(m.Bytes, r); err != nil {
 		return err.Error()
+	}
+	switch {
 	case r.Type == dns.TypeNS && name.IsWildcard(): // RFC 4592, 4.2
 		return "a wildcard cannot be delegated"
 	case r.Type == dns.TypeDS && name == apex: // RFC 4035, 2.4

@@ -11,10 +11,10 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// The deletion of everything at a name is judged here. BIND allows it if each type
-// that the name holds is granted. We cannot see the zone at the moment of the update,
-// so what we learn by asking only gives a clear refusal. The update itself is what
-// keeps other types safe: see Change.Only and Change.Absent.
+// This file decides on "delete all RRsets from a name". BIND allows that if every type at
+// the name is granted. We cannot see the zone at the moment of the update, so our queries
+// serve only to give a clear refusal. Other types are protected by rewriting the update:
+// see Change.Only and Change.Absent.
 
 // maxNarrowed bounds the deletions that are narrowed in one update. Each takes about
 // a kilobyte of prerequisites.
@@ -22,61 +22,61 @@ const maxNarrowed = 50
 
 var errTooManyNarrowed = fmt.Errorf("a list of types allows deleting at most %d whole names at once; split the update", maxNarrowed)
 
-// isServersOwn reports whether records of a type go with the data that they describe.
-func isServersOwn(rrtype uint16) bool {
+// isServerMade reports whether the server adds and removes records of a type by itself.
+func isServerMade(rrtype uint16) bool {
 	return rrtype == dns.TypeRRSIG || rrtype == dns.TypeNSEC || rrtype == dns.TypeNSEC3
 }
 
-func mayHold(rrtype uint16) string {
+func whyTypeNotGranted(rrtype uint16) string {
 	return fmt.Sprintf("the name may hold %s records, which are not granted", rdata.TypeName(rrtype))
 }
 
-// judgeDeleteAll upholds the grant of a whole name only if the name holds no type
-// that who could not have deleted by itself.
-func (u *update) judgeDeleteAll(ctx context.Context, who requester, rules []*Rule, c *Change, grant ruling) (ruling, error) {
-	for _, rrtype := range doubtfulTypes(rules, grant.rule) {
+// checkDeleteAll confirms a grant to delete a whole name, unless the name has a type that
+// who may not delete on its own.
+func (u *update) checkDeleteAll(ctx context.Context, who requester, rules []*Rule, c *Change, grant match) (match, error) {
+	for _, rrtype := range typesToCheck(rules, grant.rule) {
 		one := Change{Action: DeleteRRset, Name: c.Name, Type: rrtype}
 		r, err := u.firstMatch(ctx, who, rules, &one)
 		if err != nil {
-			return ruling{}, err
+			return match{}, err
 		}
 		if r.granted {
 			continue
 		}
 		if absent, err := u.upstream.lacks(ctx, c.Name, rrtype); !absent {
-			r.why = mayHold(rrtype)
+			r.why = whyTypeNotGranted(rrtype)
 			return r, err
 		}
-		if rrtype != dns.TypeSOA && !slices.Contains(grant.absent, rrtype) { // No update can bring an SOA here.
+		if rrtype != dns.TypeSOA && !slices.Contains(grant.absent, rrtype) { // No update can add an SOA here.
 			grant.absent = append(grant.absent, rrtype)
 		}
 	}
 	return grant, nil
 }
 
-// doubtfulTypes returns the types that a grant of a whole name may not extend to.
-func doubtfulTypes(rules []*Rule, grant *Rule) []uint16 {
+// typesToCheck returns the types that a grant of a whole name might not include.
+func typesToCheck(rules []*Rule, grant *Rule) []uint16 {
 	types := []uint16{dns.TypeSOA, dns.TypeNS}
 	if grant.span == keyScope {
-		types = append(types, guardedByZoneControl...)
+		types = append(types, mayNeedZoneControl...)
 	}
 	for _, r := range rules[:slices.Index(rules, grant)] {
 		if !r.grant {
 			types = append(types, r.types...)
 		}
 	}
-	return slices.DeleteFunc(types, isServersOwn)
+	return slices.DeleteFunc(types, isServerMade)
 }
 
-// narrow grants a deletion that no rule grants as a whole, if some of the types that
-// rules list can be deleted and the name holds no type that cannot.
+// narrow handles the deletion of a whole name that no single rule grants. It grants it if
+// the rules allow deleting some listed types, and the name has no other type.
 func (u *update) narrow(ctx context.Context, c *Change) error {
 	listed := u.listedTypes(c.Name)
 	first, err := u.firstDeletable(ctx, c, listed)
 	if !first.Granted {
 		return err
 	}
-	held, hidden, err := u.upstream.typesAt(ctx, c.Name)
+	present, hidden, err := u.upstream.typesAt(ctx, c.Name)
 	if err != nil {
 		return err
 	}
@@ -88,22 +88,23 @@ func (u *update) narrow(ctx context.Context, c *Change) error {
 		return errTooManyNarrowed
 	}
 	var only, absent []uint16
-	for _, rrtype := range distinct(rdata.Types(), listed, held) {
-		switch one, err := u.settleRRset(ctx, c, rrtype); {
+	for _, rrtype := range deletable(rdata.Types(), listed, present) {
+		switch one, err := u.decideRRset(ctx, c, rrtype); {
 		case err != nil:
 			return err
 		case one.Granted:
-			if only = append(only, rrtype); one.Rule.Owning() { // That rule has more to say, of the whole name.
+			only = append(only, rrtype)
+			if one.Rule.Owning() { // Report the keyowner rule, so that the name's owner is checked too.
 				first = one
 			}
-		case slices.Contains(held, rrtype):
-			c.Rule, c.Signer, c.Why = one.Rule, first.Signer, mayHold(rrtype)
+		case slices.Contains(present, rrtype):
+			c.Rule, c.Signer, c.Why = one.Rule, first.Signer, whyTypeNotGranted(rrtype)
 			return nil
 		default:
 			absent = append(absent, rrtype)
 		}
 	}
-	if c.Name == u.zone.name { // RFC 2136, 3.4.2.3: these stay.
+	if c.Name == u.zone.name { // RFC 2136, 3.4.2.3: the apex keeps its SOA and NS.
 		only = slices.DeleteFunc(only, func(t uint16) bool { return t == dns.TypeSOA || t == dns.TypeNS })
 	}
 	c.Granted, c.Rule, c.Signer, c.Key, c.Why = true, first.Rule, first.Signer, first.Key, whyGranted
@@ -111,7 +112,7 @@ func (u *update) narrow(ctx context.Context, c *Change) error {
 	return nil
 }
 
-// listedTypes returns the types that the requesters' grants for a name spell out.
+// listedTypes returns the types that are listed in the requesters' grants for a name.
 func (u *update) listedTypes(name wire.Name) (types []uint16) {
 	for _, who := range u.requesters {
 		for _, r := range u.policy.matching(who, opUpdate, name) {
@@ -120,11 +121,11 @@ func (u *update) listedTypes(name wire.Name) (types []uint16) {
 			}
 		}
 	}
-	return distinct(types)
+	return deletable(types)
 }
 
-// distinct returns, in order, the types in lists that a client can delete.
-func distinct(lists ...[]uint16) []uint16 {
+// deletable merges lists, sorted and without repeats, and keeps the types that a client can delete.
+func deletable(lists ...[]uint16) []uint16 {
 	types := slices.DeleteFunc(slices.Concat(lists...), func(t uint16) bool { return !IsClientsType(t) })
 	slices.Sort(types)
 	return slices.Compact(types)
@@ -132,15 +133,15 @@ func distinct(lists ...[]uint16) []uint16 {
 
 func (u *update) firstDeletable(ctx context.Context, c *Change, types []uint16) (Change, error) {
 	for _, rrtype := range types {
-		if one, err := u.settleRRset(ctx, c, rrtype); one.Granted || err != nil {
+		if one, err := u.decideRRset(ctx, c, rrtype); one.Granted || err != nil {
 			return one, err
 		}
 	}
 	return Change{}, nil
 }
 
-func (u *update) settleRRset(ctx context.Context, c *Change, rrtype uint16) (Change, error) {
+func (u *update) decideRRset(ctx context.Context, c *Change, rrtype uint16) (Change, error) {
 	one := Change{Action: DeleteRRset, Name: c.Name, Type: rrtype}
-	err := u.settle(ctx, &one)
+	err := u.decideChange(ctx, &one)
 	return one, err
 }

@@ -44,12 +44,12 @@ func TestNarrowingDeletesTheGrantedTypes(t *testing.T) {
 		{"grant k zonesub SOA NS TXT", "k", "@", "TXT"},
 	} {
 		m := narrowed(t, c.policy, scenario{who: c.who, script: "del " + c.name}.request(t))
-		deleted, guarded := typesIn(m.Ns), typesIn(m.Answer)
+		deleted, requiredAbsent := typesIn(m.Ns), typesIn(m.Answer)
 		if got := strings.Join(deleted, " "); got != c.want {
 			t.Errorf("%s: deletes %s, want %s", c.policy, got, c.want)
 		}
 		for _, rrtype := range []string{"A", "AAAA", "TXT", "MX", "KEY", "WALLET"} {
-			if slices.Contains(deleted, rrtype) == slices.Contains(guarded, rrtype) {
+			if slices.Contains(deleted, rrtype) == slices.Contains(requiredAbsent, rrtype) {
 				t.Errorf("%s: %s must be either deleted or absent", c.policy, rrtype)
 			}
 		}
@@ -67,12 +67,13 @@ func TestNarrowingKeepsAllElse(t *testing.T) {
 	if err := want.Unpack(pack(t, m)); err != nil {
 		t.Fatal(err)
 	}
-	if got.Answer = got.Answer[:1]; got.String() != want.String() {
+	got.Answer = got.Answer[:1]
+	if got.String() != want.String() {
 		t.Errorf("got\n%s\nwant\n%s", got, want)
 	}
 }
 
-func TestABroadGrantIsGuardedAgainstWhatItLacks(t *testing.T) {
+func TestABroadGrantRequiresOtherTypesToBeAbsent(t *testing.T) {
 	req := scenario{who: "k", script: "del a"}.request(t)
 	m := narrowed(t, "deny k zonesub TXT NS; grant k zonesub", req)
 	if got := fmt.Sprint(typesIn(m.Answer), typesIn(m.Ns)); got != "[NS TXT] [ANY]" {

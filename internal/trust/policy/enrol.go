@@ -14,11 +14,11 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// register and claim rules let a stranger's key take a name. This file says which
-// requests they are for, and what such a key may touch. Whether a name is free, or is the
-// key's own, only the zone can say.
+// register and claim rules let an unknown key take a name. This file says which requests
+// they match, and what such a key may change. It cannot say whether a name is free, or
+// already belongs to the key: that depends on the zone.
 
-// An Enrolment is an update that a register or claim rule is for.
+// An Enrolment is an update that a register or claim rule matches.
 type Enrolment struct {
 	Rule *Rule
 	// Name is one label below the rule's domain: the host, or the name that is claimed.
@@ -29,10 +29,10 @@ type Enrolment struct {
 	MayTake bool
 }
 
-// Domain returns that of the rule.
+// Domain returns the rule's domain.
 func (e *Enrolment) Domain() wire.Name { return e.Rule.anchor }
 
-// Names returns all that the update asks to own: Name, and then any instances.
+// Names returns the names that the update asks to own: Name, and then any service instances.
 func (e *Enrolment) Names() []wire.Name {
 	names := []wire.Name{e.Name}
 	if e.Registration != nil {
@@ -46,20 +46,17 @@ func (e *Enrolment) Names() []wire.Name {
 // enrolling is what a Policy keeps for its register and claim rules.
 type enrolling struct {
 	rules []*Rule
-	// spelledOut has each name that is at or above an identity, or what a grant is anchored at.
-	spelledOut map[wire.Name]bool
-	// identities are the signers that some rule grants by their whole name.
+	// reserved has each name at or above a rule's identity or a grant's anchor.
+	reserved map[wire.Name]bool
+	// identities are the signers that a grant names exactly, without a wildcard.
 	identities map[wire.Name]bool
 	// denied has the order of the first deny rule that is anchored at a name.
 	denied map[wire.Name]int
 }
 
-func (r *Rule) parseEnrolment(verb string, words []string) (err error) {
-	if r.op = opClaim; verb == "register" {
-		r.op = opRegister
-	}
+func (r *Rule) parseEnrolment(op operation, verb string, words []string) (err error) {
 	switch {
-	case r.op == opRegister && len(words) != 2:
+	case op == opRegister && len(words) != 2:
 		return errors.New("expected register NETWORK ZONE")
 	case len(words) < 2 || isType(words[1]):
 		return errors.New("expected claim NETWORK DOMAIN, and then record types if any")
@@ -75,30 +72,30 @@ func (r *Rule) parseEnrolment(verb string, words []string) (err error) {
 	if r.anchor == wire.Root || r.anchor.IsWildcard() {
 		return fmt.Errorf("%s takes the domain that names are made in, such as hosts.example.com", verb)
 	}
-	r.grant, r.span = true, below
+	r.op, r.grant, r.span = op, true, below
 	return r.parseTypes(words[2:])
 }
 
-// noteEnrolment works out, from all the rules, which names strangers cannot take.
-func (p *Policy) noteEnrolment(rules []*Rule) {
+// indexEnrolment works out, from all the rules, which names unknown keys cannot take.
+func (p *Policy) indexEnrolment(rules []*Rule) {
 	e := &p.enrolling
 	if len(e.rules) == 0 {
 		return
 	}
-	e.spelledOut, e.identities, e.denied = map[wire.Name]bool{}, map[wire.Name]bool{}, map[wire.Name]int{}
-	spell := func(name wire.Name) {
+	e.reserved, e.identities, e.denied = map[wire.Name]bool{}, map[wire.Name]bool{}, map[wire.Name]int{}
+	reserve := func(name wire.Name) {
 		for ; name != ""; name = name.Parent() {
-			e.spelledOut[name] = true
+			e.reserved[name] = true
 		}
 	}
 	for _, r := range slices.Backward(rules) {
-		spell(r.who.name)
+		reserve(r.who.name)
 		if r.grant && !r.who.name.IsWildcard() {
 			e.identities[r.who.name] = true
 		}
 		switch {
 		case r.op == opRegister || r.op == opClaim, r.op == opUpdate && r.grant:
-			spell(r.anchor)
+			reserve(r.anchor)
 		case r.op == opUpdate && r.span != below:
 			e.denied[r.anchor] = r.order
 		}
@@ -123,7 +120,7 @@ func (r *Rule) expectsKeysFrom(enrolling *Rule) bool {
 // KeepsState reports whether any rule needs a store that outlives the process.
 func (p *Policy) KeepsState() bool { return p != nil && (len(p.enrolling.rules) > 0 || p.ownsByKey) }
 
-// Domains returns those of the register and claim rules.
+// Domains returns the domains of the register and claim rules.
 func (p *Policy) Domains() (domains []wire.Name) {
 	for _, r := range cmp.Or(p, &noRules).enrolling.rules {
 		if !slices.Contains(domains, r.anchor) {
@@ -133,14 +130,14 @@ func (p *Policy) Domains() (domains []wire.Name) {
 	return domains
 }
 
-// Open reports whether a stranger could have put a KEY at a name, now or before the
-// policy came to name it. If such a KEY is looked up, its signer is [Signer.Exact].
+// Open reports whether anyone could have put a KEY at a name by a register or claim rule,
+// even before the policy named it. If such a KEY is looked up, its signer is [Signer.Exact].
 func (p *Policy) Open(name wire.Name) bool {
 	return slices.ContainsFunc(cmp.Or(p, &noRules).enrolling.rules, func(r *Rule) bool { return isBelow(name, r.anchor) })
 }
 
-// GivesOut reports whether a register or claim rule lets a stranger take a name, as a host, a claim
-// or a service instance, unless that is reserved.
+// GivesOut reports whether a register or claim rule offers a name as a host, a claim or a
+// service instance. The name may still be reserved: see [Policy.Reserves].
 func (p *Policy) GivesOut(name wire.Name) bool {
 	const instanceDepth = 3
 	above := name
@@ -152,13 +149,13 @@ func (p *Policy) GivesOut(name wire.Name) bool {
 	})
 }
 
-// Names reports whether a rule grants something to just this signer. No other KEY at an
-// open name may be looked up, since it would count as verified.
+// Names reports whether a grant names this signer exactly. At an open name, only such a
+// signer's KEY may be looked up, since a KEY that is looked up counts as verified.
 func (p *Policy) Names(signer wire.Name) bool { return p != nil && p.enrolling.identities[signer] }
 
-// Enrolment returns what the first register or claim rule for an update makes of it, or
-// nil. signer is the name in its one SIG Zero. The error is why a register rule has
-// passed over what looks like a registration.
+// Enrolment applies the first register or claim rule that matches an update, or returns
+// nil. signer is the name in the update's only SIG Zero. The error says why an update that
+// looks like a registration did not match a register rule.
 func (p *Policy) Enrolment(m *wire.Message, signer wire.Name, source netip.Addr) (_ *Enrolment, nearMiss error) {
 	var owner *Enrolment
 	for _, r := range cmp.Or(p, &noRules).enrolling.rules {
@@ -181,12 +178,12 @@ func (p *Policy) Enrolment(m *wire.Message, signer wire.Name, source netip.Addr)
 	return owner, nearMiss
 }
 
-// ErrMalformed marks a near miss that breaks the rules of any update.
+// ErrMalformed marks an error of [Policy.Enrolment] for an update that breaks RFC 2136 itself.
 var ErrMalformed = errors.New("it is malformed")
 
 func readRegistration(m *wire.Message, domain, signer wire.Name) (*srp.Update, error) {
-	if _, flawed := readChanges(m, zone{m.QName(), m.QClass}); flawed != nil {
-		return nil, fmt.Errorf("%w: %s", ErrMalformed, flawed.Why)
+	if _, refused := readChanges(m, zone{m.QName(), m.QClass}); refused != nil {
+		return nil, fmt.Errorf("%w: %s", ErrMalformed, refused.Why)
 	}
 	registration, err := srp.Parse(m, domain)
 	if err == nil && registration.Signer != signer {
@@ -195,14 +192,14 @@ func readRegistration(m *wire.Message, domain, signer wire.Name) (*srp.Update, e
 	return registration, err
 }
 
-// Reserves reports whether the rules keep a name from e's rule.
+// Reserves reports whether other rules forbid e's rule to give out a name.
 func (p *Policy) Reserves(e *Enrolment, name wire.Name) bool {
 	order, denied := p.enrolling.denied[name]
-	return p.enrolling.spelledOut[name] || denied && order < e.Rule.order
+	return p.enrolling.reserved[name] || denied && order < e.Rule.order
 }
 
-// DecideEnrolment is Decide for an update whose signer is taken to own e.Name. No other
-// rule grants that signer anything.
+// DecideEnrolment is Decide for an update whose signer is assumed to own e.Name. Only e's
+// rule can grant that signer anything.
 func (p *Policy) DecideEnrolment(ctx context.Context, e *Enrolment, req Request, ask Ask) (Decision, error) {
 	who := p.stranger(e, req)
 	if e.Registration == nil {
@@ -219,22 +216,23 @@ func (p *Policy) DecideEnrolment(ctx context.Context, e *Enrolment, req Request,
 	return Decision{Verdict: Granted, Why: whyGranted, Rule: e.Rule}, nil
 }
 
-// stranger returns a requester that is held back by every earlier deny rule for its name
-// or its address, in whichever block, and has only the grants of its own rule.
+// stranger returns the requester for an enrolment. Every earlier deny rule for its name or
+// address applies to it, from any zone block. Its only grants are those of e's rule.
 func (p *Policy) stranger(e *Enrolment, req Request) requester {
-	who := requester{Signer: Signer{Name: e.Name}, under: e.Rule}
+	who := requester{Signer: Signer{Name: e.Name}, enrolledBy: e.Rule}
 	if len(req.Signers) > 0 {
 		who.Key = req.Signers[0].Key
 	}
 	for apex := e.Name; apex != ""; apex = apex.Parent() {
-		if z := (zone{apex, dns.ClassINET}); apex == e.Name || p.guarded[apex] {
-			who.holders = slices.Concat(who.holders, p.bySigner(who.Signer, z).holders, p.bySource(req.Source, z).holders)
+		z := zone{apex, dns.ClassINET}
+		if apex == e.Name || p.denyingZones[apex] {
+			who.subjects = slices.Concat(who.subjects, p.bySigner(who.Signer, z).subjects, p.bySource(req.Source, z).subjects)
 		}
 	}
 	return who
 }
 
-// ownersRules returns what a claim rule means at a name, for the owner of another.
+// ownersRules expands a claim rule into the grant and deny rules that apply to owner at name.
 func (r *Rule) ownersRules(owner, name wire.Name) (rules []*Rule) {
 	if r.op != opClaim || !name.Within(owner) {
 		return nil

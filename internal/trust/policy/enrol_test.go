@@ -35,7 +35,7 @@ func TestMistakesInRulesForNames(t *testing.T) {
 	}
 }
 
-func TestOnlyEarlierDenyRulesHoldAStrangerBack(t *testing.T) {
+func TestOnlyEarlierDenyRulesApplyToAnEnrolment(t *testing.T) {
 	const register = "register 192.0.2.0/24 iot.example.test;"
 	d := testpeer.NewDevice("lamp")
 	m := testpeer.Scan(d.Register(3600, 7200, append(d.Service("Lamp._hap._udp"), "add lamp A 192.0.2.7")...))

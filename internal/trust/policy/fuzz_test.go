@@ -16,7 +16,7 @@ import (
 )
 
 func allRules(p *Policy) []*Rule {
-	rules := slices.Concat(slices.Collect(maps.Values(p.places))...)
+	rules := slices.Concat(slices.Collect(maps.Values(p.rulesAt))...)
 	slices.SortFunc(rules, byOrder)
 	return rules
 }
@@ -121,7 +121,7 @@ func FuzzDecide(f *testing.F) {
 	})
 }
 
-// checkChanges holds a decision against the update as another parser reads it.
+// checkChanges compares a decision with the update as another parser reads it.
 func checkChanges(t *testing.T, rules []*Rule, req Request, update *dns.Msg, d Decision) {
 	if len(d.Changes) != len(update.Ns) {
 		t.Fatalf("%d changes for %d records", len(d.Changes), len(update.Ns))
@@ -142,7 +142,7 @@ func checkChanges(t *testing.T, rules []*Rule, req Request, update *dns.Msg, d D
 	}
 }
 
-// checkNarrowed holds that what goes upstream is well formed, and granted as it stands.
+// checkNarrowed checks that what goes upstream is well formed, and would be granted unchanged.
 func checkNarrowed(t *testing.T, p *Policy, req Request, d Decision) {
 	var err error
 	if req.Message, err = scanBytes(d.Narrowed); err != nil || d.Verdict != Granted {

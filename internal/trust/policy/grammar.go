@@ -15,7 +15,7 @@ import (
 
 const ruleTypes = "name, subdomain, wildcard, zonesub, self, selfsub, selfwild, keyscope, keyowner, transfer or notify"
 
-// spans are those of the rule types that have a name field.
+// spans has the span of each rule type that has a name field.
 var spans = map[string]span{
 	"name": at, "subdomain": atOrBelow, "wildcard": below,
 	"self": at, "selfsub": atOrBelow, "selfwild": below,
@@ -27,8 +27,10 @@ func (r *Rule) parse(words []string) (err error) {
 	switch verb {
 	case "pass":
 		return r.parsePass(words[1:])
-	case "register", "claim":
-		return r.parseEnrolment(verb, words[1:])
+	case "register":
+		return r.parseEnrolment(opRegister, verb, words[1:])
+	case "claim":
+		return r.parseEnrolment(opClaim, verb, words[1:])
 	}
 	if len(words) < 3 {
 		return fmt.Errorf("expected %s IDENTITY RULETYPE ...; the rule type is %s", verb, ruleTypes)
@@ -113,7 +115,8 @@ func (r *Rule) parseZone(op operation, words []string) (err error) {
 	if r.anchor, err = parseName(words[0]); err != nil {
 		return err
 	}
-	switch r.op = op; {
+	r.op = op
+	switch {
 	case r.anchor == wire.Root.Wildcard():
 		r.span, r.anchor = atOrBelow, wire.Root
 	case r.anchor.IsWildcard():
@@ -162,16 +165,16 @@ func lookUpType(word string) (rrtype uint16, known bool) {
 	return rdata.TypeByName(word)
 }
 
-// isType reports whether a word in the place of a name shows that the name was left out.
-// The rarest types do not count, since a top-level name such as "wallet" is as likely.
+// isType reports whether a word that should be a name is a record type, so that the name is
+// probably missing. Rare types do not count: "wallet" is as likely to be a top-level name.
 func isType(word string) bool {
 	rrtype, known := lookUpType(word)
 	_, common := dns.TypeToString[rrtype]
 	return known && (common || !strings.EqualFold(word, rdata.TypeName(rrtype)))
 }
 
-// parseIdentity takes whatever resembles a network for one, so that a mistyped
-// address is an error and not the name of a key that never signs.
+// parseIdentity treats anything that looks like a network as one. A mistyped address is
+// then an error, and not the name of a key that never signs.
 func parseIdentity(word string) (who identity, err error) {
 	resemblesNetwork := strings.ContainsAny(word, ":/") || strings.Trim(word, "0123456789.*-!") == "" && word != "*"
 	if !resemblesNetwork || strings.HasSuffix(word, ".") {
@@ -199,8 +202,8 @@ func parseNetwork(word string) (netip.Prefix, error) {
 	return network, nil
 }
 
-// parseName refuses what DNS allows but is surely a slip, such as a typographic
-// quote: a deny rule for such a name would never match.
+// parseName refuses characters that DNS allows but that are surely typing mistakes, such
+// as a typographic quote. A deny rule for such a name would never match.
 func parseName(word string) (wire.Name, error) {
 	for i := 0; i < len(word); i++ {
 		c := word[i]

@@ -12,10 +12,10 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
 )
 
-// maxIncludes bounds the files that one policy can have read.
+// maxIncludes bounds the files that one policy can include.
 const maxIncludes = 1000
 
-// Included returns the files that [Parse] reads for a text, or would if they were there.
+// Included returns the files that [Parse] would read for a text, whether or not they exist.
 func Included(file, text string) []string {
 	if !strings.Contains(strings.ToLower(text), "include") {
 		return nil
@@ -31,7 +31,7 @@ func IncludedBy(path string) []string {
 	return Included(path, text)
 }
 
-// readRegular keeps away from pipes, which block and can be read only once.
+// readRegular refuses pipes, which block and can be read only once.
 func readRegular(path string) (string, error) {
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
 		return "", fmt.Errorf("%s is not a regular file", path)
@@ -59,7 +59,7 @@ func (p parser) each(statements []namedconf.Statement, handle handler) error {
 	return nil
 }
 
-// include reads files as if they stood in the statement's place.
+// include reads the named files in place of the statement.
 func (p parser) include(s namedconf.Statement, handle handler) error {
 	if len(s.Words) != 2 || s.HasBlock {
 		return p.errorf(s.Line, `expected include "FILE";`)
@@ -73,7 +73,7 @@ func (p parser) include(s namedconf.Statement, handle handler) error {
 		if err != nil {
 			return p.errorf(s.Line, "%w", err)
 		}
-		inner := parser{path, append(slices.Clip(p.including), path), p.draft}
+		inner := parser{path, append(slices.Clip(p.including), path), p.parseState}
 		if err := inner.text(text, handle); err != nil {
 			return err
 		}
@@ -81,19 +81,19 @@ func (p parser) include(s namedconf.Statement, handle handler) error {
 	return nil
 }
 
-// expand returns the files that a pattern matches, or else the one that it spells.
+// expand returns the files that a pattern matches, or else the pattern itself.
 func (p parser) expand(pattern string) []string {
 	if !filepath.IsAbs(pattern) {
 		pattern = filepath.Join(filepath.Dir(p.including[0]), pattern)
 	}
-	if paths, _ := filepath.Glob(pattern); len(paths) > 0 { // A bad pattern may be a good name.
+	if paths, _ := filepath.Glob(pattern); len(paths) > 0 { // A bad pattern may still be a file's name.
 		return paths
 	}
 	return []string{pattern}
 }
 
 // includePasted is include within a view or zone. A block that was pasted from another
-// machine may name files that are not here, or not fit for us; they leave a gap.
+// machine may name files that are missing here, or that we cannot parse. Each is a gap.
 func (p parser) includePasted(s namedconf.Statement, z zone, handle handler) error {
 	if err := p.ignore(s); err != nil {
 		return err

@@ -10,81 +10,82 @@ import (
 // An index finds rules first by who asks and then by the name asked for. A
 // search takes a few map lookups for each label, however many rules there are.
 type index struct {
-	holders map[holder]holderID
-	places  map[place][]*Rule
-	// footholds has the first update grant that is anchored at or below a name.
-	footholds map[foothold]*Rule
-	// outgoing has the identities with a grant that is not tied to their own name.
-	outgoing map[identity]bool
-	// prefixLengths are those in use. longestAnchor spares a search the deep labels
-	// of a name that no rule could have.
+	subjects map[subject]subjectID
+	rulesAt  map[ruleKey][]*Rule
+	// firstGrants has the first update grant that is anchored at or below a name.
+	firstGrants map[subtree]*Rule
+	// reachesOthers has the identities with a grant that is not tied to their own name.
+	reachesOthers map[identity]bool
+	// prefixLengths are the lengths of the rules' networks. longestAnchor lets a search
+	// skip names that are longer than any rule's anchor.
 	prefixLengths []int
 	longestAnchor int
 }
 
-// A holder is an identity in one zone block, or outside them all.
-type holder struct {
+// A subject is an identity in one zone block, or outside them all.
+type subject struct {
 	who  identity
 	zone zone
 }
 
-type holderID int32
+type subjectID int32
 
-type place struct {
-	holder holderID
-	op     operation
-	span   span
-	anchor wire.Name
+type ruleKey struct {
+	subject subjectID
+	op      operation
+	span    span
+	anchor  wire.Name
 }
 
-type foothold struct {
-	holder holderID
-	name   wire.Name
+type subtree struct {
+	subject subjectID
+	name    wire.Name
 }
 
-// A requester is a signer or an address, and the holders that it counts as.
+// A requester is a signer or an address, and the subjects that it matches.
 type requester struct {
 	Signer
-	holders []holderID
-	// under is the rule that enrols a stranger, whose holders then only deny.
-	under *Rule
+	subjects []subjectID
+	// enrolledBy is the register or claim rule of an enrolment. If it is set, only the deny
+	// rules of the subjects apply.
+	enrolledBy *Rule
 }
 
-// mayNotHave reports whether r is a grant that who matches only by a wildcard, and must not get.
-func (who requester) mayNotHave(r *Rule) bool { return who.Exact && r.grant && r.who.name.IsWildcard() }
+// excludes reports whether r is a grant to a wildcard identity, which an Exact signer does not get.
+func (who requester) excludes(r *Rule) bool { return who.Exact && r.grant && r.who.name.IsWildcard() }
 
 func newIndex() index {
 	return index{
-		holders:   map[holder]holderID{},
-		places:    map[place][]*Rule{},
-		footholds: map[foothold]*Rule{},
-		outgoing:  map[identity]bool{},
+		subjects:      map[subject]subjectID{},
+		rulesAt:       map[ruleKey][]*Rule{},
+		firstGrants:   map[subtree]*Rule{},
+		reachesOthers: map[identity]bool{},
 	}
 }
 
 func (x *index) insert(r *Rule) {
-	id, known := x.holders[holder{r.who, r.zone}]
+	id, known := x.subjects[subject{r.who, r.zone}]
 	if !known {
-		id = holderID(len(x.holders))
-		x.holders[holder{r.who, r.zone}] = id
+		id = subjectID(len(x.subjects))
+		x.subjects[subject{r.who, r.zone}] = id
 	}
-	where := place{id, r.op, r.span, r.anchor}
-	x.places[where] = append(x.places[where], r)
+	where := ruleKey{id, r.op, r.span, r.anchor}
+	x.rulesAt[where] = append(x.rulesAt[where], r)
 	x.longestAnchor = max(x.longestAnchor, len(r.anchor))
 	if bits := r.who.network.Bits(); bits >= 0 && !slices.Contains(x.prefixLengths, bits) {
 		x.prefixLengths = append(x.prefixLengths, bits)
 	}
 	if r.grant && (r.anchor != "" || r.span == keyScope) {
-		x.outgoing[r.who] = true
+		x.reachesOthers[r.who] = true
 	}
 	if r.grant && r.op == opUpdate && r.span != keyScope {
-		x.insertFootholds(id, r)
+		x.insertFirstGrant(id, r)
 	}
 }
 
-func (x *index) insertFootholds(id holderID, r *Rule) {
-	for name := r.anchor; x.footholds[foothold{id, name}] == nil; {
-		x.footholds[foothold{id, name}] = r
+func (x *index) insertFirstGrant(id subjectID, r *Rule) {
+	for name := r.anchor; x.firstGrants[subtree{id, name}] == nil; {
+		x.firstGrants[subtree{id, name}] = r
 		if len(name) > len(wire.Root) {
 			name = name.Parent()
 		}
@@ -93,11 +94,11 @@ func (x *index) insertFootholds(id holderID, r *Rule) {
 
 func (x *index) bySigner(s Signer, z zone) requester {
 	who := requester{Signer: s}
-	if !s.Name.IsWildcard() { // Or else the loop finds it.
-		x.enrol(&who, identity{name: s.Name}, z)
+	if !s.Name.IsWildcard() { // The loop below finds a wildcard.
+		x.addSubjects(&who, identity{name: s.Name}, z)
 	}
 	for parent := s.Name.Parent(); parent != ""; parent = parent.Parent() {
-		x.enrol(&who, identity{name: parent.Wildcard()}, z)
+		x.addSubjects(&who, identity{name: parent.Wildcard()}, z)
 	}
 	return who
 }
@@ -106,17 +107,17 @@ func (x *index) bySource(source netip.Addr, z zone) requester {
 	var who requester
 	for _, bits := range x.prefixLengths {
 		if network, err := source.Unmap().Prefix(bits); err == nil && network.IsValid() {
-			x.enrol(&who, identity{network: network}, z)
+			x.addSubjects(&who, identity{network: network}, z)
 		}
 	}
 	return who
 }
 
-// enrol gives who the rules of an identity: the bare ones, and those in z's block.
-func (x *index) enrol(who *requester, as identity, z zone) {
+// addSubjects gives who the rules of an identity: those outside all blocks, and those in z's.
+func (x *index) addSubjects(who *requester, as identity, z zone) {
 	for _, block := range [...]zone{{}, z} {
-		if id, ok := x.holders[holder{as, block}]; ok {
-			who.holders = append(who.holders, id)
+		if id, ok := x.subjects[subject{as, block}]; ok {
+			who.subjects = append(who.subjects, id)
 		}
 	}
 }
@@ -125,14 +126,14 @@ func (x *index) enrol(who *requester, as identity, z zone) {
 // Their types, and the scope of a key, are left for the caller to check.
 func (x *index) matching(who requester, op operation, name wire.Name) []*Rule {
 	var rules []*Rule
-	for _, id := range who.holders {
+	for _, id := range who.subjects {
 		collect := func(anchor wire.Name, exactly bool) {
-			narrow := below
+			s := below
 			if exactly {
-				narrow = at
+				s = at
 			}
-			rules = append(rules, x.places[place{id, op, narrow, anchor}]...)
-			rules = append(rules, x.places[place{id, op, atOrBelow, anchor}]...)
+			rules = append(rules, x.rulesAt[ruleKey{id, op, s, anchor}]...)
+			rules = append(rules, x.rulesAt[ruleKey{id, op, atOrBelow, anchor}]...)
 		}
 		for anchor := name; anchor != ""; anchor = anchor.Parent() {
 			if len(anchor) <= x.longestAnchor {
@@ -142,44 +143,44 @@ func (x *index) matching(who requester, op operation, name wire.Name) []*Rule {
 		if name.Within(who.Name) {
 			collect("", name == who.Name)
 		}
-		rules = append(rules, x.places[place{id, op, keyScope, ""}]...)
+		rules = append(rules, x.rulesAt[ruleKey{id, op, keyScope, ""}]...)
 	}
 	slices.SortFunc(rules, byOrder)
-	rules = slices.DeleteFunc(rules, who.mayNotHave)
-	if who.under != nil {
-		rules = slices.DeleteFunc(rules, func(r *Rule) bool { return r.grant || r.order > who.under.order })
-		rules = append(rules, who.under.ownersRules(who.Name, name)...)
+	rules = slices.DeleteFunc(rules, who.excludes)
+	if who.enrolledBy != nil {
+		rules = slices.DeleteFunc(rules, func(r *Rule) bool { return r.grant || r.order > who.enrolledBy.order })
+		rules = append(rules, who.enrolledBy.ownersRules(who.Name, name)...)
 	}
 	return rules
 }
 
-// reaching returns, in order, enough of who's update grants to hold the first
+// grantsInZone returns some of who's update grants, in order. They include the first one
 // that covers any name at or below apex.
-func (x *index) reaching(who requester, apex wire.Name) []*Rule {
+func (x *index) grantsInZone(who requester, apex wire.Name) []*Rule {
 	rules := x.matching(who, opUpdate, apex)
-	for _, id := range who.holders {
-		rules = append(rules, x.footholds[foothold{id, apex}])
+	for _, id := range who.subjects {
+		rules = append(rules, x.firstGrants[subtree{id, apex}])
 		if who.Name.Within(apex) {
-			rules = append(rules, x.footholds[foothold{id, ""}])
+			rules = append(rules, x.firstGrants[subtree{id, ""}])
 		}
 	}
-	rules = slices.DeleteFunc(rules, func(r *Rule) bool { return r == nil || !r.grant || who.mayNotHave(r) })
+	rules = slices.DeleteFunc(rules, func(r *Rule) bool { return r == nil || !r.grant || who.excludes(r) })
 	slices.SortFunc(rules, byOrder)
 	return rules
 }
 
-// favours reports whether a key at name would have a grant, beyond its own name,
-// that is not signer's too.
-func (x *index) favours(name, signer wire.Name) bool {
+// grantsMore reports whether a key at name would have a grant that signer lacks, apart
+// from grants for the key's own name.
+func (x *index) grantsMore(name, signer wire.Name) bool {
 	if name == signer {
 		return false
 	}
 	for parent := name.Parent(); parent != "" && !isBelow(signer, parent); parent = parent.Parent() {
-		if x.outgoing[identity{name: parent.Wildcard()}] {
+		if x.reachesOthers[identity{name: parent.Wildcard()}] {
 			return true
 		}
 	}
-	return !name.IsWildcard() && x.outgoing[identity{name: name}]
+	return !name.IsWildcard() && x.reachesOthers[identity{name: name}]
 }
 
 func byOrder(a, b *Rule) int { return a.order - b.order }

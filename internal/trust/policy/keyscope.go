@@ -20,7 +20,7 @@ const (
 	nameTypeZone keyFlags = 0x0100
 	nameTypeHost keyFlags = 0x0200
 
-	// Of the signatory bits, mode B heeds only zone control (RFC 2137, 3.1.3).
+	// Of the signatory bits, mode B uses only zone control (RFC 2137, 3.1.3).
 	signatoryMask  keyFlags = 0x000F
 	zoneControlBit keyFlags = 0x0008
 	strongBit      keyFlags = 0x0004
@@ -35,15 +35,15 @@ func (f keyFlags) isUpdateKey() bool {
 
 func (f keyFlags) controlsZones() bool { return f&zoneControlBit != 0 }
 
-// Ownership returns the bits of a key that keyowner heeds (RFC 2137, 3.1.3). A zone key
+// Ownership returns the bits of a key that keyowner uses (RFC 2137, 3.1.3). A zone key
 // is strong, and not unique (3.2).
 func Ownership(key *sigzero.PublicKey) (strong, unique bool) {
 	f := keyFlags(key.Flags())
 	return f.isZoneKey() || f&strongBit != 0, !f.isZoneKey() && f&uniqueBit != 0
 }
 
-// flagsIn reads the RDATA of a KEY. What cannot be read counts as a zone key,
-// which takes the most authority to touch.
+// flagsIn reads the flags in a KEY's RDATA. If that is too short, it counts as a zone key,
+// since changing one needs the most authority.
 func flagsIn(data []byte) keyFlags {
 	if len(data) < 2 {
 		return nameTypeZone
@@ -52,21 +52,21 @@ func flagsIn(data []byte) keyFlags {
 }
 
 var (
-	// structuralTypes always need zone control: those of RFC 2137, their heirs in
+	// structuralTypes always need zone control: those of RFC 2137, their successors in
 	// today's DNSSEC, and DNAME, which takes over a subtree as a delegation does.
 	structuralTypes = []uint16{
 		dns.TypeNS, dns.TypeDS, dns.TypeDNAME, dns.TypeSOA, dns.TypeRRSIG,
 		dns.TypeDNSKEY, dns.TypeCDS, dns.TypeCDNSKEY, dns.TypeCSYNC, dns.TypeNSEC3PARAM,
 	}
-	// guardedByZoneControl are the types that may need it at a name without NS
+	// mayNeedZoneControl are the types that may need zone control at a name without NS
 	// records. The other structural types have no effect there.
-	guardedByZoneControl = []uint16{dns.TypeA, dns.TypeAAAA, dns.TypeKEY, dns.TypeDNAME}
+	mayNeedZoneControl = []uint16{dns.TypeA, dns.TypeAAAA, dns.TypeKEY, dns.TypeDNAME}
 )
 
-// The methods here return what RFC 2137 has against a request, or "" if nothing.
+// The check methods below return why RFC 2137 forbids a request, or "" if it does not.
 
-// objectToKey checks that a key may update the zone at all.
-func (u *update) objectToKey(ctx context.Context, s Signer) (string, error) {
+// checkKey checks that a key may update the zone at all.
+func (u *update) checkKey(ctx context.Context, s Signer) (string, error) {
 	if s.Key == nil {
 		return "a TSIG key has no KEY record", nil
 	}
@@ -78,8 +78,8 @@ func (u *update) objectToKey(ctx context.Context, s Signer) (string, error) {
 	case !s.Name.Within(u.zone.name), flags.isZoneKey() && s.Name != u.zone.name:
 		return whyForeignKey, nil
 	}
-	// The zone section is the sender's claim. Whoever runs a child zone can publish
-	// any KEY there, and must gain nothing by naming the parent.
+	// The sender chooses the zone section. Whoever runs a child zone can publish any KEY
+	// there, and must gain nothing by naming the parent.
 	if apex, err := u.upstream.zoneOf(ctx, s.Name); apex != u.zone.name {
 		return whyForeignKey, err
 	}
@@ -88,13 +88,13 @@ func (u *update) objectToKey(ctx context.Context, s Signer) (string, error) {
 
 const whyForeignKey = "the key belongs to another zone"
 
-// objectToChange checks one change. What goes with the deletion of a whole name
-// is left to judgeDeleteAll, which comes back here for each type.
-func (u *update) objectToChange(ctx context.Context, r *Rule, s Signer, c *Change) (string, error) {
+// checkChange checks one change. For the deletion of a whole name, checkDeleteAll calls
+// it again for each type.
+func (u *update) checkChange(ctx context.Context, r *Rule, s Signer, c *Change) (string, error) {
 	if s.Key == nil || keyFlags(s.Key.Flags()).isZoneKey() { // 3.2
-		return u.objectToKey(ctx, s)
+		return u.checkKey(ctx, s)
 	}
-	// 3.1.1, and 3.3: a wildcard punches through to names that exist.
+	// 3.1.1, and 3.3: a wildcard key also covers names that exist.
 	if c.Name != s.Name && (!s.Name.IsWildcard() || !isBelow(c.Name, s.Name.Parent())) {
 		return "the name is outside the key's scope", nil
 	}
@@ -102,21 +102,21 @@ func (u *update) objectToChange(ctx context.Context, r *Rule, s Signer, c *Chang
 	if !control && slices.Contains(structuralTypes, c.Type) {
 		return dns.Type(c.Type).String() + " records need the zone-control bit", nil
 	}
-	if c.Type == dns.TypeKEY && c.Action == Add && (u.outranks(c, s) || r.owning && u.outowns(c, s)) {
+	if c.Type == dns.TypeKEY && c.Action == Add && (u.addsStrongerKey(c, s) || r.owning && u.widensOwnership(c, s)) {
 		return "the new KEY would have more authority than the key that adds it", nil
 	}
-	if objection, err := u.objectToKey(ctx, s); objection != "" || err != nil {
-		return objection, err
+	if problem, err := u.checkKey(ctx, s); problem != "" || err != nil {
+		return problem, err
 	}
 	if control {
-		return u.objectWithZoneControl(ctx, c)
+		return u.checkWithZoneControl(ctx, c)
 	}
-	return u.objectWithoutZoneControl(ctx, c)
+	return u.checkWithoutZoneControl(ctx, c)
 }
 
-// outranks reports whether the KEY that c adds could do more than s can. Its name
-// is in the scope of s, and so is all that it would cover as a wildcard.
-func (u *update) outranks(c *Change, s Signer) bool {
+// addsStrongerKey reports whether the KEY that c adds could do more than s can. The caller
+// has checked that the scope of s includes the KEY's name, and so all that a wildcard there covers.
+func (u *update) addsStrongerKey(c *Change, s Signer) bool {
 	flags := flagsIn(u.message.Data(c.Record))
 	if flags.isZoneKey() && c.Name == u.zone.name {
 		return true
@@ -124,18 +124,18 @@ func (u *update) outranks(c *Change, s Signer) bool {
 	if (flags.isZoneKey() || flags.controlsZones()) && !keyFlags(s.Key.Flags()).controlsZones() {
 		return true
 	}
-	return u.policy.favours(c.Name, s.Name)
+	return u.policy.grantsMore(c.Name, s.Name)
 }
 
-// outowns reports whether the KEY that c adds would free s of its weakness, or of its limit
-// to one name.
-func (u *update) outowns(c *Change, s Signer) bool {
+// widensOwnership reports whether the KEY that c adds is strong while s is weak, or is a
+// wildcard while s is unique, and so limited to one name.
+func (u *update) widensOwnership(c *Change, s Signer) bool {
 	strong, unique := Ownership(s.Key)
 	return !strong && flagsIn(u.message.Data(c.Record))&strongBit != 0 || unique && c.Name.IsWildcard()
 }
 
-// objectWithZoneControl allows, from a zone cut down, only what makes up a delegation.
-func (u *update) objectWithZoneControl(ctx context.Context, c *Change) (string, error) {
+// checkWithZoneControl allows adding only a delegation's records at or below a zone cut.
+func (u *update) checkWithZoneControl(ctx context.Context, c *Change) (string, error) {
 	switch c.Type {
 	case dns.TypeNS, dns.TypeDS, dns.TypeA, dns.TypeAAAA, dns.TypeKEY:
 		return "", nil
@@ -149,7 +149,7 @@ func (u *update) objectWithZoneControl(ctx context.Context, c *Change) (string, 
 	return "", nil
 }
 
-func (u *update) objectWithoutZoneControl(ctx context.Context, c *Change) (string, error) {
+func (u *update) checkWithoutZoneControl(ctx context.Context, c *Change) (string, error) {
 	if apex, err := u.upstream.zoneOf(ctx, c.Name); apex != u.zone.name {
 		return "a delegation and its glue need the zone-control bit", err
 	}
@@ -170,11 +170,11 @@ func (u *update) deletesZoneKey(ctx context.Context, c *Change) (bool, error) {
 	if c.Action == Delete {
 		return flagsIn(u.message.Data(c.Record)).isZoneKey(), nil
 	}
-	if u.withoutZoneKey[c.Name] { // Or many deletions would each search a large set.
+	if u.withoutZoneKey[c.Name] { // Without this, each of many deletions would search a large RRset.
 		return false, nil
 	}
 	keys, err := u.upstream.lookUp(ctx, c.Name, dns.TypeKEY)
-	found := keys.hidden || slices.ContainsFunc(keys.records, func(r wire.Record) bool { return flagsIn(keys.reply.Data(r)).isZoneKey() })
+	found := keys.hidden || slices.ContainsFunc(keys.records, func(r wire.Record) bool { return flagsIn(keys.message.Data(r)).isZoneKey() })
 	u.withoutZoneKey[c.Name] = !found && err == nil
 	return found, err
 }

@@ -11,37 +11,37 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// Parse reads a policy from decoded text, which errors and rules call file. Files that
-// it includes are looked for beside that. Its errors are of type [*textfile.Error].
+// Parse reads a policy from decoded text. file is its name in errors and rules, and included
+// files are looked for in the same folder. Errors are of type [*textfile.Error].
 func Parse(file, text string) (*Policy, error) {
 	p := newParser(file)
 	if err := p.text(text, parser.statement); err != nil {
 		return nil, err
 	}
-	if err := p.judgeGaps(); err != nil {
+	if err := p.checkGaps(); err != nil {
 		return nil, err
 	}
-	policy := &Policy{index: newIndex(), blocks: p.blockAt, guarded: map[wire.Name]bool{}}
+	policy := &Policy{index: newIndex(), blocks: p.blockAt, denyingZones: map[wire.Name]bool{}}
 	for _, r := range p.rules {
 		policy.add(r)
 	}
-	policy.noteEnrolment(p.rules)
+	policy.indexEnrolment(p.rules)
 	for _, w := range p.warnings {
 		policy.warnings = append(policy.warnings, w.String())
 	}
 	return policy, nil
 }
 
-// A parser reads one file into a draft.
+// A parser reads one file. The parsers of included files share its parseState.
 type parser struct {
 	file string
 	// including is the files that led here, from the policy's own to this one.
 	including []string
-	*draft
+	*parseState
 }
 
-// A draft is what has been read so far.
-type draft struct {
+// A parseState is what has been read so far.
+type parseState struct {
 	rules []*Rule
 	// blocks are the zones that have an update-policy, and blockAt says where it is.
 	blocks   []zone
@@ -52,7 +52,7 @@ type draft struct {
 }
 
 func newParser(file string) parser {
-	return parser{file, []string{file}, &draft{blockAt: map[zone]string{}}}
+	return parser{file, []string{file}, &parseState{blockAt: map[zone]string{}}}
 }
 
 func (p parser) errorf(line int, format string, args ...any) error {
@@ -72,7 +72,7 @@ func isVerb(w namedconf.Word) bool {
 
 func isRule(s namedconf.Statement) bool { return len(s.Words) > 1 && beginsRule(s.Words) }
 
-// beginsRule tells a verb from a key that is named register or claim, by the network after it.
+// beginsRule tells the verbs register and claim from keys of those names: a network follows the verb.
 func beginsRule(words []namedconf.Word) bool {
 	if !words[0].Is("register") && !words[0].Is("claim") {
 		return isVerb(words[0])
@@ -92,10 +92,10 @@ func (p parser) statement(s namedconf.Statement) error {
 	case "include":
 		return p.include(s, parser.statement)
 	case "update-policy":
-		// Taken as bare rules, one zone's grants would hold in every zone.
+		// Without their zone, one zone's grants would apply in every zone.
 		return p.errorf(s.Line, `update-policy needs its zone: zone "example.com" { update-policy { ... }; };`)
 	}
-	// The word is not quoted: this may be the wrong file, and hold a secret.
+	// Do not quote the word: this may be the wrong file, and contain a secret.
 	return p.errorf(s.Line, "expected grant, deny, pass, register, claim, zone or view; leave out the rest of named.conf")
 }
 
@@ -166,7 +166,8 @@ func (p parser) heading(s namedconf.Statement, inherited uint16) (uint16, error)
 }
 
 func (p parser) updatePolicy(s namedconf.Statement, z zone) error {
-	switch first, repeated := p.blockAt[z]; {
+	first, repeated := p.blockAt[z]
+	switch {
 	case len(s.Words) == 2 && s.Words[1].Is("local"):
 		return p.errorf(s.Line, `"update-policy local" needs BIND's session key; write update-policy { grant KEYNAME zonesub ANY; };`)
 	case len(s.Words) > 1 || !s.HasBlock:

@@ -13,8 +13,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// This file has the places where a block from named.conf does not mean to us what it
-// means to BIND. Each is an error or a warning.
+// This file finds where a block pasted from named.conf means something different here than
+// in BIND. Each difference is an error or a warning.
 
 // A warning is given once for its topic, since pasted zones tend to be many and alike.
 type warning struct {
@@ -29,19 +29,19 @@ func (w warning) String() string {
 	return w.text
 }
 
-func (d *draft) warn(topic, file string, line int, format string, args ...any) {
-	if i := slices.IndexFunc(d.warnings, func(w warning) bool { return w.topic == topic }); i >= 0 {
-		d.warnings[i].repeats++
+func (p *parseState) warn(topic, file string, line int, format string, args ...any) {
+	if i := slices.IndexFunc(p.warnings, func(w warning) bool { return w.topic == topic }); i >= 0 {
+		p.warnings[i].repeats++
 		return
 	}
-	d.warnings = append(d.warnings, warning{topic: topic, text: textfile.Errorf(file, line, format, args...).Error()})
+	p.warnings = append(p.warnings, warning{topic: topic, text: textfile.Errorf(file, line, format, args...).Error()})
 }
 
 // A gap is a place where BIND may find an update-policy that we do not have.
 type gap struct {
 	file string
 	line int
-	// zone is zero in a view, where the gap could hold any zone.
+	// zone is zero in a view, where the gap could contain any zone.
 	zone zone
 	what string
 	// reference is set if the gap is another block, and not a file.
@@ -50,21 +50,22 @@ type gap struct {
 	mistake error
 }
 
-// judgeGaps lets a gap pass with a warning, unless a grant could do what the missing
+// checkGaps warns of each gap. A gap is an error if a grant could allow what the missing
 // rules deny.
-func (d *draft) judgeGaps() error {
-	for _, g := range d.gaps {
-		_, hasPolicy := d.blockAt[g.zone] // BIND allows no second one.
-		switch i := slices.IndexFunc(d.rules, func(r *Rule) bool { return r.isBareGrantIn(g.zone.name) }); {
+func (p *parseState) checkGaps() error {
+	for _, g := range p.gaps {
+		_, hasPolicy := p.blockAt[g.zone] // BIND allows no second one.
+		i := slices.IndexFunc(p.rules, func(r *Rule) bool { return r.isBareGrantIn(g.zone.name) })
+		switch {
 		case hasPolicy && g.reference:
 			continue
-		case hasPolicy && g.mistake != nil: // It may be meant to hold back the block's own grants.
+		case hasPolicy && g.mistake != nil: // The file may be meant to limit the block's own grants.
 			return g.mistake
 		case !hasPolicy && i >= 0:
 			return textfile.Errorf(g.file, g.line, "%s, and any deny rules there would not hold back the grant at %s:%d; paste the rules here, or remove this line",
-				g.what, d.rules[i].file, d.rules[i].line)
+				g.what, p.rules[i].file, p.rules[i].line)
 		}
-		d.warn("gap", g.file, g.line, "%s, so any rules there are left out", g.what)
+		p.warn("gap", g.file, g.line, "%s, so any rules there are left out", g.what)
 	}
 	return nil
 }
@@ -76,8 +77,8 @@ func (r *Rule) isBareGrantIn(apex wire.Name) bool {
 		(apex == "" || r.anchor == "" || r.anchor.Within(apex) || r.span != at && apex.Within(r.anchor))
 }
 
-// accessLists are BIND's other ways to say who may update or transfer a zone. To ignore
-// one changes nothing if it is just the word in harmless.
+// accessLists are BIND's other ways to say who may update or transfer a zone. We ignore
+// them, with a warning unless the list is just the word in harmless.
 var accessLists = map[string]struct{ harmless, consequence string }{
 	"allow-update":       {"none", "write grant and deny rules for it"},
 	"allow-transfer":     {"none", "write transfer rules for it"},
@@ -86,10 +87,10 @@ var accessLists = map[string]struct{ harmless, consequence string }{
 	"match-destinations": {"any", "the view's rules hold on every listener"},
 }
 
-// ignore passes over a statement that is BIND's business, unless a slip has put
-// rules there: a deny rule must not get lost in silence.
+// ignore skips a statement that only BIND needs. It fails if the statement contains rules
+// by mistake, so that a deny rule is never lost silently.
 func (p parser) ignore(s namedconf.Statement) error {
-	if holdsRule(s) {
+	if containsRule(s) {
 		return p.errorf(s.Line, `here a rule must be inside a zone's update-policy { ... }; check the spelling and the ";" before it`)
 	}
 	if len(s.Words) > 2 && slices.ContainsFunc(s.Words[2:], func(w namedconf.Word) bool { return w.Is("include") }) {
@@ -101,12 +102,12 @@ func (p parser) ignore(s namedconf.Statement) error {
 	return nil
 }
 
-func holdsRule(s namedconf.Statement) bool {
-	return isRule(s) || slices.ContainsFunc(s.Block, holdsRule)
+func containsRule(s namedconf.Statement) bool {
+	return isRule(s) || slices.ContainsFunc(s.Block, containsRule)
 }
 
-// checkTypes refuses types that no update can change. BIND takes them, to no effect, so
-// in a block they are only worth a warning.
+// checkTypes refuses types that no update can change. BIND accepts them, to no effect, so
+// in a zone block they cause only a warning.
 func (p parser) checkTypes(r *Rule) error {
 	const advice = "%s is not a type that an update can change; transfers have the rule type transfer"
 	for _, rrtype := range r.types {
@@ -129,7 +130,7 @@ func (p parser) checkAddress(r *Rule, word string) error {
 	}
 	advice := fmt.Sprintf(`write %s for unsigned requests from that address, or "%s." for the key`, r.who.network, word)
 	switch {
-	case !r.grant: // Both readings can be had.
+	case !r.grant: // Deny both the address and the key.
 		key := *r
 		key.who = identity{name: wire.MustName(word)}
 		p.rules = append(p.rules, &key)

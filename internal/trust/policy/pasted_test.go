@@ -11,7 +11,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-// inFolder makes the working directory one that holds files.
+// inFolder changes to a new directory that contains files.
 func inFolder(t *testing.T, files map[string]string) {
 	t.Helper()
 	t.Chdir(t.TempDir())
@@ -56,7 +56,7 @@ func TestIncludedFilesAreListed(t *testing.T) {
 	}
 }
 
-func TestDifferencesFromBINDAreTold(t *testing.T) {
+func TestDifferencesFromBINDAreReported(t *testing.T) {
 	inFolder(t, map[string]string{
 		"local":   "update-policy local;",
 		"half":    "update-policy { grant k zonesub; deny k tcp-self .; };",

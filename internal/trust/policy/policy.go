@@ -1,4 +1,4 @@
-// Package policy decides which privileged requests the proxy's key may go on.
+// Package policy decides which privileged requests the proxy may sign with its own key.
 // Its rules extend BIND's update-policy; docs/policy.md is their reference.
 //
 // A Policy is immutable once parsed, and so safe for concurrent use.
@@ -19,15 +19,14 @@ import (
 // A Policy is an ordered list of rules. A nil Policy has none, and denies all.
 type Policy struct {
 	index
-	rules  int
-	grants bool
+	rules int
 	// grantsNetworks is set if a grant of updates names a network.
 	grantsNetworks bool
-	// blocks has the place of each zone's update-policy, and guarded the names of the
-	// zones whose update-policy denies something.
-	blocks   map[zone]string
-	guarded  map[wire.Name]bool
-	warnings []string
+	// blocks has the file and line of each zone's update-policy. denyingZones has the zones
+	// whose update-policy denies some update.
+	blocks       map[zone]string
+	denyingZones map[wire.Name]bool
+	warnings     []string
 
 	enrolling enrolling
 	// ownsByKey is set if there is a keyowner rule.
@@ -39,7 +38,7 @@ type Signer struct {
 	Name wire.Name
 	// Key is nil for TSIG.
 	Key *sigzero.PublicKey
-	// Exact keeps the grants of wildcard identities from it.
+	// Exact means that grants to wildcard identities do not apply to this signer.
 	Exact bool
 }
 
@@ -58,7 +57,7 @@ type Request struct {
 // returns its checked reply, whatever the RCODE and flags.
 type Ask func(ctx context.Context, name wire.Name, qtype uint16) (*wire.Message, error)
 
-// A Verdict is what the policy makes of a request.
+// A Verdict says whether a request is allowed.
 type Verdict uint8
 
 // The verdicts. The last two are the NOTZONE and FORMERR of RFC 2136.
@@ -71,7 +70,7 @@ const (
 
 func (v Verdict) String() string { return [...]string{"denied", "granted", "not zone", "malformed"}[v] }
 
-// A Decision is a verdict and its grounds.
+// A Decision is a verdict and the reasons for it.
 type Decision struct {
 	Verdict Verdict
 	// Why is short and safe to log. It does not quote the rule.
@@ -82,8 +81,8 @@ type Decision struct {
 	// Changes has an entry for each record in the update section of a well-formed
 	// update.
 	Changes []Change
-	// Narrowed, unless nil, is the unsigned update that goes upstream in place of a
-	// granted one that could delete more types than its sender may.
+	// Narrowed, unless nil, is an unsigned update to send upstream in place of the granted
+	// one, which could delete more types than its sender may.
 	Narrowed []byte
 }
 
@@ -99,18 +98,15 @@ var noRules Policy
 // Len returns the number of rules.
 func (p *Policy) Len() int { return cmp.Or(p, &noRules).rules }
 
-// Warnings returns the places where a block means something else than it does to BIND.
+// Warnings returns the places where a block means something different here than in BIND.
 func (p *Policy) Warnings() []string { return slices.Clone(cmp.Or(p, &noRules).warnings) }
-
-// Grants reports whether there is any grant rule.
-func (p *Policy) Grants() bool { return p != nil && p.grants }
 
 // GrantsNetworks reports whether any update can be granted without a signature.
 func (p *Policy) GrantsNetworks() bool { return p != nil && p.grantsNetworks }
 
-// Decide judges a request. An error means that the verdict depends on what the
-// zone holds and ask, which may be nil, could not find out. The Decision is then
-// Denied, and its Changes say how far the matter got.
+// Decide applies the policy to a request. ask may be nil. An error means that the verdict
+// depends on the zone's contents, and ask could not get them. The Decision is then Denied,
+// and its Changes show what was decided before the error.
 func (p *Policy) Decide(ctx context.Context, req Request, ask Ask) (Decision, error) {
 	p = cmp.Or(p, &noRules)
 	switch m := req.Message; {
@@ -124,7 +120,7 @@ func (p *Policy) Decide(ctx context.Context, req Request, ask Ask) (Decision, er
 	return Decision{Why: "only updates, transfers and NOTIFY can be granted"}, nil
 }
 
-// decideForZone judges a request that concerns a zone as a whole.
+// decideForZone decides on a transfer or a NOTIFY.
 func (p *Policy) decideForZone(req Request, op operation) Decision {
 	z := zone{req.Message.QName(), req.Message.QClass}
 	if z.name == "" {
@@ -156,11 +152,11 @@ func (p *Policy) Pass(source netip.Addr, name wire.Name) *Rule {
 	return nil
 }
 
-// requesters returns those in whose name a request is made: each signer, or
-// else the source address, if it can be believed.
+// requesters returns who makes a request: each signer, or else the source address, if that
+// cannot have been forged.
 func (p *Policy) requesters(req Request, z zone) []requester {
 	if len(req.Signers) == 0 {
-		// A signature that nobody verified is not the absence of one.
+		// A request whose signature was not verified does not count as unsigned.
 		if req.Message.Signatures > 0 || !req.Stream && !req.Source.IsLoopback() {
 			return nil
 		}
@@ -177,14 +173,14 @@ func (p *Policy) requesters(req Request, z zone) []requester {
 func (p *Policy) add(r *Rule) {
 	r.order = p.rules
 	p.rules++
-	if p.ownsByKey = p.ownsByKey || r.owning; r.op == opRegister || r.op == opClaim {
+	p.ownsByKey = p.ownsByKey || r.owning
+	if r.op == opRegister || r.op == opClaim {
 		p.enrolling.rules = append(p.enrolling.rules, r)
 	} else {
 		p.insert(r)
 	}
-	p.grants = p.grants || r.grant
 	p.grantsNetworks = p.grantsNetworks || r.grant && r.op == opUpdate && r.who.network.IsValid()
 	if !r.grant && r.op == opUpdate && r.zone.name != "" {
-		p.guarded[r.zone.name] = true
+		p.denyingZones[r.zone.name] = true
 	}
 }

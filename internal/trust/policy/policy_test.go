@@ -266,7 +266,8 @@ func TestOtherRequests(t *testing.T) {
 		{"tcp:192.0.2.1", dns.OpcodeQuery, "example.test.", dns.TypeAXFR, Denied},
 	} {
 		m := new(dns.Msg)
-		if m.Opcode = c.opcode; c.name != "" {
+		m.Opcode = c.opcode
+		if c.name != "" {
 			m.SetQuestion(c.name, c.qtype)
 		}
 		d, err := p.Decide(t.Context(), from(t, c.who, scan(t, m)), nil)
@@ -307,7 +308,7 @@ func TestNoRulesDenyAll(t *testing.T) {
 				t.Errorf("got %+v, %v", d, err)
 			}
 		}
-		if p.Len() != 0 || p.Grants() || p.Pass(netip.IPv6Loopback(), wire.Root) != nil {
+		if p.Len() != 0 || p.GrantsSignedUpdates() || p.GrantsNetworks() || p.Pass(netip.IPv6Loopback(), wire.Root) != nil {
 			t.Error("a policy without rules allows something")
 		}
 	}
@@ -315,13 +316,13 @@ func TestNoRulesDenyAll(t *testing.T) {
 
 func TestSummary(t *testing.T) {
 	for text, want := range map[string]string{
-		"deny * zonesub; pass ::1 .":                     "2 false",
-		"grant k transfer *; grant ::1 zonesub":          "2 true",
-		"grant * keyscope":                               "1 true",
-		"zone a { update-policy { grant k zonesub; }; }": "1 true",
+		"deny * zonesub; pass ::1 .":                     "2 false false",
+		"grant k transfer *; grant ::1 zonesub":          "2 false true",
+		"grant * keyscope":                               "1 true false",
+		"zone a { update-policy { grant k zonesub; }; }": "1 true false",
 	} {
 		p := mustParse(t, text)
-		if got := fmt.Sprint(p.Len(), p.Grants()); got != want {
+		if got := fmt.Sprint(p.Len(), p.GrantsSignedUpdates(), p.GrantsNetworks()); got != want {
 			t.Errorf("%s: got %s, want %s", text, got, want)
 		}
 	}

@@ -12,8 +12,8 @@ import (
 
 var errTooLong = errors.New("with its deletions of whole names spelled out, the update is too long; split the update")
 
-// rewrite returns the unsigned update that has the Only and Absent of each change
-// in it, or nil if m will do as it is.
+// rewrite returns an unsigned copy of the update with each change's Only and Absent
+// applied, or nil if m needs no change.
 func rewrite(m *wire.Message, changes []Change) ([]byte, error) {
 	if !slices.ContainsFunc(changes, func(c Change) bool { return c.Narrowed || len(c.Absent) > 0 }) {
 		return nil, nil
@@ -30,7 +30,7 @@ func rewrite(m *wire.Message, changes []Change) ([]byte, error) {
 		return wire.RR{Owner: string(wire.AppendName(nil, m.Bytes, at.Start)), Type: rrtype, Class: class}
 	}
 	copySection(wire.Prerequisite)
-	for _, g := range guards(changes) {
+	for _, g := range absentRRsets(changes) {
 		b.Add(wire.Prerequisite, empty(g.owner, g.rrtype, dns.ClassNONE))
 	}
 	for _, c := range changes {
@@ -50,19 +50,20 @@ func rewrite(m *wire.Message, changes []Change) ([]byte, error) {
 	return msg, nil
 }
 
-// A guard is the prerequisite that an RRset does not exist (RFC 2136, 2.4.3).
-type guard struct {
+// An absentRRset is the prerequisite that an RRset does not exist (RFC 2136, 2.4.3).
+type absentRRset struct {
 	owner  wire.Record
 	rrtype uint16
 }
 
-// guards are ordered by type, so that every name occurs within reach of a pointer.
-func guards(changes []Change) (all []guard) {
+// absentRRsets orders them by type, so that each name first occurs early enough in the
+// message for a compression pointer to reach it.
+func absentRRsets(changes []Change) (all []absentRRset) {
 	for _, c := range changes {
 		for _, rrtype := range c.Absent {
-			all = append(all, guard{c.Record, rrtype})
+			all = append(all, absentRRset{c.Record, rrtype})
 		}
 	}
-	slices.SortStableFunc(all, func(a, b guard) int { return cmp.Compare(a.rrtype, b.rrtype) })
+	slices.SortStableFunc(all, func(a, b absentRRset) int { return cmp.Compare(a.rrtype, b.rrtype) })
 	return all
 }

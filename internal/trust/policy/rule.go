@@ -17,7 +17,7 @@ type Rule struct {
 
 	grant bool
 	who   identity
-	// zone is that of the block around the rule, and zero for a bare rule.
+	// zone is the zone of the block around the rule. It is zero for a bare rule, outside all blocks.
 	zone zone
 	op   operation
 	// The rule covers the names that lie in span of anchor. The zero anchor stands
@@ -26,7 +26,7 @@ type Rule struct {
 	anchor wire.Name
 	// types is nil if the rule lists none.
 	types []uint16
-	// owning makes a keyScope rule heed the strong and unique bits.
+	// owning makes a keyScope rule use the strong and unique bits.
 	owning bool
 }
 
@@ -60,7 +60,7 @@ const (
 	at span = iota
 	atOrBelow
 	below
-	// keyScope leaves the answer to the signer's KEY record.
+	// keyScope means that the signer's KEY record decides.
 	keyScope
 )
 
@@ -75,8 +75,8 @@ func (r *Rule) String() string {
 // Owning reports whether r is a keyowner rule, whose grant also depends on who wrote a name.
 func (r *Rule) Owning() bool { return r != nil && r.owning }
 
-// covers reports whether the rule speaks of a record type. It speaks of ANY, the
-// deletion of a whole name, unless it is limited to a list of types.
+// covers reports whether the rule applies to a record type. It applies to ANY, the deletion
+// of a whole name, unless it is limited to a list of types.
 func (r *Rule) covers(rrtype uint16) bool {
 	if r.types == nil && r.span != keyScope {
 		return rrtype != dns.TypeNS && rrtype != dns.TypeSOA && rrtype != dns.TypeRRSIG
@@ -84,7 +84,7 @@ func (r *Rule) covers(rrtype uint16) bool {
 	return r.types == nil || slices.Contains(r.types, rrtype) || slices.Contains(r.types, dns.TypeANY)
 }
 
-// isMeta reports whether no record of a type can stand in a zone (RFC 6895, 3.1).
+// isMeta reports whether a type cannot be stored in a zone (RFC 6895, 3.1).
 func isMeta(rrtype uint16) bool {
 	return rrtype == dns.TypeNone || rrtype == dns.TypeOPT || 128 <= rrtype && rrtype <= dns.TypeANY
 }

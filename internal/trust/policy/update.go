@@ -19,15 +19,15 @@ type update struct {
 	message    *wire.Message
 	zone       zone
 	requesters []requester
-	upstream   witness
-	// narrowed counts the deletions of whole names that were judged type by type.
+	upstream   zoneReader
+	// narrowed counts the deletions of whole names that were decided type by type.
 	narrowed int
-	// withoutZoneKey has the names that are known to have none.
+	// withoutZoneKey has the names that are known to have no zone key.
 	withoutZoneKey map[wire.Name]bool
 }
 
-// A ruling is the answer for one requester and one change.
-type ruling struct {
+// A match is what the rules say of one change by one requester.
+type match struct {
 	granted bool
 	rule    *Rule
 	why     string
@@ -35,47 +35,48 @@ type ruling struct {
 	absent []uint16
 }
 
-// decideAs judges an update that is made in the name of the requesters.
+// decideAs decides on an update that the requesters make.
 func (p *Policy) decideAs(ctx context.Context, req Request, requesters []requester, ask Ask) (Decision, error) {
 	z := zone{req.Message.QName(), req.Message.QClass}
-	changes, flawed := readChanges(req.Message, z)
-	if flawed != nil {
-		return *flawed, nil
+	changes, refused := readChanges(req.Message, z)
+	if refused != nil {
+		return *refused, nil
 	}
-	u := update{policy: p, message: req.Message, zone: z, requesters: requesters, upstream: witness{ask: ask, zone: z}, withoutZoneKey: map[wire.Name]bool{}}
+	u := update{policy: p, message: req.Message, zone: z, requesters: requesters, upstream: zoneReader{ask: ask, zone: z}, withoutZoneKey: map[wire.Name]bool{}}
 	d, err := u.decide(ctx, changes)
 	if d.Verdict == Granted {
 		if d.Narrowed, err = rewrite(req.Message, changes); err != nil {
 			d = Decision{}
 		}
 	}
-	if errors.Is(err, errTooManyQuestions) || errors.Is(err, errClass) || errors.Is(err, errTooManyNarrowed) || errors.Is(err, errTooLong) {
+	if errors.Is(err, errTooManyQueries) || errors.Is(err, errClass) || errors.Is(err, errTooManyNarrowed) || errors.Is(err, errTooLong) {
 		d.Why, err = err.Error(), nil // Trying again would not help.
 	}
 	d.Changes = changes
 	return d, err
 }
 
-// decide makes two rounds, the first without the upstream, so that an update
-// which the rules alone settle costs no query.
+// decide makes two passes. The first does not ask the upstream, so that an update costs
+// no query if the rules alone decide it.
 func (u *update) decide(ctx context.Context, changes []Change) (Decision, error) {
 	if len(changes) == 0 {
 		return u.decideEmpty(ctx)
 	}
-	u.upstream.muted = true
+	u.upstream.offline = true
 	var denied *Change
 	for i := range changes {
-		if c := &changes[i]; u.settle(ctx, c) == nil && !c.Granted && denied == nil {
+		c := &changes[i]
+		if err := u.decideChange(ctx, c); err == nil && !c.Granted && denied == nil {
 			denied = c
 		}
 	}
-	u.upstream.muted = false
+	u.upstream.offline = false
 	for i := 0; i < len(changes) && denied == nil; i++ {
 		c := &changes[i]
 		if c.Granted {
 			continue
 		}
-		if err := u.settle(ctx, c); err != nil {
+		if err := u.decideChange(ctx, c); err != nil {
 			return Decision{Why: c.String() + ": " + c.Why}, err
 		}
 		if !c.Granted {
@@ -88,18 +89,19 @@ func (u *update) decide(ctx context.Context, changes []Change) (Decision, error)
 	return Decision{Verdict: Granted, Why: whyGranted, Rule: changes[0].Rule}, nil
 }
 
-// decideEmpty judges an update that changes nothing. It still tests its
-// prerequisites under our key, so it is only for those with rights in the zone.
+// decideEmpty decides on an update that changes nothing. Its prerequisites would still be
+// tested under our key, so the requester needs some grant in the zone.
 func (u *update) decideEmpty(ctx context.Context) (Decision, error) {
 	var failure error
 	for _, who := range u.requesters {
-		if who.under != nil {
+		if who.enrolledBy != nil {
 			return Decision{Why: "it changes nothing"}, nil
 		}
-		for _, r := range u.policy.reaching(who, u.zone.name) {
+		for _, r := range u.policy.grantsInZone(who, u.zone.name) {
 			if r.span == keyScope {
-				objection, err := u.objectToKey(ctx, who.Signer)
-				if failure = cmp.Or(failure, err); objection != "" || err != nil {
+				problem, err := u.checkKey(ctx, who.Signer)
+				failure = cmp.Or(failure, err)
+				if problem != "" || err != nil {
 					continue
 				}
 			}
@@ -109,8 +111,8 @@ func (u *update) decideEmpty(ctx context.Context) (Decision, error) {
 	return Decision{Why: "no rule grants anything in this zone"}, failure
 }
 
-// settle fills in c. One signer who may make the change is enough (RFC 2137, 4.1).
-func (u *update) settle(ctx context.Context, c *Change) error {
+// decideChange fills in c. One signer who may make the change is enough (RFC 2137, 4.1).
+func (u *update) decideChange(ctx context.Context, c *Change) error {
 	c.Rule, c.Signer, c.Why = nil, "", whyNoRule
 	switch {
 	case c.Type == dns.TypeNSEC || c.Type == dns.TypeNSEC3: // RFC 3007, 3.1.1
@@ -121,7 +123,7 @@ func (u *update) settle(ctx context.Context, c *Change) error {
 	}
 	var failure error
 	for _, who := range u.requesters {
-		switch r, err := u.judge(ctx, who, c); {
+		switch r, err := u.decideFor(ctx, who, c); {
 		case err != nil:
 			failure = cmp.Or(failure, err)
 		case r.granted:
@@ -140,29 +142,29 @@ func (u *update) settle(ctx context.Context, c *Change) error {
 	return failure
 }
 
-func (u *update) judge(ctx context.Context, who requester, c *Change) (ruling, error) {
+func (u *update) decideFor(ctx context.Context, who requester, c *Change) (match, error) {
 	rules := u.policy.matching(who, opUpdate, c.Name)
 	r, err := u.firstMatch(ctx, who, rules, c)
 	if err == nil && r.granted && c.Action == DeleteAll {
-		r, err = u.judgeDeleteAll(ctx, who, rules, c, r)
+		r, err = u.checkDeleteAll(ctx, who, rules, c, r)
 	}
 	if err == nil && r.granted && u.escapesBlock(c.Name) {
 		var apex wire.Name
 		if apex, err = u.upstream.zoneOf(ctx, u.zone.name); apex != u.zone.name {
-			r = ruling{why: fmt.Sprintf("%s is not a zone of the upstream", u.zone.name)}
+			r = match{why: fmt.Sprintf("%s is not a zone of the upstream", u.zone.name)}
 		}
 	}
 	return r, err
 }
 
-// escapesBlock reports whether the zone section keeps some block's deny rules
-// away from a name. That is as it should be only if it names a real zone.
+// escapesBlock reports whether the update avoids a block's deny rules for a name, because
+// its zone section names another zone. That is allowed only if that zone really exists.
 func (u *update) escapesBlock(name wire.Name) bool {
 	if _, hasBlock := u.policy.blocks[u.zone]; hasBlock {
 		return false
 	}
 	for ; name != ""; name = name.Parent() {
-		if u.policy.guarded[name] {
+		if u.policy.denyingZones[name] {
 			return true
 		}
 	}
@@ -171,22 +173,22 @@ func (u *update) escapesBlock(name wire.Name) bool {
 
 // firstMatch applies the first of rules that covers the type of c. A keyscope
 // rule matches only what the key may do, and leaves the rest to later rules.
-func (u *update) firstMatch(ctx context.Context, who requester, rules []*Rule, c *Change) (ruling, error) {
+func (u *update) firstMatch(ctx context.Context, who requester, rules []*Rule, c *Change) (match, error) {
 	why := whyNoRule
 	for _, r := range rules {
 		switch {
 		case !r.covers(c.Type):
 		case !r.grant:
-			return ruling{rule: r, why: whyDenied}, nil
+			return match{rule: r, why: whyDenied}, nil
 		case r.span != keyScope:
-			return ruling{granted: true, rule: r}, nil
+			return match{granted: true, rule: r}, nil
 		default:
-			objection, err := u.objectToChange(ctx, r, who.Signer, c)
-			if err != nil || objection == "" {
-				return ruling{granted: err == nil, rule: r}, err
+			problem, err := u.checkChange(ctx, r, who.Signer, c)
+			if err != nil || problem == "" {
+				return match{granted: err == nil, rule: r}, err
 			}
-			why = "keyscope: " + objection
+			why = "keyscope: " + problem
 		}
 	}
-	return ruling{why: why}, nil
+	return match{why: why}, nil
 }

@@ -32,7 +32,7 @@ ns.child A 127.0.0.1`},
 	{Name: "child.example.test", Records: "www A 192.0.2.3\nalias CNAME host.example.test."},
 }
 
-// TestWithUpstream has the rules that depend on what a zone holds, against real servers.
+// TestWithUpstream has the rules that depend on a zone's contents, against real servers.
 func TestWithUpstream(t *testing.T) {
 	for name, start := range map[string]func(testing.TB, testpeer.Authority) *testpeer.Server{
 		"BIND": testpeer.BIND, "Knot": testpeer.Knot,
@@ -274,8 +274,8 @@ func TestQueriesAreRememberedAndCapped(t *testing.T) {
 		names, queries int
 		want           string
 	}{
-		{maxQuestions, maxQuestions, "granted"},
-		{maxQuestions + 1, maxQuestions, "denied: split the update"},
+		{maxQueries, maxQueries, "granted"},
+		{maxQueries + 1, maxQueries, "denied: split the update"},
 		{1, 1, "granted"},
 	} {
 		var script strings.Builder
@@ -293,7 +293,7 @@ func TestQueriesAreRememberedAndCapped(t *testing.T) {
 	}
 }
 
-func TestAnotherClassIsNotJudgedByIN(t *testing.T) {
+func TestAnotherClassIsNotLookedUpInIN(t *testing.T) {
 	m := newUpdate(t, "example.test", "del a")
 	m.Question[0].Qclass = dns.ClassCHAOS
 	d, err := mustParse(t, "grant k zonesub").Decide(t.Context(), from(t, "k", scan(t, m)), askEmptyZone(t, "example.test"))

@@ -17,13 +17,13 @@ var (
 		dns.TypeHTTPS, dns.TypeNAPTR, dns.TypeURI, dns.TypeCAA, dns.TypeTLSA, dns.TypeSMIMEA, dns.TypeSSHFP, dns.TypeOPENPGPKEY,
 		dns.TypeCERT, dns.TypeDHCID, dns.TypeHINFO, dns.TypeRP, dns.TypeLOC, dns.TypeEUI48, dns.TypeEUI64, dns.TypeKEY,
 	}
-	// delegationTypes are what ANY adds to those in a claim rule. DNAME is not among them, since
-	// Knot loads no zone that has a name below one.
+	// delegationTypes are the further types that ANY allows in a claim rule. DNAME is not one,
+	// since Knot refuses to load a zone that has a name below a DNAME.
 	delegationTypes = []uint16{dns.TypeNS, dns.TypeDS}
 )
 
-// MayAdd reports whether the holder of a claim may add records of a type, where the rules grant
-// the change. It may delete more types, since earlier releases let those in.
+// MayAdd reports whether the owner of a claimed name may add records of a type, if the rules
+// grant the change. It may delete more types, since earlier releases allowed adding them.
 func (e *Enrolment) MayAdd(rrtype uint16) bool {
 	listed := e.Rule.types
 	return slices.Contains(hostTypes, rrtype) || slices.Contains(listed, rrtype) ||
@@ -35,5 +35,5 @@ func WhyNotAddable(rrtype uint16) string {
 	return fmt.Sprintf("a holder may add %s records only if its claim rule names that type", rdata.TypeName(rrtype))
 }
 
-// IsClientsType reports whether a type is one of data that a client can add and delete.
-func IsClientsType(rrtype uint16) bool { return !isServersOwn(rrtype) && !isMeta(rrtype) }
+// IsClientsType reports whether a client can add and delete records of a type.
+func IsClientsType(rrtype uint16) bool { return !isServerMade(rrtype) && !isMeta(rrtype) }
