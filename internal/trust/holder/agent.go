@@ -61,18 +61,18 @@ func (s agentSocket) list(ctx context.Context) (keys []*agent.Key, err error) {
 	return keys, err
 }
 
-// AgentKey returns a host's KEY record for the agent's key that has this fingerprint or
-// comment. If choice is empty, the agent must hold just one.
+// AgentKey returns a host's KEY record for the agent's key that has the fingerprint or
+// comment in choice. If choice is empty, the agent must have exactly one key.
 func (p Places) AgentKey(ctx context.Context, choice, name string) (*sigzero.PublicKey, error) {
 	socket, err := p.agent()
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
 	defer cancel()
 	key, err := socket.choose(ctx, choice)
 	if err != nil {
-		return nil, blame(ctx, socket, err)
+		return nil, holderError(ctx, socket, err)
 	}
 	return keyfile.FromOpenSSH(key, name)
 }
@@ -140,7 +140,8 @@ func (k agentKey) sign(ctx context.Context, message []byte, hash crypto.Hash) ([
 		signature *ssh.Signature
 	)
 	if k.public.Type() == ssh.KeyAlgoRSA { // RFC 8332
-		if flags = agent.SignatureFlagRsaSha256; hash == crypto.SHA512 {
+		flags = agent.SignatureFlagRsaSha256
+		if hash == crypto.SHA512 {
 			flags = agent.SignatureFlagRsaSha512
 		}
 	}

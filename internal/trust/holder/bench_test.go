@@ -10,13 +10,13 @@ import (
 // BenchmarkSign gives the figures of docs/keys.md: queries signed one after another
 // through the queue, each with its connection and its verification.
 func BenchmarkSign(b *testing.B) {
-	for _, h := range holdings {
+	for _, h := range holderKinds {
 		if h.algorithm == sigzero.RSASHA512 { // The same work as RSASHA256.
 			continue
 		}
 		b.Run(h.String(), func(b *testing.B) {
 			holder, value := h.start(b)
-			queue := NewQueue(testpeer.Must(placesOf(holder).Open(value, "")), patience, 1)
+			queue := NewQueue(testpeer.Must(placesOf(holder).Open(value, "")), commandTimeout, 1)
 			testpeer.NoError(b, queue.Check(b.Context()))
 			for b.Loop() {
 				testpeer.NoError(b, signs(queue.For(Ticket{})))

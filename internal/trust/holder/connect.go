@@ -9,20 +9,21 @@ import (
 	"syscall"
 )
 
-var errSilent = errors.New("it does not answer in time; see whether it has hung, or waits for a PIN, a touch or a confirmation")
+var errTimeout = errors.New("it does not answer in time; see whether it has hung, or waits for a PIN, a touch or a confirmation")
 
-// blame names the holder in an error. Once the time is up, that is the cause of any error.
-func blame(ctx context.Context, holder fmt.Stringer, err error) error {
+// holderError names the holder in an error. If ctx has ended, it reports a timeout instead.
+func holderError(ctx context.Context, holder fmt.Stringer, err error) error {
 	switch {
 	case err == nil:
 		return nil
 	case ctx.Err() != nil:
-		err = errSilent
+		err = errTimeout
 	}
 	return fmt.Errorf("%s: %w", holder, err)
 }
 
-// withSocket gives talk a connection, which breaks when ctx ends. setting names the path.
+// withSocket gives talk a connection that is closed when ctx ends. setting is the name of
+// the setting that path came from.
 func withSocket(ctx context.Context, path, setting string, talk func(net.Conn) error) error {
 	conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
 	if err != nil {
@@ -34,7 +35,7 @@ func withSocket(ctx context.Context, path, setting string, talk func(net.Conn) e
 }
 
 func unreachable(err error, setting string) error {
-	fix := "start it, or mend " + setting
+	fix := "start it, or correct " + setting
 	switch {
 	case errors.Is(err, fs.ErrPermission):
 		fix = "let this user read and write it"

@@ -20,8 +20,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-// standIn is a holder that gives each request to answer. It hangs up after a reply that is not whole.
-func standIn(t testing.TB, answer func(request []byte) (reply []byte)) Places {
+// fakeHolder is a holder that gives each request to answer. It hangs up after a reply that is not whole.
+func fakeHolder(t testing.TB, answer func(request []byte) (reply []byte)) Places {
 	dir, err := os.MkdirTemp("", "holder") //nolint:usetesting // t.TempDir is too long for a socket.
 	testpeer.NoError(t, err)
 	l := testpeer.Must(net.Listen("unix", filepath.Join(dir, "socket")))
@@ -45,7 +45,7 @@ func standIn(t testing.TB, answer func(request []byte) (reply []byte)) Places {
 	return Places{Agent: l.Addr().String(), TPM: l.Addr().String()}
 }
 
-// sizeOf returns the size that a TPM's message or an agent's claims to have.
+// sizeOf returns the size in the header of a TPM's or an agent's message.
 func sizeOf(msg []byte) int {
 	if msg[0] == 0x80 {
 		return int(binary.BigEndian.Uint32(msg[2:]))
@@ -56,7 +56,8 @@ func sizeOf(msg []byte) int {
 func readMessage(r io.Reader) (msg []byte) {
 	for part := make([]byte, 4096); len(msg) < 5 || len(msg) < sizeOf(append(msg, 0)); {
 		n, err := r.Read(part)
-		if msg = append(msg, part[:n]...); err != nil {
+		msg = append(msg, part[:n]...)
+		if err != nil {
 			return nil
 		}
 	}
@@ -88,13 +89,13 @@ func useTwice(t testing.TB, places Places, value string) error {
 	return err
 }
 
-// Whatever a key's file holds and its holder replies, the result is a right signature or an
+// Whatever a key's file contains and its holder replies, the result is a right signature or an
 // error in plain text. The seeds are what the real holders say.
 func FuzzHolder(f *testing.F) {
-	for _, h := range []holding{holdings[0], holdings[1], {"swtpm", sigzero.ECDSAP256SHA256}} {
+	for _, h := range []holderKind{holderKinds[0], holderKinds[1], {"swtpm", sigzero.ECDSAP256SHA256}} {
 		var replies []byte
 		holder, value := h.start(f)
-		testpeer.NoError(f, useTwice(f, standIn(f, func(request []byte) []byte {
+		testpeer.NoError(f, useTwice(f, fakeHolder(f, func(request []byte) []byte {
 			reply := relayTo(holder)(request)
 			replies = wire.AppendFrame(replies, reply)
 			return reply
@@ -112,7 +113,7 @@ func FuzzHolder(f *testing.F) {
 		if len(blob) > 0 {
 			prefix, record = TPMPrefix, record+string(pem.EncodeToMemory(&pem.Block{Type: "TSS2 PRIVATE KEY", Bytes: blob}))
 		}
-		places := standIn(t, func([]byte) []byte {
+		places := fakeHolder(t, func([]byte) []byte {
 			reply, _ := wire.ReadFrame(script, nil)
 			return reply
 		})

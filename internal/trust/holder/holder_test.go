@@ -31,15 +31,15 @@ func TestMain(m *testing.M) {
 
 func placesOf(h *testpeer.Holder) Places { return Places{Agent: h.Socket, TPM: h.Socket} }
 
-// A holding is a kind of holder, and the algorithm of its key.
-type holding struct {
+// A holderKind is a kind of holder, and the algorithm of its key.
+type holderKind struct {
 	kind      string
 	algorithm sigzero.Algorithm
 }
 
-func (h holding) String() string { return h.kind + "-" + h.algorithm.String() }
+func (h holderKind) String() string { return h.kind + "-" + h.algorithm.String() }
 
-var holdings = []holding{
+var holderKinds = []holderKind{
 	{"agent", sigzero.ED25519}, {"agent", sigzero.ECDSAP256SHA256}, {"agent", sigzero.ECDSAP384SHA384},
 	{"agent", sigzero.RSASHA256}, {"agent", sigzero.RSASHA512},
 	{"softhsm", sigzero.ECDSAP256SHA256}, {"softhsm", sigzero.RSASHA256},
@@ -47,7 +47,7 @@ var holdings = []holding{
 }
 
 // start returns the holder, and the value of HOST_KEY for a key in it.
-func (h holding) start(t testing.TB) (*testpeer.Holder, string) {
+func (h holderKind) start(t testing.TB) (*testpeer.Holder, string) {
 	t.Helper()
 	if h.kind == "swtpm" {
 		tpm := testpeer.TPM(t)
@@ -64,7 +64,7 @@ func (h holding) start(t testing.TB) (*testpeer.Holder, string) {
 	return agent, AgentPrefix + testpeer.Must(keyfile.WritePublicKey(t.TempDir(), key.Public()))
 }
 
-func (h holding) read(t testing.TB) (*testpeer.Holder, *sigzero.PrivateKey) {
+func (h holderKind) read(t testing.TB) (*testpeer.Holder, *sigzero.PrivateKey) {
 	t.Helper()
 	holder, value := h.start(t)
 	key, err := placesOf(holder).Read(value, "")
@@ -86,7 +86,7 @@ func fails(t *testing.T, err error, parts ...string) {
 }
 
 func TestEachHolderSignsTheLongestExchange(t *testing.T) {
-	testpeer.Each(t, holdings, func(t *testing.T, h holding) {
+	testpeer.Each(t, holderKinds, func(t *testing.T, h holderKind) {
 		_, key := h.read(t)
 		request := testpeer.WithSize(testpeer.Query(name, dns.TypeA), wire.Additional, 65000)
 		reply := testpeer.WithSize(testpeer.Answer(request), wire.Answer, 65000)
@@ -104,7 +104,7 @@ func TestEachHolderSignsTheLongestExchange(t *testing.T) {
 
 func TestAgentSaysWhyItDoesNotSign(t *testing.T) {
 	t.Parallel()
-	agent, key := holdings[0].read(t)
+	agent, key := holderKinds[0].read(t)
 	agent.SSHAdd(t, "-x")
 	fails(t, signs(key), agent.Socket, "locked", "ssh-add -X")
 	agent.SSHAdd(t, "-X")
@@ -139,7 +139,7 @@ func TestAgentKeyIsChosen(t *testing.T) {
 
 func TestTPMKeyOutlivesAResetAndWorksInNoOtherTPM(t *testing.T) {
 	t.Parallel()
-	tpm, value := holding{"swtpm", sigzero.ECDSAP256SHA256}.start(t)
+	tpm, value := holderKind{"swtpm", sigzero.ECDSAP256SHA256}.start(t)
 	key := testpeer.Must(placesOf(tpm).Read(value, ""))
 	tpm.Kill()
 	fails(t, signs(key), "cannot be reached", "HOST_KEY_TPM")
@@ -153,7 +153,7 @@ func TestTPMKeyOutlivesAResetAndWorksInNoOtherTPM(t *testing.T) {
 
 func TestTPMFullOfLeftoversIsCleared(t *testing.T) {
 	t.Parallel()
-	tpm, key := holding{"swtpm", sigzero.ECDSAP256SHA256}.read(t)
+	tpm, key := holderKind{"swtpm", sigzero.ECDSAP256SHA256}.read(t)
 	conn, device := testpeer.Must(net.Dial("unix", tpm.Socket)), key.Signer().(*Key).device.(*tpmKey)
 	for loads := 0; ; loads++ {
 		if _, err := device.load(transport.FromReadWriter(conn)); err != nil {
@@ -168,11 +168,12 @@ func TestTPMFullOfLeftoversIsCleared(t *testing.T) {
 
 func TestWrongPlacesAndFiles(t *testing.T) {
 	t.Parallel()
-	tpm, value := holding{"swtpm", sigzero.ECDSAP256SHA256}.start(t)
+	tpm, value := holderKind{"swtpm", sigzero.ECDSAP256SHA256}.start(t)
 	dir := t.TempDir()
 	notes := testpeer.WriteFile(t, dir, "notes", "precious")
 	_, err := Places{Agent: notes, TPM: notes}.Read(value, "")
-	if fails(t, err, "neither a character device nor a socket"); testpeer.ReadFile(t, notes) != "precious" {
+	fails(t, err, "neither a character device nor a socket")
+	if testpeer.ReadFile(t, notes) != "precious" {
 		t.Error("a command was written to a file")
 	}
 

@@ -1,9 +1,9 @@
-// Package holder signs with keys that never enter the process: an SSH agent or a TPM holds
-// them. A [Key] is enough for a command. The daemon puts a [Queue] in front of it.
+// Package holder signs with keys that never enter the process. Their holder is an SSH agent
+// or a TPM. A command uses a [Key] directly. The daemon puts a [Queue] in front of it.
 //
-// Each signature has a connection of its own. So there is nothing to close, a holder that
-// comes back is simply there again, and one that serves a single client at a time can be
-// shared. No signature is returned before it has been verified.
+// Each signature uses a new connection. So there is nothing to close, a holder can restart
+// at any time, and one that serves a single client at a time can be shared with other
+// programs. Every signature is verified before it is returned.
 //
 // Errors give the cause and the fix. Everything is safe for concurrent use.
 package holder
@@ -33,8 +33,8 @@ const (
 	TPMPrefix   = "tpm:"
 )
 
-// patience is a command's, whose user may have to confirm or to touch a card.
-const patience = time.Minute
+// commandTimeout is long, since a command's user may have to confirm or to touch a card.
+const commandTimeout = time.Minute
 
 var errDigest = errors.New("a held key signs whole messages, not digests")
 
@@ -45,8 +45,8 @@ var hashes = map[sigzero.Algorithm]crypto.Hash{
 	sigzero.ED25519: 0,
 }
 
-// Cut returns the file that "agent:FILE" or "tpm:FILE" names. Any other value is the
-// path of a private key, as is one that merely has such a name.
+// Cut returns the file that "agent:FILE" or "tpm:FILE" names. Any other value is the path of
+// a private key. So is a value with such a prefix, if a key file of that whole name exists.
 func Cut(value string) (file string, held bool) {
 	exists := func(path string) bool {
 		_, err := os.Stat(path)
@@ -68,7 +68,7 @@ type Places struct {
 	TPM string
 }
 
-// PlacesInEnvironment returns what the proxy's two settings say, for those who have no others.
+// PlacesInEnvironment reads the proxy's two settings, for callers that load no other settings.
 func PlacesInEnvironment() Places {
 	return Places{
 		Agent: textfile.Unquote(os.Getenv("SIG0PROXY_HOST_KEY_AGENT")),
@@ -93,8 +93,8 @@ type Key struct {
 	blob string
 }
 
-// Open reads the file of a value that [Cut] calls held, without asking the holder. name is
-// as for [keyfile.ReadPrivateKey].
+// Open reads the file of an "agent:FILE" or "tpm:FILE" value, without asking the holder.
+// name is as for [keyfile.ReadPrivateKey].
 func (p Places) Open(value, name string) (*Key, error) {
 	_, file, _ := strings.Cut(value, ":")
 	switch {
@@ -112,7 +112,7 @@ func (p Places) Read(value, name string) (*sigzero.PrivateKey, error) {
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), commandTimeout)
 	defer cancel()
 	if err := key.find(ctx); err != nil {
 		return nil, err
@@ -137,7 +137,7 @@ func (k *Key) SignMessage(_ io.Reader, message []byte, opts crypto.SignerOpts) (
 	if err := k.allows(opts); err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), commandTimeout)
 	defer cancel()
 	return k.sign(ctx, message)
 }
@@ -151,16 +151,16 @@ func (k *Key) allows(opts crypto.SignerOpts) error {
 	return nil
 }
 
-func (k *Key) find(ctx context.Context) error { return blame(ctx, k.device, k.device.find(ctx)) }
+func (k *Key) find(ctx context.Context) error { return holderError(ctx, k.device, k.device.find(ctx)) }
 
 func (k *Key) sign(ctx context.Context, message []byte) ([]byte, error) {
 	signature, err := k.device.sign(ctx, message, k.hash())
 	if err == nil && !k.verifies(message, signature) {
-		// Besides being useless, a faulty RSA signature can give the key away.
-		err = errors.New("it made a wrong signature, which was thrown away; check that it is sound, and holds the key of this KEY record")
+		// Besides being useless, a faulty RSA signature can reveal the key.
+		err = errors.New("it made a wrong signature, which was thrown away; check that it works, and holds the key of this KEY record")
 	}
 	if err != nil {
-		return nil, blame(ctx, k.device, err)
+		return nil, holderError(ctx, k.device, err)
 	}
 	return signature, nil
 }

@@ -12,28 +12,28 @@ import (
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-// trial is what a holder signs to show that it can. It is no DNS, TLS or SSH message.
-const trial = "sig0proxy asks whether this key can sign"
+// testMessage is what a holder signs to show that it can. It is no DNS, TLS or SSH message.
+const testMessage = "sig0proxy asks whether this key can sign"
 
 // A Queue shares a [Key] among requests, one signature at a time. Its callers wait on their
 // own goroutines. Once the holder has failed, they fail at once, until [Queue.Check] finds
 // that it signs again.
 type Queue struct {
-	key     *Key
-	timeout time.Duration
-	line    line
-	guard   atomic.Pointer[panics.Guard]
+	key       *Key
+	timeout   time.Duration
+	scheduler scheduler
+	guard     atomic.Pointer[panics.Guard]
 	// down is why the holder does not sign, or nil.
 	down                 atomic.Pointer[error]
 	signed, failed, shed atomic.Uint64
 }
 
-// NewQueue returns a queue that is down until its first Check. A signature has timeout to
-// wait, and as long again to be made. Those that wait in one rank may weigh about room.
-func NewQueue(key *Key, timeout time.Duration, room int) *Queue {
-	q := &Queue{key: key, timeout: timeout, line: line{room: max(room, 1)}}
+// NewQueue returns a queue that is down until its first Check. A request may wait for timeout,
+// and signing may take as long again. capacity is roughly the total weight that may wait in one rank.
+func NewQueue(key *Key, timeout time.Duration, capacity int) *Queue {
+	q := &Queue{key: key, timeout: timeout, scheduler: scheduler{capacity: max(capacity, 1)}}
 	q.SetGuard(nil)
-	q.note(errors.New(key.Holder() + " has not been asked yet"))
+	q.setDown(errors.New(key.Holder() + " has not been asked yet"))
 	return q
 }
 
@@ -50,12 +50,12 @@ func QueueOf(key *sigzero.PrivateKey) *Queue {
 // a QUIC handshake signs on a goroutine that is not ours.
 func (q *Queue) SetGuard(guard panics.Guard) { q.guard.Store(&guard) }
 
-// Key returns what the queue is for.
+// Key returns the key that the queue signs with.
 func (q *Queue) Key() *Key { return q.key }
 
 // For returns the key for a request. Signing with it blocks.
 func (q *Queue) For(t Ticket) *sigzero.PrivateKey {
-	key, _ := sigzero.NewPrivateKey(q.key.record, queued{q.key, q, t}) // Open has seen to what it checks.
+	key, _ := sigzero.NewPrivateKey(q.key.record, queued{q.key, q, t}) // Open has made the same checks.
 	return key
 }
 
@@ -80,8 +80,7 @@ func (s queued) SignMessage(_ io.Reader, message []byte, opts crypto.SignerOpts)
 	return signature, err
 }
 
-// Confirm asks the holder whether it has the key, for work that should not begin unless
-// its end can be signed.
+// Confirm asks the holder whether it has the key. Call it before work whose result must be signed.
 func (q *Queue) Confirm(t Ticket) error { return q.use(t, q.key.find) }
 
 func (q *Queue) use(t Ticket, work func(context.Context) error) (err error) {
@@ -96,59 +95,60 @@ func (q *Queue) use(t Ticket, work func(context.Context) error) (err error) {
 		return err
 	}
 	ctx := context.Background()
-	return q.inTurn(ctx, t, func() error {
+	return q.withTurn(ctx, t, func() error {
 		if err := q.Down(); err != nil {
 			return err
 		}
-		err := q.inTime(ctx, work)
+		err := q.withTimeout(ctx, work)
 		switch {
-		case errors.Is(err, errSilent):
-			q.note(err)
+		case errors.Is(err, errTimeout):
+			q.setDown(err)
 		case err != nil:
 			// A token may refuse just this message, for its length. Whoever sent it must
 			// not be able to stop all signing.
-			q.note(q.inTime(ctx, q.try))
+			q.setDown(q.withTimeout(ctx, q.signTest))
 		}
 		return err
 	})
 }
 
 // Check asks the holder, and returns what [Queue.Down] will say from then on. A holder that
-// was down has to make a signature, and any other only to have the key.
+// was down must make a signature. One that was up need only have the key.
 func (q *Queue) Check(ctx context.Context) error {
-	_ = q.inTurn(ctx, Ticket{Rank: Outcome}, func() error { // Whoever keeps the turn will find out.
+	_ = q.withTurn(ctx, Ticket{Rank: Outcome}, func() error { // If we get no turn, the request that has it tests the holder.
 		test := q.key.find
 		if q.Down() != nil {
-			test = q.try
+			test = q.signTest
 		}
-		if err := q.inTime(ctx, test); ctx.Err() == nil {
-			q.note(err)
+		err := q.withTimeout(ctx, test)
+		if ctx.Err() == nil {
+			q.setDown(err)
 		}
 		return nil
 	})
 	return q.Down()
 }
 
-func (q *Queue) try(ctx context.Context) error {
-	_, err := q.key.sign(ctx, []byte(trial))
+func (q *Queue) signTest(ctx context.Context) error {
+	_, err := q.key.sign(ctx, []byte(testMessage))
 	return err
 }
 
-func (q *Queue) inTurn(ctx context.Context, t Ticket, work func() error) error {
-	if err := q.inTime(ctx, func(ctx context.Context) error { return q.line.enter(ctx, t) }); err != nil {
+func (q *Queue) withTurn(ctx context.Context, t Ticket, work func() error) error {
+	if err := q.withTimeout(ctx, func(ctx context.Context) error { return q.scheduler.acquire(ctx, t) }); err != nil {
 		return err
 	}
-	defer q.line.leave()
+	defer q.scheduler.release()
 	return work()
 }
 
-func (q *Queue) inTime(ctx context.Context, work func(context.Context) error) error {
+func (q *Queue) withTimeout(ctx context.Context, work func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(ctx, q.timeout)
 	defer cancel()
 	return q.guard.Load().Try(func() error { return work(ctx) })
 }
 
-func (q *Queue) note(err error) { q.down.Store(&err) }
+func (q *Queue) setDown(err error) { q.down.Store(&err) }
 
 // Down returns why the holder does not sign, or nil.
 func (q *Queue) Down() error { return *q.down.Load() }
@@ -163,5 +163,5 @@ type Stats struct {
 
 // Stats does not ask the holder.
 func (q *Queue) Stats() Stats {
-	return Stats{q.Down() == nil, q.line.waiting(), q.signed.Load(), q.failed.Load(), q.shed.Load()}
+	return Stats{q.Down() == nil, q.scheduler.waiting(), q.signed.Load(), q.failed.Load(), q.shed.Load()}
 }

@@ -167,24 +167,24 @@ func TestWrongSignatureIsNeverReturned(t *testing.T) {
 	})
 }
 
-// A brokenChip is a TPM whose first session panics, as the library might on a strange reply.
-type brokenChip struct {
+// A brokenTPM is a TPM whose first session panics, as the library might on a strange reply.
+type brokenTPM struct {
 	*tpmKey
 	once sync.Once
 }
 
-func (c *brokenChip) sign(ctx context.Context, message []byte, hash crypto.Hash) ([]byte, error) {
+func (c *brokenTPM) sign(ctx context.Context, message []byte, hash crypto.Hash) ([]byte, error) {
 	c.once.Do(func() { _ = c.session(ctx, func(transport.TPM) error { panic("a bug") }) })
 	return c.tpmKey.sign(ctx, message, hash)
 }
 
 func TestAPanicFailsOneSignature(t *testing.T) {
 	t.Parallel()
-	_, held := holding{"swtpm", sigzero.ECDSAP256SHA256}.read(t)
+	_, held := holderKind{"swtpm", sigzero.ECDSAP256SHA256}.read(t)
 	key := held.Signer().(*Key)
 	q := NewQueue(key, time.Minute, 1)
 	testpeer.NoError(t, q.Check(t.Context()))
-	key.device = &brokenChip{tpmKey: key.device.(*tpmKey)}
+	key.device = &brokenTPM{tpmKey: key.device.(*tpmKey)}
 	var reported []error
 	q.SetGuard(func(err error) { reported = append(reported, err) })
 

@@ -20,7 +20,7 @@ import (
 const defaultTPM = "/dev/tpmrm0"
 
 // ErrForeign is wrapped by the error for a blob that this TPM cannot open. Unlike a
-// holder's other failures, that does not pass.
+// holder's other failures, it is permanent.
 var ErrForeign = errors.New(`the key was made by another TPM, or before this one was cleared; make a new key here with "sig0proxy keygen --tpm"`)
 
 // parentTemplate yields the same storage key every time, from the owner's seed, so that
@@ -36,31 +36,31 @@ var signingAttributes = tpm2.TPMAObject{
 	FixedTPM: true, FixedParent: true, SensitiveDataOrigin: true, UserWithAuth: true, NoDA: true, SignEncrypt: true,
 }
 
-// A chip is a TPM 2.0, or an emulator's socket.
-type chip struct {
+// A localTPM is a TPM 2.0, or an emulator's socket.
+type localTPM struct {
 	path string
 	// busy has a token while a session lasts.
 	busy chan struct{}
 }
 
-func (p Places) chip() chip { return chip{cmp.Or(p.TPM, defaultTPM), make(chan struct{}, 1)} }
+func (p Places) tpm() localTPM { return localTPM{cmp.Or(p.TPM, defaultTPM), make(chan struct{}, 1)} }
 
-func (c chip) String() string { return "the TPM at " + c.path }
+func (t localTPM) String() string { return "the TPM at " + t.path }
 
 // session runs work, and gives up on it when ctx ends. A command to a device cannot be
 // interrupted, so work has a goroutine of its own. The next session waits for that.
-func (c chip) session(ctx context.Context, work func(transport.TPM) error) error {
+func (t localTPM) session(ctx context.Context, work func(transport.TPM) error) error {
 	select {
-	case c.busy <- struct{}{}:
+	case t.busy <- struct{}{}:
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 	var err error
 	done := make(chan error, 1)
 	go func() {
-		defer func() { <-c.busy }()
+		defer func() { <-t.busy }()
 		done <- panics.Forward(func() {
-			err = c.connect(ctx, func(tpm transport.TPM) error { return explainTPM(withRoom(tpm, work)) })
+			err = t.connect(ctx, func(tpm transport.TPM) error { return explainTPM(retryIfFull(tpm, work)) })
 		})
 	}()
 	select {
@@ -74,8 +74,8 @@ func (c chip) session(ctx context.Context, work func(transport.TPM) error) error
 	}
 }
 
-// withRoom runs work again if the TPM was full of leftovers.
-func withRoom(tpm transport.TPM, work func(transport.TPM) error) error {
+// retryIfFull runs work again if objects left by broken sessions had filled the TPM.
+func retryIfFull(tpm transport.TPM, work func(transport.TPM) error) error {
 	err := work(tpm)
 	if errors.Is(err, tpm2.TPMRCObjectMemory) {
 		flushLeftovers(tpm)
@@ -84,18 +84,18 @@ func withRoom(tpm transport.TPM, work func(transport.TPM) error) error {
 	return err
 }
 
-func (c chip) connect(ctx context.Context, talk func(transport.TPM) error) error {
+func (t localTPM) connect(ctx context.Context, talk func(transport.TPM) error) error {
 	const setting = "HOST_KEY_TPM"
-	over := func(link io.ReadWriter) error { return talk(patientTPM{transport.FromReadWriter(link), ctx}) }
-	switch info, err := os.Stat(c.path); {
+	over := func(rw io.ReadWriter) error { return talk(retryingTPM{transport.FromReadWriter(rw), ctx}) }
+	switch info, err := os.Stat(t.path); {
 	case err != nil:
 		return unreachable(err, setting)
 	case info.Mode()&fs.ModeSocket != 0:
-		return withSocket(ctx, c.path, setting, func(conn net.Conn) error { return over(wholeReplies{conn}) })
+		return withSocket(ctx, t.path, setting, func(conn net.Conn) error { return over(wholeReplies{conn}) })
 	case info.Mode()&fs.ModeCharDevice == 0: // A command would overwrite a file or a disk.
-		return errors.New("it is neither a character device nor a socket; mend " + setting)
+		return errors.New("it is neither a character device nor a socket; correct " + setting)
 	}
-	file, err := os.OpenFile(c.path, os.O_RDWR, 0)
+	file, err := os.OpenFile(t.path, os.O_RDWR, 0)
 	if err != nil {
 		return unreachable(err, setting)
 	}
@@ -119,7 +119,7 @@ func explainTPM(err error) error {
 	return fmt.Errorf("%w; check that it is a TPM 2.0 in working order", err)
 }
 
-// withParent lends work the storage key.
+// withParent loads the storage key while work runs.
 func withParent(tpm transport.TPM, work func(parent tpm2.NamedHandle) error) error {
 	parent, err := tpm2.CreatePrimary{PrimaryHandle: tpm2.TPMRHOwner, InPublic: tpm2.New2B(parentTemplate)}.Execute(tpm)
 	if err != nil {
@@ -130,7 +130,7 @@ func withParent(tpm transport.TPM, work func(parent tpm2.NamedHandle) error) err
 }
 
 func flush(tpm transport.TPM, handle tpm2.TPMHandle) {
-	_, _ = tpm2.FlushContext{FlushHandle: handle}.Execute(tpm) // If it stays, it is a leftover.
+	_, _ = tpm2.FlushContext{FlushHandle: handle}.Execute(tpm) // If this fails, flushLeftovers removes it later.
 }
 
 // flushLeftovers unloads what broken sessions have left. A TPM may have room for only

@@ -25,24 +25,24 @@ func TPMHas(algorithm sigzero.Algorithm) bool {
 	return ok
 }
 
-// NewTPMKey has the TPM make a key, for an algorithm that [TPMHas]. The TPM keeps nothing of it.
+// NewTPMKey makes a key in the TPM, for an algorithm that [TPMHas]. The TPM stores nothing.
 func (p Places) NewTPMKey(ctx context.Context, name string, flags uint16, algorithm sigzero.Algorithm) (*keyfile.TPMKey, error) {
 	template := tpm2.New2B(tpm2.TPMTPublic{
 		Type: tpm2.TPMAlgECC, NameAlg: tpm2.TPMAlgSHA256, ObjectAttributes: signingAttributes,
 		Parameters: tpm2.NewTPMUPublicParms(tpm2.TPMAlgECC, &tpm2.TPMSECCParms{CurveID: tpmCurves[algorithm]}),
 	})
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
 	defer cancel()
 	var made *tpm2.CreateResponse
-	chip := p.chip()
-	err := chip.session(ctx, func(tpm transport.TPM) error {
+	device := p.tpm()
+	err := device.session(ctx, func(tpm transport.TPM) error {
 		return withParent(tpm, func(parent tpm2.NamedHandle) (err error) {
 			made, err = tpm2.Create{ParentHandle: parent, InPublic: template}.Execute(tpm)
 			return err
 		})
 	})
 	if err != nil {
-		return nil, blame(ctx, chip, err)
+		return nil, holderError(ctx, device, err)
 	}
 	public, _, err := describe(&made.OutPublic)
 	if err != nil {
@@ -55,7 +55,7 @@ func (p Places) NewTPMKey(ctx context.Context, name string, flags uint16, algori
 	return &keyfile.TPMKey{Record: record, Public: tpm2.Marshal(made.OutPublic), Private: tpm2.Marshal(made.OutPrivate)}, nil
 }
 
-// describe returns the key in a public area, and what the TPM calls it.
+// describe returns the key in a public area, and its TPM object name.
 func describe(area *tpm2.TPM2BPublic) (crypto.PublicKey, *tpm2.TPM2BName, error) {
 	contents, err := area.Contents()
 	if err != nil {
@@ -71,12 +71,12 @@ func describe(area *tpm2.TPM2BPublic) (crypto.PublicKey, *tpm2.TPM2BName, error)
 
 // A tpmKey is a device.
 type tpmKey struct {
-	chip
+	localTPM
 	public  tpm2.TPM2BPublic
 	private tpm2.TPM2BPrivate
 	name    tpm2.TPM2BName
-	// saved spares the TPM from deriving the parent again, until it is reset. Only the TPM
-	// can read it, and only a session may touch it.
+	// saved avoids deriving the parent key again, until the TPM is reset. Only the TPM can
+	// read it. Use it only inside a session.
 	saved *tpm2.TPMSContext
 }
 
@@ -95,7 +95,7 @@ func (p Places) openInTPM(file, name string) (*Key, error) {
 	if err != nil || !blob.Record.Holds(key) {
 		return nil, damaged
 	}
-	device := &tpmKey{chip: p.chip(), public: *public, private: *private, name: *objectName}
+	device := &tpmKey{localTPM: p.tpm(), public: *public, private: *private, name: *objectName}
 	return &Key{record: blob.Record, device: device, blob: string(blob.Public) + string(blob.Private)}, nil
 }
 

@@ -15,7 +15,8 @@ import (
 // A reply begins with a tag, its size and its code.
 const tpmSizeAt, tpmCodeAt, tpmHeaderSize = 2, 6, 10
 
-// wholeReplies makes a stream read as a device does. The library takes one read for one reply.
+// wholeReplies makes each Read of a stream return one whole reply, as a device does and the
+// library expects.
 type wholeReplies struct{ io.ReadWriter }
 
 func (s wholeReplies) Read(buf []byte) (int, error) {
@@ -30,22 +31,22 @@ func (s wholeReplies) Read(buf []byte) (int, error) {
 	return tpmHeaderSize + n, err
 }
 
-// notYet are the codes with which a TPM asks for the same command again, as it does while
+// retryCodes are the codes with which a TPM asks for the same command again, as it does while
 // it tests an algorithm before its first use.
-var notYet = []tpm2.TPMRC{tpm2.TPMRCTesting, tpm2.TPMRCYielded}
+var retryCodes = []tpm2.TPMRC{tpm2.TPMRCTesting, tpm2.TPMRCYielded}
 
-// A patientTPM repeats such commands until ctx ends. The library does so only for
+// A retryingTPM repeats such commands until ctx ends. The library does so only for
 // TPM_RC_RETRY, and after two seconds of that returns neither a reply nor an error.
-type patientTPM struct {
+type retryingTPM struct {
 	transport.TPM
 	ctx context.Context
 }
 
-func (t patientTPM) Send(command []byte) ([]byte, error) {
+func (t retryingTPM) Send(command []byte) ([]byte, error) {
 	const longestPause = 100 * time.Millisecond
 	for pause := time.Millisecond; ; pause = min(2*pause, longestPause) {
 		reply, err := t.TPM.Send(command)
-		if err != nil || len(reply) >= tpmHeaderSize && !slices.Contains(notYet, tpm2.TPMRC(binary.BigEndian.Uint32(reply[tpmCodeAt:]))) {
+		if err != nil || len(reply) >= tpmHeaderSize && !slices.Contains(retryCodes, tpm2.TPMRC(binary.BigEndian.Uint32(reply[tpmCodeAt:]))) {
 			return reply, err
 		}
 		select {

@@ -18,11 +18,11 @@ func tpmReply(code tpm2.TPMRC) []byte {
 	return binary.BigEndian.AppendUint32([]byte{0x80, 1, 0, 0, 0, tpmHeaderSize}, uint32(code))
 }
 
-func TestATPMThatAsksForPatienceGetsIt(t *testing.T) {
+func TestATPMCommandIsRetriedOnRequest(t *testing.T) {
 	t.Parallel()
-	tpm, value := holding{"swtpm", sigzero.ECDSAP256SHA256}.start(t)
+	tpm, value := holderKind{"swtpm", sigzero.ECDSAP256SHA256}.start(t)
 	asked, excuses := 0, []tpm2.TPMRC{tpm2.TPMRCTesting, tpm2.TPMRCYielded, tpm2.TPMRCRetry}
-	testpeer.NoError(t, useTwice(t, standIn(t, func(request []byte) []byte {
+	testpeer.NoError(t, useTwice(t, fakeHolder(t, func(request []byte) []byte {
 		if asked++; asked%4 > 0 {
 			return tpmReply(excuses[asked%4-1])
 		}
@@ -30,7 +30,7 @@ func TestATPMThatAsksForPatienceGetsIt(t *testing.T) {
 	}), value))
 
 	ctx, cancel := context.WithCancel(t.Context())
-	key := testpeer.Must(standIn(t, func([]byte) []byte {
+	key := testpeer.Must(fakeHolder(t, func([]byte) []byte {
 		cancel()
 		return tpmReply(tpm2.TPMRCTesting)
 	}).Open(value, ""))
