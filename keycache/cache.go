@@ -19,8 +19,8 @@ var errClosed = errors.New("the key cache is closed")
 
 // Options tune a Cache. A field that is not positive takes its default.
 type Options struct {
-	// Size is how many names with keys are kept (10,000). As many absences and
-	// failures are kept apart from them.
+	// Size is how many names with keys are kept (10,000). A separate table of the same size
+	// keeps names without keys, and failures.
 	Size int
 	// LookupRate is the lookups per second for all names under [Trust.Zones] (100).
 	LookupRate int
@@ -51,14 +51,14 @@ type Cache struct {
 	timeout time.Duration
 	guard   panics.Guard
 
-	// A name stays in known from its first key until other keys push it out. All
-	// other names are in unknown, so no flood of them evicts a key. Reading either
-	// table needs no more than its own lock; changing one needs mu.
+	// A name stays in known from its first key until other keys evict it. All other names
+	// are in unknown, so a flood of them cannot evict a key. Each table has its own lock for
+	// reading. Changing one needs mu.
 	known, unknown *lru.Cache[string, *entry]
 
 	mu      sync.Mutex
 	flights map[string]*flight
-	gate    gate
+	limiter limiter
 	closed  bool
 	running sync.WaitGroup
 
@@ -76,7 +76,7 @@ func New(o Options) *Cache {
 	return &Cache{
 		now: o.Now, timeout: positiveOr(o.Timeout, 3*time.Second), guard: o.OnPanic,
 		known: known, unknown: unknown,
-		flights: map[string]*flight{}, gate: newGate(positiveOr(o.LookupRate, 100), o.Now()),
+		flights: map[string]*flight{}, limiter: newLimiter(positiveOr(o.LookupRate, 100), o.Now()),
 	}
 }
 
@@ -93,7 +93,7 @@ func (c *Cache) Close() {
 	c.mu.Lock()
 	c.closed = true
 	for name := range c.flights {
-		c.void(name)
+		c.cancelFlight(name)
 	}
 	c.mu.Unlock()
 	c.running.Wait()
@@ -105,7 +105,7 @@ func (c *Cache) Forget(name string) {
 	name = canonical(name)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.void(name)
+	c.cancelFlight(name)
 	c.unknown.Remove(name)
 	if e, ok := c.known.Peek(name); ok {
 		c.known.Add(name, &entry{renewals: e.renewals})
@@ -145,12 +145,12 @@ type flight struct {
 	anchors fingerprint
 	cancel  context.CancelFunc
 	done    chan struct{}
-	// result is set before done is closed. It stays nil if the flight is voided.
+	// result is set before done is closed. It stays nil if the flight is cancelled.
 	result *entry
 }
 
-// launch starts a lookup that the gate has allowed. It needs c.mu.
-func (c *Cache) launch(r *Ring, name string, why purpose) *flight {
+// startFlight starts a lookup that the limiter has allowed. It needs c.mu.
+func (c *Cache) startFlight(r *Ring, name string, why purpose) *flight {
 	// The lookup belongs to the cache: no waiter's context may end it.
 	ctx, cancel := context.WithTimeout(context.Background(), c.timeout)
 	f := &flight{anchors: r.anchors, cancel: cancel, done: make(chan struct{})}
@@ -158,15 +158,15 @@ func (c *Cache) launch(r *Ring, name string, why purpose) *flight {
 	c.lookups.Add(1)
 	c.running.Go(func() {
 		defer cancel()
-		if err := c.guard.Do(func() { c.land(name, f, why, r.find(ctx, name)) }); err != nil {
-			c.land(name, f, why, finding{err: err})
+		if err := c.guard.Do(func() { c.finishFlight(name, f, why, r.find(ctx, name)) }); err != nil {
+			c.finishFlight(name, f, why, lookupResult{err: err})
 		}
 	})
 	return f
 }
 
-// land stores a flight's finding and wakes its waiters.
-func (c *Cache) land(name string, f *flight, why purpose, found finding) {
+// finishFlight stores a flight's result and wakes its waiters.
+func (c *Cache) finishFlight(name string, f *flight, why purpose, found lookupResult) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.flights[name] != f {
@@ -181,8 +181,8 @@ func (c *Cache) land(name string, f *flight, why purpose, found finding) {
 	close(f.done)
 }
 
-// void ends the name's flight, if any, without a result. It needs c.mu.
-func (c *Cache) void(name string) {
+// cancelFlight ends the name's flight, if any, without a result. It needs c.mu.
+func (c *Cache) cancelFlight(name string) {
 	if f := c.flights[name]; f != nil {
 		f.cancel()
 		delete(c.flights, name)

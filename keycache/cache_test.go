@@ -261,7 +261,7 @@ func TestForget(t *testing.T) {
 	})
 }
 
-func TestForgetVoidsALookupInFlight(t *testing.T) {
+func TestForgetCancelsALookupInFlight(t *testing.T) {
 	simulate(t, keycache.Options{}, func(t *testing.T, f *fixture) {
 		// The old answer arrives after the new one, whatever its context says.
 		f.reload(keycache.Trust{Zones: []string{zone}, Lookup: func(ctx context.Context, q keycache.Query) (keycache.Answer, error) {

@@ -1,7 +1,7 @@
 // Package keycache finds the public keys of a signer's name: keys that the
-// operator has pinned, or KEY records that it looks up, judges and keeps.
+// operator has pinned, or KEY records that it looks up, validates and caches.
 //
-// A [Cache] holds what has been looked up, and lasts as long as the process. A
+// A [Cache] stores what has been looked up, and lasts as long as the process. A
 // [Ring] is one configuration's view of it: which names are pinned, which may be
 // looked up, and what makes an answer trustworthy.
 //

@@ -12,9 +12,9 @@ import (
 const (
 	maxKeyLifetime     = time.Hour
 	maxAbsenceLifetime = time.Minute
-	// pause is the time before a lookup that failed, or found nothing new, is
+	// retryInterval is the time before a lookup that failed, or found nothing new, is
 	// tried again.
-	pause = time.Second
+	retryInterval = time.Second
 )
 
 // A fingerprint identifies a set of trust anchors.
@@ -31,17 +31,17 @@ const (
 
 // An entry is what is known of one name. It is replaced, never modified.
 type entry struct {
-	// anchors are those under which the entry holds.
+	// anchors are the trust anchors that the entry is valid under.
 	anchors fingerprint
 	keys    []*sigzero.PublicKey
-	// err is why the last lookup failed. Keys from before it still hold.
+	// err is why the last lookup failed. Keys from before it are still valid.
 	err error
 
 	expires, refreshAt time.Time
-	// recheckAt is when a request for another key may cause a lookup. It is zero
-	// until one has done so in vain.
+	// recheckAt is when a request for a key that is not in keys may next cause a lookup.
+	// It is zero until such a lookup has found nothing new.
 	recheckAt time.Time
-	// renewals passes from entry to entry, once the name has had keys.
+	// renewals is the name's budget, kept from entry to entry. It is nil until the name has had keys.
 	renewals *budget.Bucket
 }
 
@@ -55,8 +55,8 @@ func (e *entry) satisfies(want func(*sigzero.PublicKey) bool) bool {
 	return len(e.keys) > 0 && (want == nil || slices.ContainsFunc(e.keys, want))
 }
 
-// settles reports whether a request can be answered from e without a lookup.
-func (e *entry) settles(want func(*sigzero.PublicKey) bool, anchors fingerprint, now time.Time) bool {
+// canAnswer reports whether a request can be answered from e without a lookup.
+func (e *entry) canAnswer(want func(*sigzero.PublicKey) bool, anchors fingerprint, now time.Time) bool {
 	return e.isFresh(anchors, now) && (len(e.keys) == 0 || now.Before(e.recheckAt) || e.satisfies(want))
 }
 
@@ -68,14 +68,14 @@ func (e *entry) answer(want func(*sigzero.PublicKey) bool) ([]*sigzero.PublicKey
 }
 
 // next returns the entry that follows e, which may be nil, after a lookup.
-func (e *entry) next(found finding, why purpose, anchors fingerprint, now time.Time) *entry {
+func (e *entry) next(found lookupResult, why purpose, anchors fingerprint, now time.Time) *entry {
 	hasKeys := e.isFresh(anchors, now) && len(e.keys) > 0
 	if hasKeys && !found.certain {
 		// Whoever can drop or forge a reply must not be able to take keys away.
 		kept := *e
 		kept.err = found.err
 		if why == recheck {
-			kept.recheckAt = now.Add(pause)
+			kept.recheckAt = now.Add(retryInterval)
 		}
 		return &kept
 	}
@@ -85,17 +85,18 @@ func (e *entry) next(found finding, why purpose, anchors fingerprint, now time.T
 	} else if len(n.keys) > 0 {
 		n.renewals = newRenewals(now)
 	}
-	switch life := found.expires.Sub(now); {
+	life := found.expires.Sub(now)
+	switch {
 	case len(n.keys) > 0:
 		life = min(life, maxKeyLifetime)
 		n.expires, n.refreshAt = now.Add(life), now.Add(life-life/4)
 	case found.err != nil, n.isKnown() && !found.certain:
-		n.expires = now.Add(pause)
+		n.expires = now.Add(retryInterval)
 	default:
 		n.expires = now.Add(min(life, maxAbsenceLifetime))
 	}
 	if hasKeys && why == recheck && slices.EqualFunc(e.keys, n.keys, (*sigzero.PublicKey).Equal) {
-		n.recheckAt = now.Add(pause)
+		n.recheckAt = now.Add(retryInterval)
 	}
 	return n
 }

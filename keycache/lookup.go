@@ -20,8 +20,8 @@ const (
 	maxKeyText = 1024 // in base64; an RSA key of 4096 bits takes 688
 )
 
-// A finding is the outcome of a lookup.
-type finding struct {
+// A lookupResult is the outcome of a lookup.
+type lookupResult struct {
 	keys    []*sigzero.PublicKey
 	expires time.Time
 	// certain is false for a failure, and for a denial that anyone could have sent.
@@ -30,38 +30,38 @@ type finding struct {
 }
 
 // find looks up the keys of a name.
-func (r *Ring) find(ctx context.Context, text string) finding {
+func (r *Ring) find(ctx context.Context, text string) lookupResult {
 	name, err := wire.ParseName(text)
 	if err != nil {
-		return finding{} // What is not a name has no keys.
+		return lookupResult{} // What is not a name has no keys.
 	}
 	if r.signers[text] {
 		// There are few signers and all replies depend on them, so they queue.
-		err = r.cache.gate.signers.Wait(ctx)
+		err = r.cache.limiter.signers.Wait(ctx)
 	}
-	var found finding
+	var found lookupResult
 	if err == nil {
 		found, err = r.fetch(ctx, name)
 	}
 	if err != nil {
-		return finding{err: fmt.Errorf("looking up the KEY of %s: %w", name, err)}
+		return lookupResult{err: fmt.Errorf("looking up the KEY of %s: %w", name, err)}
 	}
 	return found
 }
 
-// fetch asks for the KEY RRset, and decides on what grounds to trust the reply.
-func (r *Ring) fetch(ctx context.Context, name wire.Name) (finding, error) {
-	// A resolver that lacks the operator's anchor may take the zone for bogus, so
-	// it gets CD. Otherwise its AD is wanted.
+// fetch asks for the KEY RRset, and trusts either the server or DNSSEC for it.
+func (r *Ring) fetch(ctx context.Context, name wire.Name) (lookupResult, error) {
+	// A resolver that lacks the operator's anchor may think the zone is bogus, so set CD.
+	// Without such an anchor, we want the resolver's AD.
 	onlyDNSSEC := r.ownAnchors && r.validator.Covers(name)
 	asked := r.cache.now()
 	reply, err := r.ask(ctx, name, dns.TypeKEY, onlyDNSSEC)
 	if err != nil {
-		return finding{}, err
+		return lookupResult{}, err
 	}
-	distrust := reply.distrust()
-	if distrust == nil && !onlyDNSSEC {
-		return r.believe(ctx, name, reply.Reply, asked)
+	untrusted := reply.whyUntrusted()
+	if untrusted == nil && !onlyDNSSEC {
+		return r.trustServer(ctx, name, reply.Reply, asked)
 	}
 	result, err := r.validate(ctx, name, dns.TypeKEY, reply.Reply)
 	if err == nil && !result.Secure && reply.doubt != nil {
@@ -69,51 +69,51 @@ func (r *Ring) fetch(ctx context.Context, name wire.Name) (finding, error) {
 	}
 	switch {
 	case err != nil && !onlyDNSSEC && (reply.doubt != nil || !errors.Is(err, dnssec.ErrBogus)):
-		return finding{}, fmt.Errorf("%w, so it needs DNSSEC: %w", distrust, err)
+		return lookupResult{}, fmt.Errorf("%w, so it needs DNSSEC: %w", untrusted, err)
 	case err != nil:
-		return finding{}, err
+		return lookupResult{}, err
 	case !result.Secure:
-		return finding{expires: asked.Add(reply.DenialLifetime(asked)), certain: reply.protected}, nil
+		return lookupResult{expires: asked.Add(reply.DenialLifetime(asked)), certain: reply.protected}, nil
 	}
-	records, err := r.ownKeys(ctx, r.byDNSSEC(result.Zone), name, result.Records)
-	return finding{keys: parseKeys(records), expires: result.Expires, certain: true}, err
+	records, err := r.ownKeys(ctx, r.dnssecProber(result.Zone), name, result.Records)
+	return lookupResult{keys: parseKeys(records), expires: result.Expires, certain: true}, err
 }
 
-// believe takes a server's word for a reply.
-func (r *Ring) believe(ctx context.Context, name wire.Name, reply *dnssec.Reply, asked time.Time) (finding, error) {
+// trustServer accepts a reply without validating it.
+func (r *Ring) trustServer(ctx context.Context, name wire.Name, reply *dnssec.Reply, asked time.Time) (lookupResult, error) {
 	set := reply.Owned(name, dns.TypeKEY)
 	if set == nil || set.Synthesised() {
-		return finding{expires: asked.Add(reply.DenialLifetime(asked)), certain: true}, nil
+		return lookupResult{expires: asked.Add(reply.DenialLifetime(asked)), certain: true}, nil
 	}
-	records, err := r.ownKeys(ctx, r.byWord(reply.Validated && set.Signed()), name, set.Records)
-	return finding{keys: parseKeys(records), expires: asked.Add(set.Lifetime(asked)), certain: true}, err
+	records, err := r.ownKeys(ctx, r.serverProber(reply.AD && set.Signed()), name, set.Records)
+	return lookupResult{keys: parseKeys(records), expires: asked.Add(set.Lifetime(asked)), certain: true}, err
 }
 
-// A delivery is a reply, and what is known of the way that it came.
-type delivery struct {
+// A receivedReply is a reply, and what is known of the channel that it came over.
+type receivedReply struct {
 	*dnssec.Reply
 	protected bool
 	doubt     error
 }
 
-// distrust returns why the sender's word is not enough, or nil if it is.
-func (d delivery) distrust() error {
+// whyUntrusted returns why the reply cannot be trusted without DNSSEC, or nil if it can.
+func (r receivedReply) whyUntrusted() error {
 	switch {
-	case !d.protected:
+	case !r.protected:
 		return errors.New("the reply came without TSIG, TLS or a pinned signer")
-	case !d.Vouched:
+	case !r.AA && !r.AD:
 		return errors.New("the reply has neither AA nor AD")
 	}
-	return d.doubt
+	return r.doubt
 }
 
-func (r *Ring) ask(ctx context.Context, name wire.Name, rrtype uint16, cd bool) (delivery, error) {
+func (r *Ring) ask(ctx context.Context, name wire.Name, rrtype uint16, cd bool) (receivedReply, error) {
 	answer, err := r.lookup(ctx, Query{Name: name.String(), Type: rrtype, CheckingDisabled: cd})
 	if err != nil {
-		return delivery{}, err
+		return receivedReply{}, err
 	}
 	reply, err := dnssec.ParseReply(answer.Message)
-	return delivery{reply, answer.Protected, answer.Doubt}, err
+	return receivedReply{reply, answer.Protected, answer.Doubt}, err
 }
 
 func (r *Ring) validate(ctx context.Context, name wire.Name, rrtype uint16, reply *dnssec.Reply) (dnssec.Result, error) {
@@ -122,8 +122,8 @@ func (r *Ring) validate(ctx context.Context, name wire.Name, rrtype uint16, repl
 
 // askForChain sets CD, as RFC 6840, 5.9 asks of a validator.
 func (r *Ring) askForChain(ctx context.Context, name wire.Name, rrtype uint16) (*dnssec.Reply, error) {
-	d, err := r.ask(ctx, name, rrtype, true)
-	return d.Reply, err
+	reply, err := r.ask(ctx, name, rrtype, true)
+	return reply.Reply, err
 }
 
 // keyRecords sorts an RRset, so that the server's order decides nothing.

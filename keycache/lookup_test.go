@@ -59,7 +59,7 @@ func TestTrustWithoutAChain(t *testing.T) {
 	}
 }
 
-func TestValidatedSignatureTellsOfAWildcard(t *testing.T) {
+func TestValidatedSignatureRevealsAWildcard(t *testing.T) {
 	for labels, queries := range map[string]int{"3": 2, "2": 1} {
 		own := labels == "3"
 		f := newFixture(t, keycache.Options{})

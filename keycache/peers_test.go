@@ -22,7 +22,7 @@ type hop struct {
 func (h *hop) exchange(ctx context.Context, q keycache.Query) (*dns.Msg, error) {
 	m := new(dns.Msg).SetQuestion(q.Name, q.Type).SetEdns0(1232, true)
 	m.CheckingDisabled = q.CheckingDisabled
-	reply, _, err := (&dns.Client{Net: "tcp", Timeout: patience}).ExchangeContext(ctx, m, h.server.Addr.String())
+	reply, _, err := (&dns.Client{Net: "tcp", Timeout: testTimeout}).ExchangeContext(ctx, m, h.server.Addr.String())
 	return reply, err
 }
 
@@ -40,7 +40,7 @@ func (h *hop) lookup(ctx context.Context, q keycache.Query) (keycache.Answer, er
 
 func (h *hop) fixture(t *testing.T, anchors []dns.RR, zones ...string) *fixture {
 	t.Helper()
-	f := newFixture(t, keycache.Options{Timeout: patience})
+	f := newFixture(t, keycache.Options{Timeout: testTimeout})
 	f.reload(keycache.Trust{Zones: zones, Anchors: anchors, Lookup: h.lookup})
 	return f
 }
@@ -155,7 +155,7 @@ func TestSignedTree(t *testing.T) {
 		resolver := validatingResolver(t, server, root[0])
 		(&hop{server: resolver}).fixture(t, root, "test").expectZone(t, "nsec3.test.")
 
-		// Our own anchors are the real root's here, so only its AD can vouch for a key.
+		// Our own anchors are the real root's here, so a key can be trusted only for its AD.
 		f := (&hop{server: resolver, protected: true}).fixture(t, nil, "test")
 		f.expectZone(t, "nsec.test.", "alias.", "x.aliases.") // Unbound fails on BIND's denial of a KEY beside a CNAME.
 		f.expectError(keycache.Request{Name: "host.plain.test."}, "no zone key of . matches")

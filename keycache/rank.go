@@ -7,8 +7,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 )
 
-// A rank orders lookups when they are scarce: the harder one is for a stranger
-// to cause, the higher it stands.
+// A rank is the priority of a lookup when the budget runs low. The harder a lookup is for
+// an unauthenticated client to cause, the higher its rank.
 type rank int
 
 const (
@@ -26,34 +26,34 @@ const (
 	signerRate = 100
 )
 
-// newRenewals returns one name's allowance of renewals at the top rank. Without
-// it, a key with a TTL of 0 would let a stranger drain the whole budget.
+// newRenewals returns one name's budget of renewals at the top rank. Without it, anyone
+// could drain the whole lookup budget by asking for a key with a TTL of 0.
 func newRenewals(now time.Time) *budget.Bucket { return budget.NewBucket(2, 8, now) }
 
-// A gate lets lookups start. All ranks draw on one bucket, so that the rate holds
-// overall, and each must leave a reserve in it for every rank above.
-type gate struct {
+// A limiter decides whether a lookup may start. All ranks share one bucket, which enforces
+// the overall rate. Each rank must leave a reserve in it for every rank above.
+type limiter struct {
 	tokens  *budget.Bucket
 	reserve int
 	// signers is waited for, so it runs on the real clock.
 	signers *budget.Bucket
 }
 
-func newGate(perSecond int, now time.Time) gate {
+func newLimiter(perSecond int, now time.Time) limiter {
 	perSecond = min(perSecond, math.MaxInt32/4) // The burst must not overflow.
 	reserve := max(perSecond, minReserve)
-	return gate{
+	return limiter{
 		tokens:  budget.NewBucket(perSecond, perSecond+int(rankRenewal)*reserve, now),
 		reserve: reserve,
 		signers: budget.NewBucket(signerRate, signerRate, time.Now()),
 	}
 }
 
-// allow charges for a lookup of a name under [Trust.Zones] whose entry is e, if
-// it may start beside those in flight. admit is asked last, and may be nil.
-func (g gate) allow(e *entry, why purpose, admit func() bool, inFlight int, now time.Time) bool {
-	// The asking source pays only for what it could cause over and over. Others
-	// can spend its budget by forging its address, and must not lock it out.
+// allow reports whether a lookup may start, and charges for it if so. The name is under
+// [Trust.Zones], and e is its entry. admit is asked last, and may be nil.
+func (l limiter) allow(e *entry, why purpose, admit func() bool, inFlight int, now time.Time) bool {
+	// The source is charged only for lookups that it could cause repeatedly. Others can spend
+	// its budget by forging its address, and that must not lock it out.
 	r, sourcePays := rankStranger, true
 	switch {
 	case why == recheck:
@@ -64,12 +64,12 @@ func (g gate) allow(e *entry, why purpose, admit func() bool, inFlight int, now 
 		r = rankRecheck
 	}
 	if inFlight >= maxFlights+int(r)*spareFlights ||
-		g.tokens.Left(now) <= int(rankRenewal-r)*g.reserve ||
+		l.tokens.Left(now) <= int(rankRenewal-r)*l.reserve ||
 		sourcePays && admit != nil && !admit() {
 		return false
 	}
 	if r == rankRenewal {
 		e.renewals.Take(now)
 	}
-	return g.tokens.Take(now)
+	return l.tokens.Take(now)
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-// maxWaits bounds how often one request starts over after a voided lookup.
+// maxWaits bounds how often one request starts over after a cancelled lookup.
 const maxWaits = 4
 
 // A Request asks for the keys of a name. Its functions may be nil. They may run
@@ -31,7 +31,7 @@ func (r *Ring) Keys(ctx context.Context, req Request) ([]*sigzero.PublicKey, err
 		return r.pinned[req.Name], nil
 	}
 	c := r.cache
-	if e, now := c.get(req.Name), c.now(); e.settles(req.Want, r.anchors, now) {
+	if e, now := c.get(req.Name), c.now(); e.canAnswer(req.Want, r.anchors, now) {
 		c.hits.Add(1)
 		if len(e.keys) > 0 && !now.Before(e.refreshAt) {
 			r.refreshAhead(req.Name, e)
@@ -49,8 +49,8 @@ func (r *Ring) Keys(ctx context.Context, req Request) ([]*sigzero.PublicKey, err
 	return e.answer(req.Want)
 }
 
-// await returns the result of a lookup. That serves its waiters even if it has
-// already expired, as it has with a TTL of 0.
+// await returns the result of a lookup. Its waiters may use that even if it has already
+// expired, as it has with a TTL of 0.
 func (r *Ring) await(ctx context.Context, req Request) (*entry, error) {
 	for range maxWaits {
 		e, f, err := r.join(req)
@@ -75,7 +75,7 @@ func (r *Ring) join(req Request) (*entry, *flight, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	e, now := c.get(req.Name), c.now()
-	if e.settles(req.Want, r.anchors, now) {
+	if e.canAnswer(req.Want, r.anchors, now) {
 		return e, nil, nil
 	}
 	why := fill
@@ -97,14 +97,14 @@ func (r *Ring) refreshAhead(name string, e *entry) {
 		return
 	}
 	tried := *e
-	tried.refreshAt = c.now().Add(pause)
+	tried.refreshAt = c.now().Add(retryInterval)
 	c.put(name, &tried)
-	// Nobody waits for this lookup, and if it is throttled the keys still hold.
+	// Nobody waits for this lookup, and if it is throttled the keys are still valid.
 	_, _ = r.flightFor(Request{Name: name}, e, refresh)
 }
 
-// flightFor returns the name's flight, which it starts if it must and may. It
-// needs the cache's mu.
+// flightFor returns the name's flight. If there is none, it starts one if the limiter
+// allows. It needs the cache's mu.
 func (r *Ring) flightFor(req Request, e *entry, why purpose) (*flight, error) {
 	c := r.cache
 	switch f := c.flights[req.Name]; {
@@ -112,8 +112,8 @@ func (r *Ring) flightFor(req Request, e *entry, why purpose) (*flight, error) {
 		return f, nil
 	case c.closed:
 		return nil, errClosed
-	case !r.signers[req.Name] && !c.gate.allow(e, why, req.Admit, len(c.flights), c.now()):
+	case !r.signers[req.Name] && !c.limiter.allow(e, why, req.Admit, len(c.flights), c.now()):
 		return nil, ErrThrottled
 	}
-	return c.launch(r, req.Name, why), nil
+	return c.startFlight(r, req.Name, why), nil
 }

@@ -60,7 +60,7 @@ type Trust struct {
 // A Ring is an immutable view of a Cache under one Trust.
 type Ring struct {
 	cache *Cache
-	// pinned holds the reserved names too, without keys.
+	// pinned has the reserved names too, without keys.
 	pinned         map[string][]*sigzero.PublicKey
 	signers, zones map[string]bool
 
@@ -87,8 +87,8 @@ func (c *Cache) Ring(t Trust) (*Ring, error) {
 			return nil, err
 		}
 	}
-	// The root's anchors mean more when the operator gives them, so the built-in
-	// ones keep the zero fingerprint.
+	// The root's anchors are applied more strictly when the operator gives them, so the
+	// built-in ones keep the zero fingerprint.
 	if r.ownAnchors {
 		r.anchors = r.validator.Fingerprint()
 	}

@@ -23,8 +23,8 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 const (
 	zone = "example.test."
 	host = "host.example.test."
-	// patience only matters on failure, or on a very busy machine.
-	patience = time.Minute
+	// testTimeout only matters on failure, or on a very busy machine.
+	testTimeout = time.Minute
 )
 
 // newKey returns the same key material for the same seed, under any name.

@@ -14,18 +14,18 @@ import (
 // unusedLabel makes, in wire format, a name that only a wildcard should match.
 const unusedLabel = "\x11sig0proxy-no-name"
 
-// A witness answers further questions about a KEY, on the grounds on which that
-// KEY is trusted.
-type witness struct {
+// A prober asks further questions about a KEY's zone. It trusts the answers in the same way
+// as that KEY: through DNSSEC, or through the server.
+type prober struct {
 	ask func(ctx context.Context, name wire.Name, rrtype uint16) (dnssec.Result, error)
 	// validated is set if someone has checked the KEY's signature.
 	validated bool
-	// zone holds the KEY. It is zero unless we have validated that ourselves.
+	// zone contains the KEY. It is zero unless we have validated that ourselves.
 	zone wire.Name
 }
 
-// byDNSSEC is the witness for a KEY that we have validated in zone.
-func (r *Ring) byDNSSEC(zone wire.Name) witness {
+// dnssecProber is for a KEY that we have validated in zone.
+func (r *Ring) dnssecProber(zone wire.Name) prober {
 	ask := func(ctx context.Context, name wire.Name, rrtype uint16) (dnssec.Result, error) {
 		reply, err := r.askForChain(ctx, name, rrtype)
 		if err != nil {
@@ -33,50 +33,50 @@ func (r *Ring) byDNSSEC(zone wire.Name) witness {
 		}
 		return r.validate(ctx, name, rrtype, reply)
 	}
-	return witness{ask: ask, validated: true, zone: zone}
+	return prober{ask: ask, validated: true, zone: zone}
 }
 
-// byWord is the witness for a KEY that a server has vouched for. One that has
-// validated it need not vouch again: under NSEC3 opt-out, no denial has AD.
-func (r *Ring) byWord(validated bool) witness {
+// serverProber is for a KEY that is trusted because of the server's AA or AD. If the server
+// validated the KEY, its further replies need neither: under NSEC3 opt-out, no denial has AD.
+func (r *Ring) serverProber(validated bool) prober {
 	ask := func(ctx context.Context, name wire.Name, rrtype uint16) (dnssec.Result, error) {
 		reply, err := r.ask(ctx, name, rrtype, false)
 		if err != nil {
 			return dnssec.Result{}, err
 		}
-		if err := reply.distrust(); err != nil && (!validated || !reply.protected) {
+		if err := reply.whyUntrusted(); err != nil && (!validated || !reply.protected) {
 			return dnssec.Result{}, err
 		}
-		return reply.Believe(name, rrtype), nil
+		return reply.Unvalidated(name, rrtype), nil
 	}
-	return witness{ask: ask, validated: validated}
+	return prober{ask: ask, validated: validated}
 }
 
-// ownKeys returns those of name's KEY records that no wildcard has lent it.
+// ownKeys returns those of name's KEY records that do not come from a wildcard.
 //
-// Their signature cannot be relied on to tell: a server that signs on the fly may
-// sign a wildcard's records as if the name existed.
-func (r *Ring) ownKeys(ctx context.Context, w witness, name wire.Name, set []dns.RR) ([]*dns.KEY, error) {
+// Their signature does not always show that: an online signer may sign a wildcard's records
+// as if the name existed.
+func (r *Ring) ownKeys(ctx context.Context, p prober, name wire.Name, set []dns.RR) ([]*dns.KEY, error) {
 	records := keyRecords(set)
 	if len(records) == 0 {
 		return nil, nil
 	}
-	// The name *.x is its own unless x does not exist, so it is tested as x is.
+	// The name *.x can come from another wildcard only if x does not exist, so test x.
 	if name.IsWildcard() {
 		name = name.Parent()
 	}
-	lent, err := r.wildcardKeys(ctx, w, name)
+	fromWildcard, err := r.wildcardKeys(ctx, p, name)
 	if err != nil {
 		return nil, err
 	}
 	own := slices.DeleteFunc(slices.Clone(records), func(key *dns.KEY) bool {
-		_, found := slices.BinarySearchFunc(lent, key, compareKeys)
+		_, found := slices.BinarySearchFunc(fromWildcard, key, compareKeys)
 		return found
 	})
-	if len(own) == len(records) || !w.validated {
+	if len(own) == len(records) || !p.validated {
 		return own, nil
 	}
-	switch shown, err := w.showsWildcard(ctx, name.Parent()); {
+	switch shown, err := p.showsWildcard(ctx, name.Parent()); {
 	case err != nil:
 		return nil, err
 	case shown:
@@ -90,47 +90,47 @@ func (r *Ring) ownKeys(ctx context.Context, w witness, name wire.Name, set []dns
 //
 // One query for *.parent finds a wildcard at any height: if the parent does not
 // exist either, the same wildcard answers for both names (RFC 4592, 3.3.1).
-func (r *Ring) wildcardKeys(ctx context.Context, w witness, name wire.Name) ([]*dns.KEY, error) {
-	// No wildcard makes a zone's apex, and the apex's server may refuse to speak
-	// of the parent. A name that is listed as a zone is likely to be one.
+func (r *Ring) wildcardKeys(ctx context.Context, p prober, name wire.Name) ([]*dns.KEY, error) {
+	// A zone's apex never comes from a wildcard, and its server may refuse queries about the
+	// parent. A name in [Trust.Zones] is likely to be an apex.
 	listed := r.zones[name.String()]
-	if name == wire.Root || name == w.zone || listed && w.isApex(ctx, name) {
+	if name == wire.Root || name == p.zone || listed && p.isApex(ctx, name) {
 		return nil, nil
 	}
 	wildcard := name.Parent().Wildcard()
-	result, err := w.ask(ctx, wildcard, dns.TypeKEY)
+	result, err := p.ask(ctx, wildcard, dns.TypeKEY)
 	switch {
 	case err == nil:
 		return keyRecords(result.Records), nil
-	case !listed && w.isApex(ctx, name), w.validated && w.isAlias(ctx, wildcard):
+	case !listed && p.isApex(ctx, name), p.validated && p.isAlias(ctx, wildcard):
 		return nil, nil
 	}
 	return nil, cannotRuleOut(wildcard, err)
 }
 
-func (w witness) isApex(ctx context.Context, name wire.Name) bool {
-	if w.zone != "" {
-		return name == w.zone
+func (p prober) isApex(ctx context.Context, name wire.Name) bool {
+	if p.zone != "" {
+		return name == p.zone
 	}
-	soa, err := w.ask(ctx, name, dns.TypeSOA)
+	soa, err := p.ask(ctx, name, dns.TypeSOA)
 	return err == nil && len(soa.Records) > 0
 }
 
 // isAlias explains a failure to get a name's KEY: a resolver follows the alias,
 // and fails if its target does.
-func (w witness) isAlias(ctx context.Context, name wire.Name) bool {
-	result, err := w.ask(ctx, name, dns.TypeCNAME)
+func (p prober) isAlias(ctx context.Context, name wire.Name) bool {
+	result, err := p.ask(ctx, name, dns.TypeCNAME)
 	return err == nil && result.Alias
 }
 
-// showsWildcard reports whether the records that the wildcard makes below parent
-// are signed as a wildcard's. Those that are signed as a name's own then are.
-func (w witness) showsWildcard(ctx context.Context, parent wire.Name) (bool, error) {
+// showsWildcard reports whether signatures below parent reveal wildcard expansion. If they
+// do, records that are signed as a name's own really are its own.
+func (p prober) showsWildcard(ctx context.Context, parent wire.Name) (bool, error) {
 	unused := unusedLabel + parent
 	if len(unused) > wire.MaxNameSize {
 		return false, nil
 	}
-	result, err := w.ask(ctx, unused, dns.TypeKEY)
+	result, err := p.ask(ctx, unused, dns.TypeKEY)
 	if err != nil {
 		return false, cannotRuleOut(unused, err)
 	}

@@ -50,8 +50,8 @@ func powerDNSNarrow(t *testing.T, records string) signedZone {
 	return withAnchor(t, server)
 }
 
-// eachGround runs test for each way in which a KEY comes to be trusted.
-func (z signedZone) eachGround(t *testing.T, test func(t *testing.T, f *fixture, validated bool)) {
+// eachKindOfTrust runs test for each way in which a KEY comes to be trusted.
+func (z signedZone) eachKindOfTrust(t *testing.T, test func(t *testing.T, f *fixture, validated bool)) {
 	t.Helper()
 	anchors, resolver := []dns.RR{z.anchor}, validatingResolver(t, z.server, z.anchor)
 	t.Run("AA", func(t *testing.T) { test(t, (&hop{server: z.server, protected: true}).fixture(t, nil, zone), false) })
@@ -75,11 +75,11 @@ func (f *fixture) expectNoKey(name string) {
 	}
 }
 
-func TestOnlineSignersLendNoWildcardKey(t *testing.T) {
+func TestOnlineSignersWildcardKeysAreNotTrusted(t *testing.T) {
 	for name, start := range map[string]func(*testing.T, string) signedZone{"Knot": knotOnline, "PowerDNS": powerDNSNarrow} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			start(t, zoneRecords(t, zone)).eachGround(t, func(t *testing.T, f *fixture, _ bool) {
+			start(t, zoneRecords(t, zone)).eachKindOfTrust(t, func(t *testing.T, f *fixture, _ bool) {
 				// PowerDNS 4.7 may put a DNAME after its CNAME, and Unbound then drops it.
 				disputed := append([]string{"host.moved."}, starred...)
 				f.expectZone(t, zone, disputed...)
@@ -133,7 +133,7 @@ func TestWildcardTestCannotBeTamperedWith(t *testing.T) {
 	})
 }
 
-// Where signatures show wildcards, they settle whose key it is.
+// Where signatures show wildcards, they decide whose key it is.
 func TestSignedZoneKeepsItsKeysBesideAWildcard(t *testing.T) {
 	twin, plain, aliased := newKey(t, "twin.wild."+zone, 4), newKey(t, "a.plain."+zone, 8), newKey(t, "a.aliases."+zone, 9)
 	stray := newKey(t, "a.broken."+zone, 10)
@@ -143,11 +143,12 @@ func TestSignedZoneKeepsItsKeysBesideAWildcard(t *testing.T) {
 			t.Parallel()
 			signed, anchor := testpeer.Zone{Name: zone, Records: records}.Signed(t, "ED25519", options...)
 			z := signedZone{testpeer.BIND(t, testpeer.Authority{Zones: []testpeer.Zone{signed}}), record(t, testpeer.ReadFile(t, anchor))}
-			z.eachGround(t, func(_ *testing.T, f *fixture, validated bool) {
+			z.eachKindOfTrust(t, func(_ *testing.T, f *fixture, validated bool) {
 				for _, key := range []*sigzero.PublicKey{plain, aliased, stray} {
 					f.expect(key.Name(), key)
 				}
-				if f.expectNoKey("other.wild." + zone); validated {
+				f.expectNoKey("other.wild." + zone)
+				if validated {
 					f.expect(twin.Name(), twin)
 				} else {
 					f.expect(twin.Name())

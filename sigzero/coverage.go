@@ -26,7 +26,7 @@ func newCoverage(p position, self, other []byte, rrtype uint16) (c coverage, err
 	if c.self, err = scan(self, rrtype); err != nil || p == asRequest {
 		return c, err
 	}
-	// The other message has to be whole as well. Were a request cut short, the
+	// The other message must be complete too. If a request could be cut short, the signed
 	// data "request | reply" could be read as one longer request.
 	c.other, err = scan(other, rrtype)
 	return c, err
@@ -41,9 +41,9 @@ func (c *coverage) originalID() uint16 {
 	return c.other.OriginalID()
 }
 
-// data appends to head the rest of the bytes to sign (draft 6). For SIGZERO, originalID replaces the
-// ID of every message. With literal, it replaces only that of a request, which
-// is all that the draft spells out.
+// data appends to head the rest of the bytes to sign (draft 6). For SIGZERO, originalID
+// replaces the ID of every message. If literal is set, it replaces only the ID of a request,
+// which is all that the draft's text says.
 func (c *coverage) data(scheme Scheme, head []byte, originalID uint16, literal bool) []byte {
 	data := slices.Grow(head, len(c.self.Bytes)+len(c.other.Bytes))
 	id := func(m *wire.Message, isRequest bool) uint16 {

@@ -15,7 +15,7 @@
 //	a message and the one before    SignNext     ParseNext
 //
 // Verifying takes two steps, so that a server can order its checks by cost.
-// Parsing is cheap, and tells who claims to have signed; the caller then finds
+// Parsing is cheap, and gives the unverified names of the signers; the caller then finds
 // those keys, and [Message.Verify] does the cryptography.
 //
 // Keys, Signers and Verifiers are safe for concurrent use.

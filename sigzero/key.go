@@ -120,7 +120,7 @@ func (k *PublicKey) Usable() bool {
 // Key returns the key in the form that [NewPublicKey] takes. It must not be modified.
 func (k *PublicKey) Key() crypto.PublicKey { return k.key }
 
-// Holds reports whether the record holds the given key, such as that of a TLS
+// Holds reports whether the record contains the given key, such as that of a TLS
 // certificate.
 func (k *PublicKey) Holds(key crypto.PublicKey) bool {
 	same, ok := k.key.(interface{ Equal(crypto.PublicKey) bool })

@@ -15,7 +15,7 @@ import (
 
 const generatedRSABits = 2048
 
-// A PrivateKey is a KEY record together with the means to sign for it.
+// A PrivateKey is a KEY record together with its private half.
 type PrivateKey struct {
 	public *PublicKey
 	signer crypto.Signer

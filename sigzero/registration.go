@@ -2,13 +2,12 @@ package sigzero
 
 import "fmt"
 
-// VerifyRegistration checks the one signature of a service registration (RFC 9665)
-// against the key that the registration itself holds. That shows only that the sender has
-// the key.
+// VerifyRegistration checks the one signature of a service registration (RFC 9665) against
+// the key in the registration itself. That shows only that the sender has the key.
 //
-// Unlike [Message.Verify] it pays no heed to the key's flags, and accepts what devices
-// without a clock send: a key tag of 0, and times of 0 and 0. Nothing tells a message
-// without times from its replay.
+// Unlike [Message.Verify] it ignores the key's flags, and accepts what devices without a
+// clock send: a key tag of 0, and times of 0 and 0. A message without times cannot be told
+// from its replay.
 func (m *Message) VerifyRegistration(key *PublicKey) (Proof, error) {
 	if len(m.Signatures) != 1 {
 		return Proof{}, fmt.Errorf("%w: a registration has one signature", ErrFormat)
@@ -20,7 +19,7 @@ func (m *Message) VerifyRegistration(key *PublicKey) (Proof, error) {
 	if s.Signer != key.name || s.Algorithm != key.Algorithm() || s.KeyTag != 0 && s.KeyTag != key.tag {
 		return Proof{}, fmt.Errorf("%w: %s with algorithm %d and tag %d", ErrNoKey, s.Signer, s.Algorithm, s.KeyTag)
 	}
-	for _, data := range m.readings(s) {
+	for _, data := range m.signedData(s) {
 		if suites[s.Algorithm].verify(key.key, data, s.Value) {
 			return Proof{Signature: s, Key: key, data: data}, nil
 		}

@@ -11,10 +11,10 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// fudgeSeconds is how long a signature holds either side of its making (draft 5).
+// fudgeSeconds is how long a signature is valid before and after it is made (draft 5).
 const fudgeSeconds = 300
 
-// A Signer adds signatures that hold for five minutes either side of now. Its
+// A Signer adds signatures that are valid for five minutes before and after now. Its
 // methods return a new slice. A message that has SIGZEROs can be given another;
 // any other signed message is [ErrFormat].
 type Signer struct {

@@ -42,8 +42,8 @@ const (
 
 var errRecord = errors.New("a signature record's fields do not fill it")
 
-// A Signature is what one SIG(0) or SIGZERO record claims. None of it can be
-// believed before it is verified.
+// A Signature is the fields of one SIG(0) or SIGZERO record. None of them can be trusted
+// before it is verified.
 type Signature struct {
 	Scheme Scheme
 	// Signer is the key's name in lower case, with its final dot.

@@ -18,7 +18,7 @@ const (
 	maxOperations = 8
 )
 
-// A Verifier holds the rules for accepting signatures. The zero value is ready
+// A Verifier has the rules for accepting signatures. The zero value is ready
 // to use.
 type Verifier struct {
 	// Algorithms lists those that are accepted. Nil means all without SHA-1.
@@ -50,8 +50,8 @@ type Proof struct {
 	data []byte
 }
 
-// Digest returns a hash of the data that the signature covers. It identifies a
-// replay, as the signature's own bytes do not: anyone can re-encode those.
+// Digest returns a hash of the data that the signature covers. Use it to detect a replay.
+// The signature's own bytes cannot do that, since anyone can re-encode them.
 func (p Proof) Digest() [sha256.Size]byte { return sha256.Sum256(p.data) }
 
 // ParseRequest reads the signatures of a request. It fails only with [ErrFormat].
@@ -159,8 +159,8 @@ func (m *Message) Verify(keys ...*PublicKey) ([]Proof, error) {
 	return proofs, nil
 }
 
-// VerifyAny returns the first signature that one of the keys proves, and pays no
-// heed to the others. It suits replies, to which forwarders may add signatures.
+// VerifyAny returns the first signature that one of the keys verifies, and ignores the
+// others. It suits replies, to which forwarders may add signatures.
 // It does at most eight public-key operations.
 func (m *Message) VerifyAny(keys ...*PublicKey) (Proof, error) {
 	failure, operations := ErrUnsigned, maxOperations
@@ -184,7 +184,7 @@ func (m *Message) prove(s *Signature, keys []*PublicKey, operations *int) (Proof
 	if !slices.ContainsFunc(keys, s.Matches) {
 		return Proof{}, fmt.Errorf("%w: %s with algorithm %d and tag %d", ErrNoKey, s.Signer, s.Algorithm, s.KeyTag)
 	}
-	for _, data := range m.readings(s) {
+	for _, data := range m.signedData(s) {
 		for _, key := range keys {
 			if !s.Matches(key) {
 				continue
@@ -200,9 +200,9 @@ func (m *Message) prove(s *Signature, keys []*PublicKey, operations *int) (Proof
 	return Proof{}, fmt.Errorf("%w by %s with tag %d", ErrBadSignature, s.Signer, s.KeyTag)
 }
 
-// readings returns the data that s may have been made over, the likelier first.
-func (m *Message) readings(s *Signature) [][]byte {
-	c, head := &m.coverage, slices.Clip(s.head) // Each reading needs bytes of its own.
+// signedData returns each form of the data that s may cover, the likelier first.
+func (m *Message) signedData(s *Signature) [][]byte {
+	c, head := &m.coverage, slices.Clip(s.head) // Each form needs its own bytes.
 	ours := c.data(s.Scheme, head, s.OriginalID, false)
 	switch {
 	case s.loweredHead != nil: // dnsjava sends the signer as typed but hashes it in lower case.

@@ -30,33 +30,33 @@ func RootAnchors() []dns.RR {
 // digestSizes lists the DS digests that count. SHA-1 is not among them.
 var digestSizes = map[uint8]int{dns.SHA256: 32, dns.SHA384: 48}
 
-// A link is the data of a DS record: it vouches for one key of a zone.
-type link struct {
+// A dsData is the RDATA of a DS record. It identifies one key of a zone.
+type dsData struct {
 	tag                   uint16
 	algorithm, digestType uint8
 	digest                string
 }
 
-func linkOf(ds *dns.DS) link {
-	return link{ds.KeyTag, ds.Algorithm, ds.DigestType, strings.ToLower(ds.Digest)}
+func dsDataOf(ds *dns.DS) dsData {
+	return dsData{ds.KeyTag, ds.Algorithm, ds.DigestType, strings.ToLower(ds.Digest)}
 }
 
-func (l link) supported() bool { return supported(l.algorithm) && digestSizes[l.digestType] > 0 }
+func (d dsData) supported() bool { return supported(d.algorithm) && digestSizes[d.digestType] > 0 }
 
-// linked reports whether one of links vouches for key. Colliding key tags add
-// no work: each key is hashed once per digest type.
-func linked(key zoneKey, links []link) bool {
+// matchesDS reports whether key matches one of dsSet. Colliding key tags add no work:
+// each key is hashed once per digest type.
+func matchesDS(key zoneKey, dsSet []dsData) bool {
 	for digestType := range digestSizes {
-		if ds := key.record.ToDS(digestType); ds != nil && slices.Contains(links, linkOf(ds)) {
+		if ds := key.record.ToDS(digestType); ds != nil && slices.Contains(dsSet, dsDataOf(ds)) {
 			return true
 		}
 	}
 	return false
 }
 
-// anchors holds the links that are trusted without proof, by zone. A zone whose links
-// have all been revoked stays, so that nothing under it can be proven.
-type anchors map[wire.Name][]link
+// anchors has the trust anchors of each zone. A zone whose anchors have all been revoked
+// keeps its entry, so that names under it fail validation.
+type anchors map[wire.Name][]dsData
 
 func parseAnchors(records []dns.RR) (anchors, error) {
 	if len(records) == 0 {
@@ -68,14 +68,14 @@ func parseAnchors(records []dns.RR) (anchors, error) {
 		if err != nil {
 			return nil, fmt.Errorf("trust anchor: %w", err)
 		}
-		links, err := anchorLinks(rr)
+		dsSet, err := anchorDS(rr)
 		if err != nil {
 			return nil, fmt.Errorf("trust anchor for %s: %w", name, err)
 		}
-		a[name] = append(a[name], links...)
+		a[name] = append(a[name], dsSet...)
 	}
-	for name, links := range a {
-		if len(links) == 0 {
+	for name, dsSet := range a {
+		if len(dsSet) == 0 {
 			return nil, fmt.Errorf("no trust anchor for %s is usable: give an unrevoked zone key of "+
 				"algorithm 8, 10 or 13 to 16, or its DS with a SHA-256 or SHA-384 digest", name)
 		}
@@ -83,28 +83,28 @@ func parseAnchors(records []dns.RR) (anchors, error) {
 	return a, nil
 }
 
-// anchorLinks returns nothing for a sound record that cannot serve, such as the
+// anchorDS returns nothing for a well-formed record that we do not support, such as the
 // SHA-1 line that older tools print beside the SHA-256 one.
-func anchorLinks(rr dns.RR) ([]link, error) {
+func anchorDS(rr dns.RR) ([]dsData, error) {
 	switch rr := rr.(type) {
 	case *dns.DS:
-		l := linkOf(rr)
-		if !l.supported() {
+		d := dsDataOf(rr)
+		if !d.supported() {
 			return nil, nil
 		}
-		if digest, err := hex.DecodeString(l.digest); err != nil || len(digest) != digestSizes[l.digestType] {
-			return nil, fmt.Errorf("the digest of key %d is not %d hexadecimal digits", l.tag, 2*digestSizes[l.digestType])
+		if digest, err := hex.DecodeString(d.digest); err != nil || len(digest) != digestSizes[d.digestType] {
+			return nil, fmt.Errorf("the digest of key %d is not %d hexadecimal digits", d.tag, 2*digestSizes[d.digestType])
 		}
-		return []link{l}, nil
+		return []dsData{d}, nil
 	case *dns.DNSKEY:
 		if !signsZones(rr) {
 			return nil, nil
 		}
 		ds := rr.ToDS(dns.SHA256)
 		if ds == nil || rr.PublicKey == "" {
-			return nil, errors.New("the DNSKEY does not hold a key in base64")
+			return nil, errors.New("the DNSKEY does not contain a key in base64")
 		}
-		return []link{linkOf(ds)}, nil
+		return []dsData{dsDataOf(ds)}, nil
 	default:
 		return nil, fmt.Errorf("it is a %s record, not a DS or DNSKEY", dns.Type(rr.Header().Rrtype))
 	}
@@ -123,9 +123,9 @@ func (a anchors) closest(name wire.Name) wire.Name {
 // fingerprint ignores the anchors' order, case, TTLs and repeats.
 func (a anchors) fingerprint() [sha256.Size]byte {
 	var lines []string
-	for name, links := range a {
-		for _, l := range links {
-			lines = append(lines, fmt.Sprintln(name, l))
+	for name, dsSet := range a {
+		for _, d := range dsSet {
+			lines = append(lines, fmt.Sprintln(name, d))
 		}
 	}
 	slices.Sort(lines)

@@ -12,7 +12,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// A zone is a validated step of the chain. It is immutable.
+// A zone is a validated step of the chain of trust. It is immutable.
 type zone struct {
 	name wire.Name
 	// keys is empty if the delegation is provably unsigned.
@@ -24,25 +24,25 @@ type zone struct {
 
 func (z *zone) signed() bool { return len(z.keys) > 0 }
 
-// descend returns the zone that holds target, or the unsigned delegation above it.
+// descend returns the zone that contains target, or the unsigned delegation above it.
 //
-// A label that shows no cut is passed without proof. Hiding a cut gains a forger
-// nothing: whatever lies below must then bear the signature of the zone above.
+// No proof is needed that a label is not a zone cut. A forger gains nothing by hiding a
+// cut, since everything below it must then be signed by the zone above.
 func (v *validation) descend(ctx context.Context, target wire.Name) (*zone, error) {
 	z, err := v.closestZone(ctx, target)
 	if err != nil {
 		return nil, err
 	}
-	for _, name := range lineage(target)[depth(z.name)+1:] {
+	for _, name := range ancestors(target)[depth(z.name)+1:] {
 		if !z.signed() {
 			break
 		}
 		var c cut
-		z, err = v.shared(ctx, name, func() (_ *zone, err error) {
+		z, err = v.proveOnce(ctx, name, func() (_ *zone, err error) {
 			if c, err = v.delegation(ctx, z, name); err != nil || !c.exists {
 				return z, err
 			}
-			return v.enter(ctx, name, c.links, c.life)
+			return v.loadZone(ctx, name, c.dsSet, c.life)
 		})
 		if err != nil {
 			return nil, err
@@ -63,14 +63,14 @@ func (v *validation) closestZone(ctx context.Context, target wire.Name) (*zone, 
 		}
 	}
 	if len(v.anchors[v.anchor]) == 0 {
-		return nil, fail(NoKey, "every trust anchor of %s has been revoked", v.anchor).hinting(anchorHint)
+		return nil, fail(NoKey, "every trust anchor of %s has been revoked", v.anchor).withHint(anchorHint)
 	}
-	return v.shared(ctx, v.anchor, func() (*zone, error) {
-		return v.enter(ctx, v.anchor, v.anchors[v.anchor], v.lasting(maxZoneLifetime))
+	return v.proveOnce(ctx, v.anchor, func() (*zone, error) {
+		return v.loadZone(ctx, v.anchor, v.anchors[v.anchor], v.lifetimeOf(maxZoneLifetime))
 	})
 }
 
-// cached returns the zone at name if its proof still holds, and else nil.
+// cached returns the zone at name, or nil if that is not cached or has expired.
 func (v *validation) cached(name wire.Name) *zone {
 	if z, ok := v.zones.Get(name); ok && v.start.Before(z.life.ends()) {
 		return z
@@ -81,15 +81,16 @@ func (v *validation) cached(name wire.Name) *zone {
 // A cut is what the reply to a DS query shows.
 type cut struct {
 	exists bool
-	// links is empty for a delegation that is unsigned, or as good as (RFC 4035, 5.2).
-	links []link
+	// dsSet is empty if the delegation is unsigned, or has no DS that we support (RFC 4035, 5.2).
+	dsSet []dsData
 	life  lifetime
-	// nothingBelow is the reply's word that the name does not exist (RFC 8020).
+	// nothingBelow is set if the reply says, perhaps without proof, that the name does not exist (RFC 8020).
 	nothingBelow bool
 }
 
-// errSilent turns down a reply in the hope of a better one. If none comes, it will do.
-var errSilent = fail(NoDenial, "the reply has neither a DS nor an NSEC or NSEC3")
+// errEmptyDSReply rejects a reply so that another server is tried. If none has a better one,
+// the name counts as not being a zone cut.
+var errEmptyDSReply = fail(NoDenial, "the reply has neither a DS nor an NSEC or NSEC3")
 
 func (v *validation) delegation(ctx context.Context, parent *zone, name wire.Name) (c cut, err error) {
 	err = v.fetch(ctx, name, dns.TypeDS, func(reply *Reply) (err error) {
@@ -100,7 +101,7 @@ func (v *validation) delegation(ctx context.Context, parent *zone, name wire.Nam
 		}
 		return err
 	})
-	if errors.Is(err, errSilent) {
+	if errors.Is(err, errEmptyDSReply) {
 		return c, nil
 	}
 	return c, err
@@ -111,43 +112,43 @@ func (v *validation) signedCut(parent *zone, set *RRset) (cut, error) {
 	if err != nil {
 		return cut{}, err
 	}
-	c := cut{exists: true, life: life.within(v.lasting(maxZoneLifetime))}
+	c := cut{exists: true, life: life.within(v.lifetimeOf(maxZoneLifetime))}
 	for _, rr := range set.Records {
-		if ds, ok := rr.(*dns.DS); ok && linkOf(ds).supported() {
-			c.links = append(c.links, linkOf(ds))
+		if ds, ok := rr.(*dns.DS); ok && dsDataOf(ds).supported() {
+			c.dsSet = append(c.dsSet, dsDataOf(ds))
 		}
 	}
-	if len(c.links) == 0 {
+	if len(c.dsSet) == 0 {
 		v.trace(set.name, dns.TypeDS, false, "no algorithm and digest of it is supported, so the zone counts as unsigned")
 	}
 	return c, nil
 }
 
 func (v *validation) unsignedCut(parent *zone, name wire.Name, reply *Reply) (cut, error) {
-	c, err := v.examine(parent, name, "", reply)
+	d, err := v.findDenial(parent, name, "", reply)
 	if err != nil {
 		return cut{}, err
 	}
-	if !c.unsigned() {
-		if alias := reply.alias(name); c.evidence == nil && (alias == nil || !alias.Signed()) {
-			err = errSilent
+	if !d.unsigned() {
+		if alias := reply.alias(name); d.nsecs == nil && (alias == nil || !alias.Signed()) {
+			err = errEmptyDSReply
 		}
 		return cut{nothingBelow: reply.nameError() && len(reply.answer) == 0}, err
 	}
-	life, err := v.prove(parent, c)
+	life, err := v.verifyDenial(parent, d)
 	if err != nil {
 		return cut{}, err
 	}
 	v.trace(name, dns.TypeDS, false, "%s proves that there is none, so the zone is unsigned", parent.name)
-	return cut{exists: true, life: life.within(v.lasting(min(maxZoneLifetime, reply.DenialLifetime(v.start))))}, nil
+	return cut{exists: true, life: life.within(v.lifetimeOf(min(maxZoneLifetime, reply.DenialLifetime(v.start))))}, nil
 }
 
-// enter returns the zone that links vouch for, and keeps it for later validations.
-func (v *validation) enter(ctx context.Context, name wire.Name, links []link, limit lifetime) (*zone, error) {
+// loadZone fetches a zone's keys, validates them against dsSet, and caches the zone.
+func (v *validation) loadZone(ctx context.Context, name wire.Name, dsSet []dsData, limit lifetime) (*zone, error) {
 	z := &zone{name: name, life: limit}
-	if len(links) > 0 {
+	if len(dsSet) > 0 {
 		err := v.fetch(ctx, name, dns.TypeDNSKEY, func(reply *Reply) (err error) {
-			z, err = v.zoneKeys(name, reply, links, limit)
+			z, err = v.zoneKeys(name, reply, dsSet, limit)
 			return err
 		})
 		if err != nil {
@@ -159,16 +160,16 @@ func (v *validation) enter(ctx context.Context, name wire.Name, links []link, li
 	return z, nil
 }
 
-// zoneKeys reads a zone's keys, which one that links vouch for must have signed
+// zoneKeys reads a zone's DNSKEY RRset, which must be signed by a key that matches dsSet
 // (RFC 4035, 5.2).
-func (v *validation) zoneKeys(name wire.Name, reply *Reply, links []link, limit lifetime) (*zone, error) {
-	voucher, ifNone, ifOthers := "DS", "", ""
+func (v *validation) zoneKeys(name wire.Name, reply *Reply, dsSet []dsData, limit lifetime) (*zone, error) {
+	source, ifNone, ifOthers := "DS", "", ""
 	if name == v.anchor {
-		voucher, ifNone, ifOthers = "trust anchor", strippedHint, anchorHint
+		source, ifNone, ifOthers = "trust anchor", strippedHint, anchorHint
 	}
 	set := reply.Owned(name, dns.TypeDNSKEY)
 	if set == nil {
-		return nil, fail(NoKey, "%s has a %s but no DNSKEY", name, voucher).hinting(ifNone)
+		return nil, fail(NoKey, "%s has a %s but no DNSKEY", name, source).withHint(ifNone)
 	}
 	var keys []zoneKey
 	for _, rr := range set.Records {
@@ -179,9 +180,9 @@ func (v *validation) zoneKeys(name wire.Name, reply *Reply, links []link, limit 
 			keys = append(keys, newZoneKey(key))
 		}
 	}
-	entry := slices.DeleteFunc(slices.Clone(keys), func(key zoneKey) bool { return !linked(key, links) })
+	entry := slices.DeleteFunc(slices.Clone(keys), func(key zoneKey) bool { return !matchesDS(key, dsSet) })
 	if len(entry) == 0 {
-		return nil, fail(NoKey, "no zone key of %s matches its %s", name, voucher).hinting(ifOthers)
+		return nil, fail(NoKey, "no zone key of %s matches its %s", name, source).withHint(ifOthers)
 	}
 	_, life, err := v.verify(&zone{name: name, keys: entry, life: limit}, set, false)
 	if err != nil {
@@ -190,8 +191,8 @@ func (v *validation) zoneKeys(name wire.Name, reply *Reply, links []link, limit 
 	return &zone{name: name, keys: keys, life: life.within(limit)}, nil
 }
 
-// fetch asks until judge has a reply to its liking. What has failed is not asked again.
-func (v *validation) fetch(ctx context.Context, name wire.Name, rrtype uint16, judge func(*Reply) error) error {
+// fetch asks until check accepts a reply. A question that has failed is not asked again.
+func (v *validation) fetch(ctx context.Context, name wire.Name, rrtype uint16, check func(*Reply) error) error {
 	q := Question{name, rrtype}
 	if err := v.failed[q]; err != nil {
 		return err
@@ -202,11 +203,11 @@ func (v *validation) fetch(ctx context.Context, name wire.Name, rrtype uint16, j
 	if err := v.work(queryCost, nil); err != nil {
 		return err
 	}
-	err := v.means.Fetch(ctx, q, judge)
-	if _, judged := errors.AsType[*Failure](err); err != nil && !judged {
+	err := v.resolver.Fetch(ctx, q, check)
+	if _, checked := errors.AsType[*Failure](err); err != nil && !checked {
 		err = fmt.Errorf("fetching %s for DNSSEC: %w", q, err)
 	}
-	if !errors.Is(err, errSilent) {
+	if !errors.Is(err, errEmptyDSReply) {
 		v.failed[q] = err
 	}
 	return err

@@ -16,7 +16,7 @@ var ErrBogus = errors.New("DNSSEC validation failed")
 // A Fault is a kind of [Failure].
 type Fault uint8
 
-// The faults. The last two are limits of ours, and do not make data bogus.
+// The faults. The last two are our own limits, and do not make data bogus.
 const (
 	Wrong Fault = iota
 	Expired
@@ -28,10 +28,10 @@ const (
 	TooCostly
 )
 
-// A Failure is why a reply that did arrive proves nothing.
+// A Failure says why a reply was received but could not be validated.
 type Failure struct {
 	Fault Fault
-	// Text names the link that is broken.
+	// Text says where the chain of trust is broken.
 	Text string
 	// Hint, if any, is what an operator should look at.
 	Hint string
@@ -57,7 +57,7 @@ func fail(fault Fault, format string, args ...any) *Failure {
 
 func tooCostly(format string, args ...any) *Failure { return fail(TooCostly, format, args...) }
 
-func (f *Failure) hinting(hint string) *Failure {
+func (f *Failure) withHint(hint string) *Failure {
 	f.Hint = hint
 	return f
 }

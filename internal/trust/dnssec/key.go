@@ -20,7 +20,7 @@ import (
 type zoneKey struct {
 	record *dns.DNSKEY
 	tag    uint16
-	// public is nil if the record holds no key of its algorithm.
+	// public is nil if the record's key cannot be decoded.
 	public crypto.PublicKey
 }
 
@@ -39,8 +39,8 @@ func signsZones(key *dns.DNSKEY) bool {
 		supported(key.Algorithm) && len(key.PublicKey) <= maxKeyText
 }
 
-// made reports whether sig is the key's signature on set.
-func (k zoneKey) made(sig signature, set *RRset) bool {
+// verifies reports whether sig is the key's signature on set.
+func (k zoneKey) verifies(sig signature, set *RRset) bool {
 	const beforeSigner = 18 // RFC 4034, 3.1
 	rdata, end := sig.raw.CanonicalData(), beforeSigner+len(sig.signer)
 	if len(rdata) <= end {
@@ -71,13 +71,13 @@ func digest(hash crypto.Hash, data []byte) []byte {
 // appendSigned appends the records of set as sig covers them (RFC 4035, 5.3.2).
 func appendSigned(data []byte, sig signature, set *RRset) []byte {
 	rdatas := make([][]byte, len(set.raw))
-	for i, l := range set.raw {
-		rdatas[i] = l.CanonicalData()
+	for i, raw := range set.raw {
+		rdatas[i] = raw.CanonicalData()
 	}
 	slices.SortFunc(rdatas, bytes.Compare)
 	owner := set.name
 	if set.expands(sig) {
-		owner = lineage(owner)[sig.Labels].Wildcard()
+		owner = ancestors(owner)[sig.Labels].Wildcard()
 	}
 	for _, rdata := range slices.CompactFunc(rdatas, bytes.Equal) {
 		data = wire.AppendFixed(append(data, owner...), set.rrtype, dns.ClassINET, sig.OrigTtl, len(rdata))

@@ -2,8 +2,8 @@ package dnssec
 
 import "time"
 
-// A lifetime has two ends. Data inherits the end of each signature above it in
-// the chain, but not the TTLs, or all that one zone signed would expire at once.
+// A lifetime ends with a TTL or with a signature. Data inherits the expiry of each signature
+// above it in the chain. It does not inherit their TTLs, or all of a zone's data would expire at once.
 type lifetime struct{ ttl, signatures time.Time }
 
 func (l lifetime) ends() time.Time { return earlier(l.ttl, l.signatures) }
@@ -12,8 +12,8 @@ func (l lifetime) within(limit lifetime) lifetime {
 	return lifetime{earlier(l.ttl, limit.ttl), earlier(l.signatures, limit.signatures)}
 }
 
-// lasting returns a lifetime that only a TTL limits.
-func (v *validation) lasting(ttl time.Duration) lifetime {
+// lifetimeOf returns a lifetime that only a TTL limits.
+func (v *validation) lifetimeOf(ttl time.Duration) lifetime {
 	const beyondAnySignature = 1 << 31 * time.Second
 	return lifetime{ttl: v.start.Add(ttl), signatures: v.start.Add(beyondAnySignature)}
 }

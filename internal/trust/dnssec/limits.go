@@ -18,11 +18,11 @@ const (
 	maxZoneLifetime = time.Hour
 	// minZoneLifetime is how long a zone's keys are kept even if its answers fail.
 	minZoneLifetime = 10 * time.Second
-	// maxPatience bounds what one slow client's chain can add to another's answer.
-	maxPatience = time.Second
+	// maxWait bounds how long a validation waits for zones that others are fetching.
+	maxWait = time.Second
 )
 
-// Work is paid for in units of about one Ed25519 verification.
+// Work is charged in units of about one Ed25519 verification.
 const (
 	bytesPerUnit  = 32 << 10
 	roundsPerUnit = 256 // of SHA-1
@@ -35,19 +35,19 @@ type quota struct {
 	limit, used int
 }
 
-func (b *quota) spend() error {
-	if b.used >= b.limit {
-		return tooCostly("it reached the limit of %d %s", b.limit, b.what)
+func (q *quota) spend() error {
+	if q.used >= q.limit {
+		return tooCostly("it reached the limit of %d %s", q.limit, q.what)
 	}
-	b.used++
+	q.used++
 	return nil
 }
 
-// quotas keep a hostile zone from buying much work with one reply, as in
-// KeyTrap (CVE-2023-50387) and its NSEC3 twin (CVE-2023-50868).
+// quotas stop a hostile zone from causing much work with one reply, as in KeyTrap
+// (CVE-2023-50387) and the like attack on NSEC3 (CVE-2023-50868).
 type quotas struct{ queries, signatures, mismatches, hashes quota }
 
-// newQuotas returns those for so many RRsets in zones that have nothing in common.
+// newQuotas returns quotas that are enough for the given number of unrelated chains of trust.
 func newQuotas(chains int) quotas {
 	return quotas{
 		queries:    quota{what: "queries", limit: 32 + 16*chains}, // A name in ip6.arpa has 34 labels.

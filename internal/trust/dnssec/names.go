@@ -6,9 +6,9 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// lineage returns the root, each name below it on the way to name, and name.
-// The index of each is its number of labels.
-func lineage(name wire.Name) []wire.Name {
+// ancestors returns the names from the root down to name itself. The index of each is its
+// number of labels.
+func ancestors(name wire.Name) []wire.Name {
 	var names []wire.Name
 	for ; name != ""; name = name.Parent() {
 		names = append(names, name)
@@ -34,7 +34,7 @@ func signedLabels(name wire.Name) int {
 	return depth(name)
 }
 
-// commonAncestor returns the deepest name that holds both a and b.
+// commonAncestor returns the deepest name that is at or above both a and b.
 func commonAncestor(a, b wire.Name) wire.Name {
 	for a != b {
 		if len(a) > len(b) {

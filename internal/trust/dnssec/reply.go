@@ -16,22 +16,20 @@ import (
 // A Reply is an answer or a denial, sorted into RRsets of class IN. Nothing in
 // it has been validated.
 type Reply struct {
-	// Vouched is set if the sender claims authority or validation: AA or AD.
-	Vouched bool
-	// Validated is set if it claims validation.
-	Validated bool
-	// Size is a measure of its memory, and of the work of searching it: its bytes without
-	// compression, and some more for each record.
+	// AA and AD are the header's flags.
+	AA, AD bool
+	// Size estimates the memory that the reply takes, and the work of searching it: its bytes
+	// without compression, plus an overhead for each record.
 	Size int
 
 	rcode                         int
 	answer, authority, additional []*RRset
-	// rrsigs are the answer section's, whether or not their RRsets are there.
+	// rrsigs are the RRSIGs of the answer section, even those whose RRsets are missing.
 	rrsigs []wire.RR
 }
 
 // An RRset is the records of one name and type, at least one, and the
-// signatures that claim to cover them.
+// signatures that came with them.
 type RRset struct {
 	Records []dns.RR
 
@@ -40,10 +38,10 @@ type RRset struct {
 	owner      string
 	rrtype     uint16
 	signatures []signature
-	// raw is Records as they came. Only these bytes are verified and relayed, since
+	// raw is Records as received. Only these bytes are verified and relayed, since
 	// miekg/dns does not write every record as it has read it.
 	raw []wire.RR
-	// childSide marks a zone's own NSEC where the reply has the parent's at that name too.
+	// childSide marks the child zone's NSEC, if the reply also has the parent's at that name.
 	childSide bool
 }
 
@@ -53,7 +51,7 @@ type signature struct {
 	raw    wire.RR
 }
 
-// ParseReply reads a short message. One that neither answers nor denies is an error.
+// ParseReply reads the reply to a KEY lookup. One that neither answers nor denies is an error.
 func ParseReply(message []byte) (*Reply, error) {
 	var m wire.Message
 	if err := m.ScanLoosely(message, wire.TypeSIGZERO); err != nil {
@@ -74,8 +72,8 @@ func ParseReply(message []byte) (*Reply, error) {
 	return r, nil
 }
 
-// Conclusive reports whether an RCODE says something of the name that was asked for.
-// YXDOMAIN does, of one that a DNAME makes too long.
+// Conclusive reports whether an RCODE says something about the name that was asked for.
+// YXDOMAIN does: it says that a DNAME makes the name too long.
 func Conclusive(rcode int) bool {
 	return rcode == dns.RcodeSuccess || rcode == dns.RcodeNameError || rcode == dns.RcodeYXDomain
 }
@@ -90,23 +88,23 @@ func ReadAnswer(m *wire.Message) (*Reply, error) {
 	case wire.Has(m.Bytes, wire.FlagTC):
 		return nil, errors.New("the reply is truncated")
 	}
-	r := &Reply{Vouched: wire.Has(m.Bytes, wire.FlagAA|wire.FlagAD), Validated: wire.Has(m.Bytes, wire.FlagAD), rcode: m.Rcode()}
+	r := &Reply{AA: wire.Has(m.Bytes, wire.FlagAA), AD: wire.Has(m.Bytes, wire.FlagAD), rcode: m.Rcode()}
 	sections := [...]*[]*RRset{wire.Answer: &r.answer, wire.Authority: &r.authority, wire.Additional: &r.additional}
 	for record := range m.Records() {
 		if record.Class != dns.ClassINET || record.Type == dns.TypeOPT {
 			continue
 		}
-		l, err := m.RR(record)
+		raw, err := m.RR(record)
 		if err != nil {
 			return nil, fmt.Errorf("the reply is malformed: %w", err)
 		}
 		sets := sections[record.Section]
-		*sets = add(*sets, l)
-		if r.Size += len(l.Owner) + len(l.Data) + recordOverhead; r.Size > maxExpanded || len(*sets) > maxRRsets {
+		*sets = addRecord(*sets, raw)
+		if r.Size += len(raw.Owner) + len(raw.Data) + recordOverhead; r.Size > maxExpanded || len(*sets) > maxRRsets {
 			return nil, tooCostly("the reply has more than %d RRsets in a section, or %d bytes uncompressed", maxRRsets, maxExpanded)
 		}
-		if l.Type == dns.TypeRRSIG && record.Section == wire.Answer {
-			r.rrsigs = append(r.rrsigs, l)
+		if raw.Type == dns.TypeRRSIG && record.Section == wire.Answer {
+			r.rrsigs = append(r.rrsigs, raw)
 		}
 	}
 	r.dropLoneSignatures()
@@ -114,11 +112,11 @@ func ReadAnswer(m *wire.Message) (*Reply, error) {
 	return r, nil
 }
 
-// ReplyOf returns a reply that answers with records, which came some other way.
+// ReplyOf returns a reply whose answer section is records, such as those of a zone transfer.
 func ReplyOf(records []wire.RR) *Reply {
 	r := new(Reply)
-	for _, l := range records {
-		r.answer = add(r.answer, l)
+	for _, raw := range records {
+		r.answer = addRecord(r.answer, raw)
 	}
 	r.dropLoneSignatures()
 	return r
@@ -139,30 +137,30 @@ func (r *Reply) isReferral() bool {
 	return !r.nameError() && len(r.answer) == 0 && has(dns.TypeNS) && !has(dns.TypeSOA)
 }
 
-// add puts a record in its RRset. It gives each name one spelling, as miekg/dns
+// addRecord puts a record in its RRset. It gives each name one spelling, as miekg/dns
 // compares names as text.
-func add(sets []*RRset, l wire.RR) []*RRset {
-	name := l.Name()
-	set := find(sets, name, l.Covered())
+func addRecord(sets []*RRset, raw wire.RR) []*RRset {
+	name := raw.Name()
+	set := find(sets, name, raw.Covered())
 	if set == nil {
-		set = &RRset{name: name, owner: name.String(), rrtype: l.Covered()}
+		set = &RRset{name: name, owner: name.String(), rrtype: raw.Covered()}
 		sets = append(sets, set)
 	}
 	// Some servers send a denial once for each thing that it proves.
-	if (l.Type == dns.TypeNSEC || l.Type == dns.TypeNSEC3) && len(set.raw) > 0 && set.raw[0].Data == l.Data {
+	if (raw.Type == dns.TypeNSEC || raw.Type == dns.TypeNSEC3) && len(set.raw) > 0 && set.raw[0].Data == raw.Data {
 		return sets
 	}
-	header := dns.RR_Header{Name: set.owner, Rrtype: l.Type, Class: l.Class, Ttl: l.TTL, Rdlength: uint16(len(l.Data))}
-	rr, _, err := dns.UnpackRRWithHeader(header, []byte(l.Data), 0)
+	header := dns.RR_Header{Name: set.owner, Rrtype: raw.Type, Class: raw.Class, Ttl: raw.TTL, Rdlength: uint16(len(raw.Data))}
+	rr, _, err := dns.UnpackRRWithHeader(header, []byte(raw.Data), 0)
 	if err != nil { // It may still be what its zone has signed.
-		rr = &dns.RFC3597{Hdr: header, Rdata: hex.EncodeToString([]byte(l.Data))}
+		rr = &dns.RFC3597{Hdr: header, Rdata: hex.EncodeToString([]byte(raw.Data))}
 	}
-	if l.Type != dns.TypeRRSIG {
-		set.Records, set.raw = append(set.Records, rr), append(set.raw, l)
+	if raw.Type != dns.TypeRRSIG {
+		set.Records, set.raw = append(set.Records, rr), append(set.raw, raw)
 	} else if sig, ok := rr.(*dns.RRSIG); ok {
 		if signer, err := wire.ParseName(sig.SignerName); err == nil {
 			sig.SignerName = signer.String()
-			set.signatures = append(set.signatures, signature{sig, signer, l})
+			set.signatures = append(set.signatures, signature{sig, signer, raw})
 		}
 	}
 	return sets
@@ -177,7 +175,7 @@ func find(sets []*RRset, name wire.Name, rrtype uint16) *RRset {
 	return nil
 }
 
-// Owned returns the answer's RRset for name itself, or nil. An alias owns nothing.
+// Owned returns the answer's RRset for name itself. It is nil if there is none, or name is an alias.
 func (r *Reply) Owned(name wire.Name, rrtype uint16) *RRset {
 	if r.nameError() || r.alias(name) != nil {
 		return nil
@@ -185,9 +183,9 @@ func (r *Reply) Owned(name wire.Name, rrtype uint16) *RRset {
 	return find(r.answer, name, rrtype)
 }
 
-// Believe returns what the reply says of name, on its sender's word. The result
+// Unvalidated returns what the reply says of name, without checking signatures. The result
 // is not Secure.
-func (r *Reply) Believe(name wire.Name, rrtype uint16) Result {
+func (r *Reply) Unvalidated(name wire.Name, rrtype uint16) Result {
 	set := r.Owned(name, rrtype)
 	if set == nil {
 		return Result{Alias: r.alias(name) != nil}
@@ -225,7 +223,7 @@ func (r *Reply) DenialLifetime(now time.Time) time.Duration {
 	return life
 }
 
-// Lifetime returns how long the RRset may be kept if it is taken on trust: no
+// Lifetime returns how long the RRset may be kept without validation: no
 // longer than its TTL, nor any of its signatures.
 func (s *RRset) Lifetime(now time.Time) time.Duration {
 	life := s.ttl()
@@ -238,7 +236,7 @@ func (s *RRset) Lifetime(now time.Time) time.Duration {
 // Signed reports whether the RRset comes with a signature, right or wrong.
 func (s *RRset) Signed() bool { return len(s.signatures) > 0 }
 
-// Synthesised reports whether a signature claims that the RRset was made from a
+// Synthesised reports whether a signature says that the RRset was made from a
 // wildcard (RFC 4035, 5.3.4).
 func (s *RRset) Synthesised() bool { return slices.ContainsFunc(s.signatures, s.expands) }
 

@@ -14,39 +14,38 @@ import (
 // Zones returns the names that have anchors.
 func (v *Validator) Zones() []wire.Name { return slices.Sorted(maps.Keys(v.configured)) }
 
-// Basis is the same for two Validators if they were given the same anchors for a zone.
-func (v *Validator) Basis(zone wire.Name) string {
+// ZoneFingerprint is the same for two Validators if they were given the same anchors for a zone.
+func (v *Validator) ZoneFingerprint(zone wire.Name) string {
 	sum := anchors{zone: v.configured[zone]}.fingerprint()
 	return hex.EncodeToString(sum[:])
 }
 
-// Amend has v trust the anchors that it was given and the added keys, but none of the
-// revoked. Keys of zones that it was given no anchor for change nothing.
-func (v *Validator) Amend(added, revoked []*dns.DNSKEY) {
-	amended := anchors{}
-	for zone, links := range v.configured {
-		links = slices.Clone(links)
+// UpdateAnchors makes v trust its configured anchors and the added keys, except the revoked
+// ones. It ignores keys of zones that have no configured anchor.
+func (v *Validator) UpdateAnchors(added, revoked []*dns.DNSKEY) {
+	updated := anchors{}
+	for zone, dsSet := range v.configured {
+		dsSet = slices.Clone(dsSet)
 		for _, key := range added {
 			if name, _ := wire.ParseName(key.Hdr.Name); name == zone {
-				more, _ := anchorLinks(key) // A broken key adds none.
-				links = append(links, more...)
+				more, _ := anchorDS(key) // A broken key adds none.
+				dsSet = append(dsSet, more...)
 			}
 		}
-		amended[zone] = without(links, revoked)
+		updated[zone] = without(dsSet, revoked)
 	}
-	v.trustOnly(amended)
+	v.setAnchors(updated)
 }
 
-func without(links []link, keys []*dns.DNSKEY) []link {
-	return slices.DeleteFunc(slices.Clone(links), func(l link) bool {
-		return slices.ContainsFunc(keys, func(key *dns.DNSKEY) bool { return linked(zoneKey{record: key}, []link{l}) })
+func without(dsSet []dsData, keys []*dns.DNSKEY) []dsData {
+	return slices.DeleteFunc(slices.Clone(dsSet), func(d dsData) bool {
+		return slices.ContainsFunc(keys, func(key *dns.DNSKEY) bool { return matchesDS(zoneKey{record: key}, []dsData{d}) })
 	})
 }
 
-// A Sighting is what the DNSKEY RRset at an anchor shows of a key roll (RFC 5011).
-type Sighting struct {
-	// Revoked are anchors that have signed their own revocation. They are given as they
-	// were before it.
+// A KeySet is what the DNSKEY RRset at an anchor shows of a key roll (RFC 5011).
+type KeySet struct {
+	// Revoked are anchors that have signed their own revocation. Their REVOKE bit is cleared.
 	Revoked []*dns.DNSKEY
 	// Trusted and New are the other key-signing keys: those that are anchors, and those
 	// that are not. There are none unless an anchor has signed the RRset.
@@ -55,37 +54,37 @@ type Sighting struct {
 	TTL time.Duration
 }
 
-// Sight reads the reply to a query for an anchor's DNSKEY. A revocation counts even if
-// there is an error, which means that no other anchor has signed the RRset (2.1).
-func (v *Validator) Sight(name wire.Name, reply *Reply) (s Sighting, err error) {
+// ReadKeySet reads the reply to a query for an anchor's DNSKEY. An error means that no
+// unrevoked anchor has signed the RRset. Revoked is valid even then (RFC 5011, 2.1).
+func (v *Validator) ReadKeySet(name wire.Name, reply *Reply) (s KeySet, err error) {
 	run := v.begin(Means{}, 1)
 	run.anchor = name
-	set, links := reply.Owned(name, dns.TypeDNSKEY), run.anchors[name]
+	set, dsSet := reply.Owned(name, dns.TypeDNSKEY), run.anchors[name]
 	if set != nil {
-		s.Revoked = run.revocations(set, links)
+		s.Revoked = run.revocations(set, dsSet)
 	}
-	links = without(links, s.Revoked)
-	z, err := run.zoneKeys(name, reply, links, run.lasting(maxZoneLifetime))
+	dsSet = without(dsSet, s.Revoked)
+	z, err := run.zoneKeys(name, reply, dsSet, run.lifetimeOf(maxZoneLifetime))
 	if err != nil {
 		return s, err
 	}
-	vouchers := &zone{name: name, life: z.life}
+	signers := &zone{name: name, life: z.life}
 	for _, key := range z.keys {
-		if linked(key, links) {
-			s.Trusted, vouchers.keys = append(s.Trusted, key.record), append(vouchers.keys, key)
+		if matchesDS(key, dsSet) {
+			s.Trusted, signers.keys = append(s.Trusted, key.record), append(signers.keys, key)
 		} else if key.record.Flags&dns.SEP != 0 {
 			s.New = append(s.New, key.record)
 		}
 	}
-	sig, _, err := run.verify(vouchers, set, false)
+	sig, _, err := run.verify(signers, set, false)
 	if err != nil {
-		return Sighting{Revoked: s.Revoked}, err
+		return KeySet{Revoked: s.Revoked}, err
 	}
 	s.TTL = seconds(sig.OrigTtl)
 	return s, nil
 }
 
-func (v *validation) revocations(set *RRset, links []link) (revoked []*dns.DNSKEY) {
+func (v *validation) revocations(set *RRset, dsSet []dsData) (revoked []*dns.DNSKEY) {
 	// Anyone can copy an anchor and set its REVOKE bit, and each copy would be tried with each signature.
 	seen := map[string]bool{}
 	for i, rr := range set.Records {
@@ -96,7 +95,7 @@ func (v *validation) revocations(set *RRset, links []link) (revoked []*dns.DNSKE
 		seen[set.raw[i].Data] = true
 		before := *key
 		before.Flags &^= dns.REVOKE
-		if !signsZones(&before) || !linked(zoneKey{record: &before}, links) {
+		if !signsZones(&before) || !matchesDS(zoneKey{record: &before}, dsSet) {
 			continue
 		}
 		itself := &zone{name: set.name, keys: []zoneKey{newZoneKey(key)}}

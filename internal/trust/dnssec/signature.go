@@ -8,8 +8,8 @@ import (
 	"github.com/miekg/dns"
 )
 
-// supported leaves out the algorithms with SHA-1. A zone that takes updates signs
-// data of its clients' choosing, which is all that a collision attack needs.
+// supported leaves out the algorithms with SHA-1. A zone that accepts updates signs data
+// that its clients choose, which is all that a collision attack needs.
 func supported(algorithm uint8) bool {
 	switch algorithm {
 	case dns.RSASHA256, dns.RSASHA512, dns.ECDSAP256SHA256, dns.ECDSAP384SHA384, dns.ED25519, dns.ED448:
@@ -18,8 +18,8 @@ func supported(algorithm uint8) bool {
 	return false
 }
 
-// verify returns a valid signature by z on set, and how long it keeps set alive
-// (RFC 4035, 5.3.3). One that was made for a wildcard counts only if allowed.
+// verify returns a valid signature by z on set, and how long set may be used (RFC 4035,
+// 5.3.3). A signature that was made for a wildcard counts only if allowWildcard is set.
 func (v *validation) verify(z *zone, set *RRset, allowWildcard bool) (signature, lifetime, error) {
 	var failure error
 	for _, sig := range set.signatures {
@@ -28,15 +28,16 @@ func (v *validation) verify(z *zone, set *RRset, allowWildcard bool) (signature,
 		}
 		life, err := v.verifyOne(z, set, sig, allowWildcard)
 		if err == nil {
-			v.trace(set.name, set.rrtype, true, "signed by key %d of %s until %s", sig.KeyTag, z.name, v.moment(sig.Expiration))
+			v.trace(set.name, set.rrtype, true, "signed by key %d of %s until %s", sig.KeyTag, z.name, v.formatTime(sig.Expiration))
 			return sig, life, nil
 		}
-		if failure = err; !errors.Is(err, ErrBogus) {
+		failure = err
+		if !errors.Is(err, ErrBogus) {
 			break
 		}
 	}
 	if failure == nil {
-		failure = fail(NoSignature, "%s has no signature by %s", set.describe(), z.name).hinting(v.whyUnsigned(set.name, set.rrtype))
+		failure = fail(NoSignature, "%s has no signature by %s", set.describe(), z.name).withHint(v.whyUnsigned(set.name, set.rrtype))
 	}
 	return signature{}, lifetime{}, failure
 }
@@ -47,9 +48,9 @@ func (v *validation) verifyOne(z *zone, set *RRset, sig signature, allowWildcard
 	case labels > signedLabels(set.name), set.expands(sig) && (!allowWildcard || labels < depth(z.name)):
 		return lifetime{}, fail(Wrong, "%s has a signature with the wrong number of labels", set.describe())
 	case until(sig.Inception, v.start) > 0:
-		return lifetime{}, fail(NotYetValid, "%s has a signature that is not valid yet, but from %s", set.describe(), v.moment(sig.Inception)).hinting(clock())
+		return lifetime{}, fail(NotYetValid, "%s has a signature that is not valid yet, but from %s", set.describe(), v.formatTime(sig.Inception)).withHint(clock())
 	case until(sig.Expiration, v.start) < 0:
-		return lifetime{}, fail(Expired, "%s has a signature that expired at %s", set.describe(), v.moment(sig.Expiration)).hinting(clock())
+		return lifetime{}, fail(Expired, "%s has a signature that expired at %s", set.describe(), v.formatTime(sig.Expiration)).withHint(clock())
 	}
 	if err := v.tryKeys(z, sig, set); err != nil {
 		return lifetime{}, err
@@ -60,7 +61,7 @@ func (v *validation) verifyOne(z *zone, set *RRset, sig signature, allowWildcard
 	}, nil
 }
 
-func (v *validation) moment(field uint32) string {
+func (v *validation) formatTime(field uint32) string {
 	return v.start.Add(until(field, v.start)).UTC().Format(time.RFC3339)
 }
 
@@ -74,7 +75,7 @@ func (v *validation) tryKeys(z *zone, sig signature, set *RRset) error {
 			return err
 		}
 		var valid bool
-		if err := v.work(cost(key.record, set), func() { valid = key.made(sig, set) }); err != nil || valid {
+		if err := v.work(cost(key.record, set), func() { valid = key.verifies(sig, set) }); err != nil || valid {
 			return err
 		}
 		if err := v.mismatches.spend(); err != nil {
@@ -87,10 +88,11 @@ func (v *validation) tryKeys(z *zone, sig signature, set *RRset) error {
 // cost returns the units that checking one signature takes.
 func cost(key *dns.DNSKEY, set *RRset) int {
 	size := 0
-	for _, l := range set.raw {
-		size += len(l.Owner) + len(l.Data)
+	for _, raw := range set.raw {
+		size += len(raw.Owner) + len(raw.Data)
 	}
-	switch units := size / bytesPerUnit; key.Algorithm {
+	units := size / bytesPerUnit
+	switch key.Algorithm {
 	case dns.ED25519, dns.ECDSAP256SHA256:
 		return units + 1
 	case dns.ED448, dns.ECDSAP384SHA384:

@@ -149,7 +149,7 @@ func (tr *tree) validate(name string, m *dns.Msg) (Result, error) {
 	return tr.validator.Validate(tr.t.Context(), Means{Fetch: QueryFunc(tr.query).Fetch}, wire.MustName(name), dns.TypeKEY, reply)
 }
 
-// expect checks a verdict: "present", "absent", "insecure", or words of an error.
+// expect checks a result: "present", "absent", "insecure", or words of an error.
 func (tr *tree) expect(name string, m *dns.Msg, want string) {
 	tr.t.Helper()
 	got := "insecure"

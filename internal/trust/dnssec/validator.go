@@ -1,5 +1,5 @@
 // Package dnssec validates answers and denials, from trust anchors down through DS and
-// DNSKEY (RFC 4035, 5). It is no resolver: the caller sends its queries.
+// DNSKEY (RFC 4035, 5). It sends no query itself: the caller does.
 //
 // [Validator.Validate] says what records a name has of its own, for KEY lookups, and
 // [Inquiry.Answer] follows aliases and wildcards, for clients' queries.
@@ -8,6 +8,7 @@
 package dnssec
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"fmt"
@@ -28,15 +29,15 @@ type Question struct {
 
 func (q Question) String() string { return q.Name.String() + " " + dns.Type(q.Type).String() }
 
-// Means are what a validation needs from its caller.
+// A Means sends a validation's queries, and accounts for its work.
 type Means struct {
-	// Fetch sends a query with DO and CD set, and returns nil once judge has accepted a
-	// reply. After an objection it may try another server, and else returns one.
-	Fetch func(ctx context.Context, q Question, judge func(*Reply) error) error
-	// Work, if set, pays so many units, of about one Ed25519 verification, and then
-	// runs do unless that is nil. Its error ends the validation.
+	// Fetch sends a query with DO and CD set, and returns nil once check accepts a reply.
+	// If check fails, Fetch may try another server, and otherwise returns check's error.
+	Fetch func(ctx context.Context, q Question, check func(*Reply) error) error
+	// Work, if set, charges units of about one Ed25519 verification each, and then runs do
+	// unless that is nil. An error from it ends the validation.
 	Work func(units int, do func()) error
-	// Trace, if set, is told of each link as it is proven.
+	// Trace, if set, is called for each link once it is validated.
 	Trace func(Link)
 }
 
@@ -52,26 +53,26 @@ type Link struct {
 type QueryFunc func(ctx context.Context, name wire.Name, rrtype uint16) (*Reply, error)
 
 // Fetch is for [Means].
-func (query QueryFunc) Fetch(ctx context.Context, q Question, judge func(*Reply) error) error {
+func (query QueryFunc) Fetch(ctx context.Context, q Question, check func(*Reply) error) error {
 	reply, err := query(ctx, q.Name, q.Type)
 	if err != nil {
 		return err
 	}
-	return judge(reply)
+	return check(reply)
 }
 
-// A Validator holds trust anchors and the chains that it has built from them.
+// A Validator has trust anchors, and caches the chains that it has built from them.
 type Validator struct {
 	configured anchors
 	now        func() time.Time
-	current    atomic.Pointer[trust]
+	current    atomic.Pointer[trustState]
 }
 
-// A trust is anchors, and the zones that have been proven from just those.
-type trust struct {
-	anchors anchors
-	zones   *lru.Cache[wire.Name, *zone]
-	proofs  proofs
+// A trustState is a set of anchors, and the zones that were validated from exactly that set.
+type trustState struct {
+	anchors  anchors
+	zones    *lru.Cache[wire.Name, *zone]
+	inFlight inFlight
 }
 
 // New returns a Validator that trusts the given DS and DNSKEY records.
@@ -81,13 +82,13 @@ func New(trusted []dns.RR, now func() time.Time) (*Validator, error) {
 		return nil, err
 	}
 	v := &Validator{configured: anchors, now: now}
-	v.trustOnly(anchors)
+	v.setAnchors(anchors)
 	return v, nil
 }
 
-func (v *Validator) trustOnly(a anchors) {
+func (v *Validator) setAnchors(a anchors) {
 	zones, _ := lru.New[wire.Name, *zone](maxZones) // It fails only for a size below 1.
-	v.current.Store(&trust{anchors: a, zones: zones})
+	v.current.Store(&trustState{anchors: a, zones: zones, inFlight: inFlight{ended: map[wire.Name]chan struct{}{}}})
 }
 
 // Covers reports whether name is at or below an anchor.
@@ -101,9 +102,9 @@ type Result struct {
 	// Secure is false if the name lies under no anchor, or provably outside the
 	// signed tree. Nothing is then known of its records.
 	Secure bool
-	// Records are the name's own. There are none if it provably has none: that
-	// includes an alias, and a name that only a wildcard matches. But a server that
-	// signs on the fly can pass a wildcard's records off as the name's own.
+	// Records are the name's own. There are none if it provably has none, as for an alias or
+	// a name that only a wildcard matches. But an online signer can make a wildcard's records
+	// look like the name's own.
 	Records []dns.RR
 	// Zone has signed Records.
 	Zone wire.Name
@@ -115,50 +116,50 @@ type Result struct {
 	Expires time.Time
 }
 
-// Validate judges the reply to a query for name and rrtype, which is not DS.
-// An error means that the reply is bogus or the chain out of reach.
-func (v *Validator) Validate(ctx context.Context, means Means, name wire.Name, rrtype uint16, reply *Reply) (Result, error) {
-	run := v.begin(means, 1)
+// Validate validates the reply to a query for name and rrtype, which is not DS. An error
+// means that the reply is bogus, or that the chain of trust could not be fetched.
+func (v *Validator) Validate(ctx context.Context, resolver Means, name wire.Name, rrtype uint16, reply *Reply) (Result, error) {
+	run := v.begin(resolver, 1)
 	if run.anchor = run.anchors.closest(name); run.anchor == "" {
 		return Result{}, nil
 	}
 	if set := reply.Owned(name, rrtype); set != nil {
-		return run.answer(ctx, name, set, reply)
+		return run.validateRRset(ctx, name, set, reply)
 	}
 	if set := reply.alias(name); set != nil {
-		result, err := run.answer(ctx, name, set, reply)
+		result, err := run.validateRRset(ctx, name, set, reply)
 		result.Records, result.Alias = nil, result.Secure
 		return result, err
 	}
-	return run.denial(ctx, name, rrtype, reply)
+	return run.validateDenial(ctx, name, rrtype, reply)
 }
 
 // A validation is the work on one question.
 type validation struct {
-	*trust
+	*trustState
 	quotas
-	means Means
-	start time.Time
-	// anchor is that of the name in hand.
+	resolver Means
+	start    time.Time
+	// anchor is the trust anchor of the name that is being validated.
 	anchor wire.Name
-	// failed has the queries that came to nothing.
+	// failed has the queries that have failed.
 	failed map[Question]error
-	// absent is the last name that the zone above it was said not to have.
+	// absent is the last name whose DS query was answered with NXDOMAIN.
 	absent wire.Name
-	// rounds is the hashing that has yet to be paid for.
+	// rounds counts the NSEC3 hash rounds that have not been charged yet.
 	rounds int
-	// patience is how much longer it may wait for zones that others are proving. A KEY
-	// lookup has none, since the other's query may be waiting for that very KEY.
-	patience time.Duration
+	// waitLeft is how much longer it may wait for zones that others are validating. It is zero
+	// for a KEY lookup, since the other's query may be waiting for that same KEY.
+	waitLeft time.Duration
 }
 
-func (v *Validator) begin(means Means, chains int) *validation {
-	return &validation{trust: v.current.Load(), quotas: newQuotas(chains), means: means, start: v.now(), failed: map[Question]error{}}
+func (v *Validator) begin(resolver Means, chains int) *validation {
+	return &validation{trustState: v.current.Load(), quotas: newQuotas(chains), resolver: resolver, start: v.now(), failed: map[Question]error{}}
 }
 
 func (v *validation) work(units int, do func()) error {
-	if v.means.Work != nil && units > 0 {
-		return v.means.Work(units, do)
+	if v.resolver.Work != nil && units > 0 {
+		return v.resolver.Work(units, do)
 	}
 	if do != nil {
 		do()
@@ -167,19 +168,19 @@ func (v *validation) work(units int, do func()) error {
 }
 
 func (v *validation) trace(name wire.Name, rrtype uint16, secure bool, format string, args ...any) {
-	if v.means.Trace != nil {
-		v.means.Trace(Link{Question{name, rrtype}, secure, fmt.Sprintf(format, args...)})
+	if v.resolver.Trace != nil {
+		v.resolver.Trace(Link{Question{name, rrtype}, secure, fmt.Sprintf(format, args...)})
 	}
 }
 
-// answer validates set, which is name's RRset or the alias in its place.
-func (v *validation) answer(ctx context.Context, name wire.Name, set *RRset, reply *Reply) (Result, error) {
-	// RFC 4035, 5.3.1: the signer must be the zone that holds the RRset, so look
-	// for cuts all the way down. A wildcard matches names of any depth and yields
-	// no records here, so it is not worth those queries.
+// validateRRset validates set, which is name's RRset or the alias in its place.
+func (v *validation) validateRRset(ctx context.Context, name wire.Name, set *RRset, reply *Reply) (Result, error) {
+	// RFC 4035, 5.3.1: the signer must be the zone that contains the RRset, so look for cuts
+	// all the way down. Skip those queries for a wildcard, which matches names of any depth
+	// and gives no records here.
 	target := set.name
 	if set.Synthesised() || !target.Within(v.anchor) {
-		target = v.claimedZone(name, set)
+		target = v.signerZone(name, set)
 	}
 	z, err := v.descend(ctx, target)
 	if err != nil || !z.signed() {
@@ -192,45 +193,45 @@ func (v *validation) answer(ctx context.Context, name wire.Name, set *RRset, rep
 	if !set.expands(sig) {
 		return Result{Secure: true, Records: set.Records, Zone: z.name, Expires: life.ends()}, nil
 	}
-	// RFC 4035, 5.3.4: a wildcard's signature fits any name, so it takes a denial
-	// to show that this one does not exist.
-	c, err := v.examine(z, name, lineage(name)[sig.Labels], reply)
+	// RFC 4035, 5.3.4: a wildcard's signature fits any name, so a denial must show that this
+	// one does not exist.
+	d, err := v.findDenial(z, name, ancestors(name)[sig.Labels], reply)
 	if err != nil {
 		return Result{}, err
 	}
-	result, err := v.absence(z, name, set.rrtype, c, life)
+	result, err := v.denialResult(z, name, set.rrtype, d, life)
 	// A compact denial (RFC 9824) says that the name exists, and so shows no wildcard.
-	result.Wildcard = err == nil && len(c.types) == 0
+	result.Wildcard = err == nil && len(d.types) == 0
 	return result, err
 }
 
-func (v *validation) denial(ctx context.Context, name wire.Name, rrtype uint16, reply *Reply) (Result, error) {
-	z, err := v.descend(ctx, v.claimedZone(name, reply.authority...))
+func (v *validation) validateDenial(ctx context.Context, name wire.Name, rrtype uint16, reply *Reply) (Result, error) {
+	z, err := v.descend(ctx, v.signerZone(name, reply.authority...))
 	if err != nil || !z.signed() {
 		return Result{}, err
 	}
-	c, err := v.examine(z, name, "", reply)
+	d, err := v.findDenial(z, name, "", reply)
 	if err != nil {
 		return Result{}, err
 	}
-	return v.absence(z, name, rrtype, c, v.lasting(reply.DenialLifetime(v.start)))
+	return v.denialResult(z, name, rrtype, d, v.lifetimeOf(reply.DenialLifetime(v.start)))
 }
 
-// absence checks that c denies name an RRset of the type.
-func (v *validation) absence(z *zone, name wire.Name, rrtype uint16, c claim, limit lifetime) (Result, error) {
-	if !c.denies(rrtype) {
+// denialResult checks that d proves that name has no RRset of the type.
+func (v *validation) denialResult(z *zone, name wire.Name, rrtype uint16, d denial, limit lifetime) (Result, error) {
+	if !d.denies(rrtype) {
 		return Result{}, fail(NoDenial, "no NSEC or NSEC3 of %s proves that %s has no %s of its own", z.name, name, dns.Type(rrtype))
 	}
-	life, err := v.prove(z, c)
-	if err != nil || c.optOut {
+	life, err := v.verifyDenial(z, d)
+	if err != nil || d.optOut {
 		return Result{}, err
 	}
 	return Result{Secure: true, Expires: life.within(limit).ends()}, nil
 }
 
-// claimedZone returns the deepest signer of sets that could be name's zone. With
-// none it returns name: only an unsigned delegation above it can excuse that.
-func (v *validation) claimedZone(name wire.Name, sets ...*RRset) wire.Name {
+// signerZone returns the deepest signer of sets that could be name's zone. If there is none,
+// it returns name, and validation then needs an unsigned delegation at or above name.
+func (v *validation) signerZone(name wire.Name, sets ...*RRset) wire.Name {
 	var deepest wire.Name
 	for _, set := range sets {
 		for _, sig := range set.signatures {
@@ -239,8 +240,5 @@ func (v *validation) claimedZone(name wire.Name, sets ...*RRset) wire.Name {
 			}
 		}
 	}
-	if deepest == "" {
-		return name
-	}
-	return deepest
+	return cmp.Or(deepest, name)
 }

@@ -278,7 +278,7 @@ func TestWorkIsBounded(t *testing.T) {
 	})
 	t.Run("hashes", func(t *testing.T) {
 		tr := newTree(t)
-		for _, name := range lineage(wire.MustName(deep))[3:] {
+		for _, name := range ancestors(wire.MustName(deep))[3:] {
 			tr.replies[name.String()+" DS"] = &dns.Msg{Ns: tr.child.sign(hashed("child.test.", "x.", 0, 0, false, "A"))}
 		}
 		tr.expect(deep, &dns.Msg{}, "limit of 160 NSEC3 hashes")
@@ -286,7 +286,7 @@ func TestWorkIsBounded(t *testing.T) {
 	t.Run("signatures", func(t *testing.T) {
 		tr := newTree(t)
 		above := tr.child
-		for _, name := range lineage(wire.MustName(deep))[3:23] {
+		for _, name := range ancestors(wire.MustName(deep))[3:23] {
 			s := newSigner(t, name.String(), "")
 			tr.replies[name.String()+" DS"] = &dns.Msg{Answer: above.sign(s.ds())}
 			tr.replies[name.String()+" DNSKEY"] = &dns.Msg{Answer: s.sign(s.key.String())}

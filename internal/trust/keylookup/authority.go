@@ -13,17 +13,17 @@ import (
 	"github.com/sig0proxy/sig0proxy/keycache"
 )
 
-// restsOnDoubtfulAA reports whether a KEY would be trusted for its AA alone, from a
-// server that also offers recursion. That is BIND serving a zone with recursion on,
+// needsAuthorityCheck reports whether a KEY would be trusted only because of AA, from a
+// server that also offers recursion. That may be BIND serving a zone with recursion on,
 // but also CoreDNS, which sets AA on whatever comes from its cache.
-func restsOnDoubtfulAA(q keycache.Query, a keycache.Answer) bool {
+func needsAuthorityCheck(q keycache.Query, a keycache.Answer) bool {
 	const flags = wire.FlagAA | wire.FlagRA | wire.FlagAD
 	return q.Type == dns.TypeKEY && !q.CheckingDisabled && a.Protected &&
 		wire.Flags(a.Message)&flags == wire.FlagAA|wire.FlagRA && wire.Count(a.Message, wire.Answer) > 0
 }
 
-// confirmAuthority asks about a name next to the KEY's that no cache can hold. Only
-// the zone's own server sets AA on that.
+// confirmAuthority asks about a random name near the KEY's, which no cache can have. Only
+// the zone's own server sets AA on that reply.
 func (x *exchange) confirmAuthority(ctx context.Context) error {
 	probe := exchange{Lookup: x.Lookup, name: x.name, route: x.route}
 	// Each attempt has a name of its own, or the first would fill the cache for the second.

@@ -37,7 +37,7 @@ func findKeys(t *testing.T, resolver netip.AddrPort, name string, anchors []dns.
 	return found, err
 }
 
-func TestWhoseAAIsAuthority(t *testing.T) {
+func TestWhichServersAAIsTrusted(t *testing.T) {
 	const name = "host.example.test."
 	key := testpeer.NewCredential(name, wire.SIG0).Key.Public().String()
 	zones := []testpeer.Zone{{Name: "example.test", Records: key}}

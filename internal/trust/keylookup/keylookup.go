@@ -1,8 +1,8 @@
-// Package keylookup carries the key cache's queries upstream.
+// Package keylookup sends the key cache's queries upstream.
 //
-// It is what rules out the deadly embrace of draft 4. A lookup never has a SIG Zero,
-// because no private key is within this package's reach; and its reply never starts
-// another lookup, because [Known] cannot make one. A Lookup is immutable.
+// It prevents the deadlock that section 4 of the SIGZERO draft calls the deadly embrace. A
+// lookup never has a SIG Zero, because this package has no access to a private key. Its reply
+// never starts another lookup, because [Known] cannot make one. A Lookup is immutable.
 package keylookup
 
 import (
@@ -24,7 +24,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-// Known is the keys that are at hand without asking anyone.
+// Known gives the keys that are available without a lookup.
 type Known interface {
 	Pinned(name string) []*sigzero.PublicKey
 	Peek(name string) []*sigzero.PublicKey
@@ -49,7 +49,7 @@ func (l *Lookup) Do(ctx context.Context, q keycache.Query) (keycache.Answer, err
 	}
 	x := exchange{Lookup: l, name: name, route: l.Routes.Find([]byte(name), q.Type, route.Queries)}
 	err = x.run(ctx, func() []byte { return wire.NewQuery(name, q.Type, flags, true) })
-	if err == nil && restsOnDoubtfulAA(q, x.answer) {
+	if err == nil && needsAuthorityCheck(q, x.answer) {
 		x.answer.Doubt = x.confirmAuthority(ctx)
 	}
 	return x.answer, err
@@ -82,17 +82,18 @@ func (x *exchange) send(ctx context.Context, query []byte, stream bool) (_ resol
 	if block := x.route.LookupClient.PaddingBlock(); block > 0 {
 		query, _ = doq.Padding{Block: block, SIGZEROType: x.Verifier.Type}.Apply(query) // A TSIG's size tells nothing.
 	}
-	if x.query = query; x.route.TSIG != nil {
+	x.query = query
+	if x.route.TSIG != nil {
 		originalid.Randomize(query)
 		x.session = tsig.NewSession(x.route.TSIG, wire.ID(query))
 		if x.query, err = x.session.Sign(query, time.Now()); err != nil {
 			return resolverclient.Reply{}, err
 		}
 	}
-	return x.route.LookupClient.Exchange(ctx, resolverclient.Query{Message: x.query, Stream: stream}, x.judge)
+	return x.route.LookupClient.Exchange(ctx, resolverclient.Query{Message: x.query, Stream: stream}, x.checkReply)
 }
 
-func (x *exchange) judge(r resolverclient.Reply) error {
+func (x *exchange) checkReply(r resolverclient.Reply) error {
 	if truncated(r) {
 		return nil // Nothing in it is used.
 	}
@@ -114,7 +115,7 @@ var unsignedBecause = map[int]string{
 	dns.RcodeNotAuth: ", which is how PowerDNS rejects a key",
 }
 
-// protected reports whether the reply's AA and AD flags can be believed.
+// protected reports whether the reply's AA and AD flags can be trusted.
 func (x *exchange) protected(m *wire.Message, channel *resolverclient.Channel) (bool, error) {
 	if x.route.TSIG != nil {
 		record, err := tsig.Parse(m)
@@ -123,20 +124,20 @@ func (x *exchange) protected(m *wire.Message, channel *resolverclient.Channel) (
 		}
 		return true, x.session.Verify(&record, time.Now())
 	}
-	if x.keyed(channel) {
+	if x.peerHasSignerKey(channel) {
 		return true, nil
 	}
 	if signed, err := x.signedByPinned(m); signed || err != nil {
 		return signed, err
 	}
-	// TLS to a peer that nobody vouches for is unprotected, wherever it is.
+	// TLS to an unauthenticated peer is unprotected, even on loopback.
 	return channel.Certified || channel.Loopback && channel.PeerKey == nil, nil
 }
 
-// keyed reports whether the peer's certificate holds a signer's KEY. A KEY that was
-// looked up cannot vouch for any signer's: alone or by turns with another, it could
-// then never be withdrawn.
-func (x *exchange) keyed(channel *resolverclient.Channel) bool {
+// peerHasSignerKey reports whether the peer's certificate has a signer's KEY. For the lookup
+// of a signer's own KEY, only pinned keys count. Otherwise a key could authenticate itself,
+// or two keys each other, and could never be withdrawn.
+func (x *exchange) peerHasSignerKey(channel *resolverclient.Channel) bool {
 	keys := x.Known.Peek
 	if x.route.HasSigner(x.name.String()) {
 		keys = x.Known.Pinned

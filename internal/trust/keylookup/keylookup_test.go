@@ -39,7 +39,7 @@ var (
 	nobody   testpeer.Credential
 )
 
-// known holds the keys that are pinned, and those that are cached.
+// known has the keys that are pinned, and those that are cached.
 type known struct{ pinned, cached []testpeer.Credential }
 
 func keysOf(name string, all []testpeer.Credential) (keys []*sigzero.PublicKey) {
@@ -118,7 +118,8 @@ func TestProtection(t *testing.T) {
 			upstream, roots := testpeer.Serve(t, serve).String(), x509.NewCertPool()
 			if c.certificate.Key != nil {
 				certificate := testpeer.CertificateOf(c.certificate.Key.Signer(), "dns.test")
-				if upstream = "tls://" + testpeer.ServeTLS(t, certificate, serve).String(); c.certified {
+				upstream = "tls://" + testpeer.ServeTLS(t, certificate, serve).String()
+				if c.certified {
 					roots.AddCert(certificate.Leaf)
 				}
 			}
@@ -170,8 +171,8 @@ func TestTruncatedReplyIsNotUsed(t *testing.T) {
 	}
 }
 
-// It needs package sigzero to verify. So it must name none of that package's means to
-// sign, be handed no private key, and import nothing that has or reads one.
+// It needs package sigzero to verify. So it must name none of that package's signing
+// functions, be handed no private key, and import nothing that has or reads one.
 func TestLookupsCannotSignOrRecurse(t *testing.T) {
 	allowed := []string{
 		"keylookup", "route", "resolverclient", "originalid", "datagram", "outbox", "rawtcp", "doq",

@@ -32,14 +32,16 @@ func TestCouldAskKnowsEveryQuestionOfALookup(t *testing.T) {
 		})
 		cache := keycache.New(keycache.Options{Timeout: time.Minute})
 		keys, _ := testpeer.Must(cache.Ring(keycache.Trust{Zones: []string{"test"}, Lookup: lookup.Do})).Keys(t.Context(), keycache.Request{Name: signer.String()})
-		if cache.Close(); keys != nil {
+		cache.Close()
+		if keys != nil {
 			t.Errorf("%+v: a key that every name has is trusted", c)
 		}
 	}
 	questions := map[dns.Question]bool{}
 	for _, p := range mock.Requests() {
 		q := testpeer.Unpack(p.Bytes).Question[0]
-		if questions[q] = true; !keylookup.CouldAsk(signer, wire.MustName(q.Name), q.Qtype) {
+		questions[q] = true
+		if !keylookup.CouldAsk(signer, wire.MustName(q.Name), q.Qtype) {
 			t.Errorf("a lookup asked %v", q)
 		}
 	}

@@ -16,11 +16,12 @@ import (
 const format = 1
 
 type file struct {
-	Format int              `json:"format"`
-	Zones  map[string]point `json:"zones"`
+	Format int                   `json:"format"`
+	Zones  map[string]trustPoint `json:"zones"`
 }
 
-// base64Text is checked as it is read: a revoked key that matched nothing would be trusted again.
+// base64Text is checked as it is read. A damaged revoked key would match nothing, and so the
+// real key would be trusted again.
 type base64Text string
 
 func (t *base64Text) UnmarshalText(text []byte) error {
@@ -29,11 +30,11 @@ func (t *base64Text) UnmarshalText(text []byte) error {
 	return err
 }
 
-// Path returns the file of a state folder that holds what has been learned of anchors.
+// Path returns the file in a state folder that stores what has been learned about anchors.
 func Path(dir string) string { return filepath.Join(dir, "anchors.json") }
 
-func load(path string) (map[wire.Name]point, error) {
-	points := map[wire.Name]point{}
+func load(path string) (map[wire.Name]trustPoint, error) {
+	points := map[wire.Name]trustPoint{}
 	text, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return points, nil
@@ -62,8 +63,8 @@ func load(path string) (map[wire.Name]point, error) {
 }
 
 // save replaces the file in one step, so that a crash leaves the old one or the new.
-func save(path string, points map[wire.Name]point) error {
-	f := file{Format: format, Zones: map[string]point{}}
+func save(path string, points map[wire.Name]trustPoint) error {
+	f := file{Format: format, Zones: map[string]trustPoint{}}
 	for zone, p := range points {
 		f.Zones[zone.String()] = p
 	}

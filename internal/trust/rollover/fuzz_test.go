@@ -13,7 +13,7 @@ import (
 )
 
 // FuzzKeyRolls shows a site any key sets at any times. It must trust a key only after a
-// trusted one has vouched for it throughout the hold-down, and until it revokes itself.
+// trusted one has signed it throughout the hold-down, and until it revokes itself.
 func FuzzKeyRolls(f *testing.F) {
 	for seed := range byte(8) {
 		f.Add(testpeer.SomeChoices(seed, 60))
@@ -46,7 +46,8 @@ func someKeySet(c *testpeer.Choices) (keys, signers string) {
 		if n < 7 {
 			letter = unicode.ToUpper(letter)
 		}
-		if keys += string(letter); n%3 != 0 {
+		keys += string(letter)
+		if n%3 != 0 {
 			signers += string(letter)
 		}
 	}
@@ -69,7 +70,8 @@ func (m *rollModel) see(keys, signers string, now time.Time) (trusted string) {
 		before := m.since
 		m.since = map[rune]time.Time{}
 		for _, key := range keys {
-			switch since, seen := before[key]; {
+			since, seen := before[key]
+			switch {
 			case unicode.IsUpper(key) || m.trusted[key] || m.revoked[key]:
 			case !seen:
 				m.since[key] = now
@@ -104,7 +106,7 @@ func FuzzFile(f *testing.F) {
 	})
 }
 
-func samePoint(a, b point) bool {
+func samePoint(a, b trustPoint) bool {
 	return a.Basis == b.Basis && slices.Equal(a.Trusted, b.Trusted) && slices.Equal(a.Revoked, b.Revoked) &&
 		slices.EqualFunc(a.Pending, b.Pending, func(a, b pending) bool { return a.Key == b.Key && a.Until.Equal(b.Until) })
 }

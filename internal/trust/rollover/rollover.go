@@ -18,16 +18,16 @@ import (
 )
 
 const (
-	// Interval is the time between refreshes: the least that 2.3 allows, and so never too long.
+	// Interval is the time between refreshes. It is the minimum of RFC 5011, 2.3, so it suits any TTL.
 	Interval = time.Hour
 	holdDown = 30 * 24 * time.Hour // 2.4.1
 	// maxKeys bounds each list of a zone's keys.
 	maxKeys = 256
 )
 
-// A point is what has been learned of one anchored zone (5).
-type point struct {
-	// Basis stands for the configured anchors that it was learned from.
+// A trustPoint is what has been learned about one anchored zone (RFC 5011, 5).
+type trustPoint struct {
+	// Basis is the fingerprint of the configured anchors that it was learned from.
 	Basis   string    `json:"basis"`
 	Pending []pending `json:"pending,omitempty"`
 	Trusted []key     `json:"trusted,omitempty"`
@@ -56,15 +56,15 @@ func (k key) record(zone wire.Name) *dns.DNSKEY {
 	}
 }
 
-// A Tracker knows how the anchors stand.
+// A Tracker follows the state of the trust anchors.
 type Tracker struct {
-	// path is empty if nothing can be kept. Then anchors are watched, and not followed.
+	// path is empty if there is no state folder. Key rolls are then reported, but not followed.
 	path string
 	log  zerolog.Logger
 
 	mu        sync.Mutex
 	validator *dnssec.Validator
-	points    map[wire.Name]point
+	points    map[wire.Name]trustPoint
 	unsaved   bool
 	status    map[wire.Name]Status
 }
@@ -88,29 +88,29 @@ func Open(dir string, log zerolog.Logger) (t *Tracker, err error) {
 	return t, err
 }
 
-// Adopt brings v's anchors up to date, and keeps them so in place of the last one's.
+// Adopt updates v's anchors, now and at each refresh. v replaces the previous Validator.
 func (t *Tracker) Adopt(v *dnssec.Validator) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.validator = v
 	maps.DeleteFunc(t.status, func(zone wire.Name, _ Status) bool { return !slices.Contains(v.Zones(), zone) })
-	t.amend()
+	t.updateAnchors()
 }
 
-// point returns what is known of a zone. When the operator gives it other anchors, keys
-// that the old ones vouched for go with them. Revocations stay.
-func (t *Tracker) point(zone wire.Name) point {
-	p, basis := t.points[zone], t.validator.Basis(zone)
+// trustPoint returns what is known about a zone. If the operator has changed its anchors,
+// the keys learned from the old ones are dropped. Revocations stay.
+func (t *Tracker) trustPoint(zone wire.Name) trustPoint {
+	p, basis := t.points[zone], t.validator.ZoneFingerprint(zone)
 	if p.Basis != basis {
-		return point{Basis: basis, Revoked: p.Revoked}
+		return trustPoint{Basis: basis, Revoked: p.Revoked}
 	}
 	return p
 }
 
-func (t *Tracker) amend() {
+func (t *Tracker) updateAnchors() {
 	var added, revoked []*dns.DNSKEY
 	for _, zone := range t.validator.Zones() {
-		p := t.point(zone)
+		p := t.trustPoint(zone)
 		for _, k := range p.Trusted {
 			added = append(added, k.record(zone))
 		}
@@ -118,36 +118,37 @@ func (t *Tracker) amend() {
 			revoked = append(revoked, k.record(zone))
 		}
 	}
-	t.validator.Amend(added, revoked)
+	t.validator.UpdateAnchors(added, revoked)
 }
 
-// An Outcome is what a refresh has come to.
+// An Outcome is the result of a refresh.
 type Outcome struct {
-	// Changed means that the trusted keys are not what they were.
+	// Changed means that the trusted keys have changed.
 	Changed bool
-	// Failed means that some zone's keys could not be had, or proven.
+	// Failed means that some zone's keys could not be fetched or validated.
 	Failed bool
 }
 
 // Refresh fetches the keys of each anchored zone, and acts on them.
-func (t *Tracker) Refresh(ctx context.Context, means dnssec.Means, zones []wire.Name, now time.Time) (o Outcome) {
+func (t *Tracker) Refresh(ctx context.Context, resolver dnssec.Means, zones []wire.Name, now time.Time) (o Outcome) {
 	t.mu.Lock()
 	v := t.validator
 	t.mu.Unlock()
 	for _, zone := range zones {
-		err := means.Fetch(ctx, dnssec.Question{Name: zone, Type: dns.TypeDNSKEY}, func(reply *dnssec.Reply) error {
-			sighting, err := v.Sight(zone, reply)
-			o.Changed = t.note(v, zone, sighting, err == nil, now) || o.Changed
+		err := resolver.Fetch(ctx, dnssec.Question{Name: zone, Type: dns.TypeDNSKEY}, func(reply *dnssec.Reply) error {
+			keys, err := v.ReadKeySet(zone, reply)
+			o.Changed = t.apply(v, zone, keys, err == nil, now) || o.Changed
 			return err
 		})
-		if o.Failed = o.Failed || err != nil; err != nil && ctx.Err() == nil {
-			t.noteFailure(zone, err)
+		o.Failed = o.Failed || err != nil
+		if err != nil && ctx.Err() == nil {
+			t.reportFailure(zone, err)
 		}
 	}
 	return o
 }
 
-func (t *Tracker) noteFailure(zone wire.Name, err error) {
+func (t *Tracker) reportFailure(zone wire.Name, err error) {
 	if !errors.Is(err, dnssec.ErrBogus) {
 		t.log.Warn().Stringer("zone", zone).AnErr("cause", err).Msg("the keys at a trust anchor cannot be fetched")
 		return
@@ -158,14 +159,14 @@ func (t *Tracker) noteFailure(zone wire.Name, err error) {
 	t.status[zone] = Status{Unmatched: 1}
 }
 
-// note reports whether a sighting has changed the trusted keys.
-func (t *Tracker) note(v *dnssec.Validator, zone wire.Name, s dnssec.Sighting, proven bool, now time.Time) (changed bool) {
+// apply acts on a zone's key set, and reports whether the trusted keys have changed.
+func (t *Tracker) apply(v *dnssec.Validator, zone wire.Name, s dnssec.KeySet, proven bool, now time.Time) (changed bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if v != t.validator { // A reload has overtaken it.
+	if v != t.validator { // A reload has replaced v.
 		return false
 	}
-	before := t.point(zone)
+	before := t.trustPoint(zone)
 	s.New = slices.DeleteFunc(s.New, func(rr *dns.DNSKEY) bool { return slices.Contains(before.Revoked, keyOf(rr)) })
 	if t.path == "" {
 		if proven && len(s.New) > t.status[zone].New {
@@ -173,23 +174,23 @@ func (t *Tracker) note(v *dnssec.Validator, zone wire.Name, s dnssec.Sighting, p
 				Msg("a zone has a key-signing key that is no trust anchor; add it to TRUST_ANCHORS, or set STATE_DIR to follow key rolls")
 		}
 	} else {
-		changed = t.keep(zone, before, t.advance(zone, before, s, proven, now))
+		changed = t.commit(zone, before, t.advance(zone, before, s, proven, now))
 	}
 	if proven {
-		trusted := t.point(zone).Trusted
+		trusted := t.trustPoint(zone).Trusted
 		t.status[zone] = Status{New: len(slices.DeleteFunc(s.New, func(rr *dns.DNSKEY) bool { return slices.Contains(trusted, keyOf(rr)) }))}
 	}
 	return changed
 }
 
-// advance is the state table of section 4. A trusted key that goes missing stays trusted.
-func (t *Tracker) advance(zone wire.Name, p point, s dnssec.Sighting, proven bool, now time.Time) point {
-	tell := func(rr *dns.DNSKEY) *zerolog.Event {
+// advance is the state table of RFC 5011, 4. A trusted key that goes missing stays trusted.
+func (t *Tracker) advance(zone wire.Name, p trustPoint, s dnssec.KeySet, proven bool, now time.Time) trustPoint {
+	logKey := func(rr *dns.DNSKEY) *zerolog.Event {
 		return t.log.Info().Stringer("zone", zone).Uint16("tag", rr.KeyTag())
 	}
 	for _, rr := range s.Revoked {
-		tell(rr).Msg("a trust anchor has been revoked")
-		p.Revoked = latest(p.Revoked, keyOf(rr))
+		logKey(rr).Msg("a trust anchor has been revoked")
+		p.Revoked = appendCapped(p.Revoked, keyOf(rr))
 		p.Trusted = slices.DeleteFunc(slices.Clone(p.Trusted), func(k key) bool { return k == keyOf(rr) })
 		p.Pending = nil // 2.2: whoever had that key may have added them.
 	}
@@ -202,35 +203,36 @@ func (t *Tracker) advance(zone wire.Name, p point, s dnssec.Sighting, proven boo
 		switch i := slices.IndexFunc(waiting, func(w pending) bool { return w.Key == keyOf(rr) }); {
 		case i < 0:
 			until := now.Add(max(holdDown, s.TTL)).UTC().Truncate(time.Second)
-			tell(rr).Time("until", until).Msg("a new key-signing key is in hold-down")
+			logKey(rr).Time("until", until).Msg("a new key-signing key is in hold-down")
 			p.Pending = append(p.Pending, pending{keyOf(rr), until})
 		case now.Before(waiting[i].Until):
 			p.Pending = append(p.Pending, waiting[i])
 		default:
-			tell(rr).Msg("a key has become a trust anchor")
-			p.Trusted = latest(p.Trusted, keyOf(rr))
+			logKey(rr).Msg("a key has become a trust anchor")
+			p.Trusted = appendCapped(p.Trusted, keyOf(rr))
 		}
 	}
 	return p
 }
 
-func latest(keys []key, k key) []key {
+func appendCapped(keys []key, k key) []key {
 	return append(slices.Clone(keys[max(0, len(keys)+1-maxKeys):]), k)
 }
 
-// keep puts a point in force and on disk. It is in force even if it cannot be written,
-// which is tried again at each refresh.
-func (t *Tracker) keep(zone wire.Name, before, after point) (changed bool) {
+// commit applies a trust point and saves it. It applies even if saving fails, and saving is
+// then tried again at each refresh.
+func (t *Tracker) commit(zone wire.Name, before, after trustPoint) (changed bool) {
 	changed = !slices.Equal(before.Trusted, after.Trusted) || !slices.Equal(before.Revoked, after.Revoked)
 	if changed || !slices.Equal(before.Pending, after.Pending) {
 		t.points[zone], t.unsaved = after, true
 	}
 	if changed {
-		t.amend()
+		t.updateAnchors()
 	}
 	if t.unsaved {
 		err := save(t.path, t.points)
-		if t.unsaved = err != nil; err != nil {
+		t.unsaved = err != nil
+		if err != nil {
 			t.log.Error().AnErr("cause", err).Msg("trust anchors cannot be saved; a restart would forget their key roll")
 		}
 	}

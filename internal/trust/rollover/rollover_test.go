@@ -87,7 +87,7 @@ func (s *site) see(keys, signers string) (trusted string, _ Status) {
 	query := func(context.Context, wire.Name, uint16) (*dnssec.Reply, error) { return s.keySet(keys, signers), nil }
 	tracker.Refresh(s.t.Context(), dnssec.Means{Fetch: dnssec.QueryFunc(query).Fetch}, v.Zones(), s.now)
 	for _, letter := range "abcx" {
-		if _, err := v.Sight(wire.Root, s.keySet(string(letter), string(letter))); err == nil {
+		if _, err := v.ReadKeySet(wire.Root, s.keySet(string(letter), string(letter))); err == nil {
 			trusted += string(letter)
 		}
 	}
@@ -101,8 +101,8 @@ func TestCopiesOfARevokedKeyAreTriedOnce(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if sighting, _ := v.Sight(wire.Root, s.keySet(strings.Repeat("A", 100), "A")); len(sighting.Revoked) != 1 {
-		t.Errorf("%d keys are revoked", len(sighting.Revoked))
+	if keys, _ := v.ReadKeySet(wire.Root, s.keySet(strings.Repeat("A", 100), "A")); len(keys.Revoked) != 1 {
+		t.Errorf("%d keys are revoked", len(keys.Revoked))
 	}
 }
 
@@ -119,12 +119,12 @@ func TestKeyRolls(t *testing.T) {
 			seen, {29 * day, "ab", "a", "a", waiting}, {day, "ab", "a", "ab", Status{}}, {day, "Ab", "Ab", "b", Status{}}, {day, "b", "b", "b", Status{}},
 		},
 		"a key that leaves starts again":       {seen, {20 * day, "a", "a", "a", Status{}}, seen, {20 * day, "ab", "a", "a", waiting}},
-		"a key cannot vouch for itself":        {seen, {30 * day, "ab", "b", "a", unmatched}},
+		"a key cannot add itself":              {seen, {30 * day, "ab", "b", "a", unmatched}},
 		"a forger adds nothing":                {{0, "ax", "x", "a", unmatched}, {30 * day, "ax", "x", "a", unmatched}},
 		"a forger resets no timer":             {seen, {day, "x", "x", "a", unmatched}, learned},
 		"a missing key stays":                  {seen, learned, {day, "a", "a", "ab", Status{}}},
 		"only a key can revoke itself":         {seen, learned, {day, "Ab", "b", "ab", Status{}}},
-		"a revoked key vouches for no other":   {{0, "Ab", "A", "", unmatched}, {30 * day, "ab", "a", "", unmatched}},
+		"a revoked key cannot add another":     {{0, "Ab", "A", "", unmatched}, {30 * day, "ab", "a", "", unmatched}},
 		"a revoked key never comes back":       {seen, learned, {0, "Ab", "Ab", "b", Status{}}, {0, "ab", "b", "b", Status{}}, {40 * day, "ab", "b", "b", Status{}}},
 		"a learned key can be revoked":         {seen, learned, {0, "aB", "aB", "a", Status{}}},
 		"a revocation restarts what is timing": {seen, learned, {0, "abc", "a", "ab", waiting}, {29 * day, "Abc", "Ab", "b", waiting}, {2 * day, "bc", "b", "b", waiting}},

@@ -18,8 +18,8 @@ const (
 	chainQueries = 3 // test. DNSKEY, child.test. DS and child.test. DNSKEY
 )
 
-// A crowd is clients that ask for one signed name, a round trip away from the tree.
-type crowd struct {
+// A clientGroup is clients that ask for one signed name, a round trip away from the tree.
+type clientGroup struct {
 	*tree
 	answer *dns.Msg
 
@@ -28,12 +28,12 @@ type crowd struct {
 	units int
 }
 
-func newCrowd(t *testing.T) *crowd {
+func newClientGroup(t *testing.T) *clientGroup {
 	tr := newTree(t)
-	return &crowd{tree: tr, answer: &dns.Msg{Answer: tr.child.sign(hostA)}}
+	return &clientGroup{tree: tr, answer: &dns.Msg{Answer: tr.child.sign(hostA)}}
 }
 
-func (c *crowd) means() Means {
+func (c *clientGroup) resolver() Means {
 	return Means{
 		Fetch: QueryFunc(func(ctx context.Context, name wire.Name, rrtype uint16) (*Reply, error) {
 			time.Sleep(roundTrip)
@@ -44,7 +44,8 @@ func (c *crowd) means() Means {
 		Work: func(units int, do func()) error {
 			c.mu.Lock()
 			defer c.mu.Unlock()
-			if c.units += units; do != nil {
+			c.units += units
+			if do != nil {
 				do()
 			}
 			return nil
@@ -53,10 +54,10 @@ func (c *crowd) means() Means {
 }
 
 // ask returns once the client is waiting for something.
-func (c *crowd) ask(means Means, want string) {
+func (c *clientGroup) ask(resolver Means, want string) {
 	message := pack(c.t, c.answer)
 	c.Go(func() {
-		if got := summary(c.inquire(means, host, dns.TypeA, Terms{}, message)); got != want {
+		if got := summary(c.validateQuery(resolver, host, dns.TypeA, Terms{}, message)); got != want {
 			c.t.Errorf("got %q, want %q", got, want)
 		}
 	})
@@ -66,9 +67,9 @@ func (c *crowd) ask(means Means, want string) {
 func TestClientsShareAColdChain(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const clients = 50
-		c, began := newCrowd(t), time.Now()
+		c, began := newClientGroup(t), time.Now()
 		for range clients {
-			c.ask(c.means(), "NOERROR AD A.")
+			c.ask(c.resolver(), "NOERROR AD A.")
 		}
 		c.Wait()
 		// Each link costs a query and a signature, and each answer a signature.
@@ -78,17 +79,17 @@ func TestClientsShareAColdChain(t *testing.T) {
 	})
 }
 
-func TestOneClientsTroubleIsNotAnothers(t *testing.T) {
+func TestOneClientsFailureIsNotShared(t *testing.T) {
 	for name, stall := range map[string]time.Duration{"it fails": roundTrip, "it hangs": time.Hour} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				c, began := newCrowd(t), time.Now()
+				c, began := newClientGroup(t), time.Now()
 				c.ask(Means{Work: func(int, func()) error {
 					time.Sleep(stall)
 					return errors.New("over budget")
 				}}, "over budget")
-				got := summary(c.inquire(c.means(), host, dns.TypeA, Terms{}, pack(t, c.answer)))
-				if took := time.Since(began); got != "NOERROR AD A." || took != min(stall, maxPatience)+chainQueries*roundTrip {
+				got := summary(c.validateQuery(c.resolver(), host, dns.TypeA, Terms{}, pack(t, c.answer)))
+				if took := time.Since(began); got != "NOERROR AD A." || took != min(stall, maxWait)+chainQueries*roundTrip {
 					t.Errorf("%s after %s", got, took)
 				}
 				c.Wait()
@@ -100,12 +101,13 @@ func TestOneClientsTroubleIsNotAnothers(t *testing.T) {
 // The reply to a query for a chain may be signed with a KEY that needs the same chain.
 func TestAKeyLookupDoesNotWaitForTheChainThatNeedsIt(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		c, began := newCrowd(t), time.Now()
-		c.ask(Means{Fetch: func(ctx context.Context, q Question, judge func(*Reply) error) error {
+		c, began := newClientGroup(t), time.Now()
+		c.ask(Means{Fetch: func(ctx context.Context, q Question, check func(*Reply) error) error {
 			c.expect(host, &dns.Msg{Answer: c.child.sign(hostKey)}, "present")
-			return QueryFunc(c.query).Fetch(ctx, q, judge)
+			return QueryFunc(c.query).Fetch(ctx, q, check)
 		}}, "NOERROR AD A.")
-		if c.Wait(); time.Since(began) != 0 {
+		c.Wait()
+		if time.Since(began) != 0 {
 			t.Errorf("it waited %s", time.Since(began))
 		}
 	})
