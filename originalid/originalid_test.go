@@ -16,10 +16,12 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 func TestPair(t *testing.T) {
 	p, msg := originalid.Pair{Client: 1, Original: 2}, make([]byte, wire.HeaderSize)
-	if p.Stamp(msg); wire.ID(msg) != 2 {
+	p.Stamp(msg)
+	if wire.ID(msg) != 2 {
 		t.Errorf("stamped with %d", wire.ID(msg))
 	}
-	if p.Restore(msg); wire.ID(msg) != 1 {
+	p.Restore(msg)
+	if wire.ID(msg) != 1 {
 		t.Errorf("restored to %d", wire.ID(msg))
 	}
 }
@@ -81,7 +83,8 @@ func TestTableAgreesWithAMap(t *testing.T) {
 				}
 			case "release":
 				table.Release(id)
-				if delete(waiting, id); waits {
+				delete(waiting, id)
+				if waits {
 					delete(taken, id)
 				}
 			case "abandon":

@@ -11,7 +11,7 @@ import (
 // draws and is still hard to guess.
 const capacity = 1 << 15
 
-// A Table holds the IDs in use on one socket, and what is waiting on each.
+// A Table records the IDs in use on one socket, and what is waiting on each.
 type Table[T any] struct {
 	waiting map[uint16]T
 	taken   [1 << 16 / 64]uint64

@@ -50,7 +50,8 @@ func TestAPanicInOneDoneKeepsNoOtherFromBeingCalled(t *testing.T) {
 	for range cap(told) {
 		c.Start(&Call{Query: query("a.test"), Handler: panicsInDone{told}})
 	}
-	if c.Close(); len(told) != cap(told) {
+	c.Close()
+	if len(told) != cap(told) {
 		t.Errorf("%d of %d calls were told", len(told), cap(told))
 	}
 }

@@ -58,7 +58,8 @@ func TestSilentUpstreamIsHedgedAndThenAvoided(t *testing.T) {
 	testpeer.Each(t, transports, func(t *testing.T, transport string) {
 		var loopProbed atomic.Bool // That is the last of the first probes. Its reply may come too late to count.
 		silent, good := newPeer(t, transport, func(p packet) {
-			if answer(p); wire.Has(p.msg, wire.FlagRD) {
+			answer(p)
+			if wire.Has(p.msg, wire.FlagRD) {
 				loopProbed.Store(true)
 			}
 		}), newPeer(t, transport, answer)
@@ -149,7 +150,8 @@ func TestKillingOneOfTwoLosesNoQuery(t *testing.T) {
 		reach(t, c, query("a.test"), doomed)
 		doomed.follow(silence)
 		for i := range results {
-			if results[i] = begin(c, query("a.test")); i == len(results)/2 {
+			results[i] = begin(c, query("a.test"))
+			if i == len(results)/2 {
 				doomed.await(t, 2)
 				doomed.stop()
 			}

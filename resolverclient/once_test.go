@@ -132,7 +132,8 @@ func TestOnceThatEndsWhileDiallingIsTakenBack(t *testing.T) {
 		}
 	}
 	close(trusted)
-	if ask(t, c, update()); len(p.requests()) != 1 {
+	ask(t, c, update())
+	if len(p.requests()) != 1 {
 		t.Errorf("%d that were not sent have arrived", len(p.requests())-1)
 	}
 }
@@ -241,7 +242,8 @@ func TestOnceThatEndsWhileWaitingIsNotSent(t *testing.T) {
 		for _, r := range results {
 			r.reply(t)
 		}
-		if ask(t, c, update()); len(p.requests()) != len(results)+1 {
+		ask(t, c, update())
+		if len(p.requests()) != len(results)+1 {
 			t.Errorf("%d that were not sent have arrived", len(p.requests())-len(results)-1)
 		}
 	})
@@ -316,7 +318,8 @@ func TestOnceThatWasQueuedButNeverWrittenTakesAnotherConnection(t *testing.T) {
 	c.shards[0].mu.Unlock()
 	r := begin(c, update())
 	p.requests()[0].hangUp()
-	if r.reply(t); len(p.requests()) != 2 {
+	r.reply(t)
+	if len(p.requests()) != 2 {
 		t.Errorf("%d arrived", len(p.requests()))
 	}
 }

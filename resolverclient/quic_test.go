@@ -48,7 +48,8 @@ func (p *peer) serveQUIC(t *testing.T, serve func(*quic.Conn, *quic.Stream, []by
 func (p *peer) receiveStream(conn *quic.Conn, stream *quic.Stream, msg []byte) {
 	pk := packet{msg: msg, from: conn.RemoteAddr().String(), hangUp: func() { _ = stream.Close() }}
 	pk.send = func(reply []byte) { _, _ = stream.Write(wire.AppendFrame(nil, reply)) }
-	if send := pk.send; !testpeer.Scan(msg).IsTransfer() {
+	send := pk.send
+	if !testpeer.Scan(msg).IsTransfer() {
 		pk.send = func(reply []byte) { send(reply); _ = stream.Close() }
 		pk.hangUp = func() { _ = conn.CloseWithError(doq.NoError, "") }
 	}

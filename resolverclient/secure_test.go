@@ -87,7 +87,8 @@ func TestRecheckEndsWhatAnOldAuthorityVouchedFor(t *testing.T) {
 		roots.Store(p.ca.Pool)
 		c := newClient(t, Config{Roots: roots.Load}, p)
 		ask(t, c, query("a.test"))
-		if c.Recheck(); len(c.openSessions()) == 0 {
+		c.Recheck()
+		if len(c.openSessions()) == 0 {
 			t.Error("a connection that is still trusted was closed")
 		}
 		roots.Store(x509.NewCertPool())

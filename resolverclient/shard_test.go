@@ -57,7 +57,8 @@ func TestShardsFailOverAsOne(t *testing.T) {
 		}
 		first.start(t)
 		onEveryShard(t, c, first, func() {})
-		if c.Close(); len(c.socketSlots) > 0 {
+		c.Close()
+		if len(c.socketSlots) > 0 {
 			t.Errorf("%d connections are open", len(c.socketSlots))
 		}
 	})

@@ -23,14 +23,14 @@ func (r *recording) Acknowledge()               { r.acknowledgements++ }
 
 func TestRepliesAreAcknowledgedIfOthersMayBeWaitingForThat(t *testing.T) {
 	s := newClient(t, Config{}, newPeer(t, "tcp", silence)).shards[0]
-	for name, c := range map[string]struct{ owed, queries, ticksSince, want int }{
-		"nothing more is owed":    {owed: 0, queries: 2},
-		"more is owed":            {owed: 1, queries: 3, want: 1},
-		"the connection is busy":  {owed: 1, queries: busyQueries, ticksSince: 1},
-		"the connection was busy": {owed: 1, queries: busyQueries, ticksSince: 2, want: 1},
+	for name, c := range map[string]struct{ waiting, queries, ticksSince, want int }{
+		"no query waits":          {waiting: 0, queries: 2},
+		"a query waits":           {waiting: 1, queries: 3, want: 1},
+		"the connection is busy":  {waiting: 1, queries: busyQueries, ticksSince: 1},
+		"the connection was busy": {waiting: 1, queries: busyQueries, ticksSince: 2, want: 1},
 	} {
 		conn := &connection{ids: originalid.NewTable[*attempt](), pool: new(pool), queries: c.queries}
-		for id := range c.owed {
+		for id := range c.waiting {
 			conn.ids.Claim(uint16(1+id), new(attempt))
 		}
 		for range c.ticksSince {

@@ -16,7 +16,7 @@ import (
 	"time"
 )
 
-// socketBuffer rides out bursts. The kernel may grant less.
+// socketBuffer is large enough for bursts. The kernel may grant less.
 const socketBuffer = 4 << 20
 
 // A Peer is where a datagram came from, and so where its reply goes.
@@ -32,7 +32,7 @@ type Conn struct {
 	socket  socket
 	refused func(error)
 	stopped atomic.Bool
-	// fullBatches counts the reads in a row that have left more behind.
+	// fullBatches counts the reads in a row that have filled a whole batch.
 	fullBatches int
 }
 
@@ -46,7 +46,7 @@ func newConn(udp *net.UDPConn, refused func(error)) (*Conn, error) {
 	return &Conn{udp: udp, socket: socket, refused: refused}, nil
 }
 
-// Dial opens a socket on a random port that hears only from addr. refused is
+// Dial opens a socket on a random port that receives only from addr. refused is
 // told when the network reports that addr cannot be reached.
 func Dial(addr netip.AddrPort, refused func(error)) (*Conn, error) {
 	udp, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(addr))

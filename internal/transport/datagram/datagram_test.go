@@ -20,7 +20,7 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-const patience = 30 * time.Second
+const longTimeout = 30 * time.Second
 
 func listen(t *testing.T, network, host string) ([]*Conn, uint16) {
 	t.Helper()
@@ -63,7 +63,7 @@ func dial(t *testing.T, host string, port uint16) *net.UDPConn {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = c.Close() })
-	_ = c.SetDeadline(time.Now().Add(patience))
+	_ = c.SetDeadline(time.Now().Add(longTimeout))
 	return c
 }
 
@@ -137,7 +137,7 @@ func expectAll(t *testing.T, c *net.UDPConn, want [][]byte) {
 	}
 }
 
-// On Linux these leave in trains, which the kernel has to cut at the right places.
+// On Linux these leave as one GSO message, which the kernel has to cut at the right places.
 func TestDatagramsToOnePeerArriveApart(t *testing.T) {
 	for _, c := range []struct{ network, host, asked string }{
 		{"udp4", "127.0.0.1", "127.0.0.1"}, {"udp6", "::1", "::1"}, {"udp4", "0.0.0.0", "127.0.0.1"}, {"udp", "::", "127.0.0.1"},
@@ -198,7 +198,8 @@ func TestDialledSocket(t *testing.T) {
 	if got := <-replies; string(got) != "next" {
 		t.Errorf("got %q", got)
 	}
-	if s.Close(); len(refusals) > 0 {
+	s.Close()
+	if len(refusals) > 0 {
 		t.Errorf("one datagram's size was blamed on the peer: %v", <-refusals)
 	}
 }
@@ -229,7 +230,8 @@ func TestRepliesLeaveAfterStop(t *testing.T) {
 	}
 	readers.Wait()
 	reply()
-	if s.Close(); s.Send(conns[0], nil, Peer{}) {
+	s.Close()
+	if s.Send(conns[0], nil, Peer{}) {
 		t.Error("a closed Sender took a datagram")
 	}
 	expect(t, client, []byte("late"))

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// slotSize holds any datagram. The odd tail keeps the slots' starts, which are
-// all that is usually touched, in different sets of the processor's cache.
+// slotSize fits any datagram. Usually only the start of a slot is used, and the extra
+// 320 bytes put those starts in different sets of the processor's cache.
 const slotSize = 1<<16 + 320
 
 // A reader is the buffers for one recvmmsg. Sockets borrow one only while they
@@ -23,7 +23,7 @@ type reader struct {
 
 // readers is not a sync.Pool, because its buffers are mapped outside the heap:
 // there only the pages that datagrams have touched take memory, and the garbage
-// collector's target does not grow by megabytes that hold nothing.
+// collector's target does not grow by megabytes that are empty.
 var readers struct {
 	sync.Mutex
 	free []*reader
@@ -44,7 +44,7 @@ func borrowReader() (*reader, error) {
 	_ = unix.Madvise(data, unix.MADV_NOHUGEPAGE) // Advice only.
 	r := &reader{data: data}
 	for i := range batchSize {
-		r.arm(i)
+		r.reset(i)
 	}
 	return r, nil
 }
@@ -59,14 +59,13 @@ func (r *reader) giveBack() {
 	readers.free = append(readers.free, r)
 }
 
-func (r *reader) arm(i int) {
+func (r *reader) reset(i int) {
 	r.setData(i, r.data[i*slotSize:][:slotSize])
 	r.point(i, r.iovecs[i:i+1], len(r.slots[i].name), unix.CmsgSpace(unix.SizeofInet6Pktinfo))
 }
 
-// read stays in one RawConn.Read for as long as it can. The poller then keeps
-// every wake-up since the last recvmmsg, and a short batch proves the socket
-// empty without a further call that ends in EAGAIN.
+// read stays in one RawConn.Read for as long as it can, because Go's poller then loses no
+// wake-up. So after a short batch we can wait, without one more call to get EAGAIN.
 func (c *Conn) read(handle func([]byte, Peer)) (failure error) {
 	err := c.socket.raw.Read(func(fd uintptr) (done bool) {
 		for !c.stopped.Load() {
@@ -102,7 +101,7 @@ func readBatch(fd uintptr, handle func([]byte, Peer)) (int, error) {
 	for i := range n {
 		size := int(r.msgs[i].size)
 		handle(r.data[i*slotSize:][:size:size], r.peer(i))
-		r.arm(i)
+		r.reset(i)
 	}
 	return n, nil
 }

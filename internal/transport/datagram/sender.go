@@ -7,7 +7,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/panics"
 )
 
-// A Sender's queue drops what exceeds these, as a full socket buffer would.
+// Beyond these limits a Sender drops datagrams, as a full socket buffer would.
 const (
 	maxQueuedPackets = 8192
 	maxQueuedBytes   = 2 << 20

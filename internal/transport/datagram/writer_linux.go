@@ -8,11 +8,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A train is datagrams to one peer that pass through the kernel's stack as one, and
-// are cut apart at its end. All have one size, but the last may be shorter. Trains go
-// only to loopback, where no driver can get them wrong.
+// With UDP segmentation offload (GSO), several datagrams to one peer pass through the
+// kernel as one message. All have the same size, but the last may be shorter. We use it only
+// on loopback, where no driver can get it wrong.
 const (
-	maxTrain       = 48
+	maxSegments    = 48
 	maxSegmentSize = 1232
 )
 
@@ -21,7 +21,7 @@ type writer struct {
 	headers
 	sent, count int
 	failure     error
-	noTrains    bool
+	noGSO       bool
 	flush       func(fd uintptr) bool // send, bound once so that passing it does not allocate.
 }
 
@@ -47,10 +47,10 @@ func (w *writer) write(c *Conn, data []byte, packets []packet) {
 	}
 }
 
-// runLength returns how many of the first packets could form trains.
+// runLength returns how many of the first packets have one peer, and so could use GSO.
 func (w *writer) runLength(c *Conn, packets []packet) int {
 	n, to := 1, &packets[0].to
-	if c.socket.segments && !w.noTrains && (c.socket.toLoopback || to.Addr.Addr().IsLoopback()) {
+	if c.socket.segments && !w.noGSO && (c.socket.toLoopback || to.Addr.Addr().IsLoopback()) {
 		for n < len(packets) && packets[n].to == *to {
 			n++
 		}
@@ -58,12 +58,12 @@ func (w *writer) runLength(c *Conn, packets []packet) int {
 	return n
 }
 
-// addRun makes a message of each train in a run, the longest datagrams first.
+// addRun sorts datagrams to one peer by size, and makes one message of those with equal sizes.
 func (w *writer) addRun(to *Peer, run []unix.Iovec) {
 	slices.SortFunc(run, func(a, b unix.Iovec) int { return int(b.Len) - int(a.Len) })
 	for len(run) > 0 {
 		n, size := 1, run[0].Len
-		for size <= maxSegmentSize && n < min(len(run), maxTrain) && run[n-1].Len == size && run[n].Len > 0 {
+		for size <= maxSegmentSize && n < min(len(run), maxSegments) && run[n-1].Len == size && run[n].Len > 0 {
 			n++
 		}
 		s := &w.slots[w.count]
@@ -85,7 +85,7 @@ func (w *writer) send(fd uintptr) (done bool) {
 			return false
 		case w.msgs[w.sent].Iovlen > 1 && (errno == unix.EIO || errno == unix.EINVAL):
 			w.sent++
-			w.noTrains = true // This one is lost, as datagrams may be.
+			w.noGSO = true // This one is lost, as datagrams may be.
 		default: // One unreachable peer must not cost the others their replies.
 			w.sent++
 			w.failure = errno

@@ -14,7 +14,7 @@ func Exhausted(err error) bool {
 	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)
 }
 
-// A Spare is a descriptor that is kept for when there is no other. The zero Spare has none yet.
+// A Spare is a descriptor that is reserved for when the process has run out. The zero Spare has none yet.
 type Spare struct {
 	mu   sync.Mutex
 	file *os.File

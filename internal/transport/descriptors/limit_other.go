@@ -4,5 +4,5 @@ package descriptors
 
 import "math"
 
-// Limit returns how many the process may have open. This system sets no limit to speak of.
+// Limit returns how many the process may have open. This system sets no practical limit.
 func Limit() int { return math.MaxInt32 }

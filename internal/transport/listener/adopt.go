@@ -14,11 +14,11 @@ import (
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
-// AddListener serves a listener that another program has opened, and in any case closes it.
+// AddListener serves a listener that another program has opened. The Group closes it, even after an error.
 func (g *Group) AddListener(l net.Listener) error {
 	return g.adopt(l, l.Addr(), func() error {
 		g.streams = append(g.streams, l)
-		g.serveStreams(gate{l, g, proxy.TCP})
+		g.serveStreams(countingListener{l, g, proxy.TCP})
 		return nil
 	})
 }
@@ -53,7 +53,7 @@ func (g *Group) adopt(socket io.Closer, addr net.Addr, serve func() error) error
 	return serve()
 }
 
-// Serve passes the handler a request that came by another way. After Stop it gets no reply.
+// Serve passes the handler a request that did not come from one of these sockets. After Stop it gets no reply.
 func (g *Group) Serve(client proxy.Client, msg []byte) {
 	g.admission.RLock()
 	defer g.admission.RUnlock()
@@ -77,7 +77,7 @@ func AddrOf(addr net.Addr) (_ netip.AddrPort, ok bool) {
 	default:
 		ip, _ = netip.ParseAddrPort(addr.String()) // It stays invalid.
 	}
-	return plain(ip), ip.IsValid()
+	return normalize(ip), ip.IsValid()
 }
 
 // servePackets is serveUDP for a socket that we can reach only through its methods.
@@ -97,7 +97,7 @@ func (g *Group) servePackets(conn net.PacketConn) {
 			if !ok {
 				continue
 			}
-			if source, msg, err := g.origin(proxy.Source{Addr: addr, Transport: proxy.UDP}, buf[:n]); err == nil {
+			if source, msg, err := g.unwrap(proxy.Source{Addr: addr, Transport: proxy.UDP}, buf[:n]); err == nil {
 				g.config.Handler.Serve(packetClient{conn, from, source}, msg)
 			}
 		}

@@ -51,7 +51,7 @@ func ParseOrigin(s string) (string, error) {
 
 // shareWithOrigin lets a page of a listed origin read the response, and reports
 // whether the request is from one. All others are served as if there were no CORS.
-func (x webExchange) shareWithOrigin(r *http.Request) bool {
+func (x httpExchange) shareWithOrigin(r *http.Request) bool {
 	origins, header := x.group.config.Origins, x.w.Header()
 	if len(origins) == 0 {
 		return false
@@ -72,7 +72,7 @@ func (x webExchange) shareWithOrigin(r *http.Request) bool {
 }
 
 // preflight answers a browser that asks whether it may post our media type.
-func (x webExchange) preflight() (status int) {
+func (x httpExchange) preflight() (status int) {
 	header := x.w.Header()
 	header.Set("Access-Control-Allow-Methods", "GET, POST")
 	header.Set("Access-Control-Allow-Headers", "Content-Type")
@@ -80,9 +80,9 @@ func (x webExchange) preflight() (status int) {
 	return http.StatusNoContent
 }
 
-// fitForPages reports whether a web page may send msg. A page speaks from its visitor's
-// address, and must not get what the policy grants to that.
-func (x webExchange) fitForPages(msg []byte) bool {
+// allowedForPages reports whether a web page may send msg. Its requests come from its
+// visitor's address, and must not get what the policy grants to that address.
+func (x httpExchange) allowedForPages(msg []byte) bool {
 	var m wire.Message
 	return m.Scan(msg, x.group.config.SIGZEROType) == nil && !m.IsPrivileged()
 }

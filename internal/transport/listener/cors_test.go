@@ -63,7 +63,8 @@ func TestOrigins(t *testing.T) {
 				url, body = url+"?dns="+base64.RawURLEncoding.EncodeToString(c.msg), nil
 			}
 			request := testpeer.Must(http.NewRequest(c.method, url, bytes.NewReader(body)))
-			if request.Header.Set("Content-Type", mediaType); c.origin != "" {
+			request.Header.Set("Content-Type", mediaType)
+			if c.origin != "" {
 				request.Header.Set("Origin", c.origin)
 			}
 			r, err := f.httpClient(2).Do(request)

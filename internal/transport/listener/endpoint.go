@@ -26,7 +26,8 @@ var defaultPorts = map[string]string{"": "53", "tcp": "53", "tls": "853", "https
 // "localhost", or empty for every address.
 func ParseEndpoint(s string) (Endpoint, error) {
 	scheme, rest, found := strings.Cut(s, "://")
-	if scheme = strings.ToLower(scheme); !found {
+	scheme = strings.ToLower(scheme)
+	if !found {
 		scheme, rest = "", s
 	}
 	if defaultPorts[scheme] == "" {
@@ -44,7 +45,7 @@ func ParseEndpoint(s string) (Endpoint, error) {
 	if err != nil || hostPort == "" || strings.ContainsAny(host, "[]") {
 		return Endpoint{}, fmt.Errorf("%q is not an IP address and port; write it as 127.0.0.1:53, [::1]:53 or :53", s)
 	}
-	e := Endpoint{Scheme: scheme, Addr: plain(addr)}
+	e := Endpoint{Scheme: scheme, Addr: normalize(addr)}
 	if addr.Addr().Zone() != "" {
 		e.Addr = addr
 	}
@@ -84,7 +85,7 @@ func (e Endpoint) family(all []Endpoint) string {
 	return ""
 }
 
-// plain returns an address as networks in settings and policies are matched against it.
-func plain(addr netip.AddrPort) netip.AddrPort {
+// normalize returns an address in the form that settings and policies are matched against.
+func normalize(addr netip.AddrPort) netip.AddrPort {
 	return netip.AddrPortFrom(addr.Addr().Unmap().WithZone(""), addr.Port())
 }

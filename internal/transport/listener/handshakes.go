@@ -7,19 +7,19 @@ import (
 )
 
 const (
-	// handshakePatience is how long a QUIC handshake may be silent. It may take twice that.
-	handshakePatience = 3 * time.Second
-	// maxUnproven is how many handshakes may begin in a second, and be in progress, before
-	// a client must first show that the address is its own (RFC 9000, 8.1.2). That bounds
-	// what forged addresses cost, and what they can have us send.
+	// handshakeIdleTimeout is how long a QUIC handshake may be silent. All of it may take twice as long.
+	handshakeIdleTimeout = 3 * time.Second
+	// Once maxUnproven handshakes are in progress, or have begun in one second, a client must
+	// first prove its address (RFC 9000, 8.1.2). That limits the work and the traffic that
+	// forged addresses can cause.
 	maxUnproven = 32
 	// maxHandshakes is the most in progress. The second half of them is for sources that
 	// have fewer than fairHandshakes, so that a few cannot shut out the rest.
 	maxHandshakes, fairHandshakes = 256, 2
 )
 
-// handshakes counts those of QUIC that are in progress. They take no seat: a forged address
-// must not cost a connection its own. The zero value has none.
+// handshakes counts the QUIC handshakes in progress. They take no slot, so that a forged
+// address cannot push out a real connection. The zero value is ready to use.
 type handshakes struct {
 	mu    sync.Mutex
 	total int
@@ -65,7 +65,8 @@ func (h *handshakes) count(source netip.Prefix, more int) {
 		h.bySource = map[netip.Prefix]int{}
 	}
 	h.total += more
-	if h.bySource[source] += more; h.bySource[source] == 0 {
+	h.bySource[source] += more
+	if h.bySource[source] == 0 {
 		delete(h.bySource, source)
 	}
 }

@@ -27,9 +27,9 @@ const (
 	mediaType = "application/dns-message"
 	// maxHeaderBytes leaves room for a GET of any ordinary query.
 	maxHeaderBytes = 4 << 10
-	// maxWebRequests is the most HTTP requests that wait for an answer, each a goroutine.
-	maxWebRequests = 512
-	maxStreams     = 128
+	// maxHTTPRequests is the most HTTP requests that wait for an answer. Each has a goroutine.
+	maxHTTPRequests = 512
+	maxStreams      = 128
 )
 
 type connKey struct{}
@@ -38,12 +38,12 @@ type connKey struct{}
 type dohHandler struct {
 	group *Group
 	path  string
-	// open is held, for reading, around each call of the Group's handler.
+	// open is read-locked around each call of the Group's handler.
 	open   sync.RWMutex
 	closed bool
 }
 
-func (g *Group) serveHTTPS(l gate, path string) {
+func (g *Group) serveHTTPS(l countingListener, path string) {
 	handler := &dohHandler{group: g, path: path}
 	idle := g.config.IdleTimeout
 	server := &http.Server{
@@ -52,33 +52,33 @@ func (g *Group) serveHTTPS(l gate, path string) {
 		HTTP2: &http.HTTP2Config{
 			MaxConcurrentStreams: maxStreams, MaxReadFrameSize: 16 << 10, MaxReceiveBufferPerConnection: 128 << 10, WriteByteTimeout: idle,
 		},
-		// Strangers' mistakes are not news, and would be an unbounded log.
+		// Anyone can cause these errors, so logging them could flood the log.
 		ErrorLog: log.New(io.Discard, "", 0),
 		ConnContext: func(ctx context.Context, c net.Conn) context.Context {
-			return context.WithValue(ctx, connKey{}, c.(*webConn).raw)
+			return context.WithValue(ctx, connKey{}, c.(*httpConn).raw)
 		},
 	}
 	server.Protocols.SetHTTP1(true)
-	server.Protocols.SetUnencryptedHTTP2(true) // The gate has seen to TLS.
-	secure := webGate{l, g.tlsConfig("h2", "http/1.1")}
-	g.web = append(g.web, webServer{server, handler})
+	server.Protocols.SetUnencryptedHTTP2(true) // The listener handles TLS.
+	secure := httpListener{l, g.tlsConfig("h2", "http/1.1")}
+	g.httpServers = append(g.httpServers, dohServer{server, handler})
 	g.readers.Go(func() { _ = server.Serve(secure) }) // It ends only when l is closed.
 }
 
-type webServer struct {
+type dohServer struct {
 	*http.Server
 	handler *dohHandler
 }
 
 // close returns once the Group's handler can no longer be called from here.
-func (s webServer) close() {
+func (s dohServer) close() {
 	_ = s.Close() // Its connections are being closed anyway.
 	s.handler.open.Lock()
 	defer s.handler.open.Unlock()
 	s.handler.closed = true
 }
 
-// ServeHTTP recovers a panic before net/http does, which would tell nobody.
+// ServeHTTP recovers a panic before net/http does, which would not report it.
 func (h *dohHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if h.group.config.Guard.Do(func() { h.serve(w, r) }) != nil {
 		http.Error(w, http.StatusText(http.StatusInternalServerError), http.StatusInternalServerError)
@@ -86,7 +86,7 @@ func (h *dohHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (h *dohHandler) serve(w http.ResponseWriter, r *http.Request) {
-	x := webExchange{dohHandler: h, conn: r.Context().Value(connKey{}).(*conn), w: w, control: http.NewResponseController(w)}
+	x := httpExchange{dohHandler: h, conn: r.Context().Value(connKey{}).(*tcpConn), w: w, control: http.NewResponseController(w)}
 	x.conn.used.Store(true)
 	if r.ProtoMajor == 2 {
 		x.size = streamSize
@@ -107,22 +107,22 @@ func (h *dohHandler) serve(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// A webExchange is one HTTP request. While it waits for the client, its memory counts
-// as held by the connection; while it waits for an answer, it takes up a slot.
-type webExchange struct {
+// An httpExchange is one HTTP request. While it waits for the client, its memory counts as
+// buffered. While it waits for an answer, it counts against maxHTTPRequests instead.
+type httpExchange struct {
 	*dohHandler
-	conn    *conn
+	conn    *tcpConn
 	w       http.ResponseWriter
 	control *http.ResponseController
-	size    int // What the connection holds for it from the start.
+	size    int // The bytes that the connection has already counted for it.
 	// fromPage means that it has one of the listed origins.
 	fromPage bool
 }
 
-func (x webExchange) receive(r *http.Request) (msg []byte, status int) {
-	body := &heldReader{ReadCloser: r.Body, conn: x.conn}
-	defer func() { x.conn.hold(-body.held) }()
-	defer x.conn.settle()
+func (x httpExchange) receive(r *http.Request) (msg []byte, status int) {
+	body := &countedBody{ReadCloser: r.Body, conn: x.conn}
+	defer func() { x.conn.addBuffered(-body.count) }()
+	defer x.conn.finishReading()
 
 	var err error
 	switch {
@@ -146,47 +146,48 @@ func (x webExchange) receive(r *http.Request) (msg []byte, status int) {
 		return nil, http.StatusRequestEntityTooLarge
 	case err != nil:
 		return nil, http.StatusBadRequest
-	case x.fromPage && !x.fitForPages(msg):
+	case x.fromPage && !x.allowedForPages(msg):
 		return nil, http.StatusForbidden
 	}
 	return msg, http.StatusOK
 }
 
-// A heldReader counts a body as held, since other streams settle the connection.
-type heldReader struct {
+// A countedBody counts a body as buffered. The connection's own count will not do,
+// because any other stream's request resets it.
+type countedBody struct {
 	io.ReadCloser
-	conn *conn
-	held int
+	conn  *tcpConn
+	count int
 }
 
-func (r *heldReader) Read(b []byte) (int, error) {
+func (r *countedBody) Read(b []byte) (int, error) {
 	n, err := r.ReadCloser.Read(b)
-	r.held += n
-	r.conn.hold(n)
+	r.count += n
+	r.conn.addBuffered(n)
 	return n, err
 }
 
-func (x webExchange) ask(request []byte) (reply []byte, status int) {
-	slot := x.group.webSlots.For(budget.Source{Addr: x.conn.client.Addr.Addr(), Proven: x.conn.client.Proven})
-	if !slot.Grow(1) {
+func (x httpExchange) ask(request []byte) (reply []byte, status int) {
+	share := x.group.httpRequests.For(budget.Source{Addr: x.conn.client.Addr.Addr(), Proven: x.conn.client.Proven})
+	if !share.Grow(1) {
 		return nil, http.StatusServiceUnavailable
 	}
-	defer slot.Release()
+	defer share.Release()
 	x.conn.beginRequest()
 	defer x.conn.endRequest()
-	x.conn.hold(-x.size)
-	defer x.conn.hold(x.size)
-	_ = x.control.SetWriteDeadline(time.Time{}) // The time that an answer takes is not the client's.
+	x.conn.addBuffered(-x.size)
+	defer x.conn.addBuffered(x.size)
+	_ = x.control.SetWriteDeadline(time.Time{}) // The client is not to blame for a slow answer.
 
-	client := webClient{x.conn.client, make(chan []byte, 1)}
-	x.handOn(client, request)
+	client := dohClient{x.conn.client, make(chan []byte, 1)}
+	x.callHandler(client, request)
 	if reply = <-client.reply; reply == nil {
 		return nil, http.StatusBadRequest
 	}
 	return reply, http.StatusOK
 }
 
-func (h *dohHandler) handOn(client webClient, request []byte) {
+func (h *dohHandler) callHandler(client dohClient, request []byte) {
 	h.open.RLock()
 	defer h.open.RUnlock()
 	if h.closed {
@@ -197,9 +198,9 @@ func (h *dohHandler) handOn(client webClient, request []byte) {
 }
 
 // respond ignores errors: a client that has left needs no more.
-func (x webExchange) respond(status int, contentType, caching string, body []byte) {
-	x.conn.hold(len(body))
-	defer x.conn.hold(-len(body))
+func (x httpExchange) respond(status int, contentType, caching string, body []byte) {
+	x.conn.addBuffered(len(body))
+	defer x.conn.addBuffered(-len(body))
 	_ = x.control.SetWriteDeadline(time.Now().Add(x.group.config.IdleTimeout))
 	x.w.Header().Set("Content-Type", contentType)
 	x.w.Header().Set("Content-Length", strconv.Itoa(len(body)))
@@ -208,13 +209,13 @@ func (x webExchange) respond(status int, contentType, caching string, body []byt
 	_, _ = x.w.Write(body)
 }
 
-type webClient struct {
+type dohClient struct {
 	source proxy.Source
 	reply  chan []byte
 }
 
-func (c webClient) Source() proxy.Source { return c.source }
-func (c webClient) Reply(msg []byte)     { c.reply <- bytes.Clone(msg) }
+func (c dohClient) Source() proxy.Source { return c.source }
+func (c dohClient) Reply(msg []byte)     { c.reply <- bytes.Clone(msg) }
 
 // cacheControl lets an answer be kept for its least TTL (RFC 8484, 5.1), unless it is
 // signed or privileged: those belong to one request.
@@ -234,7 +235,7 @@ func cacheControl(request, reply []byte, sigzeroType uint16) string {
 			age = min(age, uint32(max(0, int32(r.TTL)))) // RFC 2181, 8
 		}
 	}
-	// Without an SOA, nothing says how long an absence holds. An SOA is asked for to see a change.
+	// Without an SOA, nothing says how long a denial may be kept. Clients ask for an SOA to see changes.
 	if !complete || q.QType == dns.TypeSOA {
 		age = 0
 	}

@@ -23,7 +23,7 @@ import (
 func (f *fixture) httpClient(version int) *http.Client {
 	transport := &http.Transport{TLSClientConfig: &tls.Config{RootCAs: f.ca.Pool}, ForceAttemptHTTP2: version == 2, MaxConnsPerHost: 1}
 	f.t.Cleanup(transport.CloseIdleConnections)
-	return &http.Client{Transport: transport, Timeout: patience}
+	return &http.Client{Transport: transport, Timeout: longTimeout}
 }
 
 // A response has status 0 if there was none.
@@ -77,7 +77,7 @@ func TestHTTP(t *testing.T) {
 			}
 		}
 	}
-	f.await("nothing to be held for streams that have ended", func() bool { return f.conns.held.Load() < streamSize })
+	f.await("nothing to be buffered for streams that have ended", func() bool { return f.conns.buffered.Load() < streamSize })
 }
 
 func TestCacheControl(t *testing.T) {
@@ -109,20 +109,20 @@ func TestCacheControl(t *testing.T) {
 }
 
 func TestHTTPRequestsInProgressAreBounded(t *testing.T) {
-	f, statuses := start(t, Config{}, "https://127.0.0.1:0"), make(chan int, maxWebRequests)
-	for range maxWebRequests / maxStreams {
+	f, statuses := start(t, Config{}, "https://127.0.0.1:0"), make(chan int, maxHTTPRequests)
+	for range maxHTTPRequests / maxStreams {
 		client := f.httpClient(2)
 		f.post(client, query("a.")) // The client learns the limit on streams.
 		for range maxStreams {
 			go func() { statuses <- f.post(client, query("slow.")).status }()
 		}
 	}
-	f.awaitHeld(maxWebRequests)
+	f.awaitPending(maxHTTPRequests)
 	if r := f.post(f.httpClient(2), query("a.")); r.status != http.StatusServiceUnavailable {
 		t.Errorf("one more: %d", r.status)
 	}
-	f.release(maxWebRequests)
-	for range maxWebRequests {
+	f.release(maxHTTPRequests)
+	for range maxHTTPRequests {
 		if status := <-statuses; status != http.StatusOK {
 			t.Fatalf("one within the limit: %d", status)
 		}
@@ -135,7 +135,7 @@ func TestHTTPAnswerMayOutlastTheIdleTimeout(t *testing.T) {
 	for _, version := range []int{1, 2} {
 		go func() { statuses <- f.post(f.httpClient(version), query("slow.")).status }()
 	}
-	f.awaitHeld(2)
+	f.awaitPending(2)
 	for range 3 { // Each takes the timeout.
 		expectClosed(t, f.dialRaw("tcp"))
 	}
@@ -151,7 +151,7 @@ func TestHTTPStopFinishesWhatIsInProgress(t *testing.T) {
 	for _, version := range []int{1, 2} {
 		go func() { statuses <- f.post(f.httpClient(version), query("slow.")).status }()
 	}
-	f.awaitHeld(2)
+	f.awaitPending(2)
 	var stopping sync.WaitGroup
 	defer stopping.Wait()
 	stopping.Go(func() { f.Stop(t.Context()) })
@@ -176,7 +176,7 @@ func frame(kind, flags byte, stream uint32, payload string) []byte {
 }
 
 // Every request here gets a reply with a body, for which the client grants no window.
-func TestHTTP2HoardersMakeRoom(t *testing.T) {
+func TestHTTP2ConnectionsThatBufferTooMuchAreClosed(t *testing.T) {
 	for name, request := range map[string]func(stream uint32) []byte{
 		"unread replies":    func(id uint32) []byte { return frame(frameHeaders, flagEndHeaders|flagEndStream, id, postHeaders) },
 		"unfinished bodies": func(id uint32) []byte { return frame(frameHeaders, flagEndHeaders, id, postHeaders) },
@@ -228,16 +228,16 @@ func TestFramesAreFoundHoweverTheyAreCut(t *testing.T) {
 func TestEveryAdmittedHTTPRequestMayWaitToBeRead(t *testing.T) {
 	f := start(t, Config{}, "https://127.0.0.1:0")
 	body := string(query("slow."))
-	for range maxWebRequests / maxStreams {
+	for range maxHTTPRequests / maxStreams {
 		frames := append([]byte(http2Preface), frame(frameSettings, 0, 0, noWindow)...)
 		for i := range uint32(maxStreams) {
 			frames = slices.Concat(frames, frame(frameHeaders, flagEndHeaders, 1+2*i, postHeaders), frame(frameData, flagEndStream, 1+2*i, body))
 		}
 		_, _ = f.secure(f.dialRaw("tcp"), "h2").Write(frames)
 	}
-	f.awaitHeld(maxWebRequests)
-	f.release(maxWebRequests)
-	f.await("the answers to be ready", func() bool { return f.webSlots.Held() == 0 })
+	f.awaitPending(maxHTTPRequests)
+	f.release(maxHTTPRequests)
+	f.await("the answers to be ready", func() bool { return f.httpRequests.Held() == 0 })
 	if _, shed := f.Connections(); shed > 0 {
 		t.Errorf("%d connections were closed", shed)
 	}

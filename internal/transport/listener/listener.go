@@ -59,8 +59,8 @@ type Config struct {
 	// Guard lets a panic outside the handler end one datagram, stream or connection.
 	Guard panics.Guard
 
-	// maxHeld follows from MaxConnections unless it is set.
-	maxHeld int64
+	// maxBuffered, if it is set, replaces the limit that follows from MaxConnections.
+	maxBuffered int64
 }
 
 // A Group is a set of running listeners.
@@ -73,27 +73,27 @@ type Group struct {
 	closed     context.Context
 	markClosed context.CancelFunc
 
-	// admission is held to add a socket or to set stopping, and for reading during Serve.
-	admission   sync.RWMutex
-	sockets     []udpSocket
-	packetConns []net.PacketConn
-	streams     []net.Listener
-	web         []webServer
-	webSlots    *budget.Shares
-	transports  []*quic.Transport
-	handshakes  handshakes
-	collecting  atomic.Bool
-	quicConns   atomic.Int64 // with those in their handshake
+	// admission is locked to add a socket or to set stopping, and read-locked during Serve.
+	admission    sync.RWMutex
+	sockets      []udpSocket
+	packetConns  []net.PacketConn
+	streams      []net.Listener
+	httpServers  []dohServer
+	httpRequests *budget.Shares
+	transports   []*quic.Transport
+	handshakes   handshakes
+	collecting   atomic.Bool
+	quicConns    atomic.Int64 // with those in their handshake
 
-	// Both kinds of reader may call the handler. The others do not.
+	// Goroutines in datagramReaders and readers may call the handler. Those in others do not.
 	datagramReaders, readers, others sync.WaitGroup
 }
 
 // Listen opens every endpoint and serves it, or opens none.
 func Listen(config Config) (*Group, error) {
-	g := &Group{config: config, webSlots: budget.NewShares(maxWebRequests, maxWebRequests)}
+	g := &Group{config: config, httpRequests: budget.NewShares(maxHTTPRequests, maxHTTPRequests)}
 	g.closed, g.markClosed = context.WithCancel(context.Background())
-	g.conns.init(config.MaxConnections, config.MaxSockets, config.maxHeld)
+	g.conns.init(config.MaxConnections, config.MaxSockets, config.maxBuffered)
 	g.spare.Hold()
 	for _, e := range config.Endpoints {
 		bound, err := g.listen(e)
@@ -124,11 +124,11 @@ func (g *Group) listen(e Endpoint) (Endpoint, error) {
 	e.Addr = netip.AddrPortFrom(e.Addr.Addr(), stream.Addr().(*net.TCPAddr).AddrPort().Port())
 	switch e.Scheme {
 	case "https":
-		g.serveHTTPS(gate{stream, g, proxy.HTTPS}, e.Path)
+		g.serveHTTPS(countingListener{stream, g, proxy.HTTPS}, e.Path)
 	case "tls":
-		g.serveStreams(gate{stream, g, proxy.TLS})
+		g.serveStreams(countingListener{stream, g, proxy.TLS})
 	case "tcp":
-		g.serveStreams(gate{stream, g, proxy.TCP})
+		g.serveStreams(countingListener{stream, g, proxy.TCP})
 	default:
 		sockets, err := datagram.Listen("udp"+family, e.Addr)
 		if err != nil {
@@ -137,7 +137,7 @@ func (g *Group) listen(e Endpoint) (Endpoint, error) {
 		for _, socket := range sockets {
 			g.serveUDP(socket)
 		}
-		g.serveStreams(gate{stream, g, proxy.TCP})
+		g.serveStreams(countingListener{stream, g, proxy.TCP})
 	}
 	g.streams = append(g.streams, stream)
 	return e, nil
@@ -153,11 +153,11 @@ func (g *Group) tlsConfig(protocols ...string) *tls.Config {
 	return &tls.Config{
 		MinVersion: tls.VersionTLS12, NextProtos: protocols,
 		GetCertificate: func(*tls.ClientHelloInfo) (certificate *tls.Certificate, err error) {
-			err = g.config.Guard.Do(func() { certificate = g.config.Certificate() }) // For QUIC, this is no goroutine of ours.
+			err = g.config.Guard.Do(func() { certificate = g.config.Certificate() }) // quic-go calls this on its own goroutine.
 			return certificate, err
 		},
 		GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-			if hello.Conn.(*conn).partial.Load() > maxHello {
+			if hello.Conn.(*tcpConn).partial.Load() > maxHello {
 				return nil, errLongHello
 			}
 			return nil, nil
@@ -165,7 +165,7 @@ func (g *Group) tlsConfig(protocols ...string) *tls.Config {
 	}
 }
 
-// restarting returns a socket's loop as one that begins again after a panic.
+// restarting wraps a socket's loop so that it starts again after a panic.
 func (g *Group) restarting(loop func()) func() {
 	return func() { g.config.Guard.Restart(g.closed, loop) }
 }
@@ -199,14 +199,14 @@ func (g *Group) Stop(ctx context.Context) {
 		_ = s.Close() // It fails only when closed.
 	}
 	for _, s := range g.conns.close() {
-		s.occupant.wrapUp()
+		s.connection.shutDown()
 	}
 	g.datagramReaders.Wait()
-	var web sync.WaitGroup
-	for _, server := range g.web {
-		web.Go(func() { _ = server.Shutdown(ctx) }) // Close deals with what is left.
+	var shutdowns sync.WaitGroup
+	for _, server := range g.httpServers {
+		shutdowns.Go(func() { _ = server.Shutdown(ctx) }) // Close deals with what is left.
 	}
-	web.Wait()
+	shutdowns.Wait()
 	for open, _ := g.conns.stats(); open > 0 && ctx.Err() == nil; open, _ = g.conns.stats() {
 		time.Sleep(5 * time.Millisecond)
 	}
@@ -217,9 +217,9 @@ func (g *Group) Close() {
 	g.markClosed()
 	g.Stop(g.closed)
 	for _, s := range g.conns.close() {
-		s.occupant.evict()
+		s.connection.evict()
 	}
-	for _, server := range g.web {
+	for _, server := range g.httpServers {
 		server.close()
 	}
 	g.readers.Wait()
@@ -236,6 +236,6 @@ func (g *Group) Close() {
 	}
 }
 
-// Wait returns when the goroutines of TCP, TLS and QUIC have ended, which takes Close, and
-// an answer to every request. Those of HTTP end with their answers too.
+// Wait returns when the goroutines of TCP, TLS and QUIC have ended, which needs Close and
+// a reply to every request. Those of HTTP also end with their replies.
 func (g *Group) Wait() { g.others.Wait() }

@@ -29,28 +29,28 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-// patience is long because it matters only on failure.
-const patience = 60 * time.Second
+// longTimeout is long because it matters only on failure.
+const longTimeout = 60 * time.Second
 
 type handlerFunc func(proxy.Client, []byte)
 
 func (f handlerFunc) Serve(c proxy.Client, msg []byte) { f(c, msg) }
 
 // A fixture answers each request at once, with the client's address in a TXT record.
-// Queries for "slow" wait in held, and those for "big" get the largest reply.
+// Queries for "slow" wait in pending, and those for "big" get the largest reply.
 type fixture struct {
 	*Group
-	t    *testing.T
-	ca   *testpeer.CA
-	held chan func()
+	t       *testing.T
+	ca      *testpeer.CA
+	pending chan func()
 }
 
 func start(t *testing.T, config Config, endpoints ...string) *fixture {
 	t.Helper()
-	f := &fixture{t: t, ca: testpeer.NewCA(t), held: make(chan func(), 4096)}
+	f := &fixture{t: t, ca: testpeer.NewCA(t), pending: make(chan func(), 4096)}
 	certificate := f.ca.Issue(t, "127.0.0.1", "::1").TLS
 	config.Certificate = func() *tls.Certificate { return &certificate }
-	config.MaxConnections, config.IdleTimeout = cmp.Or(config.MaxConnections, 1024), cmp.Or(config.IdleTimeout, 2*patience)
+	config.MaxConnections, config.IdleTimeout = cmp.Or(config.MaxConnections, 1024), cmp.Or(config.IdleTimeout, 2*longTimeout)
 	if config.Handler == nil {
 		config.Handler = f
 	}
@@ -60,11 +60,11 @@ func start(t *testing.T, config Config, endpoints ...string) *fixture {
 	f.Group = testpeer.Must(Listen(config))
 	t.Cleanup(func() {
 		f.Close()
-		f.release(len(f.held))
+		f.release(len(f.pending))
 		f.Wait()
 		f.awaitOpen(0)
-		if f.conns.weight != 0 || f.conns.held.Load() != 0 {
-			t.Errorf("no connections weigh %d and hold %d bytes", f.conns.weight, f.conns.held.Load())
+		if f.conns.weight != 0 || f.conns.buffered.Load() != 0 {
+			t.Errorf("no connections weigh %d and buffer %d bytes", f.conns.weight, f.conns.buffered.Load())
 		}
 	})
 	return f
@@ -84,7 +84,7 @@ func (f *fixture) Serve(c proxy.Client, msg []byte) {
 		reply = testpeer.WithSize(reply, wire.Answer, wire.MaxSize)
 	}
 	if bytes.Contains(msg, []byte("slow")) {
-		f.held <- func() { c.Reply(reply) }
+		f.pending <- func() { c.Reply(reply) }
 	} else {
 		c.Reply(reply)
 	}
@@ -92,7 +92,7 @@ func (f *fixture) Serve(c proxy.Client, msg []byte) {
 
 func (f *fixture) release(count int) {
 	for range count {
-		(<-f.held)()
+		(<-f.pending)()
 	}
 }
 
@@ -101,9 +101,9 @@ func (f *fixture) await(what string, done func() bool) {
 	testpeer.Eventually(f.t, what, done)
 }
 
-func (f *fixture) awaitHeld(count int) {
+func (f *fixture) awaitPending(count int) {
 	f.t.Helper()
-	f.await("requests to arrive", func() bool { return len(f.held) >= count })
+	f.await("requests to arrive", func() bool { return len(f.pending) >= count })
 }
 
 func (f *fixture) awaitOpen(count int) {
@@ -114,7 +114,7 @@ func (f *fixture) awaitOpen(count int) {
 func (f *fixture) dialRaw(network string) net.Conn {
 	c := testpeer.Must(net.Dial(network, f.endpoints[0].Addr.String()))
 	f.t.Cleanup(func() { _ = c.Close() })
-	_ = c.SetDeadline(time.Now().Add(patience))
+	_ = c.SetDeadline(time.Now().Add(longTimeout))
 	return c
 }
 
@@ -223,9 +223,10 @@ func TestPipelineIsBounded(t *testing.T) {
 	f := start(t, Config{}, "127.0.0.1:0")
 	c := f.dial()
 	send(c, slices.Repeat([]string{"slow."}, maxPipelined+100)...)
-	f.awaitHeld(maxPipelined)
-	if roundTrip(t, f.dial()); len(f.held) != maxPipelined {
-		t.Errorf("%d requests in progress", len(f.held))
+	f.awaitPending(maxPipelined)
+	roundTrip(t, f.dial())
+	if len(f.pending) != maxPipelined {
+		t.Errorf("%d requests in progress", len(f.pending))
 	}
 	for range maxPipelined + 100 {
 		f.release(1)
@@ -283,7 +284,7 @@ func TestConnectionWithARequestInProgressIsNotIdle(t *testing.T) {
 		t.Parallel()
 		c := f.dial()
 		send(c, "slow.")
-		f.awaitHeld(1)
+		f.awaitPending(1)
 		for range 2 { // Each takes the timeout.
 			expectClosed(t, f.dialRaw("tcp"))
 		}
@@ -309,7 +310,7 @@ func TestTransferWaitsForItsReader(t *testing.T) {
 	})}, "127.0.0.1:0")
 	c := f.dial()
 	send(c, "zone.")
-	f.await("the transfer to stall", func() bool { return f.conns.held.Load() > socketBuffers })
+	f.await("the transfer to stall", func() bool { return f.conns.buffered.Load() > socketBuffers })
 	if n := sent.Load(); n == count {
 		t.Error("all was queued before any was read")
 	}
@@ -322,7 +323,7 @@ func TestIdleConnectionsMakeRoom(t *testing.T) {
 	f := start(t, Config{MaxConnections: 3}, "127.0.0.1:0")
 	busy := f.dial()
 	send(busy, "slow.")
-	f.awaitHeld(1)
+	f.awaitPending(1)
 	oldest := f.dial() // It is silent: a reply can be read before its connection counts as idle again.
 	f.awaitOpen(2)
 	recent := f.dial()
@@ -333,7 +334,7 @@ func TestIdleConnectionsMakeRoom(t *testing.T) {
 
 	send(recent, "slow.")
 	send(newcomer, "slow.")
-	f.awaitHeld(3)
+	f.awaitPending(3)
 	expectClosed(t, f.dial()) // None is idle.
 	f.release(3)
 	for _, c := range []net.Conn{busy, recent, newcomer} {
@@ -348,7 +349,7 @@ func TestClosedConnectionCountsUntilItsRequestsEnd(t *testing.T) {
 	f := start(t, Config{MaxConnections: 1}, "127.0.0.1:0")
 	c := f.dialRaw("tcp").(*net.TCPConn)
 	send(c, "slow.", "slow.")
-	f.awaitHeld(2)
+	f.awaitPending(2)
 	_, _ = c.SetLinger(0), c.Close()
 	f.release(1) // Writing it fails.
 	expectClosed(t, f.dial())
@@ -369,19 +370,19 @@ func TestEncryptedConnectionsWeighMore(t *testing.T) {
 
 // smallTable has room for the memory of a few of the largest messages.
 func smallTable(t *testing.T, endpoint string) *fixture {
-	return start(t, Config{maxHeld: 1 << 20}, endpoint)
+	return start(t, Config{maxBuffered: 1 << 20}, endpoint)
 }
 
 func (f *fixture) awaitShedding() {
 	f.t.Helper()
 	f.await("connections to be shed", func() bool {
 		_, shed := f.Connections()
-		return shed > 0 && f.conns.held.Load() <= f.conns.maxHeld
+		return shed > 0 && f.conns.buffered.Load() <= f.conns.maxBuffered
 	})
 }
 
-func TestHoardersMakeRoom(t *testing.T) {
-	for name, hoard := range map[string]func(net.Conn){
+func TestConnectionsThatBufferTooMuchAreClosed(t *testing.T) {
+	for name, fillBuffers := range map[string]func(net.Conn){
 		"unfinished requests": func(c net.Conn) { _, _ = c.Write(bytes.Repeat([]byte{0xFF}, wire.MaxSize)) },
 		"unread replies":      func(c net.Conn) { send(c, slices.Repeat([]string{"big."}, 100)...) },
 	} {
@@ -391,7 +392,7 @@ func TestHoardersMakeRoom(t *testing.T) {
 				modest := f.dial()
 				roundTrip(t, modest)
 				for range 20 {
-					hoard(f.dial())
+					fillBuffers(f.dial())
 				}
 				f.awaitShedding()
 				roundTrip(t, modest)
@@ -416,7 +417,7 @@ func TestStopFinishesWhatIsInProgress(t *testing.T) {
 	_, _ = udp.Write(query("slow."))
 	send(tcp, "slow.")
 	roundTrip(t, idle)
-	f.awaitHeld(2)
+	f.awaitPending(2)
 	stopped := make(chan struct{})
 	go func() {
 		f.Stop(t.Context())
@@ -440,7 +441,7 @@ func TestStopGivesUp(t *testing.T) {
 	f := start(t, Config{}, "127.0.0.1:0")
 	c := f.dial()
 	send(c, slices.Repeat([]string{"slow."}, maxPipelined+1)...)
-	f.awaitHeld(maxPipelined)
+	f.awaitPending(maxPipelined)
 	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
 	defer cancel()
 	f.Stop(ctx)

@@ -17,7 +17,7 @@ func TestAPanicInAHandshakeEndsOnlyItsConnection(t *testing.T) {
 		var reported atomic.Int64
 		certificate := testpeer.NewCA(t).Issue(t, "127.0.0.1").TLS
 		g := testpeer.Must(Listen(Config{
-			Endpoints: []Endpoint{testpeer.Must(ParseEndpoint(scheme + "://127.0.0.1:0"))}, MaxConnections: 8, IdleTimeout: patience,
+			Endpoints: []Endpoint{testpeer.Must(ParseEndpoint(scheme + "://127.0.0.1:0"))}, MaxConnections: 8, IdleTimeout: longTimeout,
 			Guard: func(error) { reported.Add(1) },
 			Certificate: func() *tls.Certificate {
 				if reported.Load() == 0 {
@@ -31,7 +31,7 @@ func TestAPanicInAHandshakeEndsOnlyItsConnection(t *testing.T) {
 		shakeHands := func() error {
 			addr, config := g.Endpoints()[0].Addr.String(), &tls.Config{InsecureSkipVerify: true, NextProtos: []string{"dot", "h2", doq.ALPN}}
 			if scheme == "quic" {
-				c, err := quic.DialAddr(t.Context(), addr, config, &quic.Config{HandshakeIdleTimeout: patience})
+				c, err := quic.DialAddr(t.Context(), addr, config, &quic.Config{HandshakeIdleTimeout: longTimeout})
 				if err == nil {
 					_ = c.CloseWithError(0, "")
 				}
@@ -49,14 +49,14 @@ func TestAPanicInAHandshakeEndsOnlyItsConnection(t *testing.T) {
 	})
 }
 
-// A fusedListener panics in its first Accept.
-type fusedListener struct {
+// A panickingListener panics in its first Accept.
+type panickingListener struct {
 	net.Listener
-	blown atomic.Bool
+	panicked atomic.Bool
 }
 
-func (l *fusedListener) Accept() (net.Conn, error) {
-	if !l.blown.Swap(true) {
+func (l *panickingListener) Accept() (net.Conn, error) {
+	if !l.panicked.Swap(true) {
 		panic("in Accept")
 	}
 	return l.Listener.Accept()
@@ -66,7 +66,7 @@ func TestAListenerOutlivesAPanic(t *testing.T) {
 	t.Parallel()
 	reported := make(chan error, 1)
 	f, l := start(t, Config{Guard: func(err error) { reported <- err }}), testpeer.Must(net.Listen("tcp", "127.0.0.1:0"))
-	testpeer.NoError(t, f.AddListener(&fusedListener{Listener: l}))
+	testpeer.NoError(t, f.AddListener(&panickingListener{Listener: l}))
 	testpeer.Contains(t, (<-reported).Error(), "in Accept")
 	testpeer.Dial(t, "tcp", l.Addr().(*net.TCPAddr).AddrPort()).Expect(query("a."), "NOERROR")
 }

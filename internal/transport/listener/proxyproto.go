@@ -66,9 +66,9 @@ func parseProxyHeader(b []byte, balancer proxy.Source) (client proxy.Source, res
 	addrSize := (addressBlocks[family] - 4) / 2
 	addr, _ := netip.AddrFromSlice(payload[:addrSize])
 	client.Proven = balancer.Proven && proto == protoStream
-	// Another machine's loopback is not ours, and must not get the trust of ours.
+	// Another machine's loopback is not ours, and must not be trusted like ours.
 	if !addr.Unmap().IsLoopback() || balancer.Addr.Addr().IsLoopback() {
-		client.Addr = plain(netip.AddrPortFrom(addr, binary.BigEndian.Uint16(payload[2*addrSize:])))
+		client.Addr = normalize(netip.AddrPortFrom(addr, binary.BigEndian.Uint16(payload[2*addrSize:])))
 	}
 	return client, rest, nil
 }

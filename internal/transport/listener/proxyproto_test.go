@@ -91,7 +91,8 @@ func TestBalancers(t *testing.T) {
 			t.Errorf("%q, want %q", got, want)
 		}
 		bare := f.dial()
-		if send(bare, "a."); expectClosed(t, bare) > 0 {
+		send(bare, "a.")
+		if expectClosed(t, bare) > 0 {
 			t.Error("a balancer was served without a header")
 		}
 	})

@@ -18,13 +18,13 @@ const (
 	// A connection may have between these numbers of streams open at a time.
 	minQUICStreams, maxQUICStreams = 16, 100
 	// quicWindow is the most that a client may send ahead of what we have read. It is small,
-	// because quic-go can take ten times as much to keep what has come out of order.
+	// because quic-go can use ten times as much memory for data that comes out of order.
 	quicWindow = 16 << 10
 )
 
-var errTurnedAway = errors.New("no connection is taken from there just now")
+var errRefused = errors.New("no connection is taken from there just now")
 
-// listenQUIC serves RFC 9250. It takes no 0-RTT data, and hands on nothing from a
+// listenQUIC serves RFC 9250. It takes no 0-RTT data, and passes on nothing from a
 // connection before the handshake has proved its address.
 func (g *Group) listenQUIC(e Endpoint) (Endpoint, error) {
 	socket, err := net.ListenUDP("udp"+e.family(g.config.Endpoints), net.UDPAddrFromAddrPort(e.Addr))
@@ -43,7 +43,7 @@ func (g *Group) listenQUIC(e Endpoint) (Endpoint, error) {
 	secure := g.tlsConfig(doq.ALPN)
 	secure.GetConfigForClient = nil // quic-go has a limit of its own on a ClientHello.
 	l, err := transport.Listen(secure, &quic.Config{
-		HandshakeIdleTimeout: handshakePatience,
+		HandshakeIdleTimeout: handshakeIdleTimeout,
 		GetConfigForClient:   func(*quic.ClientInfo) (*quic.Config, error) { return g.nextQUICConfig(), nil },
 	})
 	if err == nil {
@@ -53,13 +53,13 @@ func (g *Group) listenQUIC(e Endpoint) (Endpoint, error) {
 }
 
 // nextQUICConfig gives a connection fewer streams the more connections there are. quic-go
-// keeps a stream until its reply is acknowledged and does not say when that is, so only
-// this bounds what clients that acknowledge nothing can hold.
+// keeps a stream until its reply is acknowledged and does not say when that is, so this is
+// the only limit on the memory of a client that acknowledges nothing.
 func (g *Group) nextQUICConfig() *quic.Config {
 	streams := min(max(int64(g.config.MaxConnections)/(1+g.quicConns.Load()), minQUICStreams), maxQUICStreams)
 	return &quic.Config{
-		HandshakeIdleTimeout: handshakePatience, InitialPacketSize: doq.SafePacket,
-		// The pings are for a connection that is owed a reply. We close the others.
+		HandshakeIdleTimeout: handshakeIdleTimeout, InitialPacketSize: doq.SafePacket,
+		// The pings are for a connection that waits for a reply. We close the others.
 		MaxIdleTimeout: g.config.IdleTimeout, KeepAlivePeriod: g.config.IdleTimeout / 2,
 		// A stream that the client has reset counts until its request has ended.
 		MaxIncomingStreams: streams, RequireStreamCreditRelease: true, MaxIncomingUniStreams: -1,
@@ -72,16 +72,16 @@ func (g *Group) nextQUICConfig() *quic.Config {
 type endHandshakeKey struct{}
 
 // beginHandshake refuses rather than ignores, so that the client can go elsewhere at once.
-// A balancer cannot say for whom it speaks, and must not be taken for the client.
+// It refuses balancers, because QUIC has no PROXY header to name the real client.
 func (g *Group) beginHandshake(ctx context.Context, client *quic.ClientInfo) (context.Context, error) {
 	from, _ := AddrOf(client.RemoteAddr)
 	if g.stopping.Load() || g.isBalancer(from.Addr()) {
-		return nil, errTurnedAway
+		return nil, errRefused
 	}
 	end, ok := g.handshakes.begin(from.Addr(), client.AddrVerified)
 	if !ok {
 		g.conns.countShed()
-		return nil, errTurnedAway
+		return nil, errRefused
 	}
 	g.quicConns.Add(1)
 	context.AfterFunc(ctx, func() { end(); g.quicConns.Add(-1) })
@@ -95,7 +95,7 @@ func (g *Group) acceptQUIC(l *quic.Listener) {
 			return
 		}
 		accepted.Context().Value(endHandshakeKey{}).(func())()
-		if c := newQUICConn(g, accepted); c.take(&g.conns, c, c.source) {
+		if c := newQUICConn(g, accepted); c.acquire(&g.conns, c, c.source) {
 			g.readers.Go(c.serve)
 		} else {
 			c.end(doq.ExcessiveLoad, "")
@@ -104,11 +104,11 @@ func (g *Group) acceptQUIC(l *quic.Listener) {
 	}
 }
 
-// collectIfCrowded keeps replies that have long been acknowledged from filling the table,
-// as they could where a large heap makes collections rare.
-func (g *Group) collectIfCrowded() {
+// collectGarbageIfNeeded runs the garbage collector once half of the buffer limit is used. An
+// acknowledged reply counts until it is collected, and with a large heap that may take long.
+func (g *Group) collectGarbageIfNeeded() {
 	const pause = 100 * time.Millisecond
-	if g.conns.held.Load() > g.conns.maxHeld/2 && g.collecting.CompareAndSwap(false, true) {
+	if g.conns.buffered.Load() > g.conns.maxBuffered/2 && g.collecting.CompareAndSwap(false, true) {
 		g.others.Go(func() {
 			runtime.GC()
 			time.Sleep(pause)

@@ -37,7 +37,7 @@ func (f *fixture) quicTLS() *tls.Config {
 }
 
 func (f *fixture) tryQUIC(config quic.Config) (*quic.Conn, error) {
-	config.HandshakeIdleTimeout, config.MaxIdleTimeout = patience, 4*patience
+	config.HandshakeIdleTimeout, config.MaxIdleTimeout = longTimeout, 4*longTimeout
 	return f.transportAt("127.0.0.1").Dial(f.t.Context(), net.UDPAddrFromAddrPort(f.endpoints[0].Addr), f.quicTLS(), &config)
 }
 
@@ -48,7 +48,7 @@ func frameOf(msg []byte) []byte { return wire.AppendFrame(nil, testpeer.WithID(m
 // begin writes to a new stream, and leaves it open.
 func begin(conn *quic.Conn, data []byte) *quic.Stream {
 	stream := testpeer.Must(conn.OpenStreamSync(context.Background()))
-	_ = stream.SetDeadline(time.Now().Add(patience))
+	_ = stream.SetDeadline(time.Now().Add(longTimeout))
 	_, _ = stream.Write(data)
 	return stream
 }
@@ -109,7 +109,7 @@ func TestQUICStreamsDoNotWaitForEachOther(t *testing.T) {
 	expectAnswer(t, half)
 	f.release(1)
 	expectAnswer(t, slow)
-	f.await("nothing to be held for streams that have ended", func() bool { runtime.GC(); return f.conns.held.Load() == 0 })
+	f.await("nothing to be buffered for streams that have ended", func() bool { runtime.GC(); return f.conns.buffered.Load() == 0 })
 }
 
 func TestQUICUpdatesKeepTheOrderOfTheirStreams(t *testing.T) {
@@ -135,8 +135,8 @@ func TestMalformedQUICStreamEndsItsOwnConnection(t *testing.T) {
 	f := start(t, Config{}, anyQUIC)
 	bystander, good := f.dialQUIC(), frameOf(query("slow"))
 	for _, c := range []struct {
-		want  doq.Violation
-		holds []byte
+		want    doq.Violation
+		content []byte
 	}{
 		{doq.CutShort, nil},
 		{doq.CutShort, good[:len(good)-1]},
@@ -146,19 +146,19 @@ func TestMalformedQUICStreamEndsItsOwnConnection(t *testing.T) {
 		{doq.Backwards, frameOf(testpeer.Answer(query("slow")))},
 	} {
 		conn := f.dialQUIC()
-		_ = begin(conn, c.holds).Close()
+		_ = begin(conn, c.content).Close()
 		expectEnd(t, conn, doq.ProtocolError, c.want)
 		expectAnswer(t, askQUIC(bystander, query("a")))
 	}
-	if _, err := bystander.OpenUniStream(); err == nil || len(f.held) > 0 {
-		t.Errorf("opening a one-way stream: %v; %d requests reached the handler", err, len(f.held))
+	if _, err := bystander.OpenUniStream(); err == nil || len(f.pending) > 0 {
+		t.Errorf("opening a one-way stream: %v; %d requests reached the handler", err, len(f.pending))
 	}
 }
 
 func TestQUICIdleTimeout(t *testing.T) {
 	f := start(t, Config{IdleTimeout: 2 * time.Second}, anyQUIC)
-	idle, owed, unended := f.dialQUIC(), f.dialQUIC(), f.dialQUIC()
-	waiting := askQUIC(owed, query("slow"))
+	idle, busy, unended := f.dialQUIC(), f.dialQUIC(), f.dialQUIC()
+	waiting := askQUIC(busy, query("slow"))
 	askQUIC(unended, query("slow"))
 	begin(unended, frameOf(query("a")))
 	expectEnd(t, unended, doq.ProtocolError, doq.Unended)
@@ -176,7 +176,7 @@ func TestQUICStreamsAreBounded(t *testing.T) {
 	for range maxQUICStreams - 1 {
 		streams = append(streams, askQUIC(conn, query("slow")))
 	}
-	f.awaitHeld(len(streams))
+	f.awaitPending(len(streams))
 	for _, stream := range streams {
 		stream.CancelRead(doq.RequestCancelled)
 	}
@@ -195,11 +195,11 @@ func TestQUICConnectionsShareTheLimit(t *testing.T) {
 	f := start(t, Config{MaxConnections: 2 * weights[proxy.QUIC]}, anyQUIC)
 	busy, idle := f.dialQUIC(), f.dialQUIC()
 	waiting := askQUIC(busy, query("slow"))
-	f.awaitHeld(1)
+	f.awaitPending(1)
 	f.awaitOpen(2)
 	askQUIC(f.dialQUIC(), query("slow"))
 	expectEnd(t, idle, doq.NoError, "")
-	f.awaitHeld(2)
+	f.awaitPending(2)
 	if conn, err := f.tryQUIC(quic.Config{}); err == nil {
 		<-conn.Context().Done()
 	}
@@ -210,21 +210,21 @@ func TestQUICConnectionsShareTheLimit(t *testing.T) {
 	expectAnswer(t, waiting)
 }
 
-func TestQUICHoardersMakeRoom(t *testing.T) {
-	for name, hoard := range map[string]func(*quic.Stream){
+func TestQUICConnectionsThatBufferTooMuchAreClosed(t *testing.T) {
+	for name, fillBuffers := range map[string]func(*quic.Stream){
 		"half requests":  func(s *quic.Stream) { _, _ = s.Write([]byte{0xff, 0xff, 0}) },
 		"unread replies": func(s *quic.Stream) { _, _ = s.Write(frameOf(query("big"))); _ = s.Close() },
 	} {
 		t.Run(name, func(t *testing.T) {
-			f := start(t, Config{maxHeld: 20 * quicStreamSize}, anyQUIC)
-			bystander, hoarder := f.dialQUIC(), testpeer.Must(f.tryQUIC(quic.Config{InitialStreamReceiveWindow: 100}))
+			f := start(t, Config{maxBuffered: 20 * quicStreamSize}, anyQUIC)
+			bystander, greedy := f.dialQUIC(), testpeer.Must(f.tryQUIC(quic.Config{InitialStreamReceiveWindow: 100}))
 			f.awaitOpen(2)
 			for range 21 {
-				if stream, err := hoarder.OpenStream(); err == nil {
-					hoard(stream)
+				if stream, err := greedy.OpenStream(); err == nil {
+					fillBuffers(stream)
 				}
 			}
-			expectEnd(t, hoarder, doq.ExcessiveLoad, "")
+			expectEnd(t, greedy, doq.ExcessiveLoad, "")
 			expectAnswer(t, askQUIC(bystander, query("a")))
 		})
 	}
@@ -242,12 +242,12 @@ func TestAnUnreadReplyDoesNotOutliveItsQUICConnection(t *testing.T) {
 func TestAcknowledgedRepliesDoNotPileUpBetweenCollections(t *testing.T) {
 	defer debug.SetGCPercent(debug.SetGCPercent(-1))
 	const replies, excess = 20, 2 + wire.MaxSize - shortReply
-	f := start(t, Config{maxHeld: 2 * replies * excess}, anyQUIC)
+	f := start(t, Config{maxBuffered: 2 * replies * excess}, anyQUIC)
 	conn := f.dialQUIC()
 	for range replies + 1 {
 		expectAnswer(t, askQUIC(conn, query("big")))
 	}
-	f.await("a collection", func() bool { return f.conns.held.Load() < replies*excess })
+	f.await("a collection", func() bool { return f.conns.buffered.Load() < replies*excess })
 }
 
 func TestQUICConnectionsGetFewerStreamsTheMoreThereAre(t *testing.T) {
@@ -277,7 +277,7 @@ func TestQUICTransferWaitsForItsReader(t *testing.T) {
 	})}, anyQUIC)
 	conn := testpeer.Must(f.tryQUIC(quic.Config{InitialStreamReceiveWindow: 64 << 10}))
 	stream := askQUIC(conn, query("zone"))
-	f.await("the transfer to stall", func() bool { return len(sent) >= 3 && f.conns.held.Load() > 0 })
+	f.await("the transfer to stall", func() bool { return len(sent) >= 3 && f.conns.buffered.Load() > 0 })
 	if len(sent) > 5 {
 		t.Errorf("%d parts were sent to a client that reads nothing", len(sent))
 	}
@@ -290,7 +290,7 @@ func TestQUICStopFinishesWhatIsInProgress(t *testing.T) {
 	f := start(t, Config{}, anyQUIC)
 	busy, idle := f.dialQUIC(), f.dialQUIC()
 	waiting := askQUIC(busy, query("slow"))
-	f.awaitHeld(1)
+	f.awaitPending(1)
 	f.awaitOpen(2)
 	stopped := make(chan struct{})
 	go func() { f.Stop(t.Context()); close(stopped) }()
@@ -362,7 +362,7 @@ func TestQUICAsksForProofOfAddressesUnderLoad(t *testing.T) {
 	t.Cleanup(func() { _, _ = transport.Close(), deaf.Close() })
 	for range 3 * maxUnproven {
 		go func() {
-			_, _ = transport.Dial(t.Context(), net.UDPAddrFromAddrPort(f.endpoints[0].Addr), f.quicTLS(), &quic.Config{HandshakeIdleTimeout: patience})
+			_, _ = transport.Dial(t.Context(), net.UDPAddrFromAddrPort(f.endpoints[0].Addr), f.quicTLS(), &quic.Config{HandshakeIdleTimeout: longTimeout})
 		}()
 	}
 	<-deaf.retries

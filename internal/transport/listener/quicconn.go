@@ -14,18 +14,18 @@ import (
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
-// flushTime, and three round trips, is how long the last reply gets to arrive. Closing
-// drops what has not, and quic-go does not say when it has.
+// We wait flushTime and three round trips for the last reply to arrive. Closing drops what
+// has not arrived, and quic-go does not say when it has.
 const flushTime = 100 * time.Millisecond
 
 // A quicConn is a connection whose handshake is complete.
 type quicConn struct {
-	seat
+	slot
 	conn   *quic.Conn
 	group  *Group
 	source proxy.Source
-	// open ends with the connection, or with the error that is to close it. taking ends
-	// with open, or once no more requests are taken.
+	// open ends when the connection closes or should close. Its cause is the error to send.
+	// taking ends with open, or earlier if we stop taking requests.
 	open, taking context.Context
 	cancel       context.CancelCauseFunc
 	stopTaking   context.CancelFunc
@@ -47,25 +47,25 @@ func (c *quicConn) serve() {
 	var streams sync.WaitGroup
 	streams.Go(func() {
 		for stream, err := c.conn.AcceptStream(c.open); err == nil; stream, err = c.conn.AcceptStream(c.open) {
-			// The policy may grant to the address that the handshake proved what it denies to this.
+			// The client has moved. The policy may treat its new address differently.
 			if addr, _ := AddrOf(c.conn.RemoteAddr()); addr.Addr() != c.source.Addr.Addr() {
-				c.wrapUp()
+				c.shutDown()
 			}
 			c.unread.add(stream.StreamID())
 			streams.Go((&quicClient{conn: c, stream: stream}).serve)
 		}
 	})
-	c.awaitQuiet(c.taking, c.group.config.IdleTimeout)
-	c.wrapUp()
-	c.awaitQuiet(c.open, flushTime+3*c.conn.ConnectionStats().SmoothedRTT)
+	c.awaitIdle(c.taking, c.group.config.IdleTimeout)
+	c.shutDown()
+	c.awaitIdle(c.open, flushTime+3*c.conn.ConnectionStats().SmoothedRTT)
 	c.end(doq.NoError, "")
 	c.hangUp()
-	c.vacate()
+	c.release()
 	streams.Wait()
 }
 
-// awaitQuiet returns once no request has come or been owed a reply for so long, or ctx ends.
-func (c *quicConn) awaitQuiet(ctx context.Context, quiet time.Duration) {
+// awaitIdle returns once the connection has had no request in progress for that long, or ctx ends.
+func (c *quicConn) awaitIdle(ctx context.Context, quiet time.Duration) {
 	for ctx.Err() == nil {
 		wait := quiet
 		if c.requests.Load() == 0 && c.writing.Load() == 0 {
@@ -81,32 +81,32 @@ func (c *quicConn) awaitQuiet(ctx context.Context, quiet time.Duration) {
 	}
 }
 
-// end has the connection closed with a code, unless another came first.
+// end sets the code with which the connection will close, unless one is set already.
 func (c *quicConn) end(code quic.ApplicationErrorCode, why doq.Violation) {
 	c.cancel(&quic.ApplicationError{ErrorCode: code, ErrorMessage: string(why)})
 }
 
-// hangUp follows end, and waits for quic-go.
+// hangUp closes the connection after end. It blocks until quic-go has done so.
 func (c *quicConn) hangUp() {
 	if cause, ok := errors.AsType[*quic.ApplicationError](context.Cause(c.open)); ok {
 		_ = c.conn.CloseWithError(cause.ErrorCode, cause.ErrorMessage) // It never fails.
 	}
 }
 
-func (c *quicConn) wrapUp() { c.stopTaking() }
+func (c *quicConn) shutDown() { c.stopTaking() }
 
 func (c *quicConn) evict() {
 	c.end(doq.NoError, "")
-	c.vacate()
+	c.release()
 }
 
 func (c *quicConn) abort() {
 	c.end(doq.ExcessiveLoad, "")
-	c.vacate()
+	c.release()
 }
 
-// unreadStreams are those whose requests have yet to reach the handler, oldest first.
-// Streams overtake each other, and updates must keep the order in which they were sent.
+// unreadStreams are the streams whose requests have not reached the handler, oldest first.
+// Streams can overtake each other, but updates must keep the order in which they were sent.
 type unreadStreams struct {
 	mu      sync.Mutex
 	changed sync.Cond

@@ -19,16 +19,16 @@ import (
 const (
 	// quicStreamSize is about what a stream and its goroutine take while they wait.
 	quicStreamSize = 8 << 10
-	// shortReply fits the buffer of one packet, which a connection's weight allows for.
+	// shortReply fits the buffer of one packet. A connection's weight already covers that.
 	shortReply = 1452
 )
 
-// A quicClient is one stream: a request, and the way back for its reply.
+// A quicClient is one stream: a request and its reply.
 type quicClient struct {
-	conn   *quicConn
-	stream *quic.Stream
-	held   int  // while the request is being read
-	sent   bool // part of a transfer
+	conn     *quicConn
+	stream   *quic.Stream
+	buffered int  // while the request is being read
+	sent     bool // part of a transfer
 }
 
 func (c *quicClient) serve() {
@@ -53,10 +53,10 @@ func (c *quicClient) serve() {
 	}
 }
 
-// receive returns the request once it is whole and, if it is an update, next in turn.
+// receive returns the whole request. For an update, it first waits until all earlier streams have been read.
 func (c *quicClient) receive() ([]byte, error) {
-	c.hold(quicStreamSize)
-	defer func() { c.conn.hold(-c.held) }()
+	c.addBuffered(quicStreamSize)
+	defer func() { c.conn.addBuffered(-c.buffered) }()
 	_ = c.stream.SetReadDeadline(time.Now().Add(c.conn.group.config.IdleTimeout)) // It never fails.
 	switch msg, err := doq.ReadLast(c, nil); {
 	case errors.Is(err, os.ErrDeadlineExceeded):
@@ -75,13 +75,13 @@ func (c *quicClient) receive() ([]byte, error) {
 
 func (c *quicClient) Read(b []byte) (int, error) {
 	n, err := c.stream.Read(b)
-	c.hold(n)
+	c.addBuffered(n)
 	return n, err
 }
 
-func (c *quicClient) hold(bytes int) {
-	c.held += bytes
-	c.conn.hold(bytes)
+func (c *quicClient) addBuffered(bytes int) {
+	c.buffered += bytes
+	c.conn.addBuffered(bytes)
 }
 
 // drop ends a stream that gets no reply.
@@ -110,7 +110,7 @@ func (c *quicClient) Reply(msg []byte) {
 
 func (c *quicClient) sendLast(frame []byte) {
 	if excess := len(frame) - shortReply; excess > 0 {
-		c.holdUntilAcknowledged(excess)
+		c.countUntilAcknowledged(excess)
 	} else if c.stream.TryWriteAll(frame) == nil {
 		c.finish()
 		return
@@ -124,16 +124,17 @@ func (c *quicClient) sendLast(frame []byte) {
 	})
 }
 
-// holdUntilAcknowledged learns of that when quic-go lets go of the stream, which is its only
-// sign. A connection keeps its streams, so the cleanup must not keep the connection.
-func (c *quicClient) holdUntilAcknowledged(bytes int) {
-	c.conn.hold(bytes)
+// countUntilAcknowledged counts bytes as buffered until the stream is garbage collected, which is
+// quic-go's only sign that they were acknowledged. The cleanup has a weak pointer to the
+// connection, because a strong one would keep the stream alive.
+func (c *quicClient) countUntilAcknowledged(bytes int) {
+	c.conn.addBuffered(bytes)
 	runtime.AddCleanup(c.stream, func(from weak.Pointer[quicConn]) {
 		if conn := from.Value(); conn != nil {
-			conn.hold(-bytes)
+			conn.addBuffered(-bytes)
 		}
 	}, weak.Make(c.conn))
-	c.conn.group.collectIfCrowded()
+	c.conn.group.collectGarbageIfNeeded()
 }
 
 func (c *quicClient) finish() {
@@ -141,13 +142,14 @@ func (c *quicClient) finish() {
 	c.stream.ReleaseStreamCredit()
 }
 
-// write blocks while the client is behind, and gives up on one that stays so.
+// write blocks while the client is behind, and aborts the connection if that lasts too long.
 func (c *quicClient) write(frame []byte) error {
-	c.conn.hold(quicStreamSize + len(frame))
-	defer c.conn.hold(-quicStreamSize - len(frame))
+	c.conn.addBuffered(quicStreamSize + len(frame))
+	defer c.conn.addBuffered(-quicStreamSize - len(frame))
 	_ = c.stream.SetWriteDeadline(time.Now().Add(c.conn.group.config.IdleTimeout))
 	_, err := c.stream.Write(frame)
-	if c.conn.touch(); errors.Is(err, os.ErrDeadlineExceeded) {
+	c.conn.touch()
+	if errors.Is(err, os.ErrDeadlineExceeded) {
 		c.conn.abort()
 	}
 	return err

@@ -25,7 +25,7 @@ func TestBusyConnectionsOfOneSourceMakeRoomForAnother(t *testing.T) {
 	f := start(t, Config{MaxConnections: 16, Balancers: behindBalancer}, "127.0.0.1:0")
 	for i := range 16 {
 		send(f.dialFor(netip.AddrFrom16([16]byte{0x20, 0x01, 0x0d, 0xb8, 7: byte(i)}).String()), "slow.")
-		f.awaitHeld(i + 1)
+		f.awaitPending(i + 1)
 	}
 	first, second := f.dialFor("192.0.2.1"), f.dialFor("192.0.2.2")
 	roundTrip(t, first)
@@ -58,19 +58,19 @@ func TestOneSourceCannotTakeEveryHTTPRequest(t *testing.T) {
 		return client
 	}
 	var all sync.WaitGroup
-	for range maxWebRequests / maxStreams {
+	for range maxHTTPRequests / maxStreams {
 		client := clientFor("192.0.2.1")
 		f.post(client, query("a.")) // The client learns the limit on streams.
 		for range maxStreams {
 			all.Go(func() { f.post(client, query("slow.")) })
 		}
 	}
-	f.awaitHeld(maxWebRequests)
+	f.awaitPending(maxHTTPRequests)
 	for addr, want := range map[string]int{"192.0.2.1": http.StatusServiceUnavailable, "192.0.2.2": http.StatusOK} {
 		if got := f.post(clientFor(addr), query("a.")).status; got != want {
 			t.Errorf("%s got %d, want %d", addr, got, want)
 		}
 	}
-	f.release(maxWebRequests)
+	f.release(maxHTTPRequests)
 	all.Wait()
 }

@@ -25,7 +25,7 @@ const (
 	smallBuffer, readBuffer = 256, 4096
 	// socketBuffers is what the kernel keeps for a connection that is full both ways.
 	socketBuffers = 112 << 10
-	// linger is how long we wait for the peer to close after we have.
+	// linger is how long we wait for the peer to close, after we have closed our side.
 	linger = 250 * time.Millisecond
 )
 
@@ -33,24 +33,24 @@ const (
 // finish, in any order (RFC 7766, 6.2.1.1).
 type streamClient struct {
 	group  *Group
-	conn   *conn
+	conn   *tcpConn
 	stream net.Conn // conn, or TLS over it
 	out    *outbox.Outbox
 	// tryWrite is set if a reply can be written without waiting, which TLS rules out.
 	tryWrite func([]byte) int
 	// unread means that more has arrived than the request that is being served.
 	unread atomic.Bool
-	// The writer starts when first it is needed.
+	// The writer starts when it is first needed.
 	startWriter sync.Once
 	writer      sync.WaitGroup
-	// room is signalled when a full pipeline has a place again.
+	// room is signalled when a full pipeline has room again.
 	room    chan struct{}
 	pending sync.WaitGroup
 	hungUp  atomic.Bool
 	served  bool // It has sent a request.
 }
 
-func (g *Group) serveStreams(l gate) {
+func (g *Group) serveStreams(l countingListener) {
 	config := g.tlsConfig("dot")
 	g.readers.Go(g.restarting(func() {
 		for {
@@ -58,8 +58,8 @@ func (g *Group) serveStreams(l gate) {
 			if err != nil {
 				return
 			}
-			c := &streamClient{group: g, conn: accepted.(*conn), stream: accepted, room: make(chan struct{}, 1)}
-			c.out = outbox.New(c.conn.hold)
+			c := &streamClient{group: g, conn: accepted.(*tcpConn), stream: accepted, room: make(chan struct{}, 1)}
+			c.out = outbox.New(c.conn.addBuffered)
 			if l.transport == proxy.TLS {
 				c.stream = tls.Server(accepted, config)
 			} else if raw, ok := c.conn.Conn.(rawtcp.Conn); ok {
@@ -116,7 +116,7 @@ func (c *streamClient) read() (err error) {
 		if msg, err = wire.ReadFrame(in, msg); err != nil {
 			return err
 		}
-		if err := c.awaitReader(); err != nil { // No more work for a client that does not read.
+		if err := c.awaitSlowClient(); err != nil { // No more work for a client that does not read.
 			return err
 		}
 		if !c.awaitRoom() {
@@ -129,7 +129,7 @@ func (c *streamClient) read() (err error) {
 		c.served = true
 		c.conn.beginRequest()
 		c.pending.Add(1)
-		c.conn.settle()
+		c.conn.finishReading()
 		c.group.config.Handler.Serve(c, msg)
 	}
 }
@@ -138,8 +138,8 @@ func (c *streamClient) ending() bool {
 	return c.hungUp.Load() || c.conn.closed.Load() || c.group.stopping.Load()
 }
 
-// Read outlasts its deadline until the connection has been idle for the timeout, which
-// it is not while a reply is owed (RFC 7766, 3).
+// Read extends its deadline until the connection has been idle for the timeout. A
+// connection is not idle while a request is in progress (RFC 7766, 3).
 func (c *streamClient) Read(b []byte) (int, error) {
 	for {
 		n, err := c.stream.Read(b)
@@ -147,14 +147,14 @@ func (c *streamClient) Read(b []byte) (int, error) {
 			return n, err
 		}
 		deadline := c.conn.idleSince().Add(c.group.config.IdleTimeout)
-		// An interruption that the new deadline undoes shows in ending.
+		// The new deadline may undo an interrupt, so ending is checked after it.
 		if time.Now().After(deadline) || c.conn.SetReadDeadline(deadline) != nil || c.ending() {
 			return 0, err
 		}
 	}
 }
 
-// awaitRoom waits for a place in the pipeline, but not beyond the Group's Close.
+// awaitRoom waits for room in the pipeline, or for the Group's Close.
 func (c *streamClient) awaitRoom() bool {
 	for c.conn.requests.Load() >= maxPipelined {
 		select {
@@ -166,11 +166,11 @@ func (c *streamClient) awaitRoom() bool {
 	return true
 }
 
-// awaitReader blocks while the client is behind with its replies.
-func (c *streamClient) awaitReader() error {
+// awaitSlowClient blocks while the client is behind with its replies.
+func (c *streamClient) awaitSlowClient() error {
 	if c.out.Behind() {
-		c.conn.hold(socketBuffers)
-		defer c.conn.hold(-socketBuffers)
+		c.conn.addBuffered(socketBuffers)
+		defer c.conn.addBuffered(-socketBuffers)
 	}
 	return c.out.Wait()
 }
@@ -204,7 +204,7 @@ func (c *streamClient) Reply(msg []byte) {
 	c.pending.Done()
 }
 
-// send writes a reply at once if no other could join it. The rest are gathered by the writer.
+// send writes a reply at once if no other reply could share the write. The writer batches the rest.
 func (c *streamClient) send(msg []byte) error {
 	if c.tryWrite == nil || c.conn.requests.Load() > 1 || c.unread.Load() || len(msg) > readBuffer {
 		c.needWriter()
@@ -218,7 +218,7 @@ func (c *streamClient) send(msg []byte) error {
 }
 
 func (c *streamClient) Send(msg []byte) error {
-	if err := c.awaitReader(); err != nil {
+	if err := c.awaitSlowClient(); err != nil {
 		return err
 	}
 	c.needWriter()

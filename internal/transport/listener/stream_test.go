@@ -21,9 +21,11 @@ func TestRequestsKeepTheirOrderHoweverTheyAreCut(t *testing.T) {
 		var frames []byte
 		for id := range requests {
 			msg := testpeer.WithSize(testpeer.WithID(query("a."), uint16(id)), wire.Additional, 50+random.IntN(300))
-			if frames = wire.AppendFrame(frames, msg); id < alone {
+			frames = wire.AppendFrame(frames, msg)
+			if id < alone {
 				testpeer.Must(c.Write(frames))
-				if frames = nil; !bytes.Equal(testpeer.Must(wire.ReadFrame(c, nil)), msg) {
+				frames = nil
+				if !bytes.Equal(testpeer.Must(wire.ReadFrame(c, nil)), msg) {
 					t.Fatalf("reply %d differs", id)
 				}
 			}
@@ -33,7 +35,8 @@ func TestRequestsKeepTheirOrderHoweverTheyAreCut(t *testing.T) {
 		}
 		testpeer.NoError(t, c.(*net.TCPConn).CloseWrite())
 		var replies bytes.Buffer
-		if testpeer.Must(replies.ReadFrom(c)); !bytes.Equal(replies.Bytes(), frames) {
+		testpeer.Must(replies.ReadFrom(c))
+		if !bytes.Equal(replies.Bytes(), frames) {
 			t.Fatalf("after %d alone, %d bytes were answered with %d others", alone, len(frames), replies.Len())
 		}
 	}

@@ -12,7 +12,7 @@ type udpSocket struct {
 	sender *datagram.Sender
 }
 
-// A udpClient is the way back for one datagram.
+// A udpClient sends the reply to one datagram.
 type udpClient struct {
 	udpSocket
 	peer   datagram.Peer
@@ -26,7 +26,7 @@ func (g *Group) serveUDP(conn *datagram.Conn) {
 	g.sockets = append(g.sockets, socket)
 	g.datagramReaders.Go(g.restarting(func() {
 		conn.Read(func(msg []byte, from datagram.Peer) {
-			source, msg, err := g.origin(proxy.Source{Addr: plain(from.Addr), Transport: proxy.UDP, Swamped: conn.Behind()}, msg)
+			source, msg, err := g.unwrap(proxy.Source{Addr: normalize(from.Addr), Transport: proxy.UDP, Swamped: conn.Behind()}, msg)
 			if err != nil {
 				return
 			}
@@ -37,8 +37,8 @@ func (g *Group) serveUDP(conn *datagram.Conn) {
 	}))
 }
 
-// origin returns a datagram's client and request, from behind the header if a balancer sent it.
-func (g *Group) origin(sender proxy.Source, msg []byte) (client proxy.Source, request []byte, err error) {
+// unwrap returns a datagram's client and request. If a balancer sent it, it reads the PROXY header.
+func (g *Group) unwrap(sender proxy.Source, msg []byte) (client proxy.Source, request []byte, err error) {
 	if !g.isBalancer(sender.Addr.Addr()) {
 		return sender, msg, nil
 	}

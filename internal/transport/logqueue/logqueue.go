@@ -1,4 +1,4 @@
-// Package logqueue stands between the log and its reader, who may be slow, stuck or gone.
+// Package logqueue queues log lines for a reader that may be slow, stuck or gone.
 // Writing a line never blocks. One goroutine passes the lines on, each in one Write.
 //
 // A Queue is safe for concurrent use. A nil one always has room, and nothing to wait for.
@@ -17,24 +17,24 @@ import (
 )
 
 const (
-	// room is how many bytes of each class may wait.
-	room = 4 << 20
+	// maxBytes is how many bytes of each class may wait.
+	maxBytes = 4 << 20
 	// The reader is behind once a line has waited for maxDelay. Audit lines then have only
-	// roomWhenBehind, because a kill would lose them.
-	maxDelay       = time.Second
-	roomWhenBehind = 64 << 10
+	// maxBytesWhenBehind, because a kill would lose them.
+	maxDelay           = time.Second
+	maxBytesWhenBehind = 64 << 10
 	// retryPause is the time between tries while writing fails.
 	retryPause = 100 * time.Millisecond
 	// closeTimeout is how long Close waits for the reader.
 	closeTimeout = 3 * time.Second
 )
 
-// A Class is a kind of line. Each has room of its own, and while the reader is behind it
-// goes ahead of those listed before it.
+// A Class is a kind of line. Each class has its own limit. While the reader is behind, the
+// classes that are listed later are written first.
 type Class uint8
 
-// The classes. A line of Passed or Granted is never turned away, so ask [Queue.HasRoom]
-// before doing what will need one.
+// The classes. A line of Passed or Granted is never dropped for lack of room, so ask [Queue.HasRoom]
+// before doing anything that must be logged.
 const (
 	Ordinary Class = iota // It is dropped if there is no room.
 	Passed                // It records an update that a stranger may have sent.
@@ -42,7 +42,7 @@ const (
 	classes
 )
 
-// A Queue holds the lines that have yet to be written.
+// A Queue has the lines that are not written yet.
 type Queue struct {
 	out     io.Writer
 	guard   panics.Guard
@@ -53,17 +53,17 @@ type Queue struct {
 	closed atomic.Bool
 	done   chan struct{}
 
-	mu     sync.Mutex
-	filled sync.Cond
-	lanes  [classes]lane
-	newest *line
-	count  uint64 // of the lines so far
+	mu       sync.Mutex
+	filled   sync.Cond
+	backlogs [classes]backlog
+	newest   *line
+	count    uint64 // of the lines so far
 	// closing means that the goroutine ends with the last line.
 	closing bool
 }
 
-// A lane is the lines of one class. The first stays in it while it is being written.
-type lane struct {
+// A backlog is the lines of one class. The first stays in it while it is being written.
+type backlog struct {
 	lines []*line
 	bytes int
 }
@@ -72,7 +72,7 @@ type line struct {
 	text     []byte
 	number   uint64
 	queuedAt time.Time
-	// written is made for those who wait.
+	// written is made only if Flush waits for this line.
 	written chan struct{}
 }
 
@@ -84,7 +84,7 @@ func New(out io.Writer, guard panics.Guard) *Queue {
 	return q
 }
 
-// Writer returns the way in for lines of a class. Each Write is one line.
+// Writer returns the writer for lines of a class. Each Write is one line.
 func (q *Queue) Writer(class Class) io.Writer { return writer{q, class} }
 
 type writer struct {
@@ -95,14 +95,14 @@ type writer struct {
 func (w writer) Write(text []byte) (int, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	lane := &w.lanes[w.class]
-	if w.closing || w.class == Ordinary && lane.bytes >= room {
+	backlog := &w.backlogs[w.class]
+	if w.closing || w.class == Ordinary && backlog.bytes >= maxBytes {
 		w.dropped.Add(1)
 		return len(text), nil // On an error, zerolog would write to standard error itself.
 	}
 	w.count++
 	w.newest = &line{text: bytes.Clone(text), number: w.count, queuedAt: time.Now()}
-	lane.lines, lane.bytes = append(lane.lines, w.newest), lane.bytes+len(text)
+	backlog.lines, backlog.bytes = append(backlog.lines, w.newest), backlog.bytes+len(text)
 	w.filled.Signal()
 	return len(text), nil
 }
@@ -115,8 +115,8 @@ func (q *Queue) HasRoom(class Class) bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	_, delay := q.oldest()
-	waiting := q.lanes[class].bytes
-	return !q.failing.Load() && (waiting < roomWhenBehind || waiting < room && delay < maxDelay)
+	waiting := q.backlogs[class].bytes
+	return !q.failing.Load() && (waiting < maxBytesWhenBehind || waiting < maxBytes && delay < maxDelay)
 }
 
 // Dropped returns how many lines have been lost.
@@ -124,15 +124,15 @@ func (q *Queue) Dropped() uint64 { return q.dropped.Load() }
 
 // Flush waits for the lines so far to be written, but only until the reader is behind.
 func (q *Queue) Flush() {
-	if written, patience := q.awaitNewest(); written != nil {
+	if written, timeout := q.awaitNewest(); written != nil {
 		select {
 		case <-written:
-		case <-time.After(patience):
+		case <-time.After(timeout):
 		}
 	}
 }
 
-func (q *Queue) awaitNewest() (written <-chan struct{}, patience time.Duration) {
+func (q *Queue) awaitNewest() (written <-chan struct{}, timeout time.Duration) {
 	if q == nil {
 		return nil, 0
 	}
@@ -166,10 +166,10 @@ func (q *Queue) Close() {
 	q.closed.Store(true)
 }
 
-// oldest returns the lane whose first line has waited longest, if any has one. It needs q.mu.
-func (q *Queue) oldest() (oldest *lane, delay time.Duration) {
-	for i := range q.lanes {
-		if l := &q.lanes[i]; len(l.lines) > 0 && (oldest == nil || l.lines[0].number < oldest.lines[0].number) {
+// oldest returns the backlog whose first line has waited longest, if any has one. It needs q.mu.
+func (q *Queue) oldest() (oldest *backlog, delay time.Duration) {
+	for i := range q.backlogs {
+		if l := &q.backlogs[i]; len(l.lines) > 0 && (oldest == nil || l.lines[0].number < oldest.lines[0].number) {
 			oldest = l
 		}
 	}
@@ -181,20 +181,20 @@ func (q *Queue) oldest() (oldest *lane, delay time.Duration) {
 
 func (q *Queue) run() {
 	defer close(q.done)
-	var told uint64
+	var reported uint64
 	for from, text := q.next(); from != nil; from, text = q.next() {
 		if !q.write(text) && !q.retry(text) {
 			return
 		}
-		if dropped := q.dropped.Load(); q.remove(from) && dropped > told {
-			q.write(notice(dropped-told, "log lines were dropped, because the log's reader was behind"))
-			told = dropped
+		if dropped := q.dropped.Load(); q.remove(from) && dropped > reported {
+			q.write(notice(dropped-reported, "log lines were dropped, because the log's reader was behind"))
+			reported = dropped
 		}
 	}
 }
 
-// next waits for a line. It returns no lane once the queue has been closed.
-func (q *Queue) next() (*lane, []byte) {
+// next waits for a line. It returns no backlog once the queue has been closed.
+func (q *Queue) next() (*backlog, []byte) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	from, delay := q.oldest()
@@ -204,16 +204,16 @@ func (q *Queue) next() (*lane, []byte) {
 	if from == nil {
 		return nil, nil
 	}
-	for i := range q.lanes {
-		if delay >= maxDelay && len(q.lanes[i].lines) > 0 {
-			from = &q.lanes[i]
+	for i := range q.backlogs {
+		if delay >= maxDelay && len(q.backlogs[i].lines) > 0 {
+			from = &q.backlogs[i]
 		}
 	}
 	return from, from.lines[0].text
 }
 
-// remove takes out a lane's first line, and reports whether the queue is empty.
-func (q *Queue) remove(from *lane) (empty bool) {
+// remove takes out a backlog's first line, and reports whether the queue is empty.
+func (q *Queue) remove(from *backlog) (empty bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	first := from.lines[0]
@@ -237,7 +237,7 @@ func (q *Queue) write(text []byte) (ok bool) {
 }
 
 // retry keeps a line until the log takes lines again, as when a full disk has been cleared.
-// If it then takes every line but this one, this one is dropped. It gives up at Close.
+// If only this line still fails then, it is dropped. It gives up at Close.
 func (q *Queue) retry(text []byte) (open bool) {
 	q.failing.Store(true)
 	for !q.write(notice(0, "the log could not be written, and now can")) {

@@ -72,8 +72,8 @@ func TestStuckReader(t *testing.T) {
 		r, resume := stuckReader()
 		q, began := New(r, nil), time.Now()
 		defer q.Close()
-		long := strings.Repeat("x", roomWhenBehind)
-		for range room/len(long) + 5 {
+		long := strings.Repeat("x", maxBytesWhenBehind)
+		for range maxBytes/len(long) + 5 {
 			say(q, Ordinary, long)
 			synctest.Wait()
 		}

@@ -16,11 +16,11 @@ import (
 )
 
 const (
-	// comfortable is the backlog up to which Wait returns.
-	comfortable = 32 << 10
+	// smallBacklog is the backlog up to which Wait returns.
+	smallBacklog = 32 << 10
 	// maxBacklog is the most that one peer may be behind.
 	maxBacklog = 8 << 20
-	// keptBuffer is the largest buffer that an idle connection holds on to.
+	// keptBuffer is the largest buffer that an idle connection keeps.
 	keptBuffer = 8 << 10
 )
 
@@ -36,14 +36,14 @@ type Outbox struct {
 	batch   []byte // What Run is writing, or the storage of what it wrote last.
 	meter   func(delta int)
 	metered int
-	// Of the messages that Send has taken, the first begun have gone to a write.
+	// taken counts the messages that Send has taken, and begun those that have gone to a write.
 	taken, begun int
 	err          error
 }
 
 // New returns an Outbox, which can be filled before there is a connection.
 // Either Run or Discard must follow. meter, unless nil, is told each change in the
-// bytes of memory that the Outbox holds, and must not call it.
+// bytes of memory that the Outbox uses, and must not call it.
 func New(meter func(delta int)) *Outbox {
 	o := &Outbox{meter: meter}
 	o.filled.L, o.drained.L = &o.mu, &o.mu
@@ -59,8 +59,7 @@ func (o *Outbox) Send(msg []byte) error {
 }
 
 // SendNow is Send, but if nothing else is waiting it offers the message to try, which must
-// not block, and returns how many bytes it has written. That spares a wake-up of Run, which
-// is needed only if something is left.
+// not block, and returns how many bytes it has written. Run is woken only if some are left.
 func (o *Outbox) SendNow(msg []byte, try func([]byte) int) (left bool, err error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -100,14 +99,14 @@ func (o *Outbox) account() {
 func (o *Outbox) Behind() bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return o.err == nil && o.backlog() > comfortable
+	return o.err == nil && o.backlog() > smallBacklog
 }
 
 // Wait blocks until the peer has nearly caught up, or the Outbox has ended.
 func (o *Outbox) Wait() error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	for o.err == nil && o.backlog() > comfortable {
+	for o.err == nil && o.backlog() > smallBacklog {
 		o.drained.Wait()
 	}
 	return o.err
@@ -168,7 +167,7 @@ func (o *Outbox) Run(conn net.Conn, timeout time.Duration) error {
 	return nil
 }
 
-// next waits for messages, and trades them for the storage of the last batch.
+// next waits for messages, and swaps their buffer with that of the last batch.
 func (o *Outbox) next() []byte {
 	o.mu.Lock()
 	defer o.mu.Unlock()

@@ -19,9 +19,9 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 type fixture struct {
 	*Outbox
-	peer  net.Conn
-	held  atomic.Int64
-	ended chan error
+	peer     net.Conn
+	buffered atomic.Int64
+	ended    chan error
 }
 
 // running gives test an Outbox that writes to a peer without a buffer.
@@ -29,7 +29,7 @@ func running(t *testing.T, test func(*testing.T, *fixture)) {
 	synctest.Test(t, func(t *testing.T) {
 		conn, peer := net.Pipe()
 		f := &fixture{peer: peer, ended: make(chan error, 1)}
-		f.Outbox = New(func(delta int) { f.held.Add(int64(delta)) })
+		f.Outbox = New(func(delta int) { f.buffered.Add(int64(delta)) })
 		go func() {
 			f.ended <- f.Run(conn, time.Minute)
 			_ = conn.Close()
@@ -37,8 +37,9 @@ func running(t *testing.T, test func(*testing.T, *fixture)) {
 		test(t, f)
 		f.Close()
 		_ = peer.Close()
-		if synctest.Wait(); f.held.Load() != 0 {
-			t.Errorf("%d bytes are still counted", f.held.Load())
+		synctest.Wait()
+		if f.buffered.Load() != 0 {
+			t.Errorf("%d bytes are still counted", f.buffered.Load())
 		}
 	})
 }
@@ -77,7 +78,8 @@ func TestSendNowLeavesTheRestToRun(t *testing.T) {
 				written = append(written, b[:room]...)
 				return room
 			})
-			if synctest.Wait(); left != (i > 0) || err != nil {
+			synctest.Wait()
+			if left != (i > 0) || err != nil {
 				t.Errorf("message %d: left is %v: %v", i, left, err)
 			}
 		}
@@ -109,20 +111,23 @@ func TestCloseWritesTheRestAndDiscardDoesNot(t *testing.T) {
 
 func TestWaitLastsUntilThePeerCatchesUp(t *testing.T) {
 	running(t, func(t *testing.T, f *fixture) {
-		if f.send(t, "a"); f.Behind() || f.Wait() != nil {
-			t.Error("a short backlog holds senders up")
+		f.send(t, "a")
+		if f.Behind() || f.Wait() != nil {
+			t.Error("a short backlog blocks senders")
 		}
 		f.send(t, largest)
 		waited := make(chan error, 1)
 		go func() { waited <- f.Wait() }()
-		if synctest.Wait(); !f.Behind() || len(waited) > 0 || f.held.Load() < wire.MaxSize {
-			t.Errorf("behind: %v; Wait returned: %v; held: %d", f.Behind(), len(waited) > 0, f.held.Load())
+		synctest.Wait()
+		if !f.Behind() || len(waited) > 0 || f.buffered.Load() < wire.MaxSize {
+			t.Errorf("behind: %v; Wait returned: %v; buffered: %d", f.Behind(), len(waited) > 0, f.buffered.Load())
 		}
 		if _, err := io.CopyN(io.Discard, f.peer, 3+2+wire.MaxSize); err != nil || <-waited != nil {
 			t.Errorf("after reading: %v", err)
 		}
-		if synctest.Wait(); f.held.Load() > 2*keptBuffer {
-			t.Errorf("an idle Outbox holds %d bytes", f.held.Load())
+		synctest.Wait()
+		if f.buffered.Load() > 2*keptBuffer {
+			t.Errorf("an idle Outbox uses %d bytes", f.buffered.Load())
 		}
 	})
 }

@@ -80,7 +80,7 @@ func (c *conn) TryWrite(b []byte) int {
 func (c *conn) Acknowledge() { _ = c.raw.Control(acknowledge) } // It fails only when closed.
 
 func acknowledge(fd uintptr) {
-	// An even value leaves later acknowledgements delayed.
+	// With an even value, Linux acknowledges now but still delays later acknowledgements.
 	once := int32(2)
 	_, _, _ = unix.RawSyscall6(unix.SYS_SETSOCKOPT, fd, unix.IPPROTO_TCP, unix.TCP_QUICKACK, uintptr(unsafe.Pointer(&once)), unsafe.Sizeof(once), 0) //nolint:gosec // The kernel's interface is pointers.
 }

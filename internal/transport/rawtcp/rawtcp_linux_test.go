@@ -66,7 +66,8 @@ func TestAcknowledgeDoesNotWaitForAWrite(t *testing.T) {
 	before := segmentsSent()
 	testpeer.Must(far.Write([]byte{0}))
 	testpeer.Must(c.Read(make([]byte, 1)))
-	if c.(Acknowledger).Acknowledge(); segmentsSent() == before {
+	c.(Acknowledger).Acknowledge()
+	if segmentsSent() == before {
 		t.Error("nothing was sent")
 	}
 }

@@ -81,7 +81,7 @@ func NewTable(routes ...*Route) *Table {
 	return t
 }
 
-// Find returns the route with the longest zone that holds name, which is in wire
+// Find returns the route with the longest zone that contains name, which is in wire
 // format and may be empty. At one zone, a route for just that kind comes first.
 func (t *Table) Find(name []byte, qtype uint16, kind Kind) *Route {
 	if len(t.byZone) > 1 && len(name) > 1 {

@@ -12,18 +12,18 @@ import (
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
-// acceptPause is the wait after an error that we can do nothing about.
+// acceptPause is the wait after an error that we cannot fix.
 const acceptPause = 50 * time.Millisecond
 
-// A gate is a listener whose connections are counted, and know their client.
-type gate struct {
+// A countingListener gives each connection a slot in the table, and finds out who its client is.
+type countingListener struct {
 	net.Listener
 	group     *Group
 	transport proxy.Transport
 }
 
 // Accept fails only when the listener is closed.
-func (g gate) Accept() (net.Conn, error) {
+func (g countingListener) Accept() (net.Conn, error) {
 	for {
 		accepted, err := g.Listener.Accept()
 		if errors.Is(err, net.ErrClosed) || err != nil && g.group.stopping.Load() {
@@ -34,14 +34,14 @@ func (g gate) Accept() (net.Conn, error) {
 			}
 			continue
 		}
-		if !g.group.regainSpare() {
-			_ = accepted.Close() // It is owed nothing.
+		if !g.group.reserveSpare() {
+			_ = accepted.Close() // No request has been read.
 			g.group.conns.countShed()
 			g.group.spare.Hold()
 			continue
 		}
 		addr, known := AddrOf(accepted.RemoteAddr())
-		c := &conn{
+		c := &tcpConn{
 			Conn: rawtcp.Wrap(accepted), socket: accepted, awaitsHeader: g.group.isBalancer(addr.Addr()),
 			source: proxy.Source{Addr: addr, Transport: g.transport, Proven: true},
 		}
@@ -49,51 +49,51 @@ func (g gate) Accept() (net.Conn, error) {
 			c.socket, c.source.Transport = secure.NetConn(), proxy.TLS
 		}
 		c.client = c.source
-		if known && c.take(&g.group.conns, c, c.source) {
+		if known && c.acquire(&g.group.conns, c, c.source) {
 			return c, nil
 		}
-		_ = c.socket.Close() // It is owed nothing.
+		_ = c.socket.Close() // No request has been read.
 	}
 }
 
-// regainSpare takes back the descriptor that lets us accept when the process has no other,
-// if need be from an idle connection. A client that is not even accepted would hang.
-func (g *Group) regainSpare() bool {
+// reserveSpare reserves a descriptor again, and closes an idle connection for it if it must.
+// With the spare we can accept and close a client when descriptors run out, so that it does not hang.
+func (g *Group) reserveSpare() bool {
 	return g.spare.Hold() || g.conns.evictIdleSocket() && g.spare.Hold()
 }
 
-// A conn is an accepted connection, below any TLS of ours.
-type conn struct {
+// A tcpConn is an accepted connection, below any TLS of ours.
+type tcpConn struct {
 	net.Conn
-	seat
-	// socket is what is below Conn, and below the TLS of an adopted listener: closing that could block.
+	slot
+	// socket is the lowest layer, below even the TLS of an adopted listener. Closing TLS could block.
 	socket net.Conn
-	// source is the other end. client is the same or, once something has been read,
-	// whom that load balancer speaks for.
+	// source is the other end. client is the same, unless source is a load balancer: then
+	// the first Read sets it from the PROXY header.
 	source, client proxy.Source
 	awaitsHeader   bool
 
 	used atomic.Bool // by HTTP
-	// partial is what has been read since the last whole request. It is part of held.
+	// partial is what has been read since the last whole request. It is part of buffered.
 	partial atomic.Int64
 }
 
-func (c *conn) Read(b []byte) (int, error) {
+func (c *tcpConn) Read(b []byte) (int, error) {
 	if c.awaitsHeader {
 		client, err := readProxyHeader(c.Conn, c.source)
 		if err != nil {
 			return 0, errors.Join(err, c.Close())
 		}
 		c.client, c.awaitsHeader = client, false
-		c.table.reassign(&c.seat, client)
+		c.table.reassign(&c.slot, client)
 	}
 	n, err := c.Conn.Read(b)
-	c.hold(n)
+	c.addBuffered(n)
 	c.partial.Add(int64(n))
 	return n, err
 }
 
-func (c *conn) Write(b []byte) (int, error) {
+func (c *tcpConn) Write(b []byte) (int, error) {
 	n, err := c.Conn.Write(b)
 	if err != nil {
 		c.abort()
@@ -103,33 +103,34 @@ func (c *conn) Write(b []byte) (int, error) {
 	return n, nil
 }
 
-// settle notes that what has been read so far is no longer the connection's to keep.
-func (c *conn) settle() {
+// finishReading is called when a whole request has been read. Its bytes no longer count as buffered.
+func (c *tcpConn) finishReading() {
 	c.touch()
-	c.hold(-int(c.partial.Swap(0)))
+	c.addBuffered(-int(c.partial.Swap(0)))
 }
 
-func (c *conn) Close() error {
-	c.vacate()
+func (c *tcpConn) Close() error {
+	c.release()
 	return c.socket.Close()
 }
 
-func (c *conn) evict() { _ = c.Close() } // It is owed nothing, and may be closed already.
+func (c *tcpConn) evict() { _ = c.Close() } // It may be closed already.
 
 // abort closes c, and has the kernel drop what the client has not read.
-func (c *conn) abort() {
+func (c *tcpConn) abort() {
 	if tcp, ok := c.socket.(interface{ SetLinger(seconds int) error }); ok {
 		_ = tcp.SetLinger(0) // Both fail only when it is closed already.
 	}
 	c.evict()
 }
 
-// wrapUp leaves HTTP to see to its own, but that would give one that has not spoken five seconds.
-func (c *conn) wrapUp() {
+// shutDown interrupts the reader, unless net/http has served a request here and so will close
+// the connection itself. For an unused one, net/http would wait five seconds.
+func (c *tcpConn) shutDown() {
 	if !c.used.Load() {
 		c.interrupt()
 	}
 }
 
 // interrupt makes a Read in progress return.
-func (c *conn) interrupt() { _ = c.SetReadDeadline(time.Unix(1, 0)) }
+func (c *tcpConn) interrupt() { _ = c.SetReadDeadline(time.Unix(1, 0)) }

@@ -10,7 +10,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/panics"
 )
 
-// What it takes to see streams begin and end (RFC 9113, 3.4, 4.1 and 6).
+// The parts of HTTP/2 that show where streams begin and end (RFC 9113, 3.4, 4.1 and 6).
 const (
 	http2Preface    = "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 	frameHeaderSize = 9
@@ -21,46 +21,46 @@ const (
 
 	// streamSize is about the most that a stream's goroutine, headers and buffers take.
 	streamSize = 32 << 10
-	// Any frame may have net/http queue one in return, of about queuedFrameSize. Its
-	// queue is empty when it writes less than its writeBuffer.
+	// net/http may answer any frame by queueing one, of about queuedFrameSize bytes. A write
+	// of less than writeBuffer shows that its queue is empty.
 	queuedFrameSize = 128
 	writeBuffer     = 4 << 10
 )
 
-// A webGate gives net/http its connections with TLS already taken off.
-type webGate struct {
-	gate
+// An httpListener gives net/http its connections already decrypted.
+type httpListener struct {
+	countingListener
 	config *tls.Config
 }
 
-func (g webGate) Accept() (net.Conn, error) {
-	c, err := g.gate.Accept()
+func (g httpListener) Accept() (net.Conn, error) {
+	c, err := g.countingListener.Accept()
 	if err != nil {
 		return nil, err
 	}
 	_ = c.SetDeadline(time.Now().Add(g.group.config.IdleTimeout)) // For the handshake.
-	return &webConn{Conn: tls.Server(c, g.config), raw: c.(*conn), guard: g.group.config.Guard, preface: http2Preface}, nil
+	return &httpConn{Conn: tls.Server(c, g.config), raw: c.(*tcpConn), guard: g.group.config.Guard, preface: http2Preface}, nil
 }
 
-// A webConn counts its open HTTP/2 streams as memory that the client holds. Only
-// their frames show them all: net/http answers some without calling a handler, and
-// each of those is a goroutine for as long as the client will not read.
-type webConn struct {
+// An httpConn counts its open HTTP/2 streams as bytes buffered for the client. It has to read
+// the frames to see them all: net/http answers some streams without calling a handler, and
+// each of those keeps a goroutine until the client reads.
+type httpConn struct {
 	net.Conn
-	raw   *conn
+	raw   *tcpConn
 	guard panics.Guard
 
 	mu sync.Mutex
-	// preface is what is missing of it. streams is nil unless all of it has come.
+	// preface is the part of http2Preface that has not come yet. streams is nil until all has come.
 	preface string
 	streams map[uint32]struct{}
 	in, out frameScanner
-	// unanswered is the frames that have come since the queue was last empty.
+	// unanswered counts the frames that have come since the queue was last empty.
 	unanswered int
 }
 
 // Read and Write run on goroutines of net/http's, and not all of those recover a panic.
-func (c *webConn) Read(b []byte) (n int, err error) {
+func (c *httpConn) Read(b []byte) (n int, err error) {
 	err = c.guard.Try(func() error {
 		n, err = c.read(b)
 		return err
@@ -68,7 +68,7 @@ func (c *webConn) Read(b []byte) (n int, err error) {
 	return n, err
 }
 
-func (c *webConn) Write(b []byte) (n int, err error) {
+func (c *httpConn) Write(b []byte) (n int, err error) {
 	err = c.guard.Try(func() error {
 		n, err = c.write(b)
 		return err
@@ -76,33 +76,32 @@ func (c *webConn) Write(b []byte) (n int, err error) {
 	return n, err
 }
 
-func (c *webConn) read(b []byte) (int, error) {
+func (c *httpConn) read(b []byte) (int, error) {
 	n, err := c.Conn.Read(b)
-	c.follow(func() {
-		if frames := c.skipPreface(b[:n]); c.streams != nil {
+	c.raw.addBuffered(c.growth(func() {
+		frames := c.skipPreface(b[:n])
+		if c.streams != nil {
 			c.in.scan(frames, c.received)
 		}
-	})
+	}))
 	return n, err
 }
 
-func (c *webConn) write(b []byte) (int, error) {
+func (c *httpConn) write(b []byte) (int, error) {
 	n, err := c.Conn.Write(b)
-	c.follow(func() {
+	c.raw.addBuffered(c.growth(func() {
 		if c.streams != nil {
 			c.out.scan(b[:n], c.sent)
 		}
 		if n < writeBuffer {
 			c.unanswered = 0
 		}
-	})
+	}))
 	return n, err
 }
 
-// follow accounts for what scan changes.
-func (c *webConn) follow(scan func()) { c.raw.hold(c.growth(scan)) }
-
-func (c *webConn) growth(scan func()) int {
+// growth runs scan, and returns how much that has changed the connection's size.
+func (c *httpConn) growth(scan func()) int {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	before := c.size()
@@ -110,9 +109,9 @@ func (c *webConn) growth(scan func()) int {
 	return c.size() - before
 }
 
-func (c *webConn) size() int { return len(c.streams)*streamSize + c.unanswered*queuedFrameSize }
+func (c *httpConn) size() int { return len(c.streams)*streamSize + c.unanswered*queuedFrameSize }
 
-func (c *webConn) skipPreface(b []byte) []byte {
+func (c *httpConn) skipPreface(b []byte) []byte {
 	if c.preface == "" {
 		return b
 	}
@@ -125,7 +124,7 @@ func (c *webConn) skipPreface(b []byte) []byte {
 	return b[n:]
 }
 
-func (c *webConn) received(kind, _ byte, stream uint32) {
+func (c *httpConn) received(kind, _ byte, stream uint32) {
 	c.unanswered++
 	switch kind {
 	case frameHeaders:
@@ -135,7 +134,7 @@ func (c *webConn) received(kind, _ byte, stream uint32) {
 	}
 }
 
-func (c *webConn) sent(kind, flags byte, stream uint32) {
+func (c *httpConn) sent(kind, flags byte, stream uint32) {
 	if kind == frameReset || (kind == frameData || kind == frameHeaders) && flags&flagEndStream != 0 {
 		delete(c.streams, stream)
 	}
