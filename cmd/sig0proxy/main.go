@@ -41,8 +41,6 @@ var commands = []command{
 	{"version", "Print the version", runVersion},
 }
 
-var usageErrorf = exit.Usagef
-
 func main() {
 	// quic-go would print a warning about socket buffers, as plain text among the log's JSON.
 	_ = os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true") // It fails only for a bad name.

@@ -2,8 +2,12 @@ package main
 
 import (
 	"context"
+	"errors"
+	"flag"
+	"net/netip"
 
 	"github.com/sig0proxy/sig0proxy/internal/command/exit"
+	"github.com/sig0proxy/sig0proxy/internal/command/explain"
 	"github.com/sig0proxy/sig0proxy/internal/command/nsupdate"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
@@ -32,10 +36,10 @@ Examples:
   sig0proxy update --explain --policy policy.conf --signer host.example.test changes.txt`
 
 func runUpdate(ctx context.Context, std stdio, args []string) error {
-	s, e := &nsupdate.Session{In: std.in, Out: std.out, Err: std.err}, explainer{}
+	s, e := &nsupdate.Session{In: std.in, Out: std.out, Err: std.err}, explain.Options{}
 	fs := newFlagSet(std, "update", updateUsage)
 	addClientFlags(fs, &s.Options)
-	e.register(fs)
+	explaining := addExplainFlags(fs, &e)
 	fs.Func("zone", "`NAME` of the zone, where the script gives none (default found by an SOA query)", func(text string) (err error) {
 		s.Zone, err = wire.ParseName(text)
 		return err
@@ -47,9 +51,10 @@ func runUpdate(ctx context.Context, std stdio, args []string) error {
 		return err
 	case len(args) > 1:
 		return exit.Usagef("it takes one SCRIPT; a server is given as @SERVER")
-	}
-	if err := e.checkUsage(); err != nil {
-		return err
+	case *explaining && e.PolicyFile == "":
+		return exit.Usagef("--explain needs --policy FILE")
+	case !*explaining && (e.PolicyFile != "" || e.From.IsValid() || len(e.Signers)+len(e.KeyFiles) > 0):
+		return exit.Usagef("--policy, --signer, --signer-key and --from need --explain; without it the update would be sent")
 	}
 	script := "-"
 	if len(args) == 1 {
@@ -58,8 +63,23 @@ func runUpdate(ctx context.Context, std stdio, args []string) error {
 	if err := s.Load(ctx, script); err != nil {
 		return err
 	}
-	if e.enabled {
-		return e.run(ctx, s)
+	if *explaining {
+		return explain.Run(ctx, s, e)
 	}
 	return s.Run(ctx)
+}
+
+func addExplainFlags(fs *flag.FlagSet, o *explain.Options) (enabled *bool) {
+	fs.StringVar(&o.PolicyFile, "policy", "", "policy `FILE` for --explain")
+	fs.Func("signer", "explain as if `NAME` had signed; may be repeated", appendName(&o.Signers))
+	fs.Func("signer-key", "explain as if the KEY in `FILE` had signed, as keyscope rules need; may be repeated", appendTo(&o.KeyFiles))
+	fs.Func("from", "explain as if it came from `ADDRESS`, over UDP unless --tcp is given", func(text string) error {
+		from, err := netip.ParseAddr(text)
+		if err != nil {
+			return errors.New("expected an IP address, without a port or a prefix length")
+		}
+		o.From = from.Unmap()
+		return nil
+	})
+	return fs.Bool("explain", false, "send nothing; say what --policy makes of each record")
 }

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
@@ -53,7 +53,7 @@ func listAndRelease(t *testing.T, store settings) {
 	if !regexp.MustCompile(`^NAME.*SOURCE\n` + regexp.QuoteMeta(odd) + row + plain + row + `$`).MatchString(table) {
 		t.Errorf("the table is\n%s", table)
 	}
-	var held leases.Holding
+	var held control.Entry
 	testpeer.NoError(t, json.Unmarshal([]byte(run(0, "list", "--json", "ALICE.dyn.example.test", "other.test")), &held))
 	if held.Name != plain || held.Zone != "example.test." || len(held.Records) != 2 || held.Records[1].Data != `"\027[2J"` {
 		t.Errorf("got %+v", held)

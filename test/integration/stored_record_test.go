@@ -17,7 +17,7 @@ import (
 	"github.com/miekg/dns"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
@@ -68,7 +68,7 @@ type story struct {
 	// InFlight had left when the daemon was killed, and got no reply.
 	InFlight []byte
 	Zone     []string
-	Holdings []leases.Holding
+	Holdings []control.Entry
 }
 
 type storedUpdate struct {
@@ -154,21 +154,21 @@ func tellStory(t *testing.T, store settings) (s story) {
 }
 
 // holdings returns what "sig0proxy leases" lists, by name.
-func holdings(t *testing.T, store settings) (all []leases.Holding) {
+func holdings(t *testing.T, store settings) (all []control.Entry) {
 	t.Helper()
 	out, err := store.Command(t, "leases", "--json").CombinedOutput()
 	if err != nil {
 		t.Fatalf("leases: %v\n%s", err, out)
 	}
 	for line := range bytes.Lines(out) {
-		var h leases.Holding
+		var h control.Entry
 		testpeer.NoError(t, json.Unmarshal(line, &h))
 		for i, r := range h.Records {
 			h.Records[i].Expires = r.Expires.UTC()
 		}
 		all = append(all, h)
 	}
-	slices.SortFunc(all, func(a, b leases.Holding) int { return strings.Compare(a.Name, b.Name) })
+	slices.SortFunc(all, func(a, b control.Entry) int { return strings.Compare(a.Name, b.Name) })
 	return all
 }
 

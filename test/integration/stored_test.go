@@ -15,7 +15,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
@@ -95,7 +95,7 @@ func (k *kept) awaitZoneWithout(texts ...string) {
 	})
 	k.proxy.Await(k, "the zone to be\n"+strings.Join(want, "\n"), func() bool {
 		return slices.Equal(contents(k.T, k.server), want) &&
-			!slices.ContainsFunc(holdings(k.T, k.store), func(h leases.Holding) bool { return h.Unsettled })
+			!slices.ContainsFunc(holdings(k.T, k.store), func(h control.Entry) bool { return h.Unsettled })
 	})
 }
 

@@ -11,7 +11,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
@@ -193,7 +193,7 @@ func TestAnUnreadableEntryIsReportedAndHidesNoOther(t *testing.T) {
 		later := ledger.Entry{Name: string(name("m")), Due: time.Now(), Value: []byte{2}}
 		testpeer.NoError(t, site.ledger().Save(s.Context(), []ledger.Entry{later}, ledger.Limits{}))
 		listed := 0
-		err := s.desk().List(s.Context(), nil, func(leases.Holding) error { listed++; return nil })
+		err := s.admin().List(s.Context(), nil, func(control.Entry) error { listed++; return nil })
 		if testpeer.Contains(t, fmt.Sprint(err), "m.example.test.", "format 2"); listed != 2 || !errors.Is(err, names.ErrUnreadable) {
 			t.Errorf("%d were listed", listed)
 		}

@@ -199,7 +199,7 @@ func (m *model) release() {
 		return
 	}
 	a := answer{began: time.Now()}
-	done, err := m.desk().Release(m.Context(), released)
+	done, err := m.admin().Release(m.Context(), released)
 	a.ended, a.open = time.Now(), !done
 	m.note("the operator releases %s: %v, %v", released, done, err)
 	if m.exact && (!done || err != nil) {

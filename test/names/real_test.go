@@ -13,7 +13,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/format/xfr"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
@@ -142,7 +142,7 @@ func transferFrom(t testing.TB, server *testpeer.Server, zone wire.Name) (all zo
 	})
 }
 
-func (s *realSite) desk() leases.Desk     { return leases.Remote{StateDir: s.settings["STATE_DIR"]} }
+func (s *realSite) admin() control.Admin  { return control.Remote{StateDir: s.settings["STATE_DIR"]} }
 func (s *realSite) sleep(d time.Duration) { time.Sleep(d) }
 func (s *realSite) loseReply()            { s.cutNext.Store(true) }
 func (s *realSite) kill()                 { s.killNext.Store(true) }

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
@@ -45,7 +45,7 @@ func TestAReleaseTakesNothingThatWasNeverHeld(t *testing.T) {
 			s.operate(mainZone, record(text))
 		}
 		for _, text := range []string{"www.hosts", "server", "hosts", "free.hosts"} {
-			_, err := s.desk().Release(s.Context(), name(text))
+			_, err := s.admin().Release(s.Context(), name(text))
 			testpeer.Contains(t, fmt.Sprint(err), "it has no lease and no owner")
 		}
 		s.release("me.hosts")
@@ -62,7 +62,7 @@ func TestAReleaseSaysWhatKeepsTheNameTaken(t *testing.T) {
 	simulate(t, layout{}, func(site *simulated) {
 		s, me := site.story(), claimant("me")
 		s.operate(mainZone, changes(me.AddKey(), "add sub.me.hosts NS ns.test.", "add www.me.hosts A 192.0.2.8")...)
-		_, err := s.desk().Release(s.Context(), name("me.hosts"))
+		_, err := s.admin().Release(s.Context(), name("me.hosts"))
 		testpeer.Contains(t, fmt.Sprint(err), "delegation")
 		if s.has("sub.me.hosts NS ns.test."); len(s.all()) != 1 {
 			t.Errorf("the zone has %s", describeAll(s.all()))
@@ -75,7 +75,7 @@ func TestAReleaseWaitsForAServerThatIsAway(t *testing.T) {
 		s, me := site.story(), claimant("me")
 		s.expect(s.by(me.Credential(), nil, me.AddKey()), "NOERROR")
 		site.stalled.Store(true)
-		if done, err := (leases.Direct{Ledger: site.ledger(), Wait: time.Second}).Release(s.Context(), name("me.hosts")); done || err != nil {
+		if done, err := (control.Direct{Ledger: site.ledger(), Wait: time.Second}).Release(s.Context(), name("me.hosts")); done || err != nil {
 			t.Errorf("got %v, %v", done, err)
 		}
 		s.expect(s.by(me.Credential(), nil, me.AddKey()), "SERVFAIL")

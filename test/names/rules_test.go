@@ -7,7 +7,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
@@ -107,9 +107,9 @@ func (m *model) checkServiceList(now time.Time) {
 	m.staleSince = stale
 }
 
-func (m *model) holdings() (all []leases.Holding) {
+func (m *model) holdings() (all []control.Entry) {
 	m.Helper()
-	testpeer.NoError(m, m.desk().List(m.Context(), nil, func(h leases.Holding) error {
+	testpeer.NoError(m, m.admin().List(m.Context(), nil, func(h control.Entry) error {
 		all = append(all, h)
 		return nil
 	}))
@@ -142,8 +142,8 @@ func (m *model) checkLedger() {
 
 // inLedger reports whether any entry has a record of r's name and type.
 func (m *model) inLedger(r wire.RR) bool {
-	return slices.ContainsFunc(m.holdings(), func(h leases.Holding) bool {
-		return slices.ContainsFunc(h.Records, func(held leases.Record) bool {
+	return slices.ContainsFunc(m.holdings(), func(h control.Entry) bool {
+		return slices.ContainsFunc(h.Records, func(held control.Record) bool {
 			return strings.EqualFold(held.Name, r.Name().String()) && held.Type == dns.Type(r.Type).String()
 		})
 	})

@@ -15,7 +15,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
@@ -248,8 +248,8 @@ func (s *simulated) operate(zone wire.Name, changes ...wire.RR) {
 	s.update(testpeer.Scan(update(zone, changes)))
 }
 
-func (s *simulated) desk() leases.Desk {
-	return leases.Direct{Ledger: s.ledger(), Wait: time.Minute}
+func (s *simulated) admin() control.Admin {
+	return control.Direct{Ledger: s.ledger(), Wait: time.Minute}
 }
 
 func (s *simulated) sleep(d time.Duration) {

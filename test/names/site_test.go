@@ -5,7 +5,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/sigzero"
@@ -83,7 +83,7 @@ type site interface {
 	// transfer returns a zone's records, but for those that it began with, and the server's own.
 	transfer(zone wire.Name) zoneData
 	// desk lists and releases names.
-	desk() leases.Desk
+	admin() control.Admin
 	sleep(time.Duration)
 
 	// loseReply loses the reply to the next update that changes anything. kill ends a gateway with

@@ -8,7 +8,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
@@ -99,7 +99,7 @@ func (s story) awaitEmpty() {
 // release is the operator's command, with a proxy that is running.
 func (s story) release(text string) {
 	s.Helper()
-	if _, err := s.desk().Release(s.Context(), name(text)); err != nil {
+	if _, err := s.admin().Release(s.Context(), name(text)); err != nil {
 		s.Fatal(err)
 	}
 }
@@ -107,8 +107,8 @@ func (s story) release(text string) {
 // leaseOf returns the end of a record's lease in the ledger, or zero.
 func (s story) leaseOf(text string, rrtype uint16) (end time.Time) {
 	s.Helper()
-	testpeer.NoError(s, s.desk().List(s.Context(), nil, func(h leases.Holding) error {
-		if i := slices.IndexFunc(h.Records, func(r leases.Record) bool {
+	testpeer.NoError(s, s.admin().List(s.Context(), nil, func(h control.Entry) error {
+		if i := slices.IndexFunc(h.Records, func(r control.Record) bool {
 			return r.Name == name(text).String() && r.Type == dns.Type(rrtype).String()
 		}); i >= 0 {
 			end = h.Records[i].Expires

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
-	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/server"
 	"github.com/sig0proxy/sig0proxy/internal/format/printable"
 	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
@@ -18,7 +18,7 @@ import (
 
 const (
 	storeSubject = "replay store"
-	// storeTimeout outlasts a proxy's own examination, so that we hear its cause.
+	// storeTimeout is longer than a proxy's own examination, so that its error reaches us.
 	storeTimeout = 10 * time.Second
 
 	mendStateDir = "mend that; STATE_DIR must be a folder with room, which the proxy's user can write to"
@@ -59,7 +59,7 @@ func (c *checker) replayStore(ctx context.Context) {
 }
 
 // sharesLedger reports whether a gateway with other upstreams uses a ledger that has names in it, or
-// that is to have ours. It announces nothing, since these settings may never be put to work.
+// that is to have ours. It announces nothing, since these settings may never be used.
 func (c *checker) sharesLedger(ctx context.Context, opened *store.Store) bool {
 	if others, _ := opened.Announce(ctx, c.settings.Primaries(), 0); !others { // The store has just answered.
 		return false
@@ -98,23 +98,23 @@ func (c *checker) memoryStore(ctx context.Context) {
 	}
 }
 
-// stateFile asks a running proxy first. Only that knows how full its file is, and whether
+// stateFile asks a running proxy first. Only the proxy knows how full its file is, and whether
 // the one in the folder is the one that it writes to.
 func (c *checker) stateFile(ctx context.Context) {
 	dir, path := c.settings.StateDir, statefile.Path(c.settings.StateDir)
-	fault, unknown := leases.Remote{StateDir: dir}.ExamineStore(ctx)
+	fault, askErr := control.Remote{StateDir: dir}.ExamineStore(ctx)
 	switch {
-	case errors.Is(unknown, context.DeadlineExceeded):
-		c.fail(storeSubject, unknown.Error(), "see whether its process is stopped, or the disk of STATE_DIR has stalled")
+	case errors.Is(askErr, context.DeadlineExceeded):
+		c.fail(storeSubject, askErr.Error(), "see whether its process is stopped, or the disk of STATE_DIR has stalled")
 		return
-	case unknown != nil: // The socket goes with its folder.
+	case askErr != nil: // If STATE_DIR was moved, so was the socket.
 		var scraped bool
 		if scraped, fault = c.scrapeStore(ctx); scraped {
-			unknown = nil
+			askErr = nil
 		}
 	}
-	held, err := statefile.Inspect(dir)
-	if err == nil && !held && c.settings.KeepsNames(c.files) {
+	locked, err := statefile.Inspect(dir)
+	if err == nil && !locked && c.settings.KeepsNames(c.files) {
 		err = statefile.InspectRoom(dir, int(c.settings.StateMaxSize))
 	}
 	switch err = cmp.Or(fault, err); {
@@ -122,9 +122,9 @@ func (c *checker) stateFile(ctx context.Context) {
 		c.warn(storeSubject, server.CrowdedLedger)
 	case err != nil:
 		c.failWithRemedy(storeSubject, err, mendStateDir)
-	case held && unknown != nil:
-		c.warn(storeSubject, fmt.Sprintf("a running proxy holds %s, and cannot be asked whether that takes updates: %v", path, unknown))
-	case held:
+	case locked && askErr != nil:
+		c.warn(storeSubject, fmt.Sprintf("a running proxy holds %s, and cannot be asked whether that takes updates: %v", path, askErr))
+	case locked:
 		c.ok(storeSubject, path+", which a running proxy holds")
 	default:
 		c.ok(storeSubject, path)

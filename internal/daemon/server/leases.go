@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
-	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
@@ -24,17 +24,18 @@ func (s *Server) tendLeases(files *config.Files) {
 	if s.settings.StateDir == "" || s.hasSocket {
 		return
 	}
-	l, err := leases.Listen(s.settings.StateDir)
-	if s.hasSocket = err == nil; s.hasSocket {
-		desk := leases.WithStore{Desk: leases.Direct{Ledger: s.store.Ledger(), Wait: leases.ProxyWait}, Examine: s.probeStore}
-		s.keepRunning(func() { leases.Serve(s.ctx, l, desk) })
+	l, err := control.Listen(s.settings.StateDir)
+	if err == nil {
+		s.hasSocket = true
+		admin := control.Direct{Ledger: s.store.Ledger(), Wait: control.ProxyWait}
+		s.keepRunning(func() { control.Serve(s.ctx, l, admin, s.probeStore) })
 	} else if s.settings.KeepsNames(files) {
 		s.log.Warn().AnErr("cause", err).Msg(`there is no socket in STATE_DIR, so "sig0proxy leases" works only while the proxy is stopped`)
 	}
 }
 
-// examineLedger notes how much is held and how late it is. It fails only if names are to be
-// kept: others need no right to the ledger.
+// examineLedger notes the number of names, and how late their expiry is. It fails only if this
+// proxy keeps names, since otherwise its Redis user needs no right to the ledger.
 func (s *Server) examineLedger(ctx context.Context) error {
 	entries, total, err := s.store.Ledger().Held(ctx)
 	if err == nil {
@@ -70,7 +71,8 @@ func identities(s *config.Settings, files *config.Files) (names []wire.Name) {
 		names = append(names, name)
 	}
 	for i, r := range s.AllRoutes() {
-		if names = append(names, r.Signers...); files.Routes[i].TSIG != nil {
+		names = append(names, r.Signers...)
+		if files.Routes[i].TSIG != nil {
 			names = append(names, files.Routes[i].TSIG.Name())
 		}
 	}

@@ -12,7 +12,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
-	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/state/ledger"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
@@ -37,7 +37,7 @@ func TestNamesNeedAStoreThatLasts(t *testing.T) {
 func TestSystemdsFolderIsOpenedForNames(t *testing.T) {
 	fromSystemd := func(dir string) settings { return settings(config.FromEnvironment([]string{"STATE_DIRECTORY=" + dir})) }
 	dir, policies := t.TempDir(), t.TempDir()
-	reach := func() error { return leases.Remote{StateDir: dir}.Reach(t.Context()) }
+	reach := func() error { return control.Remote{StateDir: dir}.Reach(t.Context()) }
 	f := start(t, fromSystemd(dir), settings{"POLICY_FILE": testpeer.WriteFile(t, policies, "policy", "# None yet."), "RELOAD_INTERVAL": "0"})
 	if left := testpeer.Must(os.ReadDir(dir)); len(left) > 0 {
 		t.Errorf("an idle proxy made %v", left)
@@ -59,7 +59,7 @@ func TestSystemdsFolderIsOpenedForNames(t *testing.T) {
 func TestAProxyWithoutItsSocketServes(t *testing.T) {
 	for on, warnings := range map[string]int{"true": 1, "false": 0} {
 		dir := t.TempDir()
-		taken := testpeer.WriteFile(t, dir, filepath.Base(filepath.Dir(leases.SocketPath(dir))), "another's")
+		taken := testpeer.WriteFile(t, dir, filepath.Base(filepath.Dir(control.SocketPath(dir))), "another's")
 		f := start(t, settings{"STATE_DIR": dir, "LEASES": on})
 		if f.logged("there is no socket") != warnings || testpeer.ReadFile(t, taken) != "another's" {
 			t.Errorf("with LEASES=%s: %s", on, f.log.String())

@@ -13,6 +13,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
+	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
 // A Grant is leave to sign one message.
@@ -55,9 +56,13 @@ func (s Standing) Name() wire.Name {
 }
 
 // StandingOf looks at a request whose signature has yet to be verified.
-func StandingOf(r *auth.Request, source netip.Addr, rules *policy.Policy) (s Standing) {
-	if signatures := r.SIGZeros(); len(signatures) == 1 && r.Message().IsUpdate() && rules.KeepsState() {
-		s.Enrolment, s.nearMiss = rules.Enrolment(r.Message(), wire.MustName(signatures[0].Signer), source)
+func StandingOf(r *auth.Request, source netip.Addr, rules *policy.Policy) Standing {
+	return match(r.Message(), r.SIGZeros(), source, rules)
+}
+
+func match(m *wire.Message, signatures []sigzero.Signature, source netip.Addr, rules *policy.Policy) (s Standing) {
+	if len(signatures) == 1 && m.IsUpdate() && rules.KeepsState() {
+		s.Enrolment, s.nearMiss = rules.Enrolment(m, wire.MustName(signatures[0].Signer), source)
 	}
 	return s
 }
@@ -81,20 +86,31 @@ type Case struct {
 // the upstream.
 func Decide(ctx context.Context, c Case) (Ruling, error) {
 	ruling, err := c.grant(ctx)
-	if why, _ := refusal.Of(err); why != refusal.None && why != refusal.PolicyUndecided {
-		if pass := c.Policy.Pass(c.Source, c.Request.Message().QName()); pass != nil {
-			return Ruling{Passed: c.Request.Message(), Rule: pass}, nil
-		}
+	if pass := c.passRule(c.Request.Message(), err); pass != nil {
+		return Ruling{Passed: c.Request.Message(), Rule: pass}, nil
 	}
 	return ruling, err
+}
+
+// passRule returns the rule that lets a refused request go on unsigned, or nil.
+func (c Case) passRule(m *wire.Message, refused error) *policy.Rule {
+	if why, _ := refusal.Of(refused); why == refusal.None || why == refusal.PolicyUndecided {
+		return nil
+	}
+	return c.Policy.Pass(c.Source, m.QName())
 }
 
 func (c Case) grant(ctx context.Context) (Ruling, error) {
 	if class := c.Request.Class(); class != auth.Verified && (class != auth.Unsigned || c.RequireSigned) {
 		return Ruling{}, c.untrusted()
 	}
-	message := c.Request.Message()
-	decision, err := c.decide(ctx, policy.Request{Message: message, Signers: c.Request.Signers(), Source: c.Source, Stream: c.Proven})
+	return c.judge(ctx, policy.Request{Message: c.Request.Message(), Signers: c.Request.Signers(), Source: c.Source, Stream: c.Proven})
+}
+
+// judge asks the policy about a request whose signers are trusted.
+func (c Case) judge(ctx context.Context, req policy.Request) (Ruling, error) {
+	message := req.Message
+	decision, err := c.decide(ctx, req)
 	if err != nil {
 		return Ruling{}, refusal.PolicyUndecided.Because(err)
 	}

@@ -1,6 +1,6 @@
-// Package leases lets an operator list and release the names in a ledger: directly, or
-// through the socket of the proxy that holds the state file.
-package leases
+// Package control lets an operator list and release the names in a ledger: directly, or
+// through the control socket of the proxy that has the state file open.
+package control
 
 import (
 	"context"
@@ -20,16 +20,16 @@ import (
 // ProxyWait is how long a release waits for a proxy that may be running.
 const ProxyWait = 5 * time.Second
 
-// A Desk answers for a ledger.
-type Desk interface {
-	// List shows each holding at or below any of the names, or all without names.
-	List(ctx context.Context, within []wire.Name, show func(Holding) error) error
+// An Admin lists and releases the names in a ledger.
+type Admin interface {
+	// List shows each entry at or below any of the names, or all without names.
+	List(ctx context.Context, within []wire.Name, show func(Entry) error) error
 	// Release frees a name. If that is not done yet, a proxy does it once it reaches the server.
 	Release(ctx context.Context, name wire.Name) (done bool, err error)
 }
 
-// A Holding is a [names.Holding] as text, in zone-file notation. Its JSON is documented.
-type Holding struct {
+// An Entry is a [names.Holding] as text, in zone-file notation. Its JSON is documented.
+type Entry struct {
 	Name      string   `json:"name"`
 	Zone      string   `json:"zone"`
 	Kind      string   `json:"kind"`
@@ -49,15 +49,15 @@ type Record struct {
 	Expires time.Time `json:"expires,omitzero"`
 }
 
-// Direct is the Desk of a ledger that this process has open.
+// Direct is the Admin of a ledger that this process has open.
 type Direct struct {
 	Ledger ledger.Ledger
 	// Wait is how long a release waits for a proxy to carry it out.
 	Wait time.Duration
 }
 
-// List is [Desk.List].
-func (d Direct) List(ctx context.Context, within []wire.Name, show func(Holding) error) error {
+// List is [Admin.List].
+func (d Direct) List(ctx context.Context, within []wire.Name, show func(Entry) error) error {
 	for h, err := range names.List(ctx, d.Ledger) {
 		if err == nil && (len(within) == 0 || slices.ContainsFunc(within, h.Name.Within)) {
 			err = show(describe(h))
@@ -69,13 +69,13 @@ func (d Direct) List(ctx context.Context, within []wire.Name, show func(Holding)
 	return nil
 }
 
-// Release is [Desk.Release].
+// Release is [Admin.Release].
 func (d Direct) Release(ctx context.Context, name wire.Name) (done bool, err error) {
 	return names.Release(ctx, d.Ledger, name, d.Wait)
 }
 
-func describe(h names.Holding) Holding {
-	text := Holding{Name: h.Name.String(), Zone: h.Zone.String(), Kind: h.Kind, Key: h.Key, Source: h.Source, Unsettled: h.Unsettled, Records: []Record{}}
+func describe(h names.Holding) Entry {
+	text := Entry{Name: h.Name.String(), Zone: h.Zone.String(), Kind: h.Kind, Key: h.Key, Source: h.Source, Unsettled: h.Unsettled, Records: []Record{}}
 	if h.Host != "" {
 		text.Host = h.Host.String()
 	}

@@ -1,7 +1,7 @@
-package leases
+package control
 
 import (
-	"errors"
+	"crypto/rand"
 	"fmt"
 	"net"
 	"os"
@@ -22,8 +22,8 @@ type socket struct {
 	path string
 }
 
-// Listen opens the socket, for this user and root. The caller must hold the state file, which
-// shows that a socket that is there already is stale.
+// Listen opens the socket, for this user and root. The caller must have locked the state file,
+// so any socket that is already there is stale.
 func Listen(stateDir string) (net.Listener, error) {
 	s := socket{path: SocketPath(stateDir)}
 	// A new folder is ours, and has none of the rights that Kubernetes adds for an fsGroup.
@@ -48,7 +48,7 @@ func (s socket) Close() error {
 	return s.UnixListener.Close()
 }
 
-// remove needs no error: what stays makes the next Listen fail with the cause.
+// remove ignores errors: if a file stays, the next Listen fails and names it.
 func (s socket) remove() {
 	folder := filepath.Dir(s.path)
 	if info, err := os.Lstat(folder); err == nil && info.IsDir() {
@@ -57,9 +57,10 @@ func (s socket) remove() {
 	}
 }
 
-// withAddress calls use with an address for a path, which may be too long to be one itself.
+// withAddress calls use with the socket's path. If that is too long for an address, it goes
+// through a short link to the folder.
 func withAddress(path string, use func(address string) error) error {
-	path, err := filepath.Abs(path) // A leading @ would name a socket that has no owner.
+	path, err := filepath.Abs(path) // A leading @ would name an abstract socket, which anyone can use.
 	if err != nil {
 		return err
 	}
@@ -67,7 +68,7 @@ func withAddress(path string, use func(address string) error) error {
 		return use(path)
 	}
 	folder, name := filepath.Split(path)
-	if runtime.GOOS == "linux" { // A container may have nowhere to put a link.
+	if runtime.GOOS == "linux" { // Its link needs no writable folder, which a container may not have.
 		open, err := os.Open(folder)
 		if err != nil {
 			return err
@@ -75,13 +76,10 @@ func withAddress(path string, use func(address string) error) error {
 		defer open.Close()
 		return use(fmt.Sprintf("/proc/self/fd/%d/%s", open.Fd(), name))
 	}
-	short, err := os.MkdirTemp("", "")
-	if err != nil {
+	link := filepath.Join(os.TempDir(), rand.Text()[:12])
+	if err := os.Symlink(folder, link); err != nil {
 		return err
 	}
-	link := filepath.Join(short, "l")
-	if err = os.Symlink(folder, link); err == nil {
-		err = use(filepath.Join(link, name))
-	}
-	return errors.Join(err, os.RemoveAll(short))
+	defer os.Remove(link)
+	return use(filepath.Join(link, name))
 }

@@ -1,4 +1,4 @@
-package leases
+package control
 
 import (
 	"bytes"
@@ -30,13 +30,13 @@ func (c *call) Write(b []byte) (int, error)   { return c.out.Write(b) }
 func (*call) SetReadDeadline(time.Time) error { return nil }
 func (*call) Close() error                    { return nil }
 
-// A shelf holds one record at each name that it is asked for, and notes what is released.
-type shelf struct {
+// A fakeAdmin holds one record at each name that it is asked for, and notes what is released.
+type fakeAdmin struct {
 	record   wire.RR
 	released []wire.Name
 }
 
-func (s *shelf) List(_ context.Context, within []wire.Name, show func(Holding) error) error {
+func (s *fakeAdmin) List(_ context.Context, within []wire.Name, show func(Entry) error) error {
 	for _, name := range within {
 		s.record.Owner = string(name)
 		if err := show(describe(names.Holding{Name: name, Zone: wire.Root, Records: []names.Record{{RR: s.record}}})); err != nil {
@@ -46,7 +46,7 @@ func (s *shelf) List(_ context.Context, within []wire.Name, show func(Holding) e
 	return nil
 }
 
-func (s *shelf) Release(_ context.Context, name wire.Name) (bool, error) {
+func (s *fakeAdmin) Release(_ context.Context, name wire.Name) (bool, error) {
 	s.released = append(s.released, name)
 	return true, nil
 }
@@ -59,15 +59,16 @@ func FuzzSocket(f *testing.F) {
 	f.Add(`{"verb":"release","names":["a.test"]}`, dns.TypeA, "\xc0\x00\x02\x01")
 	f.Add(`{"verb":"release","names":["a","b"]}`, dns.TypeNULL, "")
 	f.Fuzz(func(t *testing.T, text string, rrtype uint16, data string) {
-		conn, desk := &call{in: strings.NewReader(text)}, &shelf{record: wire.RR{Type: rrtype, Data: data}}
-		serveConn(t.Context(), conn, desk)
+		conn, admin := &call{in: strings.NewReader(text)}, &fakeAdmin{record: wire.RR{Type: rrtype, Data: data}}
+		serveConn(t.Context(), conn, admin, nil)
 
 		var asked request
 		_ = json.NewDecoder(strings.NewReader(text)).Decode(&asked) // What is no request asks for nothing.
-		named := desk.released
+		named := admin.released
 		for in := json.NewDecoder(&conn.out); ; {
 			var next reply
-			if testpeer.NoError(t, in.Decode(&next)); next.Holding == nil {
+			testpeer.NoError(t, in.Decode(&next))
+			if next.Entry == nil {
 				if in.More() || next.Error != "" && len(named) > 0 {
 					t.Errorf("it goes on after its end, or did what it refused: %q", next.Error)
 				}
@@ -76,15 +77,15 @@ func FuzzSocket(f *testing.F) {
 				}
 				break
 			}
-			r := next.Holding.Records[0]
+			r := next.Entry.Records[0]
 			if strings.ContainsFunc(r.Name+r.Type+r.Data, func(c rune) bool { return c < ' ' || c > '~' }) || r.Data == "" {
 				t.Errorf("%+q is not plain text", []string{r.Name, r.Type, r.Data})
 			}
-			named = append(named, wire.MustName(next.Holding.Name))
+			named = append(named, wire.MustName(next.Entry.Name))
 		}
 		if !slices.EqualFunc(named, asked.Names, func(got wire.Name, want string) bool { return got == wire.MustName(want) }) ||
-			(len(desk.released) == 1) != (asked.Verb == "release") {
-			t.Errorf("%+v was about %q, and released %q", asked, named, desk.released)
+			(len(admin.released) == 1) != (asked.Verb == "release") {
+			t.Errorf("%+v was about %q, and released %q", asked, named, admin.released)
 		}
 	})
 }

@@ -1,4 +1,4 @@
-package leases
+package control
 
 import (
 	"context"
@@ -40,12 +40,12 @@ func TestDataStaysText(t *testing.T) {
 // echo lists the names that it is asked for, and without any it lists for ever.
 type echo struct{}
 
-func (echo) List(_ context.Context, names []wire.Name, show func(Holding) error) (err error) {
+func (echo) List(_ context.Context, names []wire.Name, show func(Entry) error) (err error) {
 	for len(names) == 0 && err == nil {
-		err = show(Holding{})
+		err = show(Entry{})
 	}
 	for _, name := range names {
-		err = errors.Join(err, show(Holding{Name: name.String()}))
+		err = errors.Join(err, show(Entry{Name: name.String()}))
 	}
 	return err
 }
@@ -59,7 +59,7 @@ func serve(t *testing.T, dir string) (stop func()) {
 	ctx, cancel := context.WithCancel(t.Context())
 	go func() {
 		defer close(done)
-		Serve(ctx, l, echo{})
+		Serve(ctx, l, echo{}, nil)
 	}()
 	stop = func() {
 		cancel()
@@ -86,11 +86,11 @@ func TestTheSocket(t *testing.T) {
 			t.Errorf("the folder has the mode %o", mode)
 		}
 		var got string
-		testpeer.NoError(t, proxy.List(t.Context(), []wire.Name{odd}, func(h Holding) error { got += h.Name; return nil }))
+		testpeer.NoError(t, proxy.List(t.Context(), []wire.Name{odd}, func(h Entry) error { got += h.Name; return nil }))
 		if _, err := proxy.Release(t.Context(), odd); got != odd.String() || fmt.Sprint(err) != got+" stays" {
 			t.Errorf("got %q and %v", got, err)
 		}
-		err := proxy.List(t.Context(), nil, func(Holding) error { stop(); return nil })
+		err := proxy.List(t.Context(), nil, func(Entry) error { stop(); return nil })
 		testpeer.Contains(t, fmt.Sprint(err), "cut short")
 		if left := testpeer.Must(os.ReadDir(dir)); len(left) > 0 {
 			t.Errorf("%v is left", left)

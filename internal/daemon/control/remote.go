@@ -1,4 +1,4 @@
-package leases
+package control
 
 import (
 	"bufio"
@@ -17,9 +17,9 @@ import (
 const (
 	// maxCallers is how many are served at once. The rest wait.
 	maxCallers = 8
-	// A request must come within these.
-	maxRequest  = 1 << 20
-	requestWait = 10 * time.Second
+	// These limit the size of a request, and the time to send it.
+	maxRequest     = 1 << 20
+	requestTimeout = 10 * time.Second
 	// acceptPause follows a failure to accept, as when descriptors have run out.
 	acceptPause = 100 * time.Millisecond
 )
@@ -31,22 +31,23 @@ type request struct {
 	Names []string `json:"names"`
 }
 
-// A reply without a Holding is the last.
+// A reply without an Entry is the last.
 type reply struct {
-	Holding *Holding `json:"holding,omitempty"`
-	Error   string   `json:"error,omitempty"`
+	Entry *Entry `json:"holding,omitempty"`
+	Error string `json:"error,omitempty"`
 	// Pending means that a release is ordered, but not done.
 	Pending bool `json:"pending,omitempty"`
 }
 
-// Serve answers for a desk until ctx ends, and closes l.
-func Serve(ctx context.Context, l net.Listener, desk Desk) {
+// Serve answers requests until ctx ends, and closes l. examine, which may be nil, returns why
+// the store would make updates fail.
+func Serve(ctx context.Context, l net.Listener, admin Admin, examine func(context.Context) error) {
 	var callers sync.WaitGroup
 	for range maxCallers {
 		callers.Go(func() {
 			for ctx.Err() == nil {
 				if conn, err := l.Accept(); err == nil {
-					serveConn(ctx, conn, desk)
+					serveConn(ctx, conn, admin, examine)
 				} else if ctx.Err() == nil {
 					time.Sleep(acceptPause)
 				}
@@ -54,11 +55,11 @@ func Serve(ctx context.Context, l net.Listener, desk Desk) {
 		})
 	}
 	<-ctx.Done()
-	_ = l.Close() // Nobody is left to tell.
+	_ = l.Close() // Nothing can be done about an error.
 	callers.Wait()
 }
 
-func serveConn(ctx context.Context, conn net.Conn, desk Desk) {
+func serveConn(ctx context.Context, conn net.Conn, admin Admin, examine func(context.Context) error) {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	buffer := bufio.NewWriter(conn)
@@ -69,12 +70,12 @@ func serveConn(ctx context.Context, conn net.Conn, desk Desk) {
 	switch {
 	case err != nil:
 	case verb == storeVerb:
-		err = tellStore(ctx, desk, out)
+		err = writeStoreState(ctx, examine, out)
 	case verb == "list":
-		err = desk.List(ctx, names, func(h Holding) error { return out.Encode(reply{Holding: &h}) })
+		err = admin.List(ctx, names, func(h Entry) error { return out.Encode(reply{Entry: &h}) })
 	case verb == "release" && len(names) == 1:
 		var done bool
-		done, err = desk.Release(ctx, names[0])
+		done, err = admin.Release(ctx, names[0])
 		last.Pending = err == nil && !done
 	default:
 		err = errors.New("the proxy does not know that request; is it of the same release?")
@@ -87,7 +88,7 @@ func serveConn(ctx context.Context, conn net.Conn, desk Desk) {
 
 func readRequest(conn net.Conn) (verb string, names []wire.Name, err error) {
 	var r request
-	if err := errors.Join(conn.SetReadDeadline(time.Now().Add(requestWait)), json.NewDecoder(io.LimitReader(conn, maxRequest)).Decode(&r)); err != nil {
+	if err := errors.Join(conn.SetReadDeadline(time.Now().Add(requestTimeout)), json.NewDecoder(io.LimitReader(conn, maxRequest)).Decode(&r)); err != nil {
 		return "", nil, err
 	}
 	for _, text := range r.Names {
@@ -100,7 +101,7 @@ func readRequest(conn net.Conn) (verb string, names []wire.Name, err error) {
 	return r.Verb, names, nil
 }
 
-// Remote is the Desk of the proxy that uses a state folder.
+// Remote is the Admin of the proxy that uses a state folder.
 type Remote struct{ StateDir string }
 
 // Reach returns an error unless a proxy listens there.
@@ -120,20 +121,20 @@ func (r Remote) dial(ctx context.Context) (conn net.Conn, err error) {
 	return conn, err
 }
 
-// List is [Desk.List].
-func (r Remote) List(ctx context.Context, names []wire.Name, show func(Holding) error) error {
+// List is [Admin.List].
+func (r Remote) List(ctx context.Context, names []wire.Name, show func(Entry) error) error {
 	_, err := r.call(ctx, "list", names, show)
 	return err
 }
 
-// Release is [Desk.Release].
+// Release is [Admin.Release].
 func (r Remote) Release(ctx context.Context, name wire.Name) (done bool, err error) {
-	last, err := r.call(ctx, "release", []wire.Name{name}, func(Holding) error { return nil })
+	last, err := r.call(ctx, "release", []wire.Name{name}, func(Entry) error { return nil })
 	return err == nil && !last.Pending, err
 }
 
 // call returns the last reply.
-func (r Remote) call(ctx context.Context, verb string, names []wire.Name, show func(Holding) error) (reply, error) {
+func (r Remote) call(ctx context.Context, verb string, names []wire.Name, show func(Entry) error) (reply, error) {
 	conn, err := r.dial(ctx)
 	if err != nil {
 		return reply{}, err
@@ -156,10 +157,10 @@ func (r Remote) call(ctx context.Context, verb string, names []wire.Name, show f
 			return reply{}, fmt.Errorf("the proxy's answer was cut short: %w", err)
 		case next.Error != "":
 			return reply{}, errors.New(next.Error)
-		case next.Holding == nil:
+		case next.Entry == nil:
 			return next, nil
 		}
-		if err := show(*next.Holding); err != nil {
+		if err := show(*next.Entry); err != nil {
 			return reply{}, err
 		}
 	}

@@ -1,4 +1,4 @@
-package main
+package leases
 
 import (
 	"cmp"
@@ -12,18 +12,19 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/daemon/leases"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 // tablePage is how many rows are sorted and aligned together. The command may share a
-// container's memory with the proxy, so it never holds a whole large ledger.
+// container's memory with the proxy, so it never keeps a whole large ledger in memory.
 const tablePage = 10_000
 
-func listHoldings(ctx context.Context, out io.Writer, desk leases.Desk, names []wire.Name, asJSON bool) error {
+// List prints the entries at or below any of the names, or all without names.
+func List(ctx context.Context, out io.Writer, admin control.Admin, names []wire.Name, asJSON bool) error {
 	if asJSON {
 		lines := json.NewEncoder(out)
-		return desk.List(ctx, names, func(h leases.Holding) error { return lines.Encode(h) })
+		return admin.List(ctx, names, func(h control.Entry) error { return lines.Encode(h) })
 	}
 	var rows []string
 	heading := "NAME\tKIND\tTYPES\tEXPIRES\tHELD UNTIL\tKEY\tSOURCE\n"
@@ -34,8 +35,8 @@ func listHoldings(ctx context.Context, out io.Writer, desk leases.Desk, names []
 		heading, rows = "", rows[:0]
 		return errors.Join(err, table.Flush())
 	}
-	err := desk.List(ctx, names, func(h leases.Holding) error {
-		if rows = append(rows, holdingRow(h)); len(rows) == tablePage {
+	err := admin.List(ctx, names, func(h control.Entry) error {
+		if rows = append(rows, row(h)); len(rows) == tablePage {
 			return flush()
 		}
 		return nil
@@ -46,8 +47,8 @@ func listHoldings(ctx context.Context, out io.Writer, desk leases.Desk, names []
 	return errors.Join(flush(), err) // An entry that cannot be read hides no other.
 }
 
-// holdingRow shows when the first of a name's records expires, and when the last does.
-func holdingRow(h leases.Holding) string {
+// row shows when the first of a name's records expires, and when the last does.
+func row(h control.Entry) string {
 	const never = "never" // It sorts after any time.
 	var types, ends []string
 	for _, r := range h.Records {

@@ -1,4 +1,4 @@
-package leases
+package control
 
 import (
 	"cmp"
@@ -14,15 +14,8 @@ import (
 // storeVerb asks whether the proxy's store would take an update.
 const storeVerb = "store"
 
-// ErrCannotTell means that a proxy does not know the question, as one of an earlier release.
+// ErrCannotTell means that a proxy does not know that request, as an earlier release does not.
 var ErrCannotTell = errors.New("the proxy cannot tell how its store is")
-
-// WithStore is a Desk that also answers for the store that its ledger is in.
-type WithStore struct {
-	Desk
-	// Examine returns why updates would fail, or nil.
-	Examine func(context.Context) error
-}
 
 // A storeReply comes before the last reply.
 type storeReply struct {
@@ -37,21 +30,20 @@ type storeState struct {
 	Crowded bool `json:"crowded,omitempty"`
 }
 
-func tellStore(ctx context.Context, desk Desk, out *json.Encoder) error {
-	with, ok := desk.(WithStore)
-	if !ok {
+func writeStoreState(ctx context.Context, examine func(context.Context) error, out *json.Encoder) error {
+	if examine == nil {
 		return ErrCannotTell
 	}
 	var state storeState
-	if err := with.Examine(ctx); err != nil {
+	if err := examine(ctx); err != nil {
 		state.Cause, state.Fix = remedy.Split(err)
 		state.Crowded = errors.Is(err, statefile.ErrCrowded)
 	}
 	return out.Encode(storeReply{&state})
 }
 
-// ExamineStore returns why the proxy's updates would fail, with its [remedy], or nil. err is
-// why that is not known.
+// ExamineStore returns why the proxy's updates would fail, with its [remedy], or nil. It returns
+// err if it cannot find out.
 func (r Remote) ExamineStore(ctx context.Context) (fault, err error) {
 	conn, err := r.dial(ctx)
 	if err != nil {
@@ -59,21 +51,21 @@ func (r Remote) ExamineStore(ctx context.Context) (fault, err error) {
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	var told storeReply
+	var got storeReply
 	if err = json.NewEncoder(conn).Encode(request{Verb: storeVerb}); err == nil {
-		err = json.NewDecoder(conn).Decode(&told)
+		err = json.NewDecoder(conn).Decode(&got)
 	}
 	switch {
 	case err != nil:
 		return nil, fmt.Errorf("the proxy does not answer: %w", cmp.Or(ctx.Err(), err))
-	case told.Store == nil:
+	case got.Store == nil:
 		return nil, ErrCannotTell
-	case told.Store.Cause == "":
+	case got.Store.Cause == "":
 		return nil, nil
-	case told.Store.Crowded:
+	case got.Store.Crowded:
 		return statefile.ErrCrowded, nil
-	case told.Store.Fix == "":
-		return errors.New(told.Store.Cause), nil
+	case got.Store.Fix == "":
+		return errors.New(got.Store.Cause), nil
 	}
-	return remedy.With(errors.New(told.Store.Cause), told.Store.Fix), nil
+	return remedy.With(errors.New(got.Store.Cause), got.Store.Fix), nil
 }
