@@ -24,8 +24,8 @@ import (
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 const (
-	zone     = "example.test."
-	patience = time.Minute
+	zone    = "example.test."
+	timeout = time.Minute
 )
 
 type settings = testpeer.Settings
@@ -58,7 +58,7 @@ func dial(t *testing.T, addr net.Addr) *dns.Conn {
 
 func exchange(t *testing.T, conn *dns.Conn, request []byte) []byte {
 	t.Helper()
-	check(t, conn.SetDeadline(time.Now().Add(patience)))
+	check(t, conn.SetDeadline(time.Now().Add(timeout)))
 	testpeer.Must(conn.Write(request))
 	reply, err := conn.ReadMsgHeader(nil)
 	check(t, err)
@@ -128,14 +128,14 @@ func listenUDP() net.PacketConn { return testpeer.Must(net.ListenPacket("udp", "
 // attach starts front, which leaves the zone to s.
 func attach(t *testing.T, s *sig0proxy.Server, front *dns.Server) {
 	started := make(chan struct{})
-	front.Handler, front.ReadTimeout, front.NotifyStartedFunc = says("front"), patience, func() { close(started) }
+	front.Handler, front.ReadTimeout, front.NotifyStartedFunc = says("front"), timeout, func() { close(started) }
 	s.Attach(front, func(r *dns.Msg) bool { return dns.IsSubDomain(zone, r.Question[0].Name) })
 	go front.ActivateAndServe() //nolint:errcheck // It ends at Shutdown.
 	<-started
 	t.Cleanup(func() { check(t, front.Shutdown()) })
 }
 
-func TestEveryEntranceGuardsTheZone(t *testing.T) {
+func TestThePolicyAppliesOnEveryListener(t *testing.T) {
 	key := testpeer.NewTSIGKey("gateway-key", "hmac-sha256")
 	var filler strings.Builder // The transfer takes several messages.
 	for i := range 500 {
@@ -160,9 +160,9 @@ func TestEveryEntranceGuardsTheZone(t *testing.T) {
 			if err := gateway.CheckReply(request, reply); err != nil || testpeer.Status(reply) != "NOERROR" {
 				t.Errorf("the update gets %s, %v", testpeer.Status(reply), err)
 			}
-			held := testpeer.Unpack(exchange(t, conn, testpeer.WithEDNS(testpeer.Query(owner, dns.TypeTXT), 1232))).Answer
-			if len(held) != 1 || len(held[0].(*dns.TXT).Txt) != 3 {
-				t.Errorf("the zone holds %v", held)
+			stored := testpeer.Unpack(exchange(t, conn, testpeer.WithEDNS(testpeer.Query(owner, dns.TypeTXT), 1232))).Answer
+			if len(stored) != 1 || len(stored[0].(*dns.TXT).Txt) != 3 {
+				t.Errorf("the zone holds %v", stored)
 			}
 			if !strings.HasSuffix(name, "udp") {
 				records := testpeer.Unpack(exchange(t, conn, testpeer.Query(zone, dns.TypeAXFR))).Answer
@@ -193,7 +193,7 @@ func TestShutdownAnswersWhatIsInProgress(t *testing.T) {
 			stopping.Go(s.Shutdown)
 			testpeer.Eventually(t, "the server stops listening", func() bool { return errors.Is(s.AddListener(listenTCP()), net.ErrClosed) })
 			p.Send(testpeer.Answer(p.Bytes))
-			check(t, conn.SetDeadline(time.Now().Add(patience)))
+			check(t, conn.SetDeadline(time.Now().Add(timeout)))
 			if reply, err := conn.ReadMsg(); err != nil || len(reply.Answer) != 1 {
 				t.Errorf("%v, %v", reply, err)
 			}

@@ -31,7 +31,7 @@ type discoveryTest struct {
 	faults, lines []string
 	// unanswered is a name for which the upstream gave no authoritative answer.
 	unanswered string
-	// suggested holds the lines, and the names of PTR records, that are printed already.
+	// suggested has the lines, and the names of PTR records, that are printed already.
 	// The domains of a zone share one registrar and one default.
 	suggested map[string]bool
 }

@@ -258,7 +258,7 @@ func TestAddressesThatNoRegistrarHasAreLeftOut(t *testing.T) {
 	}
 }
 
-func TestWhatTheSystemKnows(t *testing.T) {
+func TestResolvConfAndSubnets(t *testing.T) {
 	var addresses []net.Addr
 	for _, text := range []string{"127.0.0.1/8", "fe80::1/64", "192.168.12.34/16", "192.168.1.1/16", "2001:db8::7/64"} {
 		ip, subnet, _ := net.ParseCIDR(text)

@@ -169,7 +169,7 @@ func TestAFailedRenewalIsTriedOftenUntilExpiryAndThenSeldom(t *testing.T) {
 	}
 }
 
-func TestAFirstRegistrationOutlastsOnlyPassingFailures(t *testing.T) {
+func TestAFirstRegistrationIsRetriedOnlyAfterTemporaryFailures(t *testing.T) {
 	for _, c := range []struct {
 		first  answer
 		want   error

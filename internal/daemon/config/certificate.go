@@ -45,22 +45,22 @@ func readCertificate(path, keySetting, keyPath string) (*tls.Certificate, error)
 	return &certificate, nil
 }
 
-// tlsSchemes keeps a client of TLS 1.2 from choosing a hash that a holder does not sign with.
+// tlsSchemes keeps a client of TLS 1.2 from choosing a hash that an agent or TPM does not sign with.
 var tlsSchemes = map[sigzero.Algorithm][]tls.SignatureScheme{
 	sigzero.ECDSAP256SHA256: {tls.ECDSAWithP256AndSHA256}, sigzero.ECDSAP384SHA384: {tls.ECDSAWithP384AndSHA384}, sigzero.ED25519: {tls.Ed25519},
 }
 
 // selfSigned wraps the host key in a certificate. Peers trust the KEY record, whose
-// removal revokes it, so the certificate itself need never expire. inForce may be nil.
-func selfSigned(key *sigzero.PrivateKey, inForce *Files) (*tls.Certificate, error) {
-	algorithm, held := key.Public().Algorithm(), holder.QueueOf(key) != nil
+// removal revokes it, so the certificate itself need never expire. current may be nil.
+func selfSigned(key *sigzero.PrivateKey, current *Files) (*tls.Certificate, error) {
+	algorithm, hasHolder := key.Public().Algorithm(), holder.QueueOf(key) != nil
 	switch {
 	case algorithm == sigzero.ED448:
 		return nil, errors.New("TLS cannot use an Ed448 key; use an Ed25519, ECDSA or RSA host key, or set TLS_CERT")
-	case held && tlsSchemes[algorithm] == nil:
+	case hasHolder && tlsSchemes[algorithm] == nil:
 		return nil, errors.New("TLS 1.3 needs RSA-PSS signatures, which an SSH agent cannot make; use an Ed25519 or ECDSA host key, or set TLS_CERT")
-	case inForce != nil && inForce.HostKey == key: // A held key that has not changed.
-		return inForce.Certificate, nil
+	case current != nil && current.HostKey == key: // A reload has kept the key of an agent or TPM.
+		return current.Certificate, nil
 	}
 	name := strings.TrimSuffix(key.Public().Name(), ".")
 	template := &x509.Certificate{
@@ -69,22 +69,22 @@ func selfSigned(key *sigzero.PrivateKey, inForce *Files) (*tls.Certificate, erro
 		KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth},
 	}
 	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Signer().Public(), key.Signer())
-	if err != nil && held {
-		der, err = signedByNobody(template, key.Signer().Public())
+	if err != nil && hasHolder {
+		der, err = signedByThrowawayKey(template, key.Signer().Public())
 	}
 	if err != nil {
 		return nil, fmt.Errorf("making a certificate: %w", err)
 	}
 	certificate := &tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key.Signer()}
-	if held {
+	if hasHolder {
 		certificate.SupportedSignatureAlgorithms = tlsSchemes[algorithm]
 	}
 	return certificate, nil
 }
 
-// signedByNobody makes a certificate while the key's holder is away. It serves as well,
-// because what proves the key to a peer is the handshake.
-func signedByNobody(template *x509.Certificate, key crypto.PublicKey) ([]byte, error) {
+// signedByThrowawayKey makes a certificate while the agent or TPM is down. That works too,
+// because a peer checks the key in the handshake, and not the certificate's signature.
+func signedByThrowawayKey(template *x509.Certificate, key crypto.PublicKey) ([]byte, error) {
 	_, throwaway, err := ed25519.GenerateKey(rand.Reader)
 	if err != nil {
 		return nil, err

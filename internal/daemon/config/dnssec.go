@@ -2,7 +2,7 @@ package config
 
 import "path/filepath"
 
-// Proofs are the settings for proving data, where the others secure hops.
+// Proofs are the settings for DNSSEC and ZONEMD, which prove data and not hops.
 type Proofs struct {
 	DNSSEC               string `env:"DNSSEC" envDefault:"off" oneOf:"off,validate" help:"whether answers are checked against TRUST_ANCHORS"`
 	InsecureZones        Names  `env:"DNSSEC_INSECURE_ZONES" help:"zones that are not validated, such as cluster.local"`
@@ -10,20 +10,20 @@ type Proofs struct {
 	TransferDigestMemory Size   `env:"TRANSFER_DIGEST_MEMORY" envDefault:"64MiB" help:"memory for the zones whose digests are being checked"`
 
 	// AnchorDir is where key rolls are noted, if anywhere. Unlike StateDir, it stays set
-	// beside a REPLAY_STORE.
+	// when there is a REPLAY_STORE.
 	AnchorDir string
 }
 
 // ValidatesAnswers reports whether ordinary queries are validated.
 func (p Proofs) ValidatesAnswers() bool { return p.DNSSEC == "validate" }
 
-// ChecksDigests reports whether transfers are held to their ZONEMD.
+// ChecksDigests reports whether transfers must match their ZONEMD.
 func (p Proofs) ChecksDigests() bool {
 	return p.TransferDigest == "verify" || p.TransferDigest == "require"
 }
 
-// Validates reports whether anything but a KEY lookup needs the anchors. The built-in
-// ones do not bind digests alone: a gateway often has no resolver to reach the root by.
+// Validates reports whether anything but a KEY lookup needs the anchors. Digests use them
+// only if TRUST_ANCHORS is set, since a gateway often has no resolver that reaches the root.
 func (s *Settings) Validates() bool {
 	return s.ValidatesAnswers() || s.ChecksDigests() && s.TrustAnchors != ""
 }

@@ -23,7 +23,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-// Files is what the files that the settings name held at one moment.
+// Files is the contents, at one moment, of the files that the settings name.
 type Files struct {
 	HostKey     *sigzero.PrivateKey
 	TrustedKeys []*sigzero.PublicKey
@@ -37,7 +37,7 @@ type Files struct {
 	ReplayStore      redisconn.Credentials
 }
 
-// RouteFiles is what one route's files held.
+// RouteFiles is the contents of one route's files.
 type RouteFiles struct {
 	TSIG  *tsig.Key
 	Roots *x509.CertPool
@@ -58,13 +58,13 @@ func (s *Settings) Paths() []string {
 // Load reads all the files, or fails.
 func (s *Settings) Load() (*Files, error) { return s.Reload(nil) }
 
-// Reload is Load for a proxy that has files in force, if inForce is not nil.
-func (s *Settings) Reload(inForce *Files) (*Files, error) {
+// Reload is Load for a proxy that is using the current files, which may be nil.
+func (s *Settings) Reload(current *Files) (*Files, error) {
 	var (
 		f Files
 		l loader
 	)
-	f.HostKey = load(&l, "HOST_KEY", s.HostKey, func(value string) (*sigzero.PrivateKey, error) { return s.readHostKey(value, inForce) })
+	f.HostKey = load(&l, "HOST_KEY", s.HostKey, func(value string) (*sigzero.PrivateKey, error) { return s.readHostKey(value, current) })
 	f.Anchors = load(&l, "TRUST_ANCHORS", s.TrustAnchors, keyfile.ReadAnchors)
 	f.KeyResolverRoots = load(&l, "KEY_RESOLVER_CA_FILE", s.KeyResolverCAFile, readRoots)
 	f.Certificate = load(&l, "TLS_CERT", s.TLSCert, func(path string) (*tls.Certificate, error) {
@@ -93,7 +93,7 @@ func (s *Settings) Reload(inForce *Files) (*Files, error) {
 	f.TSIGKeys, err = keyfile.ReadTSIGKeys(s.TSIGKeys...)
 	l.note("TSIG_KEYS", hideSecret(err))
 	if l.err == nil && f.Certificate == nil && slices.ContainsFunc(s.Listen, listener.Endpoint.Encrypted) {
-		f.Certificate, err = selfSigned(f.HostKey, inForce)
+		f.Certificate, err = selfSigned(f.HostKey, current)
 		l.note("HOST_KEY", err)
 	}
 	if l.err != nil {
@@ -138,10 +138,10 @@ func readPolicy(path string) (*policy.Policy, error) {
 	return policy.Parse(path, text)
 }
 
-func (s *Settings) readHostKey(value string, inForce *Files) (key *sigzero.PrivateKey, err error) {
-	path, held := holder.Cut(value)
-	if held {
-		key, err = s.openHeldKey(inForce)
+func (s *Settings) readHostKey(value string, current *Files) (key *sigzero.PrivateKey, err error) {
+	path, hasHolder := holder.Cut(value)
+	if hasHolder {
+		key, err = s.openHolderKey(current)
 	} else {
 		key, err = keyfile.ReadPrivateKey(path, s.HostKeyName)
 	}
@@ -159,7 +159,7 @@ func readTSIGKey(path string) (*tsig.Key, error) {
 	return key, hideSecret(err)
 }
 
-// hideSecret keeps a secret that was given in place of its file's path out of the log.
+// hideSecret keeps a key out of the log, if it was given where its file's path belongs.
 func hideSecret(err error) error {
 	missing, ok := errors.AsType[*fs.PathError](err)
 	if ok && strings.ContainsAny(missing.Path[len(filepath.VolumeName(missing.Path)):], ":={\n") {

@@ -11,7 +11,7 @@ import (
 )
 
 // shareOfRank is the part of MAX_IN_FLIGHT that may wait in each rank of the holder's
-// queue. Four ranks hold requests, so half is always left for those that need no holder.
+// queue. Requests wait in four ranks, so half is always left for those that need no holder.
 const shareOfRank = 8
 
 // KeyHolder is for a HOST_KEY that an SSH agent or a TPM holds.
@@ -27,24 +27,24 @@ func (s *Settings) hostKeyFile() string {
 	return file
 }
 
-// openHeldKey lets the proxy start while the holder is away, and lets a reload keep its key
-// then. But a reload takes on another key only once that has signed.
-func (s *Settings) openHeldKey(inForce *Files) (*sigzero.PrivateKey, error) {
+// openHolderKey lets the proxy start, and a reload keep its key, while the agent or TPM is down.
+// A reload changes to another key only if that key makes a test signature.
+func (s *Settings) openHolderKey(current *Files) (*sigzero.PrivateKey, error) {
 	key, err := holder.Places{Agent: s.HostKeyAgent, TPM: s.HostKeyTPM}.Open(s.HostKey, s.HostKeyName)
 	if err != nil {
 		return nil, err
 	}
-	if queue := inForce.Holder(); queue != nil && queue.Key().Equal(key) {
-		return inForce.HostKey, nil
+	if queue := current.Holder(); queue != nil && queue.Key().Equal(key) {
+		return current.HostKey, nil
 	}
 	queue := holder.NewQueue(key, s.HostKeyTimeout, s.MaxInFlight/shareOfRank)
-	if err := queue.Check(context.Background()); errors.Is(err, holder.ErrForeign) || err != nil && inForce != nil {
+	if err := queue.Check(context.Background()); errors.Is(err, holder.ErrForeign) || err != nil && current != nil {
 		return nil, fmt.Errorf("%s: %w", s.hostKeyFile(), err)
 	}
-	return queue.For(holder.Ticket{Rank: holder.Handshake}), nil // Only TLS uses it as it is.
+	return queue.For(holder.Ticket{Rank: holder.Handshake}), nil // TLS signs at this rank. Other users choose their own.
 }
 
-// Holder returns the way to the host key's holder. It is nil if there is none, or f is nil.
+// Holder returns the queue of the host key's agent or TPM. It is nil if there is none, or f is nil.
 func (f *Files) Holder() *holder.Queue {
 	if f == nil {
 		return nil

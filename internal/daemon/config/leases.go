@@ -19,7 +19,8 @@ type Labels []string
 // UnmarshalText reads a list of labels, or "none". In the list, "default" stands for those
 // that are reserved by default.
 func (l *Labels) UnmarshalText(text []byte) error {
-	if *l = (Labels{}); strings.EqualFold(string(text), "none") {
+	*l = (Labels{})
+	if strings.EqualFold(string(text), "none") {
 		return nil
 	}
 	var groups [][]string
@@ -50,7 +51,7 @@ func (s *Settings) Registrar(l ledger.Ledger) names.Options {
 // KeepsNames reports whether leases or owners are stored with these files.
 func (s *Settings) KeepsNames(f *Files) bool { return s.Leases || f.Policy.KeepsState() }
 
-// needsLastingStore is the fault of a setting that keeps names, if memory is all there is.
+// needsLastingStore returns a Fault if a setting keeps names and the only store is memory.
 func (s *Settings) needsLastingStore(keepsNames bool, setting, what string) error {
 	return faultIf(keepsNames && !s.HasLastingStore(), setting,
 		what+" a store that outlives the process; set STATE_DIR and leave REPLAY_STORE unset, or set REPLAY_STORE to a Redis")

@@ -13,7 +13,7 @@ import (
 // Logger returns a log at LOG_LEVEL. It writes JSON to w, which must be safe for concurrent use.
 func (s *Settings) Logger(w io.Writer) zerolog.Logger {
 	level, err := zerolog.ParseLevel(s.LogLevel)
-	if err != nil { // The one choice that zerolog spells otherwise.
+	if err != nil { // It is "off", which zerolog calls "disabled".
 		level = zerolog.Disabled
 	}
 	return zerolog.New(w).Level(level).With().Timestamp().Logger()

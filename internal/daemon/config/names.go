@@ -10,10 +10,10 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// DNS allows any byte in a name. So a slip in a setting gives a valid name that never
-// matches, and what that name was to protect stays open. The checks here refuse such names.
+// DNS allows any byte in a name. So a typing mistake in a setting gives a valid name that
+// never matches, and so protects nothing. The checks here refuse such names.
 
-// escape matches those of a zone file, less \n and the like, which mean something else elsewhere.
+// escape matches the escapes of a zone file, except \n and the like, which people mean otherwise.
 var escape = regexp.MustCompile(`\\(\d{3}|[^[:alnum:]])`)
 
 // checkCharacters refuses a name that has a character which is neither allowed nor escaped.
@@ -69,7 +69,7 @@ func (n Names) Strings() []string {
 	return all
 }
 
-// checkHostKeyName is for a name that we would otherwise sign with, and nobody would know.
+// checkHostKeyName refuses a mistyped name: no peer would know the key that signs with it.
 func (s *Settings) checkHostKeyName() error {
 	if err := checkCharacters(s.HostKeyName, fitsName); err != nil {
 		return Fault{"HOST_KEY_NAME", err}

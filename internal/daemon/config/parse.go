@@ -180,7 +180,7 @@ func (v Values) known() map[string]Definition {
 // check parses one value on its own, so that an error can name the setting and say
 // what it takes. It returns the text in the form that the whole is parsed from.
 func (d Definition) check(written string) (string, error) {
-	text, err := d.bare(written)
+	text, err := d.unquote(written)
 	if err != nil || text == "" {
 		return "", err
 	}
@@ -200,7 +200,7 @@ func (d Definition) check(written string) (string, error) {
 		return "", fmt.Errorf("%q is not a length of time; write it as 500ms, 5s or 1h", text)
 	case value.Kind() == reflect.Bool:
 		return "", fmt.Errorf("%q is neither true nor false", text)
-	case d.field.Type == reflect.TypeFor[Size](): // It has words of its own.
+	case d.field.Type == reflect.TypeFor[Size](): // Its own error says what it takes.
 	case value.CanInt() || value.CanUint():
 		return "", fmt.Errorf("%q is not a whole number in range; write it in digits alone", text)
 	}

@@ -30,7 +30,7 @@ const (
 var (
 	assignment = regexp.MustCompile(Prefix + `\w+=`)
 	comment    = regexp.MustCompile(`(^|\s)#`)
-	// quotedKeyword is how a policy can begin with a quote that is its own.
+	// quotedKeyword is a quote at the start of a policy that belongs to its first rule.
 	quotedKeyword = regexp.MustCompile(`^"[\w-]+"`)
 	// afterLastRule is a quote that ends a policy of one line without comments.
 	afterLastRule = regexp.MustCompile(`^[^#/\n]*;\s*[` + allQuotes + `]$`)
@@ -38,11 +38,11 @@ var (
 	urlSecrets = regexp.MustCompile(`://[^/?]*@|\?.*`)
 )
 
-// bare returns a value without the quotes around it. It refuses whatever else an environment
+// unquote returns a value without the quotes around it. It refuses whatever else an environment
 // file has left there, since that would become part of a name or a path.
-func (d Definition) bare(value string) (string, error) {
+func (d Definition) unquote(value string) (string, error) {
 	value = strings.TrimSpace(value)
-	if d.isExistingPath(value) { // Such a STATE_DIR holds leases, however odd its name.
+	if d.isExistingPath(value) { // A STATE_DIR with such an odd name may already have leases.
 		return value, nil
 	}
 	text := textfile.Unquote(value)

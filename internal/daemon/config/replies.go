@@ -6,11 +6,11 @@ import (
 	"strings"
 )
 
-// The widest networks in ALLOW_FROM that are taken for the operator's own.
+// The widest networks in ALLOW_FROM that count as the operator's own.
 const widestOwnIPv4, widestOwnIPv6 = 8, 32
 
 // unrouted are the networks that the Internet does not route to, and that sites and
-// clusters number their own machines from.
+// clusters use for their own machines.
 const unrouted = "127.0.0.0/8,::1,10.0.0.0/8,172.16.0.0/12,192.168.0.0/16,fc00::/7,100.64.0.0/10,169.254.0.0/16,fe80::/10,198.18.0.0/15,240.0.0.0/4"
 
 // Exemptions are networks, among which "default" stands for the operator's own.

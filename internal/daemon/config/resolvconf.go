@@ -12,7 +12,7 @@ import (
 )
 
 // ErrResolvConf matches the error of [Values.Parse] for a resolv.conf that gives no servers.
-// The fault is the file's and not the setting's, and may pass: at boot, the network's
+// The setting is right, and the fault may be temporary: at boot, the network
 // manager may not have written it yet.
 var ErrResolvConf = errors.New("the resolv.conf cannot be used")
 
@@ -37,7 +37,7 @@ func readResolvConf(path string) ([]resolverclient.Address, error) {
 	case err == nil:
 		return servers, nil
 	case errors.Is(err, fs.ErrNotExist) && !filepath.IsAbs(path) && filepath.Ext(path) != ".conf":
-		return nil, err // A slip such as 192.0.2.53/24 does not mend itself.
+		return nil, err // It is a mistyped address, such as 192.0.2.53/24.
 	}
 	return nil, resolvConfError{err}
 }

@@ -20,7 +20,7 @@ import (
 )
 
 // systemdStateDir is the variable in which systemd names a service's folders for state.
-// It has this key among the [Values], where no setting's name can have a "=".
+// Its key in [Values] begins with "=", as no setting's name can.
 const (
 	systemdStateDir    = "STATE_DIRECTORY"
 	systemdStateDirKey = "=" + systemdStateDir
@@ -53,8 +53,8 @@ func (s *Settings) chooseStateDir(storeIsSet bool, fromSystemd string) {
 }
 
 // UsesStateFile reports whether the state file is needed with these files. A folder that
-// only systemd has named is left alone until there is an update to remember, or a file
-// that may hold leases.
+// only systemd has named is used only if the policy grants updates, or if there is
+// already a state file, which may have leases.
 func (s *Settings) UsesStateFile(f *Files) bool {
 	if !s.stateDirInherited {
 		return s.StateDir != ""
@@ -82,8 +82,8 @@ func (v Values) ParseStore() (*Settings, error) {
 	return v.parse((*Settings).validateStore)
 }
 
-// OpenStore returns the replay store, as yet without its state file. Each connection to
-// Redis takes its certificates from the files of the moment.
+// OpenStore returns the replay store, before its state file is opened. Each connection to
+// Redis takes its certificates from the current files.
 func (s *Settings) OpenStore(files func() *Files, guard panics.Guard) (*store.Store, error) {
 	opened, err := store.Open(s.ReplayStore, store.Options{
 		Capacity: s.ReplayCapacity, Namespace: s.ReplayStoreNamespace, Guard: guard,

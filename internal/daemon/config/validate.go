@@ -126,20 +126,20 @@ func (s *Settings) validateLimits() error {
 }
 
 func (s *Settings) validateRoutes() error {
-	type claim struct {
+	type routeKey struct {
 		zone wire.Name
 		kind route.Kind
 	}
-	taken := map[claim]string{}
+	taken := map[routeKey]string{}
 	for _, r := range s.AllRoutes() {
 		if err := s.validateRoute(r); err != nil {
 			return err
 		}
 		for _, zone := range r.AllZones() {
-			if other, ok := taken[claim{zone, r.Kind()}]; ok {
+			if other, ok := taken[routeKey{zone, r.Kind()}]; ok {
 				return Fault{r.Prefix + "ZONES", fmt.Errorf("%s goes to %sUPSTREAM already; give other zones, or set %sONLY", zone, other, r.Prefix)}
 			}
-			taken[claim{zone, r.Kind()}] = r.Prefix
+			taken[routeKey{zone, r.Kind()}] = r.Prefix
 		}
 	}
 	return nil

@@ -24,7 +24,7 @@ type (
 	Algorithms []sigzero.Algorithm
 	// Endpoints are addresses to listen on.
 	Endpoints []listener.Endpoint
-	// Origins are those of web pages.
+	// Origins are web origins (RFC 6454).
 	Origins []string
 	// Addresses are upstreams.
 	Addresses []resolverclient.Address

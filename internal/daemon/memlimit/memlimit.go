@@ -9,7 +9,7 @@ import (
 	"strings"
 )
 
-// unlimited is below the huge number by which version 1 of control groups says so.
+// unlimited is below the huge number that cgroup v1 gives for no limit.
 const unlimited = 1 << 60
 
 // Find returns the least limit of the process's control group and those above it,

@@ -14,6 +14,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/panics"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
+	"github.com/sig0proxy/sig0proxy/internal/trust/rollover"
 	"github.com/sig0proxy/sig0proxy/keycache"
 	"github.com/sig0proxy/sig0proxy/proxy"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
@@ -49,7 +50,7 @@ type Snapshot struct {
 	Panics, LogLinesDropped uint64
 }
 
-// Ledger is what the store held when it last answered.
+// Ledger is the store's last report on leased and owned names.
 type Ledger struct {
 	// Usage is what MAX_NAMES caps.
 	Names, Usage int
@@ -198,4 +199,36 @@ func truth(b bool) float64 {
 		return 1
 	}
 	return 0
+}
+
+func (out output) signer(s *holder.Stats) {
+	if s == nil {
+		return
+	}
+	const requests = "Requests for a signature from the host key's agent or TPM."
+	out.gauge("signer_up", "Whether the host key's agent or TPM signs.", truth(s.Up))
+	out.gauge("signer_waiting", "Signatures that wait for their turn there.", float64(s.Waiting))
+	out.counter("signer_requests_total", requests, s.Signed, "result", "signed")
+	out.counter("signer_requests_total", requests, s.Failed, "result", "failed")
+	out.counter("signer_requests_total", requests, s.Shed, "result", "shed")
+}
+
+func (out output) unverified(byCause map[string]uint64) {
+	for cause, n := range byCause {
+		out.counter("upstream_verify_failures_total", "Exchanges with an upstream that failed because no reply could be verified.", n, "cause", cause)
+	}
+}
+
+// Validation is the state of DNSSEC. Its failures are among the proxy's refusals.
+type Validation struct {
+	Secure, Insecure uint64
+	Anchors          rollover.Status
+}
+
+func (out output) validation(v Validation) {
+	const answers = "Answers that validation has let through, before the cache."
+	out.counter("dnssec_answers_total", answers, v.Secure, "result", "secure")
+	out.counter("dnssec_answers_total", answers, v.Insecure, "result", "insecure")
+	out.gauge("trust_anchors_unmatched", "Anchored zones whose keys no trust anchor has validly signed.", float64(v.Anchors.Unmatched))
+	out.gauge("trust_anchor_new_keys", "Key-signing keys of anchored zones that are not trusted yet.", float64(v.Anchors.New))
 }

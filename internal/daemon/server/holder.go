@@ -6,10 +6,10 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
 )
 
-// holderInterval is the time between questions to an agent or TPM that is idle or away.
+// holderInterval is the time between probes of an agent or TPM that is idle or down.
 const holderInterval = 500 * time.Millisecond
 
-// watchHolder finds out when the host key's holder goes and comes back, until Close.
+// watchHolder logs when the host key's agent or TPM fails and recovers, until Close.
 func (s *Server) watchHolder() {
 	var (
 		failure string
@@ -27,9 +27,9 @@ func (s *Server) watchHolder() {
 		if !s.sleep(holderInterval) {
 			return
 		}
-		// One that is at work has no need to be asked.
+		// It needs no probe while it makes signatures.
 		if stats := queue.Stats(); stats.Signed == signed || !stats.Up {
-			_ = queue.Check(s.ctx) // It stays in Down.
+			_ = queue.Check(s.ctx) // Down returns the error.
 		} else {
 			signed = stats.Signed
 		}

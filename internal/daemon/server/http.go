@@ -38,13 +38,13 @@ func (s *Server) serveHTTP() error {
 	s.background.Go(func() { _ = server.Serve(l) }) // It ends at Close.
 	s.background.Go(func() {
 		<-s.ctx.Done()
-		_ = server.Close() // Nobody is left to tell.
+		_ = server.Close() // Nothing can be done about an error.
 	})
 	s.log.Info().Stringer("address", l.Addr()).Msg("serving probes and metrics")
 	return nil
 }
 
-// guarded recovers a panic before net/http does, which would tell nobody.
+// guarded recovers a panic before net/http does, which would neither log nor count it.
 func (s *Server) guarded(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if s.guard.Do(func() { next.ServeHTTP(w, r) }) != nil {
@@ -66,7 +66,7 @@ func (r *recentConns) note(c net.Conn, state http.ConnState) {
 	switch state {
 	case http.StateNew:
 		if r.open = append(r.open, c); len(r.open) > maxHTTPConnections {
-			_ = r.open[0].Close() // It is owed nothing.
+			_ = r.open[0].Close() // Nothing can be done about an error.
 			r.open = slices.Delete(r.open, 0, 1)
 		}
 	case http.StateClosed:
@@ -76,7 +76,7 @@ func (r *recentConns) note(c net.Conn, state http.ConnState) {
 
 // readyz does not depend on the upstreams or the replay store. Every replica shares
 // those, and taking all out of service would turn a clear SERVFAIL into silence. The
-// host key's holder is this replica's own, so another may do better.
+// host key's agent or TPM is this replica's own, so another replica may still work.
 func (s *Server) readyz(w http.ResponseWriter, _ *http.Request) {
 	if !s.ready.Load() {
 		http.Error(w, "not ready", http.StatusServiceUnavailable)

@@ -11,9 +11,9 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// tendLeases starts what a lasting store needs, unless it has been started. It does so
+// startLeases starts what a lasting store needs, unless it has been started. It does so
 // whatever the policy, since leases outlive the rules that granted them.
-func (s *Server) tendLeases(files *config.Files) {
+func (s *Server) startLeases(files *config.Files) {
 	if s.store.Volatile() || s.ctx.Err() != nil {
 		return
 	}

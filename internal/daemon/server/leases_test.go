@@ -45,7 +45,8 @@ func TestSystemdsFolderIsOpenedForNames(t *testing.T) {
 	testpeer.WriteFile(t, policies, "policy", keepingNames[0])
 	testpeer.NoError(t, f.Reload())
 	testpeer.NoError(t, reach())
-	if f.Close(); len(testpeer.Must(os.ReadDir(dir))) != 1 {
+	f.Close()
+	if len(testpeer.Must(os.ReadDir(dir))) != 1 {
 		t.Error("the socket was left behind")
 	}
 	start(t, fromSystemd(dir)) // The file may hold leases.

@@ -56,7 +56,8 @@ func TestTheLimitsFitTheDescriptors(t *testing.T) {
 		}
 		p := planSockets(s, planSockets(s, 0).wanted)
 		var log strings.Builder
-		if p.announce(new(s.Logger(&log))); p.connections != s.MaxConnections || p.perClient != socketsPerClient || log.Len() > 0 {
+		p.announce(new(s.Logger(&log)))
+		if p.connections != s.MaxConnections || p.perClient != socketsPerClient || log.Len() > 0 {
 			t.Errorf("with all that it wants: %+v %s", p, &log)
 		}
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/transport/logqueue"
 )
 
-// A stack is long, and whoever has found a panic can repeat it.
+// Stacks are rate-limited: they are long, and a client that finds a panic can repeat it.
 const stacksPerSecond, stacksAtOnce = 1, 10
 
 // panicCounts are the panics so far, and those since the last that was logged.

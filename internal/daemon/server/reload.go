@@ -13,14 +13,14 @@ import (
 )
 
 const (
-	// settle is how long changed files must stay as they are before they are read. A
+	// quietPeriod is how long changed files must stay as they are before they are read. A
 	// half-written policy can be a valid one that lacks its last rules.
-	settle = 100 * time.Millisecond
+	quietPeriod = 100 * time.Millisecond
 	// maxReads is how often a reload reads files that keep changing.
 	maxReads = 5
 )
 
-var errUnsettled = errors.New("the files keep changing while they are read")
+var errChanging = errors.New("the files keep changing while they are read")
 
 // fileStates is what each path leads to, through any symbolic links: so it shows
 // Kubernetes' swaps of "..data", as a watch on the file itself would not. A missing
@@ -52,13 +52,13 @@ func (s *Server) watch() {
 		s.reloading.Unlock()
 		// A failure is tried again, since its cause need not show in the files: we may
 		// have been out of descriptors, with a withdrawn key still in force.
-		if (changed || failed) && s.sleep(settle) && now.equal(statFiles(s.settings.Paths())) {
+		if (changed || failed) && s.sleep(quietPeriod) && now.equal(statFiles(s.settings.Paths())) {
 			_ = s.reload(!changed) // It is in the log.
 		}
 	}
 }
 
-// sleep reports whether the server is still open.
+// sleep returns false if the server is closed first.
 func (s *Server) sleep(d time.Duration) bool {
 	select {
 	case <-time.After(d):
@@ -92,9 +92,9 @@ func (s *Server) reload(retry bool) error {
 	return err
 }
 
-// load reads the files and puts them to work, unless one is bad.
+// load reads the files and uses them, unless one is bad.
 func (s *Server) load() error {
-	files, err := s.loadSettled()
+	files, err := s.loadStable()
 	if err == nil {
 		err = s.useStateFile(files)
 	}
@@ -104,17 +104,17 @@ func (s *Server) load() error {
 	if err != nil {
 		return err
 	}
-	s.adopt(files)
-	s.tendLeases(files)
+	s.activate(files)
+	s.startLeases(files)
 	s.upstreams.recheck()
-	if s.answers != nil { // Until now, answers could come over what has just been closed.
+	if s.answers != nil { // They may have come over connections that recheck has just closed.
 		s.answers.Drop(wire.Root)
 	}
 	return nil
 }
 
-// loadSettled returns files that all stood together at one moment.
-func (s *Server) loadSettled() (*config.Files, error) {
+// loadStable returns files of which none changed while they were read.
+func (s *Server) loadStable() (*config.Files, error) {
 	for range maxReads {
 		s.seen = statFiles(s.settings.Paths())
 		files, err := s.settings.Reload(s.files())
@@ -122,11 +122,11 @@ func (s *Server) loadSettled() (*config.Files, error) {
 			return files, err
 		}
 	}
-	return nil, errUnsettled
+	return nil, errChanging
 }
 
-// adopt puts files to work that the upstreams have taken on.
-func (s *Server) adopt(files *config.Files) {
+// activate makes the proxy use the files that the upstreams already use.
+func (s *Server) activate(files *config.Files) {
 	if queue := files.Holder(); queue != nil {
 		queue.SetGuard(s.guard)
 	}

@@ -55,7 +55,7 @@ type Server struct {
 	reloading sync.Mutex
 	seen      fileStates
 	failure   string // of the last reload
-	// expiring and hasSocket say what tendLeases has started.
+	// expiring and hasSocket say what startLeases has started.
 	expiring, hasSocket bool
 
 	ctx        context.Context // Ends at Close.
@@ -74,7 +74,7 @@ func Start(settings *config.Settings, out io.Writer, version string) (_ *Server,
 			s.Close()
 		}
 	}()
-	files, err := s.loadSettled()
+	files, err := s.loadStable()
 	if err != nil {
 		return nil, err
 	}
@@ -96,12 +96,12 @@ func Start(settings *config.Settings, out io.Writer, version string) (_ *Server,
 		return nil, err
 	}
 	s.proxy = s.newProxy(s.upstreams.keys)
-	s.adopt(files)
+	s.activate(files)
 	s.reloads.Store(&metrics.Reloads{Last: time.Now()})
 	if err := s.listen(); err != nil {
 		return nil, err
 	}
-	s.tendLeases(files)
+	s.startLeases(files)
 	s.keepRunning(s.watchStore)
 	s.keepRunning(s.watchHolder)
 	s.keepRunning(s.watchAnchors)
@@ -115,7 +115,7 @@ func Start(settings *config.Settings, out io.Writer, version string) (_ *Server,
 	return s, nil
 }
 
-// files returns those that are in force.
+// files returns the files that are in use.
 func (s *Server) files() *config.Files { return s.current.Load() }
 
 func (s *Server) newProxy(keys *keycache.Cache) *proxy.Proxy {
@@ -150,7 +150,7 @@ func (s *Server) listen() (err error) {
 	return nil
 }
 
-// Listeners returns the way in for requests.
+// Listeners returns the group that receives requests.
 func (s *Server) Listeners() *listener.Group { return s.listeners }
 
 // Endpoints returns the addresses being served.
@@ -180,7 +180,7 @@ func (s *Server) Close() {
 	s.logQueue.Close()
 }
 
-// stop goes from the clients' side to the upstreams'.
+// stop closes the listeners first, and the store last.
 func (s *Server) stop() {
 	s.cancel()
 	s.background.Wait()

@@ -153,13 +153,14 @@ func TestFileStatesShowEveryKindOfChange(t *testing.T) {
 		if !before.equal(statFiles(paths)) {
 			t.Fatal("a change where there is none")
 		}
-		if testpeer.Must(0, change(path)); before.equal(statFiles(paths)) {
+		testpeer.Must(0, change(path))
+		if before.equal(statFiles(paths)) {
 			t.Errorf("%s: not noticed", name)
 		}
 	}
 }
 
-func TestFailedReloadIsTriedAgainInSilence(t *testing.T) {
+func TestAFailedReloadIsRetriedAndLoggedOnce(t *testing.T) {
 	path := testpeer.WriteFile(t, t.TempDir(), "policy", "")
 	f := start(t, settings{"POLICY_FILE": path, "RELOAD_INTERVAL": "10ms"})
 	// Both policies leave the file in the same state, as when reading it fails for a time.
@@ -180,7 +181,7 @@ func TestFailedReloadIsTriedAgainInSilence(t *testing.T) {
 	}
 }
 
-func TestKeyResolverBorrowsOnlyAnEqualRoute(t *testing.T) {
+func TestKeyResolverSharesOnlyAnEqualRoute(t *testing.T) {
 	upstream := "tls://" + testpeer.FreeAddr(t).String()
 	for name, value := range map[string]string{
 		"": "", "KEY_RESOLVER": "tls://" + testpeer.FreeAddr(t).String(),

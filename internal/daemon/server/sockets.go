@@ -13,9 +13,9 @@ import (
 const (
 	// socketsPerClient is what the client of a group of upstreams gets, if there are enough.
 	socketsPerClient = 1024
-	// With fewer than these there is no point in serving, so we try our luck.
+	// These minimums apply even if the limit on descriptors is too low for them.
 	minSocketsPerClient, minConnections = 8, 8
-	// ownFiles covers the standard streams, the runtime, the state file, the admin socket, the
+	// ownFiles covers the standard streams, the runtime, the state file, the control socket, the
 	// key's holder, and the files of a reload.
 	ownFiles = 32
 	// redisPerCPU is the size of the Redis client's pool.

@@ -22,7 +22,7 @@ const (
 	storeInterval = 10 * time.Second
 	// storeTimeout bounds each question of an examination.
 	storeTimeout = 5 * time.Second
-	// scrapeWait is how long a scrape waits for one, before it reports the one before.
+	// scrapeWait is how long a scrape waits for an examination. Then it reports the last one.
 	scrapeWait = time.Second
 	// announcementLife is how long other gateways count us as a user of the ledger.
 	announcementLife = 3 * storeInterval
@@ -45,7 +45,7 @@ type storeHealth struct {
 	up, forgets atomic.Bool
 	ledger      atomic.Pointer[metrics.Ledger]
 	// wanted takes a channel, which is closed after the next examination.
-	wanted  chan chan struct{}
+	wanted chan chan struct{}
 }
 
 // useStateFile opens the state file, unless it is open or the files do not need it. Its first
@@ -125,17 +125,17 @@ func (s *Server) watchStore() {
 // A condition is logged when it begins, and when it is over.
 type condition struct {
 	warning, over string
-	holds         bool
+	active        bool
 }
 
-func (c *condition) set(log *zerolog.Logger, holds bool) {
+func (c *condition) set(log *zerolog.Logger, active bool) {
 	switch {
-	case holds && !c.holds:
+	case active && !c.active:
 		log.Warn().Msg(c.warning)
-	case c.holds && !holds:
+	case c.active && !active:
 		log.Info().Msg(c.over)
 	}
-	c.holds = holds
+	c.active = active
 }
 
 // announceUpstreams also finds out whether a gateway with other upstreams uses the
@@ -147,8 +147,8 @@ func (s *Server) announceUpstreams(shared *condition) {
 	if err != nil {
 		return // The next examination tells why.
 	}
-	held := s.storeHealth.ledger.Load()
-	shared.set(&s.log, others && (s.settings.KeepsNames(s.files()) || held != nil && held.Names > 0))
+	ledger := s.storeHealth.ledger.Load()
+	shared.set(&s.log, others && (s.settings.KeepsNames(s.files()) || ledger != nil && ledger.Names > 0))
 }
 
 func (s *Server) examineStore() (warnings []string, known bool, err error) {
@@ -159,7 +159,7 @@ func (s *Server) examineStore() (warnings []string, known bool, err error) {
 	return warnings, known, err
 }
 
-// probeStore returns why updates would fail for the store's sake, or else
+// probeStore returns why the store would make updates fail, or else
 // [statefile.ErrCrowded] if only new names would, or nil.
 func (s *Server) probeStore(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)

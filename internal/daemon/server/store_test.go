@@ -99,7 +99,7 @@ func TestSystemdsFolderIsUsedOnlyWhenNeeded(t *testing.T) {
 	if err := f.Reload(); err != nil {
 		t.Fatal(err)
 	}
-	if held, err := statefile.Inspect(dir); !held || err != nil || f.files().Policy.Len() != 1 {
-		t.Errorf("after the reload: %v, %v", held, err)
+	if locked, err := statefile.Inspect(dir); !locked || err != nil || f.files().Policy.Len() != 1 {
+		t.Errorf("after the reload: %v, %v", locked, err)
 	}
 }

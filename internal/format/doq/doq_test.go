@@ -20,8 +20,8 @@ var (
 func frame(msg []byte) []byte { return wire.AppendFrame(nil, msg) }
 
 var streams = []struct {
-	holds []byte
-	want  error
+	data []byte
+	want error
 }{
 	{frame(plain), nil},
 	{frame(plain[:len(plain)-1]), nil}, // It is for FORMERR.
@@ -36,10 +36,10 @@ var streams = []struct {
 	{frame(append(bytes.Clone(keepalive), "trailing"...)), Keepalive},
 }
 
-func TestWhatAStreamMayHold(t *testing.T) {
+func TestWhatAStreamMayCarry(t *testing.T) {
 	for _, c := range streams {
-		if msg, err := ReadLast(bytes.NewReader(c.holds), nil); !errors.Is(err, c.want) || err == nil && !bytes.Equal(msg, c.holds[2:]) {
-			t.Errorf("%x: got %x and %v, want %v", c.holds, msg, err, c.want)
+		if msg, err := ReadLast(bytes.NewReader(c.data), nil); !errors.Is(err, c.want) || err == nil && !bytes.Equal(msg, c.data[2:]) {
+			t.Errorf("%x: got %x and %v, want %v", c.data, msg, err, c.want)
 		}
 	}
 }
@@ -67,7 +67,7 @@ func TestASignedMessageIsLeftAsItIs(t *testing.T) {
 // a block, and keeps its other records and options.
 func FuzzStream(f *testing.F) {
 	for _, c := range streams {
-		f.Add(c.holds, uint8(0))
+		f.Add(c.data, uint8(0))
 	}
 	f.Add(frame(testpeer.WithEDNS(testpeer.WithID(testpeer.Update("zone.test", "add a 60 TXT x"), 0), 1232)), uint8(90))
 	f.Fuzz(func(t *testing.T, stream []byte, signature uint8) {

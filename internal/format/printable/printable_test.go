@@ -50,7 +50,7 @@ func TestLog(t *testing.T) {
 	}
 }
 
-func TestNoTextActsOnAReader(t *testing.T) {
+func TestNoControlCharacterGetsThrough(t *testing.T) {
 	piece := rapid.OneOf(rapid.SampledFrom(strings.Split(hostile+`\u0/`+"\b\f\u2028", "")), rapid.StringN(1, 1, -1))
 	rapid.Check(t, func(t *rapid.T) {
 		text := strings.Join(rapid.SliceOf(piece).Draw(t, "text"), "")

@@ -56,7 +56,7 @@ func TestUnknownTypesPass(t *testing.T) {
 	}
 }
 
-// FuzzCheck holds that a record which passes is as good with its names expanded, as it
+// FuzzCheck tests that a record which passes is as good with its names expanded, as it
 // will be in a transfer, and that no error has bytes from the network.
 func FuzzCheck(f *testing.F) {
 	for _, line := range valid {

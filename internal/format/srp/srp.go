@@ -19,8 +19,8 @@ const DefaultDomain wire.Name = "\x07default\x07service\x04arpa\x00"
 const (
 	// srvTargetAt is where the target begins in the data of an SRV record.
 	srvTargetAt = 6
-	// mostChanges bounds the work for an update whose signature has yet to be checked.
-	mostChanges = 1000
+	// maxChanges bounds the work for an update whose signature has yet to be checked.
+	maxChanges = 1000
 )
 
 // An Update is a host and what it says of its services, under the names that they are
@@ -35,7 +35,7 @@ type Update struct {
 	Instances []Description
 }
 
-// A Description is all that a name is to have, its KEY aside: a host's addresses, or an
+// A Description is all the records that a name is to have, except its KEY: a host's addresses, or an
 // instance's SRV and TXT records and the PTR records that lead to it. An instance with
 // none is to be removed.
 type Description struct {
@@ -59,8 +59,8 @@ func Parse(m *wire.Message, domain wire.Name) (*Update, error) {
 		return nil, errors.New("it has no Update Lease option")
 	case lease.Key < lease.Records:
 		return nil, errors.New("its KEY lease is shorter than its lease")
-	case wire.Count(m.Bytes, wire.Update) > mostChanges:
-		return nil, fmt.Errorf("it has more than %d changes", mostChanges)
+	case wire.Count(m.Bytes, wire.Update) > maxChanges:
+		return nil, fmt.Errorf("it has more than %d changes", maxChanges)
 	case wire.Count(m.Bytes, wire.Prerequisite) > 0:
 		return nil, errors.New("it has prerequisites")
 	}
@@ -182,10 +182,10 @@ func (p *parser) find(name wire.Name) *Description {
 }
 
 func (p *parser) add(d *Description, r wire.RR) error {
-	const mostRecords = 100 // It is BIND's limit for one type.
+	const maxRecords = 100 // It is BIND's limit for one type.
 	set, key := r.RRset(), r.ID()
 	switch ttl, begun := p.ttls[set]; {
-	case begun && ttl != r.TTL: // 4
+	case begun && ttl != r.TTL: // RFC 9665, 4
 		return errors.New("the records of one set differ in their TTLs")
 	case p.added[key]:
 		return nil
@@ -193,8 +193,8 @@ func (p *parser) add(d *Description, r wire.RR) error {
 		return errors.New("there is more than one")
 	}
 	p.ttls[set], p.added[key] = r.TTL, true
-	if d.Records = append(d.Records, r); len(d.Records) > mostRecords {
-		return fmt.Errorf("one name has more than %d records", mostRecords)
+	if d.Records = append(d.Records, r); len(d.Records) > maxRecords {
+		return fmt.Errorf("one name has more than %d records", maxRecords)
 	}
 	return nil
 }

@@ -9,7 +9,7 @@ import (
 // The functions here that take buf build a message in its storage, from its
 // start, and grow it if they must.
 
-// KeptBuffer is the largest buffer that a pooled request holds on to.
+// KeptBuffer is the largest buffer that a pooled request keeps.
 const KeptBuffer = 4096
 
 // Reuse returns buf emptied, or nil if it is too large to keep.
@@ -27,7 +27,7 @@ func AppendFixed(dst []byte, rrtype, class uint16, ttl uint32, size int) []byte 
 }
 
 // Stripped returns m as it was before it was signed. buf may be m.Bytes, which
-// strips m in place and spoils it.
+// strips m in place and leaves it invalid.
 func (m *Message) Stripped(buf []byte) []byte {
 	buf = append(buf[:0], m.Bytes[:m.BodyEnd]...)
 	AddCount(buf, Additional, -m.Signatures)
@@ -90,7 +90,7 @@ func (m *Message) WithQuestion(buf []byte, request *Message) []byte {
 }
 
 // Truncated returns m with TC, without signatures, and with its OPT record and as many of
-// its first records as fit in limit. buf may be m.Bytes, which spoils m. It returns nil
+// its first records as fit in limit. buf may be m.Bytes, which leaves m invalid. It returns nil
 // if not even the question and OPT fit.
 func (m *Message) Truncated(buf []byte, limit int) []byte {
 	opt := m.Bytes[m.OPT.Start:m.OPT.End]

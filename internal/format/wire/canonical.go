@@ -59,7 +59,8 @@ func (b *Builder) AddCompressed(s Section, records ...RR) {
 			off += size
 		}
 		b.msg = append(b.msg, data[off:]...)
-		if be.PutUint16(b.msg[start-2:], uint16(len(b.msg)-start)); len(b.msg) > MaxSize {
+		be.PutUint16(b.msg[start-2:], uint16(len(b.msg)-start))
+		if len(b.msg) > MaxSize {
 			b.err = errLong
 		}
 	}

@@ -93,7 +93,8 @@ func checkRewriting(t *testing.T, m *Message, limit int) {
 	built, err := b.Bytes()
 	if again := new(Message); err == nil && again.Scan(built, TypeSIGZERO) == nil {
 		got := sectionsOf(t, again)
-		if got[Additional] = want[Additional]; !sameRecords(got, want) {
+		got[Additional] = want[Additional]
+		if !sameRecords(got, want) {
 			t.Errorf("%x is built as %x", m.Bytes, built)
 		}
 	}

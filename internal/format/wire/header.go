@@ -76,7 +76,7 @@ func Opcode(msg []byte) int { return int(Flags(msg) & opcodeMask >> 11) }
 // Rcode returns the header's four bits of the RCODE. See also [Message.Rcode].
 func Rcode(msg []byte) int { return int(Flags(msg) & rcodeMask) }
 
-// Count returns the number of entries that the header claims for a section.
+// Count returns the number of entries that the header gives for a section.
 func Count(msg []byte, s Section) int { return int(be.Uint16(msg[4+2*s:])) }
 
 // SetCount overwrites the number of entries in a section.

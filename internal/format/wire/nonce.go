@@ -15,8 +15,8 @@ const nonceSize = 12
 // WithNonce returns m with a random option in place of any that it had, as
 // [Message.WithOption] does.
 //
-// A signature covers a body, an Original ID and a second, and two requests can have all
-// three in common. Whoever remembers signatures would take the later for a replay.
+// A signature covers the body, the Original ID and the time in seconds. Two requests can
+// have all three in common, and a server would then take the second for a replay.
 func (m *Message) WithNonce(buf []byte) []byte {
 	var nonce [nonceSize]byte
 	_, _ = rand.Read(nonce[:]) // It never fails.

@@ -6,8 +6,8 @@ import (
 	"github.com/miekg/dns"
 )
 
-// The methods here return m without its signatures, which they would spoil. buf may be
-// m.Bytes, which spoils m. They allocate only if records follow the OPT record.
+// The methods here return m without its signatures, which would no longer verify. buf may be
+// m.Bytes, and m is then invalid. They allocate only if records follow the OPT record.
 
 // Option returns the value of the first EDNS option with a code.
 func (m *Message) Option(code uint16) (value []byte, found bool) {
@@ -86,7 +86,8 @@ type tail struct {
 func (m *Message) afterOPT() (t tail) {
 	for off := m.OPT.End; off < min(m.BodyEnd, m.end); t.all++ {
 		r := m.recordAt(off, Additional)
-		if off = r.End; t.tooLong {
+		off = r.End
+		if t.tooLong {
 			continue
 		}
 		longer, err := m.AppendRecord(t.records, r)
@@ -98,8 +99,8 @@ func (m *Message) afterOPT() (t tail) {
 	return t
 }
 
-// appendTo leaves a tail that does not fit out of a reply, which can do without (RFC 2181, 9).
-// A request cannot, so it comes out longer than [MaxSize], and is never sent.
+// appendTo drops a tail that does not fit in a reply (RFC 2181, 9). A request must keep its
+// tail, so it comes out longer than [MaxSize], and is never sent.
 func (t tail) appendTo(msg []byte) []byte {
 	switch fits := !t.tooLong && len(msg)+len(t.records) <= MaxSize; {
 	case fits:

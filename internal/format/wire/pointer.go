@@ -31,7 +31,7 @@ type extent struct {
 // A nameChecker checks the names of one message.
 //
 // A pointer of two bytes can lead through 127 labels and as many pointers, and a message can
-// have thousands. So once the names have taken many steps, it notes what each target holds.
+// have thousands. So once the names have taken many steps, it caches the result for each target.
 type nameChecker struct {
 	steps   int
 	targets *[pointerReach]extent
@@ -39,7 +39,7 @@ type nameChecker struct {
 
 const (
 	pointerReach = 1 << 14
-	// manySteps cost more than the table of targets does. Only a long message takes as many.
+	// manySteps is where the cache of targets begins to pay. Only a long message takes so many.
 	manySteps = 1 << 15
 )
 
@@ -52,7 +52,7 @@ func (c *nameChecker) skip(msg []byte, off int) (int, error) {
 	return int(e.end), err
 }
 
-// check reads the name at start, to which so many pointers have led.
+// check reads the name at start, after the given number of pointers.
 func (c *nameChecker) check(msg []byte, start, pointers int) (extent, error) {
 	for off := start; off < len(msg); {
 		c.steps++
@@ -94,7 +94,8 @@ func (c *nameChecker) follow(earlier []byte, target, pointers int) (e extent, er
 		return extent{}, errPointer
 	}
 	if e.end == 0 {
-		if e, err = c.check(earlier, target, pointers); c.targets != nil {
+		e, err = c.check(earlier, target, pointers)
+		if c.targets != nil {
 			c.targets[target] = e
 		}
 	}

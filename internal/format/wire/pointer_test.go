@@ -9,7 +9,7 @@ import (
 	"github.com/miekg/dns"
 )
 
-func TestNotingTargetsChangesNoVerdict(t *testing.T) {
+func TestCachingTargetsChangesNoVerdict(t *testing.T) {
 	random, valid, invalid := rand.New(rand.NewPCG(1, 2)), 0, 0
 	for range 200 {
 		msg, starts := make([]byte, HeaderSize), []int{0}

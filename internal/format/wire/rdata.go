@@ -79,9 +79,9 @@ func (m *Message) eachDataName(r Record, skip func(msg []byte, start int) (end i
 	return err
 }
 
-// CheckData holds the names inside RDATA to the rules of [SkipName], and checks
+// CheckData checks the names inside RDATA as [SkipName] does, and
 // that the EDNS options fill their record. A request must pass before its ID or
-// its signature is changed: a name that borrowed those bytes would reach the
+// its signature is changed: a name that pointed into those bytes would reach the
 // upstream with another meaning than the one its sender signed.
 func (m *Message) CheckData() error {
 	if m.HasRecords() {

@@ -121,7 +121,8 @@ func (b *Builder) Add(s Section, records ...RR) {
 		}
 		b.appendName(r.Owner)
 		b.msg = append(AppendFixed(b.msg, r.Type, r.Class, r.TTL, len(r.Data)), r.Data...)
-		if AddCount(b.msg, s, 1); len(b.msg) > MaxSize {
+		AddCount(b.msg, s, 1)
+		if len(b.msg) > MaxSize {
 			b.err = errLong
 		}
 	}

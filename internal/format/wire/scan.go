@@ -107,7 +107,8 @@ func (m *Message) scan(b []byte, sigzeroType uint16) (end int, _ error) {
 	if err != nil {
 		return 0, err
 	}
-	if m.QuestionEnd = off; off > HeaderSize {
+	m.QuestionEnd = off
+	if off > HeaderSize {
 		m.QType, m.QClass = be.Uint16(b[off-4:]), be.Uint16(b[off-2:])
 	}
 	var names nameChecker
@@ -297,7 +298,7 @@ func (m *Message) IsPrivileged() bool {
 }
 
 // Answers reports whether reply is a response with the opcode and question of
-// request. Only an error or a truncated reply may leave the question out, the reply to
+// request. The question may be missing only from an error, a truncated reply, the reply to
 // an UPDATE (RFC 2136, 3.8), and NXDOMAIN to a plain query. IDs are not compared.
 func Answers(reply, request []byte) bool {
 	end, err := QuestionEnd(reply)

@@ -36,10 +36,10 @@ const (
 
 var hashes = map[uint8]func() hash.Hash{dns.ZoneMDHashAlgSHA384: sha512.New384, dns.ZoneMDHashAlgSHA512: sha512.New}
 
-// A Room is the memory of one zone. That must be kept whole, since a digest covers records
-// in an order that a transfer does not keep to.
+// A Room is the memory of one zone. The whole zone must be kept, since a digest covers
+// the records in canonical order, and a transfer has them in any order.
 type Room interface {
-	// Grow reports whether the zone may take so many more bytes.
+	// Grow reports whether the zone may take this many more bytes.
 	Grow(bytes int) bool
 	// Release gives them all back.
 	Release()
@@ -51,7 +51,7 @@ type Zone struct {
 	class uint16
 
 	room Room
-	// full is set once the records have been given up for want of room.
+	// full is set once the records have been dropped for lack of memory.
 	full    bool
 	entries []entry
 
@@ -142,7 +142,7 @@ func order(name wire.Name) string {
 	return s.String()
 }
 
-// Close lets go of the records.
+// Close frees the records.
 func (z *Zone) Close() {
 	z.room.Release()
 	z.entries, z.full = nil, true
