@@ -8,10 +8,11 @@ SOAKTIME ?= 10m
 ROWS     ?= Forwarding|Updates|PowerCut|Scale|Costliest
 BENCH     = go test ./bench -run '^$$' -benchtime 1x -timeout 0 $(BENCHFLAGS)
 
-# The packages that other programs may import, and the release that they must stay compatible with.
-PUBLIC   = . ./keycache ./originalid ./proxy ./resolverclient ./sigzero
-RELEASE ?= da70f2c
-BASELINE = tools/apidiff/baseline.txt
+# The packages that other programs may import, and the last release. They must stay compatible
+# with each release that has a file in BASELINES.
+PUBLIC    = . ./keycache ./originalid ./proxy ./resolverclient ./sigzero
+RELEASE  ?= 67990ca
+BASELINES = tools/apidiff/releases
 
 # The modules that hold code. The others under tools/ only pin versions.
 MODULES := . tools/apidiff tools/coredns $(patsubst %/go.mod,%,$(wildcard test/*/go.mod))
@@ -39,16 +40,16 @@ lint: bin/golangci-lint ## Lint every module, and build for macOS and Windows
 	done
 
 api check bench: export PATH := $(CURDIR)/bin:$(PATH)
-api: bin/apidiff bin/surface ## Fail on a change that can break a program written against RELEASE
+api: bin/apidiff bin/surface ## Fail on a change that can break a program written against a release
 	go test -C tools/apidiff -count 1 ./...
-	tools/apidiff/compare.sh $(BASELINE) $(PUBLIC)
+	set -e; for baseline in $(BASELINES)/*.txt; do tools/apidiff/compare.sh $$baseline $(PUBLIC); done
 
 api-baseline: bin/surface ## Describe the public packages that the commit RELEASE has, for "make api"
 	set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; \
 	git archive --output "$$work/release.tar" '$(RELEASE)'; \
 	(cd "$$work" && tar -xf release.tar && \
 		"$(CURDIR)/bin/surface" $$(go list -e -f '{{if .GoFiles}}{{.ImportPath}}{{end}}' $(PUBLIC)) >baseline); \
-	cp "$$work/baseline" $(BASELINE)
+	cp "$$work/baseline" '$(BASELINES)/$(RELEASE).txt'
 
 check: peers build dist bin/helm bin/coredns ## Test the chart, examples, alerts, image and packages (Linux, as root)
 	@tools/install-packages.sh tools/packaging.txt

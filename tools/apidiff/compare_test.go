@@ -21,6 +21,8 @@ const Size = 32
 package proxy
 import ("time"; "example.test/m/key"; "example.test/m/internal/rules")
 type Options struct { Timeout time.Duration; Key *key.Key; Policy *rules.Policy; Store rules.Store; common }
+func Defaults() Options { return Options{} }
+type Parts struct { Cache *rules.Cache; Log rules.Log; Limits rules.Limits; OnEvent func(*rules.Event) }
 type common struct { Name string }
 type Client interface { Reply([]byte) }
 func New(Options) (n int, _ error) { return 0, nil }
@@ -31,6 +33,10 @@ func (*Policy) Decide(name string) Verdict { return Verdict{} }
 type Verdict struct { Granted bool }
 type Store interface { Close() error }
 func Parse() {}
+type Cache struct { Size int }
+type Log interface { Flush() }
+type Limits struct { Most int }
+type Event struct { Text string }
 `
 
 func write(t *testing.T, module string) (dir string) {
@@ -79,6 +85,10 @@ func TestOnlyChangesThatAnotherProgramCanNoticeFail(t *testing.T) {
 		"an internal type is renamed":      {[]string{"Verdict", "Decision"}, ""},
 		"internal types move and grow":     {[]string{from, to, "Granted bool", "Granted bool; Why []string", "Close() error", "Close() error; Ping()", "func Parse", "func (Policy) Parse"}, ""},
 		"what cannot be reached changes":   {[]string{"func Parse() {}", "", "count int", "", "secret string", "seed [8]byte"}, ""},
+		"what can only be nil changes":     {[]string{"Size int", "", "Flush()", ""}, ""},
+		"a field that was nil goes":        {[]string{"Cache *rules.Cache; ", ""}, "Proxy_Parts.Cache: removed"},
+		"what a program fills in changes":  {[]string{"Most int", ""}, "Most: removed"},
+		"what a callback gets changes":     {[]string{"Text string", ""}, "Text: removed"},
 		"the public packages grow":         {[]string{"const Size", "func Load() {}\nconst Size", "Name string", "Name, Zone string"}, ""},
 		"a function goes":                  {[]string{"func New", "func make"}, "Proxy_New: removed"},
 		"a function changes":               {[]string{"New(Options)", "New(*Options)"}, "Proxy_New: changed"},

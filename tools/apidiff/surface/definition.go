@@ -11,6 +11,9 @@ import (
 func (d description) definition(name string, t *types.Named) string {
 	parameters, arguments := d.typeParameters(t.TypeParams())
 	text, hidden := "type "+name+parameters+" ", !token.IsExported(name)
+	if hidden && !d.obtainable.has(t.Origin().Obj()) {
+		return text + "interface{ sealed() }"
+	}
 	switch underlying := t.Underlying().(type) {
 	case *types.Interface:
 		return text + d.interfaceType(underlying, hidden)

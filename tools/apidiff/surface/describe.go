@@ -21,14 +21,15 @@ type description struct {
 	// own has each of the module's packages that is mentioned, by the prefix of its names.
 	own map[string]*types.Package
 	// declared has the text of each declaration, by its name.
-	declared map[string]string
+	declared   map[string]string
+	obtainable obtainable
 }
 
 // describe declares the exported names of the public packages, and every type of the
 // module that can be reached from them. proxy.Options becomes Proxy_Options, and the type
 // Name of internal/wire becomes internal_wire_Name.
 func describe(module string, public []*types.Package) ([]byte, error) {
-	d := description{module, public, map[string]string{}, map[string]*types.Package{}, map[string]string{}}
+	d := description{module, public, map[string]string{}, map[string]*types.Package{}, map[string]string{}, findObtainable(module, public)}
 	for _, p := range public {
 		for _, name := range p.Scope().Names() {
 			if object := p.Scope().Lookup(name); object.Exported() {

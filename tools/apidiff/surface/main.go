@@ -6,7 +6,8 @@
 // Left to itself, apidiff takes a type from an internal package for a foreign one: it
 // reports a move, which no other program can notice, and overlooks a lost method, which
 // one can. Here such a type is unexported. apidiff pairs those by where they are used,
-// whatever their names, and compares their fields and methods.
+// whatever their names, and compares their fields and methods. A type of which no program can
+// get a value is described without any.
 package main
 
 import (
