@@ -55,6 +55,8 @@ type Trust struct {
 	Validator *dnssec.Validator
 	// Lookup may be nil if no name can be looked up.
 	Lookup LookupFunc
+	// Filter, if set, says which keys may count at all. See [Ring.Trusts].
+	Filter func(*sigzero.PublicKey) bool
 }
 
 // A Ring is an immutable view of a Cache under one Trust.
@@ -65,6 +67,7 @@ type Ring struct {
 	signers, zones map[string]bool
 
 	lookup     LookupFunc
+	filter     func(*sigzero.PublicKey) bool
 	validator  *dnssec.Validator
 	ownAnchors bool
 	anchors    fingerprint
@@ -74,7 +77,7 @@ type Ring struct {
 // that other Rings with the same anchors found, for the names that it would
 // look up itself.
 func (c *Cache) Ring(t Trust) (*Ring, error) {
-	r := &Ring{cache: c, lookup: t.Lookup, ownAnchors: t.Anchors != nil}
+	r := &Ring{cache: c, lookup: t.Lookup, filter: t.Filter, ownAnchors: t.Anchors != nil}
 	if err := r.setNames(t); err != nil {
 		return nil, err
 	}

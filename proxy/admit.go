@@ -54,7 +54,7 @@ func (p *Proxy) dropsUnanswered(from Source, msg []byte) bool {
 		return false
 	}
 	var m wire.Message
-	if p.options.OnPanic.Try(func() error { return m.Scan(msg, p.options.Verifier.Type) }) != nil || !m.Scheme.PublicKey() {
+	if p.guard.Try(func() error { return m.Scan(msg, p.options.Verifier.Type) }) != nil || !m.Scheme.PublicKey() {
 		return false
 	}
 	p.counters.countEnding(auth.Unchecked, m.Scheme, refusal.OverBudget.Outcome(), refusal.OverBudget)

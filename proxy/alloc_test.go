@@ -58,7 +58,7 @@ func (flagClient) Source() proxy.Source { return overUDP }
 func (c flagClient) Reply(msg []byte)   { c <- wire.Flags(msg) }
 
 func TestQueriesDoNotAllocate(t *testing.T) {
-	r := newRig(t, testpeer.Settings{"UPSTREAM": echo(t)}, func(o *proxy.Options) { o.OnPanic = func(err error) { t.Error(err) } })
+	r := newRig(t, testpeer.Settings{"UPSTREAM": echo(t)}, func(o *proxy.Options) { o.Parts.OnPanic = func(err error) { t.Error(err) } })
 	for name, request := range map[string][]byte{
 		"plain":             testpeer.WithEDNS(query(), wire.OwnUDPSize),
 		"TSIG on both hops": alice.In(wire.TSIG).Sign(query()),

@@ -24,7 +24,7 @@ func (p *Proxy) keep(r *request, ruling permit.Ruling, audit *journal.Audit) (ho
 		Dated: r.in.TSIG() != nil || len(proofs) > 0 && !proofs[0].Signature.NotAfter.IsZero(),
 	}
 	if e != nil {
-		way, req.Key = p.wayTo(r, e.Domain()), proofs[0].Key
+		way, req.Key = p.wayTo(r, e.Domain()), r.in.Senders()[0].Key
 		req.Reserves = func(name wire.Name) bool {
 			return r.rules.Policy.Reserves(e, name) || slices.ContainsFunc(r.rules.Identities, func(id wire.Name) bool { return id.Within(name) })
 		}
@@ -66,7 +66,7 @@ func (p *Proxy) upstream(way hop.Way, h *hop.Hop) names.Upstream {
 // ExpireLeases removes records as their leases end, until ctx ends. It must have returned
 // before [Proxy.Close].
 func (p *Proxy) ExpireLeases(ctx context.Context) {
-	p.registrar.Expire(ctx, names.Site{Upstream: p.ownUpstream, GivesOut: p.givesOut, Report: p.journal.WriteExpiry, Guard: p.options.OnPanic})
+	p.registrar.Expire(ctx, names.Site{Upstream: p.ownUpstream, GivesOut: p.givesOut, Report: p.journal.WriteExpiry, Guard: p.guard})
 }
 
 // ownUpstream is upstream for updates that no client has asked for.

@@ -24,7 +24,7 @@ func (p *Proxy) notifyEach(r *request, ruling permit.Ruling) (hop.Reply, error) 
 		a, way, secondary := &attempts[i], p.way(r), *r.route
 		secondary.Client, way.Route = client, &secondary
 		all.Go(func() {
-			a.err = p.options.OnPanic.Try(func() (err error) {
+			a.err = p.guard.Try(func() (err error) {
 				a.hop.Privileged(way, ruling)
 				a.reply, err = a.hop.Exchange(p.ctx)
 				return err

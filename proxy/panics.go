@@ -14,7 +14,7 @@ import (
 // last thing that a step does, and the next step is guarded too, even where it runs at
 // once. So a panic that gets here finds the request still ours, and not yet answered.
 func (p *Proxy) guarded(r *request, step func()) {
-	if err := p.options.OnPanic.Do(step); err != nil {
+	if err := p.guard.Do(step); err != nil {
 		p.answerPanic(r, err)
 	}
 }

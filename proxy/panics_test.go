@@ -32,7 +32,7 @@ func (f *fuse) touch() {
 }
 
 func (f *fuse) guard(o *proxy.Options) {
-	o.OnPanic = func(err error) {
+	o.Parts.OnPanic = func(err error) {
 		if _, ok := errors.AsType[*panics.Error](err); ok {
 			f.reported.Add(1)
 		}

@@ -8,6 +8,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
@@ -51,12 +52,14 @@ func (p *Proxy) carryOut(r *request, turn *order.Turn, audit *journal.Audit) (an
 	if err := turn.Wait(p.ctx); err != nil {
 		return answer.Draft{}, err
 	}
-	standing, err := p.identify(r)
-	if audit.Name = standing.Name(); err != nil {
+	err := p.identify(r)
+	audit.Name = r.match.Name()
+	if err != nil {
 		return answer.Draft{}, err
 	}
-	ruling, err := p.authorise(r, standing)
-	if audit.Rule, audit.Changes = ruling.Rule, ruling.Changes; err != nil {
+	ruling, err := p.authorise(r)
+	audit.Rule, audit.Changes = ruling.Rule, ruling.Changes
+	if err != nil {
 		return answer.Draft{}, err
 	}
 	if r.in.Message().IsTransfer() {
@@ -80,9 +83,9 @@ func (p *Proxy) carryOut(r *request, turn *order.Turn, audit *journal.Audit) (an
 	return r.out.Relay(reply), nil
 }
 
-func (p *Proxy) authorise(r *request, standing permit.Standing) (permit.Ruling, error) {
+func (p *Proxy) authorise(r *request) (permit.Ruling, error) {
 	return permit.Decide(p.ctx, permit.Case{
-		Request: &r.in, Standing: standing, Source: r.source.Addr.Addr(), Proven: r.source.Proven,
+		Request: &r.in, Standing: r.match, Source: r.source.Addr.Addr(), Proven: r.source.Proven,
 		Policy: r.rules.Policy, RequireSigned: p.options.RequireSigned, SIGZEROType: p.options.Verifier.Type, Ask: p.asker(p.way(r)),
 	})
 }
@@ -117,14 +120,18 @@ func (p *Proxy) claim(r *request, ruling permit.Ruling) (once.Claim, error) {
 		p.once.Pass(p.ctx, update)
 		return once.Claim{}, nil
 	}
-	update.Stranger = p.stranger(r, ruling.Enrolment)
+	if e := ruling.Enrolment; e != nil {
+		sender := r.in.Senders()[0]
+		isHolder := func() bool { return p.registrar.IsHolder(p.ctx, e.Name, sender.Key) }
+		update.Stranger = &once.Stranger{Name: string(e.Name), Key: sender.Fingerprint(), Source: names.SourceID(from), IsHolder: isHolder}
+	}
 	return p.once.Claim(p.ctx, update)
 }
 
 // sendGuarded is send for a request that may have a claim to settle, even after a panic.
 // Nobody then knows how far it got, so an update's outcome is unknown.
 func (p *Proxy) sendGuarded(r *request, ruling permit.Ruling, audit *journal.Audit) (reply hop.Reply, err error) {
-	panicked := p.options.OnPanic.Do(func() { reply, err = p.send(r, ruling, audit) })
+	panicked := p.guard.Do(func() { reply, err = p.send(r, ruling, audit) })
 	r.sent = r.in.Message().IsUpdate() && !errors.Is(err, resolverclient.ErrNotSent)
 	if panicked != nil && r.sent {
 		return hop.Reply{}, refusal.OutcomeUnknown.Because(panicked)
@@ -150,9 +157,6 @@ func (p *Proxy) send(r *request, ruling permit.Ruling, audit *journal.Audit) (ho
 	}
 	if r.hop.Privileged(p.way(r), ruling); !m.IsUpdate() {
 		return r.hop.Exchange(p.ctx)
-	}
-	if ruling.Grant != nil { // A stranger must not keep others waiting.
-		defer p.convoys.Join(m.QName()).Leave()
 	}
 	return p.exchangeUpdate(p.ctx, &r.hop, m)
 }

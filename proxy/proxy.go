@@ -9,6 +9,7 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"net/netip"
 	"runtime"
@@ -20,19 +21,18 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/panics"
-	"github.com/sig0proxy/sig0proxy/internal/stage/convoy"
 	"github.com/sig0proxy/sig0proxy/internal/stage/digest"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/once"
 	"github.com/sig0proxy/sig0proxy/internal/stage/order"
-	"github.com/sig0proxy/sig0proxy/internal/names"
-	"github.com/sig0proxy/sig0proxy/internal/stage/validate"
+	"github.com/sig0proxy/sig0proxy/internal/stage/prove"
+	"github.com/sig0proxy/sig0proxy/internal/stage/wiring"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
-	"github.com/sig0proxy/sig0proxy/internal/transport/logqueue"
 	"github.com/sig0proxy/sig0proxy/internal/transport/route"
 	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
 	"github.com/sig0proxy/sig0proxy/keycache"
@@ -55,12 +55,6 @@ type Options struct {
 	Replay   replay.Store
 	// Answers is nil if there is no answer cache.
 	Answers *answercache.Cache
-	// ReplayCapacity bounds the marks of those who register and claim names, unless it is 0.
-	ReplayCapacity int
-	// Registrar is for names and leases.
-	Registrar names.Options
-	// Digests is nil unless transfers are held to their ZONEMD.
-	Digests *digest.Checker
 
 	MaxInFlight, MaxTransfers                               int
 	CryptoRate, CryptoRatePerSource, KeyLookupRatePerSource int
@@ -71,11 +65,14 @@ type Options struct {
 	UDPReplyExempt []netip.Prefix
 
 	Log zerolog.Logger
-	// LogQueue is what Log writes to. Without one, Log must not block.
-	LogQueue *logqueue.Queue
-	// OnPanic is told of each panic, which then ends only its request. If it is nil, a
-	// panic ends the process.
-	OnPanic panics.Guard
+
+	// Parts is for the daemon, and may be nil. New features go there, and not here.
+	Parts *wiring.Parts
+
+	// Deprecated: Registrar is not used.
+	Registrar wiring.OldRegistrarOptions
+	// Deprecated: Digests is not used.
+	Digests *digest.Checker
 }
 
 // Rules are what a reload replaces. They are immutable once set.
@@ -88,14 +85,15 @@ type Rules struct {
 	Routes   *route.Table
 	// Identities are the names of the keys that are configured, which no stranger may take.
 	Identities []wire.Name
-	// Validation is nil if only KEY lookups use DNSSEC.
-	Validation *validate.Stage
+	// Validation is nil if no answer or transfer is proven.
+	Validation *prove.Set
 }
 
 // A Proxy answers requests.
 type Proxy struct {
 	options Options
 	rules   atomic.Pointer[Rules]
+	guard   panics.Guard
 
 	pool            *budget.Pool
 	crypto, lookups *budget.Budget
@@ -106,11 +104,10 @@ type Proxy struct {
 	transfers       *budget.Shares
 	requests        sync.Pool
 	hops            hop.Shared
-	registrar *names.Registrar
-	order        order.Queue
-	once         once.Guard
-	convoys      convoy.Lanes
-	local        localZones
+	registrar       *names.Registrar
+	order           order.Queue
+	once            once.Guard
+	local           localZones
 
 	ctx    context.Context // Ends at Close.
 	cancel context.CancelFunc
@@ -121,23 +118,25 @@ type Proxy struct {
 
 // New returns a proxy, which needs [Proxy.SetRules] before it serves.
 func New(o Options) *Proxy {
+	parts := cmp.Or(o.Parts, new(wiring.Parts))
 	p := &Proxy{
-		options:      o,
-		pool:         budget.NewPool(runtime.GOMAXPROCS(0)),
-		crypto:       budget.New(o.CryptoRatePerSource, o.CryptoRate),
-		lookups:      budget.New(o.KeyLookupRatePerSource, 0), // The key cache has the overall limit.
-		regulars:     budget.NewRegulars(),
-		replies:      budget.NewReplies(o.UDPReplyRate, o.UDPReplyExempt),
-		transfers:    budget.NewShares(o.MaxTransfers, o.MaxTransfers),
-		inFlight:     budget.NewShares(o.MaxInFlight, o.MaxInFlight-o.MaxInFlight/4), // The last quarter is for proven sources.
-		heldReplies:  budget.NewShares(maxHeldReplies, maxHeldReplies),
-		once:         once.Guard{Store: o.Replay, UpdateTimeout: o.UpdateTimeout, Quota: once.NewQuota(o.ReplayCapacity)},
-		registrar:    names.New(o.Registrar, o.UpdateTimeout),
-		journal:      journal.New(o.Log, o.LogQueue, o.OnPanic),
+		options:     o,
+		guard:       parts.OnPanic,
+		pool:        budget.NewPool(runtime.GOMAXPROCS(0)),
+		crypto:      budget.New(o.CryptoRatePerSource, o.CryptoRate),
+		lookups:     budget.New(o.KeyLookupRatePerSource, 0), // The key cache has the overall limit.
+		regulars:    budget.NewRegulars(),
+		replies:     budget.NewReplies(o.UDPReplyRate, o.UDPReplyExempt),
+		transfers:   budget.NewShares(o.MaxTransfers, o.MaxTransfers),
+		inFlight:    budget.NewShares(o.MaxInFlight, o.MaxInFlight-o.MaxInFlight/4), // The last quarter is for proven sources.
+		heldReplies: budget.NewShares(maxHeldReplies, maxHeldReplies),
+		once:        once.Guard{Store: o.Replay, UpdateTimeout: o.UpdateTimeout, Quota: parts.MarkQuota},
+		registrar:   cmp.Or(parts.Registrar, names.New(names.Options{}, o.UpdateTimeout)),
+		journal:     journal.New(o.Log, parts.LogQueue, parts.OnPanic),
 	}
 	p.hops = hop.Shared{
 		Verifier: o.Verifier, Pool: p.pool, Keys: func() *keycache.Ring { return p.rules.Load().Keys },
-		UpdateTimeout: o.UpdateTimeout, IdleTimeout: o.IdleTimeout, Guard: o.OnPanic,
+		UpdateTimeout: o.UpdateTimeout, IdleTimeout: o.IdleTimeout, Guard: parts.OnPanic,
 	}
 	p.requests.New = func() any { return new(request) }
 	p.ctx, p.cancel = context.WithCancel(context.Background())

@@ -7,6 +7,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/localzone"
+	"github.com/sig0proxy/sig0proxy/internal/stage/prove"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 )
@@ -28,27 +29,23 @@ type query struct {
 func (q *query) serve(p *Proxy, r *request) {
 	q.p, q.r = p, r
 	if r.in.Message().Scheme.PublicKey() {
-		go p.guarded(r, q.awaitKeys)
+		go p.guarded(r, q.identify)
 		return
 	}
-	q.decide(p.authenticate(r))
+	q.decide(p.identify(r))
 }
 
-// awaitKeys is [Proxy.authenticate] for a SIG Zero, but leaves the rest to the pool's worker.
-// That spares a wake-up, and this goroutine the growing of its stack.
-func (q *query) awaitKeys() {
+// identify is [Proxy.identify] for a SIG Zero, but lets the pool's worker carry the query on. That
+// spares a wake-up, and this goroutine the growing of its stack.
+func (q *query) identify() {
 	p, r := q.p, q.r
-	keys, err := p.signersKeys(r)
-	if len(keys) == 0 {
-		q.decide(p.screenClass(r, err))
+	candidates, err := p.findCandidates(r)
+	if len(candidates) == 0 {
+		q.decide(err)
 		return
 	}
 	p.pool.Go(r.urgent(), func() {
-		p.guarded(r, func() {
-			err := r.in.VerifySIGZeros(keys)
-			p.settleUp(r)
-			q.decide(p.screenClass(r, err))
-		})
+		p.guarded(r, func() { q.decide(p.verify(r, candidates)) })
 	})
 }
 
@@ -98,23 +95,22 @@ func (q *query) Resume(shared *answercache.Answer, err error) {
 }
 
 func (q *query) forward() {
-	r := q.r
-	switch class := r.in.Class(); {
+	p, r, m := q.p, q.r, q.r.in.Message()
+	switch class, prover := r.in.Class(), r.rules.Validation.ProverFor(m); {
 	case class == auth.Unverifiable: // Draft 7.1
-		r.hop.Untouched(q.p.way(r), r.in.Message())
-	case r.rules.Validation.Takes(r.in.Message()):
-		go q.p.guarded(r, q.validate) // It has to wait for its chain, and for the pool.
+		r.hop.Untouched(p.way(r), m)
+	case prover != nil:
+		go q.prove(prover) // It has to wait for its proof, and for the pool.
 		return
 	default:
-		r.hop.Query(q.p.way(r), r.in.Message(), class == auth.Verified || r.route.SignQueries)
+		r.hop.Query(p.way(r), m, class == auth.Verified || r.route.SignQueries)
 	}
-	r.hop.Start(q.p.ctx, q)
+	r.hop.Start(p.ctx, q)
 }
 
-func (q *query) validate() {
-	r := q.r
-	reply, err := r.rules.Validation.Answer(q.p.ctx, q.p.errand(r), &r.hop, r.in.Message())
-	q.deliver(reply, err)
+func (q *query) prove(prover prove.Prover) {
+	p, r := q.p, q.r
+	p.guarded(r, func() { q.deliver(prover.Answer(p.ctx, p.proofRequest(r), &r.hop, r.in.Message())) })
 }
 
 // Hold is called before a reply waits for the pool to verify it.
@@ -124,7 +120,7 @@ func (q *query) Hold(size int) error { return q.p.hold(q.r, size) }
 func (q *query) Arrived(reply hop.Reply, err error) {
 	q.p.guarded(q.r, func() {
 		if err == nil {
-			reply = q.r.rules.Validation.Disown(reply)
+			reply = q.r.rules.Validation.Unproven(reply)
 		}
 		q.deliver(reply, err)
 	})

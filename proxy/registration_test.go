@@ -45,9 +45,9 @@ func newStory(t *testing.T, server *testpeer.Server) story {
 	settings := testpeer.Settings{"UPSTREAM": server.Addr.String(), "POLICY": "register 192.0.2.0/24 " + zone + ";", "STATE_DIR": t.TempDir()}
 	return story{t, newRig(t, settings, func(o *proxy.Options) {
 		o.Verifier.Now, o.Replay = func() time.Time { return capturedAt }, pastStore{o.Replay}
-		o.Registrar = names.Options{
+		o.Parts.Registrar = names.New(names.Options{
 			LeaseMin: 30 * time.Second, LeaseMax: 2 * time.Hour, KeyLeaseMax: 336 * time.Hour, MaxNames: 100, MaxNamesPerSource: 100, MaxNamesPerKey: 100,
-		}
+		}, o.UpdateTimeout)
 	}), server}
 }
 

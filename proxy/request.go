@@ -9,6 +9,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
+	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/internal/transport/route"
@@ -45,6 +46,8 @@ type request struct {
 	// sent means that it is an update that may have left, now or as its first copy.
 	sent  bool
 	audit journal.Audit
+	// match says whether a register or claim rule is for it.
+	match permit.Standing
 
 	in  auth.Request
 	hop hop.Hop
@@ -155,11 +158,11 @@ func (p *Proxy) hold(r *request, size int) error {
 
 // finish does not panic. Whatever becomes of the log, the client gets its reply, once.
 func (p *Proxy) finish(r *request, reply answer.Draft) {
-	_ = p.options.OnPanic.Do(func() { p.record(r, reply) })
+	_ = p.guard.Do(func() { p.record(r, reply) })
 	if r.sent {
 		p.journal.Flush() // No kill may lose the line of an update whose client has been told.
 	}
-	_ = p.options.OnPanic.Do(func() { r.client.Reply(reply.Bytes) })
+	_ = p.guard.Do(func() { r.client.Reply(reply.Bytes) })
 	p.release(r)
 }
 
@@ -179,7 +182,7 @@ func (p *Proxy) release(r *request) {
 	inFlight := r.inFlight
 	r.held.Release()
 	r.promise.Release()
-	r.rules, r.client, r.route, r.reserved, r.query = nil, nil, nil, false, query{}
+	r.rules, r.client, r.route, r.reserved, r.query, r.match = nil, nil, nil, false, query{}, permit.Standing{}
 	r.inFlight, r.promise, r.panics, r.sent, r.audit = budget.Share{}, journal.Promise{}, 0, false, journal.Audit{}
 	r.in.Reset()
 	r.hop.Reset()

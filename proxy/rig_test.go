@@ -17,6 +17,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/server"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/stage/wiring"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/keycache"
@@ -81,7 +82,7 @@ func newRig(t testing.TB, settings testpeer.Settings, tune ...func(*proxy.Option
 		Verifier: parsed.Verifier(), SignUnsigned: parsed.UnsignedReplyScheme(), AllowFrom: []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")},
 		KeyCache: keycache.New(keycache.Options{}), Replay: replay.InMemory(parsed.ReplayCapacity),
 		MaxInFlight: 1000, MaxTransfers: 10, UpdateTimeout: patience, TransferTimeout: patience, IdleTimeout: patience,
-		Log: zerolog.New(io.Discard).Level(zerolog.InfoLevel),
+		Log: zerolog.New(io.Discard).Level(zerolog.InfoLevel), Parts: new(wiring.Parts),
 	}
 	for _, change := range tune {
 		change(&options)

@@ -5,13 +5,12 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/format/xfr"
 	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
-	"github.com/sig0proxy/sig0proxy/internal/stage/digest"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
+	"github.com/sig0proxy/sig0proxy/internal/stage/prove"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 )
 
@@ -20,9 +19,7 @@ import (
 func (p *Proxy) transfer(r *request, ruling permit.Ruling, audit *journal.Audit) (answer.Draft, error) {
 	ctx, cancel := context.WithTimeout(p.ctx, p.options.TransferTimeout)
 	defer cancel()
-	check := p.options.Digests.Begin(r.in.Message(), r.source.payer(), func(zone wire.Name, digests []wire.RR) error {
-		return r.rules.Validation.Digests(ctx, p.errand(r), zone, digests)
-	})
+	check := r.rules.Validation.Begin(ctx, p.proofRequest(r), r.in.Message())
 	defer check.End()
 
 	client, ok := r.client.(StreamClient)
@@ -47,7 +44,7 @@ func (p *Proxy) transfer(r *request, ruling permit.Ruling, audit *journal.Audit)
 
 	r.hop.Privileged(p.way(r), ruling)
 	progress, out := xfr.Follow(r.in.Message()), relay{p: p, r: r, client: client, check: check}
-	err := p.options.OnPanic.Try(func() error { return r.hop.Transfer(ctx, &progress, out.message) })
+	err := p.guard.Try(func() error { return r.hop.Transfer(ctx, &progress, out.message) })
 	audit.Records, audit.Rcode = progress.Records, out.rcode
 	if err != nil && out.begun {
 		client.HangUp()
@@ -67,7 +64,7 @@ type relay struct {
 	p      *Proxy
 	r      *request
 	client StreamClient
-	check  *digest.Transfer
+	check  prove.TransferCheck
 
 	begun bool
 	// refused means that the zone has failed its check, for a reason that the client is told.

@@ -91,7 +91,7 @@ func (r *Registrar) plannerFor(req Request) (plan.Planner, *srp.Lease, error) {
 		if err := r.reserved.check(req.Enrolment, req.Reserves); err != nil {
 			return nil, nil, err
 		}
-		planned.Key = plan.KeyOf(req.Key)
+		planned.Key = plan.Key{PublicKey: req.Key}
 	}
 	planner, err := r.settings.Update(planned)
 	return planner, planned.Lease, err

@@ -23,7 +23,7 @@ const ownerLookupRate = 100
 // Identify returns the keys that could have signed an enrolment: from the message itself, or else
 // from the ledger, or else from the zone, if mayAsk allows that. Whether such a key owns the name
 // is for Apply to find out.
-func (r *Registrar) Identify(ctx context.Context, in *auth.Request, e *policy.Enrolment, ask policy.Ask, mayAsk func() bool) ([]*sigzero.PublicKey, error) {
+func (r *Registrar) Identify(ctx context.Context, in *auth.Request, e *policy.Enrolment, ask policy.Ask, mayAsk func() bool) ([]auth.Sender, error) {
 	offered := in.OfferedKeys(e)
 	if keys := in.Candidates(e, offered); len(keys) > 0 {
 		return keys, nil
@@ -45,10 +45,8 @@ func (r *Registrar) Identify(ctx context.Context, in *auth.Request, e *policy.En
 	return in.Candidates(e, published), nil
 }
 
-// Accounts returns what quotas know a key and a sender by.
-func Accounts(key *sigzero.PublicKey, source netip.Addr) (keyID, sourceID string) {
-	return plan.KeyOf(key).ID(), plan.SourceID(source)
-}
+// SourceID returns what quotas know a sender's address by.
+func SourceID(addr netip.Addr) string { return plan.SourceID(addr) }
 
 // IsHolder reports whether the ledger has a key at a name.
 func (r *Registrar) IsHolder(ctx context.Context, name wire.Name, key *sigzero.PublicKey) bool {

@@ -205,20 +205,19 @@ func (r *replica) admit(update []byte) (req names.Request, err error) {
 		Reserves: func(wire.Name) bool { return false },
 	}
 	standing := permit.StandingOf(in, r.source, r.policy)
-	if e := standing.Enrolment; e == nil {
-		var keys []*sigzero.PublicKey
-		for _, c := range trusted {
-			keys = append(keys, c.Key.Public())
-		}
-		err = in.VerifySIGZeros(keys)
-	} else if keys, failure := r.Identify(r.Context(), in, e, req.Upstream.Ask, func() bool { return true }); failure != nil {
-		err = failure
-	} else if err = in.VerifyEnrolment(e, keys); err == nil {
-		req.Key = in.Proofs()[0].Key
+	var candidates []auth.Sender
+	for _, c := range trusted {
+		candidates = append(candidates, auth.Sender{Key: c.Key.Public()})
 	}
-	if err != nil {
+	if e := standing.Enrolment; e != nil {
+		if candidates, err = r.Identify(r.Context(), in, e, req.Upstream.Ask, func() bool { return true }); err != nil {
+			return req, err
+		}
+	}
+	if err := in.Verify(candidates, standing.Enrolment); err != nil {
 		return req, err
 	}
+	req.Key = in.Senders()[0].Key
 	ctx, cancel := context.WithTimeout(r.Context(), updateTimeout)
 	defer cancel()
 	req.Ruling, err = permit.Decide(ctx, permit.Case{

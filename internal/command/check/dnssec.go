@@ -49,7 +49,7 @@ func takesQueries(u *server.Upstreams, r config.Route, zone wire.Name) bool {
 
 // validateZone asks for data and for a denial, since some middleboxes spoil only one.
 func (c *checker) validateZone(ctx context.Context, subject string, u *server.Upstreams, means dnssec.Means, zone wire.Name) {
-	stage, secure := u.Rules().Validation, false
+	stage, secure := u.DNSSEC(), false
 	for _, q := range []dnssec.Question{{Name: zone, Type: dns.TypeSOA}, {Name: keylookup.FreshName(zone), Type: dns.TypeA}} {
 		inquiry := stage.Validator.Inquire(means, q, dnssec.Terms{Insecure: stage.Insecure})
 		if !inquiry.Anchored() {

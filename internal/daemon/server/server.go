@@ -17,7 +17,10 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
+	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/panics"
+	"github.com/sig0proxy/sig0proxy/internal/stage/once"
+	"github.com/sig0proxy/sig0proxy/internal/stage/wiring"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/state/store"
 	"github.com/sig0proxy/sig0proxy/internal/transport/descriptors"
@@ -123,13 +126,17 @@ func (s *Server) newProxy(keys *keycache.Cache) *proxy.Proxy {
 	return proxy.New(proxy.Options{
 		Verifier: c.Verifier(), SignUnsigned: c.UnsignedReplyScheme(), NeverSign: c.SignReplies == "never",
 		RequireSigned: c.RequireSigned, AllowFrom: c.AllowFrom,
-		KeyCache: keys, Replay: s.store.Marks(), ReplayCapacity: c.ReplayCapacity, Answers: s.answers, Registrar: c.Registrar(s.store.Ledger()), Digests: newDigests(c),
+		KeyCache: keys, Replay: s.store.Marks(), Answers: s.answers,
 		MaxInFlight: c.MaxInFlight, MaxTransfers: c.MaxTransfers,
 		CryptoRate:          cmp.Or(c.CryptoRate, cryptoRatePerCPU*runtime.GOMAXPROCS(0)),
 		CryptoRatePerSource: c.CryptoRatePerSource, KeyLookupRatePerSource: c.KeyLookupRatePerSource,
 		UDPReplyRate: c.UDPReplyRate, UDPReplyExempt: c.UnlimitedNetworks(),
 		UpdateTimeout: c.UpdateTimeout, TransferTimeout: c.TransferTimeout, IdleTimeout: c.IdleTimeout,
-		Log: s.log, LogQueue: s.logQueue, OnPanic: s.guard,
+		Log: s.log,
+		Parts: &wiring.Parts{
+			LogQueue: s.logQueue, OnPanic: s.guard, MarkQuota: once.NewQuota(c.ReplayCapacity),
+			Registrar: names.New(c.Registrar(s.store.Ledger()), c.UpdateTimeout),
+		},
 	})
 }
 

@@ -16,6 +16,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/panics"
 	"github.com/sig0proxy/sig0proxy/internal/stage/localzone"
+	"github.com/sig0proxy/sig0proxy/internal/stage/validate"
 	"github.com/sig0proxy/sig0proxy/internal/transport/route"
 	"github.com/sig0proxy/sig0proxy/internal/trust/keylookup"
 	"github.com/sig0proxy/sig0proxy/keycache"
@@ -50,6 +51,7 @@ type generation struct {
 	routes []*route.Route
 	rules  *proxy.Rules
 	lookup keycache.LookupFunc
+	dnssec *validate.Stage
 }
 
 // NewUpstreams starts the clients. Close stops them.
@@ -180,19 +182,24 @@ func (u *Upstreams) trusts(ctx context.Context, signers []string, key crypto.Pub
 	case <-ctx.Done():
 		return false
 	}
-	holds := func(k *sigzero.PublicKey) bool {
-		return k.Usable() && slices.Contains(u.settings.Algorithms, k.Algorithm()) && k.Holds(key)
-	}
+	ring := u.Rules().Keys
+	vouches := func(k *sigzero.PublicKey) bool { return ring.Vouches(k, key) }
 	return slices.ContainsFunc(signers, func(name string) bool {
-		keys, err := u.Rules().Keys.Keys(ctx, keycache.Request{Name: name, Want: holds})
-		return err == nil && slices.ContainsFunc(keys, holds)
+		keys, err := ring.Keys(ctx, keycache.Request{Name: name, Want: vouches})
+		return err == nil && slices.ContainsFunc(keys, vouches)
 	})
+}
+
+// allowsKey is the one filter for public keys: those of requests, of replies and of TLS peers,
+// whether pinned, looked up or offered.
+func (u *Upstreams) allowsKey(key *sigzero.PublicKey) bool {
+	return slices.Contains(u.settings.Algorithms, key.Algorithm())
 }
 
 // use makes the files current, or changes nothing.
 func (u *Upstreams) use(files *config.Files) error {
 	g := &generation{files: files}
-	trust := keycache.Trust{Pinned: files.TrustedKeys, Zones: u.settings.KeyZones.Strings(), Anchors: files.Anchors}
+	trust := keycache.Trust{Pinned: files.TrustedKeys, Zones: u.settings.KeyZones.Strings(), Anchors: files.Anchors, Filter: u.allowsKey}
 	for i, r := range u.routes {
 		r.TSIG = files.Routes[i].TSIG
 		g.routes, trust.Signers = append(g.routes, &r), append(trust.Signers, r.Signers...)
@@ -220,10 +227,10 @@ func (u *Upstreams) use(files *config.Files) error {
 	if err != nil {
 		return config.Fault{Setting: "TRUST_ANCHORS", Err: err}
 	}
-	lookup.Known = ring
+	lookup.Known, g.dnssec = ring, validation
 	g.rules = &proxy.Rules{
 		HostKey: files.HostKey, TSIGKeys: files.TSIGKeys, Keys: ring, Policy: files.Policy, Routes: table,
-		Identities: identities(u.settings, files), Validation: validation,
+		Identities: identities(u.settings, files), Validation: u.newProvers(validation),
 	}
 	u.current.Store(g)
 	return nil

@@ -12,6 +12,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/digest"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
+	"github.com/sig0proxy/sig0proxy/internal/stage/prove"
 	"github.com/sig0proxy/sig0proxy/internal/stage/validate"
 	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/internal/trust/dnssec"
@@ -28,6 +29,8 @@ type validation struct {
 	counts  validate.Counts
 	// renewed is signalled when the files have been read.
 	renewed chan struct{}
+	// digestRoom is the memory for all the zones whose digests are being checked.
+	digestRoom *budget.Shares
 }
 
 // newValidation returns the stage for a generation, or nil if nothing needs one. It has
@@ -48,7 +51,7 @@ func (u *Upstreams) newValidation(trust *keycache.Trust) (_ *validate.Stage, err
 	}
 	v.anchors.Adopt(trust.Validator)
 	return validate.New(validate.Options{
-		Validator: trust.Validator, Answers: s.ValidatesAnswers(), Insecure: s.InsecureZones,
+		Validator: trust.Validator, Insecure: s.InsecureZones,
 		Timeout: 2 * s.UpstreamTimeout, Counts: &v.counts,
 	}), nil
 }
@@ -66,12 +69,12 @@ func (u *Upstreams) WithMeans(use func(dnssec.Means)) {
 	defer pool.Close()
 	shared := &hop.Shared{Verifier: u.settings.Verifier(), Pool: pool, Guard: u.guard, Keys: func() *keycache.Ring { return u.Rules().Keys }}
 	way := hop.Way{Shared: shared, Host: auth.Host{Key: rules.HostKey, Type: u.settings.SIGZEROType}.Weighing(1)}
-	use(validate.Errand{Way: way, Routes: rules.Routes}.Means())
+	use(validate.MeansFor(prove.Request{Way: way, Routes: rules.Routes}))
 }
 
 // AnchoredZones returns the zones that have an anchor, and are validated.
 func (u *Upstreams) AnchoredZones() []wire.Name {
-	return slices.DeleteFunc(u.Rules().Validation.Validator.Zones(), func(zone wire.Name) bool {
+	return slices.DeleteFunc(u.DNSSEC().Validator.Zones(), func(zone wire.Name) bool {
 		return slices.Contains(u.settings.InsecureZones, zone)
 	})
 }
@@ -116,11 +119,24 @@ func (v *validation) snapshot() metrics.Validation {
 	return m
 }
 
-// newDigests returns nil unless transfers are checked.
-func newDigests(s *config.Settings) *digest.Checker {
-	if !s.ChecksDigests() {
-		return nil
+// newProvers returns all that the settings turn on, for a generation. validator may be nil.
+func (u *Upstreams) newProvers(validator *validate.Stage) *prove.Set {
+	s, v, set := u.settings, &u.validation, new(prove.Set)
+	if s.ValidatesAnswers() {
+		set.Provers, set.OwnAD = append(set.Provers, validator), true
 	}
-	size := int(s.TransferDigestMemory)
-	return &digest.Checker{Require: s.TransferDigest == "require", Room: budget.NewShares(size, size)}
+	if s.ChecksDigests() {
+		if v.digestRoom == nil {
+			v.digestRoom = budget.NewShares(int(s.TransferDigestMemory), int(s.TransferDigestMemory))
+		}
+		digests := &digest.Checker{Require: s.TransferDigest == "require", Room: v.digestRoom}
+		if validator != nil {
+			digests.Prove = validator.Digests
+		}
+		set.Checkers = append(set.Checkers, digests)
+	}
+	return set
 }
+
+// DNSSEC returns the current validator, or nil.
+func (u *Upstreams) DNSSEC() *validate.Stage { return u.current.Load().dnssec }

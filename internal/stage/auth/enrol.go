@@ -3,6 +3,7 @@ package auth
 import (
 	"encoding/base64"
 	"encoding/binary"
+	"errors"
 
 	"github.com/miekg/dns"
 
@@ -29,12 +30,12 @@ func (r *Request) OfferedKeys(e *policy.Enrolment) (offered []wire.RR) {
 }
 
 // Candidates returns those of some KEY records that could have made the request's one SIG Zero.
-func (r *Request) Candidates(e *policy.Enrolment, records []wire.RR) (keys []*sigzero.PublicKey) {
+func (r *Request) Candidates(e *policy.Enrolment, records []wire.RR) (candidates []Sender) {
 	const headerSize, mostKeys = 4, 8
 	s := &r.signed.Signatures[0]
 	for _, record := range records {
 		data := []byte(record.Data)
-		if len(data) <= headerSize || sigzero.Algorithm(data[3]) != s.Algorithm || len(keys) == mostKeys {
+		if len(data) <= headerSize || sigzero.Algorithm(data[3]) != s.Algorithm || len(candidates) == mostKeys {
 			continue
 		}
 		key, err := sigzero.PublicKeyFromRecord(&dns.KEY{DNSKEY: dns.DNSKEY{
@@ -42,28 +43,24 @@ func (r *Request) Candidates(e *policy.Enrolment, records []wire.RR) (keys []*si
 			Flags: binary.BigEndian.Uint16(data), Protocol: data[2], Algorithm: data[3], PublicKey: base64.StdEncoding.EncodeToString(data[headerSize:]),
 		}})
 		if err == nil && (s.Matches(key) || e.Registration != nil && (s.KeyTag == 0 || s.KeyTag == key.Tag())) {
-			keys = append(keys, key)
+			candidates = append(candidates, Sender{Key: key, Origin: Enrolled})
 		}
 	}
-	return keys
+	return candidates
 }
 
-// VerifyEnrolment is VerifySIGZeros for keys that nobody vouches for. It shows only that
-// the sender holds one.
-func (r *Request) VerifyEnrolment(e *policy.Enrolment, keys []*sigzero.PublicKey) error {
-	if e.Registration == nil {
-		if err := r.VerifySIGZeros(keys); err != nil || r.class == Verified {
-			return err
-		}
-		return refusal.UntrustedKey
-	}
-	if len(keys) == 0 {
+// verifyRegistration allows for devices without a clock or a key tag. Any failure is REFUSED
+// (RFC 9665, 3.3.3).
+func (r *Request) verifyRegistration() error {
+	r.class = Failed
+	if len(r.candidates) == 0 {
+		r.doubt = errors.New("its KEY is not accepted; see ALGORITHMS")
 		return refusal.BadRegistration
 	}
-	proof, err := r.signed.VerifyRegistration(keys[0])
-	if r.doubt = err; err != nil {
-		r.class = Failed
-		return refusal.BadRegistration // RFC 9665, 3.3.3
+	var proof sigzero.Proof
+	proof, r.doubt = r.signed.VerifyRegistration(r.candidates[0].Key)
+	if r.doubt != nil {
+		return refusal.BadRegistration
 	}
 	r.class, r.proofs = Verified, []sigzero.Proof{proof}
 	return nil

@@ -5,14 +5,12 @@
 package auth
 
 import (
-	"slices"
 	"strconv"
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
-	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
 	"github.com/sig0proxy/sig0proxy/originalid"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
@@ -44,13 +42,12 @@ type Request struct {
 
 	class Class
 	doubt error
-	// signed and proofs are for SIG Zeros; record and session for TSIG.
-	signed *sigzero.Message
-	proofs []sigzero.Proof
-	// doubtful are the signers whose KEY a stranger may have published.
-	doubtful []string
-	record   tsig.Record
-	session  tsig.Session
+	// signed, proofs and candidates are for SIG Zeros; record and session for TSIG.
+	signed     *sigzero.Message
+	proofs     []sigzero.Proof
+	candidates []Sender
+	record     tsig.Record
+	session    tsig.Session
 }
 
 // Read takes a copy of msg, which has at least a header. It checks its shape and reads
@@ -122,21 +119,6 @@ func (r *Request) TSIG() *tsig.Record {
 
 // Session returns the chain of MACs that a verified TSIG has begun, for the replies.
 func (r *Request) Session() *tsig.Session { return &r.session }
-
-// Signers returns who has been shown to have signed the request.
-func (r *Request) Signers() []policy.Signer {
-	if r.class != Verified {
-		return nil
-	}
-	if r.message.Scheme == wire.TSIG {
-		return []policy.Signer{{Name: r.session.Key().Name()}}
-	}
-	signers := make([]policy.Signer, len(r.proofs))
-	for i, proof := range r.proofs {
-		signers[i] = policy.Signer{Name: wire.MustName(proof.Key.Name()), Key: proof.Key, Exact: slices.Contains(r.doubtful, proof.Key.Name())}
-	}
-	return signers
-}
 
 // Claims returns who is said to have signed: each name and, for a SIG Zero, its
 // algorithm and key tag.

@@ -50,16 +50,12 @@ func (r *Request) VerifyTSIG(keys tsig.Keyring) error {
 	return refusal.BadSignature
 }
 
-// FindKeys returns the trusted keys that could have made the request's SIG Zeros. It may
-// wait for a lookup, if admit allows one. Where rules let strangers put a KEY, one is
-// looked up only for a grant that names it.
-func (r *Request) FindKeys(ctx context.Context, ring *keycache.Ring, rules *policy.Policy, admit func() bool) ([]*sigzero.PublicKey, error) {
+// FindKeys returns the pinned or looked-up keys that could have made the request's SIG Zeros. It may
+// wait for a lookup, if admit allows one. Where rules let strangers put a KEY, one is looked up
+// only for a grant that names it.
+func (r *Request) FindKeys(ctx context.Context, ring *keycache.Ring, rules *policy.Policy, admit func() bool) ([]Sender, error) {
 	wanted := func(signer string) bool {
-		if !rules.KeepsState() || len(ring.Pinned(signer)) > 0 || !rules.Open(wire.MustName(signer)) {
-			return true
-		}
-		r.doubtful = append(r.doubtful, signer)
-		return rules.Names(wire.MustName(signer))
+		return !rules.KeepsState() || len(ring.Pinned(signer)) > 0 || !rules.Open(wire.MustName(signer)) || rules.Names(wire.MustName(signer))
 	}
 	keys, err := KeysFor(ctx, ring, r.signed, wanted, admit)
 	switch {
@@ -68,25 +64,40 @@ func (r *Request) FindKeys(ctx context.Context, ring *keycache.Ring, rules *poli
 	case err != nil:
 		return nil, refusal.LookupFailed.Because(err)
 	}
-	return keys, nil
+	candidates := make([]Sender, len(keys))
+	for i, key := range keys {
+		candidates[i] = Sender{Key: key, Origin: LookedUp}
+		if len(ring.Pinned(key.Name())) > 0 {
+			candidates[i].Origin = Configured
+		}
+	}
+	return candidates, nil
 }
 
-// VerifySIGZeros sets the class of a request that has SIG Zeros. With any keys, that is
-// public-key work.
-func (r *Request) VerifySIGZeros(keys []*sigzero.PublicKey) error {
-	switch r.proofs, r.doubt = r.signed.Verify(keys...); {
+// Verify sets the class of a request that has SIG Zeros. With any candidates, that is public-key
+// work. e is nil unless they are those of an enrolment, which is verified or else refused.
+func (r *Request) Verify(candidates []Sender, e *policy.Enrolment) error {
+	r.candidates = candidates
+	if e != nil && e.Registration != nil {
+		return r.verifyRegistration()
+	}
+	r.proofs, r.doubt = r.signed.Verify(keysOf(candidates)...)
+	switch {
 	case r.doubt == nil:
 		r.class = Verified
-	case errors.Is(r.doubt, sigzero.ErrNoKey):
-		r.class = Unverifiable
-	default:
+	case !errors.Is(r.doubt, sigzero.ErrNoKey):
 		r.class = Failed
 		return refusal.BadSignature
+	default:
+		r.class = Unverifiable
+		if e != nil {
+			return refusal.UntrustedKey
+		}
 	}
 	return nil
 }
 
-// KeysFor returns the trusted keys that could have made those of m's signatures
+// KeysFor returns the ring's keys that could have made those of m's signatures
 // whose signer is wanted.
 func KeysFor(ctx context.Context, ring *keycache.Ring, m *sigzero.Message, wanted func(string) bool, admit func() bool) ([]*sigzero.PublicKey, error) {
 	var keys []*sigzero.PublicKey

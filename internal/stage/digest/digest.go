@@ -1,12 +1,12 @@
-// Package digest is the stage that holds a zone transfer to the zone's ZONEMD. Messages
+// Package digest is the [prove.TransferChecker] for ZONEMD. Messages
 // are relayed as they come, but for the one with the closing SOA: without that, no
 // client takes the zone for whole.
 //
-// A Checker is safe for concurrent use, and a nil one checks nothing. A Transfer belongs
-// to one goroutine. Errors are refusals.
+// A Checker is safe for concurrent use. Errors are refusals.
 package digest
 
 import (
+	"context"
 	"errors"
 	"fmt"
 
@@ -15,6 +15,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/format/xfr"
 	"github.com/sig0proxy/sig0proxy/internal/format/zonemd"
+	"github.com/sig0proxy/sig0proxy/internal/stage/prove"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 )
@@ -30,16 +31,14 @@ type Checker struct {
 	// Require refuses what has no digest to check.
 	Require bool
 	Room    *budget.Shares
+	// Prove, if set, judges a zone's ZONEMD records and their signatures, or the lack of any.
+	Prove func(ctx context.Context, req prove.Request, zone wire.Name, digests []wire.RR) error
 }
 
-// A ProveFunc judges a zone's ZONEMD records and their signatures, or the lack of any.
-type ProveFunc func(zone wire.Name, digests []wire.RR) error
-
-// A Transfer follows the replies to one request.
-type Transfer struct {
+// A transfer follows the replies to one request.
+type transfer struct {
 	*Checker
-	apex     wire.Name
-	prove    ProveFunc
+	prove    func(digests []wire.RR) error
 	progress xfr.Progress
 	zone     *zonemd.Zone
 	ixfr     bool
@@ -48,27 +47,24 @@ type Transfer struct {
 	increment bool
 }
 
-// Begin returns the check for a request, which End must follow.
-func (c *Checker) Begin(request *wire.Message, from budget.Source, prove ProveFunc) *Transfer {
-	if c == nil {
-		return nil
+// Begin is [prove.TransferChecker.Begin].
+func (c *Checker) Begin(ctx context.Context, req prove.Request, request *wire.Message) prove.TransferCheck {
+	t := &transfer{
+		Checker: c, progress: xfr.Follow(request), ixfr: request.QType == dns.TypeIXFR,
+		zone: zonemd.New(request.QName(), request.QClass, new(c.Room.For(req.Source))),
 	}
-	return &Transfer{
-		Checker: c, apex: request.QName(), prove: prove, progress: xfr.Follow(request),
-		zone: zonemd.New(request.QName(), request.QClass, new(c.Room.For(from))), ixfr: request.QType == dns.TypeIXFR,
+	if c.Prove != nil {
+		t.prove = func(digests []wire.RR) error { return c.Prove(ctx, req, request.QName(), digests) }
 	}
+	return t
 }
 
 // End gives back the zone's memory.
-func (t *Transfer) End() {
-	if t != nil {
-		t.zone.Close()
-	}
-}
+func (t *transfer) End() { t.zone.Close() }
 
 // Add takes the next message, and returns nil if that may be relayed.
-func (t *Transfer) Add(m *wire.Message) error {
-	if t == nil || t.increment {
+func (t *transfer) Add(m *wire.Message) error {
+	if t.increment {
 		return nil
 	}
 	if err := t.collect(m); err != nil {
@@ -91,7 +87,7 @@ func (t *Transfer) Add(m *wire.Message) error {
 	return t.verify()
 }
 
-func (t *Transfer) collect(m *wire.Message) error {
+func (t *transfer) collect(m *wire.Message) error {
 	for r := range m.Records() {
 		if r.Section != wire.Answer {
 			if r.Type != dns.TypeOPT {
@@ -119,7 +115,7 @@ func (t *Transfer) collect(m *wire.Message) error {
 	return nil
 }
 
-func (t *Transfer) verify() error {
+func (t *transfer) verify() error {
 	err := t.zone.Verify()
 	t.zone.Close()
 	switch missing := errors.Is(err, zonemd.ErrMissing); {
@@ -127,6 +123,8 @@ func (t *Transfer) verify() error {
 		return refusal.DigestMissing.Because(fmt.Errorf("%w, and TRANSFER_DIGEST is require", err))
 	case err != nil && !missing:
 		return refusal.DigestWrong.Because(err)
+	case t.prove == nil:
+		return nil
 	}
-	return t.prove(t.apex, t.zone.Digests())
+	return t.prove(t.zone.Digests())
 }

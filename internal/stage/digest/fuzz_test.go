@@ -2,6 +2,7 @@ package digest_test
 
 import (
 	"bytes"
+	"context"
 	"crypto/sha512"
 	"fmt"
 	"slices"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/digest"
+	"github.com/sig0proxy/sig0proxy/internal/stage/prove"
 	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
@@ -47,7 +49,7 @@ func relay(stream []byte, ixfr bool, room *budget.Shares) (relayed []*wire.Messa
 	if ixfr {
 		request = testpeer.IXFR(apex, 3)
 	}
-	check := (&digest.Checker{Require: true, Room: room}).Begin(testpeer.Scan(request), budget.Source{}, func(wire.Name, []wire.RR) error { return nil })
+	check := (&digest.Checker{Require: true, Room: room}).Begin(context.Background(), prove.Request{}, testpeer.Scan(request))
 	defer check.End()
 	for in := bytes.NewReader(stream); ; {
 		m := new(wire.Message)

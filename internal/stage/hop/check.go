@@ -119,11 +119,12 @@ func (h *Hop) verifySigner(ctx context.Context) error {
 		}
 		return fmt.Errorf("it is signed by %s, which is not an UPSTREAM_SIGNER", s.Signer)
 	}
-	keys, err := auth.KeysFor(ctx, h.way.Keys(), signed, h.way.Route.HasSigner, nil)
+	ring := h.way.Keys()
+	keys, err := auth.KeysFor(ctx, ring, signed, h.way.Route.HasSigner, nil)
 	if err != nil {
 		return fmt.Errorf("looking up its signer's KEY: %w", err)
 	}
-	h.way.Pool.Do(h.way.Urgent, func() { _, err = signed.VerifyAny(keys...) })
+	h.way.Pool.Do(h.way.Urgent, func() { _, err = signed.VerifyAny(ring.Trusted(keys)...) })
 	return err
 }
 

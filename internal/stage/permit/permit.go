@@ -104,7 +104,7 @@ func (c Case) grant(ctx context.Context) (Ruling, error) {
 	if class := c.Request.Class(); class != auth.Verified && (class != auth.Unsigned || c.RequireSigned) {
 		return Ruling{}, c.untrusted()
 	}
-	return c.judge(ctx, policy.Request{Message: c.Request.Message(), Signers: c.Request.Signers(), Source: c.Source, Stream: c.Proven})
+	return c.judge(ctx, policy.Request{Message: c.Request.Message(), Signers: c.Request.Signers(c.Policy), Source: c.Source, Stream: c.Proven})
 }
 
 // judge asks the policy about a request whose signers are trusted.

@@ -8,21 +8,19 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/stage/prove"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/trust/dnssec"
 )
 
 // Digests proves the ZONEMD records that a transfer has brought, with their signatures.
 // If it has brought none, a signed zone has to prove that it has none (RFC 8976, 4).
-func (s *Stage) Digests(ctx context.Context, e Errand, zone wire.Name, records []wire.RR) error {
-	if s == nil {
-		return nil
-	}
+func (s *Stage) Digests(ctx context.Context, req prove.Request, zone wire.Name, records []wire.RR) error {
 	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
 	defer cancel()
-	e.zone = zone
+	r := resolver{req, zone}
 	q := dnssec.Question{Name: zone, Type: dns.TypeZONEMD}
-	inquiry := s.Validator.Inquire(e.Means(), q, dnssec.Terms{Insecure: s.Insecure})
+	inquiry := s.Validator.Inquire(r.means(), q, dnssec.Terms{Insecure: s.Insecure})
 	isDigest := func(l wire.RR) bool { return l.Type == dns.TypeZONEMD }
 	var (
 		verdict dnssec.Verdict
@@ -33,7 +31,7 @@ func (s *Stage) Digests(ctx context.Context, e Errand, zone wire.Name, records [
 	case slices.ContainsFunc(records, isDigest):
 		_, err = inquiry.Answer(ctx, dnssec.ReplyOf(records))
 	default:
-		err = e.fetch(ctx, q, func(reply *dnssec.Reply) (err error) {
+		err = r.fetch(ctx, q, func(reply *dnssec.Reply) (err error) {
 			verdict, err = inquiry.Answer(ctx, reply)
 			return err
 		})

@@ -1,9 +1,8 @@
-// Package validate is the stage that proves an answer with DNSSEC. It takes the place
+// Package validate is the [prove.Prover] for DNSSEC. It takes the place
 // of a plain hop: it asks for signatures, tries another upstream if a reply is bogus,
 // and makes a new reply of what has been proven.
 //
-// A Stage is safe for concurrent use, and a nil one validates nothing. Its errors are
-// refusals.
+// A Stage is safe for concurrent use. Its errors are refusals.
 package validate
 
 import (
@@ -18,6 +17,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
+	"github.com/sig0proxy/sig0proxy/internal/stage/prove"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/trust/dnssec"
@@ -33,9 +33,7 @@ const (
 // Options say what is validated.
 type Options struct {
 	Validator *dnssec.Validator
-	// Answers is false if only the digests of transfers are to be proven.
-	Answers  bool
-	Insecure []wire.Name
+	Insecure  []wire.Name
 	// Timeout is for one answer and all the queries that its chains need.
 	Timeout time.Duration
 	Counts  *Counts
@@ -67,26 +65,14 @@ func New(o Options) *Stage {
 	return &Stage{Options: o, failures: failures}
 }
 
-// OwnsAD reports whether AD is ours to set, and no longer the upstream's.
-func (s *Stage) OwnsAD() bool { return s != nil && s.Answers }
-
 // Takes reports whether the answer to an ordinary query is to be validated.
 func (s *Stage) Takes(query *wire.Message) bool {
-	return s.OwnsAD() && !wire.Has(query.Bytes, wire.FlagCD) && (query.QClass == dns.ClassINET || query.QClass == dns.ClassANY)
-}
-
-// Disown clears AD in the reply to a query that the stage has not taken.
-func (s *Stage) Disown(reply hop.Reply) hop.Reply {
-	if s.OwnsAD() && !reply.Untouched && wire.Has(reply.Bytes, wire.FlagAD) {
-		wire.SetFlags(reply.Bytes, wire.Flags(reply.Bytes)&^wire.FlagAD)
-		reply.Survivors = nil
-	}
-	return reply
+	return !wire.Has(query.Bytes, wire.FlagCD) && (query.QClass == dns.ClassINET || query.QClass == dns.ClassANY)
 }
 
 // Answer takes a query upstream on h, and returns the reply that its client may have.
-func (s *Stage) Answer(ctx context.Context, e Errand, h *hop.Hop, query *wire.Message) (hop.Reply, error) {
-	key := asking{dnssec.Question{Name: query.QName(), Type: query.QType}, wire.Has(query.Bytes, wire.FlagRD), e.Verified}
+func (s *Stage) Answer(ctx context.Context, req prove.Request, h *hop.Hop, query *wire.Message) (hop.Reply, error) {
+	key := asking{dnssec.Question{Name: query.QName(), Type: query.QType}, wire.Has(query.Bytes, wire.FlagRD), req.Verified}
 	// A client must not be able to spoil a name for others by the way that it asks.
 	plain := answercache.Cacheable(query) && query.QClass == dns.ClassINET
 	if f, ok := s.failures.Get(key); ok && plain && time.Now().Before(f.ends) {
@@ -94,7 +80,7 @@ func (s *Stage) Answer(ctx context.Context, e Errand, h *hop.Hop, query *wire.Me
 	}
 	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
 	defer cancel()
-	reply, err := s.ask(ctx, e, h, query, key.Question)
+	reply, err := s.ask(ctx, resolver{Request: req}, h, query, key.Question)
 	if err == nil {
 		return reply, nil
 	}
@@ -105,17 +91,17 @@ func (s *Stage) Answer(ctx context.Context, e Errand, h *hop.Hop, query *wire.Me
 	return hop.Reply{}, err
 }
 
-func (s *Stage) ask(ctx context.Context, e Errand, h *hop.Hop, query *wire.Message, q dnssec.Question) (own hop.Reply, _ error) {
-	inquiry := s.Validator.Inquire(e.Means(), q, dnssec.Terms{Insecure: s.Insecure, Proofs: query.DO()})
+func (s *Stage) ask(ctx context.Context, r resolver, h *hop.Hop, query *wire.Message, q dnssec.Question) (own hop.Reply, _ error) {
+	inquiry := s.Validator.Inquire(r.means(), q, dnssec.Terms{Insecure: s.Insecure, Proofs: query.DO()})
 	outgoing, err := forValidator(query)
 	if err != nil {
 		return own, refusal.RequestTooLarge
 	}
-	err = e.exchange(ctx, h, e.Way, outgoing, func(reply hop.Reply) (err error) {
+	err = r.exchange(ctx, h, r.Way, outgoing, func(reply hop.Reply) (err error) {
 		var verdict dnssec.Verdict
 		switch rcode := reply.Rcode(); {
 		case dnssec.Conclusive(rcode):
-			verdict, err = s.judge(ctx, e, inquiry, reply.Message)
+			verdict, err = s.judge(ctx, r, inquiry, reply.Message)
 		case !inquiry.Anchored() || isToBeExpected(rcode, query):
 			verdict.Rcode = rcode
 		default: // Nothing proves a refusal, and a stub may take it for the last word.
@@ -129,7 +115,7 @@ func (s *Stage) ask(ctx context.Context, e Errand, h *hop.Hop, query *wire.Messa
 			return refusal.ReplyTooLarge
 		}
 		own = hop.Reply{Message: new(wire.Message), Protected: reply.Protected, Local: reply.Local}
-		return own.Scan(message, e.Way.Verifier.Type)
+		return own.Scan(message, r.Way.Verifier.Type)
 	})
 	return own, err
 }
@@ -141,8 +127,8 @@ func isToBeExpected(rcode int, query *wire.Message) bool {
 		rcode == dns.RcodeRefused && !wire.Has(query.Bytes, wire.FlagRD)
 }
 
-func (s *Stage) judge(ctx context.Context, e Errand, inquiry *dnssec.Inquiry, m *wire.Message) (dnssec.Verdict, error) {
-	reply, err := e.read(m)
+func (s *Stage) judge(ctx context.Context, r resolver, inquiry *dnssec.Inquiry, m *wire.Message) (dnssec.Verdict, error) {
+	reply, err := r.read(m)
 	if err != nil {
 		return dnssec.Verdict{}, err
 	}

@@ -7,6 +7,7 @@ package keylookup
 
 import (
 	"context"
+	"crypto"
 	"errors"
 	"fmt"
 	"slices"
@@ -28,6 +29,8 @@ import (
 type Known interface {
 	Pinned(name string) []*sigzero.PublicKey
 	Peek(name string) []*sigzero.PublicKey
+	Trusted([]*sigzero.PublicKey) []*sigzero.PublicKey
+	Vouches(key *sigzero.PublicKey, peer crypto.PublicKey) bool
 }
 
 // A Lookup sends each query along its name's route.
@@ -143,7 +146,7 @@ func (x *exchange) peerHasSignerKey(channel *resolverclient.Channel) bool {
 		keys = x.Known.Pinned
 	}
 	return channel.PeerKey != nil && slices.ContainsFunc(x.route.Signers, func(signer string) bool {
-		return slices.ContainsFunc(keys(signer), func(k *sigzero.PublicKey) bool { return k.Usable() && k.Holds(channel.PeerKey) })
+		return slices.ContainsFunc(keys(signer), func(k *sigzero.PublicKey) bool { return x.Known.Vouches(k, channel.PeerKey) })
 	})
 }
 
@@ -162,7 +165,7 @@ func (x *exchange) signedByPinned(m *wire.Message) (bool, error) {
 	wire.SetID(x.query, wire.ID(m.Bytes))
 	signed, err := x.Verifier.ParseReply(m.Bytes, x.query)
 	if err == nil {
-		_, err = signed.VerifyAny(keys...)
+		_, err = signed.VerifyAny(x.Known.Trusted(keys)...)
 	}
 	if !required && (errors.Is(err, sigzero.ErrUnsigned) || errors.Is(err, sigzero.ErrNoKey)) {
 		return false, nil

@@ -3,6 +3,7 @@ package keylookup_test
 import (
 	"cmp"
 	"context"
+	"crypto"
 	"crypto/x509"
 	"go/ast"
 	"go/parser"
@@ -215,4 +216,10 @@ func reaches(from, target reflect.Type, seen map[reflect.Type]bool) bool {
 		return slices.ContainsFunc(reflect.VisibleFields(from), func(f reflect.StructField) bool { return reaches(f.Type, target, seen) })
 	}
 	return false
+}
+
+func (known) Trusted(keys []*sigzero.PublicKey) []*sigzero.PublicKey { return keys }
+
+func (known) Vouches(key *sigzero.PublicKey, peer crypto.PublicKey) bool {
+	return new(keycache.Ring).Vouches(key, peer)
 }

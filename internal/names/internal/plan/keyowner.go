@@ -33,7 +33,7 @@ func (o ordinary) writers() (map[wire.Name]writer, error) {
 			continue
 		}
 		strong, unique := policy.Ownership(c.Key)
-		w := writer{key: KeyOf(c.Key), name: c.Signer, weak: !strong}
+		w := writer{key: Key{c.Key}, name: c.Signer, weak: !strong}
 		w.id = entry.KeyWriter(w.key.ID(), unique)
 		switch first, seen := writers[c.Name]; {
 		case seen && first.id != w.id:

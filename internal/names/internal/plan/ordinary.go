@@ -129,7 +129,7 @@ func (o ordinary) endsOf(e *entry.Entry, r entry.Record, same *entry.Record) (ex
 func (o ordinary) sender() string {
 	switch first := o.Changes[0]; {
 	case first.Key != nil:
-		return KeyOf(first.Key).ID()
+		return Key{first.Key}.ID()
 	case first.Signer != "":
 		return first.Signer.String()
 	}

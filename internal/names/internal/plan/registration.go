@@ -149,7 +149,7 @@ func (g registration) records(e *entry.Entry, d srp.Description, owned bool) (as
 	}
 	// An instance that is removed keeps its name, but takes none (3.3.3).
 	if g.Lease.Key > 0 && (owned || len(asked) > 0 || e.Kind == entry.Host) {
-		asked = append(asked, wire.RR{Owner: d.Owner, Type: dns.TypeKEY, Class: dns.ClassINET, TTL: keyTTL, Data: string(g.Key)})
+		asked = append(asked, wire.RR{Owner: d.Owner, Type: dns.TypeKEY, Class: dns.ClassINET, TTL: keyTTL, Data: string(g.Key.Data())})
 	}
 	return asked
 }

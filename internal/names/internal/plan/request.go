@@ -1,8 +1,6 @@
 package plan
 
 import (
-	"crypto/sha256"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -13,6 +11,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/srp"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names/internal/entry"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/sigzero"
@@ -105,25 +104,17 @@ func (s *Settings) Bound(asked srp.Lease) srp.Lease {
 	return lease
 }
 
-// A Key is the data of a KEY record.
-type Key string
-
-// keyHeaderSize is a KEY's flags and protocol, which say nothing of whose it is.
-const keyHeaderSize = 3
-
-// KeyOf returns a public key's record data.
-func KeyOf(key *sigzero.PublicKey) Key { return Key(key.Data()) }
+// A Key is a public key that holds names, or writes them under keyowner.
+type Key struct{ *sigzero.PublicKey }
 
 // is reports whether r is a KEY record of this key, with whichever flags.
 func (k Key) is(r wire.RR) bool {
-	return r.Type == dns.TypeKEY && len(r.Data) > keyHeaderSize && r.Data[keyHeaderSize:] == string(k[keyHeaderSize:])
+	const flagsAndProtocol = 3
+	return r.Type == dns.TypeKEY && len(r.Data) > flagsAndProtocol && r.Data[flagsAndProtocol:] == string(k.Data()[flagsAndProtocol:])
 }
 
-// ID returns what the key is known by in the ledger, under whichever name and flags.
-func (k Key) ID() string {
-	sum := sha256.Sum256([]byte(k[keyHeaderSize:]))
-	return hex.EncodeToString(sum[:12])
-}
+// ID returns what the key is known by in the ledger.
+func (k Key) ID() string { return auth.Fingerprint(k.PublicKey) }
 
 // SourceID returns what a quota knows a sender by. An IPv6 host can pick any address in its /64.
 func SourceID(addr netip.Addr) string {

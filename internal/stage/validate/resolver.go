@@ -12,6 +12,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
+	"github.com/sig0proxy/sig0proxy/internal/stage/prove"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/transport/route"
 	"github.com/sig0proxy/sig0proxy/internal/trust/dnssec"
@@ -19,47 +20,28 @@ import (
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 
-// An Errand is the request that a validation is for. Our own queries go upstream as
-// that request would, signed and checked alike, and at its cost.
-type Errand struct {
-	Way    hop.Way
-	Routes *route.Table
-	// Verified has our queries signed, whatever the route says of unsigned ones.
-	Verified bool
-	// Pay, if set, takes from the source's budget, or refuses.
-	Pay func(units int) error
-	// Hold, if set, makes room for a reply that is kept while its chain is fetched.
-	Hold func(size int) error
-
+// A resolver fetches what a validation needs, on behalf of a request.
+type resolver struct {
+	prove.Request
 	// zone, if set, is asked about along Way, since no other server need have it.
 	zone wire.Name
 }
 
-// Means returns what the validator needs.
-func (e Errand) Means() dnssec.Means { return dnssec.Means{Fetch: e.fetch, Work: e.work} }
+// MeansFor returns what a validator needs to work for a request.
+func MeansFor(req prove.Request) dnssec.Means { return resolver{Request: req}.means() }
 
-func (e Errand) work(units int, do func()) error {
-	if e.Pay != nil {
-		if err := e.Pay(units); err != nil {
-			return err
-		}
-	}
-	if do != nil {
-		e.Way.Pool.Do(e.Way.Urgent, do)
-	}
-	return nil
-}
+func (r resolver) means() dnssec.Means { return dnssec.Means{Fetch: r.fetch, Work: r.Work} }
 
-func (e Errand) fetch(ctx context.Context, q dnssec.Question, judge func(*dnssec.Reply) error) error {
+func (r resolver) fetch(ctx context.Context, q dnssec.Question, judge func(*dnssec.Reply) error) error {
 	query := wire.NewQuery(q.Name, q.Type, wire.FlagRD|wire.FlagCD, true) // RFC 6840, 5.9
 	originalid.Randomize(query)
-	way := e.Way
+	way := r.Way
 	way.IDs, way.Stream = originalid.Pair{Original: wire.ID(query)}, false
-	if q.Name != e.zone || q.Type == dns.TypeDS {
-		way.Route = e.Routes.Find([]byte(q.Name), q.Type, route.Queries)
+	if q.Name != r.zone || q.Type == dns.TypeDS {
+		way.Route = r.Routes.Find([]byte(q.Name), q.Type, route.Queries)
 	}
-	return e.exchange(ctx, new(hop.Hop), way, query, func(r hop.Reply) error {
-		reply, err := e.read(r.Message)
+	return r.exchange(ctx, new(hop.Hop), way, query, func(got hop.Reply) error {
+		reply, err := r.read(got.Message)
 		if err != nil {
 			return err
 		}
@@ -70,7 +52,7 @@ func (e Errand) fetch(ctx context.Context, q dnssec.Question, judge func(*dnssec
 var errUnreadable = errors.New("the reply cannot be validated")
 
 // read parses a reply, and pays for one that is unusually long.
-func (e Errand) read(m *wire.Message) (*dnssec.Reply, error) {
+func (r resolver) read(m *wire.Message) (*dnssec.Reply, error) {
 	const bytesPerUnit = 4 << 10
 	reply, err := dnssec.ReadAnswer(m)
 	switch {
@@ -78,15 +60,15 @@ func (e Errand) read(m *wire.Message) (*dnssec.Reply, error) {
 		return nil, refusal.BadReply.Because(fmt.Errorf("%w: %w", errUnreadable, err))
 	case err != nil || reply.Size < bytesPerUnit:
 		return reply, err
-	case e.Hold != nil:
-		err = e.Hold(reply.Size)
+	case r.Buffer != nil:
+		err = r.Buffer(reply.Size)
 	}
-	return reply, cmp.Or(err, e.work(reply.Size/bytesPerUnit, nil))
+	return reply, cmp.Or(err, r.Work(reply.Size/bytesPerUnit, nil))
 }
 
 // exchange gives each upstream that is up one chance to satisfy judge. If none does, it
 // returns the first objection, and does not sit out the timeout for more.
-func (e Errand) exchange(ctx context.Context, h *hop.Hop, way hop.Way, query []byte, judge func(hop.Reply) error) error {
+func (r resolver) exchange(ctx context.Context, h *hop.Hop, way hop.Way, query []byte, judge func(hop.Reply) error) error {
 	var m wire.Message
 	if err := m.Scan(query, way.Verifier.Type); err != nil {
 		return refusal.Malformed.Because(err)
@@ -98,7 +80,7 @@ func (e Errand) exchange(ctx context.Context, h *hop.Hop, way hop.Way, query []b
 		tried           []string
 	)
 	untried := func(u resolverclient.Health) bool { return u.Down == nil && !slices.Contains(tried, u.Upstream) }
-	h.Query(way, &m, e.Verified || way.Route.SignQueries)
+	h.Query(way, &m, r.Verified || way.Route.SignQueries)
 	err := h.Vet(ctx, func(reply hop.Reply, upstream string) error {
 		if slices.Contains(tried, upstream) {
 			return objection

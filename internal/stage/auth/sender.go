@@ -1,0 +1,82 @@
+package auth
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"slices"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
+	"github.com/sig0proxy/sig0proxy/sigzero"
+)
+
+// An Origin is where a sender's key came from.
+type Origin uint8
+
+// The origins.
+const (
+	// Configured keys are in TRUSTED_KEYS or TSIG_KEYS.
+	Configured Origin = iota
+	// LookedUp keys are KEY records from the DNS.
+	LookedUp
+	// Enrolled keys are those of a register or claim rule: from the request itself, or from the
+	// name that it is about. Nobody vouches for them.
+	Enrolled
+)
+
+// A Sender is who has signed a request. Until the request is verified, it is only who could have.
+type Sender struct {
+	// Name is set once it is verified.
+	Name wire.Name
+	// Key is nil for TSIG.
+	Key    *sigzero.PublicKey
+	Origin Origin
+}
+
+// Fingerprint names the sender's public key, under whichever name and flags. TSIG keys have none.
+func (s Sender) Fingerprint() string {
+	if s.Key == nil {
+		return ""
+	}
+	return Fingerprint(s.Key)
+}
+
+// Fingerprint returns a hash of a key's algorithm and material. The ledger stores it.
+func Fingerprint(key *sigzero.PublicKey) string {
+	const flagsAndProtocol = 3
+	sum := sha256.Sum256(key.Data()[flagsAndProtocol:])
+	return hex.EncodeToString(sum[:12])
+}
+
+// Senders returns who has been shown to have signed the request. It is empty unless that is verified.
+func (r *Request) Senders() []Sender {
+	switch {
+	case r.class != Verified:
+		return nil
+	case r.message.Scheme == wire.TSIG:
+		return []Sender{{Name: r.session.Key().Name()}}
+	}
+	senders := make([]Sender, len(r.proofs))
+	for i, proof := range r.proofs {
+		senders[i] = r.candidates[slices.IndexFunc(r.candidates, func(s Sender) bool { return s.Key == proof.Key })]
+		senders[i].Name = wire.MustName(proof.Key.Name())
+	}
+	return senders
+}
+
+// Signers returns the senders as the policy knows them. A KEY that was looked up where strangers
+// can put one matches only the grants that name it.
+func (r *Request) Signers(rules *policy.Policy) (signers []policy.Signer) {
+	for _, s := range r.Senders() {
+		signers = append(signers, policy.Signer{Name: s.Name, Key: s.Key, Exact: s.Origin == LookedUp && rules.Open(s.Name)})
+	}
+	return signers
+}
+
+func keysOf(senders []Sender) []*sigzero.PublicKey {
+	keys := make([]*sigzero.PublicKey, len(senders))
+	for i, s := range senders {
+		keys[i] = s.Key
+	}
+	return keys
+}

@@ -1,0 +1,97 @@
+// Package prove is where a way of proving what an upstream says plugs in. A [Prover] proves
+// answers, as DNSSEC does, and a [TransferChecker] proves whole zones, as ZONEMD does.
+//
+// A Set, and what is in it, is safe for concurrent use. The nil Set proves nothing. Errors are
+// refusals.
+package prove
+
+import (
+	"context"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
+)
+
+// A Prover proves the answers to some ordinary queries.
+type Prover interface {
+	// Takes reports whether it is to prove the answer to a query. It must not block.
+	Takes(query *wire.Message) bool
+	// Answer takes a query upstream on h, and returns the reply that its client may have.
+	Answer(ctx context.Context, req Request, h *hop.Hop, query *wire.Message) (hop.Reply, error)
+}
+
+// A TransferChecker proves zone transfers.
+type TransferChecker interface {
+	// Begin returns the check for the replies to one request. End must follow.
+	Begin(ctx context.Context, req Request, request *wire.Message) TransferCheck
+}
+
+// A TransferCheck follows one transfer. It belongs to one goroutine.
+type TransferCheck interface {
+	// Add takes the next message, and returns nil if that may be relayed. It must refuse the last
+	// one of a zone that fails, so that no client takes that zone for whole.
+	Add(*wire.Message) error
+	End()
+}
+
+// A Set is all that is turned on, under one reading of the keys and routes.
+type Set struct {
+	// Provers are asked in order, and the first that takes a query answers it.
+	Provers []Prover
+	// Checkers must all pass a transfer.
+	Checkers []TransferChecker
+	// OwnAD means that AD is ours to set, and no longer the upstream's.
+	OwnAD bool
+}
+
+// ProverFor returns the prover that takes a query, or nil.
+func (s *Set) ProverFor(query *wire.Message) Prover {
+	if s != nil {
+		for _, p := range s.Provers {
+			if p.Takes(query) {
+				return p
+			}
+		}
+	}
+	return nil
+}
+
+// OwnsAD reports whether [Set.OwnAD] is set.
+func (s *Set) OwnsAD() bool { return s != nil && s.OwnAD }
+
+// Unproven clears AD, if that is ours to set, in the reply to a query that no prover has taken.
+func (s *Set) Unproven(reply hop.Reply) hop.Reply {
+	if s.OwnsAD() && !reply.Untouched && wire.Has(reply.Bytes, wire.FlagAD) {
+		wire.SetFlags(reply.Bytes, wire.Flags(reply.Bytes)&^wire.FlagAD)
+		reply.Survivors = nil
+	}
+	return reply
+}
+
+// Begin is [TransferChecker.Begin] for all the checkers.
+func (s *Set) Begin(ctx context.Context, req Request, request *wire.Message) TransferCheck {
+	var all checks
+	if s != nil {
+		for _, checker := range s.Checkers {
+			all = append(all, checker.Begin(ctx, req, request))
+		}
+	}
+	return all
+}
+
+type checks []TransferCheck
+
+func (all checks) Add(m *wire.Message) error {
+	for _, check := range all {
+		if err := check.Add(m); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (all checks) End() {
+	for _, check := range all {
+		check.End()
+	}
+}

@@ -1,0 +1,34 @@
+package prove
+
+import (
+	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
+	"github.com/sig0proxy/sig0proxy/internal/state/budget"
+	"github.com/sig0proxy/sig0proxy/internal/transport/route"
+)
+
+// A Request is the client's request that a proof is for. A prover's own queries go upstream as
+// that request would, signed and checked alike, and its work is charged to the request's source.
+type Request struct {
+	Way    hop.Way
+	Routes *route.Table
+	Source budget.Source
+	// Verified has our queries signed, whatever the route says of unsigned ones.
+	Verified bool
+	// Pay, if set, takes units of public-key work from the source's budget, or refuses.
+	Pay func(units int) error
+	// Buffer, if set, makes room for a reply that is kept while its proof is fetched.
+	Buffer func(size int) error
+}
+
+// Work charges for public-key work, and does it on the pool. do may be nil.
+func (r Request) Work(units int, do func()) error {
+	if r.Pay != nil {
+		if err := r.Pay(units); err != nil {
+			return err
+		}
+	}
+	if do != nil {
+		r.Way.Pool.Do(r.Way.Urgent, do)
+	}
+	return nil
+}
