@@ -117,7 +117,7 @@ func (r *Ring) ask(ctx context.Context, name wire.Name, rrtype uint16, cd bool) 
 }
 
 func (r *Ring) validate(ctx context.Context, name wire.Name, rrtype uint16, reply *dnssec.Reply) (dnssec.Result, error) {
-	return r.validator.Validate(ctx, dnssec.Means{Fetch: dnssec.QueryFunc(r.askForChain).Fetch}, name, rrtype, reply)
+	return r.validator.Validate(ctx, dnssec.Resolver{Fetch: dnssec.QueryFunc(r.askForChain).Fetch}, name, rrtype, reply)
 }
 
 // askForChain sets CD, as RFC 6840, 5.9 asks of a validator.

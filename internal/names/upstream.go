@@ -32,7 +32,7 @@ func (u Upstream) answerAll(ctx context.Context, questions []plan.Question, answ
 func (u Upstream) answer(ctx context.Context, q plan.Question) (a plan.Answer, err error) {
 	switch q.Kind {
 	case plan.LookUp:
-		a.Finding, err = u.Ask.Find(ctx, q.Zone, q.Name, q.Type)
+		a.ZoneData, err = u.Ask.Find(ctx, q.Zone, q.Name, q.Type)
 	case plan.ZoneOf:
 		a.Zone, err = u.Ask.ZoneOf(ctx, q.Name)
 	case plan.Transfer:

@@ -165,7 +165,7 @@ func inProcess(ctx context.Context, v *dnssec.Validator, m *meddler, request *dn
 	}).Fetch
 	q, got := questionOf(request), &dns.Msg{MsgHdr: dns.MsgHdr{Rcode: dns.RcodeServerFailure}}
 	_ = fetch(ctx, q, func(reply *dnssec.Reply) error { // An error leaves the SERVFAIL.
-		verdict, err := v.Inquire(dnssec.Means{Fetch: fetch}, q, dnssec.Terms{Proofs: request.IsEdns0().Do()}).Answer(ctx, reply)
+		verdict, err := v.ForQuery(dnssec.Resolver{Fetch: fetch}, q, dnssec.Options{Proofs: request.IsEdns0().Do()}).Validate(ctx, reply)
 		if err == nil {
 			c := wire.NewBuilder(uint16(verdict.Rcode), string(q.Name), q.Type, dns.ClassINET)
 			c.Add(wire.Answer, verdict.Answer...)

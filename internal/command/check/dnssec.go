@@ -34,7 +34,7 @@ func (c *checker) validation(ctx context.Context) {
 				for j, zone := range zones {
 					if slices.Index(zones, zone) == j && takesQueries(only, r, zone) {
 						subject := fmt.Sprintf("DNSSEC of %s at %s", zone, address)
-						only.WithMeans(func(means dnssec.Means) { c.validateZone(ctx, subject, only, means, zone) })
+						only.WithResolver(func(resolver dnssec.Resolver) { c.validateZone(ctx, subject, only, resolver, zone) })
 					}
 				}
 			})
@@ -48,16 +48,16 @@ func takesQueries(u *server.Upstreams, r config.Route, zone wire.Name) bool {
 }
 
 // validateZone asks for data and for a denial, since some middleboxes spoil only one.
-func (c *checker) validateZone(ctx context.Context, subject string, u *server.Upstreams, means dnssec.Means, zone wire.Name) {
+func (c *checker) validateZone(ctx context.Context, subject string, u *server.Upstreams, resolver dnssec.Resolver, zone wire.Name) {
 	stage, secure := u.DNSSEC(), false
 	for _, q := range []dnssec.Question{{Name: zone, Type: dns.TypeSOA}, {Name: keylookup.FreshName(zone), Type: dns.TypeA}} {
-		inquiry := stage.Validator.Inquire(means, q, dnssec.Terms{Insecure: stage.Insecure})
-		if !inquiry.Anchored() {
+		qv := stage.Validator.ForQuery(resolver, q, dnssec.Options{Insecure: stage.Insecure})
+		if !qv.Anchored() {
 			c.skip(subject, "it is in DNSSEC_INSECURE_ZONES, or under no anchor")
 			return
 		}
-		err := means.Fetch(ctx, q, func(reply *dnssec.Reply) error {
-			verdict, err := inquiry.Answer(ctx, reply)
+		err := resolver.Fetch(ctx, q, func(reply *dnssec.Reply) error {
+			verdict, err := qv.Validate(ctx, reply)
 			secure = secure || verdict.Secure
 			return err
 		})

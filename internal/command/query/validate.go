@@ -32,7 +32,7 @@ func (q *Query) validated(ctx context.Context, c *client.Client, request []byte)
 		return client.Origin{}, err
 	}
 	var chain []dnssec.Link
-	means := dnssec.Means{Fetch: chainQueries(c).Fetch, Trace: func(l dnssec.Link) {
+	resolver := dnssec.Resolver{Fetch: chainQueries(c).Fetch, Trace: func(l dnssec.Link) {
 		if !slices.Contains(chain, l) {
 			chain = append(chain, l)
 		}
@@ -42,8 +42,8 @@ func (q *Query) validated(ctx context.Context, c *client.Client, request []byte)
 	if err != nil {
 		return client.Origin{}, err
 	}
-	inquiry := validator.Inquire(means, question, dnssec.Terms{Proofs: q.dnssec})
-	verdict, err := inquiry.Answer(ctx, parsed)
+	qv := validator.ForQuery(resolver, question, dnssec.Options{Proofs: q.dnssec})
+	verdict, err := qv.Validate(ctx, parsed)
 	if err == nil {
 		if err = q.printVerdict(reply, verdict); err != nil {
 			return reply.Origin, err
@@ -56,10 +56,10 @@ func (q *Query) validated(ctx context.Context, c *client.Client, request []byte)
 	for _, l := range chain {
 		fmt.Fprintf(w, ";; %-8s %s: %s\n", map[bool]string{true: "secure", false: "insecure"}[l.Secure], l.Question, l.Text)
 	}
-	return reply.Origin, conclude(w, verdict, inquiry.Anchored(), err)
+	return reply.Origin, conclude(w, verdict, qv.Anchored(), err)
 }
 
-func conclude(out io.Writer, verdict dnssec.Verdict, anchored bool, err error) error {
+func conclude(out io.Writer, verdict dnssec.ValidatedReply, anchored bool, err error) error {
 	failure, judged := errors.AsType[*dnssec.Failure](err)
 	switch {
 	case judged:
@@ -77,7 +77,7 @@ func conclude(out io.Writer, verdict dnssec.Verdict, anchored bool, err error) e
 	return nil
 }
 
-func (q *Query) printVerdict(reply *client.Reply, v dnssec.Verdict) error {
+func (q *Query) printVerdict(reply *client.Reply, v dnssec.ValidatedReply) error {
 	m := reply.Msg
 	m.Rcode, m.AuthenticatedData, m.Answer, m.Ns = v.Rcode, v.Secure, nil, nil
 	m.Extra = slices.DeleteFunc(m.Extra, func(rr dns.RR) bool { return rr.Header().Rrtype != dns.TypeOPT })

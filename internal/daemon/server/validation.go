@@ -63,13 +63,13 @@ func anchorsOrRoot(anchors []dns.RR) []dns.RR {
 	return anchors
 }
 
-// WithMeans lends use the means to validate on the daemon's own behalf.
-func (u *Upstreams) WithMeans(use func(dnssec.Means)) {
+// WithResolver calls use with a resolver for the daemon's own validations.
+func (u *Upstreams) WithResolver(use func(dnssec.Resolver)) {
 	pool, rules := budget.NewPool(1), u.Rules()
 	defer pool.Close()
 	shared := &hop.Shared{Verifier: u.settings.Verifier(), Pool: pool, Guard: u.guard, Keys: func() *keycache.Ring { return u.Rules().Keys }}
 	way := hop.Way{Shared: shared, Host: auth.Host{Key: rules.HostKey, Type: u.settings.SIGZEROType}.Weighing(1)}
-	use(validate.MeansFor(prove.Request{Way: way, Routes: rules.Routes}))
+	use(validate.ResolverFor(prove.Request{Way: way, Routes: rules.Routes}))
 }
 
 // AnchoredZones returns the zones that have an anchor, and are validated.
@@ -84,8 +84,8 @@ func (s *Server) watchAnchors() {
 	v := &s.upstreams.validation
 	for v.anchors != nil {
 		var outcome rollover.Outcome
-		s.upstreams.WithMeans(func(means dnssec.Means) {
-			outcome = v.anchors.Refresh(s.ctx, means, s.upstreams.AnchoredZones(), time.Now())
+		s.upstreams.WithResolver(func(resolver dnssec.Resolver) {
+			outcome = v.anchors.Refresh(s.ctx, resolver, s.upstreams.AnchoredZones(), time.Now())
 		})
 		if outcome.Changed && s.answers != nil {
 			s.answers.Drop(wire.Root)

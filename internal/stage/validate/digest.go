@@ -20,19 +20,19 @@ func (s *Stage) Digests(ctx context.Context, req prove.Request, zone wire.Name, 
 	defer cancel()
 	r := resolver{req, zone}
 	q := dnssec.Question{Name: zone, Type: dns.TypeZONEMD}
-	inquiry := s.Validator.Inquire(r.means(), q, dnssec.Terms{Insecure: s.Insecure})
+	qv := s.Validator.ForQuery(r.forValidator(), q, dnssec.Options{Insecure: s.Insecure})
 	isDigest := func(l wire.RR) bool { return l.Type == dns.TypeZONEMD }
 	var (
-		verdict dnssec.Verdict
+		verdict dnssec.ValidatedReply
 		err     error
 	)
 	switch {
-	case !inquiry.Anchored():
+	case !qv.Anchored():
 	case slices.ContainsFunc(records, isDigest):
-		_, err = inquiry.Answer(ctx, dnssec.ReplyOf(records))
+		_, err = qv.Validate(ctx, dnssec.ReplyOf(records))
 	default:
 		err = r.fetch(ctx, q, func(reply *dnssec.Reply) (err error) {
-			verdict, err = inquiry.Answer(ctx, reply)
+			verdict, err = qv.Validate(ctx, reply)
 			return err
 		})
 	}

@@ -35,7 +35,7 @@ func forValidator(query *wire.Message) ([]byte, error) {
 
 // forClient returns the reply that a verdict makes. Of the upstream's, it keeps AA, RA
 // and the EDNS options.
-func forClient(query, upstream *wire.Message, v dnssec.Verdict) ([]byte, error) {
+func forClient(query, upstream *wire.Message, v dnssec.ValidatedReply) ([]byte, error) {
 	flags := wire.FlagQR | wire.Flags(query.Bytes)&wire.FlagRD | wire.Flags(upstream.Bytes)&(wire.FlagAA|wire.FlagRA)
 	if v.Secure && (query.DO() || wire.Has(query.Bytes, wire.FlagAD)) { // RFC 6840, 5.8
 		flags |= wire.FlagAD

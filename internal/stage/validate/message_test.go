@@ -17,7 +17,7 @@ func TestACompactDenialGetsItsRcodeBack(t *testing.T) {
 		c := about(testpeer.Scan(testpeer.Query("nothing.test", dns.TypeA)), wire.FlagRD)
 		c.Add(wire.Additional, opt(flags, nil))
 		query := testpeer.Scan(testpeer.Must(c.Bytes()))
-		reply := testpeer.Scan(testpeer.Must(forClient(query, query, dnssec.Verdict{Secure: true, Compact: true})))
+		reply := testpeer.Scan(testpeer.Must(forClient(query, query, dnssec.ValidatedReply{Secure: true, Compact: true})))
 		if reply.Rcode() != want || reply.OPT.TTL != flags {
 			t.Errorf("EDNS flags %#x: got %s with %#x", flags, wire.RcodeName(reply.Rcode()), reply.OPT.TTL)
 		}

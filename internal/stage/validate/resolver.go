@@ -27,10 +27,12 @@ type resolver struct {
 	zone wire.Name
 }
 
-// MeansFor returns what a validator needs to work for a request.
-func MeansFor(req prove.Request) dnssec.Means { return resolver{Request: req}.means() }
+// ResolverFor returns what a validator needs to work for a request.
+func ResolverFor(req prove.Request) dnssec.Resolver { return resolver{Request: req}.forValidator() }
 
-func (r resolver) means() dnssec.Means { return dnssec.Means{Fetch: r.fetch, Work: r.Work} }
+func (r resolver) forValidator() dnssec.Resolver {
+	return dnssec.Resolver{Fetch: r.fetch, Work: r.Work}
+}
 
 func (r resolver) fetch(ctx context.Context, q dnssec.Question, judge func(*dnssec.Reply) error) error {
 	query := wire.NewQuery(q.Name, q.Type, wire.FlagRD|wire.FlagCD, true) // RFC 6840, 5.9

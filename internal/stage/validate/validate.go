@@ -92,17 +92,17 @@ func (s *Stage) Answer(ctx context.Context, req prove.Request, h *hop.Hop, query
 }
 
 func (s *Stage) ask(ctx context.Context, r resolver, h *hop.Hop, query *wire.Message, q dnssec.Question) (own hop.Reply, _ error) {
-	inquiry := s.Validator.Inquire(r.means(), q, dnssec.Terms{Insecure: s.Insecure, Proofs: query.DO()})
+	qv := s.Validator.ForQuery(r.forValidator(), q, dnssec.Options{Insecure: s.Insecure, Proofs: query.DO()})
 	outgoing, err := forValidator(query)
 	if err != nil {
 		return own, refusal.RequestTooLarge
 	}
 	err = r.exchange(ctx, h, r.Way, outgoing, func(reply hop.Reply) (err error) {
-		var verdict dnssec.Verdict
+		var verdict dnssec.ValidatedReply
 		switch rcode := reply.Rcode(); {
 		case dnssec.Conclusive(rcode):
-			verdict, err = s.judge(ctx, r, inquiry, reply.Message)
-		case !inquiry.Anchored() || isToBeExpected(rcode, query):
+			verdict, err = s.judge(ctx, r, qv, reply.Message)
+		case !qv.Anchored() || isToBeExpected(rcode, query):
 			verdict.Rcode = rcode
 		default: // Nothing proves a refusal, and a stub may take it for the last word.
 			err = refusal.Unproven.Because(fmt.Errorf("the upstream answered %s", wire.RcodeName(rcode)))
@@ -127,15 +127,15 @@ func isToBeExpected(rcode int, query *wire.Message) bool {
 		rcode == dns.RcodeRefused && !wire.Has(query.Bytes, wire.FlagRD)
 }
 
-func (s *Stage) judge(ctx context.Context, r resolver, inquiry *dnssec.Inquiry, m *wire.Message) (dnssec.Verdict, error) {
+func (s *Stage) judge(ctx context.Context, r resolver, qv *dnssec.QueryValidator, m *wire.Message) (dnssec.ValidatedReply, error) {
 	reply, err := r.read(m)
 	if err != nil {
-		return dnssec.Verdict{}, err
+		return dnssec.ValidatedReply{}, err
 	}
-	verdict, err := inquiry.Answer(ctx, reply)
+	verdict, err := qv.Validate(ctx, reply)
 	switch {
 	case err != nil:
-		return dnssec.Verdict{}, outOfReach(err)
+		return dnssec.ValidatedReply{}, outOfReach(err)
 	case verdict.Secure:
 		s.Counts.Secure.Add(1)
 	default:

@@ -33,8 +33,8 @@ func newClientGroup(t *testing.T) *clientGroup {
 	return &clientGroup{tree: tr, answer: &dns.Msg{Answer: tr.child.sign(hostA)}}
 }
 
-func (c *clientGroup) resolver() Means {
-	return Means{
+func (c *clientGroup) resolver() Resolver {
+	return Resolver{
 		Fetch: QueryFunc(func(ctx context.Context, name wire.Name, rrtype uint16) (*Reply, error) {
 			time.Sleep(roundTrip)
 			c.mu.Lock()
@@ -54,10 +54,10 @@ func (c *clientGroup) resolver() Means {
 }
 
 // ask returns once the client is waiting for something.
-func (c *clientGroup) ask(resolver Means, want string) {
+func (c *clientGroup) ask(resolver Resolver, want string) {
 	message := pack(c.t, c.answer)
 	c.Go(func() {
-		if got := summary(c.validateQuery(resolver, host, dns.TypeA, Terms{}, message)); got != want {
+		if got := summary(c.validateQuery(resolver, host, dns.TypeA, Options{}, message)); got != want {
 			c.t.Errorf("got %q, want %q", got, want)
 		}
 	})
@@ -84,11 +84,11 @@ func TestOneClientsFailureIsNotShared(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				c, began := newClientGroup(t), time.Now()
-				c.ask(Means{Work: func(int, func()) error {
+				c.ask(Resolver{Work: func(int, func()) error {
 					time.Sleep(stall)
 					return errors.New("over budget")
 				}}, "over budget")
-				got := summary(c.validateQuery(c.resolver(), host, dns.TypeA, Terms{}, pack(t, c.answer)))
+				got := summary(c.validateQuery(c.resolver(), host, dns.TypeA, Options{}, pack(t, c.answer)))
 				if took := time.Since(began); got != "NOERROR AD A." || took != min(stall, maxWait)+chainQueries*roundTrip {
 					t.Errorf("%s after %s", got, took)
 				}
@@ -102,7 +102,7 @@ func TestOneClientsFailureIsNotShared(t *testing.T) {
 func TestAKeyLookupDoesNotWaitForTheChainThatNeedsIt(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c, began := newClientGroup(t), time.Now()
-		c.ask(Means{Fetch: func(ctx context.Context, q Question, check func(*Reply) error) error {
+		c.ask(Resolver{Fetch: func(ctx context.Context, q Question, check func(*Reply) error) error {
 			c.expect(host, &dns.Msg{Answer: c.child.sign(hostKey)}, "present")
 			return QueryFunc(c.query).Fetch(ctx, q, check)
 		}}, "NOERROR AD A.")

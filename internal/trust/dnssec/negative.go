@@ -17,7 +17,7 @@ type negativeAnswer struct {
 }
 
 // addNegative adds the proof that the question has no answer.
-func (qv *Inquiry) addNegative(ctx context.Context, q Question, reply *Reply) error {
+func (qv *QueryValidator) addNegative(ctx context.Context, q Question, reply *Reply) error {
 	name, soa := nameForZone(q), reply.soaAbove(nameForZone(q))
 	z, err := qv.zoneOf(ctx, name, func() wire.Name {
 		if soa != nil && soa.name.Within(qv.anchor) {
@@ -66,7 +66,7 @@ func (r *Reply) soaAbove(name wire.Name) (soa *RRset) {
 
 // findNegative finds the records that deny q (RFC 4035, 5.4, and RFC 5155, 8.4 to 8.7). If
 // some are missing, the result has no nsecs.
-func (qv *Inquiry) findNegative(z *zone, q Question, reply *Reply) (negativeAnswer, error) {
+func (qv *QueryValidator) findNegative(z *zone, q Question, reply *Reply) (negativeAnswer, error) {
 	d, err := qv.findDenial(z, q.Name, "", reply)
 	switch {
 	case err != nil || d.nsecs == nil:
@@ -104,7 +104,7 @@ func (b bitmap) lacks(qtype uint16) bool {
 	return qtype == dns.TypeDS || !b.isCut() // RFC 6840, 4.1
 }
 
-func (qv *Inquiry) addProvenNegative(z *zone, q Question, a negativeAnswer, reply *Reply) error {
+func (qv *QueryValidator) addProvenNegative(z *zone, q Question, a negativeAnswer, reply *Reply) error {
 	life := qv.lifetimeOf(reply.DenialLifetime(qv.start))
 	soa := find(reply.authority, z.name, dns.TypeSOA)
 	var soaSig signature
@@ -131,7 +131,7 @@ func (qv *Inquiry) addProvenNegative(z *zone, q Question, a negativeAnswer, repl
 }
 
 // noteOptOut follows RFC 5155, 9.2.
-func (qv *Inquiry) noteOptOut(q Question, d denial) {
+func (qv *QueryValidator) noteOptOut(q Question, d denial) {
 	if d.optOut {
 		qv.out.Secure = false
 		qv.trace(q.Name, q.Type, false, "an NSEC3 with opt-out covers the name, which may lie in an unsigned zone")

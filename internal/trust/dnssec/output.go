@@ -13,7 +13,7 @@ import (
 // query for RRSIG.
 
 // addSigned adds an RRset that sig has validated, and sets its TTL from life.
-func (qv *Inquiry) addSigned(section wire.Section, z *zone, set *RRset, sig signature, life lifetime) {
+func (qv *QueryValidator) addSigned(section wire.Section, z *zone, set *RRset, sig signature, life lifetime) {
 	if !qv.wants(section, set) {
 		return
 	}
@@ -39,7 +39,7 @@ func (qv *Inquiry) addSigned(section wire.Section, z *zone, set *RRset, sig sign
 
 // capTTLs lowers the TTLs so that they end when the first signature expires. It runs last,
 // since fetching chains takes time.
-func (qv *Inquiry) capTTLs() {
+func (qv *QueryValidator) capTTLs() {
 	left := wholeSeconds(qv.expires.Sub(qv.now()))
 	for _, records := range [][]wire.RR{qv.out.Answer, qv.out.Authority, qv.out.Additional} {
 		for i := range records {
@@ -52,7 +52,7 @@ func wholeSeconds(d time.Duration) uint32 { return uint32(max(0, d/time.Second))
 
 // addNSECs verifies and adds NSEC or NSEC3 records. It returns how long they, and the
 // records that depend on them, may be used.
-func (qv *Inquiry) addNSECs(z *zone, nsecs []*RRset, limit lifetime) (lifetime, error) {
+func (qv *QueryValidator) addNSECs(z *zone, nsecs []*RRset, limit lifetime) (lifetime, error) {
 	for i, set := range nsecs {
 		if slices.Contains(nsecs[:i], set) {
 			continue
@@ -68,7 +68,7 @@ func (qv *Inquiry) addNSECs(z *zone, nsecs []*RRset, limit lifetime) (lifetime, 
 }
 
 // addUnsigned adds an RRset that cannot be validated, as it was received.
-func (qv *Inquiry) addUnsigned(section wire.Section, set *RRset) {
+func (qv *QueryValidator) addUnsigned(section wire.Section, set *RRset) {
 	qv.out.Secure = false
 	if !qv.wants(section, set) {
 		return
@@ -84,7 +84,7 @@ func (qv *Inquiry) addUnsigned(section wire.Section, set *RRset) {
 
 // addExtras does nothing unless the last name is in an unsigned zone. It then adds the
 // authority and additional records that are in that zone, or are not to be validated.
-func (qv *Inquiry) addExtras(reply *Reply) {
+func (qv *QueryValidator) addExtras(reply *Reply) {
 	z := qv.last
 	if z == nil || z.signed() {
 		return
@@ -102,14 +102,14 @@ func (qv *Inquiry) addExtras(reply *Reply) {
 }
 
 // wants reports whether an RRset is new, and one that the client may have (RFC 4035, 3.2.1).
-func (qv *Inquiry) wants(section wire.Section, set *RRset) bool {
+func (qv *QueryValidator) wants(section wire.Section, set *RRset) bool {
 	isProof := set.rrtype == dns.TypeNSEC || set.rrtype == dns.TypeNSEC3 ||
 		section != wire.Answer && (set.rrtype == dns.TypeDS || set.rrtype == dns.TypeDNSKEY)
 	asked := section == wire.Answer && set.rrtype == qv.question.Type
 	return (qv.options.Proofs || asked || !isProof) && !slices.Contains(qv.added, set.keyIn(section))
 }
 
-func (qv *Inquiry) appendRRset(section wire.Section, set *RRset, records []wire.RR) {
+func (qv *QueryValidator) appendRRset(section wire.Section, set *RRset, records []wire.RR) {
 	v := &qv.out
 	to := [...]*[]wire.RR{wire.Answer: &v.Answer, wire.Authority: &v.Authority, wire.Additional: &v.Additional}[section]
 	*to, qv.added = append(*to, records...), append(qv.added, set.keyIn(section))

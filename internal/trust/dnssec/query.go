@@ -11,16 +11,16 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// Terms say how a client's question is validated.
-type Terms struct {
+// Options say how a client's question is validated.
+type Options struct {
 	// Insecure zones are not validated, except under an anchor below them (RFC 7646).
 	Insecure []wire.Name
 	// Proofs asks for the signatures and denials too, as the DO bit does.
 	Proofs bool
 }
 
-// A Verdict is the part of a reply that may be passed on to the client.
-type Verdict struct {
+// A ValidatedReply is the part of a reply that may be passed on to the client.
+type ValidatedReply struct {
 	// Secure means that every record, and the RCODE, has been validated. Otherwise those
 	// that have not are provably insecure.
 	Secure bool
@@ -30,15 +30,15 @@ type Verdict struct {
 	Answer, Authority, Additional []wire.RR
 }
 
-// An Inquiry validates the replies to one client's question. All of them share one quota
+// A QueryValidator validates the replies to one client's question. All of them share one quota
 // of work. It belongs to one goroutine.
-type Inquiry struct {
+type QueryValidator struct {
 	*validation
 	now      func() time.Time
 	question Question
-	options  Terms
+	options  Options
 
-	out Verdict
+	out ValidatedReply
 	// expires is when the first signature that out depends on expires.
 	expires time.Time
 	// added has the RRsets that are in out.
@@ -53,16 +53,16 @@ type rrsetKey struct {
 	childSide bool
 }
 
-// Inquire begins the validation of a client's question.
-func (v *Validator) Inquire(resolver Means, q Question, options Terms) *Inquiry {
+// ForQuery begins the validation of a client's question.
+func (v *Validator) ForQuery(resolver Resolver, q Question, options Options) *QueryValidator {
 	const chains = 3 // Aliases often lead through three providers.
-	qv := &Inquiry{validation: v.begin(resolver, chains), now: v.now, question: q, options: options}
+	qv := &QueryValidator{validation: v.begin(resolver, chains), now: v.now, question: q, options: options}
 	qv.waitLeft = maxWait
 	return qv
 }
 
 // Anchored reports whether the question's own name is validated under some trust anchor.
-func (qv *Inquiry) Anchored() bool { return qv.anchorOf(nameForZone(qv.question)) != "" }
+func (qv *QueryValidator) Anchored() bool { return qv.anchorOf(nameForZone(qv.question)) != "" }
 
 // nameForZone returns the name whose zone has the answer. For a DS that is the parent.
 func nameForZone(q Question) wire.Name {
@@ -73,7 +73,7 @@ func nameForZone(q Question) wire.Name {
 }
 
 // anchorOf returns the closest anchor, or the zero Name if name is not to be validated.
-func (qv *Inquiry) anchorOf(name wire.Name) wire.Name {
+func (qv *QueryValidator) anchorOf(name wire.Name) wire.Name {
 	anchor := qv.anchors.closest(name)
 	if slices.ContainsFunc(qv.options.Insecure, func(zone wire.Name) bool { return name.Within(zone) && zone.Within(anchor) }) {
 		return ""
@@ -81,29 +81,29 @@ func (qv *Inquiry) anchorOf(name wire.Name) wire.Name {
 	return anchor
 }
 
-// Answer returns what a reply proves, following its aliases, and drops the rest of the reply.
+// Validate returns what a reply proves, following its aliases, and drops the rest of the reply.
 // An error is a [Failure], or means that the chain of trust could not be fetched.
-func (qv *Inquiry) Answer(ctx context.Context, reply *Reply) (Verdict, error) {
-	qv.start, qv.out, qv.added, qv.last = qv.now(), Verdict{Secure: true}, nil, nil
+func (qv *QueryValidator) Validate(ctx context.Context, reply *Reply) (ValidatedReply, error) {
+	qv.start, qv.out, qv.added, qv.last = qv.now(), ValidatedReply{Secure: true}, nil, nil
 	qv.expires = qv.lifetimeOf(0).signatures
 	if err := qv.follow(ctx, reply); err != nil {
 		if errors.Is(err, ErrBogus) {
 			qv.evictKeys()
 		}
-		return Verdict{}, err
+		return ValidatedReply{}, err
 	}
 	qv.capTTLs()
 	return qv.out, nil
 }
 
 // evictKeys drops the last zone's keys from the cache, in case they changed before their TTL ended.
-func (qv *Inquiry) evictKeys() {
+func (qv *QueryValidator) evictKeys() {
 	if qv.last != nil && qv.start.Sub(qv.last.since) > minZoneLifetime {
 		qv.zones.Remove(qv.last.name)
 	}
 }
 
-func (qv *Inquiry) follow(ctx context.Context, reply *Reply) error {
+func (qv *QueryValidator) follow(ctx context.Context, reply *Reply) error {
 	q := qv.question
 	for aliases := range maxAliases + 1 {
 		next, err := qv.step(ctx, q, reply)
@@ -134,7 +134,7 @@ func (r *Reply) mentions(name wire.Name) bool {
 
 // step adds what the reply says of one name, and returns the name that it leads to, if
 // any. If it fails, it adds nothing.
-func (qv *Inquiry) step(ctx context.Context, q Question, reply *Reply) (next wire.Name, err error) {
+func (qv *QueryValidator) step(ctx context.Context, q Question, reply *Reply) (next wire.Name, err error) {
 	out, added := qv.out, qv.added
 	defer func() {
 		if err != nil {
@@ -178,7 +178,7 @@ func (s *RRset) target() wire.Name {
 
 // addDNAME adds a DNAME, and synthesises its CNAME, since the server's is unsigned
 // (RFC 6672, 5.3.1).
-func (qv *Inquiry) addDNAME(ctx context.Context, q Question, set *RRset, reply *Reply) (wire.Name, error) {
+func (qv *QueryValidator) addDNAME(ctx context.Context, q Question, set *RRset, reply *Reply) (wire.Name, error) {
 	if set.target() == "" {
 		return "", fail(Wrong, "%s is malformed", set.describe())
 	}
@@ -201,7 +201,7 @@ func (qv *Inquiry) addDNAME(ctx context.Context, q Question, set *RRset, reply *
 }
 
 // addSignatures answers a query for RRSIG, which nothing signs (RFC 4035, 2.2).
-func (qv *Inquiry) addSignatures(name wire.Name, reply *Reply) (found bool) {
+func (qv *QueryValidator) addSignatures(name wire.Name, reply *Reply) (found bool) {
 	for _, raw := range reply.rrsigs {
 		if raw.Name() == name {
 			qv.out.Answer, qv.out.Secure, found = append(qv.out.Answer, raw), false, true
@@ -212,7 +212,7 @@ func (qv *Inquiry) addSignatures(name wire.Name, reply *Reply) (found bool) {
 
 // zoneOf returns the zone that contains target, starting from the anchor of name. The zone
 // has no keys if it is unsigned or not to be validated.
-func (qv *Inquiry) zoneOf(ctx context.Context, name wire.Name, target func() wire.Name) (_ *zone, err error) {
+func (qv *QueryValidator) zoneOf(ctx context.Context, name wire.Name, target func() wire.Name) (_ *zone, err error) {
 	qv.anchor, qv.last = qv.anchorOf(name), new(zone)
 	if qv.anchor != "" {
 		qv.last, err = qv.descend(ctx, target())
@@ -222,7 +222,7 @@ func (qv *Inquiry) zoneOf(ctx context.Context, name wire.Name, target func() wir
 
 // addRRset adds an RRset of the answer section, which must be from the zone of name. name
 // comes from the question: if it came from the RRset's type, a forger could choose the side of a cut.
-func (qv *Inquiry) addRRset(ctx context.Context, name wire.Name, set *RRset, reply *Reply) error {
+func (qv *QueryValidator) addRRset(ctx context.Context, name wire.Name, set *RRset, reply *Reply) error {
 	z, err := qv.zoneOf(ctx, name, func() wire.Name { return qv.signerZone(name, set) })
 	if err != nil {
 		return err

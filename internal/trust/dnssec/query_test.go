@@ -16,23 +16,23 @@ import (
 
 const hostA = host + " 300 A 192.0.2.1"
 
-func (tr *tree) validateQuery(resolver Means, name string, qtype uint16, options Terms, message []byte) (Verdict, error) {
+func (tr *tree) validateQuery(resolver Resolver, name string, qtype uint16, options Options, message []byte) (ValidatedReply, error) {
 	var m wire.Message
 	if err := m.Scan(message, wire.TypeSIGZERO); err != nil {
-		return Verdict{}, err
+		return ValidatedReply{}, err
 	}
 	reply, err := ReadAnswer(&m)
 	if err != nil {
-		return Verdict{}, err
+		return ValidatedReply{}, err
 	}
 	if resolver.Fetch == nil {
 		resolver.Fetch = QueryFunc(tr.query).Fetch
 	}
-	return tr.validator.Inquire(resolver, Question{wire.MustName(name), qtype}, options).Answer(tr.t.Context(), reply)
+	return tr.validator.ForQuery(resolver, Question{wire.MustName(name), qtype}, options).Validate(tr.t.Context(), reply)
 }
 
 // summary returns the RCODE, "AD" if it is secure, and the type of each record.
-func summary(v Verdict, err error) string {
+func summary(v ValidatedReply, err error) string {
 	if err != nil {
 		return err.Error()
 	}
@@ -110,7 +110,7 @@ func TestValidatedReplies(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			tr := newTree(t)
 			tr.replies[host+" A"] = &dns.Msg{Answer: c.sign(hostA)}
-			if got := summary(tr.validateQuery(Means{}, tc.name, tc.qtype, Terms{}, pack(t, tc.reply))); !strings.Contains(got, tc.want) {
+			if got := summary(tr.validateQuery(Resolver{}, tc.name, tc.qtype, Options{}, pack(t, tc.reply))); !strings.Contains(got, tc.want) {
 				t.Errorf("got %q, want %q", got, tc.want)
 			}
 		})
@@ -121,7 +121,7 @@ func TestAForgedAliasDoesNotTakeADSQueryAcrossTheCut(t *testing.T) {
 	tr := newTree(t)
 	tr.replies["child.test. DS"] = &dns.Msg{Ns: tr.parent.sign("child.test. NSEC z.test. NS RRSIG NSEC")}
 	forged := &dns.Msg{Answer: []dns.RR{record(t, "child.test. CNAME x.child.test."), record(t, "x.child.test. DS 1 13 2 abcd")}}
-	if v, err := tr.validateQuery(Means{}, "child.test.", dns.TypeDS, Terms{}, pack(t, forged)); !errors.Is(err, ErrBogus) {
+	if v, err := tr.validateQuery(Resolver{}, "child.test.", dns.TypeDS, Options{}, pack(t, forged)); !errors.Is(err, ErrBogus) {
 		t.Error(summary(v, err))
 	}
 }
@@ -134,7 +134,7 @@ func TestAReplyMayNeedBothNSECsOfACut(t *testing.T) {
 			tr.child.sign("child.test. SOA . . 1 1 1 1 60"), tr.child.sign("child.test. NSEC child.test. A NS SOA RRSIG NSEC")),
 	}
 	const want = "NOERROR AD CNAME RRSIG SOA RRSIG NSEC RRSIG NSEC RRSIG."
-	if got := summary(tr.validateQuery(Means{}, "foo.test.", dns.TypeAAAA, Terms{Proofs: true}, pack(t, m))); got != want {
+	if got := summary(tr.validateQuery(Resolver{}, "foo.test.", dns.TypeAAAA, Options{Proofs: true}, pack(t, m))); got != want {
 		t.Errorf("got %q, want %q", got, want)
 	}
 }
@@ -152,7 +152,7 @@ func TestInsecureZonesEndAtADeeperAnchor(t *testing.T) {
 	tr := newTree(t)
 	tr.anchor(tr.parent, tr.child)
 	for zone, want := range map[string]string{host: "NOERROR A.", "child.test.": "NOERROR A.", "test.": "has no signature", "x." + host: "has no signature"} {
-		got := summary(tr.validateQuery(Means{}, host, dns.TypeA, Terms{Insecure: []wire.Name{wire.MustName(zone)}}, pack(t, &dns.Msg{Answer: []dns.RR{record(t, hostA)}})))
+		got := summary(tr.validateQuery(Resolver{}, host, dns.TypeA, Options{Insecure: []wire.Name{wire.MustName(zone)}}, pack(t, &dns.Msg{Answer: []dns.RR{record(t, hostA)}})))
 		if !strings.Contains(got, want) {
 			t.Errorf("with %s insecure: got %q, want %q", zone, got, want)
 		}
@@ -164,7 +164,7 @@ func TestOnlyValidSignaturesAreRelayed(t *testing.T) {
 	second := newSigner(t, "child.test.", "second")
 	tr.delegate(second.key.String())
 	answer := slices.Concat(newSigner(t, "child.test.", "forger").sign(hostA), tr.child.sign(hostA)[1:], second.sign(hostA)[1:])
-	if got := summary(tr.validateQuery(Means{}, host, dns.TypeA, Terms{Proofs: true}, pack(t, &dns.Msg{Answer: answer}))); got != "NOERROR AD A RRSIG RRSIG." {
+	if got := summary(tr.validateQuery(Resolver{}, host, dns.TypeA, Options{Proofs: true}, pack(t, &dns.Msg{Answer: answer}))); got != "NOERROR AD A RRSIG RRSIG." {
 		t.Error(got)
 	}
 }
@@ -189,7 +189,7 @@ func TestTTLsEndWithTheirSignatures(t *testing.T) {
 	} {
 		tr := newTree(t)
 		tr.replies["child.test. DS"].Answer = tr.parent.with(endingIn(tc.chain)).sign(tr.child.ds())
-		v, err := tr.validateQuery(Means{}, host, dns.TypeA, Terms{Proofs: true}, pack(t, tc.reply))
+		v, err := tr.validateQuery(Resolver{}, host, dns.TypeA, Options{Proofs: true}, pack(t, tc.reply))
 		if records := slices.Concat(v.Answer, v.Authority); len(records) == 0 || slices.ContainsFunc(records, func(l wire.RR) bool { return l.TTL != tc.want }) {
 			t.Errorf("%s: got %v, %v; want TTLs of %d", name, records, err, tc.want)
 		}
@@ -201,7 +201,7 @@ func TestKeysThatFailAreFetchedAgain(t *testing.T) {
 	next := newSigner(t, "child.test.", "next")
 	ask := func(by signer, want string) {
 		t.Helper()
-		if got := summary(tr.validateQuery(Means{}, host, dns.TypeA, Terms{}, pack(t, &dns.Msg{Answer: by.sign(hostA)}))); !strings.Contains(got, want) {
+		if got := summary(tr.validateQuery(Resolver{}, host, dns.TypeA, Options{}, pack(t, &dns.Msg{Answer: by.sign(hostA)}))); !strings.Contains(got, want) {
 			t.Errorf("got %q, want %q", got, want)
 		}
 	}
@@ -258,14 +258,14 @@ func TestAnAnswersWorkIsBoundedAndCharged(t *testing.T) {
 				}
 				return nil
 			}
-			_, err := tr.validateQuery(Means{Work: work}, name, dns.TypeANY, Terms{}, pack(t, m))
-			if got := summary(Verdict{}, err); !strings.Contains(got, want) || errors.Is(err, ErrBogus) || paid <= len(tr.asked) || paid > 300 {
+			_, err := tr.validateQuery(Resolver{Work: work}, name, dns.TypeANY, Options{}, pack(t, m))
+			if got := summary(ValidatedReply{}, err); !strings.Contains(got, want) || errors.Is(err, ErrBogus) || paid <= len(tr.asked) || paid > 300 {
 				t.Errorf("got %q for %d units", got, paid)
 			}
 		})
 	}
 	tr, broke := newTree(t), errors.New("no budget")
-	_, err := tr.validateQuery(Means{Work: func(int, func()) error { return broke }}, host, dns.TypeA, Terms{}, pack(t, &dns.Msg{Answer: tr.child.sign(hostA)}))
+	_, err := tr.validateQuery(Resolver{Work: func(int, func()) error { return broke }}, host, dns.TypeA, Options{}, pack(t, &dns.Msg{Answer: tr.child.sign(hostA)}))
 	if !errors.Is(err, broke) || len(tr.asked) > 0 {
 		t.Errorf("without a budget: %v, after %q", err, tr.asked)
 	}
@@ -303,7 +303,7 @@ func FuzzAnswer(f *testing.F) {
 			}
 			return tr.query(ctx, name, rrtype)
 		}
-		v, err := tr.validateQuery(Means{Fetch: QueryFunc(query).Fetch}, "alias.child.test.", dns.TypeA, Terms{}, reply)
+		v, err := tr.validateQuery(Resolver{Fetch: QueryFunc(query).Fetch}, "alias.child.test.", dns.TypeA, Options{}, reply)
 		if err != nil {
 			return
 		}

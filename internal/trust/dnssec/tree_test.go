@@ -146,7 +146,7 @@ func (tr *tree) validate(name string, m *dns.Msg) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	return tr.validator.Validate(tr.t.Context(), Means{Fetch: QueryFunc(tr.query).Fetch}, wire.MustName(name), dns.TypeKEY, reply)
+	return tr.validator.Validate(tr.t.Context(), Resolver{Fetch: QueryFunc(tr.query).Fetch}, wire.MustName(name), dns.TypeKEY, reply)
 }
 
 // expect checks a result: "present", "absent", "insecure", or words of an error.

@@ -2,7 +2,7 @@
 // DNSKEY (RFC 4035, 5). It sends no query itself: the caller does.
 //
 // [Validator.Validate] says what records a name has of its own, for KEY lookups, and
-// [Inquiry.Answer] follows aliases and wildcards, for clients' queries.
+// [QueryValidator.Validate] follows aliases and wildcards, for clients' queries.
 //
 // A Validator is safe for concurrent use. A Reply is not modified once parsed.
 package dnssec
@@ -29,8 +29,8 @@ type Question struct {
 
 func (q Question) String() string { return q.Name.String() + " " + dns.Type(q.Type).String() }
 
-// A Means sends a validation's queries, and accounts for its work.
-type Means struct {
+// A Resolver sends a validation's queries, and accounts for its work.
+type Resolver struct {
 	// Fetch sends a query with DO and CD set, and returns nil once check accepts a reply.
 	// If check fails, Fetch may try another server, and otherwise returns check's error.
 	Fetch func(ctx context.Context, q Question, check func(*Reply) error) error
@@ -52,7 +52,7 @@ type Link struct {
 // A QueryFunc fetches an RRset from one server, with DO and CD set.
 type QueryFunc func(ctx context.Context, name wire.Name, rrtype uint16) (*Reply, error)
 
-// Fetch is for [Means].
+// Fetch is for [Resolver].
 func (query QueryFunc) Fetch(ctx context.Context, q Question, check func(*Reply) error) error {
 	reply, err := query(ctx, q.Name, q.Type)
 	if err != nil {
@@ -118,7 +118,7 @@ type Result struct {
 
 // Validate validates the reply to a query for name and rrtype, which is not DS. An error
 // means that the reply is bogus, or that the chain of trust could not be fetched.
-func (v *Validator) Validate(ctx context.Context, resolver Means, name wire.Name, rrtype uint16, reply *Reply) (Result, error) {
+func (v *Validator) Validate(ctx context.Context, resolver Resolver, name wire.Name, rrtype uint16, reply *Reply) (Result, error) {
 	run := v.begin(resolver, 1)
 	if run.anchor = run.anchors.closest(name); run.anchor == "" {
 		return Result{}, nil
@@ -138,7 +138,7 @@ func (v *Validator) Validate(ctx context.Context, resolver Means, name wire.Name
 type validation struct {
 	*trustState
 	quotas
-	resolver Means
+	resolver Resolver
 	start    time.Time
 	// anchor is the trust anchor of the name that is being validated.
 	anchor wire.Name
@@ -153,7 +153,7 @@ type validation struct {
 	waitLeft time.Duration
 }
 
-func (v *Validator) begin(resolver Means, chains int) *validation {
+func (v *Validator) begin(resolver Resolver, chains int) *validation {
 	return &validation{trustState: v.current.Load(), quotas: newQuotas(chains), resolver: resolver, start: v.now(), failed: map[Question]error{}}
 }
 

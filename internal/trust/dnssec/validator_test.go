@@ -343,7 +343,7 @@ func FuzzValidate(f *testing.F) {
 			}
 			return tr.query(ctx, name, rrtype)
 		}
-		result, err := tr.validator.Validate(t.Context(), Means{Fetch: QueryFunc(query).Fetch}, wire.MustName(host), dns.TypeKEY, reply)
+		result, err := tr.validator.Validate(t.Context(), Resolver{Fetch: QueryFunc(query).Fetch}, wire.MustName(host), dns.TypeKEY, reply)
 		for _, rr := range result.Records {
 			if err != nil || !result.Secure || !dns.IsDuplicate(rr, record(t, hostKey)) || result.Expires.Sub(epoch) > 300*time.Second {
 				t.Fatalf("got %+v, %v", result, err)

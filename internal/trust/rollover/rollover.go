@@ -130,7 +130,7 @@ type Outcome struct {
 }
 
 // Refresh fetches the keys of each anchored zone, and acts on them.
-func (t *Tracker) Refresh(ctx context.Context, resolver dnssec.Means, zones []wire.Name, now time.Time) (o Outcome) {
+func (t *Tracker) Refresh(ctx context.Context, resolver dnssec.Resolver, zones []wire.Name, now time.Time) (o Outcome) {
 	t.mu.Lock()
 	v := t.validator
 	t.mu.Unlock()

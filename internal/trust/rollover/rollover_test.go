@@ -85,7 +85,7 @@ func (s *site) see(keys, signers string) (trusted string, _ Status) {
 	}
 	tracker.Adopt(v)
 	query := func(context.Context, wire.Name, uint16) (*dnssec.Reply, error) { return s.keySet(keys, signers), nil }
-	tracker.Refresh(s.t.Context(), dnssec.Means{Fetch: dnssec.QueryFunc(query).Fetch}, v.Zones(), s.now)
+	tracker.Refresh(s.t.Context(), dnssec.Resolver{Fetch: dnssec.QueryFunc(query).Fetch}, v.Zones(), s.now)
 	for _, letter := range "abcx" {
 		if _, err := v.ReadKeySet(wire.Root, s.keySet(string(letter), string(letter))); err == nil {
 			trusted += string(letter)

@@ -14,7 +14,7 @@ type QuestionKind uint8
 
 // The kinds of question, each with the part of the [Answer] that it fills in.
 const (
-	// LookUp is a query for Name and Type: all of the Finding. A wildcard may answer it.
+	// LookUp is a query for Name and Type: all of the ZoneData. A wildcard may answer it.
 	LookUp QuestionKind = iota
 	// ZoneOf asks for the closest zone that holds Name: Zone, which is zero if that is delegated.
 	ZoneOf
@@ -37,7 +37,7 @@ type Question struct {
 
 // An Answer is the server's word on a question.
 type Answer struct {
-	policy.Finding
+	policy.ZoneData
 	Holds bool
 	// Failed is set for an optional question that has got no answer.
 	Failed bool
@@ -63,9 +63,9 @@ func (p *planning) answer(q Question) (Answer, bool) {
 	return a, answered
 }
 
-func (p *planning) lookUp(name wire.Name, rrtype uint16) (_ policy.Finding, answered bool) {
+func (p *planning) lookUp(name wire.Name, rrtype uint16) (_ policy.ZoneData, answered bool) {
 	a, answered := p.answer(Question{Kind: LookUp, Name: name, Type: rrtype})
-	return a.Finding, answered
+	return a.ZoneData, answered
 }
 
 func (p *planning) zoneOf(name wire.Name) (_ wire.Name, answered bool) {

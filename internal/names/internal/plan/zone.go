@@ -96,7 +96,7 @@ func (p *planning) hasMoreThan(set wire.RRset, known []wire.RR) bool {
 }
 
 // zoneOfSet returns the zone that holds a set, given the answer to a query for it.
-func (p *planning) zoneOfSet(set wire.RRset, found policy.Finding) (_ wire.Name, answered bool) {
+func (p *planning) zoneOfSet(set wire.RRset, found policy.ZoneData) (_ wire.Name, answered bool) {
 	switch {
 	case found.Zone != "":
 		return found.Zone, true
@@ -148,7 +148,7 @@ func (p *planning) ownKeys(e *entry.Entry, key Key) ([]wire.RR, error) {
 }
 
 // isFree reports whether nothing is at or below a name, given the answer to some query for it.
-func (p *planning) isFree(name wire.Name, found policy.Finding) bool {
+func (p *planning) isFree(name wire.Name, found policy.ZoneData) bool {
 	if found.Missing || found.Hidden {
 		return found.Missing
 	}

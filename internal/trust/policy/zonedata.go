@@ -8,8 +8,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// A Finding is what the upstream says a zone has for a name and type.
-type Finding struct {
+// ZoneData is what the upstream says a zone has for a name and type.
+type ZoneData struct {
 	// Records may come from a wildcard.
 	Records []wire.RR
 	// Missing means that nothing is at or below the name.
@@ -22,25 +22,25 @@ type Finding struct {
 }
 
 // Find asks what a zone has at a name.
-func (ask Ask) Find(ctx context.Context, apex, name wire.Name, qtype uint16) (Finding, error) {
+func (ask Ask) Find(ctx context.Context, apex, name wire.Name, qtype uint16) (ZoneData, error) {
 	zr := zoneReader{ask: ask, zone: zone{apex, dns.ClassINET}}
 	reply, err := zr.lookUp(ctx, name, qtype)
 	if err != nil {
-		return Finding{}, err
+		return ZoneData{}, err
 	}
-	f := Finding{Alias: reply.alias, Hidden: reply.hidden}
+	data := ZoneData{Alias: reply.alias, Hidden: reply.hidden}
 	if !reply.alias {
-		f.Zone = reply.apex
+		data.Zone = reply.apex
 	}
-	f.Missing = reply.message.Rcode() == dns.RcodeNameError && wire.Count(reply.message.Bytes, wire.Answer) == 0 && !reply.hidden
+	data.Missing = reply.message.Rcode() == dns.RcodeNameError && wire.Count(reply.message.Bytes, wire.Answer) == 0 && !reply.hidden
 	for _, r := range reply.records {
 		rr, err := reply.message.RR(r)
 		if err != nil {
-			return Finding{}, err
+			return ZoneData{}, err
 		}
-		f.Records = append(f.Records, rr)
+		data.Records = append(data.Records, rr)
 	}
-	return f, nil
+	return data, nil
 }
 
 // ZoneOf returns the apex of the upstream's zone that contains a name, or the zero Name.
