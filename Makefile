@@ -28,7 +28,7 @@ peers: ## Install the Debian packages that the tests run against
 # The race detector allocates, so the tests that count allocations need a run without it.
 test: peers ## Run unit and integration tests, with the race detector
 	GORACE=atexit_sleep_ms=0 go test -race -timeout 30m ./...
-	go test -tags portable ./internal/transport/datagram ./internal/transport/listener
+	go test -tags portable ./internal/socket/datagram ./internal/listener
 	go test -run Allocat $$(grep -rl --include='*_test.go' '^func Test.*Allocat' . | xargs -n1 dirname | sort -u)
 
 lint: bin/golangci-lint ## Lint every module, and build for macOS and Windows

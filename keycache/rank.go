@@ -4,7 +4,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/state/budget"
+	"github.com/sig0proxy/sig0proxy/internal/base/budget"
 )
 
 // A rank is the priority of a lookup when the budget runs low. The harder a lookup is for

@@ -8,10 +8,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+	"github.com/sig0proxy/sig0proxy/internal/trust/keyfile"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 

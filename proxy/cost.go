@@ -3,10 +3,10 @@ package proxy
 import (
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/base/budget"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
-	"github.com/sig0proxy/sig0proxy/internal/state/budget"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 

@@ -12,7 +12,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
-	"github.com/sig0proxy/sig0proxy/internal/transport/route"
+	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 

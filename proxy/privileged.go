@@ -16,8 +16,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/order"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
-	"github.com/sig0proxy/sig0proxy/internal/transport/route"
 	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
+	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 

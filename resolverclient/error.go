@@ -4,7 +4,7 @@ import (
 	"errors"
 	"io"
 
-	"github.com/sig0proxy/sig0proxy/internal/transport/descriptors"
+	"github.com/sig0proxy/sig0proxy/internal/socket/descriptors"
 )
 
 // Errors that end a call wrap one of these, or the network's own.

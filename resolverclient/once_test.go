@@ -15,8 +15,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/socket/outbox"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
-	"github.com/sig0proxy/sig0proxy/internal/transport/outbox"
 )
 
 func TestOnceIsNeverSentTwice(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/transport/datagram"
+	"github.com/sig0proxy/sig0proxy/internal/socket/datagram"
 )
 
 // A shard is some of a Client's calls and the connections that they use, under one lock.

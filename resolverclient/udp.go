@@ -7,7 +7,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/sig0proxy/sig0proxy/internal/transport/datagram"
+	"github.com/sig0proxy/sig0proxy/internal/socket/datagram"
 )
 
 var errUnresolved = errors.New("its name does not resolve")

@@ -5,12 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names/internal/plan"
+	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 )
 
@@ -20,19 +20,6 @@ const (
 	// mostReleaseSteps bounds the updates of one try at a release.
 	mostReleaseSteps = 16
 )
-
-// An Expiry is one try at taking records out of a zone.
-type Expiry struct {
-	Zone, Name wire.Name
-	// Records are the deletions.
-	Records []wire.RR
-	// Late is how long ago the first of their leases ended.
-	Late time.Duration
-	// Err is nil if they are gone.
-	Err error
-	// Released means that an operator's release of the name is now complete.
-	Released bool
-}
 
 // An rcodeError is a server's refusal of an update of upkeep.
 type rcodeError int
@@ -126,7 +113,7 @@ func (x *expirer) conclude(ctx context.Context, zone wire.Name, batch []dueName,
 	}
 	now := x.clock.now()
 	for _, due := range batch {
-		e := Expiry{Zone: zone, Name: due.name, Err: err}
+		e := journal.Expiry{Zone: zone, Name: due.name, Err: err}
 		if due.since.Reached(now) {
 			e.Late = now.Time().Sub(due.since.Time())
 		}
@@ -144,7 +131,7 @@ func (x *expirer) conclude(ctx context.Context, zone wire.Name, batch []dueName,
 	}
 }
 
-func (x *expirer) report(e Expiry) {
+func (x *expirer) report(e journal.Expiry) {
 	if e.Err != nil || e.Released || len(e.Records) > 0 {
 		x.progress.note(e)
 		x.Report(e)

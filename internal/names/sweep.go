@@ -5,10 +5,11 @@ import (
 	"sync"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/base/panics"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names/internal/entry"
 	"github.com/sig0proxy/sig0proxy/internal/names/internal/plan"
-	"github.com/sig0proxy/sig0proxy/internal/panics"
+	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/state/ledger"
 )
 
@@ -26,7 +27,7 @@ type Site struct {
 	// GivesOut reports whether the rules let a stranger take a name.
 	GivesOut func(wire.Name) bool
 	// Report is told of each try.
-	Report func(Expiry)
+	Report func(journal.Expiry)
 	Guard  panics.Guard
 }
 
@@ -83,7 +84,7 @@ func (x *expirer) sweep(ctx context.Context) {
 		read++
 		if err := x.enqueue(stored); err != nil && !quiet {
 			x.quietUntil = time.Now().Add(plan.LastRetry)
-			x.report(Expiry{Name: printable(stored.Name), Err: err})
+			x.report(journal.Expiry{Name: printable(stored.Name), Err: err})
 		}
 	}
 	if x.swept = now; whole {

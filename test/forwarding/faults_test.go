@@ -18,7 +18,7 @@ import (
 )
 
 // These are faults that other forwarders have had. That of a wildcard listener which
-// answers from the wrong address is tested in internal/transport/datagram.
+// answers from the wrong address is tested in internal/socket/datagram.
 
 func TestCompressedAnswerDoesNotGrow(t *testing.T) {
 	t.Parallel()

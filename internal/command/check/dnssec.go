@@ -11,9 +11,9 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/server"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/transport/route"
 	"github.com/sig0proxy/sig0proxy/internal/trust/dnssec"
-	"github.com/sig0proxy/sig0proxy/internal/trust/keylookup"
+	"github.com/sig0proxy/sig0proxy/internal/upstream/keylookup"
+	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
 )
 
 // validation tries each upstream alone on the zones that it would be asked about: those

@@ -11,7 +11,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
+	"github.com/sig0proxy/sig0proxy/internal/base/remedy"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 )
 

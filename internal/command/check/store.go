@@ -7,11 +7,11 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/base/remedy"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/server"
 	"github.com/sig0proxy/sig0proxy/internal/format/printable"
-	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 	"github.com/sig0proxy/sig0proxy/internal/state/store"
 )

@@ -12,7 +12,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/server"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/transport/route"
+	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
 	"github.com/sig0proxy/sig0proxy/proxy"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 	"github.com/sig0proxy/sig0proxy/sigzero"

@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy"
-	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
-	"github.com/sig0proxy/sig0proxy/internal/transport/listener"
+	"github.com/sig0proxy/sig0proxy/internal/listener"
+	"github.com/sig0proxy/sig0proxy/internal/trust/keyfile"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 

@@ -13,9 +13,9 @@ import (
 	"strings"
 
 	"github.com/sig0proxy/sig0proxy/internal/command/exit"
-	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
+	"github.com/sig0proxy/sig0proxy/internal/trust/keyfile"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/sig0proxy/sig0proxy/internal/transport/route"
+	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
 )
 
 // Primaries returns a text that says where the updates of each zone go. It is the same for

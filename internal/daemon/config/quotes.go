@@ -8,9 +8,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
 	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
+	"github.com/sig0proxy/sig0proxy/internal/trust/keyfile"
 )
 
 // These do not show the value, which may be a secret.

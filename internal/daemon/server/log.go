@@ -8,9 +8,9 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/sig0proxy/sig0proxy/internal/panics"
-	"github.com/sig0proxy/sig0proxy/internal/state/budget"
-	"github.com/sig0proxy/sig0proxy/internal/transport/logqueue"
+	"github.com/sig0proxy/sig0proxy/internal/base/budget"
+	"github.com/sig0proxy/sig0proxy/internal/base/logqueue"
+	"github.com/sig0proxy/sig0proxy/internal/base/panics"
 )
 
 // Stacks are rate-limited: they are long, and a client that finds a panic can repeat it.

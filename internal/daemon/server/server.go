@@ -15,17 +15,17 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/sig0proxy/sig0proxy/internal/base/logqueue"
+	"github.com/sig0proxy/sig0proxy/internal/base/panics"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
+	"github.com/sig0proxy/sig0proxy/internal/listener"
 	"github.com/sig0proxy/sig0proxy/internal/names"
-	"github.com/sig0proxy/sig0proxy/internal/panics"
+	"github.com/sig0proxy/sig0proxy/internal/socket/descriptors"
 	"github.com/sig0proxy/sig0proxy/internal/stage/once"
-	"github.com/sig0proxy/sig0proxy/internal/stage/wiring"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/state/store"
-	"github.com/sig0proxy/sig0proxy/internal/transport/descriptors"
-	"github.com/sig0proxy/sig0proxy/internal/transport/listener"
-	"github.com/sig0proxy/sig0proxy/internal/transport/logqueue"
+	"github.com/sig0proxy/sig0proxy/internal/wiring"
 	"github.com/sig0proxy/sig0proxy/keycache"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )

@@ -12,13 +12,13 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/sig0proxy/sig0proxy/internal/base/panics"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/panics"
 	"github.com/sig0proxy/sig0proxy/internal/stage/localzone"
 	"github.com/sig0proxy/sig0proxy/internal/stage/validate"
-	"github.com/sig0proxy/sig0proxy/internal/transport/route"
-	"github.com/sig0proxy/sig0proxy/internal/trust/keylookup"
+	"github.com/sig0proxy/sig0proxy/internal/upstream/keylookup"
+	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
 	"github.com/sig0proxy/sig0proxy/keycache"
 	"github.com/sig0proxy/sig0proxy/proxy"
 	"github.com/sig0proxy/sig0proxy/resolverclient"

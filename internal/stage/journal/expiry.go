@@ -8,14 +8,26 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/rdata"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 
+// An Expiry is one try at taking records out of a zone.
+type Expiry struct {
+	Zone, Name wire.Name
+	// Records are the deletions.
+	Records []wire.RR
+	// Late is how long ago the first of their leases ended.
+	Late time.Duration
+	// Err is nil if they are gone.
+	Err error
+	// Released means that an operator's release of the name is now complete.
+	Released bool
+}
+
 // WriteExpiry writes the audit line of records whose leases have ended, or whose name the operator
 // has released. Failures, which come again and again while an upstream is away, are sampled.
-func (j *Journal) WriteExpiry(e names.Expiry) {
+func (j *Journal) WriteExpiry(e Expiry) {
 	if len(e.Records) > 0 || e.Err != nil {
 		j.writeRemoval(e)
 	}
@@ -24,7 +36,7 @@ func (j *Journal) WriteExpiry(e names.Expiry) {
 	}
 }
 
-func (j *Journal) writeRemoval(e names.Expiry) {
+func (j *Journal) writeRemoval(e Expiry) {
 	log := &j.granted
 	if len(e.Records) == 0 || errors.Is(e.Err, resolverclient.ErrNotSent) {
 		log = &j.audit

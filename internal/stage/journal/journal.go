@@ -11,13 +11,13 @@ import (
 	"github.com/miekg/dns"
 	"github.com/rs/zerolog"
 
-	"github.com/sig0proxy/sig0proxy/internal/panics"
+	"github.com/sig0proxy/sig0proxy/internal/base/budget"
+	"github.com/sig0proxy/sig0proxy/internal/base/logqueue"
+	"github.com/sig0proxy/sig0proxy/internal/base/panics"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
-	"github.com/sig0proxy/sig0proxy/internal/state/budget"
-	"github.com/sig0proxy/sig0proxy/internal/transport/logqueue"
 )
 
 // Lines that a stranger can cause are limited, for each reason, to this rate.

@@ -5,10 +5,10 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/sig0proxy/sig0proxy/internal/base/budget"
+	"github.com/sig0proxy/sig0proxy/internal/base/logqueue"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
-	"github.com/sig0proxy/sig0proxy/internal/state/budget"
-	"github.com/sig0proxy/sig0proxy/internal/transport/logqueue"
 )
 
 // maxPromised is the most bytes that the lines of the updates in progress may come to. The

@@ -8,7 +8,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
+	"github.com/sig0proxy/sig0proxy/internal/base/remedy"
 	"github.com/sig0proxy/sig0proxy/internal/state/storeerr"
 )
 

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/panics"
+	"github.com/sig0proxy/sig0proxy/internal/base/panics"
 	"github.com/sig0proxy/sig0proxy/internal/state/redisconn"
 )
 

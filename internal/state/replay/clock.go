@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
+	"github.com/sig0proxy/sig0proxy/internal/base/remedy"
 )
 
 // Windows are judged by the wall clock, which can step either way. So a store keeps a mark

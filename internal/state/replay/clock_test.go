@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/state/spans"
+	"github.com/sig0proxy/sig0proxy/internal/base/spans"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 

@@ -9,8 +9,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
-	"github.com/sig0proxy/sig0proxy/internal/state/spans"
+	"github.com/sig0proxy/sig0proxy/internal/base/remedy"
+	"github.com/sig0proxy/sig0proxy/internal/base/spans"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 	"github.com/sig0proxy/sig0proxy/internal/state/storeerr"
 )

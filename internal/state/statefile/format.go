@@ -12,7 +12,7 @@ import (
 
 	"go.etcd.io/bbolt"
 
-	"github.com/sig0proxy/sig0proxy/internal/state/spans"
+	"github.com/sig0proxy/sig0proxy/internal/base/spans"
 )
 
 // version is that of the format, which package replay describes.

@@ -23,9 +23,9 @@ import (
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 
-	"github.com/sig0proxy/sig0proxy/internal/panics"
-	"github.com/sig0proxy/sig0proxy/internal/state/remedy"
-	"github.com/sig0proxy/sig0proxy/internal/state/spans"
+	"github.com/sig0proxy/sig0proxy/internal/base/panics"
+	"github.com/sig0proxy/sig0proxy/internal/base/remedy"
+	"github.com/sig0proxy/sig0proxy/internal/base/spans"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/panics"
+	"github.com/sig0proxy/sig0proxy/internal/base/panics"
 	"github.com/sig0proxy/sig0proxy/internal/state/ledger"
 	"github.com/sig0proxy/sig0proxy/internal/state/redisconn"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"

@@ -22,8 +22,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/format/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
+	"github.com/sig0proxy/sig0proxy/internal/trust/keyfile"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 

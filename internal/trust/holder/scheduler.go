@@ -7,7 +7,7 @@ import (
 	"net/netip"
 	"sync"
 
-	"github.com/sig0proxy/sig0proxy/internal/state/budget"
+	"github.com/sig0proxy/sig0proxy/internal/base/budget"
 )
 
 // A Rank is the priority of a signature. Each rank is served before all lower ones.

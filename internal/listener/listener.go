@@ -19,10 +19,10 @@ import (
 
 	"github.com/quic-go/quic-go"
 
-	"github.com/sig0proxy/sig0proxy/internal/panics"
-	"github.com/sig0proxy/sig0proxy/internal/state/budget"
-	"github.com/sig0proxy/sig0proxy/internal/transport/datagram"
-	"github.com/sig0proxy/sig0proxy/internal/transport/descriptors"
+	"github.com/sig0proxy/sig0proxy/internal/base/budget"
+	"github.com/sig0proxy/sig0proxy/internal/base/panics"
+	"github.com/sig0proxy/sig0proxy/internal/socket/datagram"
+	"github.com/sig0proxy/sig0proxy/internal/socket/descriptors"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 

@@ -7,8 +7,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/transport/descriptors"
-	"github.com/sig0proxy/sig0proxy/internal/transport/rawtcp"
+	"github.com/sig0proxy/sig0proxy/internal/socket/descriptors"
+	"github.com/sig0proxy/sig0proxy/internal/socket/rawtcp"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 

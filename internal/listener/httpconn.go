@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/sig0proxy/sig0proxy/internal/panics"
+	"github.com/sig0proxy/sig0proxy/internal/base/panics"
 )
 
 // The parts of HTTP/2 that show where streams begin and end (RFC 9113, 3.4, 4.1 and 6).

@@ -12,8 +12,8 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
-	"github.com/sig0proxy/sig0proxy/internal/transport/route"
-	"github.com/sig0proxy/sig0proxy/internal/trust/keylookup"
+	"github.com/sig0proxy/sig0proxy/internal/upstream/keylookup"
+	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
 	"github.com/sig0proxy/sig0proxy/keycache"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )

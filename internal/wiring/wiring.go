@@ -5,10 +5,10 @@ package wiring
 import (
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/base/logqueue"
+	"github.com/sig0proxy/sig0proxy/internal/base/panics"
 	"github.com/sig0proxy/sig0proxy/internal/names"
-	"github.com/sig0proxy/sig0proxy/internal/panics"
 	"github.com/sig0proxy/sig0proxy/internal/stage/once"
-	"github.com/sig0proxy/sig0proxy/internal/transport/logqueue"
 )
 
 // Parts may all be nil.

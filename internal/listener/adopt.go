@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/transport/datagram"
+	"github.com/sig0proxy/sig0proxy/internal/socket/datagram"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/sig0proxy/sig0proxy/internal/state/budget"
+	"github.com/sig0proxy/sig0proxy/internal/base/budget"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 

@@ -8,7 +8,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/transport/route"
+	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

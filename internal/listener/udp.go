@@ -3,7 +3,7 @@ package listener
 import (
 	"sync"
 
-	"github.com/sig0proxy/sig0proxy/internal/transport/datagram"
+	"github.com/sig0proxy/sig0proxy/internal/socket/datagram"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/transport/outbox"
-	"github.com/sig0proxy/sig0proxy/internal/transport/rawtcp"
+	"github.com/sig0proxy/sig0proxy/internal/socket/outbox"
+	"github.com/sig0proxy/sig0proxy/internal/socket/rawtcp"
 	"github.com/sig0proxy/sig0proxy/proxy"
 )
 
