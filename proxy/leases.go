@@ -8,16 +8,16 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/format/xfr"
 	"github.com/sig0proxy/sig0proxy/internal/names"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auditlog"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
-	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
 	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 
 // keep is send for an update that the registrar has a part in.
-func (p *Proxy) keep(r *request, ruling permit.Ruling, audit *journal.Audit) (hop.Reply, error) {
+func (p *Proxy) keep(r *request, ruling permit.Ruling, audit *auditlog.Audit) (hop.Reply, error) {
 	way, e, proofs := p.way(r), ruling.Enrolment, r.in.Proofs()
 	req := names.Request{
 		Ruling: ruling, Message: r.in.Message(), Source: r.source.Addr.Addr(), Proven: r.source.Proven,
@@ -66,7 +66,7 @@ func (p *Proxy) upstream(way hop.Way, h *hop.Hop) names.Upstream {
 // ExpireLeases removes records as their leases end, until ctx ends. It must have returned
 // before [Proxy.Close].
 func (p *Proxy) ExpireLeases(ctx context.Context) {
-	p.registrar.Expire(ctx, names.Site{Upstream: p.ownUpstream, GivesOut: p.givesOut, Report: p.journal.WriteExpiry, Guard: p.guard})
+	p.registrar.Expire(ctx, names.Site{Upstream: p.ownUpstream, GivesOut: p.givesOut, Report: p.auditLog.WriteExpiry, Guard: p.guard})
 }
 
 // ownUpstream is upstream for updates that no client has asked for.
@@ -78,7 +78,7 @@ func (p *Proxy) ownUpstream(zone wire.Name) names.Upstream {
 	}, new(hop.Hop))
 	send := u.Send
 	u.Send = func(ctx context.Context, grant *permit.Grant) (*wire.Message, error) {
-		if err := p.journal.RoomForOwnUpdate(); err != nil {
+		if err := p.auditLog.RoomForOwnUpdate(); err != nil {
 			return nil, fmt.Errorf("%w: %w", resolverclient.ErrNotSent, err)
 		}
 		return send(ctx, grant)

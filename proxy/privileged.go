@@ -10,8 +10,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auditlog"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
-	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/once"
 	"github.com/sig0proxy/sig0proxy/internal/stage/order"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
@@ -48,7 +48,7 @@ func (p *Proxy) takeTurn(r *request, turn *order.Turn) answer.Draft {
 
 // carryOut is the whole story of an admitted request: wait its turn, identify,
 // authorise, claim, send, settle, answer.
-func (p *Proxy) carryOut(r *request, turn *order.Turn, audit *journal.Audit) (answer.Draft, error) {
+func (p *Proxy) carryOut(r *request, turn *order.Turn, audit *auditlog.Audit) (answer.Draft, error) {
 	if err := turn.Wait(p.ctx); err != nil {
 		return answer.Draft{}, err
 	}
@@ -100,7 +100,7 @@ func (p *Proxy) asker(way hop.Way) policy.Ask {
 // promiseAuditLine keeps an update from leaving while the log has no room for its line.
 func (p *Proxy) promiseAuditLine(r *request, ruling permit.Ruling) (err error) {
 	if m := r.in.Message(); m.IsUpdate() {
-		r.promise, err = p.journal.Promise(r.source.payer(), m, ruling.Grant != nil)
+		r.promise, err = p.auditLog.Promise(r.source.payer(), m, ruling.Grant != nil)
 	}
 	return err
 }
@@ -130,7 +130,7 @@ func (p *Proxy) claim(r *request, ruling permit.Ruling) (once.Claim, error) {
 
 // sendGuarded is send for a request that may have a claim to settle, even after a panic.
 // Nobody then knows how far it got, so an update's outcome is unknown.
-func (p *Proxy) sendGuarded(r *request, ruling permit.Ruling, audit *journal.Audit) (reply hop.Reply, err error) {
+func (p *Proxy) sendGuarded(r *request, ruling permit.Ruling, audit *auditlog.Audit) (reply hop.Reply, err error) {
 	panicked := p.guard.Do(func() { reply, err = p.send(r, ruling, audit) })
 	r.sent = r.in.Message().IsUpdate() && !errors.Is(err, resolverclient.ErrNotSent)
 	if panicked != nil && r.sent {
@@ -141,7 +141,7 @@ func (p *Proxy) sendGuarded(r *request, ruling permit.Ruling, audit *journal.Aud
 
 // send takes the request upstream, and returns the checked reply. Here a rule that keeps
 // state composes an update of its own.
-func (p *Proxy) send(r *request, ruling permit.Ruling, audit *journal.Audit) (hop.Reply, error) {
+func (p *Proxy) send(r *request, ruling permit.Ruling, audit *auditlog.Audit) (hop.Reply, error) {
 	if err := p.confirmSigner(r, ruling); err != nil {
 		return hop.Reply{}, err
 	}

@@ -24,9 +24,9 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auditlog"
 	"github.com/sig0proxy/sig0proxy/internal/stage/digest"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
-	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/once"
 	"github.com/sig0proxy/sig0proxy/internal/stage/order"
 	"github.com/sig0proxy/sig0proxy/internal/stage/prove"
@@ -112,7 +112,7 @@ type Proxy struct {
 	ctx    context.Context // Ends at Close.
 	cancel context.CancelFunc
 
-	journal  *journal.Journal
+	auditLog *auditlog.Log
 	counters counters
 }
 
@@ -132,7 +132,7 @@ func New(o Options) *Proxy {
 		heldReplies: budget.NewShares(maxHeldReplies, maxHeldReplies),
 		once:        once.Guard{Store: o.Replay, UpdateTimeout: o.UpdateTimeout, Quota: parts.MarkQuota},
 		registrar:   cmp.Or(parts.Registrar, names.New(names.Options{}, o.UpdateTimeout)),
-		journal:     journal.New(o.Log, parts.LogQueue, parts.OnPanic),
+		auditLog:    auditlog.New(o.Log, parts.LogQueue, parts.OnPanic),
 	}
 	p.hops = hop.Shared{
 		Verifier: o.Verifier, Pool: p.pool, Keys: func() *keycache.Ring { return p.rules.Load().Keys },

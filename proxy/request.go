@@ -7,9 +7,9 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/base/budget"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auditlog"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
-	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
@@ -36,7 +36,7 @@ type request struct {
 	// inFlight and held are its shares of [Proxy.inFlight] and [Proxy.heldReplies].
 	inFlight, held budget.Share
 	// promise is the room for its audit line.
-	promise journal.Promise
+	promise auditlog.Promise
 	// reserved means that its public-key work is paid from the reserve.
 	reserved bool
 	// header is the request's, for an answer that depends on nothing else.
@@ -45,7 +45,7 @@ type request struct {
 	panics int
 	// sent means that it is an update that may have left, now or as its first copy.
 	sent  bool
-	audit journal.Audit
+	audit auditlog.Audit
 	// match says whether a register or claim rule is for it.
 	match permit.Standing
 
@@ -160,7 +160,7 @@ func (p *Proxy) hold(r *request, size int) error {
 func (p *Proxy) finish(r *request, reply answer.Draft) {
 	_ = p.guard.Do(func() { p.record(r, reply) })
 	if r.sent {
-		p.journal.Flush() // No kill may lose the line of an update whose client has been told.
+		p.auditLog.Flush() // No kill may lose the line of an update whose client has been told.
 	}
 	_ = p.guard.Do(func() { r.client.Reply(reply.Bytes) })
 	p.release(r)
@@ -170,12 +170,12 @@ func (p *Proxy) record(r *request, reply answer.Draft) {
 	if r.in.Privileged() && reply.Bytes != nil {
 		r.audit.Rcode = r.out.Rcode(reply.Bytes)
 	}
-	entry := journal.Entry{
+	entry := auditlog.Entry{
 		Client: r.source.Addr, Transport: r.source.Transport.String(), Request: &r.in,
 		Outcome: reply.Outcome, Refusal: reply.Refusal, Hop: r.hop.End(), Audit: r.audit, Promise: r.promise,
 	}
 	p.counters.count(&entry)
-	p.journal.Write(&entry)
+	p.auditLog.Write(&entry)
 }
 
 func (p *Proxy) release(r *request) {
@@ -183,7 +183,7 @@ func (p *Proxy) release(r *request) {
 	r.held.Release()
 	r.promise.Release()
 	r.rules, r.client, r.route, r.reserved, r.query, r.match = nil, nil, nil, false, query{}, permit.Standing{}
-	r.inFlight, r.promise, r.panics, r.sent, r.audit = budget.Share{}, journal.Promise{}, 0, false, journal.Audit{}
+	r.inFlight, r.promise, r.panics, r.sent, r.audit = budget.Share{}, auditlog.Promise{}, 0, false, auditlog.Audit{}
 	r.in.Reset()
 	r.hop.Reset()
 	r.out.Reset()

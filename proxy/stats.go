@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auditlog"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
-	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 )
@@ -41,7 +41,7 @@ func (c *counters) countEnding(class auth.Class, scheme wire.Scheme, kind outcom
 	}
 }
 
-func (c *counters) count(e *journal.Entry) {
+func (c *counters) count(e *auditlog.Entry) {
 	why, _ := refusal.Of(e.Refusal)
 	c.countEnding(e.Request.Class(), e.Request.Message().Scheme, e.Outcome, why)
 	h := &c.queries

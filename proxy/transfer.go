@@ -7,8 +7,8 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/xfr"
 	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auditlog"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
-	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
 	"github.com/sig0proxy/sig0proxy/internal/stage/prove"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
@@ -16,7 +16,7 @@ import (
 
 // transfer relays AXFR or IXFR, message by message. One that fails midway also ends
 // the connection, for the clients that look at the RCODE of the first message only.
-func (p *Proxy) transfer(r *request, ruling permit.Ruling, audit *journal.Audit) (answer.Draft, error) {
+func (p *Proxy) transfer(r *request, ruling permit.Ruling, audit *auditlog.Audit) (answer.Draft, error) {
 	ctx, cancel := context.WithTimeout(p.ctx, p.options.TransferTimeout)
 	defer cancel()
 	check := r.rules.Validation.Begin(ctx, p.proofRequest(r), r.in.Message())

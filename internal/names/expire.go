@@ -10,7 +10,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names/internal/plan"
-	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auditlog"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 )
 
@@ -113,7 +113,7 @@ func (x *expirer) conclude(ctx context.Context, zone wire.Name, batch []dueName,
 	}
 	now := x.clock.now()
 	for _, due := range batch {
-		e := journal.Expiry{Zone: zone, Name: due.name, Err: err}
+		e := auditlog.Expiry{Zone: zone, Name: due.name, Err: err}
 		if due.since.Reached(now) {
 			e.Late = now.Time().Sub(due.since.Time())
 		}
@@ -131,7 +131,7 @@ func (x *expirer) conclude(ctx context.Context, zone wire.Name, batch []dueName,
 	}
 }
 
-func (x *expirer) report(e journal.Expiry) {
+func (x *expirer) report(e auditlog.Expiry) {
 	if e.Err != nil || e.Released || len(e.Records) > 0 {
 		x.progress.note(e)
 		x.Report(e)

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/names/internal/plan"
-	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auditlog"
 )
 
 // Stats is how expiry is doing in this process.
@@ -25,7 +25,7 @@ type progress struct {
 
 const lagMemory = 2 * plan.LastRetry
 
-func (p *progress) note(e journal.Expiry) {
+func (p *progress) note(e auditlog.Expiry) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if e.Err == nil {

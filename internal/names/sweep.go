@@ -9,7 +9,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names/internal/entry"
 	"github.com/sig0proxy/sig0proxy/internal/names/internal/plan"
-	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auditlog"
 	"github.com/sig0proxy/sig0proxy/internal/state/ledger"
 )
 
@@ -27,7 +27,7 @@ type Site struct {
 	// GivesOut reports whether the rules let a stranger take a name.
 	GivesOut func(wire.Name) bool
 	// Report is told of each try.
-	Report func(journal.Expiry)
+	Report func(auditlog.Expiry)
 	Guard  panics.Guard
 }
 
@@ -84,7 +84,7 @@ func (x *expirer) sweep(ctx context.Context) {
 		read++
 		if err := x.enqueue(stored); err != nil && !quiet {
 			x.quietUntil = time.Now().Add(plan.LastRetry)
-			x.report(journal.Expiry{Name: printable(stored.Name), Err: err})
+			x.report(auditlog.Expiry{Name: printable(stored.Name), Err: err})
 		}
 	}
 	if x.swept = now; whole {

@@ -12,7 +12,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names"
-	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auditlog"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
 	"github.com/sig0proxy/sig0proxy/internal/state/ledger"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
@@ -62,7 +62,7 @@ func BenchmarkLeases(b *testing.B) {
 
 			time.Sleep(time.Second) // Those leases end.
 			ctx, stop := context.WithCancel(b.Context())
-			began, site := time.Now(), names.Site{Upstream: func(wire.Name) names.Upstream { return agreeable }, Report: func(journal.Expiry) {}}
+			began, site := time.Now(), names.Site{Upstream: func(wire.Name) names.Upstream { return agreeable }, Report: func(auditlog.Expiry) {}}
 			var expiring sync.WaitGroup
 			expiring.Go(func() { r.Expire(ctx, site) })
 			testpeer.Eventually(b, "them to expire", func() bool { return r.Stats().Expired == 2*sample })

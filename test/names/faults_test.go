@@ -14,7 +14,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names"
-	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auditlog"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/state/ledger"
@@ -200,7 +200,7 @@ func TestAnUnreadableEntryIsReportedAndHidesNoOther(t *testing.T) {
 		}
 		s.expect(s.by(admin, leased(hour), "add m A 192.0.2.1"), "SERVFAIL format 2")
 		s.sleep(20 * time.Second)
-		failures := site.reports(func(e journal.Expiry) bool { return e.Name == name("m") && e.Err != nil })
+		failures := site.reports(func(e auditlog.Expiry) bool { return e.Name == name("m") && e.Err != nil })
 		if counted := site.replicas[0].Stats().Failures; len(failures) != len(site.replicas) || counted != 1 {
 			t.Errorf("it was reported %d times, and counted %d times", len(failures), counted)
 		}

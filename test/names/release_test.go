@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
-	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auditlog"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
@@ -51,7 +51,7 @@ func TestAReleaseTakesNothingThatWasNeverHeld(t *testing.T) {
 		s.release("me.hosts")
 		s.lacks(keyText(me))
 		s.has(operators...)
-		released := site.reports(func(e journal.Expiry) bool { return e.Released })
+		released := site.reports(func(e auditlog.Expiry) bool { return e.Released })
 		if entries, _, _ := site.ledger().Held(s.Context()); entries > 0 || len(released) != 1 {
 			t.Errorf("%d entries are left, and %d releases were reported", entries, len(released))
 		}

@@ -18,8 +18,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names"
+	"github.com/sig0proxy/sig0proxy/internal/stage/auditlog"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
-	"github.com/sig0proxy/sig0proxy/internal/stage/journal"
 	"github.com/sig0proxy/sig0proxy/internal/stage/permit"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/state/ledger"
@@ -50,7 +50,7 @@ type simulated struct {
 	stalled atomic.Bool
 
 	mu       sync.Mutex
-	expiries []journal.Expiry
+	expiries []auditlog.Expiry
 }
 
 // A fault befalls the next update that changes anything.
@@ -99,16 +99,16 @@ func (s *simulated) start(options names.Options) *replica {
 	return r
 }
 
-func (s *simulated) noteExpiry(e journal.Expiry) {
+func (s *simulated) noteExpiry(e auditlog.Expiry) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.expiries = append(s.expiries, e)
 }
 
-func (s *simulated) reports(match func(journal.Expiry) bool) []journal.Expiry {
+func (s *simulated) reports(match func(auditlog.Expiry) bool) []auditlog.Expiry {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return slices.DeleteFunc(slices.Clone(s.expiries), func(e journal.Expiry) bool { return !match(e) })
+	return slices.DeleteFunc(slices.Clone(s.expiries), func(e auditlog.Expiry) bool { return !match(e) })
 }
 
 func (s *simulated) ledger() ledger.Ledger { return *s.store.Load() }

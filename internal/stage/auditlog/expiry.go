@@ -1,4 +1,4 @@
-package journal
+package auditlog
 
 import (
 	"errors"
@@ -27,23 +27,23 @@ type Expiry struct {
 
 // WriteExpiry writes the audit line of records whose leases have ended, or whose name the operator
 // has released. Failures, which come again and again while an upstream is away, are sampled.
-func (j *Journal) WriteExpiry(e Expiry) {
+func (l *Log) WriteExpiry(e Expiry) {
 	if len(e.Records) > 0 || e.Err != nil {
-		j.writeRemoval(e)
+		l.writeRemoval(e)
 	}
 	if e.Released {
-		j.log.Info().Stringer("name", e.Name).Msg("an operator has released a name")
+		l.log.Info().Stringer("name", e.Name).Msg("an operator has released a name")
 	}
 }
 
-func (j *Journal) writeRemoval(e Expiry) {
-	log := &j.granted
+func (l *Log) writeRemoval(e Expiry) {
+	log := &l.granted
 	if len(e.Records) == 0 || errors.Is(e.Err, resolverclient.ErrNotSent) {
-		log = &j.audit
+		log = &l.audit
 	}
 	line, kind := log.Info(), outcome.Forwarded
 	if e.Err != nil {
-		if kind = outcome.Failed; !j.expiries.admit(line) {
+		if kind = outcome.Failed; !l.expiries.admit(line) {
 			line.Discard()
 		}
 	}

@@ -1,6 +1,6 @@
-// Package journal is the stage that writes at most one line for each request that has
-// ended. A Journal is safe for concurrent use.
-package journal
+// Package auditlog is the stage that writes at most one line for each request that has
+// ended. A Log is safe for concurrent use.
+package auditlog
 
 import (
 	"cmp"
@@ -41,8 +41,8 @@ type Entry struct {
 	Promise Promise
 }
 
-// A Journal is the log of requests.
-type Journal struct {
+// A Log is the log of requests.
+type Log struct {
 	log, audit zerolog.Logger
 	// passed and granted are audit for the updates that have left, whose lines must be kept.
 	passed, granted zerolog.Logger
@@ -59,25 +59,25 @@ type sampler struct {
 	suppressed atomic.Uint64
 }
 
-// New returns a journal that writes to log. queue is what log writes to, or else nil.
-func New(log zerolog.Logger, queue *logqueue.Queue, guard panics.Guard) *Journal {
-	j := &Journal{log: log, audit: log, queue: queue, promised: budget.NewShares(maxPromised, maxPromised), guard: guard}
+// New returns a Log that writes to log. queue is what log writes to, or else nil.
+func New(log zerolog.Logger, queue *logqueue.Queue, guard panics.Guard) *Log {
+	l := &Log{log: log, audit: log, queue: queue, promised: budget.NewShares(maxPromised, maxPromised), guard: guard}
 	if level := log.GetLevel(); level > zerolog.InfoLevel && level != zerolog.Disabled {
-		j.audit = log.Level(zerolog.InfoLevel) // A quiet log must not lose the record of who did what.
+		l.audit = log.Level(zerolog.InfoLevel) // A quiet log must not lose the record of who did what.
 	}
-	j.passed, j.granted = j.audit, j.audit
+	l.passed, l.granted = l.audit, l.audit
 	if queue != nil {
-		j.passed, j.granted = j.audit.Output(queue.Writer(logqueue.Passed)), j.audit.Output(queue.Writer(logqueue.Granted))
+		l.passed, l.granted = l.audit.Output(queue.Writer(logqueue.Passed)), l.audit.Output(queue.Writer(logqueue.Granted))
 	}
-	for i := range j.samplers {
-		j.samplers[i].lines = budget.NewBucket(linesPerSecond, linesAtOnce, time.Now())
+	for i := range l.samplers {
+		l.samplers[i].lines = budget.NewBucket(linesPerSecond, linesAtOnce, time.Now())
 	}
-	j.expiries.lines = budget.NewBucket(linesPerSecond, linesAtOnce, time.Now())
-	return j
+	l.expiries.lines = budget.NewBucket(linesPerSecond, linesAtOnce, time.Now())
+	return l
 }
 
 // Write logs a request, unless its level or the sampling leaves it out.
-func (j *Journal) Write(e *Entry) {
+func (l *Log) Write(e *Entry) {
 	var (
 		line    *zerolog.Event
 		message string
@@ -85,38 +85,38 @@ func (j *Journal) Write(e *Entry) {
 	)
 	switch {
 	case e.Request.Privileged():
-		line, message = j.auditLog(e).Info(), "audit"
+		line, message = l.loggerFor(e).Info(), "audit"
 		// Whatever reached the upstream, or came from a known signer, is not sampled.
 		strangers := e.Request.Class() != auth.Verified && !e.Hop.Begun || e.Audit.Name != "" && e.Outcome == outcome.Rejected
 		sampled = strangers || e.Outcome == outcome.Repeated
 	case e.Outcome == outcome.Failed:
-		line, message = j.log.Warn(), "query failed"
+		line, message = l.log.Warn(), "query failed"
 	case e.Refusal != nil:
-		line, message = j.log.Info(), "request refused"
+		line, message = l.log.Info(), "request refused"
 	default:
-		line, message = j.log.Debug(), "query"
+		line, message = l.log.Debug(), "query"
 	}
 	if line == nil {
 		return
 	}
-	if why, _ := refusal.Of(e.Refusal); sampled && !j.samplers[why].admit(line) {
+	if why, _ := refusal.Of(e.Refusal); sampled && !l.samplers[why].admit(line) {
 		line.Discard()
-	} else if err := j.guard.Do(func() { e.describe(line) }); err != nil {
+	} else if err := l.guard.Do(func() { e.describe(line) }); err != nil {
 		line.Stringer("outcome", e.Outcome).AnErr("incomplete", err) // Who asked is in it already.
 	}
 	line.Msg(message) // This also frees a discarded line for reuse.
 }
 
-// auditLog spends a promise only on an update that may have changed the zone, or that went
+// loggerFor spends a promise only on an update that may have changed the zone, or that went
 // upstream untouched. Anyone can be refused, also under a rule that is open to strangers.
-func (j *Journal) auditLog(e *Entry) *zerolog.Logger {
+func (l *Log) loggerFor(e *Entry) *zerolog.Logger {
 	switch why, _ := refusal.Of(e.Refusal); {
 	case e.Promise.class == logqueue.Ordinary, e.Outcome == outcome.Rejected, !e.Hop.Begun && why != refusal.OutcomeUnknown:
-		return &j.audit
+		return &l.audit
 	case e.Promise.class == logqueue.Passed:
-		return &j.passed
+		return &l.passed
 	}
-	return &j.granted
+	return &l.granted
 }
 
 // admit reports whether a line is to be written, and notes in it how many were not.

@@ -1,4 +1,4 @@
-package journal
+package auditlog
 
 import (
 	"errors"
@@ -25,15 +25,15 @@ type Promise struct {
 
 // Promise makes room for the audit line of an update that is about to leave, or refuses
 // the update. The promise goes in its [Entry], and is released after that has been written.
-func (j *Journal) Promise(from budget.Source, update *wire.Message, granted bool) (Promise, error) {
-	p := Promise{logqueue.Passed, j.promised.For(from)}
+func (l *Log) Promise(from budget.Source, update *wire.Message, granted bool) (Promise, error) {
+	p := Promise{logqueue.Passed, l.promised.For(from)}
 	if granted {
 		p.class = logqueue.Granted
 	}
 	switch {
-	case j.audit.GetLevel() == zerolog.Disabled:
+	case l.audit.GetLevel() == zerolog.Disabled:
 		return Promise{}, nil
-	case !j.queue.HasRoom(p.class):
+	case !l.queue.HasRoom(p.class):
 		return Promise{}, refusal.LogBlocked
 	case !p.room.Grow(longestLine(update)):
 		return Promise{}, errPromised
@@ -46,15 +46,15 @@ func (p *Promise) Release() { p.room.Release() }
 
 // RoomForOwnUpdate refuses an update of the proxy's own, such as the end of a lease, while
 // the log has no room for its line. Its callers bound how many are in progress.
-func (j *Journal) RoomForOwnUpdate() error {
-	if !j.queue.HasRoom(logqueue.Granted) {
+func (l *Log) RoomForOwnUpdate() error {
+	if !l.queue.HasRoom(logqueue.Granted) {
 		return refusal.LogBlocked
 	}
 	return nil
 }
 
 // Flush waits until the log's reader has the lines so far, unless it is behind.
-func (j *Journal) Flush() { j.queue.Flush() }
+func (l *Log) Flush() { l.queue.Flush() }
 
 // longestLine returns about the most bytes that an update's audit line can have. In JSON,
 // a byte of a name can take five, and one of the data's text two.
