@@ -51,7 +51,7 @@ api-baseline: bin/surface ## Describe the public packages that the commit RELEAS
 		"$(CURDIR)/bin/surface" $$(go list -e -f '{{if .GoFiles}}{{.ImportPath}}{{end}}' $(PUBLIC)) >baseline); \
 	cp "$$work/baseline" '$(BASELINES)/$(RELEASE).txt'
 
-check: peers build dist bin/helm bin/coredns ## Test the chart, examples, alerts, image and packages (Linux, as root)
+check: peers build dist bin/helm bin/coredns bin/named-9.20 ## Test the chart, examples, alerts, image and packages (Linux, as root)
 	@tools/install-packages.sh tools/packaging.txt
 	go mod download
 	go test -C test/ship -count 1 -timeout 40m -v ./...
@@ -73,7 +73,7 @@ soak: ## Run each of the three soak tests for SOAKTIME
 	go test ./test/linear -run Soak -v -timeout 0 -soak=$(SOAKTIME)
 	go test ./test/names -run 'Soak|TheModel' -v -timeout 0 -soak=$(SOAKTIME) -seeds 300
 
-bench: peers bin/coredns ## Measure ROWS beside their yardsticks; BENCHFLAGS=-write puts the figures in docs/
+bench: peers bin/coredns bin/named-9.20 ## Measure ROWS beside their yardsticks; BENCHFLAGS=-write puts the figures in docs/
 	$(BENCH) -bench '$(ROWS)'
 
 bench-flood: peers ## Measure service during a flood
@@ -91,6 +91,9 @@ bin/apidiff bin/golangci-lint bin/helm: bin/%: tools/%/go.mod tools/%/go.sum
 
 bin/coredns: $(wildcard tools/coredns/*)
 	go build -C tools/coredns -o "$(CURDIR)/$@" .
+
+bin/named-9.20: tools/unpack-bind.sh
+	tools/unpack-bind.sh bin
 
 bin/surface: $(wildcard tools/apidiff/surface/*.go)
 	go build -C tools/apidiff -o "$(CURDIR)/$@" ./surface

@@ -83,12 +83,25 @@ type Authority struct {
 	// Defaults leaves BIND and Knot their own numbers of threads, in place of one of each
 	// kind, and lets Knot write its zone files.
 	Defaults bool
-	// Quiet keeps BIND from logging each request.
-	Quiet bool
+	// Quiet keeps BIND from logging each request. Silent stops its warnings and errors too.
+	Quiet, Silent bool
 }
 
 // BIND starts named.
 func BIND(t testing.TB, a Authority) *Server {
+	t.Helper()
+	return startNamed(t, "named", a)
+}
+
+// BIND920 starts a named that verifies SIG(0), with no quota on that for loopback. It is the
+// program that "make bin/named-9.20" makes, which must be on PATH.
+func BIND920(t testing.TB, a Authority) *Server {
+	t.Helper()
+	a.Options += " sig0checks-quota-exempt { 127.0.0.0/8; };"
+	return startNamed(t, "named-9.20", a)
+}
+
+func startNamed(t testing.TB, program string, a Authority) *Server {
 	t.Helper()
 	s := newServer(t, a.Addr)
 	var conf strings.Builder
@@ -110,15 +123,19 @@ controls { };
 		fmt.Fprintf(&conf, "zone %q { type primary; file %q; %s };\n", z.Name, z.write(t, s.Dir, i), cmp.Or(z.Options, grants))
 	}
 	foreground := "-g"
-	if a.Quiet {
+	if a.Quiet || a.Silent {
+		severity := "warning"
+		if a.Silent {
+			severity = "critical"
+		}
 		foreground = "-f"
-		conf.WriteString("logging { channel quiet { stderr; severity warning; }; category default { quiet; }; };\n")
+		fmt.Fprintf(&conf, "logging { channel quiet { stderr; severity %s; }; category default { quiet; }; };\n", severity)
 	}
 	args := []string{foreground, "-c", WriteFile(t, s.Dir, "named.conf", conf.String()+a.Extra)}
 	if !a.Defaults {
 		args = append(args, "-n", "1")
 	}
-	s.start(t, "named", args...)
+	s.start(t, program, args...)
 	s.awaitZones(t, a.Zones)
 	return s
 }
