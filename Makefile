@@ -17,7 +17,7 @@ BASELINES = tools/apidiff/releases
 # The modules that hold code. The others under tools/ only pin versions.
 MODULES := . tools/apidiff tools/coredns $(patsubst %/go.mod,%,$(wildcard test/*/go.mod))
 
-.PHONY: build peers test lint api api-baseline check dist image fuzz soak bench bench-flood clean help
+.PHONY: build peers test lint api api-baseline check dist image fuzz soak bench bench-targets bench-flood clean help
 
 build: ## Build a static bin/sig0proxy
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/sig0proxy ./cmd/sig0proxy
@@ -73,8 +73,11 @@ soak: ## Run each of the three soak tests for SOAKTIME
 	go test ./test/linear -run Soak -v -timeout 0 -soak=$(SOAKTIME)
 	go test ./test/names -run 'Soak|TheModel' -v -timeout 0 -soak=$(SOAKTIME) -seeds 300
 
-bench: peers bin/coredns bin/named-9.20 ## Measure ROWS beside their yardsticks; BENCHFLAGS=-write puts the figures in docs/
+bench: peers bin/coredns bin/named-9.20 ## Measure ROWS beside their yardsticks; BENCHFLAGS=-write puts the figures in the manual
 	$(BENCH) -bench '$(ROWS)'
+
+bench-targets: ROWS = Forwarding/sig0|Forwarding/forged|Forwarding/^(ed25519|p256|tcp|cache|validatedcache|spread.*)$$|Updates
+bench-targets: bench ## Measure only the rows that have a target
 
 bench-flood: peers ## Measure service during a flood
 	$(BENCH) -bench Flood

@@ -97,7 +97,7 @@ func BenchmarkCostliest(b *testing.B) {
 			b.Errorf("%s: over the target of %d times the CPU, or of %v on the listener", use.name, mostGrowth, mostListenerTime)
 		}
 	}
-	publish(b, "performance.md", "costliest", table.String())
+	publish(b, performancePage, "costliest", table.String())
 }
 
 func TestCostliestMessagesAllocateInProportion(t *testing.T) {

@@ -211,7 +211,7 @@ func BenchmarkFlood(b *testing.B) {
 		row, note := newSiege(b, testpeer.Settings{"CRYPTO_RATE": "1000000"}).floodNames(b)
 		table, notes = table+row, notes+note
 	})
-	publish(b, "flood.md", "flood", table+notes)
+	publish(b, floodPage, "flood", table+notes)
 }
 
 func (s *siege) floodNames(b *testing.B) (row, notes string) {

@@ -53,11 +53,15 @@ func BenchmarkForwarding(b *testing.B) {
 	spread := dnsperf(w.queryFile, "-q", fmt.Sprint(outstanding), "-c", fmt.Sprint(outstanding))
 	ourCache, theirCache := testpeer.Settings{"CACHE_SIZE": "10000"}, `getPool(""):setCache(newPacketCache(10000))`
 
+	compare("sig0-ed25519", "SIG(0) query, Ed25519", againstBIND(sigzero.ED25519, verifier.genuine))
+	compare("sig0-p256", "SIG(0) query, P-256", againstBIND(sigzero.ECDSAP256SHA256, verifier.genuine))
+	compare("forged-ed25519", "Forged query, Ed25519", againstBIND(sigzero.ED25519, verifier.forged))
+	compare("forged-p256", "Forged query, P-256", againstBIND(sigzero.ECDSAP256SHA256, verifier.forged))
 	compare("udp", "Plain UDP", againstDnsdist(udp, nil, ""))
 	// Taking turns with the server makes for the largest batches.
 	compare("onecore", "Plain UDP, server on the same core", func(b *testing.B) (*subject, *subject) {
-		pin(b, w.knot.PID(), subjectCore)
-		b.Cleanup(func() { pin(b, w.knot.PID(), loadCore) })
+		pin(b, w.server.PID(), subjectCore)
+		b.Cleanup(func() { pin(b, w.server.PID(), loadCore) })
 		return againstDnsdist(udp, nil, "")(b)
 	})
 	compare("tcp", "Pipelined TCP", againstDnsdist(tcp, nil, ""))

@@ -22,7 +22,7 @@ import (
 var (
 	rounds    = flag.Int("rounds", 11, "rounds to take medians over")
 	roundTime = flag.Duration("round-time", time.Second, "length of a round")
-	write     = flag.Bool("write", false, "put the results into docs/")
+	write     = flag.Bool("write", false, "put the results into docs/ and the README")
 )
 
 func TestMain(m *testing.M) { os.Exit(testpeer.Main(m)) }

@@ -55,7 +55,7 @@ setUDPMultipleMessagesVectorSize(64)
 setRingBuffersSize(1, 1)
 setMaxTCPClientThreads(1)
 newServer({address=%q, maxInFlight=1000}):setUp()
-%s`, addr, w.knot.Addr, more))
+%s`, addr, w.server.Addr, more))
 	pin(b, server.PID(), subjectCore)
 	return &subject{name: "dnsdist", addr: addr, pids: []int{server.PID()}, load: l}
 }

@@ -49,7 +49,7 @@ func BenchmarkPowerCut(b *testing.B) {
 		proxy.Kill()
 		server.Kill()
 	}
-	publish(b, "performance.md", "powercut", table)
+	publish(b, performancePage, "powercut", table)
 }
 
 // powerOn returns, in order, how long after the first device's start each was served.

@@ -25,7 +25,7 @@ func (w *world) quicAgainstCoreDNS(b *testing.B) (ours, yardstick *subject) {
 	ours.addr = at
 
 	b.Setenv("GOMAXPROCS", "1") // It is pinned only once it has counted the cores.
-	coredns := testpeer.CoreDNS(b, certificate, fmt.Sprint("forward . ", w.knot.Addr))
+	coredns := testpeer.CoreDNS(b, certificate, fmt.Sprint("forward . ", w.server.Addr))
 	pin(b, coredns.PID(), subjectCore)
 	return ours, &subject{name: "CoreDNS", addr: coredns.Addr, pids: []int{coredns.PID()}, load: l}
 }

@@ -6,6 +6,7 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strconv"
@@ -18,6 +19,17 @@ import (
 // headerLines are those of a table before its rows.
 const headerLines = 2
 
+// root is the checkout, and the pages are those in it that have figures.
+const (
+	root            = ".."
+	performancePage = "docs/performance.md"
+	floodPage       = "docs/flood.md"
+	readmePage      = "README.md"
+)
+
+// headline names the rows that the README repeats.
+var headline = []string{"SIG(0) query, ", "Forged query, ", "Plain UDP, 100 client sockets", "Cache hit, 100 client sockets"}
+
 // publish prints a table and, with -write, puts it between its markers in a page. It
 // returns what the page then has there.
 func publish(b *testing.B, page, name, table string) string {
@@ -26,7 +38,7 @@ func publish(b *testing.B, page, name, table string) string {
 	if !*write {
 		return table
 	}
-	path := "../docs/" + page
+	path := filepath.Join(root, page)
 	text := string(testpeer.Must(os.ReadFile(path)))
 	at := regexp.MustCompile(`(?s)<!-- ` + name + ` -->\n(.*?)<!-- end -->`).FindStringSubmatchIndex(text)
 	if at == nil {
@@ -41,17 +53,20 @@ func publish(b *testing.B, page, name, table string) string {
 	return table
 }
 
-// mergeRows puts each fresh row in the place of the old one with its first cell, or last.
+// mergeRows puts each fresh row in the place of the old one with its first cell. A new row
+// follows the fresh row before it, or comes first.
 func mergeRows(old, fresh string) string {
 	lines, more := slices.Collect(strings.Lines(old)), slices.Collect(strings.Lines(fresh))
 	if len(lines) == 0 || lines[0] != more[0] {
 		return fresh
 	}
+	at := headerLines - 1
 	for _, row := range more[headerLines:] {
 		if i := slices.IndexFunc(lines, func(line string) bool { return cells(line)[0] == cells(row)[0] }); i >= 0 {
-			lines[i] = row
+			at, lines[i] = i, row
 		} else {
-			lines = append(lines, row)
+			at++
+			lines = slices.Insert(lines, at, row)
 		}
 	}
 	return strings.Join(lines, "")
@@ -77,9 +92,23 @@ func publishComparisons(b *testing.B, all []comparison) {
 			pair(func(s *subject) string { return fmt.Sprintf("%.1f", median(s.p99)) }),
 			pair(func(s *subject) string { return fmt.Sprintf("%.0f", s.peakMB) }))
 	}
-	if table := publish(b, "performance.md", "ratios", t.String()); *write {
-		drawChart(b, slices.Collect(strings.Lines(table))[headerLines:])
+	if table := publish(b, performancePage, "ratios", t.String()); *write {
+		rows := slices.Collect(strings.Lines(table))[headerLines:]
+		drawChart(b, rows)
+		publishHeadline(b, rows)
 	}
+}
+
+// publishHeadline copies the work, the yardstick and the ratio of some rows to the README.
+func publishHeadline(b *testing.B, rows []string) {
+	b.Helper()
+	table := "| Work | Against | Our CPU, as a multiple |\n|---|---|--:|\n"
+	for _, row := range rows {
+		if c := cells(row); slices.ContainsFunc(headline, func(work string) bool { return strings.HasPrefix(c[0], work) }) {
+			table += "| " + strings.Join(c[:3], " | ") + " |\n"
+		}
+	}
+	publish(b, readmePage, "headline", table)
 }
 
 // loss is what follows a rate. It is empty if no request was lost.

@@ -53,7 +53,7 @@ func BenchmarkScale(b *testing.B) {
 		report(b, "of-dnsdist", ratio/row("connections to dnsdist", size, theirSmall, theirLarge))
 	})
 	grow("keys", "SIG(0) keys and rules", 1000, func(b *testing.B, n int) *subject { return w.gateway(b, n) })
-	publish(b, "performance.md", "scale", table)
+	publish(b, performancePage, "scale", table)
 }
 
 // gateway has so many pinned keys, each with a rule of its own, and a load of updates

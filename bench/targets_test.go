@@ -4,38 +4,46 @@ package bench
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
 // A target is the figure that a change must keep, and the one to aim for.
 type target struct {
-	must, aim float64 // A must of 0 is none.
-	atLeast   bool
+	work string
+	// unit and benchmarks say which results it applies to.
+	unit       string
+	benchmarks []string
+	must, aim  float64
 }
 
-// targets are by benchmark and unit. They go to the terminal only, and a miss fails
-// nothing: one run on a shared machine proves too little.
-var targets = map[string]target{
-	"Forwarding/udp ratio":             {must: 0.65, aim: 0.5},
-	"Forwarding/udp peak-MB":           {must: 30, aim: 20},
-	"Forwarding/onecore ratio":         {must: 0.65, aim: 0.5},
-	"Forwarding/tcp ratio":             {must: 0.45, aim: 0.2},
-	"Forwarding/cache p50-ratio":       {must: 2.4, aim: 1},
-	"Forwarding/spreadcache ratio":     {must: 0.9, aim: 0.6},
-	"Forwarding/validated ratio":       {must: 1, aim: 0.7},
-	"Forwarding/validatedcache ratio":  {must: 0.6, aim: 0.4},
-	"Forwarding/quic ratio":            {must: 1},
-	"Forwarding/tsig ratio":            {must: 1.6, aim: 1.3},
-	"Forwarding/ed25519 ratio":         {must: 1.25, aim: 1.1},
-	"Forwarding/p256 ratio":            {must: 1.25, aim: 1.1},
-	"Forwarding/hop ratio":             {must: 0.3, aim: 0.15},
-	"Scale/connections ratio":          {aim: 1},
-	"Scale/connections of-dnsdist":     {must: 1},
-	"Updates/bind memory-of-direct":    {must: 0.9, aim: 1, atLeast: true},
-	"Updates/bind statefile-of-direct": {must: 0.7, aim: 0.95, atLeast: true},
-	"Updates/knot memory-of-direct":    {must: 0.9, aim: 1, atLeast: true},
-	"Updates/knot statefile-of-direct": {must: 0.7, aim: 0.95, atLeast: true},
+// ofDirect is the one unit of a target for which more is better.
+const ofDirect = "statefile-of-direct"
+
+// A miss fails nothing: one run on a shared machine proves too little. "make bench-targets"
+// runs these benchmarks.
+var targets = []target{
+	{"SIG(0) query, Ed25519: CPU against BIND 9.20", "ratio", []string{"sig0-ed25519"}, 0.85, 0.6},
+	{"SIG(0) query, P-256: the same", "ratio", []string{"sig0-p256"}, 1.1, 0.85},
+	{"Forged query, Ed25519: the same", "ratio", []string{"forged-ed25519"}, 0.85, 0.4},
+	{"Forged query, P-256: the same", "ratio", []string{"forged-p256"}, 0.85, 0.6},
+	{"Verified and re-signed: CPU against the bare operations", "ratio", []string{"ed25519", "p256"}, 1.3, 1.1},
+	{"Plain UDP and cache hit, 100 client sockets: CPU against dnsdist", "ratio", []string{"spread", "spreadcache"}, 1.15, 0.9},
+	{"Cache hit: p50 against dnsdist; validated, against Unbound", "p50-ratio", []string{"cache", "validatedcache"}, 1.5, 1},
+	{"Pipelined TCP: CPU against dnsdist", "ratio", []string{"tcp"}, 0.55, 0.35},
+	{"Updates a second with the state file, against direct (at least)", ofDirect, []string{"bind", "knot"}, 0.6, 1},
+	{"Plain UDP: peak MB", "peak-MB", []string{"udp", "spread"}, 30, 20},
+}
+
+func TestTheManualHasTheTargets(t *testing.T) {
+	table := "| Work | Must | Aim |\n|---|--:|--:|\n"
+	for _, target := range targets {
+		table += fmt.Sprintf("| %s | %v | %v |\n", target.work, target.must, target.aim)
+	}
+	testpeer.Contains(t, testpeer.Section(t, testpeer.ReadFile(t, root, performancePage), "## Targets"), table)
 }
 
 // report gives a benchmark's result, and says how it stands to its target.
@@ -43,18 +51,16 @@ func report(b *testing.B, unit string, value float64) {
 	b.Helper()
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(value, unit)
-	t, ok := targets[strings.TrimPrefix(b.Name(), "Benchmark")+" "+unit]
-	if !ok {
-		return
-	}
+	_, name, _ := strings.Cut(b.Name(), "/")
 	verdict := func(limit float64) string {
-		switch {
-		case limit == 0:
-			return "none"
-		case t.atLeast && value < limit, !t.atLeast && value > limit:
+		if unit == ofDirect && value < limit || unit != ofDirect && value > limit {
 			return fmt.Sprint(limit, " MISSED")
 		}
 		return fmt.Sprint(limit, " met")
 	}
-	b.Logf("%s %.2f: must %s, aim %s", unit, value, verdict(t.must), verdict(t.aim))
+	for _, t := range targets {
+		if t.unit == unit && slices.Contains(t.benchmarks, name) {
+			b.Logf("%s %.2f: must %s, aim %s", unit, value, verdict(t.must), verdict(t.aim))
+		}
+	}
 }

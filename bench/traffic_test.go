@@ -30,7 +30,7 @@ var address = net.IP{192, 0, 2, 1}
 
 // A world is the upstream, and the keys that everyone knows.
 type world struct {
-	knot      *testpeer.Server
+	server    *testpeer.Server
 	queryFile string
 	tsigFile  string
 	tsig      *tsig.Key
@@ -53,7 +53,7 @@ func worldOf(b *testing.B, start func(testing.TB, testpeer.Authority) *testpeer.
 	key := testpeer.NewTSIGKey("bench", "hmac-sha256")
 	w := &world{
 		queryFile: testpeer.WriteFile(b, b.TempDir(), "queries", queries.String()), tsigFile: key.File(b),
-		knot: confined(b, start(b, testpeer.Authority{
+		server: confined(b, start(b, testpeer.Authority{
 			Keys: []testpeer.TSIGKey{key}, Zones: []testpeer.Zone{{Name: zone, Records: records.String() + more}}, Defaults: defaults,
 		})),
 	}
@@ -67,7 +67,7 @@ func hostName(i int) string { return fmt.Sprintf("h%s%d.%s", strings.Repeat("x",
 // settings returns those of a proxy before Knot: the defaults, with metrics on.
 func (w *world) settings(b *testing.B, more testpeer.Settings) testpeer.Settings {
 	b.Helper()
-	s := testpeer.Settings{"LISTEN": testpeer.FreeAddr(b).String(), "HTTP_LISTEN": testpeer.FreeAddr(b).String(), "UPSTREAM": w.knot.Addr.String()}
+	s := testpeer.Settings{"LISTEN": testpeer.FreeAddr(b).String(), "HTTP_LISTEN": testpeer.FreeAddr(b).String(), "UPSTREAM": w.server.Addr.String()}
 	maps.Copy(s, more)
 	return s
 }

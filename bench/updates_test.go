@@ -23,8 +23,8 @@ func BenchmarkUpdates(b *testing.B) {
 	for _, server := range []struct {
 		name, title string
 		start       func(testing.TB, testpeer.Authority) *testpeer.Server
-		// stretch lengthens the rounds, each of which the gateway begins without connections.
-		// That costs Knot whole commits.
+		// stretch lengthens the rounds. The gateway begins each without connections, which
+		// costs Knot whole commits.
 		stretch int
 	}{{"bind", "BIND", testpeer.BIND, 1}, {"knot", "Knot", testpeer.Knot, 2}} {
 		b.Run(server.name, func(b *testing.B) {
@@ -38,7 +38,7 @@ func BenchmarkUpdates(b *testing.B) {
 					"TSIG_KEYS": w.tsigFile, "UPSTREAM_TSIG_KEY": w.tsigFile, "POLICY": "grant " + w.tsig.Name().String() + " zonesub TXT;",
 				})), l)
 			}
-			direct, store := &subject{name: "direct", addr: w.knot.Addr, load: signed}, startRedis(b)
+			direct, store := &subject{name: "direct", addr: w.server.Addr, load: signed}, startRedis(b)
 			gateways := []*subject{
 				through("memory", nil, signed),
 				through("statefile", testpeer.Settings{"STATE_DIR": b.TempDir()}, signed),
@@ -57,11 +57,11 @@ func BenchmarkUpdates(b *testing.B) {
 			}
 			table += "\n"
 			if server.name == "knot" {
-				publish(b, "performance.md", "redis", store.sizing())
+				publish(b, performancePage, "redis", store.sizing())
 			}
 		})
 	}
-	publish(b, "performance.md", "updates", table)
+	publish(b, performancePage, "updates", table)
 }
 
 // A watchedRedis notes what each update costs it.

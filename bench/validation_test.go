@@ -29,7 +29,7 @@ const (
 func againstUnbound(count int) func(*testing.B) (ours, yardstick *subject) {
 	return func(b *testing.B) (ours, yardstick *subject) {
 		server, anchor := serveSigned(b, count)
-		w := &world{knot: server}
+		w := &world{server: server}
 		ours = startProxy(b, "sig0proxy", w.settings(b, testpeer.Settings{
 			"DNSSEC": "validate", "TRUST_ANCHORS": anchor, "CACHE_SIZE": fmt.Sprint(cacheSize),
 		}), validatedLoad(count))
