@@ -24,11 +24,13 @@ const (
 
 func (s Source) payer() budget.Source { return budget.Source{Addr: s.Addr.Addr(), Proven: s.Proven} }
 
-func (s Source) regular() budget.Source { return budget.Source{Addr: s.Addr.Addr(), Reserved: true} }
+func (s Source) recentSigner() budget.Source {
+	return budget.Source{Addr: s.Addr.Addr(), Reserved: true}
+}
 
 func (r *request) payer() budget.Source {
 	if r.reserved {
-		return r.source.regular()
+		return r.source.recentSigner()
 	}
 	return r.source.payer()
 }
@@ -49,7 +51,7 @@ func (p *Proxy) afford(r *request) bool {
 		return true
 	}
 	m := r.in.Message()
-	if r.reserved = m.Scheme.PublicKey() && p.mayUseReserve(r.source, m.Bytes) && p.regulars.TakeTicket(r.source.Addr.Addr()); r.reserved {
+	if r.reserved = m.Scheme.PublicKey() && p.mayUseReserve(r.source, m.Bytes) && p.recentSigners.TakeTicket(r.source.Addr.Addr()); r.reserved {
 		p.crypto.Charge(r.payer(), cost)
 	}
 	return r.reserved
@@ -58,13 +60,13 @@ func (p *Proxy) afford(r *request) bool {
 // mayUseReserve reports whether a request is a UDP update from where a signer has lately been,
 // and there is something left for it. A query has TCP to turn to, but not every updater has.
 func (p *Proxy) mayUseReserve(from Source, msg []byte) bool {
-	return !from.Proven && wire.Opcode(msg) == dns.OpcodeUpdate && p.regulars.HasTicket(from.Addr.Addr()) && !p.crypto.Spent(from.regular())
+	return !from.Proven && wire.Opcode(msg) == dns.OpcodeUpdate && p.recentSigners.HasTicket(from.Addr.Addr()) && !p.crypto.Spent(from.recentSigner())
 }
 
 // rewardSigner opens the reserve to a source. To verify is not enough, since a recording does.
 func (p *Proxy) rewardSigner(r *request, reply answer.Draft) {
 	if r.in.Message().Scheme.PublicKey() && r.firstOutcome(reply) {
-		p.regulars.Reward(r.source.Addr.Addr())
+		p.recentSigners.Reward(r.source.Addr.Addr())
 	}
 }
 
@@ -86,7 +88,7 @@ func (p *Proxy) fineForForgery(r *request) {
 	p.crypto.Charge(from, shared*cost)
 	p.crypto.Fine(from, (forgeryFine-shared)*cost)
 	if r.reserved {
-		p.regulars.Forfeit(from.Addr)
+		p.recentSigners.Forfeit(from.Addr)
 	}
 }
 

@@ -52,12 +52,12 @@ func (p *Proxy) findCandidates(r *request) ([]auth.Sender, error) {
 // verified against a key that nobody vouches for, and its match then keeps it from every other rule.
 func (p *Proxy) findKeys(r *request) ([]auth.Sender, error) {
 	mayLookUp := func() bool { return p.lookups.Take(r.source.payer(), 1) }
-	r.match = permit.StandingOf(&r.in, r.source.Addr.Addr(), r.rules.Policy)
+	r.match = permit.MatchOf(&r.in, r.source.Addr.Addr(), r.rules.Policy)
 	if e := r.match.Enrolment; e != nil && !slices.Contains(r.rules.Identities, e.Name) {
 		if e.Registration != nil {
 			r.out.Allow(answer.Signing{}) // Devices check no signature, and their links are slow.
 		}
-		candidates, err := p.registrar.Identify(p.ctx, &r.in, e, p.asker(p.wayTo(r, e.Domain())), mayLookUp)
+		candidates, err := p.registrar.Identify(p.ctx, &r.in, e, p.asker(p.targetFor(r, e.Domain())), mayLookUp)
 		if len(candidates) > 0 || err != nil {
 			return candidates, err
 		}

@@ -18,35 +18,35 @@ import (
 
 // keep is send for an update that the registrar has a part in.
 func (p *Proxy) keep(r *request, ruling permit.Ruling, audit *auditlog.Audit) (hop.Reply, error) {
-	way, e, proofs := p.way(r), ruling.Enrolment, r.in.Proofs()
+	target, e, proofs := p.target(r), ruling.Enrolment, r.in.Proofs()
 	req := names.Request{
 		Ruling: ruling, Message: r.in.Message(), Source: r.source.Addr.Addr(), Proven: r.source.Proven,
 		Dated: r.in.TSIG() != nil || len(proofs) > 0 && !proofs[0].Signature.NotAfter.IsZero(),
 	}
 	if e != nil {
-		way, req.Key = p.wayTo(r, e.Domain()), r.in.Senders()[0].Key
+		target, req.Key = p.targetFor(r, e.Domain()), r.in.Senders()[0].Key
 		req.Reserves = func(name wire.Name) bool {
 			return r.rules.Policy.Reserves(e, name) || slices.ContainsFunc(r.rules.Identities, func(id wire.Name) bool { return id.Within(name) })
 		}
 	}
-	req.Upstream = p.upstream(way, &r.hop)
+	req.Upstream = p.upstream(target, &r.hop)
 	result, err := p.registrar.Apply(p.ctx, req)
 	audit.Lease = result.Lease
 	return hop.Reply{Message: result.Reply}, err
 }
 
-// wayTo is way for the updates of a domain, whatever zone the request names.
-func (p *Proxy) wayTo(r *request, domain wire.Name) hop.Way {
-	way := p.way(r)
-	way.Route = r.rules.Routes.Find([]byte(domain), 0, route.Privileged)
-	return way
+// targetFor is target for the updates of a domain, whatever zone the request names.
+func (p *Proxy) targetFor(r *request, domain wire.Name) hop.Target {
+	target := p.target(r)
+	target.Route = r.rules.Routes.Find([]byte(domain), 0, route.Privileged)
+	return target
 }
 
-// upstream lets the registrar use a way. h is left describing its last update.
-func (p *Proxy) upstream(way hop.Way, h *hop.Hop) names.Upstream {
+// upstream lets the registrar use a target. h is left describing its last update.
+func (p *Proxy) upstream(target hop.Target, h *hop.Hop) names.Upstream {
 	send := func(ctx context.Context, grant *permit.Grant) (*wire.Message, error) {
 		h.Reset()
-		h.Granted(way, grant)
+		h.Granted(target, grant)
 		reply, err := p.exchangeUpdate(ctx, h, grant.Message())
 		if err != nil {
 			return nil, err
@@ -56,11 +56,11 @@ func (p *Proxy) upstream(way hop.Way, h *hop.Hop) names.Upstream {
 	}
 	transfer := func(ctx context.Context, grant *permit.Grant, show func(*wire.Message) error) error {
 		h.Reset()
-		h.Granted(way, grant)
+		h.Granted(target, grant)
 		progress := xfr.Follow(grant.Message())
 		return h.Transfer(ctx, &progress, func(reply hop.Reply) error { return show(reply.Message) })
 	}
-	return names.Upstream{Ask: p.asker(way), Send: send, Transfer: transfer}
+	return names.Upstream{Ask: p.asker(target), Send: send, Transfer: transfer}
 }
 
 // ExpireLeases removes records as their leases end, until ctx ends. It must have returned
@@ -72,7 +72,7 @@ func (p *Proxy) ExpireLeases(ctx context.Context) {
 // ownUpstream is upstream for updates that no client has asked for.
 func (p *Proxy) ownUpstream(zone wire.Name) names.Upstream {
 	rules := p.rules.Load()
-	u := p.upstream(hop.Way{
+	u := p.upstream(hop.Target{
 		Shared: &p.hops, Route: rules.Routes.Find([]byte(zone), 0, route.Privileged), Urgent: true,
 		Host: auth.Host{Key: rules.HostKey, Type: p.options.Verifier.Type}.Updating(),
 	}, new(hop.Hop))

@@ -26,7 +26,7 @@ func (q *query) screen(zone *localzone.Zone) {
 		return
 	}
 	go p.guarded(r, func() {
-		q.screened(zone, guard.Find(zone, func(name wire.Name) (*wire.Message, error) { return p.askSOA(p.way(r), name, sign) }))
+		q.screened(zone, guard.Find(zone, func(name wire.Name) (*wire.Message, error) { return p.askSOA(p.target(r), name, sign) }))
 	})
 }
 
@@ -42,16 +42,16 @@ func (q *query) screened(zone *localzone.Zone, found *localzone.Finding) {
 }
 
 // askSOA sends a query of our own, as a client's would go.
-func (p *Proxy) askSOA(way hop.Way, name wire.Name, sign bool) (*wire.Message, error) {
+func (p *Proxy) askSOA(target hop.Target, name wire.Name, sign bool) (*wire.Message, error) {
 	request := wire.NewQuery(name, dns.TypeSOA, wire.FlagRD, false)
 	originalid.Randomize(request)
 	var query wire.Message
 	if err := query.Scan(request, p.options.Verifier.Type); err != nil {
 		return nil, err
 	}
-	way.IDs = originalid.Pair{Original: wire.ID(request)}
+	target.IDs = originalid.Pair{Original: wire.ID(request)}
 	var h hop.Hop
-	h.Query(way, &query, sign)
+	h.Query(target, &query, sign)
 	reply, err := h.Exchange(p.ctx)
 	return reply.Message, err
 }

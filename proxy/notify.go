@@ -21,11 +21,11 @@ func (p *Proxy) notifyEach(r *request, ruling permit.Ruling) (hop.Reply, error) 
 	attempts := make([]attempt, len(r.route.Each))
 	var all sync.WaitGroup
 	for i, client := range r.route.Each {
-		a, way, secondary := &attempts[i], p.way(r), *r.route
-		secondary.Client, way.Route = client, &secondary
+		a, target, secondary := &attempts[i], p.target(r), *r.route
+		secondary.Client, target.Route = client, &secondary
 		all.Go(func() {
 			a.err = p.guard.Try(func() (err error) {
-				a.hop.Privileged(way, ruling)
+				a.hop.Privileged(target, ruling)
 				a.reply, err = a.hop.Exchange(p.ctx)
 				return err
 			})

@@ -135,7 +135,7 @@ func TestUpdateThatPanicsAfterItLeftIsNotSentAgain(t *testing.T) {
 	for where, c := range map[string]struct {
 		light func(*fuse, *rig)
 		tune  func(*proxy.Options)
-		// again is what its copy gets: the outcome, if that was known when the mark was settled.
+		// again is what its copy gets: the outcome, if that was known when the mark was finished.
 		again string
 	}{
 		"in signing its reply": {func(f *fuse, r *rig) { f.inHostKey(r) }, func(*proxy.Options) {}, "NOERROR"},

@@ -47,7 +47,7 @@ func (p *Proxy) takeTurn(r *request, turn *order.Turn) answer.Draft {
 }
 
 // carryOut is the whole story of an admitted request: wait its turn, identify,
-// authorise, claim, send, settle, answer.
+// authorise, mark, send, record the outcome, answer.
 func (p *Proxy) carryOut(r *request, turn *order.Turn, audit *auditlog.Audit) (answer.Draft, error) {
 	if err := turn.Wait(p.ctx); err != nil {
 		return answer.Draft{}, err
@@ -68,16 +68,16 @@ func (p *Proxy) carryOut(r *request, turn *order.Turn, audit *auditlog.Audit) (a
 	if err := p.promiseAuditLine(r, ruling); err != nil {
 		return answer.Draft{}, err
 	}
-	claim, err := p.claim(r, ruling)
+	mark, err := p.mark(r, ruling)
 	if err != nil {
 		return answer.Draft{}, err
 	}
-	if claim.First != nil {
+	if mark.First != nil {
 		r.sent = true
-		return r.out.Repeat(claim.First), nil
+		return r.out.Repeat(mark.First), nil
 	}
 	reply, err := p.sendGuarded(r, ruling, audit)
-	if audit.StoreErr = claim.Settle(reply.Message, err); err != nil {
+	if audit.StoreErr = mark.Finish(reply.Message, err); err != nil {
 		return answer.Draft{}, err
 	}
 	return r.out.Relay(reply), nil
@@ -85,15 +85,15 @@ func (p *Proxy) carryOut(r *request, turn *order.Turn, audit *auditlog.Audit) (a
 
 func (p *Proxy) authorise(r *request) (permit.Ruling, error) {
 	return permit.Decide(p.ctx, permit.Case{
-		Request: &r.in, Standing: r.match, Source: r.source.Addr.Addr(), Proven: r.source.Proven,
-		Policy: r.rules.Policy, RequireSigned: p.options.RequireSigned, SIGZEROType: p.options.Verifier.Type, Ask: p.asker(p.way(r)),
+		Request: &r.in, Match: r.match, Source: r.source.Addr.Addr(), Proven: r.source.Proven,
+		Policy: r.rules.Policy, RequireSigned: p.options.RequireSigned, SIGZEROType: p.options.Verifier.Type, Ask: p.asker(p.target(r)),
 	})
 }
 
 // asker lets a rule put questions to the upstream that would get the update.
-func (p *Proxy) asker(way hop.Way) policy.Ask {
+func (p *Proxy) asker(target hop.Target) policy.Ask {
 	return func(ctx context.Context, name wire.Name, qtype uint16) (*wire.Message, error) {
-		return hop.Ask(ctx, way, name, qtype)
+		return hop.Ask(ctx, target, name, qtype)
 	}
 }
 
@@ -105,10 +105,10 @@ func (p *Proxy) promiseAuditLine(r *request, ruling permit.Ruling) (err error) {
 	return err
 }
 
-// claim is for granted updates. Anything else may be sent any number of times.
-func (p *Proxy) claim(r *request, ruling permit.Ruling) (once.Claim, error) {
+// mark is for granted updates. Anything else may be sent any number of times.
+func (p *Proxy) mark(r *request, ruling permit.Ruling) (once.Mark, error) {
 	if !r.in.Message().IsUpdate() {
-		return once.Claim{}, nil
+		return once.Mark{}, nil
 	}
 	from := r.source.Addr.Addr()
 	update := once.Update{
@@ -118,17 +118,17 @@ func (p *Proxy) claim(r *request, ruling permit.Ruling) (once.Claim, error) {
 	}
 	if ruling.Grant == nil {
 		p.once.Pass(p.ctx, update)
-		return once.Claim{}, nil
+		return once.Mark{}, nil
 	}
 	if e := ruling.Enrolment; e != nil {
 		sender := r.in.Senders()[0]
 		isHolder := func() bool { return p.registrar.IsHolder(p.ctx, e.Name, sender.Key) }
 		update.Stranger = &once.Stranger{Name: string(e.Name), Key: sender.Fingerprint(), Source: names.SourceID(from), IsHolder: isHolder}
 	}
-	return p.once.Claim(p.ctx, update)
+	return p.once.Mark(p.ctx, update)
 }
 
-// sendGuarded is send for a request that may have a claim to settle, even after a panic.
+// sendGuarded is send for a request that may have a mark to finish, even after a panic.
 // Nobody then knows how far it got, so an update's outcome is unknown.
 func (p *Proxy) sendGuarded(r *request, ruling permit.Ruling, audit *auditlog.Audit) (reply hop.Reply, err error) {
 	panicked := p.guard.Do(func() { reply, err = p.send(r, ruling, audit) })
@@ -155,7 +155,7 @@ func (p *Proxy) send(r *request, ruling permit.Ruling, audit *auditlog.Audit) (h
 	case ruling.Grant != nil && p.registrar.Concerns(r.rules.Policy, m):
 		return p.keep(r, ruling, audit)
 	}
-	if r.hop.Privileged(p.way(r), ruling); !m.IsUpdate() {
+	if r.hop.Privileged(p.target(r), ruling); !m.IsUpdate() {
 		return r.hop.Exchange(p.ctx)
 	}
 	return p.exchangeUpdate(p.ctx, &r.hop, m)

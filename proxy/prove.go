@@ -13,7 +13,7 @@ var errValidationOverBudget = refusal.OverBudget.Because(errors.New("validation 
 // proofRequest has a proof made on the request's behalf, and charged to its source.
 func (p *Proxy) proofRequest(r *request) prove.Request {
 	return prove.Request{
-		Way: p.way(r), Routes: r.rules.Routes, Source: r.source.payer(), Verified: r.in.Class() == auth.Verified,
+		Target: p.target(r), Routes: r.rules.Routes, Source: r.source.payer(), Verified: r.in.Class() == auth.Verified,
 		Buffer: func(size int) error { return p.hold(r, size) },
 		Pay: func(units int) error {
 			if !r.urgent() && p.pool.Crowded() || !p.crypto.Take(r.source.payer(), units) {

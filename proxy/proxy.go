@@ -97,7 +97,7 @@ type Proxy struct {
 
 	pool            *budget.Pool
 	crypto, lookups *budget.Budget
-	regulars        *budget.Regulars
+	recentSigners   *budget.RecentSigners
 	replies         *budget.Replies
 	inFlight        *budget.Shares // The weight of the requests in progress.
 	heldReplies     *budget.Shares // Bytes.
@@ -120,19 +120,19 @@ type Proxy struct {
 func New(o Options) *Proxy {
 	parts := cmp.Or(o.Parts, new(wiring.Parts))
 	p := &Proxy{
-		options:     o,
-		guard:       parts.OnPanic,
-		pool:        budget.NewPool(runtime.GOMAXPROCS(0)),
-		crypto:      budget.New(o.CryptoRatePerSource, o.CryptoRate),
-		lookups:     budget.New(o.KeyLookupRatePerSource, 0), // The key cache has the overall limit.
-		regulars:    budget.NewRegulars(),
-		replies:     budget.NewReplies(o.UDPReplyRate, o.UDPReplyExempt),
-		transfers:   budget.NewShares(o.MaxTransfers, o.MaxTransfers),
-		inFlight:    budget.NewShares(o.MaxInFlight, o.MaxInFlight-o.MaxInFlight/4), // The last quarter is for proven sources.
-		heldReplies: budget.NewShares(maxHeldReplies, maxHeldReplies),
-		once:        once.Guard{Store: o.Replay, UpdateTimeout: o.UpdateTimeout, Quota: parts.MarkQuota},
-		registrar:   cmp.Or(parts.Registrar, names.New(names.Options{}, o.UpdateTimeout)),
-		auditLog:    auditlog.New(o.Log, parts.LogQueue, parts.OnPanic),
+		options:       o,
+		guard:         parts.OnPanic,
+		pool:          budget.NewPool(runtime.GOMAXPROCS(0)),
+		crypto:        budget.New(o.CryptoRatePerSource, o.CryptoRate),
+		lookups:       budget.New(o.KeyLookupRatePerSource, 0), // The key cache has the overall limit.
+		recentSigners: budget.NewRecentSigners(),
+		replies:       budget.NewReplies(o.UDPReplyRate, o.UDPReplyExempt),
+		transfers:     budget.NewShares(o.MaxTransfers, o.MaxTransfers),
+		inFlight:      budget.NewShares(o.MaxInFlight, o.MaxInFlight-o.MaxInFlight/4), // The last quarter is for proven sources.
+		heldReplies:   budget.NewShares(maxHeldReplies, maxHeldReplies),
+		once:          once.Guard{Store: o.Replay, UpdateTimeout: o.UpdateTimeout, Quota: parts.MarkQuota},
+		registrar:     cmp.Or(parts.Registrar, names.New(names.Options{}, o.UpdateTimeout)),
+		auditLog:      auditlog.New(o.Log, parts.LogQueue, parts.OnPanic),
 	}
 	p.hops = hop.Shared{
 		Verifier: o.Verifier, Pool: p.pool, Keys: func() *keycache.Ring { return p.rules.Load().Keys },

@@ -98,12 +98,12 @@ func (q *query) forward() {
 	p, r, m := q.p, q.r, q.r.in.Message()
 	switch class, prover := r.in.Class(), r.rules.Validation.ProverFor(m); {
 	case class == auth.Unverifiable: // Draft 7.1
-		r.hop.Untouched(p.way(r), m)
+		r.hop.Untouched(p.target(r), m)
 	case prover != nil:
 		go q.prove(prover) // It has to wait for its proof, and for the pool.
 		return
 	default:
-		r.hop.Query(p.way(r), m, class == auth.Verified || r.route.SignQueries)
+		r.hop.Query(p.target(r), m, class == auth.Verified || r.route.SignQueries)
 	}
 	r.hop.Start(p.ctx, q)
 }

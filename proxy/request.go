@@ -47,7 +47,7 @@ type request struct {
 	sent  bool
 	audit auditlog.Audit
 	// match says whether a register or claim rule is for it.
-	match permit.Standing
+	match permit.Match
 
 	in  auth.Request
 	hop hop.Hop
@@ -93,9 +93,9 @@ func (p *Proxy) host(r *request) auth.Host {
 	return auth.Host{Key: r.rules.HostKey, Type: p.options.Verifier.Type}.Weighing(r.weight).From(r.source.payer())
 }
 
-// way says where the request goes upstream.
-func (p *Proxy) way(r *request) hop.Way {
-	return hop.Way{
+// target says where the request goes upstream.
+func (p *Proxy) target(r *request) hop.Target {
+	return hop.Target{
 		Shared: &p.hops, Route: r.route, Host: p.host(r).Asking(&r.in), IDs: r.in.IDs(),
 		Stream: r.source.Transport != UDP, Urgent: r.urgent(),
 	}
@@ -182,7 +182,7 @@ func (p *Proxy) release(r *request) {
 	inFlight := r.inFlight
 	r.held.Release()
 	r.promise.Release()
-	r.rules, r.client, r.route, r.reserved, r.query, r.match = nil, nil, nil, false, query{}, permit.Standing{}
+	r.rules, r.client, r.route, r.reserved, r.query, r.match = nil, nil, nil, false, query{}, permit.Match{}
 	r.inFlight, r.promise, r.panics, r.sent, r.audit = budget.Share{}, auditlog.Promise{}, 0, false, auditlog.Audit{}
 	r.in.Reset()
 	r.hop.Reset()

@@ -42,7 +42,7 @@ func (p *Proxy) transfer(r *request, ruling permit.Ruling, audit *auditlog.Audit
 	}
 	defer slot.Release()
 
-	r.hop.Privileged(p.way(r), ruling)
+	r.hop.Privileged(p.target(r), ruling)
 	progress, out := xfr.Follow(r.in.Message()), relay{p: p, r: r, client: client, check: check}
 	err := p.guard.Try(func() error { return r.hop.Transfer(ctx, &progress, out.message) })
 	audit.Records, audit.Rcode = progress.Records, out.rcode

@@ -205,24 +205,24 @@ func (r *replica) admit(update []byte) (req names.Request, err error) {
 		Message: in.Message(), Source: r.source, Proven: true, Upstream: r.upstream(in.Message().QName()),
 		Reserves: func(wire.Name) bool { return false },
 	}
-	standing := permit.StandingOf(in, r.source, r.policy)
+	match := permit.MatchOf(in, r.source, r.policy)
 	var candidates []auth.Sender
 	for _, c := range trusted {
 		candidates = append(candidates, auth.Sender{Key: c.Key.Public()})
 	}
-	if e := standing.Enrolment; e != nil {
+	if e := match.Enrolment; e != nil {
 		if candidates, err = r.Identify(r.Context(), in, e, req.Upstream.Ask, func() bool { return true }); err != nil {
 			return req, err
 		}
 	}
-	if err := in.Verify(candidates, standing.Enrolment); err != nil {
+	if err := in.Verify(candidates, match.Enrolment); err != nil {
 		return req, err
 	}
 	req.Key = in.Senders()[0].Key
 	ctx, cancel := context.WithTimeout(r.Context(), updateTimeout)
 	defer cancel()
 	req.Ruling, err = permit.Decide(ctx, permit.Case{
-		Request: in, Standing: standing, Source: r.source, Proven: true, Policy: r.policy, SIGZEROType: wire.TypeSIGZERO, Ask: req.Upstream.Ask,
+		Request: in, Match: match, Source: r.source, Proven: true, Policy: r.policy, SIGZEROType: wire.TypeSIGZERO, Ask: req.Upstream.Ask,
 	})
 	return req, err
 }

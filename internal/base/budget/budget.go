@@ -1,6 +1,6 @@
 // Package budget shares out work that strangers can make us do. A [Bucket] limits
 // its rate, a [Budget] does so for each source too, and a [Pool] runs it.
-// [Regulars] may draw on a Budget's reserve, and [Replies] limits what a network is sent.
+// [RecentSigners] may draw on a Budget's reserve, and [Replies] limits what a network is sent.
 // [Shares] limits what is held at one time.
 //
 // A Budget's tables have a fixed size and no keys: sources that hash alike share an

@@ -68,8 +68,8 @@ func (u *Upstreams) WithResolver(use func(dnssec.Resolver)) {
 	pool, rules := budget.NewPool(1), u.Rules()
 	defer pool.Close()
 	shared := &hop.Shared{Verifier: u.settings.Verifier(), Pool: pool, Guard: u.guard, Keys: func() *keycache.Ring { return u.Rules().Keys }}
-	way := hop.Way{Shared: shared, Host: auth.Host{Key: rules.HostKey, Type: u.settings.SIGZEROType}.Weighing(1)}
-	use(validate.ResolverFor(prove.Request{Way: way, Routes: rules.Routes}))
+	target := hop.Target{Shared: shared, Host: auth.Host{Key: rules.HostKey, Type: u.settings.SIGZEROType}.Weighing(1)}
+	use(validate.ResolverFor(prove.Request{Target: target, Routes: rules.Routes}))
 }
 
 // AnchoredZones returns the zones that have an anchor, and are validated.

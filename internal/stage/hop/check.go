@@ -38,7 +38,7 @@ type judged struct {
 // needsSigner reports whether a reply must be signed by one of the route's signers.
 // Only then can checking it block.
 func (h *Hop) needsSigner() bool {
-	return len(h.way.Route.Signers) > 0 && h.scheme != wire.TSIG && h.treatment != clientsTSIG
+	return len(h.target.Route.Signers) > 0 && h.scheme != wire.TSIG && h.treatment != clientsTSIG
 }
 
 // judge returns nil for a reply that ends the wait.
@@ -71,9 +71,9 @@ func (h *Hop) judge(ctx context.Context, reply resolverclient.Reply) error {
 func (h *Hop) take(reply resolverclient.Reply) error {
 	h.last = judged{upstream: reply.Upstream, local: reply.Loopback, age: reply.Age}
 	if h.scheme == wire.Unsigned && !h.isUntouched() && !h.call.Once {
-		return h.last.message.ScanLoosely(reply.Message, h.way.Verifier.Type)
+		return h.last.message.ScanLoosely(reply.Message, h.target.Verifier.Type)
 	}
-	return h.last.message.Scan(reply.Message, h.way.Verifier.Type)
+	return h.last.message.Scan(reply.Message, h.target.Verifier.Type)
 }
 
 // retriesTruncated reports whether TC is ours to deal with. It is if signatures that
@@ -111,7 +111,7 @@ func (h *Hop) verifySigner(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	ours := func(s sigzero.Signature) bool { return h.way.Route.HasSigner(s.Signer) }
+	ours := func(s sigzero.Signature) bool { return h.target.Route.HasSigner(s.Signer) }
 	if len(signed.Signatures) > 0 && !slices.ContainsFunc(signed.Signatures, ours) {
 		s := signed.Signatures[0]
 		if s.Error != 0 {
@@ -119,20 +119,20 @@ func (h *Hop) verifySigner(ctx context.Context) error {
 		}
 		return fmt.Errorf("it is signed by %s, which is not an UPSTREAM_SIGNER", s.Signer)
 	}
-	ring := h.way.Keys()
-	keys, err := auth.KeysFor(ctx, ring, signed, h.way.Route.HasSigner, nil)
+	ring := h.target.Keys()
+	keys, err := auth.KeysFor(ctx, ring, signed, h.target.Route.HasSigner, nil)
 	if err != nil {
 		return fmt.Errorf("looking up its signer's KEY: %w", err)
 	}
-	h.way.Pool.Do(h.way.Urgent, func() { _, err = signed.VerifyAny(ring.Trusted(keys)...) })
+	h.target.Pool.Do(h.target.Urgent, func() { _, err = signed.VerifyAny(ring.Trusted(keys)...) })
 	return err
 }
 
 func (h *Hop) parseSigned() (*sigzero.Message, error) {
 	reply := h.last.message.Bytes
 	if h.previous != nil {
-		return h.way.Verifier.ParseNext(reply, h.previous)
+		return h.target.Verifier.ParseNext(reply, h.previous)
 	}
 	wire.SetID(h.call.Message, wire.ID(reply)) // As this attempt was sent.
-	return h.way.Verifier.ParseReply(reply, h.call.Message)
+	return h.target.Verifier.ParseReply(reply, h.call.Message)
 }

@@ -12,8 +12,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-func wayBy(r *route.Route) Way {
-	return Way{Shared: &Shared{Verifier: sigzero.Verifier{Type: wire.TypeSIGZERO}}, Route: r}
+func targetBy(r *route.Route) Target {
+	return Target{Shared: &Shared{Verifier: sigzero.Verifier{Type: wire.TypeSIGZERO}}, Route: r}
 }
 
 // No test may talk to another machine, so the channel is described rather than opened.
@@ -21,7 +21,7 @@ func TestOnlyACertificateProtectsAnUnsignedReply(t *testing.T) {
 	query := testpeer.Query("host.test", dns.TypeKEY)
 	for _, channel := range []resolverclient.Channel{{}, {Loopback: true}, {Certified: true}} {
 		var h Hop
-		h.Query(wayBy(new(route.Route)), testpeer.Scan(query), false)
+		h.Query(targetBy(new(route.Route)), testpeer.Scan(query), false)
 		if err := h.judge(t.Context(), resolverclient.Reply{Message: testpeer.Answer(query), Channel: &channel}); err != nil {
 			t.Fatal(err)
 		}
@@ -34,7 +34,7 @@ func TestOnlyACertificateProtectsAnUnsignedReply(t *testing.T) {
 func TestAPrivilegedRequestIsNotSignedAsAQuery(t *testing.T) {
 	for _, request := range [][]byte{testpeer.Update("test", "delete x"), testpeer.Notify("test"), testpeer.Query("test", dns.TypeAXFR)} {
 		var h Hop
-		if h.Query(wayBy(&route.Route{Sign: wire.TSIG}), testpeer.Scan(request), true); h.End().Scheme != wire.Unsigned {
+		if h.Query(targetBy(&route.Route{Sign: wire.TSIG}), testpeer.Scan(request), true); h.End().Scheme != wire.Unsigned {
 			t.Errorf("%v would be signed", testpeer.Unpack(request))
 		}
 	}

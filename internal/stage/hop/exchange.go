@@ -11,7 +11,7 @@ import (
 
 // Exchange signs the request, sends it, and waits for a reply that passes.
 func (h *Hop) Exchange(ctx context.Context) (reply Reply, err error) {
-	err = h.way.Guard.Try(func() error {
+	err = h.target.Guard.Try(func() error {
 		reply, err = h.exchange(ctx)
 		return err
 	})
@@ -24,7 +24,7 @@ func (h *Hop) exchange(ctx context.Context) (Reply, error) {
 	}
 	for {
 		var noRoom error
-		_, err := h.way.Route.Client.Exchange(ctx, h.call.Query, func(reply resolverclient.Reply) error {
+		_, err := h.target.Route.Client.Exchange(ctx, h.call.Query, func(reply resolverclient.Reply) error {
 			if h.waiter != nil {
 				if noRoom = h.waiter.Hold(len(reply.Message)); noRoom != nil {
 					return nil //nolint:nilerr // It ends the wait, and is returned below.
@@ -34,11 +34,11 @@ func (h *Hop) exchange(ctx context.Context) (Reply, error) {
 		})
 		switch err = cmp.Or(err, noRoom); {
 		case err != nil:
-			return Reply{}, h.way.failure(err)
+			return Reply{}, h.target.failure(err)
 		case h.last.next == retryOnStream:
 			h.call.Stream = true
 		case h.last.next == retrySigned:
-			h.treatment, h.scheme = signed, h.way.Route.Sign
+			h.treatment, h.scheme = signed, h.target.Route.Sign
 			return h.exchange(ctx)
 		default:
 			return h.reply(), nil
@@ -63,7 +63,7 @@ func (h *Hop) Start(ctx context.Context, w Waiter) {
 	case h.needsSigner() || h.treatment == signedIfNeeded:
 		go func() { w.Arrived(h.Exchange(ctx)) }()
 	case h.scheme.PublicKey():
-		h.way.Host.Go(h.way.Pool, h.way.Urgent, h.launch)
+		h.target.Host.Go(h.target.Pool, h.target.Urgent, h.launch)
 	default:
 		h.launch()
 	}
@@ -75,7 +75,7 @@ func (h *Hop) launch() {
 		return
 	}
 	h.call.Handler = (*handler)(h)
-	h.way.Route.Client.Start(&h.call)
+	h.target.Route.Client.Start(&h.call)
 }
 
 // A handler is a Hop as the upstream client sees it.
@@ -90,13 +90,13 @@ func (h *handler) Accept(reply resolverclient.Reply) bool {
 func (h *handler) Done(_ resolverclient.Reply, err error) {
 	switch {
 	case err != nil:
-		h.waiter.Arrived(Reply{}, h.way.failure(cmp.Or(h.objection, err)))
+		h.waiter.Arrived(Reply{}, h.target.failure(cmp.Or(h.objection, err)))
 	case h.last.next == retryOnStream:
 		h.call.Stream = true
-		h.way.Route.Client.Start(&h.call)
+		h.target.Route.Client.Start(&h.call)
 	default:
 		var reply Reply
-		err = h.way.Guard.Do(func() { reply = (*Hop)(h).reply() })
+		err = h.target.Guard.Do(func() { reply = (*Hop)(h).reply() })
 		h.waiter.Arrived(reply, err)
 	}
 }

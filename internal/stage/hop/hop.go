@@ -46,8 +46,8 @@ type Shared struct {
 	unverified unverified
 }
 
-// A Way is where one request goes, and on whose behalf.
-type Way struct {
+// A Target is where one request goes, and on whose behalf.
+type Target struct {
 	*Shared
 	Route *route.Route
 	Host  auth.Host
@@ -82,7 +82,7 @@ type edits struct {
 
 // A Hop is the upstream half of a request.
 type Hop struct {
-	way       Way
+	target    Target
 	treatment treatment
 	scheme    wire.Scheme // of our signature
 	edits     edits
@@ -101,36 +101,36 @@ type Hop struct {
 }
 
 // Query begins the hop of an ordinary query, with our signature if sign is set.
-func (h *Hop) Query(way Way, query *wire.Message, sign bool) {
-	h.begin(way, query, h.withoutCookie(query))
+func (h *Hop) Query(target Target, query *wire.Message, sign bool) {
+	h.begin(target, query, h.withoutCookie(query))
 	switch {
 	case !sign || query.IsPrivileged():
-	case way.Route.Sign.PublicKey() && keylookup.CouldAsk(wire.MustName(way.Host.Key.Public().Name()), query.QName(), query.QType):
+	case target.Route.Sign.PublicKey() && keylookup.CouldAsk(wire.MustName(target.Host.Key.Public().Name()), query.QName(), query.QType):
 		// Draft 4: this may be the upstream's own lookup. With our SIG Zero on it, the
 		// upstream could not answer before it had the answer.
 		h.treatment = signedIfNeeded
 	default:
-		h.scheme = way.Route.Sign
+		h.scheme = target.Route.Sign
 	}
 }
 
 // Privileged begins the hop that a ruling allows.
-func (h *Hop) Privileged(way Way, ruling permit.Ruling) {
+func (h *Hop) Privileged(target Target, ruling permit.Ruling) {
 	if ruling.Grant != nil {
-		h.Granted(way, ruling.Grant)
+		h.Granted(target, ruling.Grant)
 	} else {
-		h.Untouched(way, ruling.Passed)
+		h.Untouched(target, ruling.Passed)
 	}
 }
 
 // Granted begins the hop of a privileged request that gets our signature.
-func (h *Hop) Granted(way Way, grant *permit.Grant) {
+func (h *Hop) Granted(target Target, grant *permit.Grant) {
 	m := grant.Message()
-	h.begin(way, m, h.withoutCookie(m))
+	h.begin(target, m, h.withoutCookie(m))
 	h.call.Stream = h.call.Stream || m.IsUpdate()
 	var bare wire.Message
 	// It fails to scan only if it has grown too long, which signing reports.
-	if h.scheme = way.Route.Sign; h.scheme != wire.Unsigned && bare.Scan(h.call.Message, way.Verifier.Type) == nil {
+	if h.scheme = target.Route.Sign; h.scheme != wire.Unsigned && bare.Scan(h.call.Message, target.Verifier.Type) == nil {
 		h.call.Message, h.edits.nonce, h.edits.opt = bare.WithNonce(h.call.Message), true, !m.HasEDNS()
 	}
 }
@@ -146,8 +146,8 @@ func (h *Hop) withoutCookie(m *wire.Message) []byte {
 }
 
 // Untouched begins the hop of a request that passes byte for byte, as its reply does.
-func (h *Hop) Untouched(way Way, m *wire.Message) {
-	h.begin(way, m, append(h.call.Message[:0], m.Bytes...))
+func (h *Hop) Untouched(target Target, m *wire.Message) {
+	h.begin(target, m, append(h.call.Message[:0], m.Bytes...))
 	// TSIG has its own copy of the ID. A SIG Zero, here or on the reply, may not.
 	if h.treatment, h.call.KeepID = untouched, m.Scheme != wire.TSIG; m.Scheme == wire.TSIG {
 		h.treatment = clientsTSIG
@@ -155,11 +155,11 @@ func (h *Hop) Untouched(way Way, m *wire.Message) {
 	h.call.ZeroForQUIC = m.Scheme != wire.SIG0
 }
 
-func (h *Hop) begin(way Way, m *wire.Message, outgoing []byte) {
-	h.way = way
-	h.call.Query = resolverclient.Query{Message: outgoing, Stream: way.Stream, Once: m.IsPrivileged()}
+func (h *Hop) begin(target Target, m *wire.Message, outgoing []byte) {
+	h.target = target
+	h.call.Query = resolverclient.Query{Message: outgoing, Stream: target.Stream, Once: m.IsPrivileged()}
 	if m.IsUpdate() {
-		h.call.Timeout = way.UpdateTimeout
+		h.call.Timeout = target.UpdateTimeout
 	}
 }
 
@@ -171,11 +171,11 @@ func (h *Hop) Reset() {
 }
 
 // Ask gets the upstream's word on a name. The query is ours, not a client's.
-func Ask(ctx context.Context, way Way, name wire.Name, qtype uint16) (*wire.Message, error) {
+func Ask(ctx context.Context, target Target, name wire.Name, qtype uint16) (*wire.Message, error) {
 	query := wire.NewQuery(name, qtype, 0, false)
 	originalid.Randomize(query)
-	way.IDs, way.Urgent = originalid.Pair{Original: wire.ID(query)}, true
-	h := &Hop{way: way, scheme: way.Route.Sign}
+	target.IDs, target.Urgent = originalid.Pair{Original: wire.ID(query)}, true
+	h := &Hop{target: target, scheme: target.Route.Sign}
 	// Once and Stream send it where an update will go, by a way that is hard to forge.
 	h.call.Query = resolverclient.Query{Message: query, Stream: true, Once: true}
 	reply, err := h.Exchange(ctx)
@@ -186,14 +186,14 @@ func (h *Hop) isUntouched() bool { return h.treatment >= untouched }
 
 // sign puts our signature on the request, which for a SIG Zero is work for [auth.Host.Do].
 func (h *Hop) sign() (err error) {
-	if panicked := h.way.Guard.Do(func() { err = h.addSignature() }); panicked != nil {
+	if panicked := h.target.Guard.Do(func() { err = h.addSignature() }); panicked != nil {
 		return refusal.Panicked.Because(fmt.Errorf("%w: %w", resolverclient.ErrNotSent, panicked))
 	}
 	return err
 }
 
 func (h *Hop) addSignature() (err error) {
-	q, overQUIC := &h.call.Query, h.way.Route.Client.UsesQUIC()
+	q, overQUIC := &h.call.Query, h.target.Route.Client.UsesQUIC()
 	if overQUIC {
 		h.suitQUIC()
 	}
@@ -201,17 +201,17 @@ func (h *Hop) addSignature() (err error) {
 	case len(q.Message) > wire.MaxSize:
 		err = sigzero.ErrTooLarge
 	case h.scheme == wire.TSIG:
-		h.session = tsig.NewSession(h.way.Route.TSIG, h.way.IDs.Original)
+		h.session = tsig.NewSession(h.target.Route.TSIG, h.target.IDs.Original)
 		q.Message, err = h.session.Sign(q.Message, time.Now())
 	case h.scheme == wire.SIGZERO:
-		h.way.IDs.Stamp(q.Message)
-		q.Message, err = h.way.Host.Signer(h.scheme).SignRequest(q.Message)
+		h.target.IDs.Stamp(q.Message)
+		q.Message, err = h.target.Host.Signer(h.scheme).SignRequest(q.Message)
 	case h.scheme == wire.SIG0:
 		if originalid.Randomize(q.Message); overQUIC {
 			wire.SetID(q.Message, 0) // A reply to that would be easy to forge over UDP.
 			q.Stream = true
 		}
-		q.Message, err = h.way.Host.Signer(h.scheme).SignRequest(q.Message)
+		q.Message, err = h.target.Host.Signer(h.scheme).SignRequest(q.Message)
 		q.KeepID = true
 	}
 	if err == nil {
@@ -230,7 +230,7 @@ func (h *Hop) signAndWait() (err error) {
 	if !h.scheme.PublicKey() {
 		return h.sign()
 	}
-	h.way.Host.Do(h.way.Pool, h.way.Urgent, func() { err = h.sign() })
+	h.target.Host.Do(h.target.Pool, h.target.Urgent, func() { err = h.sign() })
 	return err
 }
 
@@ -247,5 +247,5 @@ type Summary struct {
 // End lets go of the reply, which may be long, and returns what became of the hop.
 func (h *Hop) End() Summary {
 	h.last.message = wire.Message{}
-	return Summary{Begun: h.way.Shared != nil, Upstream: h.last.upstream, Scheme: h.scheme, Protected: h.last.protected}
+	return Summary{Begun: h.target.Shared != nil, Upstream: h.last.upstream, Scheme: h.scheme, Protected: h.last.protected}
 }

@@ -9,9 +9,9 @@ import (
 // signature, and so before the upstream is chosen. An untouched request loses the keepalive
 // option at most, and only if nobody has signed it.
 func (h *Hop) suitQUIC() {
-	q, padding := &h.call.Query, doq.Padding{SIGZEROType: h.way.Verifier.Type}
+	q, padding := &h.call.Query, doq.Padding{SIGZEROType: h.target.Verifier.Type}
 	if !h.isUntouched() {
-		padding.Block, padding.Signature = h.way.Route.Client.PaddingBlock(), h.signatureSize()
+		padding.Block, padding.Signature = h.target.Route.Client.PaddingBlock(), h.signatureSize()
 	}
 	if padding.Block > 0 || doq.HasKeepalive(q.Message) {
 		var added bool
@@ -25,7 +25,7 @@ func (h *Hop) signatureSize() int {
 	case wire.Unsigned:
 		return 0
 	case wire.TSIG:
-		return h.way.Route.TSIG.Overhead()
+		return h.target.Route.TSIG.Overhead()
 	}
-	return h.way.Host.Signer(h.scheme).Overhead()
+	return h.target.Host.Signer(h.scheme).Overhead()
 }

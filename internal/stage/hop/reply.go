@@ -26,10 +26,10 @@ type Reply struct {
 func (h *Hop) part() Reply {
 	m := &h.last.message
 	if h.edits.nonce || h.edits.opt {
-		_ = m.Scan(m.WithoutNonce(m.Bytes, !h.edits.opt), h.way.Verifier.Type) // What it leaves is well-formed.
+		_ = m.Scan(m.WithoutNonce(m.Bytes, !h.edits.opt), h.target.Verifier.Type) // What it leaves is well-formed.
 	}
 	if h.edits.quic {
-		_ = m.Scan(m.WithoutOption(m.Bytes, dns.EDNS0PADDING), h.way.Verifier.Type)
+		_ = m.Scan(m.WithoutOption(m.Bytes, dns.EDNS0PADDING), h.target.Verifier.Type)
 	}
 	return Reply{Message: m, Untouched: h.isUntouched(), Protected: h.last.protected, Local: h.last.local}
 }
@@ -54,7 +54,7 @@ func (h *Hop) survivors() (records []wire.Record) {
 	}
 	i := 0
 	for record := range h.last.message.SignatureRecords() {
-		if s := &signed.Signatures[i]; s.OriginalID == h.way.IDs.Original && len(s.Value) > 0 && !h.way.Route.HasSigner(s.Signer) {
+		if s := &signed.Signatures[i]; s.OriginalID == h.target.IDs.Original && len(s.Value) > 0 && !h.target.Route.HasSigner(s.Signer) {
 			records = append(records, record)
 		}
 		i++

@@ -19,9 +19,9 @@ func (h *Hop) Transfer(ctx context.Context, progress *xfr.Progress, relay func(R
 	if err := h.signAndWait(); err != nil {
 		return err
 	}
-	stream, err := h.way.Route.Client.Transfer(ctx, h.transferQuery())
+	stream, err := h.target.Route.Client.Transfer(ctx, h.transferQuery())
 	if err != nil {
-		return h.way.failure(err)
+		return h.target.failure(err)
 	}
 	defer stream.Close()
 
@@ -31,11 +31,11 @@ func (h *Hop) Transfer(ctx context.Context, progress *xfr.Progress, relay func(R
 	for !progress.Done() {
 		reply, err := stream.Next()
 		if err != nil {
-			return h.way.failure(err)
+			return h.target.failure(err)
 		}
 		vouched, err := h.checkPart(ctx, reply, progress)
 		if err != nil {
-			return h.way.failure(refusal.BadReply.Because(err))
+			return h.target.failure(refusal.BadReply.Because(err))
 		}
 		if !vouched {
 			held = append(held, bytes.Clone(reply.Message))
@@ -57,10 +57,10 @@ func (h *Hop) Transfer(ctx context.Context, progress *xfr.Progress, relay func(R
 func (h *Hop) transferQuery() resolverclient.Query {
 	q := h.call.Query
 	if h.scheme == wire.TSIG {
-		h.way.IDs.Stamp(q.Message)
+		h.target.IDs.Stamp(q.Message)
 		q.ZeroForQUIC = true
 	}
-	q.KeepID, q.Timeout = q.KeepID || h.scheme == wire.TSIG || h.isUntouched(), h.way.IdleTimeout
+	q.KeepID, q.Timeout = q.KeepID || h.scheme == wire.TSIG || h.isUntouched(), h.target.IdleTimeout
 	return q
 }
 
@@ -87,7 +87,7 @@ func (h *Hop) checkPart(ctx context.Context, reply resolverclient.Reply, progres
 }
 
 func (h *Hop) relayPart(msg []byte, relay func(Reply) error) error {
-	if err := h.last.message.Scan(msg, h.way.Verifier.Type); err != nil {
+	if err := h.last.message.Scan(msg, h.target.Verifier.Type); err != nil {
 		return err
 	}
 	return relay(h.part())

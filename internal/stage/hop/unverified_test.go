@@ -56,9 +56,9 @@ func TestAReplyThatCannotBeVerifiedIsCountedByItsCause(t *testing.T) {
 			address := testpeer.Must(resolverclient.ParseAddress(c.upstream(t).String()))
 			client := testpeer.Must(resolverclient.New(resolverclient.Config{Upstreams: []resolverclient.Address{address}, Timeout: time.Minute}))
 			defer client.Close()
-			way := wayBy(&route.Route{Client: client, Sign: wire.TSIG, TSIG: key})
+			target := targetBy(&route.Route{Client: client, Sign: wire.TSIG, TSIG: key})
 
-			_, err := Ask(t.Context(), way, wire.MustName("test"), dns.TypeSOA)
+			_, err := Ask(t.Context(), target, wire.MustName("test"), dns.TypeSOA)
 			want := map[string]uint64{"key": 0, "signature": 0, "clock": 0, "other": 0}
 			if c.cause == "" {
 				testpeer.NoError(t, err)
@@ -69,7 +69,7 @@ func TestAReplyThatCannotBeVerifiedIsCountedByItsCause(t *testing.T) {
 				}
 				testpeer.Contains(t, err.Error(), c.log)
 			}
-			if got := way.Unverified(); !maps.Equal(got, want) {
+			if got := target.Unverified(); !maps.Equal(got, want) {
 				t.Errorf("got %v, want %v", got, want)
 			}
 		})

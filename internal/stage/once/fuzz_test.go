@@ -87,16 +87,16 @@ func checkFolding(t *testing.T, script testpeer.Choices) {
 			}
 		}
 
-		claim, err := guard.Claim(t.Context(), u)
+		mark, err := guard.Mark(t.Context(), u)
 		switch {
-		case err != nil || !bytes.Equal(claim.First, mine.outcome):
-			t.Fatalf("update %d got %x, %v; want %x", step, claim.First, err, mine.outcome)
-		case claim.First != nil:
+		case err != nil || !bytes.Equal(mark.First, mine.outcome):
+			t.Fatalf("update %d got %x, %v; want %x", step, mark.First, err, mine.outcome)
+		case mark.First != nil:
 		case script.Next(4) == 0:
-			testpeer.NoError(t, claim.Settle(nil, resolverclient.ErrNotSent))
+			testpeer.NoError(t, mark.Finish(nil, resolverclient.ErrNotSent))
 		default:
 			mine.outcome = testpeer.WithID(testpeer.Reply(u.Message().Bytes, dns.RcodeSuccess), uint16(step))
-			testpeer.NoError(t, claim.Settle(testpeer.Scan(mine.outcome), nil))
+			testpeer.NoError(t, mark.Finish(testpeer.Scan(mine.outcome), nil))
 		}
 	}
 }

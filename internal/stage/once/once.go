@@ -1,7 +1,7 @@
 // Package once is the stage that lets a granted update leave at most once. It says what
 // a repeat is known by, and keeps that in the store.
 //
-// A Guard is safe for concurrent use. A Claim belongs to one goroutine.
+// A Guard is safe for concurrent use. A Mark belongs to one goroutine.
 package once
 
 import (
@@ -42,9 +42,9 @@ type Update struct {
 	Stranger *Stranger
 }
 
-// A Claim is the right to send an update, or else the reply that its first copy got. The
-// zero Claim is for a request that there is nothing to know again by.
-type Claim struct {
+// A Mark is the right to send an update, or else the reply that its first copy got. The
+// zero Mark is for a request that there is nothing to know again by.
+type Mark struct {
 	// First is set for a repeat, which must not be sent.
 	First []byte
 
@@ -52,29 +52,29 @@ type Claim struct {
 	held    replay.Claim
 }
 
-// Claim remembers an update before it leaves. For a repeat, it waits for the first.
-func (g Guard) Claim(ctx context.Context, u Update) (Claim, error) {
+// Mark remembers an update before it leaves. For a repeat, it waits for the first.
+func (g Guard) Mark(ctx context.Context, u Update) (Mark, error) {
 	ctx, cancel := context.WithTimeout(ctx, g.UpdateTimeout+storeTimeout)
 	defer cancel()
 	signatures := u.signatureMarks()
 	if err := g.Quota.admit(u.Stranger, signatures); err != nil {
-		return Claim{}, err
+		return Mark{}, err
 	}
 	marks, err := g.copyMarks(ctx, u)
 	if err != nil {
-		return Claim{}, u.reasonFor(err).Because(err)
+		return Mark{}, u.reasonFor(err).Because(err)
 	}
 	if marks = append(marks, signatures...); len(marks) == 0 {
-		return Claim{}, nil
+		return Mark{}, nil
 	}
 	held, first, err := g.Store.Begin(ctx, marks)
 	switch {
 	case err != nil:
-		return Claim{}, u.reasonFor(err).Because(err)
+		return Mark{}, u.reasonFor(err).Because(err)
 	case held == nil && len(first) < wire.HeaderSize:
-		return Claim{}, refusal.OutcomeUnknown
+		return Mark{}, refusal.OutcomeUnknown
 	}
-	return Claim{First: first, request: u.Message(), held: held}, nil
+	return Mark{First: first, request: u.Message(), held: held}, nil
 }
 
 func (u Update) reasonFor(err error) refusal.Reason {
@@ -91,10 +91,10 @@ func (u Update) reasonFor(err error) refusal.Reason {
 	return refusal.ReplayDown
 }
 
-// Settle records how the update's hop ended: with a reply, or with a failure. One that
+// Finish records how the update's hop ended: with a reply, or with a failure. One that
 // never left is forgotten. Should the store fail, the update stays remembered as in
 // flight, which is safe.
-func (c Claim) Settle(reply *wire.Message, failure error) error {
+func (c Mark) Finish(reply *wire.Message, failure error) error {
 	if c.held == nil {
 		return nil
 	}

@@ -32,7 +32,7 @@ type Explanation struct {
 
 // Explain runs the decision of [Decide] on a hypothesis.
 func Explain(ctx context.Context, h Hypothesis, rules *policy.Policy, ask policy.Ask) Explanation {
-	c := Case{Standing: match(h.Message, h.SIGZeros, h.Source, rules), Source: h.Source, Policy: rules, SIGZEROType: h.SIGZEROType}
+	c := Case{Match: match(h.Message, h.SIGZeros, h.Source, rules), Source: h.Source, Policy: rules, SIGZEROType: h.SIGZEROType}
 	offline, _ := c.decide(ctx, h.Request) // It fails where a rule needs to ask.
 	c.Ask = ask
 	ruling, err := c.judge(ctx, h.Request)

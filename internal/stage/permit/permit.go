@@ -39,8 +39,8 @@ type Ruling struct {
 	Changes []policy.Change
 }
 
-// A Standing is what the register and claim rules make of a request.
-type Standing struct {
+// A Match is what the register and claim rules make of a request.
+type Match struct {
 	// Enrolment is nil if the request is for the other rules.
 	Enrolment *policy.Enrolment
 	// nearMiss is why it is no registration, if it looks like one.
@@ -48,19 +48,19 @@ type Standing struct {
 }
 
 // Name returns the name that an enrolment is about, or none.
-func (s Standing) Name() wire.Name {
+func (s Match) Name() wire.Name {
 	if s.Enrolment == nil {
 		return ""
 	}
 	return s.Enrolment.Name
 }
 
-// StandingOf looks at a request whose signature has yet to be verified.
-func StandingOf(r *auth.Request, source netip.Addr, rules *policy.Policy) Standing {
+// MatchOf looks at a request whose signature has yet to be verified.
+func MatchOf(r *auth.Request, source netip.Addr, rules *policy.Policy) Match {
 	return match(r.Message(), r.SIGZeros(), source, rules)
 }
 
-func match(m *wire.Message, signatures []sigzero.Signature, source netip.Addr, rules *policy.Policy) (s Standing) {
+func match(m *wire.Message, signatures []sigzero.Signature, source netip.Addr, rules *policy.Policy) (s Match) {
 	if len(signatures) == 1 && m.IsUpdate() && rules.KeepsState() {
 		s.Enrolment, s.nearMiss = rules.Enrolment(m, wire.MustName(signatures[0].Signer), source)
 	}
@@ -70,7 +70,7 @@ func match(m *wire.Message, signatures []sigzero.Signature, source netip.Addr, r
 // A Case is a request, and all that is needed to judge it.
 type Case struct {
 	Request *auth.Request
-	Standing
+	Match
 	Source netip.Addr
 	// Proven means that a handshake has shown Source to be the sender's.
 	Proven bool

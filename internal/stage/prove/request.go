@@ -9,7 +9,7 @@ import (
 // A Request is the client's request that a proof is for. A prover's own queries go upstream as
 // that request would, signed and checked alike, and its work is charged to the request's source.
 type Request struct {
-	Way    hop.Way
+	Target hop.Target
 	Routes *route.Table
 	Source budget.Source
 	// Verified has our queries signed, whatever the route says of unsigned ones.
@@ -28,7 +28,7 @@ func (r Request) Work(units int, do func()) error {
 		}
 	}
 	if do != nil {
-		r.Way.Pool.Do(r.Way.Urgent, do)
+		r.Target.Pool.Do(r.Target.Urgent, do)
 	}
 	return nil
 }

@@ -23,7 +23,7 @@ import (
 // A resolver fetches what a validation needs, on behalf of a request.
 type resolver struct {
 	prove.Request
-	// zone, if set, is asked about along Way, since no other server need have it.
+	// zone, if set, is asked about at Target, since no other server need have it.
 	zone wire.Name
 }
 
@@ -37,12 +37,12 @@ func (r resolver) forValidator() dnssec.Resolver {
 func (r resolver) fetch(ctx context.Context, q dnssec.Question, judge func(*dnssec.Reply) error) error {
 	query := wire.NewQuery(q.Name, q.Type, wire.FlagRD|wire.FlagCD, true) // RFC 6840, 5.9
 	originalid.Randomize(query)
-	way := r.Way
-	way.IDs, way.Stream = originalid.Pair{Original: wire.ID(query)}, false
+	target := r.Target
+	target.IDs, target.Stream = originalid.Pair{Original: wire.ID(query)}, false
 	if q.Name != r.zone || q.Type == dns.TypeDS {
-		way.Route = r.Routes.Find([]byte(q.Name), q.Type, route.Queries)
+		target.Route = r.Routes.Find([]byte(q.Name), q.Type, route.Queries)
 	}
-	return r.exchange(ctx, new(hop.Hop), way, query, func(got hop.Reply) error {
+	return r.exchange(ctx, new(hop.Hop), target, query, func(got hop.Reply) error {
 		reply, err := r.read(got.Message)
 		if err != nil {
 			return err
@@ -70,9 +70,9 @@ func (r resolver) read(m *wire.Message) (*dnssec.Reply, error) {
 
 // exchange gives each upstream that is up one chance to satisfy judge. If none does, it
 // returns the first objection, and does not sit out the timeout for more.
-func (r resolver) exchange(ctx context.Context, h *hop.Hop, way hop.Way, query []byte, judge func(hop.Reply) error) error {
+func (r resolver) exchange(ctx context.Context, h *hop.Hop, target hop.Target, query []byte, judge func(hop.Reply) error) error {
 	var m wire.Message
-	if err := m.Scan(query, way.Verifier.Type); err != nil {
+	if err := m.Scan(query, target.Verifier.Type); err != nil {
 		return refusal.Malformed.Because(err)
 	}
 	ctx, giveUp := context.WithCancel(ctx)
@@ -82,7 +82,7 @@ func (r resolver) exchange(ctx context.Context, h *hop.Hop, way hop.Way, query [
 		tried           []string
 	)
 	untried := func(u resolverclient.Health) bool { return u.Down == nil && !slices.Contains(tried, u.Upstream) }
-	h.Query(way, &m, r.Verified || way.Route.SignQueries)
+	h.Query(target, &m, r.Verified || target.Route.SignQueries)
 	err := h.Vet(ctx, func(reply hop.Reply, upstream string) error {
 		if slices.Contains(tried, upstream) {
 			return objection
@@ -96,7 +96,7 @@ func (r resolver) exchange(ctx context.Context, h *hop.Hop, way hop.Way, query [
 			return nil // Another upstream would do no better.
 		}
 		objection, tried = cmp.Or(objection, last), append(tried, upstream)
-		if !slices.ContainsFunc(way.Route.Client.Health(), untried) {
+		if !slices.ContainsFunc(target.Route.Client.Health(), untried) {
 			giveUp()
 		}
 		return last

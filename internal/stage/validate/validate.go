@@ -97,7 +97,7 @@ func (s *Stage) ask(ctx context.Context, r resolver, h *hop.Hop, query *wire.Mes
 	if err != nil {
 		return own, refusal.RequestTooLarge
 	}
-	err = r.exchange(ctx, h, r.Way, outgoing, func(reply hop.Reply) (err error) {
+	err = r.exchange(ctx, h, r.Target, outgoing, func(reply hop.Reply) (err error) {
 		var verdict dnssec.ValidatedReply
 		switch rcode := reply.Rcode(); {
 		case dnssec.Conclusive(rcode):
@@ -115,7 +115,7 @@ func (s *Stage) ask(ctx context.Context, r resolver, h *hop.Hop, query *wire.Mes
 			return refusal.ReplyTooLarge
 		}
 		own = hop.Reply{Message: new(wire.Message), Protected: reply.Protected, Local: reply.Local}
-		return own.Scan(message, r.Way.Verifier.Type)
+		return own.Scan(message, r.Target.Verifier.Type)
 	})
 	return own, err
 }

@@ -8,8 +8,8 @@ import (
 )
 
 const (
-	// The table holds regularSets × regularsPerSet sources.
-	regularSets, regularsPerSet = 2048, 4
+	// The table holds signerSets × signersPerSet sources.
+	signerSets, signersPerSet = 2048, 4
 	// maxTickets covers the updates of a busy signer while its server stalls for a second or two.
 	maxTickets = 128
 	// ticketsPerVisit leaves one over for a copy or a refusal.
@@ -17,52 +17,54 @@ const (
 	regularFor      = 24 * time.Hour
 )
 
-// Regulars remembers the sources that may use a [Budget]'s reserve. Their addresses can be
+// RecentSigners remembers the sources that may use a [Budget]'s reserve. Their addresses can be
 // forged like any other, so each use takes a ticket, and only the signer can earn more.
 // Asking adds nothing to the table, so a flood cannot push anyone out.
-type Regulars struct {
+type RecentSigners struct {
 	epoch time.Time
 	seed  maphash.Seed
-	sets  [regularSets]regularSet
+	sets  [signerSets]signerSet
 }
 
-type regularSet struct {
+type signerSet struct {
 	mu      sync.Mutex
-	members [regularsPerSet]regular
+	members [signersPerSet]signer
 }
 
-type regular struct {
+type signer struct {
 	hash    uint64
 	until   time.Duration // since the epoch
 	tickets int
 }
 
-// NewRegulars returns an empty table.
-func NewRegulars() *Regulars { return &Regulars{epoch: time.Now(), seed: maphash.MakeSeed()} }
+// NewRecentSigners returns an empty table.
+func NewRecentSigners() *RecentSigners {
+	return &RecentSigners{epoch: time.Now(), seed: maphash.MakeSeed()}
+}
 
 // Reward notes that a source has done what only a signer can, and only once. If there is no
 // room, it takes the place of the one that has been away longest.
-func (r *Regulars) Reward(from netip.Addr) {
+func (r *RecentSigners) Reward(from netip.Addr) {
 	set, hash := r.lock(from)
 	defer set.mu.Unlock()
 	member := r.find(set, hash)
 	if member == nil {
 		member = set.oldest()
-		*member = regular{hash: hash, tickets: maxTickets}
+		*member = signer{hash: hash, tickets: maxTickets}
 	}
 	member.until, member.tickets = time.Since(r.epoch)+regularFor, min(member.tickets+ticketsPerVisit, maxTickets)
 }
 
 // HasTicket reports whether a source has a ticket.
-func (r *Regulars) HasTicket(from netip.Addr) bool { return r.take(from, 0) }
+func (r *RecentSigners) HasTicket(from netip.Addr) bool { return r.take(from, 0) }
 
 // TakeTicket spends one of a source's tickets, and reports false if it has none.
-func (r *Regulars) TakeTicket(from netip.Addr) bool { return r.take(from, 1) }
+func (r *RecentSigners) TakeTicket(from netip.Addr) bool { return r.take(from, 1) }
 
 // Forfeit takes away all the tickets of a source.
-func (r *Regulars) Forfeit(from netip.Addr) { r.take(from, maxTickets) }
+func (r *RecentSigners) Forfeit(from netip.Addr) { r.take(from, maxTickets) }
 
-func (r *Regulars) take(from netip.Addr, tickets int) bool {
+func (r *RecentSigners) take(from netip.Addr, tickets int) bool {
 	set, hash := r.lock(from)
 	defer set.mu.Unlock()
 	member := r.find(set, hash)
@@ -73,14 +75,14 @@ func (r *Regulars) take(from netip.Addr, tickets int) bool {
 	return true
 }
 
-func (r *Regulars) lock(from netip.Addr) (_ *regularSet, hash uint64) {
+func (r *RecentSigners) lock(from netip.Addr) (_ *signerSet, hash uint64) {
 	hash = hashOf(r.seed, from, ipv4Bits, ipv6Bits)
-	set := &r.sets[hash%regularSets]
+	set := &r.sets[hash%signerSets]
 	set.mu.Lock()
 	return set, hash
 }
 
-func (r *Regulars) find(set *regularSet, hash uint64) *regular {
+func (r *RecentSigners) find(set *signerSet, hash uint64) *signer {
 	for i := range set.members {
 		if member := &set.members[i]; member.hash == hash && time.Since(r.epoch) < member.until {
 			return member
@@ -89,7 +91,7 @@ func (r *Regulars) find(set *regularSet, hash uint64) *regular {
 	return nil
 }
 
-func (s *regularSet) oldest() *regular {
+func (s *signerSet) oldest() *signer {
 	oldest := &s.members[0]
 	for i := range s.members {
 		if s.members[i].until < oldest.until {

@@ -21,16 +21,16 @@ func TestTheReserveOutlastsAFloodAndLeavesStreamsTheirs(t *testing.T) {
 
 func TestTheReserveAddsToNoLimit(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b, flood, regulars := New(0, 1000), 0, 0
+		b, flood, signers := New(0, 1000), 0, 0
 		for tick := range 1100 {
 			f, r := drain(b, datagram("192.0.2.1")), drain(b, reserved("192.0.2.2"))
 			if tick >= 100 { // What was saved up is gone.
-				flood, regulars = flood+f, regulars+r
+				flood, signers = flood+f, signers+r
 			}
 			time.Sleep(20 * time.Millisecond)
 		}
 		expect(t, "the flood in 20 s", flood, 15_000)
-		expect(t, "the reserve in 20 s", regulars, 5000)
+		expect(t, "the reserve in 20 s", signers, 5000)
 
 		b = New(10, 1000)
 		drain(b, datagram("192.0.2.1"))
@@ -38,7 +38,7 @@ func TestTheReserveAddsToNoLimit(t *testing.T) {
 	})
 }
 
-func tickets(r *Regulars, from netip.Addr) (n int) {
+func tickets(r *RecentSigners, from netip.Addr) (n int) {
 	for n < 1_000_000 && r.TakeTicket(from) {
 		n++
 	}
@@ -47,7 +47,7 @@ func tickets(r *Regulars, from netip.Addr) (n int) {
 
 func TestOnlyRewardsBringTickets(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r, from := NewRegulars(), netip.MustParseAddr("192.0.2.1")
+		r, from := NewRecentSigners(), netip.MustParseAddr("192.0.2.1")
 		r.Reward(from)
 		r.Reward(from)
 		expect(t, "a neighbour", tickets(r, from.Next()), 0)
@@ -65,10 +65,10 @@ func TestOnlyRewardsBringTickets(t *testing.T) {
 	})
 }
 
-func TestAFullTableKeepsTheLatestRegulars(t *testing.T) {
+func TestAFullTableKeepsTheLatestSigners(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		const places, sources = regularSets * regularsPerSet, 200_000
-		r, steady, kept := NewRegulars(), netip.MustParseAddr("192.0.2.1"), 0
+		const places, sources = signerSets * signersPerSet, 200_000
+		r, steady, kept := NewRecentSigners(), netip.MustParseAddr("192.0.2.1"), 0
 		nth := func(i int) netip.Addr { return netip.AddrFrom4([4]byte{10, byte(i >> 16), byte(i >> 8), byte(i)}) }
 		for i := range sources {
 			r.Reward(steady)
