@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
 	"github.com/sig0proxy/sig0proxy/internal/trust/keyfile"
@@ -36,11 +36,7 @@ type Policy struct{ rules *policy.Policy }
 
 // ReadPolicy reads a file, and those that it includes, as POLICY_FILE does.
 func ReadPolicy(path string) (*Policy, error) {
-	text, err := textfile.Read(path)
-	if err != nil {
-		return nil, err
-	}
-	rules, err := policy.Parse(path, text)
+	rules, err := config.ReadPolicy(path)
 	if err != nil {
 		return nil, err
 	}

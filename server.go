@@ -113,7 +113,7 @@ func parseSettings(values config.Values) (*config.Settings, error) {
 
 // Addrs returns the addresses in LISTEN, in order, with the ports that they got.
 func (s *Server) Addrs() (addrs []netip.AddrPort) {
-	for _, e := range s.daemon.Endpoints() {
+	for _, e := range s.daemon.Listeners().Endpoints() {
 		addrs = append(addrs, e.Addr)
 	}
 	return addrs

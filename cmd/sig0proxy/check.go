@@ -2,9 +2,11 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/sig0proxy/sig0proxy/internal/command/check"
+	"github.com/sig0proxy/sig0proxy/internal/command/exit"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 )
 
@@ -24,9 +26,15 @@ func runCheck(ctx context.Context, std stdio, args []string) error {
 	flags.Func("zone", "`names` of zones to send an empty update to (default: a guess from the settings)",
 		func(text string) error { return (*config.Names)(&o.Zones).UnmarshalText([]byte(text)) })
 	flags.BoolVar(&o.Unpublished, "unpublished", false, "every peer pins the host key, so its KEY need not be in the DNS")
-	settings, err := parseSettings(flags, args)
+	values, err := readSettings(flags, args)
 	if err != nil {
 		return err
+	}
+	settings, err := values.Parse()
+	if errors.Is(err, config.ErrResolvConf) {
+		return err
+	} else if err != nil {
+		return exit.Usagef("%w", err)
 	}
 	if failures := check.Run(ctx, std.out, settings, o); failures > 0 {
 		return fmt.Errorf("%d of the checks failed", failures)

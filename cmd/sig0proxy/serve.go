@@ -70,16 +70,3 @@ func readSettings(flags *flag.FlagSet, args []string) (config.Values, error) {
 	}
 	return values, nil
 }
-
-// parseSettings returns the settings that serve would run with.
-func parseSettings(flags *flag.FlagSet, args []string) (*config.Settings, error) {
-	values, err := readSettings(flags, args)
-	if err != nil {
-		return nil, err
-	}
-	settings, err := values.Parse()
-	if err != nil && !errors.Is(err, config.ErrResolvConf) {
-		return nil, exit.Usagef("%w", err)
-	}
-	return settings, err
-}

@@ -14,6 +14,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/server"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/keycache"
+	"github.com/sig0proxy/sig0proxy/resolverclient"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -41,11 +42,7 @@ func Run(ctx context.Context, out io.Writer, settings *config.Settings, o Option
 		c.withUpstreams(&c.settings, func(all *server.Upstreams) { c.keys(ctx, all) })
 		c.keyResolvers(ctx)
 		c.validation(ctx)
-		for i, r := range settings.AllRoutes() {
-			for _, address := range r.Addresses {
-				c.upstream(ctx, i, address)
-			}
-		}
+		c.eachUpstream(ctx, c.upstream)
 	}
 	return c.failures
 }
@@ -76,6 +73,15 @@ func (c *checker) withUpstreams(settings *config.Settings, use func(*server.Upst
 	}
 	defer upstreams.Close()
 	use(upstreams)
+}
+
+// eachUpstream calls test for each server of each route, with that server alone in its route.
+func (c *checker) eachUpstream(ctx context.Context, test func(context.Context, config.Route, resolverclient.Address, *server.Upstreams)) {
+	for i, r := range c.settings.AllRoutes() {
+		for _, address := range r.Addresses {
+			c.withUpstreams(c.narrowed(i, address), func(only *server.Upstreams) { test(ctx, r, address, only) })
+		}
+	}
 }
 
 func (c *checker) keys(ctx context.Context, all *server.Upstreams) {

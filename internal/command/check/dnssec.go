@@ -14,6 +14,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/trust/dnssec"
 	"github.com/sig0proxy/sig0proxy/internal/upstream/keylookup"
 	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
+	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 
 // validation tries each upstream alone on the zones that it would be asked about: those
@@ -25,21 +26,15 @@ func (c *checker) validation(ctx context.Context) {
 	if c.settings.AnchorDir == "" {
 		c.skip("key rolls", "without STATE_DIR, trust anchors are watched but not followed")
 	}
-	routes := c.settings.AllRoutes()
-	for i, r := range routes {
-		for _, address := range r.Addresses {
-			c.withUpstreams(c.narrowed(i, address), func(only *server.Upstreams) {
-				anchored := only.AnchoredZones()
-				zones := slices.Concat(anchored, r.Zones, c.Zones)
-				for j, zone := range zones {
-					if slices.Index(zones, zone) == j && takesQueries(only, r, zone) {
-						subject := fmt.Sprintf("DNSSEC of %s at %s", zone, address)
-						only.WithResolver(func(resolver dnssec.Resolver) { c.validateZone(ctx, subject, only, resolver, zone) })
-					}
-				}
-			})
+	c.eachUpstream(ctx, func(ctx context.Context, r config.Route, address resolverclient.Address, only *server.Upstreams) {
+		zones := slices.Concat(only.AnchoredZones(), r.Zones, c.Zones)
+		for j, zone := range zones {
+			if slices.Index(zones, zone) == j && takesQueries(only, r, zone) {
+				subject := fmt.Sprintf("DNSSEC of %s at %s", zone, address)
+				only.WithResolver(func(resolver dnssec.Resolver) { c.validateZone(ctx, subject, only, resolver, zone) })
+			}
 		}
-	}
+	})
 }
 
 func takesQueries(u *server.Upstreams, r config.Route, zone wire.Name) bool {

@@ -28,18 +28,14 @@ func (c *checker) keyResolvers(ctx context.Context) {
 	if len(c.settings.KeyResolver) > 0 {
 		return
 	}
-	for i, r := range c.settings.AllRoutes() {
-		for _, address := range r.Addresses {
-			c.withUpstreams(c.narrowed(i, address), func(only *server.Upstreams) {
-				routes := only.Rules().Routes
-				ours := routes.Find([]byte(r.AllZones()[0]), dns.TypeKEY, route.Queries)
-				elsewhere := func(name wire.Name) bool {
-					return ours.Only != r.Kind() || routes.Find([]byte(name), dns.TypeKEY, route.Queries) != ours
-				}
-				c.keyResolver(ctx, only, address, slices.DeleteFunc(slices.Clone(names), elsewhere))
-			})
+	c.eachUpstream(ctx, func(ctx context.Context, r config.Route, address resolverclient.Address, only *server.Upstreams) {
+		routes := only.Rules().Routes
+		ours := routes.Find([]byte(r.AllZones()[0]), dns.TypeKEY, route.Queries)
+		elsewhere := func(name wire.Name) bool {
+			return ours.Only != r.Kind() || routes.Find([]byte(name), dns.TypeKEY, route.Queries) != ours
 		}
-	}
+		c.keyResolver(ctx, only, address, slices.DeleteFunc(slices.Clone(names), elsewhere))
+	})
 }
 
 // withKeyResolver returns the settings with just one KEY_RESOLVER, which keeps the

@@ -38,22 +38,19 @@ type upstream struct {
 	clock *time.Duration
 }
 
-func (c *checker) upstream(ctx context.Context, index int, address resolverclient.Address) {
-	r := c.settings.AllRoutes()[index]
-	c.withUpstreams(c.narrowed(index, address), func(only *server.Upstreams) {
-		rules := only.Rules()
-		u := &upstream{checker: c, subject: "upstream " + address.String(), setting: r.Prefix + "UPSTREAM", rules: rules}
-		for _, kind := range []route.Kind{route.Queries, route.Privileged, route.Notifies} {
-			if found := rules.Routes.Find([]byte(r.AllZones()[0]), dns.TypeSOA, kind); found.Only == r.Kind() {
-				u.route = found
-			}
+func (c *checker) upstream(ctx context.Context, r config.Route, address resolverclient.Address, only *server.Upstreams) {
+	rules := only.Rules()
+	u := &upstream{checker: c, subject: "upstream " + address.String(), setting: r.Prefix + "UPSTREAM", rules: rules}
+	for _, kind := range []route.Kind{route.Queries, route.Privileged, route.Notifies} {
+		if found := rules.Routes.Find([]byte(r.AllZones()[0]), dns.TypeSOA, kind); found.Only == r.Kind() {
+			u.route = found
 		}
-		if u.route == nil {
-			c.skip(u.subject, "other routes take all of its requests")
-			return
-		}
-		u.run(ctx)
-	})
+	}
+	if u.route == nil {
+		c.skip(u.subject, "other routes take all of its requests")
+		return
+	}
+	u.run(ctx)
 }
 
 // narrowed returns the settings with just one upstream in a route, so that no other

@@ -15,6 +15,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/command/client"
 	"github.com/sig0proxy/sig0proxy/internal/command/exit"
 	"github.com/sig0proxy/sig0proxy/internal/command/nsupdate"
+	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/format/printable"
 	"github.com/sig0proxy/sig0proxy/internal/format/rdata"
 	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
@@ -74,7 +75,7 @@ func Run(ctx context.Context, s *nsupdate.Session, o Options) error {
 	return nil
 }
 
-func (e *explainer) readFiles(o Options) error {
+func (e *explainer) readFiles(o Options) (err error) {
 	for _, name := range o.Signers {
 		e.signers = append(e.signers, policy.Signer{Name: name})
 	}
@@ -88,10 +89,7 @@ func (e *explainer) readFiles(o Options) error {
 		}
 		e.signers = append(e.signers, keySigner(keys[0]))
 	}
-	text, err := textfile.Read(o.PolicyFile)
-	if err == nil {
-		e.rules, err = policy.Parse(o.PolicyFile, text)
-	}
+	e.rules, err = config.ReadPolicy(o.PolicyFile)
 	return err
 }
 

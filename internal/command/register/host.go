@@ -14,15 +14,14 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/srp"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
 const (
-	// defaultDomain stands for whichever zone the registrar serves (RFC 9665, 3.1.2).
-	defaultDomain = "default.service.arpa."
-	maxLabel      = 63
-	maxTXT        = 255
+	maxLabel = 63
+	maxTXT   = 255
 )
 
 var (
@@ -50,7 +49,7 @@ type Service struct {
 // NewHost checks a name, which may be a lone label, and its services.
 func NewHost(name string, services ...Service) (Host, error) {
 	label, domain, _ := strings.Cut(name, ".")
-	h := Host{label, dns.Fqdn(cmp.Or(domain, defaultDomain)), services}
+	h := Host{label, dns.Fqdn(cmp.Or(domain, srp.DefaultDomain.String())), services}
 	if _, err := wire.ParseName(h.Name()); err != nil || !hostLabel.MatchString(label) {
 		return h, fmt.Errorf("%q is not a host name; begin it with a label of letters, digits and hyphens", name)
 	}

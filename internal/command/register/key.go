@@ -19,6 +19,8 @@ const KeyFile = "register.pem"
 
 // EnsureKey makes a key at path unless there is a file already, and reports whether it did.
 // It is for P-256, the one algorithm that every registrar has (RFC 9665, 6.6).
+//
+//nolint:gosec // G703: the user chooses the folder.
 func EnsureKey(path string) (made bool, err error) {
 	if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
 		return false, err

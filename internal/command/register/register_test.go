@@ -83,7 +83,7 @@ func (r *rig) runFor(t *testing.T, d time.Duration) error {
 
 func (r *rig) hosts() (labels []string) {
 	for _, v := range r.visits {
-		labels = append(labels, strings.TrimSuffix(v.host, "."+defaultDomain))
+		labels = append(labels, strings.TrimSuffix(v.host, ".default.service.arpa."))
 	}
 	return labels
 }
@@ -110,7 +110,7 @@ func TestTheUpdateHasTheThreeInstructions(t *testing.T) {
 			if key, ok := rr.(*dns.KEY); ok {
 				key.PublicKey = ""
 			}
-			got = append(got, strings.Join(strings.Fields(strings.ReplaceAll(rr.String(), "."+defaultDomain, "")), " "))
+			got = append(got, strings.Join(strings.Fields(strings.ReplaceAll(rr.String(), ".default.service.arpa.", "")), " "))
 		}
 		if !slices.Equal(got, want) {
 			t.Errorf("update %d:\n%s", i, strings.Join(got, "\n"))

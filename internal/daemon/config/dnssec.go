@@ -1,13 +1,11 @@
 package config
 
-import "path/filepath"
-
 // Proofs are the settings for DNSSEC and ZONEMD, which prove data and not hops.
 type Proofs struct {
 	DNSSEC               string `env:"DNSSEC" envDefault:"off" oneOf:"off,validate" help:"whether answers are checked against TRUST_ANCHORS"`
 	InsecureZones        Names  `env:"DNSSEC_INSECURE_ZONES" help:"zones that are not validated, such as cluster.local"`
 	TransferDigest       string `env:"TRANSFER_DIGEST" envDefault:"off" oneOf:"off,verify,require" help:"whether a transferred zone must match its ZONEMD, and have one"`
-	TransferDigestMemory Size   `env:"TRANSFER_DIGEST_MEMORY" envDefault:"64MiB" help:"memory for the zones whose digests are being checked"`
+	TransferDigestMemory Size   `env:"TRANSFER_DIGEST_MEMORY" envDefault:"64MiB" zero:"refuse" help:"memory for the zones whose digests are being checked"`
 
 	// AnchorDir is where key rolls are noted, if anywhere. Unlike StateDir, it stays set
 	// when there is a REPLAY_STORE.
@@ -26,14 +24,4 @@ func (p Proofs) ChecksDigests() bool {
 // only if TRUST_ANCHORS is set, since a gateway often has no resolver that reaches the root.
 func (s *Settings) Validates() bool {
 	return s.ValidatesAnswers() || s.ChecksDigests() && s.TrustAnchors != ""
-}
-
-func (s *Settings) chooseAnchorDir(fromSystemd string) {
-	if s.AnchorDir = s.StateDir; s.AnchorDir == "" && fromSystemd != "" {
-		s.AnchorDir = filepath.SplitList(fromSystemd)[0]
-	}
-}
-
-func (s *Settings) validateProofs() error {
-	return faultIf(s.TransferDigestMemory == 0, "TRANSFER_DIGEST_MEMORY", "0 would let nothing through; give more, or leave it unset")
 }

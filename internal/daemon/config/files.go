@@ -75,7 +75,7 @@ func (s *Settings) Reload(current *Files) (*Files, error) {
 		return readCertificate(path, "REPLAY_STORE_KEY", s.ReplayStoreKey)
 	})
 	policySetting := "POLICY_FILE"
-	f.Policy = load(&l, policySetting, s.PolicyFile, readPolicy)
+	f.Policy = load(&l, policySetting, s.PolicyFile, ReadPolicy)
 	if s.Policy != "" {
 		policySetting = "POLICY"
 		f.Policy = load(&l, policySetting, s.Policy, parseInlinePolicy)
@@ -130,7 +130,8 @@ func parseInlinePolicy(value string) (*policy.Policy, error) {
 	return policy.Parse(name, text)
 }
 
-func readPolicy(path string) (*policy.Policy, error) {
+// ReadPolicy reads a policy file, and those that it includes.
+func ReadPolicy(path string) (*policy.Policy, error) {
 	text, err := textfile.Read(path)
 	if err != nil {
 		return nil, err

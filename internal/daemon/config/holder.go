@@ -18,7 +18,7 @@ const shareOfRank = 8
 type KeyHolder struct {
 	HostKeyAgent   string        `env:"HOST_KEY_AGENT" help:"the socket of the SSH agent for an agent: HOST_KEY (default: SSH_AUTH_SOCK)"`
 	HostKeyTPM     string        `env:"HOST_KEY_TPM" help:"the device or socket of the TPM for a tpm: HOST_KEY (default: /dev/tpmrm0)"`
-	HostKeyTimeout time.Duration `env:"HOST_KEY_TIMEOUT" envDefault:"3s" help:"time for an agent or TPM to sign, and the longest wait for a turn"`
+	HostKeyTimeout time.Duration `env:"HOST_KEY_TIMEOUT" envDefault:"3s" zero:"refuse" help:"time for an agent or TPM to sign, and the longest wait for a turn"`
 }
 
 // hostKeyFile is HOST_KEY without its "agent:" or "tpm:".

@@ -150,8 +150,7 @@ func (v Values) parse(validate func(*Settings) error) (*Settings, error) {
 		s.Routes[i].fromResolvConf = namesResolvConf(texts[Prefix+routePrefix(i)+"UPSTREAM"])
 	}
 	s.fromResolvConf = namesResolvConf(texts[Prefix+"UPSTREAM"])
-	s.chooseAnchorDir(v[systemdStateDirKey])
-	s.chooseStateDir(texts[Prefix+"REPLAY_STORE"] != "", v[systemdStateDirKey])
+	s.chooseFolders(texts[Prefix+"REPLAY_STORE"] != "", v[systemdStateDirKey])
 	if err := validate(&s); err != nil {
 		return nil, err
 	}
@@ -192,10 +191,11 @@ func (d Definition) check(written string) (string, error) {
 	one := reflect.New(reflect.StructOf([]reflect.StructField{{Name: "Value", Type: d.field.Type, Tag: `env:"V"`}}))
 	err = env.ParseWithOptions(one.Interface(), env.Options{Environment: map[string]string{"V": text}})
 	value := one.Elem().Field(0)
-	if err == nil && (!value.CanInt() || value.Int() >= 0) {
-		return text, nil
-	}
 	switch {
+	case err == nil && value.IsZero() && d.field.Tag.Get("zero") == "refuse":
+		return "", errors.New("0 would let nothing through; give more, or leave it unset")
+	case err == nil && (!value.CanInt() || value.Int() >= 0):
+		return text, nil
 	case d.field.Type == reflect.TypeFor[time.Duration]():
 		return "", fmt.Errorf("%q is not a length of time; write it as 500ms, 5s or 1h", text)
 	case value.Kind() == reflect.Bool:

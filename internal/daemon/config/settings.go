@@ -16,8 +16,8 @@ type Settings struct {
 	Upstream
 	Routes []Route `envPrefix:"ROUTES_"`
 
-	UpstreamTimeout time.Duration `env:"UPSTREAM_TIMEOUT" envDefault:"3s" help:"time for a query upstream, retries included"`
-	UpdateTimeout   time.Duration `env:"UPDATE_TIMEOUT" envDefault:"10s" help:"time for the upstream to apply an update"`
+	UpstreamTimeout time.Duration `env:"UPSTREAM_TIMEOUT" envDefault:"3s" zero:"refuse" help:"time for a query upstream, retries included"`
+	UpdateTimeout   time.Duration `env:"UPDATE_TIMEOUT" envDefault:"10s" zero:"refuse" help:"time for the upstream to apply an update"`
 	HealthInterval  time.Duration `env:"HEALTH_INTERVAL" envDefault:"10s" help:"time between probes of a healthy upstream; 0 turns probes and loop detection off"`
 	CacheSize       int           `env:"CACHE_SIZE" envDefault:"0" help:"answers to keep; 0 turns the cache off"`
 
@@ -27,7 +27,7 @@ type Settings struct {
 	TSIGKeys     Paths  `env:"TSIG_KEYS" help:"files or folders of clients' TSIG keys"`
 	KeyZones     Names  `env:"KEY_ZONES" help:"zones in which clients' KEYs may be looked up"`
 	TrustAnchors string `env:"TRUST_ANCHORS" help:"file of DS or DNSKEY records (default: the root's)"`
-	KeyCacheSize int    `env:"KEY_CACHE_SIZE" envDefault:"10000" help:"names whose looked-up KEYs are kept"`
+	KeyCacheSize int    `env:"KEY_CACHE_SIZE" envDefault:"10000" zero:"refuse" help:"names whose looked-up KEYs are kept"`
 	KeyHolder
 
 	KeyResolver           Addresses `env:"KEY_RESOLVER" help:"where KEYs are looked up (default: the name's upstream)"`
@@ -45,7 +45,7 @@ type Settings struct {
 	StateDir             string `env:"STATE_DIR" help:"folder of the state file, which is used unless REPLAY_STORE is set (default: systemd's STATE_DIRECTORY)"`
 	StateMaxSize         Size   `env:"STATE_MAX_SIZE" envDefault:"256MiB" help:"cap on the size of the state file"`
 	ReplayStore          string `env:"REPLAY_STORE" envDefault:"memory" help:"where updates are remembered, in place of the state file: memory, redis://, redis+sentinel:// or redis+cluster://, with rediss for TLS"`
-	ReplayCapacity       int    `env:"REPLAY_CAPACITY" envDefault:"200000" help:"marks in memory or in the state file"`
+	ReplayCapacity       int    `env:"REPLAY_CAPACITY" envDefault:"200000" zero:"refuse" help:"marks in memory or in the state file"`
 	ReplayStoreCAFile    string `env:"REPLAY_STORE_CA_FILE" help:"PEM authorities for Redis over TLS (default: the system's)"`
 	ReplayStoreCert      string `env:"REPLAY_STORE_CERT" help:"PEM client certificate chain for Redis"`
 	ReplayStoreKey       string `env:"REPLAY_STORE_KEY" help:"its PEM private key"`
@@ -57,10 +57,10 @@ type Settings struct {
 	LeaseMax          time.Duration `env:"LEASE_MAX" envDefault:"2h" help:"longest lease to grant"`
 	KeyLeaseMax       time.Duration `env:"KEY_LEASE_MAX" envDefault:"336h" help:"longest lease of a KEY, which keeps its name"`
 	ClaimLease        time.Duration `env:"CLAIM_LEASE" envDefault:"0" help:"a claim that asks for no lease ends this long after its holder's last update; 0 turns it off"`
-	MaxNames          int           `env:"MAX_NAMES" envDefault:"200000" help:"names that are leased or owned; each full KiB of a name's records counts as one more"`
-	MaxNamesPerSource int           `env:"MAX_NAMES_PER_SOURCE" envDefault:"10000" help:"names that are taken from one source, counted by size in the same way"`
-	MaxNamesPerKey    int           `env:"MAX_NAMES_PER_KEY" envDefault:"100" help:"names that one key holds, counted by size in the same way"`
-	MaxRecordsPerType int           `env:"MAX_RECORDS_PER_TYPE" envDefault:"100" help:"records of one type that a holder may have at one name"`
+	MaxNames          int           `env:"MAX_NAMES" envDefault:"200000" zero:"refuse" help:"names that are leased or owned; each full KiB of a name's records counts as one more"`
+	MaxNamesPerSource int           `env:"MAX_NAMES_PER_SOURCE" envDefault:"10000" zero:"refuse" help:"names that are taken from one source, counted by size in the same way"`
+	MaxNamesPerKey    int           `env:"MAX_NAMES_PER_KEY" envDefault:"100" zero:"refuse" help:"names that one key holds, counted by size in the same way"`
+	MaxRecordsPerType int           `env:"MAX_RECORDS_PER_TYPE" envDefault:"100" zero:"refuse" help:"records of one type that a holder may have at one name"`
 	ReservedNames     Labels        `env:"RESERVED_NAMES" envDefault:"default" help:"labels that nobody may register or claim, or none; default stands for wpad, autodiscover and the like"`
 
 	ClockSkew   time.Duration `env:"CLOCK_SKEW" envDefault:"5s" help:"how far in the future a SIG Zero's window may begin"`
@@ -73,16 +73,16 @@ type Settings struct {
 	ProxyProtocolFrom Networks `env:"PROXY_PROTOCOL_FROM" help:"load balancers that send the PROXY protocol v2"`
 
 	CryptoRate             int           `env:"CRYPTO_RATE" envDefault:"0" help:"public-key work a second for all clients, in Ed25519 verifications; 0 means 4000 for each CPU"`
-	CryptoRatePerSource    int           `env:"CRYPTO_RATE_PER_SOURCE" envDefault:"2000" help:"the same for one source"`
-	KeyLookupRate          int           `env:"KEY_LOOKUP_RATE" envDefault:"100" help:"lookups of clients' KEYs a second"`
-	KeyLookupRatePerSource int           `env:"KEY_LOOKUP_RATE_PER_SOURCE" envDefault:"50" help:"the same for one source"`
+	CryptoRatePerSource    int           `env:"CRYPTO_RATE_PER_SOURCE" envDefault:"2000" zero:"refuse" help:"the same for one source"`
+	KeyLookupRate          int           `env:"KEY_LOOKUP_RATE" envDefault:"100" zero:"refuse" help:"lookups of clients' KEYs a second"`
+	KeyLookupRatePerSource int           `env:"KEY_LOOKUP_RATE_PER_SOURCE" envDefault:"50" zero:"refuse" help:"the same for one source"`
 	UDPReplyRate           int           `env:"UDP_REPLY_RATE" envDefault:"1000" help:"UDP replies a second to one network that may be longer than their requests; 0 turns the limit off"`
 	UDPReplyExempt         Exemptions    `env:"UDP_REPLY_EXEMPT" envDefault:"default" help:"networks without that limit, or none; default stands for the private ones and the narrow ones in ALLOW_FROM"`
-	MaxInFlight            int           `env:"MAX_IN_FLIGHT" envDefault:"4096" help:"requests in progress; each KiB of a request counts as one more"`
-	MaxConnections         int           `env:"MAX_CONNECTIONS" envDefault:"1024" help:"clients' open connections; TLS counts twice, HTTPS and QUIC four times"`
-	MaxTransfers           int           `env:"MAX_TRANSFERS" envDefault:"32" help:"zone transfers in progress"`
-	IdleTimeout            time.Duration `env:"IDLE_TIMEOUT" envDefault:"30s" help:"how long a connection may be silent, or not read"`
-	TransferTimeout        time.Duration `env:"TRANSFER_TIMEOUT" envDefault:"1h" help:"time for a whole zone transfer"`
+	MaxInFlight            int           `env:"MAX_IN_FLIGHT" envDefault:"4096" zero:"refuse" help:"requests in progress; each KiB of a request counts as one more"`
+	MaxConnections         int           `env:"MAX_CONNECTIONS" envDefault:"1024" zero:"refuse" help:"clients' open connections; TLS counts twice, HTTPS and QUIC four times"`
+	MaxTransfers           int           `env:"MAX_TRANSFERS" envDefault:"32" zero:"refuse" help:"zone transfers in progress"`
+	IdleTimeout            time.Duration `env:"IDLE_TIMEOUT" envDefault:"30s" zero:"refuse" help:"how long a connection may be silent, or not read"`
+	TransferTimeout        time.Duration `env:"TRANSFER_TIMEOUT" envDefault:"1h" zero:"refuse" help:"time for a whole zone transfer"`
 
 	HTTPListen      string        `env:"HTTP_LISTEN" help:"host:port for /healthz, /readyz and /metrics (default: off)"`
 	ReloadInterval  time.Duration `env:"RELOAD_INTERVAL" envDefault:"1s" help:"time between looks for changed files; 0 leaves it to SIGHUP"`

@@ -41,14 +41,14 @@ func (s *Size) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// chooseStateDir leaves StateDir set only if state is to be kept there.
-func (s *Settings) chooseStateDir(storeIsSet bool, fromSystemd string) {
-	folders := filepath.SplitList(fromSystemd)
-	switch {
-	case storeIsSet:
+// chooseFolders sets AnchorDir, and leaves StateDir set only if state is to be kept there.
+func (s *Settings) chooseFolders(storeIsSet bool, fromSystemd string) {
+	if folders := filepath.SplitList(fromSystemd); s.StateDir == "" && len(folders) > 0 {
+		s.StateDir, s.stateDirInherited = folders[0], !storeIsSet
+	}
+	s.AnchorDir = s.StateDir
+	if storeIsSet {
 		s.StateDir = ""
-	case s.StateDir == "" && len(folders) > 0:
-		s.StateDir, s.stateDirInherited = folders[0], true
 	}
 }
 

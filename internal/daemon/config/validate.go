@@ -95,33 +95,6 @@ func (s *Settings) validate() error {
 		s.validateStore(),
 		s.validateLeases(),
 		s.checkReservedNames(),
-		s.validateProofs(),
-		s.validateLimits(),
-	)
-}
-
-func (s *Settings) validateLimits() error {
-	positive := func(value int64, setting string) error {
-		return faultIf(value == 0, setting, "0 would let nothing through; give more, or leave it unset")
-	}
-	return cmp.Or(
-		positive(int64(s.UpstreamTimeout), "UPSTREAM_TIMEOUT"),
-		positive(int64(s.UpdateTimeout), "UPDATE_TIMEOUT"),
-		positive(int64(s.HostKeyTimeout), "HOST_KEY_TIMEOUT"),
-		positive(int64(s.IdleTimeout), "IDLE_TIMEOUT"),
-		positive(int64(s.TransferTimeout), "TRANSFER_TIMEOUT"),
-		positive(int64(s.KeyCacheSize), "KEY_CACHE_SIZE"),
-		positive(int64(s.ReplayCapacity), "REPLAY_CAPACITY"),
-		positive(int64(s.CryptoRatePerSource), "CRYPTO_RATE_PER_SOURCE"),
-		positive(int64(s.KeyLookupRate), "KEY_LOOKUP_RATE"),
-		positive(int64(s.KeyLookupRatePerSource), "KEY_LOOKUP_RATE_PER_SOURCE"),
-		positive(int64(s.MaxNames), "MAX_NAMES"),
-		positive(int64(s.MaxNamesPerSource), "MAX_NAMES_PER_SOURCE"),
-		positive(int64(s.MaxNamesPerKey), "MAX_NAMES_PER_KEY"),
-		positive(int64(s.MaxRecordsPerType), "MAX_RECORDS_PER_TYPE"),
-		positive(int64(s.MaxInFlight), "MAX_IN_FLIGHT"),
-		positive(int64(s.MaxConnections), "MAX_CONNECTIONS"),
-		positive(int64(s.MaxTransfers), "MAX_TRANSFERS"),
 	)
 }
 

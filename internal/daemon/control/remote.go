@@ -11,7 +11,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/base/remedy"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 )
 
 const (
@@ -26,7 +28,7 @@ const (
 
 // A connection carries one request and its replies, in JSON.
 type request struct {
-	// Verb is "list", or "release" with one name.
+	// Verb is "list", "store", or "release" with one name.
 	Verb  string   `json:"verb"`
 	Names []string `json:"names"`
 }
@@ -36,7 +38,8 @@ type reply struct {
 	Entry *Entry `json:"holding,omitempty"`
 	Error string `json:"error,omitempty"`
 	// Pending means that a release is ordered, but not done.
-	Pending bool `json:"pending,omitempty"`
+	Pending bool        `json:"pending,omitempty"`
+	Store   *storeState `json:"store,omitempty"`
 }
 
 // Serve answers requests until ctx ends, and closes l. examine, which may be nil, returns why
@@ -69,8 +72,8 @@ func serveConn(ctx context.Context, conn net.Conn, admin Admin, examine func(con
 	verb, names, err := readRequest(conn)
 	switch {
 	case err != nil:
-	case verb == storeVerb:
-		err = writeStoreState(ctx, examine, out)
+	case verb == "store" && examine != nil:
+		last.Store = stateOf(examine(ctx))
 	case verb == "list":
 		err = admin.List(ctx, names, func(h Entry) error { return out.Encode(reply{Entry: &h}) })
 	case verb == "release" && len(names) == 1:
@@ -129,9 +132,11 @@ func (r Remote) List(ctx context.Context, names []wire.Name, show func(Entry) er
 
 // Release is [Admin.Release].
 func (r Remote) Release(ctx context.Context, name wire.Name) (done bool, err error) {
-	last, err := r.call(ctx, "release", []wire.Name{name}, func(Entry) error { return nil })
+	last, err := r.call(ctx, "release", []wire.Name{name}, ignore)
 	return err == nil && !last.Pending, err
 }
+
+func ignore(Entry) error { return nil }
 
 // call returns the last reply.
 func (r Remote) call(ctx context.Context, verb string, names []wire.Name, show func(Entry) error) (reply, error) {
@@ -156,12 +161,50 @@ func (r Remote) call(ctx context.Context, verb string, names []wire.Name, show f
 		case err != nil:
 			return reply{}, fmt.Errorf("the proxy's answer was cut short: %w", err)
 		case next.Error != "":
-			return reply{}, errors.New(next.Error)
+			return next, errors.New(next.Error)
 		case next.Entry == nil:
 			return next, nil
 		}
 		if err := show(*next.Entry); err != nil {
 			return reply{}, err
 		}
+	}
+}
+
+// A storeState says whether the store would take an update. It is empty if all is well.
+type storeState struct {
+	Cause string `json:"cause,omitempty"`
+	Fix   string `json:"fix,omitempty"`
+	// Crowded says that the cause is [statefile.ErrCrowded], which keeps out only new names.
+	Crowded bool `json:"crowded,omitempty"`
+}
+
+func stateOf(fault error) *storeState {
+	var state storeState
+	if fault != nil {
+		state.Cause, state.Fix = remedy.Split(fault)
+		state.Crowded = errors.Is(fault, statefile.ErrCrowded)
+	}
+	return &state
+}
+
+// ExamineStore returns why the proxy's updates would fail, with its [remedy], or nil. It returns
+// err if it cannot find out.
+func (r Remote) ExamineStore(ctx context.Context) (fault, err error) {
+	switch last, err := r.call(ctx, "store", nil, ignore); {
+	case err != nil && ctx.Err() != nil:
+		return nil, fmt.Errorf("the proxy does not answer: %w", ctx.Err())
+	case err != nil && last.Error == "":
+		return nil, err
+	case last.Store == nil: // An earlier release does not know the request.
+		return nil, errors.New("the proxy cannot tell how its store is")
+	case last.Store.Cause == "":
+		return nil, nil
+	case last.Store.Crowded:
+		return statefile.ErrCrowded, nil
+	case last.Store.Fix == "":
+		return errors.New(last.Store.Cause), nil
+	default:
+		return remedy.With(errors.New(last.Store.Cause), last.Store.Fix), nil
 	}
 }

@@ -15,7 +15,7 @@ import (
 
 func (s *Server) announce(files *config.Files) {
 	line := s.log.Info().Str("version", s.version).
-		Strs("listen", texts(s.Endpoints())).Strs("upstream", texts(s.settings.Addresses)).
+		Strs("listen", texts(s.listeners.Endpoints())).Strs("upstream", texts(s.settings.Addresses)).
 		Stringer("upstream_sign", s.settings.Scheme()).Int("routes", len(s.settings.Routes)).
 		Str("replay_store", s.describeStore())
 	describeFiles(line, files).Msg("serving")

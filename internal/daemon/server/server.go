@@ -160,9 +160,6 @@ func (s *Server) listen() (err error) {
 // Listeners returns the group that receives requests.
 func (s *Server) Listeners() *listener.Group { return s.listeners }
 
-// Endpoints returns the addresses being served.
-func (s *Server) Endpoints() []listener.Endpoint { return s.listeners.Endpoints() }
-
 // Shutdown turns unready, keeps serving while load balancers take note, lets the
 // requests in progress finish, and closes.
 func (s *Server) Shutdown() {

@@ -71,7 +71,7 @@ func withHTTP(t *testing.T) settings { return settings{"HTTP_LISTEN": testpeer.F
 
 // goleak shows that each failure stops what had been started.
 func TestStartNamesTheSettingAtFault(t *testing.T) {
-	taken := start(t).Endpoints()[0].String()
+	taken := start(t).Listeners().Endpoints()[0].String()
 	for name, value := range map[string]string{
 		"LISTEN": taken, "HTTP_LISTEN": taken, "POLICY": "grant", "REPLAY_STORE": "paper",
 		"TRUSTED_KEYS": filepath.Join(t.TempDir(), "missing"), "UPSTREAM": strings.Repeat(taken+",", 33),
@@ -205,7 +205,7 @@ func TestPlainQueriesDoNotAllocate(t *testing.T) {
 	for _, size := range []string{"0", "10"} {
 		f := start(t, settings{"UPSTREAM": upstream.Addr.String(), "CACHE_SIZE": size})
 		for network, request := range map[string][]byte{"udp": query, "tcp": wire.AppendFrame(nil, query)} {
-			c := testpeer.Must(net.Dial(network, f.Endpoints()[0].String()))
+			c := testpeer.Must(net.Dial(network, f.Listeners().Endpoints()[0].String()))
 			defer c.Close()
 			if n := testing.AllocsPerRun(2000, func() {
 				_, _ = c.Write(request)

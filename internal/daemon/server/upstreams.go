@@ -45,7 +45,7 @@ type Upstreams struct {
 	loaded  chan struct{} // Closed once there is a generation.
 }
 
-// A generation is what one reading of the files has led to.
+// A generation is all that is built from one reading of the files.
 type generation struct {
 	files  *config.Files
 	routes []*route.Route
@@ -87,7 +87,7 @@ func (u *Upstreams) connect() (err error) {
 		}
 	}
 	if s := u.settings; len(s.KeyResolver) > 0 && u.keyResolverRoute() < 0 {
-		// It has no probes: they may rightly come back to us, if the resolver is our peer.
+		// It gets no probes: a resolver that forwards to us would look like a loop.
 		u.keyResolver, err = u.newClient(resolverclient.Config{
 			Upstreams: s.KeyResolver, ServerName: s.KeyResolverServerName,
 			Roots: func() *x509.CertPool { return u.current.Load().files.KeyResolverRoots },
@@ -139,7 +139,8 @@ func (u *Upstreams) addRoute(i int, settings config.Route) (err error) {
 			r.Each = append(r.Each, client)
 		}
 	}
-	if r.LookupClient = r.Client; keyed {
+	r.LookupClient = r.Client
+	if keyed {
 		r.LookupClient, err = u.newClient(forLookups)
 	}
 	u.routes = append(u.routes, r)
@@ -156,7 +157,8 @@ func trustsByKey(r config.Route) bool {
 func countClients(s *config.Settings) int {
 	n := min(len(s.KeyResolver), 1)
 	for _, r := range s.AllRoutes() {
-		if n++; trustsByKey(r) {
+		n++
+		if trustsByKey(r) {
 			n++
 		}
 		if r.Kind() == route.Notifies {

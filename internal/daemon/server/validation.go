@@ -20,7 +20,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/keycache"
 )
 
-// anchorRetry is the time to the next look at anchors that could not be proven.
+// anchorRetry is the time to the next refresh of anchors that could not be proven.
 const anchorRetry = time.Minute
 
 // validation is what outlasts a reload of DNSSEC's state. It is zero if that is off.
@@ -33,8 +33,8 @@ type validation struct {
 	digestRoom *budget.Shares
 }
 
-// newValidation returns the stage for a generation, or nil if nothing needs one. It has
-// KEY lookups share its validator.
+// newValidation returns the stage for a generation, or nil if nothing needs one. It sets
+// trust.Validator, so that KEY lookups share it.
 func (u *Upstreams) newValidation(trust *keycache.Trust) (_ *validate.Stage, err error) {
 	s, v := u.settings, &u.validation
 	if !s.Validates() {
@@ -103,7 +103,7 @@ func (s *Server) watchAnchors() {
 	}
 }
 
-// renew has the anchors looked at soon.
+// renew makes watchAnchors refresh the anchors soon.
 func (v *validation) renew() {
 	select {
 	case v.renewed <- struct{}{}:
