@@ -24,10 +24,12 @@ func Path(t testing.TB, program string) string {
 	return ""
 }
 
+func peersRequired() bool { return os.Getenv("CI") != "" || os.Getenv("REQUIRE_PEERS") != "" }
+
 // Missing skips or fails a test that cannot run without what.
 func Missing(t testing.TB, what string) {
 	t.Helper()
-	if os.Getenv("CI") != "" || os.Getenv("REQUIRE_PEERS") != "" {
+	if peersRequired() {
 		t.Fatalf(`%s is not installed; "make peers" installs it`, what)
 	}
 	// "go test ./..." hides the output of packages that pass, so tell the terminal too.

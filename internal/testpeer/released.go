@@ -9,7 +9,7 @@ import (
 )
 
 // A Release is an earlier version of sig0proxy, which is built from the repository's history.
-// Without that history a test that needs it is skipped.
+// Without that history a test that needs it is skipped, or in CI fails.
 type Release struct {
 	commit string
 	build  func() (binary string, err error)
@@ -37,7 +37,11 @@ func newRelease(commit string) Release {
 func (r Release) Command(t testing.TB, settings Settings, args ...string) *exec.Cmd {
 	t.Helper()
 	if exec.Command("git", "cat-file", "-e", r.commit).Run() != nil {
-		t.Skipf(`commit %s is not at hand; "git fetch --unshallow" brings it`, r.commit)
+		end := t.Skipf
+		if peersRequired() {
+			end = t.Fatalf
+		}
+		end(`commit %s is not at hand; "git fetch --unshallow" brings it`, r.commit)
 	}
 	binary, err := r.build()
 	NoError(t, err)
