@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/miekg/dns"
 
@@ -65,9 +66,6 @@ func (p *Proxy) carryOut(r *request, turn *order.Turn, audit *auditlog.Audit) (a
 	if r.in.Message().IsTransfer() {
 		return p.transfer(r, ruling, audit)
 	}
-	if err := p.promiseAuditLine(r, ruling); err != nil {
-		return answer.Draft{}, err
-	}
 	mark, err := p.mark(r, ruling)
 	if err != nil {
 		return answer.Draft{}, err
@@ -95,14 +93,6 @@ func (p *Proxy) asker(target hop.Target) policy.Ask {
 	return func(ctx context.Context, name wire.Name, qtype uint16) (*wire.Message, error) {
 		return hop.Ask(ctx, target, name, qtype)
 	}
-}
-
-// promiseAuditLine keeps an update from leaving while the log has no room for its line.
-func (p *Proxy) promiseAuditLine(r *request, ruling permit.Ruling) (err error) {
-	if m := r.in.Message(); m.IsUpdate() {
-		r.promise, err = p.auditLog.Promise(r.source.payer(), m, ruling.Grant != nil)
-	}
-	return err
 }
 
 // mark is for granted updates. Anything else may be sent any number of times.
@@ -142,6 +132,9 @@ func (p *Proxy) sendGuarded(r *request, ruling permit.Ruling, audit *auditlog.Au
 // send takes the request upstream, and returns the checked reply. Here a rule that keeps
 // state composes an update of its own.
 func (p *Proxy) send(r *request, ruling permit.Ruling, audit *auditlog.Audit) (hop.Reply, error) {
+	if err := p.reserveAuditLine(r, ruling); err != nil {
+		return hop.Reply{}, fmt.Errorf("%w: %w", resolverclient.ErrNotSent, err)
+	}
 	if err := p.confirmSigner(r, ruling); err != nil {
 		return hop.Reply{}, err
 	}
@@ -159,6 +152,15 @@ func (p *Proxy) send(r *request, ruling permit.Ruling, audit *auditlog.Audit) (h
 		return r.hop.Exchange(p.ctx)
 	}
 	return p.exchangeUpdate(p.ctx, &r.hop, m)
+}
+
+// reserveAuditLine keeps an update from leaving while the log has no room for its line. A repeat
+// does not come here, so it is told its first copy's outcome even then.
+func (p *Proxy) reserveAuditLine(r *request, ruling permit.Ruling) (err error) {
+	if m := r.in.Message(); m.IsUpdate() {
+		r.auditRoom, err = p.auditLog.Reserve(r.source.payer(), m, ruling.Grant != nil)
+	}
+	return err
 }
 
 // exchangeUpdate completes the hop of an update, and drops what that may have made stale.

@@ -35,8 +35,8 @@ type request struct {
 	weight int
 	// inFlight and held are its shares of [Proxy.inFlight] and [Proxy.heldReplies].
 	inFlight, held budget.Share
-	// promise is the room for its audit line.
-	promise auditlog.Promise
+	// auditRoom is the room for its audit line.
+	auditRoom auditlog.Reservation
 	// reserved means that its public-key work is paid from the reserve.
 	reserved bool
 	// header is the request's, for an answer that depends on nothing else.
@@ -172,7 +172,7 @@ func (p *Proxy) record(r *request, reply answer.Draft) {
 	}
 	entry := auditlog.Entry{
 		Client: r.source.Addr, Transport: r.source.Transport.String(), Request: &r.in,
-		Outcome: reply.Outcome, Refusal: reply.Refusal, Hop: r.hop.End(), Audit: r.audit, Promise: r.promise,
+		Outcome: reply.Outcome, Refusal: reply.Refusal, Hop: r.hop.End(), Audit: r.audit, Reservation: r.auditRoom,
 	}
 	p.counters.count(&entry)
 	p.auditLog.Write(&entry)
@@ -181,9 +181,9 @@ func (p *Proxy) record(r *request, reply answer.Draft) {
 func (p *Proxy) release(r *request) {
 	inFlight := r.inFlight
 	r.held.Release()
-	r.promise.Release()
+	r.auditRoom.Release()
 	r.rules, r.client, r.route, r.reserved, r.query, r.match = nil, nil, nil, false, query{}, permit.Match{}
-	r.inFlight, r.promise, r.panics, r.sent, r.audit = budget.Share{}, auditlog.Promise{}, 0, false, auditlog.Audit{}
+	r.inFlight, r.auditRoom, r.panics, r.sent, r.audit = budget.Share{}, auditlog.Reservation{}, 0, false, auditlog.Audit{}
 	r.in.Reset()
 	r.hop.Reset()
 	r.out.Reset()

@@ -136,6 +136,17 @@ func TestALogWhoseReaderHasGoneStopsOnlyUpdates(t *testing.T) {
 	p.expectCleanStop(t)
 }
 
+func TestARepeatLearnsItsOutcomeWhileTheLogIsBlocked(t *testing.T) {
+	t.Parallel()
+	server := bind.serve(t)
+	p := startPiped(t, server)
+	update := alice.In(wire.TSIG).Sign(testpeer.Update(zone, "add www A 192.0.2.1"))
+	tcp(t, p.Server).Expect(update, "NOERROR")
+	testpeer.NoError(t, p.pipe.Close())
+	updateUntilBlocked(t, server, p)
+	tcp(t, p.Server).Expect(update, "NOERROR")
+}
+
 func TestAKillLosesNoLineOfAnUpdateThatWasAnswered(t *testing.T) {
 	t.Parallel()
 	p := startPiped(t, bind.serve(t))

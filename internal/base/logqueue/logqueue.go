@@ -7,6 +7,7 @@ package logqueue
 import (
 	"bytes"
 	"io"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -52,6 +53,8 @@ type Queue struct {
 	// closed is set once Close has stopped waiting.
 	closed atomic.Bool
 	done   chan struct{}
+	// midLine means that a failed write has left part of a line. It belongs to the goroutine.
+	midLine bool
 
 	mu       sync.Mutex
 	filled   sync.Cond
@@ -66,10 +69,32 @@ type Queue struct {
 type backlog struct {
 	lines []*line
 	bytes int
+	// bySource divides bytes among the sources that have caused them.
+	bySource map[netip.Prefix]int
+}
+
+func (b *backlog) add(source netip.Prefix, bytes int) {
+	b.bytes += bytes
+	b.bySource[source] += bytes
+	if b.bySource[source] == 0 {
+		delete(b.bySource, source)
+	}
+}
+
+// excess returns the bytes of the source that has most, unless that is this one.
+func (b *backlog) excess(source netip.Prefix) (most int) {
+	for _, bytes := range b.bySource {
+		most = max(most, bytes)
+	}
+	if b.bySource[source] == most {
+		return 0
+	}
+	return most
 }
 
 type line struct {
 	text     []byte
+	source   netip.Prefix
 	number   uint64
 	queuedAt time.Time
 	// written is made only if Flush waits for this line.
@@ -80,16 +105,23 @@ type line struct {
 func New(out io.Writer, guard panics.Guard) *Queue {
 	q := &Queue{out: out, guard: guard, done: make(chan struct{})}
 	q.filled.L = &q.mu
+	for i := range q.backlogs {
+		q.backlogs[i].bySource = map[netip.Prefix]int{}
+	}
 	go q.run()
 	return q
 }
 
-// Writer returns the writer for lines of a class. Each Write is one line.
-func (q *Queue) Writer(class Class) io.Writer { return writer{q, class} }
+// Write queues one ordinary line.
+func (q *Queue) Write(text []byte) (int, error) { return writer{Queue: q}.Write(text) }
+
+// Writer returns the writer for a source's lines of a class. Each Write is one line.
+func (q *Queue) Writer(class Class, source netip.Prefix) io.Writer { return writer{q, class, source} }
 
 type writer struct {
 	*Queue
-	class Class
+	class  Class
+	source netip.Prefix
 }
 
 func (w writer) Write(text []byte) (int, error) {
@@ -101,22 +133,27 @@ func (w writer) Write(text []byte) (int, error) {
 		return len(text), nil // On an error, zerolog would write to standard error itself.
 	}
 	w.count++
-	w.newest = &line{text: bytes.Clone(text), number: w.count, queuedAt: time.Now()}
-	backlog.lines, backlog.bytes = append(backlog.lines, w.newest), backlog.bytes+len(text)
+	w.newest = &line{text: bytes.Clone(text), source: w.source, number: w.count, queuedAt: time.Now()}
+	backlog.lines = append(backlog.lines, w.newest)
+	backlog.add(w.source, len(text))
 	w.filled.Signal()
 	return len(text), nil
 }
 
-// HasRoom reports whether more lines of a class can be expected to reach the reader.
-func (q *Queue) HasRoom(class Class) bool {
+// HasRoom reports whether more lines of a class can be expected to reach the reader. The
+// source with the most bytes waiting is counted only against itself, so it cannot shut out others.
+func (q *Queue) HasRoom(class Class, source netip.Prefix) bool {
 	if q == nil {
 		return true
 	}
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	_, delay := q.oldest()
-	waiting := q.backlogs[class].bytes
-	return !q.failing.Load() && (waiting < maxBytesWhenBehind || waiting < maxBytes && delay < maxDelay)
+	limit, backlog := maxBytes, &q.backlogs[class]
+	if delay >= maxDelay {
+		limit = maxBytesWhenBehind
+	}
+	return !q.failing.Load() && (backlog.bytes < limit || backlog.bytes-backlog.excess(source) < limit)
 }
 
 // Dropped returns how many lines have been lost.
@@ -186,7 +223,8 @@ func (q *Queue) run() {
 		if !q.write(text) && !q.retry(text) {
 			return
 		}
-		if dropped := q.dropped.Load(); q.remove(from) && dropped > reported {
+		empty, dropped := q.remove(from), q.dropped.Load()
+		if empty && dropped > reported {
 			q.write(notice(dropped-reported, "log lines were dropped, because the log's reader was behind"))
 			reported = dropped
 		}
@@ -218,7 +256,8 @@ func (q *Queue) remove(from *backlog) (empty bool) {
 	defer q.mu.Unlock()
 	first := from.lines[0]
 	from.lines[0] = nil
-	from.lines, from.bytes = from.lines[1:], from.bytes-len(first.text)
+	from.lines = from.lines[1:]
+	from.add(first.source, -len(first.text))
 	if first.written != nil {
 		close(first.written)
 	}
@@ -230,8 +269,14 @@ func (q *Queue) remove(from *backlog) (empty bool) {
 }
 
 func (q *Queue) write(text []byte) (ok bool) {
+	if q.midLine {
+		text = append([]byte{'\n'}, text...)
+	}
 	return !q.closed.Load() && q.guard.Try(func() error {
-		_, err := q.out.Write(text)
+		n, err := q.out.Write(text)
+		if n > 0 {
+			q.midLine = err != nil && text[n-1] != '\n'
+		}
 		return err
 	}) == nil
 }

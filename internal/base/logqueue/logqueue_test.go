@@ -3,6 +3,7 @@ package logqueue
 import (
 	"errors"
 	"io"
+	"net/netip"
 	"slices"
 	"strings"
 	"sync"
@@ -42,11 +43,13 @@ func stuckReader() (_ *reader, resume func()) {
 	return &reader{judge: func(string) error { <-resumed; return nil }}, func() { close(resumed) }
 }
 
-func say(q *Queue, class Class, line string) { _, _ = io.WriteString(q.Writer(class), line) }
+var laptop, stranger = netip.MustParsePrefix("192.0.2.1/32"), netip.MustParsePrefix("192.0.2.2/32")
+
+func say(q *Queue, class Class, line string) { _, _ = io.WriteString(q.Writer(class, laptop), line) }
 
 func expectRoom(t *testing.T, q *Queue, passed, granted bool) {
 	t.Helper()
-	if p, g := q.HasRoom(Passed), q.HasRoom(Granted); p != passed || g != granted {
+	if p, g := q.HasRoom(Passed, laptop), q.HasRoom(Granted, laptop); p != passed || g != granted {
 		t.Errorf("room for passed updates is %v, and for granted ones %v", p, g)
 	}
 }
@@ -95,6 +98,51 @@ func TestStuckReader(t *testing.T) {
 			t.Errorf("audit lines did not go first, or the loss is not told: %.20q", got)
 		}
 		expectRoom(t, q, true, true)
+	})
+}
+
+func TestOneSourceCannotTakeAllTheRoom(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, resume := stuckReader()
+		q := New(r, nil)
+		defer q.Close()
+		_, _ = q.Writer(Granted, stranger).Write(make([]byte, maxBytes))
+		time.Sleep(maxDelay)
+		if q.HasRoom(Granted, stranger) {
+			t.Error("the source that has filled the queue may go on")
+		}
+		expectRoom(t, q, true, true)
+		say(q, Granted, strings.Repeat("x", maxBytesWhenBehind))
+		expectRoom(t, q, true, false)
+
+		resume()
+		synctest.Wait()
+		if len(q.backlogs[Granted].bySource) > 0 {
+			t.Error("sources are remembered after their lines")
+		}
+	})
+}
+
+// A fullDisk takes only part of the first line.
+type fullDisk struct{ text strings.Builder }
+
+func (d *fullDisk) Write(line []byte) (int, error) {
+	if d.text.Len() == 0 {
+		d.text.Write(line[:3])
+		return 3, io.ErrShortWrite
+	}
+	return d.text.Write(line)
+}
+
+func TestPartOfALineSpoilsNoOtherLine(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		disk := new(fullDisk)
+		q := New(disk, nil)
+		say(q, Granted, "update\n")
+		q.Close()
+		if lines := strings.Split(disk.text.String(), "\n"); len(lines) != 4 || lines[0] != "upd" || lines[2] != "update" {
+			t.Errorf("the log holds %q", lines)
+		}
 	})
 }
 

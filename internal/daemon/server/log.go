@@ -26,7 +26,7 @@ type panicCounts struct {
 func (s *Server) openLog(out io.Writer) {
 	s.panics.stacks, s.guard = budget.NewBucket(stacksPerSecond, stacksAtOnce, time.Now()), s.reportPanic
 	s.logQueue = logqueue.New(s.settings.LogWriter(out), s.guard)
-	s.log = s.settings.Logger(s.logQueue.Writer(logqueue.Ordinary))
+	s.log = s.settings.Logger(s.logQueue)
 }
 
 // Log returns the server's log.

@@ -37,17 +37,15 @@ type Entry struct {
 	Hop     hop.Summary
 	// Audit is for privileged requests.
 	Audit Audit
-	// Promise is for an update that was cleared to leave.
-	Promise Promise
+	// Reservation is for an update that was allowed to leave.
+	Reservation Reservation
 }
 
 // A Log is the log of requests.
 type Log struct {
 	log, audit zerolog.Logger
-	// passed and granted are audit for the updates that have left, whose lines must be kept.
-	passed, granted zerolog.Logger
-	queue           *logqueue.Queue
-	promised        *budget.Shares
+	queue      *logqueue.Queue
+	reserved   *budget.Shares
 	// samplers has one for each reason. That of None is for repeated updates.
 	samplers [refusal.Count]sampler
 	expiries sampler
@@ -61,13 +59,9 @@ type sampler struct {
 
 // New returns a Log that writes to log. queue is what log writes to, or else nil.
 func New(log zerolog.Logger, queue *logqueue.Queue, guard panics.Guard) *Log {
-	l := &Log{log: log, audit: log, queue: queue, promised: budget.NewShares(maxPromised, maxPromised), guard: guard}
+	l := &Log{log: log, audit: log, queue: queue, reserved: budget.NewShares(maxReserved, maxReserved), guard: guard}
 	if level := log.GetLevel(); level > zerolog.InfoLevel && level != zerolog.Disabled {
 		l.audit = log.Level(zerolog.InfoLevel) // A quiet log must not lose the record of who did what.
-	}
-	l.passed, l.granted = l.audit, l.audit
-	if queue != nil {
-		l.passed, l.granted = l.audit.Output(queue.Writer(logqueue.Passed)), l.audit.Output(queue.Writer(logqueue.Granted))
 	}
 	for i := range l.samplers {
 		l.samplers[i].lines = budget.NewBucket(linesPerSecond, linesAtOnce, time.Now())
@@ -99,7 +93,8 @@ func (l *Log) Write(e *Entry) {
 	if line == nil {
 		return
 	}
-	if why, _ := refusal.Of(e.Refusal); sampled && !l.samplers[why].admit(line) {
+	why, _ := refusal.Of(e.Refusal)
+	if sampled && !l.samplers[why].admit(line) {
 		line.Discard()
 	} else if err := l.guard.Do(func() { e.describe(line) }); err != nil {
 		line.Stringer("outcome", e.Outcome).AnErr("incomplete", err) // Who asked is in it already.
@@ -107,16 +102,23 @@ func (l *Log) Write(e *Entry) {
 	line.Msg(message) // This also frees a discarded line for reuse.
 }
 
-// loggerFor spends a promise only on an update that may have changed the zone, or that went
+// loggerFor uses a reservation only for an update that may have changed the zone, or that went
 // upstream untouched. Anyone can be refused, also under a rule that is open to strangers.
 func (l *Log) loggerFor(e *Entry) *zerolog.Logger {
-	switch why, _ := refusal.Of(e.Refusal); {
-	case e.Promise.class == logqueue.Ordinary, e.Outcome == outcome.Rejected, !e.Hop.Begun && why != refusal.OutcomeUnknown:
+	why, _ := refusal.Of(e.Refusal)
+	if e.Reservation.class == logqueue.Ordinary || e.Outcome == outcome.Rejected || !e.Hop.Begun && why != refusal.OutcomeUnknown {
 		return &l.audit
-	case e.Promise.class == logqueue.Passed:
-		return &l.passed
 	}
-	return &l.granted
+	return l.lossless(e.Reservation.class, e.Reservation.source)
+}
+
+// lossless returns the logger for lines that must not be dropped.
+func (l *Log) lossless(class logqueue.Class, source netip.Prefix) *zerolog.Logger {
+	log := l.audit
+	if l.queue != nil {
+		log = log.Output(l.queue.Writer(class, source))
+	}
+	return &log
 }
 
 // admit reports whether a line is to be written, and notes in it how many were not.
@@ -138,7 +140,8 @@ func (e *Entry) describe(line *zerolog.Event) {
 	if ids.Original != ids.Client {
 		line.Uint16("original_id", ids.Original)
 	}
-	if signers := r.Claims(); r.Class() == auth.Verified {
+	signers := r.Claims()
+	if r.Class() == auth.Verified {
 		line.Strs("signers", signers)
 	} else if len(signers) > 0 {
 		line.Strs("claimed_signers", signers)

@@ -2,10 +2,12 @@ package auditlog
 
 import (
 	"errors"
+	"net/netip"
 	"time"
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/base/logqueue"
 	"github.com/sig0proxy/sig0proxy/internal/format/rdata"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
@@ -37,13 +39,14 @@ func (l *Log) WriteExpiry(e Expiry) {
 }
 
 func (l *Log) writeRemoval(e Expiry) {
-	log := &l.granted
+	log := l.lossless(logqueue.Granted, netip.Prefix{})
 	if len(e.Records) == 0 || errors.Is(e.Err, resolverclient.ErrNotSent) {
 		log = &l.audit
 	}
 	line, kind := log.Info(), outcome.Forwarded
 	if e.Err != nil {
-		if kind = outcome.Failed; !l.expiries.admit(line) {
+		kind = outcome.Failed
+		if !l.expiries.admit(line) {
 			line.Discard()
 		}
 	}

@@ -2,6 +2,7 @@ package auditlog
 
 import (
 	"errors"
+	"net/netip"
 
 	"github.com/rs/zerolog"
 
@@ -11,43 +12,44 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 )
 
-// maxPromised is the most bytes that the lines of the updates in progress may come to. The
-// log has to keep all of those, should its reader stop before they have ended.
-const maxPromised = 32 << 20
+// maxReserved limits the bytes that the lines of the updates in progress may need. If the
+// reader stops, the log must still keep all of them.
+const maxReserved = 32 << 20
 
-var errPromised = refusal.Overloaded.Because(errors.New("the audit lines of the updates in progress would be too long to keep"))
+var errTooMuchReserved = refusal.Overloaded.Because(errors.New("the audit lines of the updates in progress would be too long to keep"))
 
-// A Promise is room for the audit line of one update. The zero Promise is none.
-type Promise struct {
-	class logqueue.Class
-	room  budget.Share
+// A Reservation is room for the audit line of one update. The zero Reservation is none.
+type Reservation struct {
+	class  logqueue.Class
+	source netip.Prefix
+	room   budget.Share
 }
 
-// Promise makes room for the audit line of an update that is about to leave, or refuses
-// the update. The promise goes in its [Entry], and is released after that has been written.
-func (l *Log) Promise(from budget.Source, update *wire.Message, granted bool) (Promise, error) {
-	p := Promise{logqueue.Passed, l.promised.For(from)}
+// Reserve makes room for the audit line of an update that is about to leave, or refuses
+// the update. The reservation goes in its [Entry], and is released after that has been written.
+func (l *Log) Reserve(from budget.Source, update *wire.Message, granted bool) (Reservation, error) {
+	r := Reservation{logqueue.Passed, budget.NetworkOf(from.Addr), l.reserved.For(from)}
 	if granted {
-		p.class = logqueue.Granted
+		r.class = logqueue.Granted
 	}
 	switch {
 	case l.audit.GetLevel() == zerolog.Disabled:
-		return Promise{}, nil
-	case !l.queue.HasRoom(p.class):
-		return Promise{}, refusal.LogBlocked
-	case !p.room.Grow(longestLine(update)):
-		return Promise{}, errPromised
+		return Reservation{}, nil
+	case !l.queue.HasRoom(r.class, r.source):
+		return Reservation{}, refusal.LogBlocked
+	case !r.room.Grow(longestLine(update)):
+		return Reservation{}, errTooMuchReserved
 	}
-	return p, nil
+	return r, nil
 }
 
-// Release ends the promise.
-func (p *Promise) Release() { p.room.Release() }
+// Release gives the room back.
+func (r *Reservation) Release() { r.room.Release() }
 
 // RoomForOwnUpdate refuses an update of the proxy's own, such as the end of a lease, while
 // the log has no room for its line. Its callers bound how many are in progress.
 func (l *Log) RoomForOwnUpdate() error {
-	if !l.queue.HasRoom(logqueue.Granted) {
+	if !l.queue.HasRoom(logqueue.Granted, netip.Prefix{}) {
 		return refusal.LogBlocked
 	}
 	return nil
