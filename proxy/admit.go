@@ -30,7 +30,8 @@ func (p *Proxy) admit(r *request, msg []byte, now time.Time) error {
 	if err := r.in.CheckTimes(); err != nil {
 		return err
 	}
-	if r.inFlight = p.inFlight.For(r.source.payer()); !r.inFlight.Grow(r.weight) {
+	r.inFlight = p.inFlight.For(r.source.payer())
+	if !r.inFlight.Grow(r.weight) {
 		return refusal.Overloaded
 	}
 	if !p.afford(r) {
@@ -46,9 +47,9 @@ func (p *Proxy) allows(from Source) bool {
 	return slices.ContainsFunc(p.options.AllowFrom, func(network netip.Prefix) bool { return network.Contains(addr) })
 }
 
-// dropsUnanswered reports whether a request is to get nothing, not even TC. That is for
-// a SIG Zero over budget on a swamped socket: an answer costs several times what reading
-// does, and the kernel would then drop everyone's datagrams alike.
+// dropsUnanswered reports whether to drop a request without even a TC reply. That happens to a
+// SIG Zero that is over budget while its socket is swamped. Answering costs several times as
+// much as reading, so the socket would overflow, and the kernel would drop everyone's datagrams.
 func (p *Proxy) dropsUnanswered(from Source, msg []byte) bool {
 	if !from.Swamped || !p.crypto.Spent(from.payer()) || p.mayUseReserve(from, msg) {
 		return false

@@ -17,8 +17,8 @@ const (
 	// forgeryFine is how many times its cost a wrong signature is counted against its
 	// source, so that a budget which is ample for a signer is small for a forger.
 	forgeryFine = 20
-	// sharedFine is the part of that which all of UDP pays too. No one source is to blame
-	// for a flood from forged addresses, and reading it needs the processor.
+	// sharedFine is the part of the fine that also counts against the budget of all UDP. A flood
+	// from forged addresses has no single source to fine, and reading it still takes CPU.
 	sharedFine = 4
 )
 
@@ -51,27 +51,29 @@ func (p *Proxy) afford(r *request) bool {
 		return true
 	}
 	m := r.in.Message()
-	if r.reserved = m.Scheme.PublicKey() && p.mayUseReserve(r.source, m.Bytes) && p.recentSigners.TakeTicket(r.source.Addr.Addr()); r.reserved {
+	r.reserved = m.Scheme.PublicKey() && p.mayUseReserve(r.source, m.Bytes) && p.recentSigners.TakeTicket(r.source.Addr.Addr())
+	if r.reserved {
 		p.crypto.Charge(r.payer(), cost)
 	}
 	return r.reserved
 }
 
-// mayUseReserve reports whether a request is a UDP update from where a signer has lately been,
-// and there is something left for it. A query has TCP to turn to, but not every updater has.
+// mayUseReserve reports whether a request is a UDP update from a recent signer's address, and
+// the reserve is not spent. Queries get no reserve: they can retry over TCP, and some updaters cannot.
 func (p *Proxy) mayUseReserve(from Source, msg []byte) bool {
 	return !from.Proven && wire.Opcode(msg) == dns.OpcodeUpdate && p.recentSigners.HasTicket(from.Addr.Addr()) && !p.crypto.Spent(from.recentSigner())
 }
 
-// rewardSigner opens the reserve to a source. To verify is not enough, since a recording does.
+// rewardSigner lets a source use the reserve once the server has answered its update. A valid
+// signature is not enough, because a replayed request has one too.
 func (p *Proxy) rewardSigner(r *request, reply answer.Draft) {
 	if r.in.Message().Scheme.PublicKey() && r.firstOutcome(reply) {
 		p.recentSigners.Reward(r.source.Addr.Addr())
 	}
 }
 
-// chargeForSigning is for a verified request. It cannot be refused any more, but
-// its replays will be.
+// chargeForSigning charges a verified request for our own signatures. If that overdraws the
+// budget, this request goes on and later ones are refused.
 func (p *Proxy) chargeForSigning(r *request) {
 	for _, scheme := range [...]wire.Scheme{r.route.Sign, r.out.Scheme()} {
 		if scheme.PublicKey() {

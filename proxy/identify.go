@@ -22,7 +22,7 @@ func (p *Proxy) identify(r *request) error {
 	return p.verifyAndWait(r, candidates)
 }
 
-// verifyAndWait stands apart because its closure puts its variables on the heap.
+// verifyAndWait is a separate function because its closure puts its variables on the heap.
 func (p *Proxy) verifyAndWait(r *request, candidates []auth.Sender) (err error) {
 	p.pool.Do(r.urgent(), func() { err = p.verify(r, candidates) })
 	return err
@@ -66,7 +66,8 @@ func (p *Proxy) findKeys(r *request) ([]auth.Sender, error) {
 	return r.in.FindKeys(p.ctx, r.rules.Keys, r.rules.Policy, mayLookUp)
 }
 
-// verify is the second half of identify, and belongs on the pool. It charges for what it has shown.
+// verify is the second half of identify, and runs on the pool. It charges the source for a
+// good signature, and fines it for a wrong one.
 func (p *Proxy) verify(r *request, candidates []auth.Sender) error {
 	err := r.in.Verify(candidates, r.match.Enrolment)
 	switch r.in.Class() {
@@ -80,7 +81,7 @@ func (p *Proxy) verify(r *request, candidates []auth.Sender) error {
 	return p.screenClass(r, err)
 }
 
-// screenClass takes what verifying has returned, and refuses a class that may not be served.
+// screenClass returns err, or else refuses an unverified request that may not be served.
 func (p *Proxy) screenClass(r *request, err error) error {
 	switch m, class := r.in.Message(), r.in.Class(); {
 	case err != nil || class == auth.Verified:

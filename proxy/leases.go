@@ -16,8 +16,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 
-// keep is send for an update that the registrar has a part in.
-func (p *Proxy) keep(r *request, ruling permit.Ruling, audit *auditlog.Audit) (hop.Reply, error) {
+// sendViaRegistrar sends an update that concerns names or leases.
+func (p *Proxy) sendViaRegistrar(r *request, ruling permit.Ruling, audit *auditlog.Audit) (hop.Reply, error) {
 	target, e, proofs := p.target(r), ruling.Enrolment, r.in.Proofs()
 	req := names.Request{
 		Ruling: ruling, Message: r.in.Message(), Source: r.source.Addr.Addr(), Proven: r.source.Proven,

@@ -10,9 +10,9 @@ import (
 
 // guarded takes one step of a request, and ends the request if the step panics.
 //
-// Every goroutine and callback that is handed a request begins here. Handing it on is the
-// last thing that a step does, and the next step is guarded too, even where it runs at
-// once. So a panic that gets here finds the request still ours, and not yet answered.
+// Every goroutine and callback that is handed a request begins here. A step hands the
+// request on only as its last action, and the next step has its own guard. So after a panic
+// here, the request is still ours and has not been answered.
 func (p *Proxy) guarded(r *request, step func()) {
 	if err := p.guard.Do(step); err != nil {
 		p.answerPanic(r, err)

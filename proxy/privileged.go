@@ -35,7 +35,7 @@ func (p *Proxy) servePrivileged(r *request, turn *order.Turn) {
 	p.guarded(r, func() { p.conclude(r, p.takeTurn(r, turn)) })
 }
 
-// takeTurn drafts the reply, and lets the updates that wait for this one go on, or fail.
+// takeTurn drafts the reply, and then tells the updates that wait for this one whether it failed.
 func (p *Proxy) takeTurn(r *request, turn *order.Turn) answer.Draft {
 	failed := true
 	defer func() { turn.Leave(failed) }()
@@ -47,7 +47,7 @@ func (p *Proxy) takeTurn(r *request, turn *order.Turn) answer.Draft {
 	return reply
 }
 
-// carryOut is the whole story of an admitted request: wait its turn, identify,
+// carryOut takes an admitted request through every stage: wait its turn, identify,
 // authorise, mark, send, record the outcome, answer.
 func (p *Proxy) carryOut(r *request, turn *order.Turn, audit *auditlog.Audit) (answer.Draft, error) {
 	if err := turn.Wait(p.ctx); err != nil {
@@ -75,7 +75,8 @@ func (p *Proxy) carryOut(r *request, turn *order.Turn, audit *auditlog.Audit) (a
 		return r.out.Repeat(mark.First), nil
 	}
 	reply, err := p.sendGuarded(r, ruling, audit)
-	if audit.StoreErr = mark.Finish(reply.Message, err); err != nil {
+	audit.StoreErr = mark.Finish(reply.Message, err)
+	if err != nil {
 		return answer.Draft{}, err
 	}
 	return r.out.Relay(reply), nil
@@ -95,7 +96,8 @@ func (p *Proxy) asker(target hop.Target) policy.Ask {
 	}
 }
 
-// mark is for granted updates. Anything else may be sent any number of times.
+// mark records a granted update in the store, so that it leaves at most once. Any other
+// request may be sent many times.
 func (p *Proxy) mark(r *request, ruling permit.Ruling) (once.Mark, error) {
 	if !r.in.Message().IsUpdate() {
 		return once.Mark{}, nil
@@ -118,8 +120,8 @@ func (p *Proxy) mark(r *request, ruling permit.Ruling) (once.Mark, error) {
 	return p.once.Mark(p.ctx, update)
 }
 
-// sendGuarded is send for a request that may have a mark to finish, even after a panic.
-// Nobody then knows how far it got, so an update's outcome is unknown.
+// sendGuarded calls send and returns even after a panic, because the mark must be finished.
+// After a panic, an update's outcome is unknown.
 func (p *Proxy) sendGuarded(r *request, ruling permit.Ruling, audit *auditlog.Audit) (reply hop.Reply, err error) {
 	panicked := p.guard.Do(func() { reply, err = p.send(r, ruling, audit) })
 	r.sent = r.in.Message().IsUpdate() && !errors.Is(err, resolverclient.ErrNotSent)
@@ -146,9 +148,10 @@ func (p *Proxy) send(r *request, ruling permit.Ruling, audit *auditlog.Audit) (h
 	case r.route.Only == route.Notifies:
 		return p.notifyEach(r, ruling)
 	case ruling.Grant != nil && p.registrar.Concerns(r.rules.Policy, m):
-		return p.keep(r, ruling, audit)
+		return p.sendViaRegistrar(r, ruling, audit)
 	}
-	if r.hop.Privileged(p.target(r), ruling); !m.IsUpdate() {
+	r.hop.Privileged(p.target(r), ruling)
+	if !m.IsUpdate() {
 		return r.hop.Exchange(p.ctx)
 	}
 	return p.exchangeUpdate(p.ctx, &r.hop, m)

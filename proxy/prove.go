@@ -10,11 +10,11 @@ import (
 
 var errValidationOverBudget = refusal.OverBudget.Because(errors.New("validation needs more than CRYPTO_RATE_PER_SOURCE or CRYPTO_RATE has left"))
 
-// proofRequest has a proof made on the request's behalf, and charged to its source.
+// proofRequest tells a prover how to reach the upstream, and charges its work to the request's source.
 func (p *Proxy) proofRequest(r *request) prove.Request {
 	return prove.Request{
 		Target: p.target(r), Routes: r.rules.Routes, Source: r.source.payer(), Verified: r.in.Class() == auth.Verified,
-		Buffer: func(size int) error { return p.hold(r, size) },
+		Buffer: func(size int) error { return p.buffer(r, size) },
 		Pay: func(units int) error {
 			if !r.urgent() && p.pool.Crowded() || !p.crypto.Take(r.source.payer(), units) {
 				return errValidationOverBudget

@@ -1,8 +1,8 @@
 // Package proxy decides what happens to each request: admit it, verify it,
 // authorise it, sign it again, check the reply, and answer. It opens no socket.
 //
-// [Proxy.Serve] admits a request, and sends it one of two ways: privileged.go tells the
-// story of an update, a transfer or a NOTIFY, and query.go is the fast path for the rest.
+// [Proxy.Serve] admits a request, and sends it one of two ways: privileged.go handles
+// an update, a transfer or a NOTIFY, and query.go is the fast path for the rest.
 // Each step is a package under internal/stage, which keeps its state to itself.
 //
 // A Proxy is safe for concurrent use.
@@ -100,7 +100,7 @@ type Proxy struct {
 	recentSigners   *budget.RecentSigners
 	replies         *budget.Replies
 	inFlight        *budget.Shares // The weight of the requests in progress.
-	heldReplies     *budget.Shares // Bytes.
+	bufferedReplies *budget.Shares // Bytes.
 	transfers       *budget.Shares
 	requests        sync.Pool
 	hops            hop.Shared
@@ -120,19 +120,19 @@ type Proxy struct {
 func New(o Options) *Proxy {
 	parts := cmp.Or(o.Parts, new(wiring.Parts))
 	p := &Proxy{
-		options:       o,
-		guard:         parts.OnPanic,
-		pool:          budget.NewPool(runtime.GOMAXPROCS(0)),
-		crypto:        budget.New(o.CryptoRatePerSource, o.CryptoRate),
-		lookups:       budget.New(o.KeyLookupRatePerSource, 0), // The key cache has the overall limit.
-		recentSigners: budget.NewRecentSigners(),
-		replies:       budget.NewReplies(o.UDPReplyRate, o.UDPReplyExempt),
-		transfers:     budget.NewShares(o.MaxTransfers, o.MaxTransfers),
-		inFlight:      budget.NewShares(o.MaxInFlight, o.MaxInFlight-o.MaxInFlight/4), // The last quarter is for proven sources.
-		heldReplies:   budget.NewShares(maxHeldReplies, maxHeldReplies),
-		once:          once.Guard{Store: o.Replay, UpdateTimeout: o.UpdateTimeout, Quota: parts.MarkQuota},
-		registrar:     cmp.Or(parts.Registrar, names.New(names.Options{}, o.UpdateTimeout)),
-		auditLog:      auditlog.New(o.Log, parts.LogQueue, parts.OnPanic),
+		options:         o,
+		guard:           parts.OnPanic,
+		pool:            budget.NewPool(runtime.GOMAXPROCS(0)),
+		crypto:          budget.New(o.CryptoRatePerSource, o.CryptoRate),
+		lookups:         budget.New(o.KeyLookupRatePerSource, 0), // The key cache has the overall limit.
+		recentSigners:   budget.NewRecentSigners(),
+		replies:         budget.NewReplies(o.UDPReplyRate, o.UDPReplyExempt),
+		transfers:       budget.NewShares(o.MaxTransfers, o.MaxTransfers),
+		inFlight:        budget.NewShares(o.MaxInFlight, o.MaxInFlight-o.MaxInFlight/4), // The last quarter is for proven sources.
+		bufferedReplies: budget.NewShares(maxBufferedReplies, maxBufferedReplies),
+		once:            once.Guard{Store: o.Replay, UpdateTimeout: o.UpdateTimeout, Quota: parts.MarkQuota},
+		registrar:       cmp.Or(parts.Registrar, names.New(names.Options{}, o.UpdateTimeout)),
+		auditLog:        auditlog.New(o.Log, parts.LogQueue, parts.OnPanic),
 	}
 	p.hops = hop.Shared{
 		Verifier: o.Verifier, Pool: p.pool, Keys: func() *keycache.Ring { return p.rules.Load().Keys },

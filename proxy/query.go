@@ -15,10 +15,10 @@ import (
 // A query is an ordinary query on its way.
 //
 // A plain or TSIG query costs no allocation and no goroutine, so it cannot be one
-// function that waits. It lives in its pooled request, and whoever has the next thing
-// that it needs calls it back: the listener serve, the answer cache Resume, and the
-// reader of the upstream's socket Arrived. None of those may block, and after each
-// call that hands it on, it must not be touched.
+// function that waits. It lives in its pooled request, and moves on through callbacks: the
+// listener calls serve, the answer cache calls Resume, and the reader of the upstream's
+// socket calls Arrived. None of them may block. Once a callback has handed the query on,
+// it must not touch it again.
 type query struct {
 	p *Proxy
 	r *request
@@ -35,8 +35,8 @@ func (q *query) serve(p *Proxy, r *request) {
 	q.decide(p.identify(r))
 }
 
-// identify is [Proxy.identify] for a SIG Zero, but lets the pool's worker carry the query on. That
-// spares a wake-up, and this goroutine the growing of its stack.
+// identify is [Proxy.identify] for a SIG Zero, but the pool's worker then continues with the
+// query. That saves waking this goroutine, and growing its stack.
 func (q *query) identify() {
 	p, r := q.p, q.r
 	candidates, err := p.findCandidates(r)
@@ -114,7 +114,7 @@ func (q *query) prove(prover prove.Prover) {
 }
 
 // Hold is called before a reply waits for the pool to verify it.
-func (q *query) Hold(size int) error { return q.p.hold(q.r, size) }
+func (q *query) Hold(size int) error { return q.p.buffer(q.r, size) }
 
 // Arrived is called once a plain hop has ended.
 func (q *query) Arrived(reply hop.Reply, err error) {
@@ -128,7 +128,8 @@ func (q *query) Arrived(reply hop.Reply, err error) {
 
 // deliver answers the client, and those who share its query.
 func (q *query) deliver(reply hop.Reply, err error) {
-	switch why, _ := refusal.Of(err); {
+	why, _ := refusal.Of(err)
+	switch {
 	case q.flight == nil:
 	case why == refusal.OverBudget, why == refusal.Panicked: // That is no reason to fail the others.
 		q.abandonFlight()

@@ -6,8 +6,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
 )
 
-// limitReply keeps a forged source from drawing more bytes than it sends, beyond its
-// network's allowance. It drops nothing, as that would let a forger silence us for a network.
+// limitReply limits reflection. Once a network's allowance is spent, a UDP reply is no longer
+// than its request. Replies are never dropped, or a forger could cut a whole network off.
 func (p *Proxy) limitReply(r *request, reply answer.Draft) answer.Draft {
 	to := r.source.Addr.Addr()
 	if r.source.Proven || !p.replies.Covers(to) || p.replies.Take(to, r.out.Gain(reply)) || r.firstOutcome(reply) {
@@ -17,8 +17,8 @@ func (p *Proxy) limitReply(r *request, reply answer.Draft) answer.Draft {
 	return r.out.Shorten(reply)
 }
 
-// firstOutcome reports whether a reply is the server's word on a signed update that was
-// granted. No recording can draw that a second time.
+// firstOutcome reports whether a reply is the server's first answer to a signed update that was
+// granted. A replayed request cannot cause a second one.
 func (r *request) firstOutcome(reply answer.Draft) bool {
 	if reply.Outcome != outcome.Forwarded || r.in.Class() != auth.Verified || !r.in.Message().IsUpdate() {
 		return false

@@ -19,8 +19,8 @@ const (
 	// A request weighs 1 against MaxInFlight, and 1 more for each bytesPerWeight,
 	// so that the limit bounds memory too.
 	bytesPerWeight = 1024
-	// maxHeldReplies is the most bytes in long replies that wait for the pool.
-	maxHeldReplies = 8 << 20
+	// maxBufferedReplies is the most bytes in long replies that wait for the pool.
+	maxBufferedReplies = 8 << 20
 )
 
 var errNoRoom = refusal.Overloaded.Because(errors.New("too many long replies are waiting for public-key work"))
@@ -33,15 +33,15 @@ type request struct {
 	source Source
 	route  *route.Route
 	weight int
-	// inFlight and held are its shares of [Proxy.inFlight] and [Proxy.heldReplies].
-	inFlight, held budget.Share
+	// inFlight and buffered are its shares of [Proxy.inFlight] and [Proxy.bufferedReplies].
+	inFlight, buffered budget.Share
 	// auditRoom is the room for its audit line.
 	auditRoom auditlog.Reservation
 	// reserved means that its public-key work is paid from the reserve.
 	reserved bool
 	// header is the request's, for an answer that depends on nothing else.
 	header [wire.HeaderSize]byte
-	// panics counts those that it has caused.
+	// panics counts the panics that it has caused.
 	panics int
 	// sent means that it is an update that may have left, now or as its first copy.
 	sent  bool
@@ -111,7 +111,8 @@ func (r *request) urgent() bool {
 // that was sent, which has a goroutine of its own.
 func (p *Proxy) conclude(r *request, reply answer.Draft) {
 	p.rewardSigner(r, reply)
-	switch reply = p.limitReply(r, reply); {
+	reply = p.limitReply(r, reply)
+	switch {
 	case !reply.Costly():
 		p.finish(r, r.out.Sign(reply))
 	case r.sent:
@@ -126,10 +127,10 @@ func (p *Proxy) signAndWait(r *request, reply answer.Draft) answer.Draft {
 	return reply
 }
 
-// concludeOnPool stands apart because its closure puts the arguments on the heap.
+// concludeOnPool is a separate function because its closure puts the arguments on the heap.
 func (p *Proxy) concludeOnPool(r *request, reply answer.Draft) {
 	if !r.in.Privileged() { // A granted request's outcome must not be lost for want of room.
-		if err := p.hold(r, len(reply.Bytes)); err != nil {
+		if err := p.buffer(r, len(reply.Bytes)); err != nil {
 			reply = r.out.Refuse(err)
 		}
 	}
@@ -140,27 +141,27 @@ func (p *Proxy) concludeOnPool(r *request, reply answer.Draft) {
 	})
 }
 
-// hold makes room for a long reply, which may have to wait for the pool. Short ones are
+// buffer makes room for a long reply, which may have to wait for the pool. Short ones are
 // covered by the weight of their requests.
-func (p *Proxy) hold(r *request, size int) error {
-	more := size - r.held.Size()
+func (p *Proxy) buffer(r *request, size int) error {
+	more := size - r.buffered.Size()
 	if size <= wire.KeptBuffer || more <= 0 {
 		return nil
 	}
-	if r.held.Size() == 0 {
-		r.held = p.heldReplies.For(r.source.payer())
+	if r.buffered.Size() == 0 {
+		r.buffered = p.bufferedReplies.For(r.source.payer())
 	}
-	if !r.held.Grow(more) {
+	if !r.buffered.Grow(more) {
 		return errNoRoom
 	}
 	return nil
 }
 
-// finish does not panic. Whatever becomes of the log, the client gets its reply, once.
+// finish logs the request and replies, exactly once, even if logging panics.
 func (p *Proxy) finish(r *request, reply answer.Draft) {
 	_ = p.guard.Do(func() { p.record(r, reply) })
 	if r.sent {
-		p.auditLog.Flush() // No kill may lose the line of an update whose client has been told.
+		p.auditLog.Flush() // Once the client has its answer, a kill must not lose the audit line.
 	}
 	_ = p.guard.Do(func() { r.client.Reply(reply.Bytes) })
 	p.release(r)
@@ -180,7 +181,7 @@ func (p *Proxy) record(r *request, reply answer.Draft) {
 
 func (p *Proxy) release(r *request) {
 	inFlight := r.inFlight
-	r.held.Release()
+	r.buffered.Release()
 	r.auditRoom.Release()
 	r.rules, r.client, r.route, r.reserved, r.query, r.match = nil, nil, nil, false, query{}, permit.Match{}
 	r.inFlight, r.auditRoom, r.panics, r.sent, r.audit = budget.Share{}, auditlog.Reservation{}, 0, false, auditlog.Audit{}

@@ -8,9 +8,9 @@ import (
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 
-// confirmSigner holds back a granted update whose reply the host key could not sign: the
-// client would be told SERVFAIL of a change that had been made. Where the update itself
-// gets that key's signature, signing it is the test.
+// confirmSigner stops a granted update if the host key could not sign its reply. The client
+// would otherwise get SERVFAIL for a change that was made. If the update itself is signed
+// with that key, no separate test is needed.
 func (p *Proxy) confirmSigner(r *request, ruling permit.Ruling) error {
 	if ruling.Grant == nil || !r.in.Message().IsUpdate() || !r.out.Scheme().PublicKey() || r.route.Sign.PublicKey() {
 		return nil
