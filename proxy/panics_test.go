@@ -42,7 +42,7 @@ func (f *fuse) guard(o *proxy.Options) {
 // check wants so many panics to have been reported, and nothing to be left in flight.
 func (f *fuse) check(t *testing.T, r *rig, want int64) {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), waitLimit)
 	defer cancel()
 	testpeer.NoError(t, r.Drain(ctx))
 	if got := f.reported.Load(); got != want {

@@ -32,8 +32,8 @@ func TestMain(m *testing.M) {
 
 const (
 	zone = "example.test."
-	// patience bounds waits that end sooner unless the test fails.
-	patience = 30 * time.Second
+	// waitLimit bounds waits that end sooner unless the test fails.
+	waitLimit = 30 * time.Second
 )
 
 var (
@@ -72,7 +72,7 @@ func newRig(t testing.TB, settings testpeer.Settings, tune ...func(*proxy.Option
 	parsed := testpeer.Must(config.Values(testpeer.Merged(
 		gateway.AsSigner(t), testpeer.Trusting(t, alice, alice.In(wire.TSIG), bob, bob.In(wire.TSIG)),
 		testpeer.Settings{
-			"UPSTREAM": r.upstream.Addr.String(), "UPSTREAM_TIMEOUT": patience.String(), "HEALTH_INTERVAL": "0",
+			"UPSTREAM": r.upstream.Addr.String(), "UPSTREAM_TIMEOUT": waitLimit.String(), "HEALTH_INTERVAL": "0",
 			"POLICY": "grant alice.example.test zonesub; grant alice.example.test transfer *;",
 		},
 		settings,
@@ -81,7 +81,7 @@ func newRig(t testing.TB, settings testpeer.Settings, tune ...func(*proxy.Option
 	options := proxy.Options{
 		Verifier: parsed.Verifier(), SignUnsigned: parsed.UnsignedReplyScheme(), AllowFrom: []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")},
 		KeyCache: keycache.New(keycache.Options{}), Replay: replay.InMemory(parsed.ReplayCapacity),
-		MaxInFlight: 1000, MaxTransfers: 10, UpdateTimeout: patience, TransferTimeout: patience, IdleTimeout: patience,
+		MaxInFlight: 1000, MaxTransfers: 10, UpdateTimeout: waitLimit, TransferTimeout: waitLimit, IdleTimeout: waitLimit,
 		Log: zerolog.New(io.Discard).Level(zerolog.InfoLevel), Parts: new(wiring.Parts),
 	}
 	for _, change := range tune {
@@ -157,7 +157,7 @@ func (c *client) wait(t testing.TB) []byte {
 	t.Helper()
 	select {
 	case <-c.done:
-	case <-time.After(2 * patience):
+	case <-time.After(2 * waitLimit):
 		t.Fatal("Reply was never called")
 	}
 	if len(c.messages) == 0 {

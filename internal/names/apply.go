@@ -80,7 +80,8 @@ func (req Request) isRegistration() bool {
 // plannerFor makes the checks that need neither the ledger nor the zone.
 func (r *Registrar) plannerFor(req Request) (plan.Planner, *srp.Lease, error) {
 	planned := plan.Request{Ruling: req.Ruling, Source: req.Source, Proven: req.Proven}
-	switch asked, err := srp.LeaseOf(req.Message); {
+	asked, err := srp.LeaseOf(req.Message)
+	switch {
 	case req.Enrolment == nil && !r.leases: // The option is the upstream's business.
 	case err != nil:
 		return nil, nil, refusal.BadUpdate.Because(err)

@@ -84,7 +84,8 @@ func (x *expirer) release(ctx context.Context, zone wire.Name, due dueName) {
 	batch, planner := []dueName{due}, x.settings.Release(due.name, x.GivesOut(due.name))
 	for range mostReleaseSteps {
 		done, err := x.upkeep(ctx, zone, planner)
-		if x.conclude(ctx, zone, batch, done, err); err != nil || len(done.Unfinished) == 0 {
+		x.conclude(ctx, zone, batch, done, err)
+		if err != nil || len(done.Unfinished) == 0 {
 			return
 		}
 	}

@@ -82,7 +82,8 @@ func (q *dueQueue) retire(zone wire.Name) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.workers--
-	if q.zones[zone].hasWorker = false; len(q.zones[zone].turns) == 0 {
+	q.zones[zone].hasWorker = false
+	if len(q.zones[zone].turns) == 0 {
 		delete(q.zones, zone)
 	}
 }

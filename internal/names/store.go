@@ -65,7 +65,8 @@ func (r *Registrar) store(ctx context.Context, edits []plan.Edit, state func(pla
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
 	err := r.ledger.Save(ctx, entries, limits)
-	switch full, overQuota := errors.AsType[*ledger.QuotaError](err); {
+	full, overQuota := errors.AsType[*ledger.QuotaError](err)
+	switch {
 	case errors.Is(err, ledger.ErrConflict):
 		return plan.ErrBusy
 	case overQuota:

@@ -70,7 +70,8 @@ func (x *expirer) sweep(ctx context.Context) {
 	if err != nil {
 		return // The store's health is watched elsewhere.
 	}
-	if x.inUse.Store(entries > 0); entries == 0 {
+	x.inUse.Store(entries > 0)
+	if entries == 0 {
 		return
 	}
 	from, quiet := entry.Never, time.Now().Before(x.quietUntil)
@@ -87,7 +88,8 @@ func (x *expirer) sweep(ctx context.Context) {
 			x.report(auditlog.Expiry{Name: printable(stored.Name), Err: err})
 		}
 	}
-	if x.swept = now; whole {
+	x.swept = now
+	if whole {
 		x.restUntil = time.Now().Add(time.Duration(read) * restPerEntry)
 	}
 }

@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// patience bounds every wait. It is long because it only matters on failure.
-const patience = 60 * time.Second
+// waitLimit bounds every wait. It is long because it only matters on failure.
+const waitLimit = 60 * time.Second
 
 // Must returns v, and panics on an error. It suits any goroutine, and a package's variables.
 func Must[T any](v T, err error) T {
@@ -38,7 +38,7 @@ func Contains(t testing.TB, text string, parts ...string) {
 // Eventually polls until done is true, for things that happen in other processes.
 func Eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !done(); time.Sleep(10 * time.Millisecond) {
+	for deadline := time.Now().Add(waitLimit); !done(); time.Sleep(10 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting for %s", what)
 		}

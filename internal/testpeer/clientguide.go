@@ -32,7 +32,7 @@ func FollowClientGuide(t testing.TB, sig0proxy, page, heading string, server net
 	shell := NewShell(t, sig0proxy, "127.0.0.1:53 ", server.String()+" ", "5300", gateway.Port())
 	WriteFile(t, shell.Dir, "gateway.key", key.Statement())
 	gateway.Process = shell.Serve(Fences(page, "sh")[0], Settings{
-		"LISTEN": gateway.Addr.String(), "RELOAD_INTERVAL": "20ms", "UPSTREAM_TIMEOUT": patience.String(), "UPDATE_TIMEOUT": patience.String(),
+		"LISTEN": gateway.Addr.String(), "RELOAD_INTERVAL": "20ms", "UPSTREAM_TIMEOUT": waitLimit.String(), "UPDATE_TIMEOUT": waitLimit.String(),
 	})
 
 	guide := regexp.MustCompile("(?s)```sh\n(.*?)```(.*)").FindStringSubmatch(Section(t, page, heading))

@@ -31,7 +31,7 @@ func digArgs(server netip.AddrPort, args []string) []string {
 }
 
 func aimAt(server netip.AddrPort) []string {
-	return []string{"@" + server.Addr().String(), "-p", fmt.Sprint(server.Port()), fmt.Sprint("+timeout=", patience.Seconds())}
+	return []string{"@" + server.Addr().String(), "-p", fmt.Sprint(server.Port()), fmt.Sprint("+timeout=", waitLimit.Seconds())}
 }
 
 // Nsupdate sends one update, and returns all that nsupdate printed: nothing, if all went well.

@@ -214,7 +214,8 @@ func (c Credential) AsHost(t testing.TB) Settings {
 func (c Credential) AsSigner(t testing.TB) Settings {
 	t.Helper()
 	settings := c.AsHost(t)
-	if settings["UPSTREAM_SIGN"] = c.Scheme.String(); c.Scheme == wire.TSIG {
+	settings["UPSTREAM_SIGN"] = c.Scheme.String()
+	if c.Scheme == wire.TSIG {
 		settings["UPSTREAM_TSIG_KEY"] = c.TSIG.File(t)
 	}
 	return settings

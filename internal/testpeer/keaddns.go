@@ -17,7 +17,7 @@ import (
 type KeaDDNS struct{ *Server }
 
 // StartKeaDDNS starts kea-dhcp-ddns with a configuration, but on a free port, with the log
-// that tests read, and with their patience.
+// that tests read, and with their timeouts.
 func StartKeaDDNS(t testing.TB, configuration string) KeaDDNS {
 	t.Helper()
 	s := newServer(t, netip.AddrPort{})
@@ -26,7 +26,7 @@ func StartKeaDDNS(t testing.TB, configuration string) KeaDDNS {
 	own := parsed["DhcpDdns"]
 	NoError(t, json.Unmarshal(fmt.Appendf(nil, `{"ip-address": "%s", "port": %s, "dns-server-timeout": %d,
 	"loggers": [{"name": "kea-dhcp-ddns", "severity": "DEBUG", "debuglevel": 40, "output_options": [{"output": "stderr"}]}]}`,
-		s.Addr.Addr(), s.Port(), patience.Milliseconds()), &own))
+		s.Addr.Addr(), s.Port(), waitLimit.Milliseconds()), &own))
 	conf := string(Must(json.Marshal(parsed)))
 	cmd := exec.Command(Path(t, "kea-dhcp-ddns"), "-c", WriteFile(t, s.Dir, "kea.json", conf))
 	cmd.Env = append(os.Environ(), "KEA_PIDFILE_DIR="+s.Dir, "KEA_LOCKFILE_DIR="+s.Dir)

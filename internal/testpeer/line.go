@@ -85,7 +85,8 @@ func Exchange(network string, to netip.AddrPort, request []byte) ([]byte, error)
 }
 
 func writeMessage(conn net.Conn, msg []byte) error {
-	if renewDeadline(conn); isStream(conn) {
+	renewDeadline(conn)
+	if isStream(conn) {
 		msg = wire.AppendFrame(nil, msg)
 	}
 	_, err := conn.Write(msg)
@@ -93,7 +94,8 @@ func writeMessage(conn net.Conn, msg []byte) error {
 }
 
 func readMessage(conn net.Conn) ([]byte, error) {
-	if renewDeadline(conn); isStream(conn) {
+	renewDeadline(conn)
+	if isStream(conn) {
 		return wire.ReadFrame(conn, nil)
 	}
 	buf := make([]byte, wire.MaxSize)
@@ -104,5 +106,5 @@ func readMessage(conn net.Conn) ([]byte, error) {
 func isStream(conn net.Conn) bool { return conn.LocalAddr().Network() == "tcp" }
 
 func renewDeadline(conn net.Conn) {
-	_ = conn.SetDeadline(time.Now().Add(patience)) // It fails only on a closed socket, as will what follows.
+	_ = conn.SetDeadline(time.Now().Add(waitLimit)) // It fails only on a closed socket, as will what follows.
 }

@@ -138,7 +138,8 @@ func Status(reply []byte) string {
 	}
 	code := 0
 	for r := range m.SignatureRecords() {
-		switch data := m.Data(r); m.Scheme {
+		data := m.Data(r)
+		switch m.Scheme {
 		case wire.TSIG:
 			code = int(Unpack(reply).IsTsig().Error)
 		case wire.SIGZERO:

@@ -38,7 +38,8 @@ func Start(t testing.TB, cmd *exec.Cmd) *Process {
 		if strings.Contains(p.Log(), recovered) {
 			t.Errorf("%s has panicked", filepath.Base(cmd.Path))
 		}
-		if log := p.Log(); t.Failed() {
+		log := p.Log()
+		if t.Failed() {
 			const tail = 6000
 			t.Logf("output of %s:\n%s", filepath.Base(cmd.Path), log[max(0, len(log)-tail):])
 		}
@@ -79,7 +80,7 @@ func (p *Process) Stop() int {
 func (p *Process) Wait() int {
 	select {
 	case <-p.done:
-	case <-time.After(patience):
+	case <-time.After(waitLimit):
 		p.Kill()
 	}
 	return p.cmd.ProcessState.ExitCode()

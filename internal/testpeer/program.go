@@ -45,7 +45,7 @@ func Missing(t testing.TB, what string) {
 // Run runs a program to its end, and returns all that it printed.
 func Run(t testing.TB, stdin, program string, args ...string) (string, error) {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(context.Background(), 3*patience)
+	ctx, cancel := context.WithTimeout(context.Background(), 3*waitLimit)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, Path(t, program), args...)
 	cmd.Stdin = strings.NewReader(stdin)

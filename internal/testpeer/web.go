@@ -9,7 +9,7 @@ import (
 )
 
 // It keeps no connection, which the proxy would count among its own.
-var webClient = http.Client{Timeout: patience, Transport: &http.Transport{DisableKeepAlives: true}}
+var webClient = http.Client{Timeout: waitLimit, Transport: &http.Transport{DisableKeepAlives: true}}
 
 // Get fetches a path from a host and port. Without a response, the status is 0 and the
 // body says why.

@@ -23,8 +23,8 @@ const (
 	zone = "example.test."
 	// www has the address that a mock gives for every name.
 	www = "www." + zone
-	// patience bounds waits that end sooner unless the test fails.
-	patience = 30 * time.Second
+	// waitLimit bounds waits that end sooner unless the test fails.
+	waitLimit = 30 * time.Second
 )
 
 var (
@@ -76,7 +76,7 @@ func start(t *testing.T, upstream string, more ...settings) *daemon {
 	certificate := ca.Issue(t, "dns.test", "127.0.0.1", "::1")
 	d.Server = testpeer.Proxy(t, testpeer.Merged(settings{
 		"LISTEN": strings.Join(listen, ","), "HTTP_LISTEN": d.http, "TLS_CERT": certificate.File, "TLS_KEY": certificate.KeyFile,
-		"UPSTREAM": upstream, "UPSTREAM_TIMEOUT": patience.String(), "UPDATE_TIMEOUT": patience.String(),
+		"UPSTREAM": upstream, "UPSTREAM_TIMEOUT": waitLimit.String(), "UPDATE_TIMEOUT": waitLimit.String(),
 	}, testpeer.Merged(more...)))
 	return d
 }
@@ -92,7 +92,7 @@ func (d *daemon) url(scheme string) string { return scheme + "://" + d.at[scheme
 
 // exchange sends a request as it is, on a connection of its own.
 func (d *daemon) exchange(scheme string, request []byte) ([]byte, error) {
-	c := client.Client{Server: testpeer.Must(client.ParseServer(d.url(scheme))), RootCAs: d.ca.Pool, Timeout: 2 * patience}
+	c := client.Client{Server: testpeer.Must(client.ParseServer(d.url(scheme))), RootCAs: d.ca.Pool, Timeout: 2 * waitLimit}
 	reply, err := c.Exchange(context.Background(), request)
 	if err != nil {
 		return nil, err

@@ -159,11 +159,11 @@ func TestCheckAndCommandsOverQUIC(t *testing.T) {
 		out, err := cmd.CombinedOutput()
 		return fmt.Sprintf("%s\nerror: %v", out, err)
 	}
-	flags := []string{"@" + gateway.url("quic"), "--trust", key.Public, "--timeout", patience.String()}
+	flags := []string{"@" + gateway.url("quic"), "--trust", key.Public, "--timeout", waitLimit.String()}
 	testpeer.Contains(t, run(nil, "zone "+zone+"\nadd new."+zone+" 60 TXT over-quic\nsend\n", append([]string{"update", "-k", own.Private}, flags...)...), "error: <nil>")
 	testpeer.Contains(t, run(nil, "", append([]string{"query", "new." + zone, "TXT"}, flags...)...), "over-quic", "TLS by "+gatewayName, "error: <nil>")
 
-	checked := settings{"UPSTREAM": gateway.url("quic"), "UPSTREAM_SIGNER": gatewayName, "TRUSTED_KEYS": key.Public, "UPSTREAM_TIMEOUT": patience.String()}
+	checked := settings{"UPSTREAM": gateway.url("quic"), "UPSTREAM_SIGNER": gatewayName, "TRUSTED_KEYS": key.Public, "UPSTREAM_TIMEOUT": waitLimit.String()}
 	testpeer.Contains(t, run(checked, "", "check"), gateway.url("quic"), "error: <nil>")
 	checked["TRUSTED_KEYS"] = newGatewayKey(t).Public
 	testpeer.Contains(t, run(checked, "", "check"), "holds no trusted KEY", "error: exit status 1")
@@ -232,7 +232,7 @@ func TestATransferOverQUICThatBreaksOffNeverLooksWhole(t *testing.T) {
 		p.Send(testpeer.Reply(p.Bytes, 0, testpeer.SOA(zone, 9), www+" 60 A 192.0.2.1"))
 		p.HangUp()
 	}, settings{"POLICY": "grant 127.0.0.0/8 transfer *;", "HEALTH_INTERVAL": "0"})
-	c := client.Client{Server: testpeer.Must(client.ParseServer(d.url("quic"))), RootCAs: d.ca.Pool, Timeout: patience}
+	c := client.Client{Server: testpeer.Must(client.ParseServer(d.url("quic"))), RootCAs: d.ca.Pool, Timeout: waitLimit}
 	err := c.Transfer(context.Background(), testpeer.Query(zone, dns.TypeAXFR), func(*client.Reply) {})
 	testpeer.Contains(t, fmt.Sprint(err), "SERVFAIL")
 }

@@ -68,7 +68,7 @@ func TestAddDeleteAddWithinASecond(t *testing.T) {
 	for _, scheme := range []sigzero.Scheme{sigzero.SIG0, sigzero.SIGZERO} {
 		now, name := time.Now(), fmt.Sprint("x", int(scheme))
 		c := client.Client{
-			Server: testpeer.Must(client.ParseServer(d.url("tcp"))), Timeout: patience,
+			Server: testpeer.Must(client.ParseServer(d.url("tcp"))), Timeout: waitLimit,
 			Keys: []*sigzero.PrivateKey{alice.Key}, Scheme: scheme, Now: func() time.Time { return now },
 		}
 		add, remove := "add "+name+" 60 A "+testpeer.Address, "delete "+name

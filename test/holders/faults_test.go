@@ -156,7 +156,7 @@ func TestProxyStartsAndReloadsWhileItsHolderIsAway(t *testing.T) {
 
 	key.Restart(t)
 	d.AwaitLog(t, "the host key signs again")
-	out := run(t, key.Settings(), 0, "", "query", "@tls://"+secure.String(), "ns."+zone, "--trust", key.public, "--timeout", patience)
+	out := run(t, key.Settings(), 0, "", "query", "@tls://"+secure.String(), "ns."+zone, "--trust", key.public, "--timeout", waitLimit)
 	testpeer.Contains(t, out, "TLS by "+hostName)
 }
 

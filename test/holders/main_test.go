@@ -21,9 +21,9 @@ import (
 type settings = testpeer.Settings
 
 const (
-	zone     = "example.test."
-	hostName = "host." + zone
-	patience = "30s"
+	zone      = "example.test."
+	hostName  = "host." + zone
+	waitLimit = "30s"
 )
 
 var (
@@ -110,7 +110,7 @@ func start(t *testing.T, upstream netip.AddrPort, more ...settings) daemon {
 	web := testpeer.FreeAddr(t).String()
 	return daemon{testpeer.Proxy(t, testpeer.Merged(settings{
 		"UPSTREAM": upstream.String(), "HTTP_LISTEN": web, "RELOAD_INTERVAL": "50ms",
-		"UPSTREAM_TIMEOUT": patience, "UPDATE_TIMEOUT": patience, "HOST_KEY_TIMEOUT": patience,
+		"UPSTREAM_TIMEOUT": waitLimit, "UPDATE_TIMEOUT": waitLimit, "HOST_KEY_TIMEOUT": waitLimit,
 	}, testpeer.Merged(more...))), web}
 }
 

@@ -38,7 +38,7 @@ func TestUpdatesReachBIND(t *testing.T) {
 		relay := testpeer.NewRelay(t, startGateway(t, bind, key.public).Addr)
 		start(t, relay.Addr, key.asHost(), asSidecar).expect(t, adding("proxy"), "NOERROR")
 		run(t, key.Settings(), 0, "zone example.test\nadd command.example.test 60 A 192.0.2.1\nsend\n",
-			"update", "@tcp://"+relay.Addr.String(), "--key", key.value, "--timeout", patience)
+			"update", "@tcp://"+relay.Addr.String(), "--key", key.value, "--timeout", waitLimit)
 		updates := updatesAt(relay)
 		if !has(t, bind, "proxy") || !has(t, bind, "command") || len(updates) != 2 {
 			t.Fatalf("%d updates left, and the zone lacks one", len(updates))
@@ -53,7 +53,7 @@ func TestRegisterSignsThroughAHolder(t *testing.T) {
 		key := k.hold(t)
 		registrar := testpeer.NewMock(t, func(p *testpeer.Packet) { p.Send(testpeer.Answer(p.Bytes)) })
 		run(t, key.Settings(), 0, "", "register", "lamp."+zone, "@"+registrar.Addr.String(),
-			"--key", key.value, "--address", "192.0.2.7", "--once", "--timeout", patience)
+			"--key", key.value, "--address", "192.0.2.7", "--once", "--timeout", waitLimit)
 		requests := registrar.Requests()
 		signed, err := sigzero.Verifier{}.ParseRequest(requests[len(requests)-1].Bytes)
 		testpeer.NoError(t, err)
@@ -75,7 +75,7 @@ func TestRepliesTransfersAndTLS(t *testing.T) {
 		key, plain, secure := k.hold(t), testpeer.FreeAddr(t), testpeer.FreeAddr(t)
 		d := startGateway(t, bind, key.public, key.asHost(), settings{"LISTEN": fmt.Sprintf("%s,tls://%s", plain, secure)})
 		query := func(args ...string) string {
-			return run(t, key.Settings(), 0, "", append([]string{"query", "--trust", key.public, "--timeout", patience}, args...)...)
+			return run(t, key.Settings(), 0, "", append([]string{"query", "--trust", key.public, "--timeout", waitLimit}, args...)...)
 		}
 		testpeer.Contains(t, query("@"+plain.String(), "ns."+zone, "-k", key.value, "--scheme", "sigzero"), "SIGZERO by "+hostName, "verified")
 		testpeer.Contains(t, query("@"+plain.String(), zone, "AXFR", "-k", key.value), "n499.", "SIG(0) by "+hostName, "verified")
@@ -94,7 +94,7 @@ func TestRotation(t *testing.T) {
 	d := start(t, bind.Addr, old.asHost(), settings{"SIGN_REPLIES": "sigzero"})
 	signedBy := func(file string) {
 		t.Helper()
-		run(t, old.Settings(), 0, "", "query", "@tcp://"+d.Addr.String(), "ns."+zone, "--trust", file, "--timeout", patience)
+		run(t, old.Settings(), 0, "", "query", "@tcp://"+d.Addr.String(), "ns."+zone, "--trust", file, "--timeout", waitLimit)
 	}
 	oldRecord := testpeer.WriteFile(t, t.TempDir(), "old.key", testpeer.ReadFile(t, old.public))
 	testpeer.NoError(t, os.Rename(testpeer.WriteFile(t, filepath.Dir(old.public), "next", next.Public().String()), old.public))
@@ -114,7 +114,7 @@ func TestTPMRotation(t *testing.T) {
 	next := keygen(t, old.Holder, "--tpm", "--algorithm", "ECDSAP384SHA384")
 	testpeer.NoError(t, os.Rename(strings.TrimPrefix(next.value, "tpm:"), strings.TrimPrefix(old.value, "tpm:")))
 	d.AwaitLog(t, `"reloaded"`)
-	run(t, old.Settings(), 0, "", "query", "@tcp://"+d.Addr.String(), "ns."+zone, "--trust", next.public, "--timeout", patience)
+	run(t, old.Settings(), 0, "", "query", "@tcp://"+d.Addr.String(), "ns."+zone, "--trust", next.public, "--timeout", waitLimit)
 }
 
 // The manual's commands run as they stand, but for the port.

@@ -205,7 +205,7 @@ func TestThePolicyHoldsOnEveryListener(t *testing.T) {
 	b := newBench(t, wire.TSIG, settings{"LISTEN": plain + "," + secure + "," + web + "," + quic})
 	for _, address := range []string{plain, "tcp://" + plain, secure, web, quic} {
 		c := client.Client{
-			Server: testpeer.Must(client.ParseServer(address)), Timeout: patience,
+			Server: testpeer.Must(client.ParseServer(address)), Timeout: waitLimit,
 			Keys: []*sigzero.PrivateKey{alice.Key}, Trusted: []*sigzero.PublicKey{gateway.Key.Public()},
 		}
 		for verdict, rcode := range map[string]int{"granted": dns.RcodeSuccess, "denied": dns.RcodeRefused} {

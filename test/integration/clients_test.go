@@ -102,7 +102,7 @@ func TestExternalDNS(t *testing.T) {
 	testpeer.Each(t, authorities, func(t *testing.T, a authority) {
 		proxy := startGateway(t, a.serve(t).Addr)
 		secrets := map[string]string{alice.Name: alice.TSIG.Secret}
-		c := dns.Client{Net: "tcp", TsigSecret: secrets, Timeout: patience}
+		c := dns.Client{Net: "tcp", TsigSecret: secrets, Timeout: waitLimit}
 		for range batches {
 			var changes []string
 			for range endpoints {
@@ -118,7 +118,7 @@ func TestExternalDNS(t *testing.T) {
 
 		axfr := new(dns.Msg).SetAxfr(zone).SetTsig(alice.Name, dns.HmacSHA256, 300, time.Now().Unix())
 		messages, records := 0, 0
-		for envelope := range testpeer.Must((&dns.Transfer{TsigSecret: secrets, ReadTimeout: patience}).In(axfr, proxy.Addr.String())) {
+		for envelope := range testpeer.Must((&dns.Transfer{TsigSecret: secrets, ReadTimeout: waitLimit}).In(axfr, proxy.Addr.String())) {
 			testpeer.NoError(t, envelope.Error)
 			messages, records = messages+1, records+len(envelope.RR)
 		}
@@ -152,7 +152,7 @@ func TestCertManager(t *testing.T) {
 			"TSIG_KEYS": key.File(t), "POLICY": "grant cert-manager zonesub TXT; grant 127.0.0.1 zonesub TXT;",
 		})
 		proxy.AwaitLog(t, "uses HMAC-MD5")
-		c := dns.Client{TsigProvider: md5Secret(key.Secret), Timeout: patience}
+		c := dns.Client{TsigProvider: md5Secret(key.Secret), Timeout: waitLimit}
 		send := func(signed bool, changes ...string) {
 			t.Helper()
 			update := testpeer.Unpack(testpeer.Update(zone, changes...))
@@ -262,7 +262,7 @@ func TestTSIGErrorsAsMiekgSeesThem(t *testing.T) {
 	t.Parallel()
 	proxy := startGateway(t, testpeer.NewMock(t, gateway.Answers).Addr)
 	ask := func(secret string, signedAt int64) (*dns.TSIG, error) {
-		c := dns.Client{TsigSecret: map[string]string{alice.Name: secret}, Timeout: patience}
+		c := dns.Client{TsigSecret: map[string]string{alice.Name: secret}, Timeout: waitLimit}
 		reply, _, err := c.Exchange(testpeer.Unpack(freshQuery()).SetTsig(alice.Name, dns.HmacSHA256, 300, signedAt), proxy.Addr.String())
 		if reply == nil || reply.IsTsig() == nil {
 			t.Fatalf("%v\n%v", err, reply)

@@ -25,8 +25,8 @@ type (
 
 const (
 	zone = "example.test."
-	// patience bounds waits that end sooner unless the test fails.
-	patience = 30 * time.Second
+	// waitLimit bounds waits that end sooner unless the test fails.
+	waitLimit = 30 * time.Second
 	// aliceMayDoAnything is a policy.
 	aliceMayDoAnything = "grant alice.example.test zonesub ANY; grant alice.example.test transfer *; grant alice.example.test notify *;"
 )
@@ -72,7 +72,7 @@ func (a authority) serve(t *testing.T, records ...string) *testpeer.Server {
 
 func startProxy(t *testing.T, upstream netip.AddrPort, more ...settings) *testpeer.Server {
 	t.Helper()
-	base := settings{"UPSTREAM": upstream.String(), "UPSTREAM_TIMEOUT": patience.String(), "UPDATE_TIMEOUT": patience.String()}
+	base := settings{"UPSTREAM": upstream.String(), "UPSTREAM_TIMEOUT": waitLimit.String(), "UPDATE_TIMEOUT": waitLimit.String()}
 	return testpeer.Proxy(t, testpeer.Merged(base, testpeer.Merged(more...)))
 }
 

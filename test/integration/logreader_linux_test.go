@@ -30,7 +30,7 @@ func startPiped(t *testing.T, upstream *testpeer.Server) piped {
 	p := piped{Server: &testpeer.Server{Addr: testpeer.FreeAddr(t)}}
 	p.cmd = testpeer.Merged(gateway.AsSigner(t), testpeer.Trusting(t, alice.In(wire.TSIG), bob.In(wire.TSIG)), settings{
 		"LISTEN": p.Addr.String(), "UPSTREAM": upstream.Addr.String(), "POLICY": aliceMayDoAnything,
-		"UPSTREAM_TIMEOUT": patience.String(), "UPDATE_TIMEOUT": patience.String(), "IDLE_TIMEOUT": "5m",
+		"UPSTREAM_TIMEOUT": waitLimit.String(), "UPDATE_TIMEOUT": waitLimit.String(), "IDLE_TIMEOUT": "5m",
 	}).Command(t)
 	pipe, stderr, err := os.Pipe()
 	testpeer.NoError(t, err)
@@ -45,7 +45,7 @@ func startPiped(t *testing.T, upstream *testpeer.Server) piped {
 // readUntil returns the lines up to one that has text.
 func (p piped) readUntil(t *testing.T, text string) string {
 	t.Helper()
-	testpeer.NoError(t, p.pipe.SetReadDeadline(time.Now().Add(patience)))
+	testpeer.NoError(t, p.pipe.SetReadDeadline(time.Now().Add(waitLimit)))
 	var all strings.Builder
 	for line := ""; !strings.Contains(line, text); all.WriteString(line) {
 		var err error
@@ -59,7 +59,7 @@ func (p piped) readUntil(t *testing.T, text string) string {
 func (p piped) expectCleanStop(t *testing.T) {
 	t.Helper()
 	testpeer.NoError(t, p.cmd.Process.Signal(syscall.SIGTERM))
-	defer time.AfterFunc(patience, func() { _ = p.cmd.Process.Kill() }).Stop()
+	defer time.AfterFunc(waitLimit, func() { _ = p.cmd.Process.Kill() }).Stop()
 	testpeer.NoError(t, p.cmd.Wait())
 }
 

@@ -248,7 +248,7 @@ func TestAReplicaThatDiesMidwayLeavesTheUpdateClaimed(t *testing.T) {
 // insist sends the same bytes to each replica in turn until one says NOERROR.
 func insist(request []byte, replicas []netip.AddrPort, network string) (tries int, err error) {
 	c := dns.Client{Net: network}
-	for deadline := time.Now().Add(2 * patience); time.Now().Before(deadline); tries++ {
+	for deadline := time.Now().Add(2 * waitLimit); time.Now().Before(deadline); tries++ {
 		var conn *dns.Conn
 		if conn, err = c.Dial(replicas[(int(wire.ID(request))+tries)%len(replicas)].String()); err != nil {
 			continue

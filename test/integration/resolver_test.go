@@ -161,7 +161,7 @@ func TestTimeInAnHTTPCacheComesOffTheTTLs(t *testing.T) {
 	web.StartTLS()
 	t.Cleanup(web.Close)
 	proxy := testpeer.Proxy(t, testpeer.Merged(testpeer.Trusting(t, primary), settings{
-		"UPSTREAM": web.URL, "UPSTREAM_CA_FILE": certificate.File, "UPSTREAM_SIGNER": primary.Name, "UPSTREAM_TIMEOUT": patience.String(),
+		"UPSTREAM": web.URL, "UPSTREAM_CA_FILE": certificate.File, "UPSTREAM_SIGNER": primary.Name, "UPSTREAM_TIMEOUT": waitLimit.String(),
 	}))
 	answers := testpeer.Unpack(tcp(t, proxy).Expect(testpeer.Query("a.test", dns.TypeA), "NOERROR")).Answer
 	if len(answers) != 2 || answers[0].Header().Ttl != 15 || answers[1].Header().Ttl != 0 {

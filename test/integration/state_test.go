@@ -41,7 +41,7 @@ func TestAnUpdateInFlightAtAKillIsNotSentAgain(t *testing.T) {
 	t.Parallel()
 	upstream := testpeer.NewRelay(t, bind.serve(t).Addr)
 	upstream.OnReply(testpeer.Drop)
-	// A repeat that waited for its outcome would outlast the test's patience.
+	// A repeat that waited for its outcome would outlast waitLimit.
 	state := settings{"STATE_DIR": t.TempDir(), "UPDATE_TIMEOUT": "1h"}
 	proxy, add := startGateway(t, upstream.Addr, state), alice.Sign(testpeer.Update(zone, "add www A 192.0.2.1"))
 	tcp(t, proxy).Send(add)

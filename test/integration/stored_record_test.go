@@ -54,7 +54,7 @@ func storedSite(t *testing.T, records []string) (*testpeer.Server, settings) {
 		Name: zone, Records: strings.Join(records, "\n"), Options: "allow-update { 127.0.0.1; }; allow-transfer { 127.0.0.1; };",
 	}}})
 	return server, testpeer.Merged(testpeer.Trusting(t, storedAlice, storedAlice.In(wire.TSIG), storedBob, storedWriter, storedRival), settings{
-		"UPSTREAM": server.Addr.String(), "UPSTREAM_TIMEOUT": patience.String(), "UPDATE_TIMEOUT": patience.String(), "LEASES": "true",
+		"UPSTREAM": server.Addr.String(), "UPSTREAM_TIMEOUT": waitLimit.String(), "UPDATE_TIMEOUT": waitLimit.String(), "LEASES": "true",
 		"POLICY": `register 127.0.0.0/8 iot.example.test; claim 127.0.0.0/8 hosts.example.test A AAAA; grant *.lab.example.test keyowner;
 			grant alice.example.test subdomain lan.example.test; grant bob.example.test subdomain lan.example.test;
 			grant 127.0.0.0/8 subdomain lan.example.test;`,
@@ -174,7 +174,7 @@ func holdings(t *testing.T, store settings) (all []control.Entry) {
 
 func redisClient(t *testing.T, server *testpeer.Server) *redis.Client {
 	t.Helper()
-	client := redis.NewClient(&redis.Options{Addr: server.Addr.String(), DialTimeout: patience, ReadTimeout: patience})
+	client := redis.NewClient(&redis.Options{Addr: server.Addr.String(), DialTimeout: waitLimit, ReadTimeout: waitLimit})
 	t.Cleanup(func() { _ = client.Close() })
 	return client
 }

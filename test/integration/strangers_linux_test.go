@@ -19,7 +19,7 @@ import (
 func dialFrom(t *testing.T, from, network string, to netip.AddrPort) net.Conn {
 	t.Helper()
 	local := netip.AddrPortFrom(netip.MustParseAddr(from), 0)
-	dialer := net.Dialer{LocalAddr: net.TCPAddrFromAddrPort(local), Timeout: patience}
+	dialer := net.Dialer{LocalAddr: net.TCPAddrFromAddrPort(local), Timeout: waitLimit}
 	if network == "udp" {
 		dialer.LocalAddr = net.UDPAddrFromAddrPort(local)
 	}
@@ -45,7 +45,7 @@ func TestUpdatesAndQueriesGoOnWhileStrangersDoTheirWorst(t *testing.T) {
 	server, addr, web := bind.serve(t, laptop.Record), testpeer.FreeAddr(t), testpeer.FreeAddr(t).String()
 	cmd := testpeer.Merged(gateway.AsSigner(t), settings{
 		"LISTEN": addr.String(), "HTTP_LISTEN": web, "ALLOW_FROM": honest + "/32," + hog + "/32",
-		"UPSTREAM": server.Addr.String(), "UPSTREAM_TIMEOUT": "5m", "UPDATE_TIMEOUT": patience.String(), "IDLE_TIMEOUT": "5m",
+		"UPSTREAM": server.Addr.String(), "UPSTREAM_TIMEOUT": "5m", "UPDATE_TIMEOUT": waitLimit.String(), "IDLE_TIMEOUT": "5m",
 		"ROUTES_0_ZONES": "slow.test", "ROUTES_0_UPSTREAM": testpeer.NewMock(t, testpeer.Drop).Addr.String(),
 		"POLICY": hostsMaySetAddresses, "KEY_ZONES": "hosts." + zone,
 	}).Command(t)
@@ -89,7 +89,7 @@ func TestUpdatesAndQueriesGoOnWhileStrangersDoTheirWorst(t *testing.T) {
 		for range 50 {
 			dialFrom(t, idler, "tcp", addr)
 		}
-		address, args := fmt.Sprintf("192.0.2.%d", round), []string{"-k", laptop.Private, "-u", fmt.Sprint(patience.Seconds())}
+		address, args := fmt.Sprintf("192.0.2.%d", round), []string{"-k", laptop.Private, "-u", fmt.Sprint(waitLimit.Seconds())}
 		if round%2 == 1 {
 			args = append(args, "-v")
 		}

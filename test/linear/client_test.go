@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	patience = time.Minute
+	waitLimit = time.Minute
 	// foldTime is safely within the time in which the copy of a datagram counts as one with it.
 	foldTime = 4 * time.Second
 )
@@ -149,7 +149,7 @@ func resultOf(reply []byte) result {
 // exchange writes requests to one socket, and returns their replies in that order. One is
 // nil only if the proxy has died, and then another has taken its place.
 func (c *client) exchange(to *mortal, network string, requests ...[]byte) [][]byte {
-	life, cancel := context.WithTimeout(to.life.Load(), patience)
+	life, cancel := context.WithTimeout(to.life.Load(), waitLimit)
 	defer cancel()
 	replies := make([][]byte, len(requests))
 	if c.talk(life, to, network, requests, replies) != nil {

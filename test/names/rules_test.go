@@ -67,8 +67,8 @@ func (m *model) checkPromises(began, ended time.Time) {
 		}
 	}
 	// What is gone is forgotten, unless an update may still be on its way. What was tied to it must follow.
-	settled := func(p *promise) bool { return !there[p.ID()] && (m.exact || m.calm(p.Name(), began)) }
-	for _, p := range m.where(settled) {
+	decided := func(p *promise) bool { return !there[p.ID()] && (m.exact || m.calm(p.Name(), began)) }
+	for _, p := range m.where(decided) {
 		p.term, p.lost = term{may: ended}, false
 	}
 	for _, p := range m.where(func(p *promise) bool { return p.tie != "" && !p.lost }) {
@@ -76,7 +76,7 @@ func (m *model) checkPromises(began, ended time.Time) {
 			p.may = first(p.may, life.may)
 		}
 	}
-	for _, p := range m.where(settled) {
+	for _, p := range m.where(decided) {
 		delete(m.byID, p.ID())
 	}
 	for name := range m.adopted {

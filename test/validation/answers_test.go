@@ -110,7 +110,7 @@ func TestAStrangersSignedQueryIsNotValidated(t *testing.T) {
 		}
 		p.Send(reply)
 	})
-	proxy := testpeer.Proxy(t, settings{"UPSTREAM": upstream.Addr.String(), "UPSTREAM_TIMEOUT": patience.String(), "DNSSEC": "validate"})
+	proxy := testpeer.Proxy(t, settings{"UPSTREAM": upstream.Addr.String(), "UPSTREAM_TIMEOUT": waitLimit.String(), "DNSSEC": "validate"})
 	request := testpeer.NewCredential("stranger.test", wire.SIGZERO).Sign(testpeer.Query(www, dns.TypeA))
 	reply := exchange(t, proxy, request)
 	arrived := slices.ContainsFunc(upstream.Requests(), func(p testpeer.Packet) bool { return bytes.Equal(p.Bytes, request) })
@@ -160,7 +160,7 @@ func TestValidationOverSignedHops(t *testing.T) {
 	server := tr.serve(t)
 	far, near := testpeer.NewCredential("far.test", wire.SIGZERO), testpeer.NewCredential("near.test", wire.SIGZERO)
 	client := testpeer.NewCredential("client.test", wire.TSIG)
-	gateway := testpeer.Proxy(t, testpeer.Merged(settings{"UPSTREAM": server.Addr.String(), "UPSTREAM_TIMEOUT": patience.String(), "REQUIRE_SIGNED": "true"},
+	gateway := testpeer.Proxy(t, testpeer.Merged(settings{"UPSTREAM": server.Addr.String(), "UPSTREAM_TIMEOUT": waitLimit.String(), "REQUIRE_SIGNED": "true"},
 		far.AsHost(t), testpeer.Trusting(t, near)))
 	signedHop := testpeer.Merged(near.AsSigner(t), settings{"UPSTREAM_SIGN_QUERIES": "true", "UPSTREAM_SIGNER": far.Name})
 	proxy := testpeer.Proxy(t, tr.validating(t, gateway.Addr, signedHop, testpeer.Trusting(t, far, client), settings{
@@ -185,7 +185,7 @@ func TestAnAuthenticButBogusReplyIsTriedElsewhere(t *testing.T) {
 	stripper.OnReply(stripping)
 	var upstreams []string
 	for _, behind := range []netip.AddrPort{stripper.Addr, server.Addr} {
-		s := settings{"UPSTREAM": behind.String(), "UPSTREAM_TIMEOUT": patience.String()}
+		s := settings{"UPSTREAM": behind.String(), "UPSTREAM_TIMEOUT": waitLimit.String()}
 		upstreams = append(upstreams, testpeer.Proxy(t, testpeer.Merged(s, testpeer.Trusting(t, key))).Addr.String())
 	}
 	proxy := testpeer.Proxy(t, tr.validating(t, server.Addr, key.AsSigner(t), settings{

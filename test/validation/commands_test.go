@@ -70,7 +70,7 @@ func TestQueryShowsTheChain(t *testing.T) {
 	tr := signedTree(t)
 	server, anchors := "@"+tr.serve(t).Addr.String(), tr.anchorFile(t)
 	validate := func(name string, exit int) string {
-		return run(t, nil, exit, "query", server, name, "--validate", "--anchors", anchors, "--timeout", patience.String())
+		return run(t, nil, exit, "query", server, name, "--validate", "--anchors", anchors, "--timeout", waitLimit.String())
 	}
 	out := validate(www, 0)
 	testpeer.Contains(t, out, "192.0.2.1", ";; secure   . DNSKEY: signed by key", ";; secure   nsec.test. DS:", ";; secure   www.nsec.test. A:", ";; DNSSEC: secure")

@@ -46,7 +46,7 @@ func serialOf(t *testing.T, server *testpeer.Server, zone string) uint32 {
 
 func digesting(relay *testpeer.Relay, mode string, more ...settings) settings {
 	return testpeer.Merged(settings{
-		"UPSTREAM": relay.Addr.String(), "UPSTREAM_TIMEOUT": patience.String(), "POLICY": "grant 127.0.0.1 transfer *;", "TRANSFER_DIGEST": mode,
+		"UPSTREAM": relay.Addr.String(), "UPSTREAM_TIMEOUT": waitLimit.String(), "POLICY": "grant 127.0.0.1 transfer *;", "TRANSFER_DIGEST": mode,
 	}, testpeer.Merged(more...))
 }
 

@@ -26,14 +26,14 @@ func TestMain(m *testing.M) {
 
 type settings = testpeer.Settings
 
-// patience bounds waits that end sooner unless the test fails.
-const patience = 30 * time.Second
+// waitLimit bounds waits that end sooner unless the test fails.
+const waitLimit = 30 * time.Second
 
 // validating returns the settings of a proxy that validates to the tree's root.
 func (tr *tree) validating(t *testing.T, upstream netip.AddrPort, more ...settings) settings {
 	t.Helper()
 	return testpeer.Merged(settings{
-		"UPSTREAM": upstream.String(), "UPSTREAM_TIMEOUT": patience.String(), "DNSSEC": "validate",
+		"UPSTREAM": upstream.String(), "UPSTREAM_TIMEOUT": waitLimit.String(), "DNSSEC": "validate",
 		"TRUST_ANCHORS": tr.anchorFile(t), "CRYPTO_RATE": "1000000", "CRYPTO_RATE_PER_SOURCE": "1000000",
 	}, testpeer.Merged(more...))
 }
@@ -48,9 +48,9 @@ func query(name string, qtype uint16, do bool) *dns.Msg {
 // ask turns to TCP if it is told to.
 func ask(t *testing.T, server netip.AddrPort, m *dns.Msg) *dns.Msg {
 	t.Helper()
-	reply, _, err := (&dns.Client{Timeout: 3 * patience}).Exchange(m, server.String())
+	reply, _, err := (&dns.Client{Timeout: 3 * waitLimit}).Exchange(m, server.String())
 	if err == nil && reply.Truncated {
-		reply, _, err = (&dns.Client{Net: "tcp", Timeout: 3 * patience}).Exchange(m, server.String())
+		reply, _, err = (&dns.Client{Net: "tcp", Timeout: 3 * waitLimit}).Exchange(m, server.String())
 	}
 	if err != nil {
 		t.Fatalf("%s: %v", m.Question[0].String(), err)

@@ -256,7 +256,7 @@ func signWithKnot(t *testing.T, zones []*zone, texts map[string]string) {
 
 // transfer returns the records that have come, and an error unless they are the whole.
 func transfer(server *testpeer.Server, request *dns.Msg) (records []dns.RR, _ error) {
-	envelopes, err := (&dns.Transfer{DialTimeout: patience, ReadTimeout: patience}).In(request, server.Addr.String())
+	envelopes, err := (&dns.Transfer{DialTimeout: waitLimit, ReadTimeout: waitLimit}).In(request, server.Addr.String())
 	if err != nil {
 		return nil, err
 	}

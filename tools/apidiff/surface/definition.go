@@ -42,7 +42,8 @@ func (d description) interfaceType(t *types.Interface, hidden bool) string {
 	}
 	text, sealed := "interface {\n", hidden
 	for method := range t.Methods() {
-		if sealed = sealed || !method.Exported(); method.Exported() {
+		sealed = sealed || !method.Exported()
+		if method.Exported() {
 			text += method.Name() + d.signature(method) + "\n"
 		}
 	}

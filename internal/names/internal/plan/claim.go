@@ -111,7 +111,8 @@ func (c *claim) take() error {
 func (c *claim) learnKeys(keys []wire.RR, known bool) {
 	c.e.Drop(slices.DeleteFunc(c.e.Keys(), func(r *entry.Record) bool { return slices.ContainsFunc(keys, r.Same) })...)
 	for _, key := range keys {
-		if r := (entry.Record{RR: key}); c.e.Find(key) == nil {
+		r := (entry.Record{RR: key})
+		if c.e.Find(key) == nil {
 			if known {
 				r.Writer = entry.Other
 			}

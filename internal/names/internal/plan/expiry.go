@@ -37,9 +37,11 @@ func (s *Settings) Expiry(zone wire.Name, names []wire.Name) Planner {
 func (p *planning) isDue(e *entry.Entry) bool { return e.Due().Reached(p.Now) }
 
 func (p *planning) expire(e *entry.Entry) {
-	unsettled := e.LockedUntil != entry.Never
-	if p.edit(e); unsettled {
-		if p.reconcile(e); p.waiting() {
+	uncertain := e.LockedUntil != entry.Never
+	p.edit(e)
+	if uncertain {
+		p.reconcile(e)
+		if p.waiting() {
 			return
 		}
 	}
@@ -148,7 +150,8 @@ func (s *Settings) EndWait(name wire.Name) Planner {
 	return s.planner(func(p *planning) error {
 		if e := p.peek(name); e.WaitsTooLong(p.Now, p.UpdateTimeout) {
 			lock := e.LockedUntil
-			if p.edit(e); lock != entry.Never {
+			p.edit(e)
+			if lock != entry.Never {
 				e.LockedUntil = p.Now
 			}
 		}

@@ -53,7 +53,8 @@ func (p *planning) checkSets() error {
 		was, will := p.known(g.entry, g.RRset), entry.RRs(g.entry.At(g.Name, g.Type))
 		if z := p.sets[g.RRset]; z != nil {
 			for _, r := range z.unknown.All() {
-				if was = append(was, r.RR); !p.deletes(r.RR) && g.entry.Find(r.RR) == nil {
+				was = append(was, r.RR)
+				if !p.deletes(r.RR) && g.entry.Find(r.RR) == nil {
 					will = append(will, r.RR)
 				}
 			}
@@ -124,7 +125,8 @@ func checkSize(edit Edit) error {
 	for _, own := range []bool{true, false} {
 		match := func(r *entry.Record) bool { return (r.Writer == entry.Holder) == own }
 		was, will := edit.Before.Where(match), edit.After.Where(match)
-		switch e := edit.After; {
+		e := edit.After
+		switch {
 		case len(will) > max(mostRecords, len(was)):
 			return overQuota("%s has more than %d records to keep track of", e.Name, mostRecords)
 		case e.Size(will) > max(mostBytes, e.Size(was)):

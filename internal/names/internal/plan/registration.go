@@ -54,7 +54,8 @@ func (g registration) plan() error {
 		if e.Host != host.Name || e.Key != host.Key || slices.Contains(host.Instances, name) {
 			continue
 		}
-		if g.tieToHost(g.editForClient(e)); e.Len() > 0 {
+		g.tieToHost(g.editForClient(e))
+		if e.Len() > 0 {
 			host.Instances = append(host.Instances, name)
 		}
 	}

@@ -54,8 +54,9 @@ func (p *planning) endLeasesBelowClaim(name wire.Name) (ended bool) {
 }
 
 func (p *planning) orderRelease(e *entry.Entry) {
-	unsettled := e.LockedUntil != entry.Never
-	if p.edit(e); unsettled {
+	uncertain := e.LockedUntil != entry.Never
+	p.edit(e)
+	if uncertain {
 		e.LockedUntil = p.Now
 	}
 	switch {

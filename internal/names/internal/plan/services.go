@@ -61,7 +61,8 @@ func (s *Settings) ServiceList(done *Plan, source string) Planner {
 		for _, service := range slices.Sorted(maps.Keys(present)) {
 			r := listing(service)
 			e := p.entry(r.Name())
-			switch same := e.Find(r); {
+			same := e.Find(r)
+			switch {
 			case !r.Name().Within(p.Draft.Zone) || e.Len() > 0 && e.Zone != p.Draft.Zone:
 			case p.locked(e): // The record may be on its way in or out.
 				return ErrBusy
@@ -90,7 +91,8 @@ func (p *planning) list(e *entry.Entry, r wire.RR, writer entry.Writer) {
 	if len(found.Records)+len(p.Draft.Changes) >= p.MaxRecordsPerType || share >= p.MaxRecordsPerType-p.MaxRecordsPerType/4 {
 		return
 	}
-	if r.TTL = uint32(p.LeaseMin / time.Second); len(found.Records) > 0 {
+	r.TTL = uint32(p.LeaseMin / time.Second)
+	if len(found.Records) > 0 {
 		r.TTL = found.Records[0].TTL
 	}
 	p.editForClient(e).Zone = p.Draft.Zone
