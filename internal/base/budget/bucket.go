@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// A Bucket limits the rate of one kind of work, whoever asks for it. Its callers
-// tell it the time, all from one clock.
+// A Bucket is a token bucket that all sources share. Its callers pass the time, and must all use one
+// clock.
 type Bucket struct {
 	epoch time.Time
 	// One unit takes interval to earn, and an empty bucket takes depth to fill.
@@ -33,7 +33,7 @@ func (b *Bucket) Take(now time.Time) bool {
 	return b.account.afford(now.Sub(b.epoch), b.interval, b.depth)
 }
 
-// Wait is a Take by [time.Now] that waits for its unit, or until ctx ends.
+// Wait is like Take at [time.Now], but waits until there is a unit, or until ctx ends.
 func (b *Bucket) Wait(ctx context.Context) error {
 	for ctx.Err() == nil {
 		if b.Take(time.Now()) {
@@ -47,7 +47,7 @@ func (b *Bucket) Wait(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// timeToEarn returns the worth of one unit. Without a rate, units are free.
+// timeToEarn returns how long one unit takes to earn. It is zero if there is no limit.
 func timeToEarn(perSecond int) time.Duration {
 	if perSecond == 0 {
 		return 0
@@ -55,7 +55,7 @@ func timeToEarn(perSecond int) time.Duration {
 	return time.Second / time.Duration(perSecond)
 }
 
-// An account is the time, since its owner's epoch, up to which an allowance is spent.
+// An account records spending as a time since its owner's epoch. The part in the future is its debt.
 type account struct{ spentUntil atomic.Int64 }
 
 func (a *account) debt(now time.Duration) time.Duration {

@@ -1,10 +1,9 @@
-// Package budget shares out work that strangers can make us do. A [Bucket] limits
-// its rate, a [Budget] does so for each source too, and a [Pool] runs it.
-// [RecentSigners] may draw on a Budget's reserve, and [Replies] limits what a network is sent.
-// [Shares] limits what is held at one time.
+// Package budget limits the work that untrusted clients can cause. A [Bucket] limits its overall rate,
+// a [Budget] also limits each source, and a [Pool] runs it. [RecentSigners] may use a Budget's
+// reserve. [Replies] limits the replies to a network, and [Shares] what is in use at once.
 //
-// A Budget's tables have a fixed size and no keys: sources that hash alike share an
-// allowance, and the hash is seeded, so nobody can choose whom to share with.
+// A Budget's tables have a fixed size and store no addresses. Sources with the same hash share an
+// allowance. The hash has a random seed, so an attacker cannot choose a victim to share with.
 // Everything is safe for concurrent use.
 package budget
 
@@ -18,20 +17,21 @@ const (
 	slots = 1 << 13
 	// burst is how much unused allowance is saved up.
 	burst = time.Second
-	// maxDebt bounds how long a source pays for what it has done.
+	// maxDebt is the longest that a source is refused after it has overspent.
 	maxDebt = 5 * time.Second
-	// maxUnprovenDebt is less than burst, so that no overdraft of theirs stops a stream.
+	// maxUnprovenDebt is less than burst, so that a UDP flood always leaves some allowance for
+	// streams.
 	maxUnprovenDebt = burst * 3 / 4
-	// The reserve is one part in reserveShare of the overall rate, and saves up reserveBurst
-	// of that. This is the eighth of a burst by which it may go beyond maxUnprovenDebt.
+	// The reserve earns 1/reserveShare of the overall rate, and saves up for reserveBurst. So it can
+	// go beyond maxUnprovenDebt by an eighth of a burst.
 	reserveShare, reserveBurst = 4, burst / 2
 	reserveLimit               = maxUnprovenDebt + reserveBurst/reserveShare
 	maxReservedDebt            = (reserveLimit + burst) / 2
-	// A source is the prefix that one subscriber usually holds.
+	// A source is a prefix of the size that one subscriber usually gets.
 	ipv4Bits, ipv6Bits = 32, 56
 )
 
-// A Source is who asks.
+// A Source is where a request comes from.
 type Source struct {
 	Addr netip.Addr
 	// Proven means that a handshake has shown the address to be the sender's.
@@ -56,8 +56,8 @@ func NetworkOf(addr netip.Addr) netip.Prefix {
 // sources have separate tables, and unproven ones get only the upper half of the
 // overall allowance. However hard UDP is flooded, a stream still gets through.
 //
-// A reserve lets chosen datagrams through as well. What they spend counts overall and
-// against their source as ever, so it is taken from the flood and adds to no limit.
+// A reserve lets chosen datagrams through a flood too. Their cost still counts overall and against
+// their source, so the reserve raises no limit.
 type Budget struct {
 	// Age is its clock, which may be replaced before the first use.
 	Age func() time.Duration
@@ -74,7 +74,8 @@ func New(perSource, overall int) *Budget {
 }
 
 // Take spends cost units, and reports false if there is nothing left to spend.
-// The last taker may overdraw, so that no request is too dear ever to be served.
+// The last caller may overspend. Otherwise a request that costs more than a burst could never be
+// served.
 func (b *Budget) Take(from Source, cost int) bool {
 	if b.Spent(from) {
 		return false
@@ -111,7 +112,7 @@ func (b *Budget) Charge(from Source, cost int) {
 	b.Fine(from, cost)
 }
 
-// Fine takes cost units from a source without using up anyone else's.
+// Fine takes cost units from a source's allowance, but not from the overall one.
 func (b *Budget) Fine(from Source, cost int) {
 	b.account(from).spend(b.Age(), time.Duration(cost)*b.perSource, maxDebt)
 }

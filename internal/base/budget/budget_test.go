@@ -149,7 +149,8 @@ func TestPoolFinishesItsQueueInOrderBeforeItCloses(t *testing.T) {
 		p.Go(false, func() { order = append(order, i) })
 	}
 	close(release)
-	if p.Close(); !slices.Equal(order, []int{0, 1, 2}) {
+	p.Close()
+	if !slices.Equal(order, []int{0, 1, 2}) {
 		t.Errorf("ran %v", order)
 	}
 }
@@ -171,7 +172,8 @@ func TestPoolIsBounded(t *testing.T) {
 			t.Error("Crowded does not turn at the queue's length")
 		}
 		expect(t, "running", int(running.Load()), 2)
-		if wg.Wait(); p.Crowded() {
+		wg.Wait()
+		if p.Crowded() {
 			t.Error("still crowded")
 		}
 	})

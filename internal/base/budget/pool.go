@@ -11,13 +11,13 @@ import (
 // of a second of the slowest verifications.
 const queuePerWorker = 256
 
-// A Pool runs public-key work on a fixed number of goroutines. What is urgent goes ahead
-// of all that is not. Its callers must bound the work that they queue.
+// A Pool runs public-key work on a fixed number of goroutines, urgent work first. The queue has no cap
+// of its own: callers must limit what they add.
 type Pool struct {
-	mu              sync.Mutex
-	queued          sync.Cond
-	urgent, patient lane
-	closed          bool
+	mu               sync.Mutex
+	queued           sync.Cond
+	urgent, ordinary lane
+	closed           bool
 
 	waiting    atomic.Int64
 	maxWaiting int64
@@ -63,7 +63,7 @@ func NewPool(workers int) *Pool {
 	return p
 }
 
-// Do runs work and waits for it. If work panics, so does Do, and the worker lives on.
+// Do runs work and waits for it. If work panics, Do panics too, and the worker continues.
 func (p *Pool) Do(urgent bool, work func()) {
 	j := &job{work: work, awaited: true}
 	j.done.Add(1)
@@ -74,7 +74,8 @@ func (p *Pool) Do(urgent bool, work func()) {
 	}
 }
 
-// Go is Do without the wait, so work must recover its own panics. In neither may work call Do.
+// Go is like Do but does not wait, so work must recover its own panics. Work on the pool must never
+// call Do.
 func (p *Pool) Go(urgent bool, work func()) { p.add(urgent, &job{work: work}) }
 
 func (p *Pool) add(urgent bool, j *job) {
@@ -83,14 +84,13 @@ func (p *Pool) add(urgent bool, j *job) {
 	if urgent {
 		p.urgent.push(j)
 	} else {
-		p.patient.push(j)
+		p.ordinary.push(j)
 	}
 	p.waiting.Add(1)
 	p.queued.Signal()
 }
 
-// Crowded reports whether so much is waiting that no work should be taken on that
-// can be turned away.
+// Crowded reports whether the queue is so long that callers should refuse new work if they can.
 func (p *Pool) Crowded() bool { return p.waiting.Load() > p.maxWaiting }
 
 // Close finishes the work and stops the workers. No more may be added.
@@ -127,5 +127,5 @@ func (p *Pool) next() *job {
 	if p.urgent.first != nil {
 		return p.urgent.pop()
 	}
-	return p.patient.pop()
+	return p.ordinary.pop()
 }

@@ -7,19 +7,19 @@ import (
 	"time"
 )
 
-// bytesPerReply is how much longer than its request a reply may be, and count as one.
-// Short answers so flow freely, while the bytes that a forger gains stay few.
+// A reply counts once for each bytesPerReply by which it is longer than its request. So short answers
+// are cheap, and an attacker gets little amplification.
 const bytesPerReply = 128
 
-// tiers are the networks that a reply counts against. The first is that of BIND and Knot.
-// The second is for a victim who has many of those, as a site with a /48 has.
+// tiers are the prefix lengths that a reply counts against. The first is the one that BIND and Knot
+// use. The second protects a victim with many such prefixes, such as a site with a /48.
 var tiers = [...]struct {
 	ipv4Bits, ipv6Bits int
 	allowances         time.Duration
 }{{24, 56, 1}, {16, 32, 16}}
 
-// Replies limits the datagrams to one network that are longer than their requests, whose
-// source may be forged. Nothing is ever evicted, so other traffic can only tighten it.
+// Replies is response rate limiting. It limits the UDP replies to a network that are longer than their
+// requests. No entry is ever evicted, so other traffic cannot reset a victim's count.
 type Replies struct {
 	// Age is its clock, which may be replaced before the first use.
 	Age func() time.Duration
@@ -40,8 +40,8 @@ func (r *Replies) Covers(to netip.Addr) bool {
 	return r.interval > 0 && !slices.ContainsFunc(r.exempt, func(network netip.Prefix) bool { return network.Contains(to) })
 }
 
-// Take counts a reply that is gain bytes longer than its request, and reports false if
-// its network has had enough. As in a [Budget], the last may overdraw.
+// Take counts a reply that is gain bytes longer than its request, and reports false if its network is
+// over the limit. As in a [Budget], the last caller may overspend.
 func (r *Replies) Take(to netip.Addr, gain int) bool {
 	if gain <= 0 {
 		return true

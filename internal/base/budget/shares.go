@@ -8,34 +8,37 @@ import (
 // Each spare is one part in spareShare of the limit.
 const spareShare = 16
 
-// Shares limits how much of something is held at one time, so that no one source can
-// shut out the others.
+// Shares limits how much of a resource is in use at once, so that one source cannot shut out the
+// others.
 //
-// Any source may fill the limit, as the only client of a sidecar needs to. Beyond the
-// limit lies a spare, which is open to a source while it holds less in all than the spare
-// has left. So the source that has filled the limit gets none of it, and no other gets more
-// than half. Unproven sources have a spare of their own, since a forger can be any number
-// of them. What they hold never counts against the address that they claim.
+// One source may use the whole limit, as the only client of a sidecar must. Above the limit is a
+// spare. A source may take from it only while its total use is less than what is left of the spare. So
+// a source that has filled the limit gets none of the spare, and no other gets more than half.
+//
+// Unproven sources have a separate spare, since an attacker can forge any number of them. Their use
+// never counts against a proven source with the same address.
 type Shares struct {
 	seed                        maphash.Seed
 	limit, unprovenLimit, spare int64
 	used                        atomic.Int64
-	unproven, proven            holders
+	unproven, proven            usage
 }
 
-type holders struct {
+type usage struct {
 	usedSpare atomic.Int64
-	// held counts each source in two slots, and the lesser is believed. So it is taken for
-	// a source that holds much only if they share both.
-	held [slots]atomic.Int64
+	// bySource counts each source in two slots, and the smaller count is used (a count-min sketch). So
+	// a source is mistaken for a heavy user only if they share both slots.
+	bySource [slots]atomic.Int64
 }
 
-func (h *holders) add(at [2]uint16, n int64) {
-	h.held[at[0]].Add(n)
-	h.held[at[1]].Add(n)
+func (h *usage) add(at [2]uint16, n int64) {
+	h.bySource[at[0]].Add(n)
+	h.bySource[at[1]].Add(n)
 }
 
-func (h *holders) heldAt(at [2]uint16) int64 { return min(h.held[at[0]].Load(), h.held[at[1]].Load()) }
+func (h *usage) usedAt(at [2]uint16) int64 {
+	return min(h.bySource[at[0]].Load(), h.bySource[at[1]].Load())
+}
 
 // NewShares returns a limit, of which the part above unprovenLimit is for proven sources.
 func NewShares(limit, unprovenLimit int) *Shares {
@@ -45,7 +48,7 @@ func NewShares(limit, unprovenLimit int) *Shares {
 // Spare returns how far proven sources can take a [Shares] beyond its limit.
 func Spare(limit int) int { return (limit + spareShare - 1) / spareShare }
 
-// Held returns how much is held, the spares included.
+// Held returns how much is in use, including the spares.
 func (s *Shares) Held() int {
 	return int(s.used.Load() + s.proven.usedSpare.Load() + s.unproven.usedSpare.Load())
 }
@@ -57,8 +60,8 @@ func (s *Shares) For(from Source) Share {
 	return Share{shares: s, proven: from.Proven, slots: [2]uint16{uint16(hash % half), uint16(half + hash/half%half)}}
 }
 
-// A Share is what one request holds. It is for one goroutine at a time. The zero Share
-// can only be released.
+// A Share is what one request uses. It belongs to one goroutine at a time. The zero Share can only be
+// released.
 type Share struct {
 	shares           *Shares
 	slots            [2]uint16
@@ -66,11 +69,11 @@ type Share struct {
 	ofLimit, ofSpare int64
 }
 
-// Size returns how much it holds.
+// Size returns how much the share has taken.
 func (h *Share) Size() int { return int(h.ofLimit + h.ofSpare) }
 
-// Grow takes n more, and reports false if there is no room. As in a [Budget], the last
-// taker may overdraw.
+// Grow takes n more, and reports false if there is no room. As in a [Budget], the last caller may go
+// over the limit.
 func (h *Share) Grow(n int) bool {
 	s, kind, limit := h.shares, h.kind(), h.shares.limit
 	if !h.proven {
@@ -79,7 +82,7 @@ func (h *Share) Grow(n int) bool {
 	switch {
 	case addBelow(&s.used, int64(n), limit):
 		h.ofLimit += int64(n)
-	case addBelow(&kind.usedSpare, int64(n), s.spare-h.heldBySource()):
+	case addBelow(&kind.usedSpare, int64(n), s.spare-h.usedBySource()):
 		h.ofSpare += int64(n)
 	default:
 		return false
@@ -88,7 +91,7 @@ func (h *Share) Grow(n int) bool {
 	return true
 }
 
-// Release gives back all that it holds.
+// Release gives back all that the share has taken.
 func (h *Share) Release() {
 	if h.Size() == 0 {
 		return
@@ -102,19 +105,19 @@ func (h *Share) Release() {
 	h.ofLimit, h.ofSpare = 0, 0
 }
 
-func (h *Share) kind() *holders {
+func (h *Share) kind() *usage {
 	if h.proven {
 		return &h.shares.proven
 	}
 	return &h.shares.unproven
 }
 
-func (h *Share) heldBySource() int64 {
-	held := h.shares.proven.heldAt(h.slots)
+func (h *Share) usedBySource() int64 {
+	used := h.shares.proven.usedAt(h.slots)
 	if !h.proven {
-		held += h.shares.unproven.heldAt(h.slots)
+		used += h.shares.unproven.usedAt(h.slots)
 	}
-	return held
+	return used
 }
 
 // addBelow adds n to a count that is below limit.

@@ -39,8 +39,8 @@ func TestSharesLeaveRoomForOthers(t *testing.T) {
 		share.Release()
 		share.Release()
 	}
-	if held, again := s.Held(), takeAll(s, stream("192.0.2.1")).Size(); held != 0 || again != 256 {
-		t.Errorf("after all was released, %d were held, and a source got %d", held, again)
+	if used, again := s.Held(), takeAll(s, stream("192.0.2.1")).Size(); used != 0 || again != 256 {
+		t.Errorf("after all was released, %d were held, and a source got %d", used, again)
 	}
 }
 
@@ -51,8 +51,8 @@ func TestForgedSourcesLeaveStreamsTheirPart(t *testing.T) {
 		flood.Go(func() { takeAll(s, datagram(fmt.Sprintf("192.0.2.%d", i))) })
 	}
 	flood.Wait()
-	if held := s.Held(); held != 192+16 {
-		t.Errorf("the flood holds %d", held)
+	if used := s.Held(); used != 192+16 {
+		t.Errorf("the flood holds %d", used)
 	}
 	if first, second := takeAll(s, stream("192.0.2.1")).Size(), takeAll(s, stream("192.0.2.2")).Size(); first != 64 || second != 8 {
 		t.Errorf("streams got %d and %d", first, second)

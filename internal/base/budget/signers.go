@@ -8,18 +8,18 @@ import (
 )
 
 const (
-	// The table holds signerSets × signersPerSet sources.
+	// The table has room for signerSets × signersPerSet sources.
 	signerSets, signersPerSet = 2048, 4
 	// maxTickets covers the updates of a busy signer while its server stalls for a second or two.
 	maxTickets = 128
-	// ticketsPerVisit leaves one over for a copy or a refusal.
+	// ticketsPerVisit is more than an update uses, to allow for a retransmission or a refusal.
 	ticketsPerVisit = 2
 	regularFor      = 24 * time.Hour
 )
 
 // RecentSigners remembers the sources that may use a [Budget]'s reserve. Their addresses can be
-// forged like any other, so each use takes a ticket, and only the signer can earn more.
-// Asking adds nothing to the table, so a flood cannot push anyone out.
+// forged, so each use costs a ticket, and only the real signer can earn more. Only Reward adds to the
+// table, so a flood cannot evict anyone.
 type RecentSigners struct {
 	epoch time.Time
 	seed  maphash.Seed
@@ -42,8 +42,8 @@ func NewRecentSigners() *RecentSigners {
 	return &RecentSigners{epoch: time.Now(), seed: maphash.MakeSeed()}
 }
 
-// Reward notes that a source has done what only a signer can, and only once. If there is no
-// room, it takes the place of the one that has been away longest.
+// Reward gives tickets to a source that has sent a verified update which is not a replay. If there is
+// no room, it evicts the source that was seen longest ago.
 func (r *RecentSigners) Reward(from netip.Addr) {
 	set, hash := r.lock(from)
 	defer set.mu.Unlock()

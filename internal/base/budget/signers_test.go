@@ -72,7 +72,8 @@ func TestAFullTableKeepsTheLatestSigners(t *testing.T) {
 		nth := func(i int) netip.Addr { return netip.AddrFrom4([4]byte{10, byte(i >> 16), byte(i >> 8), byte(i)}) }
 		for i := range sources {
 			r.Reward(steady)
-			if r.Reward(nth(i)); !r.HasTicket(steady) {
+			r.Reward(nth(i))
+			if !r.HasTicket(steady) {
 				t.Fatalf("source %d has pushed out one that keeps coming", i)
 			}
 			time.Sleep(time.Millisecond)

@@ -1,7 +1,7 @@
 // Package panics lets a panic end one piece of work, and not the process.
 //
-// Recovering is only half of that. Whoever guards work must also answer those who wait for
-// it, and work that holds a lock or a slot must give it back in a deferred call.
+// Recovering is not enough. The caller must also answer whoever waits for the work, and the work must
+// release its locks and slots in deferred calls.
 //
 // The package keeps no state. A Guard is safe for concurrent use if its function is.
 package panics
@@ -18,7 +18,7 @@ const restartPause = time.Second
 
 // An Error is a panic that has been recovered.
 type Error struct {
-	// Value is what was passed to panic, quoted, since it may hold text from the network.
+	// Value is what was passed to panic. It is quoted, since it may contain text from the network.
 	Value string
 	// Stack is that of the goroutine that panicked.
 	Stack []byte
@@ -26,8 +26,8 @@ type Error struct {
 
 func (e *Error) Error() string { return "panic: " + e.Value }
 
-// A Guard recovers panics, and is called once for each, with an [*Error]. A nil Guard
-// recovers none, so that where nobody would report a panic, as in a test, it stays fatal.
+// A Guard recovers panics, and is called with an [*Error] for each. A nil Guard recovers none, so a
+// panic stays fatal where nobody would report it, as in a test.
 type Guard func(error)
 
 // Do runs work, and returns an [*Error] if it panics. It allocates nothing otherwise.

@@ -67,7 +67,8 @@ func TestRestart(t *testing.T) {
 		reports := 0
 		guard := panics.Guard(func(error) { reports++ })
 		guard.Restart(ctx, func() {})
-		if guard.Restart(ctx, explode); reports != 3 {
+		guard.Restart(ctx, explode)
+		if reports != 3 {
 			t.Errorf("%d panics in 2.5 s, want 3", reports)
 		}
 	})

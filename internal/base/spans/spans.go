@@ -1,5 +1,5 @@
-// Package spans keeps a set of seconds in bounded room. A second that was added is always
-// in the set. So are some between those, mostly far from the one that was added last.
+// Package spans keeps a set of seconds in a fixed amount of memory. A second that was added is always
+// in the set. The set may also include seconds that were not added, mostly far from the latest.
 //
 // A Set is not safe for concurrent use.
 package spans
@@ -14,7 +14,7 @@ import (
 // Max is how many spans a set has at most.
 const Max = 64
 
-// A Set is spans in order, which do not touch.
+// A Set is a sorted list of spans, with gaps between them.
 type Set []Span
 
 // A Span includes both its ends.
@@ -32,8 +32,8 @@ func (s Set) Has(second int64) bool {
 	return has
 }
 
-// Add puts second in the set. To make room it closes the gap that is smallest for its
-// distance from second, so the wide gap that a step of the clock leaves stays open.
+// Add puts second in the set. To make room, it merges two spans: those whose gap is smallest, relative
+// to its distance from second. So the wide gap after a clock step is kept.
 func (s *Set) Add(second int64) {
 	at, has := s.find(second)
 	if has {

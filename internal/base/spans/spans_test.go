@@ -12,7 +12,8 @@ func TestNothingThatWasAddedIsLost(t *testing.T) {
 		var s Set
 		added := rapid.SliceOfN(rapid.Int64Range(0, 2000), 200, 400).Draw(t, "seconds")
 		for i, second := range added {
-			if s.Add(second); i < Max && s.Has(second+1) != slices.Contains(added[:i], second+1) {
+			s.Add(second)
+			if i < Max && s.Has(second+1) != slices.Contains(added[:i], second+1) {
 				t.Fatalf("with room to spare, the set is %v after %v", s, added[:i+1])
 			}
 		}

@@ -2,7 +2,7 @@
 // fits the client's transport with room for our signature, and then signs the draft.
 //
 // A Writer belongs to one goroutine at a time, and a draft is valid until its next.
-// Only a SIG Zero allocates, or blocks: for a key that is held elsewhere.
+// Only signing with a SIG Zero allocates. It also blocks if the key is in an agent or a TPM.
 package answer
 
 import (
@@ -19,11 +19,11 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 )
 
-// A Recipient is the request to be answered, and the way that it came.
+// A Recipient is the request to be answered, and its transport.
 type Recipient struct {
 	Request *auth.Request
 	Addr    netip.Addr
-	// Datagram means that the reply has to fit one, and QUIC that it has to suit RFC 9250.
+	// Datagram means that the reply must fit in a UDP datagram. QUIC means that RFC 9250 applies.
 	Datagram, QUIC bool
 	// Proven means that the client's own transport is a stream.
 	Proven bool
@@ -52,7 +52,7 @@ type Writer struct {
 
 // A Draft is a reply, and how its request ends.
 type Draft struct {
-	// Bytes is nil if a transfer has already said all.
+	// Bytes is nil if a transfer has already sent all its messages.
 	Bytes   []byte
 	Outcome outcome.Kind
 	// Refusal is why the reply is our own, if it is.
@@ -67,10 +67,10 @@ func (d Draft) Costly() bool { return d.lacks.PublicKey() }
 // Open begins to answer a request. Nothing is signed before [Writer.Allow].
 func (w *Writer) Open(to Recipient) { w.to = to }
 
-// Allow has replies signed from now on, once the work has been paid for.
+// Allow turns on the signing of replies. Call it once the source has been charged for that.
 func (w *Writer) Allow(s Signing) { w.signing = s }
 
-// OwnAD says that AD in a reply is our own finding, and owes nothing to the hop.
+// OwnAD says that the proxy sets AD by its own validation, so an unprotected hop does not clear it.
 func (w *Writer) OwnAD() { w.ownAD = true }
 
 // Reset makes w ready for another request.
@@ -145,8 +145,8 @@ func (w *Writer) draft(kind outcome.Kind) Draft {
 	return w.fit(Draft{Bytes: w.out, Outcome: kind, lacks: w.Scheme()})
 }
 
-// vouch clears the flags that we cannot stand behind, because the reply came over an
-// unprotected hop. It reports whether it changed any.
+// vouch clears the flags that cannot be trusted in a reply that came over an unprotected hop. It
+// reports whether it changed any.
 func (w *Writer) vouch(reply []byte, protected, local bool) bool {
 	var doubtful uint16
 	switch {
@@ -165,8 +165,8 @@ func (w *Writer) vouch(reply []byte, protected, local bool) bool {
 	return changed
 }
 
-// appendSurvivors puts back as many of the upstream's SIGZEROs as can stand beside our
-// own signature.
+// appendSurvivors puts back those of the upstream's SIGZEROs that can be sent together with our own
+// signature.
 func (w *Writer) appendSurvivors(reply hop.Reply) {
 	room := [...]int{wire.Unsigned: wire.MaxSignatures, wire.SIGZERO: wire.MaxSignatures - 1}[w.Scheme()]
 	for _, record := range reply.Survivors[:min(room, len(reply.Survivors))] {
@@ -177,10 +177,10 @@ func (w *Writer) appendSurvivors(reply hop.Reply) {
 	}
 }
 
-// Keep returns the draft in a buffer of about its size, for it to wait in.
+// Keep copies the draft to a buffer of about its size, so that it uses little memory while it waits.
 func (w *Writer) Keep(d Draft) Draft {
 	if len(d.Bytes) <= wire.KeptBuffer {
-		w.out = wire.Reuse(w.out) // It may have held a long reply.
+		w.out = wire.Reuse(w.out) // An earlier, long reply may have grown it.
 	}
 	w.out = append(w.out[:0], d.Bytes...)
 	d.Bytes = w.out
@@ -196,10 +196,11 @@ func (w *Writer) Sign(d Draft) Draft {
 	if err != nil {
 		why := refusal.CannotSign
 		if was, _ := refusal.Of(d.Refusal); w.request().IsUpdate() && (was == refusal.None || was == refusal.OutcomeUnknown) {
-			why = refusal.OutcomeUnknown // It has left.
+			why = refusal.OutcomeUnknown // The request has gone upstream.
 		}
 		w.Allow(Signing{})
-		if d = w.Refuse(why.Because(err)); w.shortened {
+		d = w.Refuse(why.Because(err))
+		if w.shortened {
 			return w.Shorten(d)
 		}
 		return d

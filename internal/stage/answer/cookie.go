@@ -10,11 +10,11 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// Cookies end here (RFC 7873). Some clients drop replies without one once they have seen
-// one, so it cannot depend on which upstream, or the cache, had the answer.
+// The proxy answers DNS cookies itself (RFC 7873). Once some clients have seen a cookie, they drop
+// replies without one. So the cookie must not depend on which upstream answered, or on the cache.
 const (
 	clientCookieSize = 8
-	// cookieSize is a client's part and ours, and maxCookieSize that and another server's.
+	// cookieSize is the size of a client cookie plus ours. maxCookieSize allows for another server's.
 	cookieSize, maxCookieSize = 16, 40
 	cookieOptionSize          = 4 + cookieSize
 )
@@ -30,9 +30,9 @@ func (w *Writer) clientCookie() []byte {
 	return nil
 }
 
-// addCookie gives w.out the client's cookie, which is what guards it against forged
-// replies, and ours. Ours is never demanded back and earns no trust, so it needs no
-// secret, and replicas need not agree on it (5.2.4).
+// addCookie adds the client's cookie to w.out, which protects the client from forged replies, and our
+// server cookie. We never check a server cookie, so it needs no secret, and replicas need not agree on
+// it (5.2.4).
 func (w *Writer) addCookie() {
 	client := w.clientCookie()
 	var m wire.Message

@@ -37,27 +37,29 @@ func (w *Writer) fit(d Draft) Draft {
 	if m.Scan(d.Bytes, w.to.Host.Type) != nil {
 		return w.Refuse(refusal.ReplyTooLarge)
 	}
-	// Some clients have no TCP, and use what a truncated reply holds.
+	// Some clients have no TCP, and use the records in a truncated reply.
 	if d.lacks == wire.Unsigned && w.request().Scheme == wire.Unsigned && !w.request().IsPrivileged() {
 		if cut := m.Truncated(w.out, limit); cut != nil {
 			w.out, d.Bytes = cut, cut
 			return d
 		}
 	}
-	if w.standIn(&m, limit); len(w.out) > limit {
+	w.standIn(&m, limit)
+	if len(w.out) > limit {
 		d.lacks = wire.Unsigned // Not even the signature alone fits. TC is set.
 	}
 	d.Bytes = w.out
 	return d
 }
 
-// standIn makes w.out what stands in for a reply that is too long (draft 5.2).
+// standIn writes to w.out the short reply that replaces one that is too long (draft 5.2).
 func (w *Writer) standIn(reply *wire.Message, limit int) {
 	flags, rcode := wire.Flags(reply.Bytes)&(wire.FlagAA|wire.FlagRA)|wire.FlagTC, dns.RcodeSuccess
 	// Some clients ignore TC, and would read RCODE 0 as success. The RCODE is all that
 	// they need, so they get TC only if there is no other way to sign it.
 	if w.request().IsUpdate() {
-		if rcode = reply.Rcode(); w.leastSize() <= limit {
+		rcode = reply.Rcode()
+		if w.leastSize() <= limit {
 			flags &^= wire.FlagTC
 		}
 	}
@@ -83,7 +85,7 @@ func (w *Writer) MustTruncate() bool {
 	return w.leastSize()+w.signatureSize(w.Scheme()) > w.sizeLimit()
 }
 
-// MayTruncate reports whether a host's signature is long enough to do that to some client.
+// MayTruncate reports whether a host's signature is so long that MustTruncate can be true.
 func MayTruncate(host auth.Host) bool {
 	const longestLeast = wire.HeaderSize + wire.MaxNameSize + 4 + optSize + cookieOptionSize
 	return host.Key != nil && longestLeast+host.Signer(wire.SIGZERO).Overhead() > wire.MinUDPSize

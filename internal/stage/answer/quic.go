@@ -13,9 +13,9 @@ import (
 
 var errKeepalive = refusal.BadReply.Because(errors.New("its signature covers a keepalive option, which QUIC cannot carry"))
 
-// suitQUIC hides a reply's length from those who watch, if the client's EDNS allows (RFC 7830,
-// 4), and removes the keepalive option, for which the client would end the connection. An
-// untouched reply loses that option at most.
+// suitQUIC pads a reply to hide its length, if the client's EDNS allows (RFC 7830, 4). It also removes
+// the keepalive option, which would make the client close the connection. An untouched reply is never
+// padded.
 func (w *Writer) suitQUIC(d Draft) Draft {
 	padding := doq.Padding{Signature: w.signatureSize(d.lacks), SIGZEROType: w.to.Host.Type}
 	switch untouched := d.Outcome == outcome.Passed; {

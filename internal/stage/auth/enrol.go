@@ -29,7 +29,7 @@ func (r *Request) OfferedKeys(e *policy.Enrolment) (offered []wire.RR) {
 	return offered
 }
 
-// Candidates returns those of some KEY records that could have made the request's one SIG Zero.
+// Candidates returns the keys among records that could have made the request's only SIG Zero.
 func (r *Request) Candidates(e *policy.Enrolment, records []wire.RR) (candidates []Sender) {
 	const headerSize, mostKeys = 4, 8
 	s := &r.signed.Signatures[0]

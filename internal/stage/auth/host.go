@@ -14,7 +14,7 @@ type Host struct {
 	// Type is SIGZERO's record type.
 	Type uint16
 
-	// weight, rank and from place its signatures in the queue of a key that is held elsewhere.
+	// weight, rank and from decide its place in the queue of a key that is in an agent or a TPM.
 	weight int
 	rank   holder.Rank
 	from   budget.Source
@@ -38,7 +38,7 @@ func (h Host) Updating() Host {
 	return h
 }
 
-// Asking returns the host that signs r's way upstream.
+// Asking returns the host that signs r before it goes upstream.
 func (h Host) Asking(r *Request) Host {
 	switch {
 	case r.Privileged(): // We sign it only if it is granted.
@@ -77,8 +77,8 @@ func (h Host) Signer(scheme wire.Scheme) sigzero.Signer {
 	return s
 }
 
-// Do runs work that signs, and waits for it. A key in memory needs the processor, and so
-// the pool. One that is held elsewhere needs patience, which the pool's workers cannot spare.
+// Do runs work that signs, and waits for it. With a key in memory the work uses the CPU, so it runs on
+// the pool. With an agent or a TPM it mostly waits, and must not block a worker of the pool.
 func (h Host) Do(pool *budget.Pool, urgent bool, work func()) {
 	if holder.QueueOf(h.Key) != nil {
 		work()
@@ -87,7 +87,7 @@ func (h Host) Do(pool *budget.Pool, urgent bool, work func()) {
 	}
 }
 
-// Go is Do without the wait. The holder's queue bounds the goroutines that stay.
+// Go is like Do but does not wait. The holder's queue limits the number of goroutines.
 func (h Host) Go(pool *budget.Pool, urgent bool, work func()) {
 	if holder.QueueOf(h.Key) != nil {
 		go work()
@@ -96,8 +96,7 @@ func (h Host) Go(pool *budget.Pool, urgent bool, work func()) {
 	}
 }
 
-// Confirm waits for word from the key's holder, if it has one, that an update's reply can
-// be signed.
+// Confirm waits until the key's holder, if there is one, confirms that it can sign an update's reply.
 func (h Host) Confirm() error {
 	if queue := holder.QueueOf(h.Key); queue != nil {
 		return queue.Confirm(holder.Ticket{Rank: holder.Granted, Weight: h.weight, From: h.from})

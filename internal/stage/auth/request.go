@@ -20,7 +20,7 @@ type Class uint8
 
 // The classes.
 const (
-	Unchecked    Class = iota // It was turned away before they were looked at.
+	Unchecked    Class = iota // It was refused before they were checked.
 	Unsigned                  // It has none.
 	Verified                  // Each checks against a trusted key.
 	Unverifiable              // None fails, but one cannot be checked.
@@ -70,7 +70,8 @@ func (r *Request) Read(msg []byte, v *sigzero.Verifier, now time.Time) error {
 		r.signed, err = v.ParseRequest(m.Bytes)
 		r.ids.Original = m.OriginalID()
 	}
-	if r.wellFormed, r.doubt = err == nil, err; err != nil {
+	r.wellFormed, r.doubt = err == nil, err
+	if err != nil {
 		return refusal.Malformed
 	}
 	return nil
@@ -94,11 +95,11 @@ func (r *Request) Arrived() time.Time { return r.arrived }
 // Class returns what the signatures have shown so far.
 func (r *Request) Class() Class { return r.class }
 
-// Doubt returns what is wrong with the request's shape or signature, for the log. It is
-// kept here because wrapping it in a refusal would cost a flood an allocation each.
+// Doubt returns what is wrong with the request's format or signature, for the log. It is kept here
+// because wrapping it in a refusal would allocate for each request of a flood.
 func (r *Request) Doubt() error { return r.doubt }
 
-// SIGZeros returns what the request's SIG Zeros claim.
+// SIGZeros returns the request's SIG Zeros, verified or not.
 func (r *Request) SIGZeros() []sigzero.Signature {
 	if r.signed == nil {
 		return nil
@@ -120,8 +121,8 @@ func (r *Request) TSIG() *tsig.Record {
 // Session returns the chain of MACs that a verified TSIG has begun, for the replies.
 func (r *Request) Session() *tsig.Session { return &r.session }
 
-// Claims returns who is said to have signed: each name and, for a SIG Zero, its
-// algorithm and key tag.
+// Claims returns the signers that the request names, verified or not. A SIG Zero's has its algorithm
+// and key tag too.
 func (r *Request) Claims() (signers []string) {
 	for _, s := range r.SIGZeros() {
 		signers = append(signers, s.Signer+"/"+s.Algorithm.String()+"/"+strconv.Itoa(int(s.KeyTag)))

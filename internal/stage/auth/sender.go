@@ -24,7 +24,7 @@ const (
 	Enrolled
 )
 
-// A Sender is who has signed a request. Until the request is verified, it is only who could have.
+// A Sender is a signer of a request. Until the request is verified, it is only a candidate.
 type Sender struct {
 	// Name is set once it is verified.
 	Name wire.Name
@@ -33,7 +33,7 @@ type Sender struct {
 	Origin Origin
 }
 
-// Fingerprint names the sender's public key, under whichever name and flags. TSIG keys have none.
+// Fingerprint identifies the sender's public key, whatever its name and flags. TSIG keys have none.
 func (s Sender) Fingerprint() string {
 	if s.Key == nil {
 		return ""
@@ -48,7 +48,7 @@ func Fingerprint(key *sigzero.PublicKey) string {
 	return hex.EncodeToString(sum[:12])
 }
 
-// Senders returns who has been shown to have signed the request. It is empty unless that is verified.
+// Senders returns the request's signers, or nil unless it is verified.
 func (r *Request) Senders() []Sender {
 	switch {
 	case r.class != Verified:
@@ -64,8 +64,8 @@ func (r *Request) Senders() []Sender {
 	return senders
 }
 
-// Signers returns the senders as the policy knows them. A KEY that was looked up where strangers
-// can put one matches only the grants that name it.
+// Signers returns the senders in the policy's form. If a KEY was looked up in a domain that strangers
+// can write to, it matches only the grants that name it exactly.
 func (r *Request) Signers(rules *policy.Policy) (signers []policy.Signer) {
 	for _, s := range r.Senders() {
 		signers = append(signers, policy.Signer{Name: s.Name, Key: s.Key, Exact: s.Origin == LookedUp && rules.Open(s.Name)})

@@ -15,8 +15,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-// CheckTimes refuses a SIG Zero that is out of its window, whoever made it. For
-// TSIG the order is the other way round (RFC 8945, 5.2).
+// CheckTimes refuses a SIG Zero that is outside its time window, before its key is known. For TSIG,
+// the MAC is checked first (RFC 8945, 5.2).
 func (r *Request) CheckTimes() error {
 	for i := range r.SIGZeros() {
 		if err := r.signed.Screen(&r.signed.Signatures[i]); errors.Is(err, sigzero.ErrBadTime) {
@@ -39,7 +39,8 @@ func (r *Request) VerifyTSIG(keys tsig.Keyring) error {
 		r.class = Verified
 		return nil
 	}
-	switch r.class = Failed; {
+	r.class = Failed
+	switch {
 	case errors.Is(r.doubt, tsig.ErrFormat):
 		return refusal.Malformed
 	case errors.Is(r.doubt, tsig.ErrBadTime):
@@ -51,8 +52,8 @@ func (r *Request) VerifyTSIG(keys tsig.Keyring) error {
 }
 
 // FindKeys returns the pinned or looked-up keys that could have made the request's SIG Zeros. It may
-// wait for a lookup, if admit allows one. Where rules let strangers put a KEY, one is looked up
-// only for a grant that names it.
+// wait for a lookup, if admit allows one. In a domain that strangers can write to, it looks a KEY up
+// only if a grant names that signer.
 func (r *Request) FindKeys(ctx context.Context, ring *keycache.Ring, rules *policy.Policy, admit func() bool) ([]Sender, error) {
 	wanted := func(signer string) bool {
 		return !rules.KeepsState() || len(ring.Pinned(signer)) > 0 || !rules.Open(wire.MustName(signer)) || rules.Names(wire.MustName(signer))
@@ -74,8 +75,8 @@ func (r *Request) FindKeys(ctx context.Context, ring *keycache.Ring, rules *poli
 	return candidates, nil
 }
 
-// Verify sets the class of a request that has SIG Zeros. With any candidates, that is public-key
-// work. e is nil unless they are those of an enrolment, which is verified or else refused.
+// Verify sets the class of a request that has SIG Zeros. It does public-key work if there are
+// candidates. e is set if they come from an enrolment; the request is then refused unless it verifies.
 func (r *Request) Verify(candidates []Sender, e *policy.Enrolment) error {
 	r.candidates = candidates
 	if e != nil && e.Registration != nil {

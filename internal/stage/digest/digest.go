@@ -1,6 +1,5 @@
-// Package digest is the [prove.TransferChecker] for ZONEMD. Messages
-// are relayed as they come, but for the one with the closing SOA: without that, no
-// client takes the zone for whole.
+// Package digest is the [prove.TransferChecker] for ZONEMD. Messages are relayed as they come, but the
+// one with the closing SOA only if the digest is right. Without that SOA, no client accepts the zone.
 //
 // A Checker is safe for concurrent use. Errors are refusals.
 package digest
@@ -26,7 +25,7 @@ var errFalseEnd = errors.New("the transfer has a malformed SOA, or records besid
 // errStray is for records that no digest covers, and that PowerDNS would load.
 var errStray = errors.New("the transfer has records outside the answer section")
 
-// A Checker is the rule for all transfers, and the memory that they share.
+// A Checker has the settings for all transfers, and the memory that they share.
 type Checker struct {
 	// Require refuses what has no digest to check.
 	Require bool
@@ -99,9 +98,10 @@ func (t *transfer) collect(m *wire.Message) error {
 		if m.Rcode() != dns.RcodeSuccess || r.Type == dns.TypeSOA && !isSOA {
 			return errFalseEnd
 		}
-		// RFC 1995, 4: only differences have an SOA in second place. Under the newest
-		// serial it closes a zone that has nothing else, which is not let off.
-		if t.records++; t.records == 2 && t.ixfr && isSOA && !t.zone.HasSerial(serial) {
+		// RFC 1995, 4: only an incremental transfer has an SOA as its second record. But an SOA with
+		// the newest serial closes an empty zone, which must still be checked.
+		t.records++
+		if t.records == 2 && t.ixfr && isSOA && !t.zone.HasSerial(serial) {
 			t.increment = true
 			t.zone.Close()
 			return nil

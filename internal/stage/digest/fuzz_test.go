@@ -56,7 +56,8 @@ func relay(stream []byte, ixfr bool, room *budget.Shares) (relayed []*wire.Messa
 		if msg, err := wire.ReadFrame(in, nil); err != nil || m.Scan(msg, wire.TypeSIGZERO) != nil || check.Add(m) != nil {
 			return relayed
 		}
-		if relayed = append(relayed, m); m.Rcode() != dns.RcodeSuccess {
+		relayed = append(relayed, m)
+		if m.Rcode() != dns.RcodeSuccess {
 			return relayed
 		}
 	}

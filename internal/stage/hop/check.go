@@ -16,7 +16,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-// A step is what follows a reply that ends the wait.
+// A step is what to do after a reply has been accepted.
 type step uint8
 
 const (
@@ -26,7 +26,7 @@ const (
 	retrySigned
 )
 
-// judged is a reply, and what was made of it.
+// judged is a reply, and the result of checking it.
 type judged struct {
 	message          wire.Message
 	upstream         string
@@ -41,7 +41,7 @@ func (h *Hop) needsSigner() bool {
 	return len(h.target.Route.Signers) > 0 && h.scheme != wire.TSIG && h.treatment != clientsTSIG
 }
 
-// judge returns nil for a reply that ends the wait.
+// judge returns nil if it accepts a reply, so that the hop waits for no other.
 func (h *Hop) judge(ctx context.Context, reply resolverclient.Reply) error {
 	// A TC that we act on need not be authentic: nothing else in that reply is used.
 	cut := !reply.Stream && wire.Has(reply.Message, wire.FlagTC)
@@ -76,9 +76,9 @@ func (h *Hop) take(reply resolverclient.Reply) error {
 	return h.last.message.Scan(reply.Message, h.target.Verifier.Type)
 }
 
-// retriesTruncated reports whether TC is ours to deal with. It is if signatures that
-// the client never asked for took up the room, and for an update, whose client may
-// take TC for success. A reply can only be vetted whole.
+// retriesTruncated reports whether the proxy itself retries over a stream after TC. It does so if
+// signatures that the client never asked for took up the room. It also does for an update, whose
+// client may read TC as success, and for a reply that is to be vetted, which must be whole.
 func (h *Hop) retriesTruncated() bool {
 	return h.vet != nil || wire.Opcode(h.call.Message) == dns.OpcodeUpdate || !h.isUntouched() && (h.scheme != wire.Unsigned || h.needsSigner())
 }

@@ -34,7 +34,8 @@ func TestOnlyACertificateProtectsAnUnsignedReply(t *testing.T) {
 func TestAPrivilegedRequestIsNotSignedAsAQuery(t *testing.T) {
 	for _, request := range [][]byte{testpeer.Update("test", "delete x"), testpeer.Notify("test"), testpeer.Query("test", dns.TypeAXFR)} {
 		var h Hop
-		if h.Query(targetBy(&route.Route{Sign: wire.TSIG}), testpeer.Scan(request), true); h.End().Scheme != wire.Unsigned {
+		h.Query(targetBy(&route.Route{Sign: wire.TSIG}), testpeer.Scan(request), true)
+		if h.End().Scheme != wire.Unsigned {
 			t.Errorf("%v would be signed", testpeer.Unpack(request))
 		}
 	}

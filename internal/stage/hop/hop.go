@@ -36,8 +36,7 @@ import (
 type Shared struct {
 	Verifier sigzero.Verifier
 	Pool     *budget.Pool
-	// Keys returns the newest keys, so that one that has been withdrawn vouches for
-	// nothing more.
+	// Keys returns the current keys, so that a withdrawn key stops counting at once.
 	Keys                       func() *keycache.Ring
 	UpdateTimeout, IdleTimeout time.Duration
 	// Guard turns a panic in an exchange into its error.
@@ -76,8 +75,8 @@ const (
 type edits struct {
 	cookie bool // has been removed
 	nonce  bool // has been added
-	quic   bool // has had its way with padding and keepalive
-	opt    bool // has been added, to hold the nonce or the padding
+	quic   bool // padding and keepalive have been adjusted for QUIC
+	opt    bool // has been added, to carry the nonce or the padding
 }
 
 // A Hop is the upstream half of a request.
@@ -96,7 +95,7 @@ type Hop struct {
 
 	vet    VetFunc
 	waiter Waiter
-	// objection is why a reply to a hop that has no goroutine was turned down.
+	// objection is why a reply was rejected, for a hop that has no goroutine.
 	objection error
 }
 
@@ -106,8 +105,8 @@ func (h *Hop) Query(target Target, query *wire.Message, sign bool) {
 	switch {
 	case !sign || query.IsPrivileged():
 	case target.Route.Sign.PublicKey() && keylookup.CouldAsk(wire.MustName(target.Host.Key.Public().Name()), query.QName(), query.QType):
-		// Draft 4: this may be the upstream's own lookup. With our SIG Zero on it, the
-		// upstream could not answer before it had the answer.
+		// Draft 4: this may be the upstream's lookup of our KEY. If we signed it with a SIG Zero, the
+		// upstream would need that KEY in order to answer.
 		h.treatment = signedIfNeeded
 	default:
 		h.scheme = target.Route.Sign
@@ -135,9 +134,9 @@ func (h *Hop) Granted(target Target, grant *permit.Grant) {
 	}
 }
 
-// withoutCookie strips a request. Its cookie is for our address, and an upstream that saw
-// it would answer with its own, or with BADCOOKIE. One that asks for nothing else
-// (RFC 7873, 5.4) would be malformed without.
+// withoutCookie strips a request. The client's cookie is meant for our address, so an upstream would
+// answer it with its own cookie, or with BADCOOKIE. A query for only a cookie (RFC 7873, 5.4) keeps
+// it, or it would be malformed.
 func (h *Hop) withoutCookie(m *wire.Message) []byte {
 	if _, h.edits.cookie = m.Option(dns.EDNS0COOKIE); !h.edits.cookie || m.RawQName() == nil {
 		return m.Stripped(h.call.Message)
@@ -149,7 +148,8 @@ func (h *Hop) withoutCookie(m *wire.Message) []byte {
 func (h *Hop) Untouched(target Target, m *wire.Message) {
 	h.begin(target, m, append(h.call.Message[:0], m.Bytes...))
 	// TSIG has its own copy of the ID. A SIG Zero, here or on the reply, may not.
-	if h.treatment, h.call.KeepID = untouched, m.Scheme != wire.TSIG; m.Scheme == wire.TSIG {
+	h.treatment, h.call.KeepID = untouched, m.Scheme != wire.TSIG
+	if m.Scheme == wire.TSIG {
 		h.treatment = clientsTSIG
 	}
 	h.call.ZeroForQUIC = m.Scheme != wire.SIG0
@@ -170,13 +170,14 @@ func (h *Hop) Reset() {
 	h.call.Message = buf
 }
 
-// Ask gets the upstream's word on a name. The query is ours, not a client's.
+// Ask sends the upstream a query of the proxy's own.
 func Ask(ctx context.Context, target Target, name wire.Name, qtype uint16) (*wire.Message, error) {
 	query := wire.NewQuery(name, qtype, 0, false)
 	originalid.Randomize(query)
 	target.IDs, target.Urgent = originalid.Pair{Original: wire.ID(query)}, true
 	h := &Hop{target: target, scheme: target.Route.Sign}
-	// Once and Stream send it where an update will go, by a way that is hard to forge.
+	// Once and Stream send it to the server that would get an update, over a transport that is hard to
+	// forge.
 	h.call.Query = resolverclient.Query{Message: query, Stream: true, Once: true}
 	reply, err := h.Exchange(ctx)
 	return reply.Message, err
@@ -207,7 +208,8 @@ func (h *Hop) addSignature() (err error) {
 		h.target.IDs.Stamp(q.Message)
 		q.Message, err = h.target.Host.Signer(h.scheme).SignRequest(q.Message)
 	case h.scheme == wire.SIG0:
-		if originalid.Randomize(q.Message); overQUIC {
+		originalid.Randomize(q.Message)
+		if overQUIC {
 			wire.SetID(q.Message, 0) // A reply to that would be easy to forge over UDP.
 			q.Stream = true
 		}
@@ -234,7 +236,7 @@ func (h *Hop) signAndWait() (err error) {
 	return err
 }
 
-// A Summary is what the log says of a hop.
+// A Summary describes a hop for the log.
 type Summary struct {
 	// Begun is false for a request that got no further than the proxy.
 	Begun bool
@@ -244,7 +246,7 @@ type Summary struct {
 	Protected bool
 }
 
-// End lets go of the reply, which may be long, and returns what became of the hop.
+// End releases the reply, which may be long, and returns the hop's summary.
 func (h *Hop) End() Summary {
 	h.last.message = wire.Message{}
 	return Summary{Begun: h.target.Shared != nil, Upstream: h.last.upstream, Scheme: h.scheme, Protected: h.last.protected}

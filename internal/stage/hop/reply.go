@@ -17,12 +17,12 @@ type Reply struct {
 	Protected bool
 	// Local means that it never left the machine.
 	Local bool
-	// Survivors are the SIGZEROs that we were not set up to check and that the client
-	// still can (draft 7.1). A SIG(0) never survives: it covers our hop's ID.
+	// Survivors are the SIGZEROs that we are not configured to check, but the client still can (draft
+	// 7.1). A SIG(0) is never among them, since it covers our hop's message ID.
 	Survivors []wire.Record
 }
 
-// part hands on the last message, as the client's own request would have got it.
+// part returns the last message, without the options that the proxy's edits of the request caused.
 func (h *Hop) part() Reply {
 	m := &h.last.message
 	if h.edits.nonce || h.edits.opt {
@@ -39,7 +39,7 @@ func (h *Hop) reply() Reply {
 	r := h.part()
 	switch m := r.Message; {
 	case r.Untouched:
-	case h.last.age > 0: // RFC 8484, 5.1. Signatures cover TTLs, so only now.
+	case h.last.age > 0: // RFC 8484, 5.1. Signatures cover TTLs, so this must come after verification.
 		m.Age(uint32(h.last.age / time.Second))
 	case m.Scheme == wire.SIGZERO && h.scheme != wire.TSIG && !h.edits.cookie:
 		r.Survivors = h.survivors()

@@ -13,8 +13,8 @@ import (
 
 var errUnsignedEnd = errors.New("the last message has no TSIG")
 
-// Transfer is Exchange for AXFR and IXFR. It gives each message to relay once that has
-// been vouched for, and notes in progress how far it has got.
+// Transfer is Exchange for AXFR and IXFR. It calls relay for each message once that is authenticated,
+// and records in progress how far it has got.
 func (h *Hop) Transfer(ctx context.Context, progress *xfr.Progress, relay func(Reply) error) error {
 	if err := h.signAndWait(); err != nil {
 		return err
@@ -25,9 +25,9 @@ func (h *Hop) Transfer(ctx context.Context, progress *xfr.Progress, relay func(R
 	}
 	defer stream.Close()
 
-	// held is the unsigned messages since the last TSIG, which vouches for them too
-	// (RFC 8945, 5.3.1). The session allows 99.
-	var held [][]byte
+	// unsigned has the messages since the last TSIG. The next TSIG covers them too (RFC 8945, 5.3.1).
+	// The session allows 99.
+	var unsigned [][]byte
 	for !progress.Done() {
 		reply, err := stream.Next()
 		if err != nil {
@@ -38,22 +38,22 @@ func (h *Hop) Transfer(ctx context.Context, progress *xfr.Progress, relay func(R
 			return h.target.failure(refusal.BadReply.Because(err))
 		}
 		if !vouched {
-			held = append(held, bytes.Clone(reply.Message))
+			unsigned = append(unsigned, bytes.Clone(reply.Message))
 			continue
 		}
-		for _, msg := range append(held, reply.Message) {
+		for _, msg := range append(unsigned, reply.Message) {
 			if err := h.relayPart(msg, relay); err != nil {
 				return err
 			}
 		}
-		held = nil
+		unsigned = nil
 	}
 	return nil
 }
 
-// transferQuery sends a TSIG transfer under its Original ID, which is safe on a
-// connection of its own. RFC 8945, 5.3.1 does not say which ID is hashed for a message
-// without a TSIG, and servers differ; this way there is only one.
+// transferQuery sends a TSIG transfer under its Original ID, which is safe on a connection of its own.
+// RFC 8945, 5.3.1 does not say which ID is hashed for a message without a TSIG, and servers differ.
+// With both IDs equal, that does not matter.
 func (h *Hop) transferQuery() resolverclient.Query {
 	q := h.call.Query
 	if h.scheme == wire.TSIG {
@@ -64,7 +64,7 @@ func (h *Hop) transferQuery() resolverclient.Query {
 	return q
 }
 
-// checkPart reports whether the message, and all that are held, may be relayed.
+// checkPart reports whether the message, and the unsigned ones before it, may be relayed.
 func (h *Hop) checkPart(ctx context.Context, reply resolverclient.Reply, progress *xfr.Progress) (vouched bool, err error) {
 	if err := h.take(reply); err != nil {
 		return false, err

@@ -11,8 +11,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-// A mismatch is why a reply could not be verified. It rests on what that reply says, which
-// may be forged. So it is a lead for the operator, and never decides a request's outcome.
+// A mismatch is why a reply could not be verified. It is read from that reply, which may be forged. So
+// it is only a hint for the operator, and never decides a request's outcome.
 type mismatch uint8
 
 const (
@@ -59,8 +59,8 @@ func mismatchOf(err error) mismatch {
 	return otherMismatch
 }
 
-// unverified counts the hops that have ended with no reply that passed. An update among
-// them is refused as outcome_unknown, which does not show that keys or clocks are at fault.
+// unverified counts the hops that ended because no reply could be verified. Such an update is refused
+// as outcome_unknown, and that alone does not tell the operator that keys or clocks are wrong.
 type unverified [mismatchCount]atomic.Uint64
 
 // note counts such a hop, and adds the likely fix to its error.

@@ -6,8 +6,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 
-// A VetFunc has the last word on a reply that has passed the hop's own checks. An
-// error sends the query on to another upstream, if there is one.
+// A VetFunc is a last check of a reply that has passed the hop's own. After an error, the query goes
+// to another upstream, if there is one.
 type VetFunc func(reply Reply, upstream string) error
 
 // Vet is Exchange for an ordinary query whose reply has to be whole, and to satisfy vet.
@@ -17,7 +17,7 @@ func (h *Hop) Vet(ctx context.Context, vet VetFunc) error {
 	return err
 }
 
-// judgeAndVet adds the caller's objection to those of [Hop.judge].
+// judgeAndVet is [Hop.judge], followed by the caller's VetFunc.
 func (h *Hop) judgeAndVet(ctx context.Context, reply resolverclient.Reply) error {
 	session := h.session
 	err := h.judge(ctx, reply)

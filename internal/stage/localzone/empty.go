@@ -18,7 +18,7 @@ const (
 
 // Answer returns the reply that the empty zone of RFC 6303, 3, gives to a query. It reuses buf.
 func (z *Zone) Answer(buf []byte, query *wire.Message) []byte {
-	_, apex := z.holds(query.RawQName())
+	_, apex := z.contains(query.RawQName())
 	rcode := dns.RcodeNameError
 	switch {
 	case query.HasEDNS() && query.OPT.TTL>>16&0xff > 0: // RFC 6891, 6.1.3

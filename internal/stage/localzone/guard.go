@@ -15,7 +15,7 @@ import (
 
 const (
 	findingLifetime = time.Minute
-	// retryAfter is the lifetime of a failure to find out.
+	// retryAfter is how long a failure to ask the upstream is cached.
 	retryAfter = time.Second
 )
 
@@ -51,8 +51,8 @@ func (g *Guard) Known(z *Zone, now time.Time) *Finding {
 	return nil
 }
 
-// Find returns the finding for a zone. Callers that come together share one question. While
-// the upstream does not answer it, the last answer holds.
+// Find returns the finding for a zone. Concurrent callers share one query. While the upstream does not
+// answer, its last answer stays in use.
 func (g *Guard) Find(z *Zone, ask Ask) *Finding {
 	state := g.state(z)
 	state.asking.Lock()
@@ -72,8 +72,8 @@ func (g *Guard) Find(z *Zone, ask Ask) *Finding {
 	return f
 }
 
-// servedBy does not go by AA: a site's resolver may forward the zone, and a public one sets
-// AA for its own empty copy.
+// servedBy ignores AA: a site's resolver may forward the zone, and a public one sets AA for its own
+// empty copy.
 func (z *Zone) servedBy(ask Ask) (bool, error) {
 	reply, err := ask(z.probe)
 	if err != nil {

@@ -17,7 +17,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
 )
 
-// A Zone means something only within one site.
+// A Zone is a locally served zone: one that has a meaning only within a site.
 type Zone struct {
 	apex wire.Name
 	// probe is the name to ask about. It lies in any zone that a site is likely to have here.
@@ -29,13 +29,13 @@ var zones = [...]Zone{
 	{apex: srp.DefaultDomain.Parent(), probe: srp.DefaultDomain}, // RFC 9665, 8.4
 }
 
-// Of returns the zone that a query must not leave on its route, unless the upstream serves
-// it. It returns nil for any other query.
+// Of returns the local zone that a query is in, if the query may be forwarded only to an upstream that
+// serves that zone. It returns nil for any other query.
 func Of(query *wire.Message, via *route.Route) *Zone {
 	name := query.RawQName()
 	for i := range zones {
 		z := &zones[i]
-		switch within, apex := z.holds(name); {
+		switch within, apex := z.contains(name); {
 		case !within:
 		case apex && query.QType == dns.TypeDS && query.DO(): // Validators need the parent's proof that it is unsigned.
 		case slices.ContainsFunc(via.Zones, func(routed wire.Name) bool { return routed.Within(z.apex) }): // The operator says who serves it.
@@ -46,8 +46,8 @@ func Of(query *wire.Message, via *route.Route) *Zone {
 	return nil
 }
 
-// holds takes a name in wire format, in any case.
-func (z *Zone) holds(name []byte) (within, apex bool) {
+// contains takes a name in wire format, in any letter case.
+func (z *Zone) contains(name []byte) (within, apex bool) {
 	whole := len(name)
 	for len(name) > len(z.apex) {
 		name = name[1+name[0]:]

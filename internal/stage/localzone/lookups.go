@@ -40,7 +40,7 @@ func GuardLookups(lookup keycache.LookupFunc, routes *route.Table) keycache.Look
 		case found.Served:
 			return lookup(ctx, q)
 		}
-		return keycache.Answer{Message: z.Answer(nil, query), Protected: true}, nil // It is ours, and holds no KEY.
+		return keycache.Answer{Message: z.Answer(nil, query), Protected: true}, nil // It is our own answer, and has no KEY.
 	}
 }
 

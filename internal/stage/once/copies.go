@@ -12,27 +12,28 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 )
 
-// Two kinds of repeat share no signature with their first: the copy of an unsigned
-// datagram, and the retry over a stream that our own TC has asked for. Equal bytes are
-// not enough to tell those, since a client may add, delete and add again.
+// Two kinds of repeat have no signature in common with the first copy. One is the retransmission of an
+// unsigned datagram. The other is the retry over a stream after we have set TC. Equal bytes do not
+// prove a repeat, since a client may add, delete and add again.
 //
-// So such a datagram leaves a trace at each of its names, and any other update from
-// its address wipes the traces at its own. Only while the trace is whole is there a repeat.
+// So such a datagram leaves a trace at each name that it updates. Any other update from that address
+// wipes the traces at the names that it updates. An update is a repeat only if all its traces are
+// still there.
 
-// foldWindow is how long a client takes to send an update again.
-const foldWindow = 5 * time.Second
+// retryWindow is how long a client may take to send an update again.
+const retryWindow = 5 * time.Second
 
-// foldEnd is when that time is over, by the wall clock as it is now: it may have stepped
-// since the update arrived.
-func (u Update) foldEnd() time.Time { return time.Now().Add(foldWindow - time.Since(u.Arrived())) }
+// retryEnd returns the end of the update's retryWindow. It reads the wall clock again, since that may
+// have stepped after the update arrived.
+func (u Update) retryEnd() time.Time { return time.Now().Add(retryWindow - time.Since(u.Arrived())) }
 
-// copyMarks returns what the update has in common with its copies, if it can have any.
+// copyMarks returns the marks that the update shares with its retransmissions, if it can have any.
 func (g Guard) copyMarks(ctx context.Context, u Update) ([]replay.Mark, error) {
 	unsignedDatagram := u.Class() == auth.Unsigned && !u.Proven
 	if !unsignedDatagram && !u.Truncated {
 		return g.wipe(ctx, u)
 	}
-	mine, until := replay.Trace{Datagram: digest("datagram", nil, u.Message().Bytes)}, u.foldEnd()
+	mine, until := replay.Trace{Datagram: digest("datagram", nil, u.Message().Bytes)}, u.retryEnd()
 	_, _ = rand.Read(mine.Token[:]) // It never fails.
 	if u.Truncated {
 		mine.Retry, until = u.content(), until.Add(g.UpdateTimeout)
@@ -45,8 +46,8 @@ func (g Guard) copyMarks(ctx context.Context, u Update) ([]replay.Mark, error) {
 	return []replay.Mark{markOf(mine, until)}, err
 }
 
-// wipe removes the traces at an update's names, and returns the mark of one that it is
-// the retry of.
+// wipe removes the traces at an update's names. If the update is a retry after TC, it returns the mark
+// of the first copy.
 func (g Guard) wipe(ctx context.Context, u Update) ([]replay.Mark, error) {
 	if !u.Traced {
 		return nil, nil
@@ -55,11 +56,11 @@ func (g Guard) wipe(ctx context.Context, u Update) ([]replay.Mark, error) {
 	if err != nil || !u.Proven || last.Retry != u.content() {
 		return nil, err
 	}
-	return []replay.Mark{markOf(last, u.foldEnd())}, nil
+	return []replay.Mark{markOf(last, u.retryEnd())}, nil
 }
 
-// Pass notes an update that goes upstream untouched. Nothing is promised of it, so the
-// store cannot stop it.
+// Pass wipes the traces for an update that goes upstream untouched. Such an update has no replay
+// protection, so an error of the store does not stop it.
 func (g Guard) Pass(ctx context.Context, u Update) {
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()

@@ -21,14 +21,14 @@ import (
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-// An errand is an unsigned update, and the one-letter names that it touches.
-type errand struct {
+// A sample is an unsigned update, and the one-letter names that it touches.
+type sample struct {
 	names string
 	msg   []byte
 }
 
 var (
-	errands = []errand{
+	samples = []sample{
 		{"x", testpeer.Update("z.test", "add x A 192.0.2.1")}, {"x", testpeer.Update("z.test", "delete X")},
 		{"y", testpeer.Update("z.test", "add y A 192.0.2.1")}, {"xy", testpeer.Update("z.test", "delete x", "delete y", "delete x")},
 		{"", testpeer.Update("z.test")},
@@ -51,7 +51,7 @@ func FuzzOnceAndInOrder(f *testing.F) {
 
 // A datagram is the last that an address has sent to a name.
 type datagram struct {
-	errand    int
+	sample    int
 	id        uint16
 	truncated bool
 	// outcome is nil unless it has left.
@@ -67,22 +67,23 @@ func checkFolding(t *testing.T, script testpeer.Choices) {
 			time.Sleep(time.Minute)
 			clear(last)
 		}
-		mine, way := &datagram{errand: script.Next(len(errands)), id: uint16(script.Next(2))}, script.Next(4)
-		u := once.Update{Request: new(auth.Request), Source: sources[script.Next(2)], Proven: way == 0, Truncated: way == 1, Traced: true}
-		testpeer.NoError(t, u.Read(testpeer.WithID(errands[mine.errand].msg, mine.id), &sigzero.Verifier{Type: wire.TypeSIGZERO}, time.Now()))
+		mine, arrival := &datagram{sample: script.Next(len(samples)), id: uint16(script.Next(2))}, script.Next(4)
+		u := once.Update{Request: new(auth.Request), Source: sources[script.Next(2)], Proven: arrival == 0, Truncated: arrival == 1, Traced: true}
+		testpeer.NoError(t, u.Read(testpeer.WithID(samples[mine.sample].msg, mine.id), &sigzero.Verifier{Type: wire.TypeSIGZERO}, time.Now()))
 		mine.truncated = u.Truncated
 
 		places := []string{u.Source.String()}
-		if names := errands[mine.errand].names; names != "" {
+		if names := samples[mine.sample].names; names != "" {
 			places = []string{places[0] + names[:1], places[0] + names[len(names)-1:]}
 		}
 		first := last[places[0]]
-		if first != nil && first == last[places[len(places)-1]] && first.errand == mine.errand &&
+		if first != nil && first == last[places[len(places)-1]] && first.sample == mine.sample &&
 			(u.Proven && first.truncated || !u.Proven && first.id == mine.id) {
 			mine = first
 		}
 		for _, place := range places {
-			if last[place] = mine; u.Proven {
+			last[place] = mine
+			if u.Proven {
 				delete(last, place)
 			}
 		}
@@ -121,7 +122,7 @@ func checkOrder(t *testing.T, script testpeer.Choices) {
 	)
 	for len(script) > 0 || len(line) > 0 {
 		if len(line) == 0 || script.Next(2) == 1 {
-			e := errands[script.Next(len(errands))]
+			e := samples[script.Next(len(samples))]
 			w := &waiter{port: uint16(script.Next(2)), names: e.names}
 			w.Turn, line = queue.Enter(netip.AddrPortFrom(sources[0], w.port), testpeer.Scan(e.msg)), append(line, w)
 			go func() { w.err, w.ready = w.Wait(t.Context()), true }()

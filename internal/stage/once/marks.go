@@ -10,8 +10,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 )
 
-// signatureMarks returns what a replay of a signed update is known by. Replicas of other
-// releases look for the same digests.
+// signatureMarks returns the marks that identify a replay of a signed update. The digests must not
+// change, since replicas of other releases look for them.
 func (u Update) signatureMarks() (marks []replay.Mark) {
 	const inclusive = time.Second // A window includes all of its last second.
 	if record := u.TSIG(); record != nil {
@@ -25,8 +25,8 @@ func (u Update) signatureMarks() (marks []replay.Mark) {
 		until := s.NotAfter.Add(inclusive)
 		marks = append(marks, replay.Mark{Digest: proof.Digest(), Until: until})
 		if m := u.Message(); m.Scheme == wire.SIGZERO {
-			// Whoever holds a co-signed update can send it once with each signature alone.
-			// Those copies share no signature, but they do share their body and its time.
+			// Anyone who has seen a co-signed update can send it once with each signature alone. Those
+			// copies share no signature, but they do share their body and its time.
 			signedAt := binary.BigEndian.AppendUint64(nil, uint64(s.NotBefore.Unix()+s.NotAfter.Unix())/2)
 			marks = append(marks, replay.Mark{Digest: digest("cosigned", signedAt, m.AppendCovered(nil, s.OriginalID)), Until: until, Shared: true})
 		}

@@ -1,5 +1,5 @@
-// Package once is the stage that lets a granted update leave at most once. It says what
-// a repeat is known by, and keeps that in the store.
+// Package once is the stage that forwards a granted update at most once. It derives the marks that
+// identify a repeat, and keeps them in the store.
 //
 // A Guard is safe for concurrent use. A Mark belongs to one goroutine.
 package once
@@ -20,7 +20,7 @@ import (
 // storeTimeout bounds a write to the store.
 const storeTimeout = 2 * time.Second
 
-// A Guard stands between granted updates and the upstream.
+// A Guard keeps repeats of granted updates from the upstream.
 type Guard struct {
 	Store replay.Store
 	// UpdateTimeout is how long the first copy of an update may take.
@@ -28,7 +28,7 @@ type Guard struct {
 	Quota         *Quota
 }
 
-// An Update is a granted update, and the way that it came.
+// An Update is a granted update, and how it arrived.
 type Update struct {
 	*auth.Request
 	Source netip.Addr
@@ -42,17 +42,17 @@ type Update struct {
 	Stranger *Stranger
 }
 
-// A Mark is the right to send an update, or else the reply that its first copy got. The
-// zero Mark is for a request that there is nothing to know again by.
+// A Mark is the store's record of an update. It allows the update to be sent, unless First is set. The
+// zero Mark is for a request whose repeats cannot be recognised.
 type Mark struct {
-	// First is set for a repeat, which must not be sent.
+	// First is the reply that the first copy got. It is set for a repeat, which must not be sent.
 	First []byte
 
 	request *wire.Message
-	held    replay.Claim
+	pending replay.Claim
 }
 
-// Mark remembers an update before it leaves. For a repeat, it waits for the first.
+// Mark records an update before it is sent. For a repeat, it waits for the first copy's outcome.
 func (g Guard) Mark(ctx context.Context, u Update) (Mark, error) {
 	ctx, cancel := context.WithTimeout(ctx, g.UpdateTimeout+storeTimeout)
 	defer cancel()
@@ -67,14 +67,14 @@ func (g Guard) Mark(ctx context.Context, u Update) (Mark, error) {
 	if marks = append(marks, signatures...); len(marks) == 0 {
 		return Mark{}, nil
 	}
-	held, first, err := g.Store.Begin(ctx, marks)
+	pending, first, err := g.Store.Begin(ctx, marks)
 	switch {
 	case err != nil:
 		return Mark{}, u.reasonFor(err).Because(err)
-	case held == nil && len(first) < wire.HeaderSize:
+	case pending == nil && len(first) < wire.HeaderSize:
 		return Mark{}, refusal.OutcomeUnknown
 	}
-	return Mark{First: first, request: u.Message(), held: held}, nil
+	return Mark{First: first, request: u.Message(), pending: pending}, nil
 }
 
 func (u Update) reasonFor(err error) refusal.Reason {
@@ -91,24 +91,23 @@ func (u Update) reasonFor(err error) refusal.Reason {
 	return refusal.ReplayDown
 }
 
-// Finish records how the update's hop ended: with a reply, or with a failure. One that
-// never left is forgotten. Should the store fail, the update stays remembered as in
-// flight, which is safe.
-func (c Mark) Finish(reply *wire.Message, failure error) error {
-	if c.held == nil {
+// Finish records how the update's hop ended: with a reply, or with a failure. An update that was never
+// sent is forgotten. If the store fails, the update stays marked as in flight, which is safe.
+func (m Mark) Finish(reply *wire.Message, failure error) error {
+	if m.pending == nil {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), storeTimeout)
 	defer cancel()
 	switch {
 	case errors.Is(failure, resolverclient.ErrNotSent):
-		return c.held.Release(ctx)
+		return m.pending.Release(ctx)
 	case failure != nil:
-		return c.held.Finish(ctx, refusal.OutcomeUnknown.Reply(nil, c.request, true))
+		return m.pending.Finish(ctx, refusal.OutcomeUnknown.Reply(nil, m.request, true))
 	case reply.BodyEnd > replay.MaxOutcome:
-		return c.held.Finish(ctx, c.request.Reply(nil, reply.Rcode(), 0, wire.ExtendedError{}))
+		return m.pending.Finish(ctx, m.request.Reply(nil, reply.Rcode(), 0, wire.ExtendedError{}))
 	}
 	outcome := reply.Stripped(nil)
-	wire.SetFlags(outcome, wire.Flags(outcome)&^wire.FlagAD) // It held only for this hop.
-	return c.held.Finish(ctx, outcome)
+	wire.SetFlags(outcome, wire.Flags(outcome)&^wire.FlagAD) // AD was true only of this hop.
+	return m.pending.Finish(ctx, outcome)
 }

@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	// fewMarks is how many a name's holder may have beyond its source's share and that of all
-	// strangers, so that it can renew whatever they do.
+	// fewMarks is how many marks a name's holder may have beyond the limits for its source and for all
+	// strangers. So it can always renew, whatever others do.
 	fewMarks = 8
 	// markMargin is about how long a store keeps a mark after its window.
 	markMargin = 35 * time.Second
@@ -25,8 +25,8 @@ type Stranger struct {
 	IsHolder func() bool
 }
 
-// A Quota keeps strangers from filling the store with marks. It counts those that this process
-// has let them make. The nil Quota allows all.
+// A Quota keeps strangers from filling the store with marks. It counts only the marks that were made
+// through this process. The nil Quota allows all.
 type Quota struct {
 	capacity int
 
@@ -58,8 +58,8 @@ func NewQuota(capacity int) *Quota {
 	return &Quota{capacity: capacity, charged: map[[32]byte]bool{}, counts: map[account]int{}}
 }
 
-// admit charges a stranger for an update's marks. A repeat is free, so a recording costs its
-// signer nothing.
+// admit charges a stranger for an update's marks. A repeat is free, so that replaying an update cannot
+// use up its signer's quota.
 func (q *Quota) admit(s *Stranger, marks []replay.Mark) error {
 	if q == nil || s == nil || len(marks) == 0 {
 		return nil

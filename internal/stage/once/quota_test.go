@@ -53,7 +53,8 @@ func TestStrangersCannotFillTheMarks(t *testing.T) {
 		expect("a holder elsewhere", flood("elsewhere", "b", true), fewMarks)
 
 		time.Sleep(6 * time.Minute)
-		if expect("the first holder, later", flood("hog", "a", true), 20); len(q.counts) != 3 || len(q.charged) != 20 {
+		expect("the first holder, later", flood("hog", "a", true), 20)
+		if len(q.counts) != 3 || len(q.charged) != 20 {
 			t.Errorf("%d counts and %d updates are remembered", len(q.counts), len(q.charged))
 		}
 	})

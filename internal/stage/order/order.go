@@ -1,8 +1,8 @@
 // Package order is the stage that keeps the updates of one connection in the order in
 // which they were sent, wherever they share a name. Others stay concurrent.
 //
-// A Queue is safe for concurrent use. It holds only requests in progress, which the
-// proxy bounds. The work for an update grows with its names, and not with the queue.
+// A Queue is safe for concurrent use. It has only requests in progress, whose number the proxy limits.
+// The work for an update grows with its names, and not with the queue.
 package order
 
 import (
@@ -17,7 +17,7 @@ import (
 
 var seed = maphash.MakeSeed()
 
-// A Queue holds the updates in progress. The zero Queue is empty.
+// A Queue has the updates in progress. The zero Queue is empty.
 type Queue struct {
 	mu sync.Mutex
 	// latest has, for each connection, the last update of each name.
@@ -64,8 +64,8 @@ func (q *Queue) Enter(connection netip.AddrPort, update *wire.Message) *Turn {
 	return t
 }
 
-// Wait returns once every earlier update that shares a name has ended. One that has failed
-// may yet be applied, or be sent again, so t then fails too rather than overtake it.
+// Wait returns once every earlier update that shares a name has ended. If one has failed, t fails too:
+// that update may still be applied or sent again, and t must not overtake it.
 func (t *Turn) Wait(ctx context.Context) (err error) {
 	if t == nil {
 		return nil

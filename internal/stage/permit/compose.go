@@ -17,8 +17,8 @@ type Draft struct {
 	Lease []byte
 }
 
-// Compose allows the proxy to sign a draft in place of what was granted. It may change only
-// what the request was granted, or what lies below the domain that it enrols in.
+// Compose allows the proxy to sign a draft in place of the granted request. The draft may change only
+// the names that the request changes or, for an enrolment, the names below the rule's domain.
 func (g *Grant) Compose(d Draft) (*Grant, error) {
 	granted := map[wire.Name]bool{}
 	for r := range g.message.Records() {

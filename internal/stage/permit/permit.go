@@ -16,14 +16,14 @@ import (
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-// A Grant is leave to sign one message.
+// A Grant allows the proxy to sign one message.
 type Grant struct {
 	message *wire.Message
 	// domain is that of the register or claim rule, if one has granted it.
 	domain wire.Name
 }
 
-// Message returns what may be signed: the request, or what its rule has made of it.
+// Message returns what may be signed: the request, or the narrower update that its rule allows.
 func (g *Grant) Message() *wire.Message { return g.message }
 
 // A Ruling is what may be done with a request, and on which grounds.
@@ -39,11 +39,11 @@ type Ruling struct {
 	Changes []policy.Change
 }
 
-// A Match is what the register and claim rules make of a request.
+// A Match says whether a register or claim rule applies to a request.
 type Match struct {
 	// Enrolment is nil if the request is for the other rules.
 	Enrolment *policy.Enrolment
-	// nearMiss is why it is no registration, if it looks like one.
+	// nearMiss is why a request that looks like a registration is not one.
 	nearMiss error
 }
 
@@ -55,7 +55,7 @@ func (s Match) Name() wire.Name {
 	return s.Enrolment.Name
 }
 
-// MatchOf looks at a request whose signature has yet to be verified.
+// MatchOf matches a request whose signature is not yet verified.
 func MatchOf(r *auth.Request, source netip.Addr, rules *policy.Policy) Match {
 	return match(r.Message(), r.SIGZeros(), source, rules)
 }
@@ -124,7 +124,8 @@ func (c Case) judge(ctx context.Context, req policy.Request) (Ruling, error) {
 			return ruling, refusal.RequestTooLarge.Because(err)
 		}
 	}
-	if ruling.Grant = (&Grant{message: message}); c.Enrolment != nil {
+	ruling.Grant = (&Grant{message: message})
+	if c.Enrolment != nil {
 		ruling.Grant.domain = c.Enrolment.Domain()
 	}
 	return ruling, nil
@@ -137,7 +138,7 @@ func (c Case) decide(ctx context.Context, req policy.Request) (policy.Decision, 
 	return c.Policy.Decide(ctx, req, c.Ask)
 }
 
-// untrusted says why a sender who is nobody is refused.
+// untrusted returns the refusal for a sender that is not verified.
 func (c Case) untrusted() error {
 	switch {
 	case errors.Is(c.nearMiss, policy.ErrMalformed):

@@ -1,5 +1,5 @@
-// Package prove is where a way of proving what an upstream says plugs in. A [Prover] proves
-// answers, as DNSSEC does, and a [TransferChecker] proves whole zones, as ZONEMD does.
+// Package prove has the interfaces for checking what an upstream says. A [Prover] proves answers, as
+// DNSSEC does, and a [TransferChecker] proves whole zones, as ZONEMD does.
 //
 // A Set, and what is in it, is safe for concurrent use. The nil Set proves nothing. Errors are
 // refusals.
@@ -28,19 +28,19 @@ type TransferChecker interface {
 
 // A TransferCheck follows one transfer. It belongs to one goroutine.
 type TransferCheck interface {
-	// Add takes the next message, and returns nil if that may be relayed. It must refuse the last
-	// one of a zone that fails, so that no client takes that zone for whole.
+	// Add takes the next message, and returns nil if that may be relayed. If the zone fails, it must
+	// refuse the last message, so that no client accepts the zone.
 	Add(*wire.Message) error
 	End()
 }
 
-// A Set is all that is turned on, under one reading of the keys and routes.
+// A Set is the provers and checkers that are turned on. A reload makes a new one.
 type Set struct {
 	// Provers are asked in order, and the first that takes a query answers it.
 	Provers []Prover
 	// Checkers must all pass a transfer.
 	Checkers []TransferChecker
-	// OwnAD means that AD is ours to set, and no longer the upstream's.
+	// OwnAD means that the proxy sets AD, and ignores the upstream's.
 	OwnAD bool
 }
 
@@ -59,7 +59,7 @@ func (s *Set) ProverFor(query *wire.Message) Prover {
 // OwnsAD reports whether [Set.OwnAD] is set.
 func (s *Set) OwnsAD() bool { return s != nil && s.OwnAD }
 
-// Unproven clears AD, if that is ours to set, in the reply to a query that no prover has taken.
+// Unproven clears AD in the reply to a query that no prover has taken, if OwnAD is set.
 func (s *Set) Unproven(reply hop.Reply) hop.Reply {
 	if s.OwnsAD() && !reply.Untouched && wire.Has(reply.Bytes, wire.FlagAD) {
 		wire.SetFlags(reply.Bytes, wire.Flags(reply.Bytes)&^wire.FlagAD)

@@ -6,13 +6,14 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
 )
 
-// A Request is the client's request that a proof is for. A prover's own queries go upstream as
-// that request would, signed and checked alike, and its work is charged to the request's source.
+// A Request is the client's request that a proof is for. A prover's own queries are signed and checked
+// like that request, and its work is charged to the request's source.
 type Request struct {
 	Target hop.Target
 	Routes *route.Table
 	Source budget.Source
-	// Verified has our queries signed, whatever the route says of unsigned ones.
+	// Verified means that our queries are signed, even if the route does not sign those of unsigned
+	// clients.
 	Verified bool
 	// Pay, if set, takes units of public-key work from the source's budget, or refuses.
 	Pay func(units int) error

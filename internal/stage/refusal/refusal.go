@@ -1,5 +1,5 @@
-// Package refusal holds every reason for which a request gets an answer of the proxy's
-// own, and all that follows from each. The stages return them as errors.
+// Package refusal lists every reason for which the proxy answers a request itself, with the RCODE,
+// error text and label of each. The stages return them as errors.
 package refusal
 
 import (
@@ -192,7 +192,8 @@ func (r Reason) Reply(buf []byte, request *wire.Message, proven bool) []byte {
 	rcode, flags := spec.rcode, uint16(0)
 	if spec.tryStream && !proven {
 		// An update keeps its RCODE, for the clients that ignore TC.
-		if flags = wire.FlagTC; !request.IsUpdate() {
+		flags = wire.FlagTC
+		if !request.IsUpdate() {
 			rcode = dns.RcodeSuccess
 		}
 	}
@@ -202,8 +203,8 @@ func (r Reason) Reply(buf []byte, request *wire.Message, proven bool) []byte {
 	return request.Reply(buf, rcode, flags, wire.ExtendedError{Code: spec.code, Text: spec.text})
 }
 
-// Because adds details for the log. The client is not told them. If cause has a reason
-// of its own, r takes its place.
+// Because adds details for the log, which the client does not see. If cause has a reason of its own, r
+// replaces it.
 func (r Reason) Because(cause error) error {
 	if c, ok := cause.(caused); ok { //nolint:errorlint // Only the outermost is replaced.
 		cause = c.cause
@@ -222,8 +223,8 @@ type caused struct {
 func (c caused) Error() string { return c.cause.Error() }
 func (c caused) Unwrap() error { return c.cause }
 
-// Of returns the reason in a stage's error, and its details if it has any. An error
-// without a reason is taken for the network's, unless it shows a fault of our own.
+// Of returns the reason in a stage's error, and its details if it has any. An error without a reason
+// counts as a network error, unless it shows a fault in the proxy.
 func Of(err error) (_ Reason, cause error) {
 	if err == nil {
 		return None, nil

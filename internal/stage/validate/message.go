@@ -33,8 +33,7 @@ func forValidator(query *wire.Message) ([]byte, error) {
 	return b.Bytes()
 }
 
-// forClient returns the reply that a verdict makes. Of the upstream's, it keeps AA, RA
-// and the EDNS options.
+// forClient builds the client's reply from a verdict. It keeps the upstream's AA, RA and EDNS options.
 func forClient(query, upstream *wire.Message, v dnssec.ValidatedReply) ([]byte, error) {
 	flags := wire.FlagQR | wire.Flags(query.Bytes)&wire.FlagRD | wire.Flags(upstream.Bytes)&(wire.FlagAA|wire.FlagRA)
 	if v.Secure && (query.DO() || wire.Has(query.Bytes, wire.FlagAD)) { // RFC 6840, 5.8

@@ -23,7 +23,7 @@ import (
 // A resolver fetches what a validation needs, on behalf of a request.
 type resolver struct {
 	prove.Request
-	// zone, if set, is asked about at Target, since no other server need have it.
+	// Queries about zone, if it is set, go to Target, since no other server may have that zone.
 	zone wire.Name
 }
 
@@ -53,7 +53,7 @@ func (r resolver) fetch(ctx context.Context, q dnssec.Question, judge func(*dnss
 
 var errUnreadable = errors.New("the reply cannot be validated")
 
-// read parses a reply, and pays for one that is unusually long.
+// read parses a reply, and charges the source for one that is unusually long.
 func (r resolver) read(m *wire.Message) (*dnssec.Reply, error) {
 	const bytesPerUnit = 4 << 10
 	reply, err := dnssec.ReadAnswer(m)
@@ -68,8 +68,8 @@ func (r resolver) read(m *wire.Message) (*dnssec.Reply, error) {
 	return reply, cmp.Or(err, r.Work(reply.Size/bytesPerUnit, nil))
 }
 
-// exchange gives each upstream that is up one chance to satisfy judge. If none does, it
-// returns the first objection, and does not sit out the timeout for more.
+// exchange tries each upstream that is up once, until judge accepts a reply. If it accepts none,
+// exchange returns the first objection at once, without waiting for the timeout.
 func (r resolver) exchange(ctx context.Context, h *hop.Hop, target hop.Target, query []byte, judge func(hop.Reply) error) error {
 	var m wire.Message
 	if err := m.Scan(query, target.Verifier.Type); err != nil {
@@ -89,7 +89,7 @@ func (r resolver) exchange(ctx context.Context, h *hop.Hop, target hop.Target, q
 		}
 		last = judge(reply)
 		if !errors.Is(last, dnssec.ErrBogus) && !errors.Is(last, errUnreadable) {
-			// What a busy moment has cut short must not be remembered as bogus.
+			// A validation that was stopped by overload must not be cached as bogus.
 			if why, _ := refusal.Of(last); last == nil && dnssec.Conclusive(reply.Rcode()) || why.Outcome() == outcome.Shed {
 				objection = nil
 			}

@@ -45,11 +45,11 @@ type Counts struct{ Secure, Insecure atomic.Uint64 }
 // A Stage validates under one set of keys and routes.
 type Stage struct {
 	Options
-	failures *lru.Cache[asking, failure]
+	failures *lru.Cache[failureKey, failure]
 }
 
-// An asking is all that the reply to a plain query depends on.
-type asking struct {
+// A failureKey is all that the reply to a plain query depends on.
+type failureKey struct {
 	dnssec.Question
 	recursive, verified bool
 }
@@ -61,7 +61,7 @@ type failure struct {
 
 // New returns a Stage.
 func New(o Options) *Stage {
-	failures, _ := lru.New[asking, failure](maxFailures) // It fails only for a size below 1.
+	failures, _ := lru.New[failureKey, failure](maxFailures) // It fails only for a size below 1.
 	return &Stage{Options: o, failures: failures}
 }
 
@@ -72,8 +72,8 @@ func (s *Stage) Takes(query *wire.Message) bool {
 
 // Answer takes a query upstream on h, and returns the reply that its client may have.
 func (s *Stage) Answer(ctx context.Context, req prove.Request, h *hop.Hop, query *wire.Message) (hop.Reply, error) {
-	key := asking{dnssec.Question{Name: query.QName(), Type: query.QType}, wire.Has(query.Bytes, wire.FlagRD), req.Verified}
-	// A client must not be able to spoil a name for others by the way that it asks.
+	key := failureKey{dnssec.Question{Name: query.QName(), Type: query.QType}, wire.Has(query.Bytes, wire.FlagRD), req.Verified}
+	// A client's unusual flags or options must not get a failure cached for other clients.
 	plain := answercache.Cacheable(query) && query.QClass == dns.ClassINET
 	if f, ok := s.failures.Get(key); ok && plain && time.Now().Before(f.ends) {
 		return hop.Reply{}, f.err
@@ -85,7 +85,8 @@ func (s *Stage) Answer(ctx context.Context, req prove.Request, h *hop.Hop, query
 		return reply, nil
 	}
 	_, judged := errors.AsType[*dnssec.Failure](err)
-	if err = refusalFor(err); judged && plain {
+	err = refusalFor(err)
+	if judged && plain {
 		s.failures.Add(key, failure{err, time.Now().Add(failureLifetime)})
 	}
 	return hop.Reply{}, err
@@ -104,7 +105,7 @@ func (s *Stage) ask(ctx context.Context, r resolver, h *hop.Hop, query *wire.Mes
 			verdict, err = s.judge(ctx, r, qv, reply.Message)
 		case !qv.Anchored() || isToBeExpected(rcode, query):
 			verdict.Rcode = rcode
-		default: // Nothing proves a refusal, and a stub may take it for the last word.
+		default: // DNSSEC cannot prove an error, and a stub may treat it as final.
 			err = refusal.Unproven.Because(fmt.Errorf("the upstream answered %s", wire.RcodeName(rcode)))
 		}
 		if err != nil {
@@ -120,8 +121,8 @@ func (s *Stage) ask(ctx context.Context, r resolver, h *hop.Hop, query *wire.Mes
 	return own, err
 }
 
-// isToBeExpected reports whether an error is SERVFAIL already, or one that the query has
-// brought on itself: resolvers refuse those without RD, such as a balancer's probes.
+// isToBeExpected reports whether an error is already SERVFAIL, or was caused by the query itself:
+// resolvers refuse queries without RD, such as a load balancer's probes.
 func isToBeExpected(rcode int, query *wire.Message) bool {
 	return rcode == dns.RcodeServerFailure || rcode == dns.RcodeBadVers && ednsVersion(query) > 0 ||
 		rcode == dns.RcodeRefused && !wire.Has(query.Bytes, wire.FlagRD)

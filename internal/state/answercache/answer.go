@@ -23,9 +23,9 @@ const (
 
 var be = binary.BigEndian
 
-// Cacheable reports whether the answer to an unsigned ordinary query could serve
-// another client. Any EDNS option but those that leave the answer alone rules that
-// out: a client subnet, and whatever we do not know.
+// Cacheable reports whether the answer to an unsigned ordinary query could serve another client. It
+// could not if the query has an EDNS option that may change the answer: a client subnet, or any
+// unknown one.
 func Cacheable(query *wire.Message) bool {
 	// These are asked in order to learn of a change: a KEY by a proxy behind us, and an
 	// SOA by secondaries and update clients. ANY can bring either.
@@ -57,7 +57,7 @@ func appendKey(key []byte, query *wire.Message) []byte {
 
 // An Answer is a reply with nothing left in it that belongs to one client.
 type Answer struct {
-	// Protected says whether the hop that it came over was.
+	// Protected says whether it came over a protected hop.
 	Protected bool
 
 	key      string
@@ -108,7 +108,7 @@ func (a *Answer) dropOptions(reply *wire.Message) bool {
 	return true
 }
 
-// index notes the TTLs and names, and returns for how long the answer holds.
+// index notes the TTLs and names, and returns how long the answer may be cached.
 func (a *Answer) index(reply *wire.Message) uint32 {
 	lifetime, hasSOA, hasData := uint32(maxTTL), false, false
 	for r := range reply.Records() {
@@ -134,8 +134,8 @@ func (a *Answer) index(reply *wire.Message) uint32 {
 	if len(a.names) > maxNames {
 		return 0
 	}
-	// RFC 2308, 5: without an SOA, nothing says how long an absence holds, also at the
-	// end of a chain of CNAMEs.
+	// RFC 2308, 5: a negative answer without an SOA has no TTL. That is also true at the end of a
+	// chain of CNAMEs.
 	if rcode := reply.Rcode(); rcode == dns.RcodeSuccess && (hasData || hasSOA) || rcode == dns.RcodeNameError && hasSOA {
 		return lifetime
 	}

@@ -20,7 +20,7 @@ const zoneSlots = 4096
 // enough to fill evenly.
 const minShardSize, maxShards = 1024, 32
 
-// A Cache holds answers.
+// A Cache stores answers.
 type Cache struct {
 	seed   maphash.Seed
 	shards []shard
@@ -48,8 +48,8 @@ type Stats struct {
 
 // A Waiter is a query that has joined another's trip upstream.
 type Waiter interface {
-	// Resume must not block. With neither an answer nor an error, the reply was not
-	// fit to share and the waiter has to ask for itself.
+	// Resume must not block. If it gets neither an answer nor an error, the reply could not be shared,
+	// and the waiter must send its own query.
 	Resume(*Answer, error)
 }
 
@@ -77,8 +77,8 @@ func New(size int) (*Cache, error) {
 
 func (c *Cache) shardOf(hash uint64) *shard { return &c.shards[hash%uint64(len(c.shards))] }
 
-// Get looks up a query that is [Cacheable]. It returns an answer; or a flight that
-// the caller must make; or neither, and then w will be resumed.
+// Get looks up a query that is [Cacheable]. It returns an answer, or a flight for which the caller
+// must ask the upstream. If it returns neither, w has joined another flight and will be resumed.
 func (c *Cache) Get(query *wire.Message, w Waiter, now time.Time) (*Answer, *Flight) {
 	var buf [maxKeySize]byte
 	key := appendKey(buf[:0], query)
@@ -94,7 +94,7 @@ func (c *Cache) Get(query *wire.Message, w Waiter, now time.Time) (*Answer, *Fli
 		}
 		s.answers.Remove(hash)
 	}
-	// A flight from before an update may bring what that update has changed.
+	// A flight that began before an update may bring stale data.
 	if f := s.flights[hash]; f != nil && f.key == string(key) && f.epoch == s.epoch {
 		s.stats.Shared++
 		f.waiters = append(f.waiters, w)

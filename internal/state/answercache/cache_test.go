@@ -136,7 +136,8 @@ func TestKey(t *testing.T) {
 		"no EDNS":      func(m *dns.Msg) { m.Extra = nil },
 	} {
 		other := q.Copy()
-		if change(other); recall(c, other, 0) != nil {
+		change(other)
+		if recall(c, other, 0) != nil {
 			t.Errorf("a query that differs in %s got the answer", name)
 		}
 	}
@@ -321,7 +322,8 @@ func FuzzAnswer(f *testing.F) {
 		c, w := testpeer.Must(New(1)), new(waiter)
 		_, flight := c.Get(asked, nil, start)
 		c.Get(asked, w, start)
-		if c.Land(flight, &r, false, start); !bytes.Equal(r.Bytes, b) {
+		c.Land(flight, &r, false, start)
+		if !bytes.Equal(r.Bytes, b) {
 			t.Fatal("the reply was changed")
 		}
 		if w.answer == nil {

@@ -91,7 +91,8 @@ func (f fixture) lists(want ...Entry) {
 func (f fixture) firstDue(by time.Time, limit int) (got []Entry) {
 	f.Helper()
 	for e, err := range f.store.Due(f.Context(), time.Time{}, by) {
-		if f.must(err); len(got) >= limit {
+		f.must(err)
+		if len(got) >= limit {
 			break
 		}
 		got = append(got, e)
@@ -165,16 +166,16 @@ var behaviours = map[string]func(f fixture){
 		}
 		f.lists()
 	},
-	"only what grows is held against limits": func(f fixture) {
-		held := f.save(lease("a", 0, "x"), lease("b", 0, "x", "y"))
+	"only what grows is checked against limits": func(f fixture) {
+		stored := f.save(lease("a", 0, "x"), lease("b", 0, "x", "y"))
 		f.exceeds("x", Limits{Accounts: map[string]int{"x": 2, "y": 2}}, lease("c", 0, "y", "x"))
 		f.exceeds("z", Limits{Accounts: map[string]int{"z": 0}}, lease("c", 0, "z"))
 		f.exceeds("", Limits{Total: 3}, lease("c", 0), lease("d", 0))
-		f.exceeds("", Limits{Total: 2}, Entry{Name: "a", Version: held[0].Version, Value: make([]byte, 1024)})
+		f.exceeds("", Limits{Total: 2}, Entry{Name: "a", Version: stored[0].Version, Value: make([]byte, 1024)})
 		low := Limits{Total: 1, Accounts: map[string]int{"x": 1}}
-		held[0].Value = make([]byte, 1023)
-		f.must(f.store.Save(f.Context(), held, low))
-		f.must(f.store.Save(f.Context(), append(removals(held[0]), lease("c", 0, "x")), low))
+		stored[0].Value = make([]byte, 1023)
+		f.must(f.store.Save(f.Context(), stored, low))
+		f.must(f.store.Save(f.Context(), append(removals(stored[0]), lease("c", 0, "x")), low))
 		f.must(f.store.Save(f.Context(), []Entry{lease("d", 0, "x")}, Limits{Total: 3, Accounts: map[string]int{"x": 3}}))
 	},
 	"the earliest are due first": func(f fixture) {
@@ -192,12 +193,12 @@ var behaviours = map[string]func(f fixture){
 	},
 	"an account counts weights": func(f fixture) {
 		limits := Limits{Accounts: map[string]int{"x": 5}}
-		held := f.save(lease("a", 0, "x", "x", "x"))
+		stored := f.save(lease("a", 0, "x", "x", "x"))
 		f.exceeds("x", limits, lease("b", 0, "x", "x", "x"))
-		held[0].Accounts["x"] = 6
-		f.exceeds("x", limits, held...)
-		held[0].Accounts["x"] = 2
-		f.must(f.store.Save(f.Context(), append(held, lease("b", 0, "x", "x", "x")), limits))
+		stored[0].Accounts["x"] = 6
+		f.exceeds("x", limits, stored...)
+		stored[0].Accounts["x"] = 2
+		f.must(f.store.Save(f.Context(), append(stored, lease("b", 0, "x", "x", "x")), limits))
 		f.exceeds("x", limits, lease("c", 0, "x"))
 	},
 	"what is due comes in pages, from any time on": func(f fixture) {
@@ -217,7 +218,8 @@ var behaviours = map[string]func(f fixture){
 		var got []Entry
 		for e, err := range f.store.Due(f.Context(), time.Time{}, epoch.Add(time.Hour)) {
 			f.must(err)
-			switch got = append(got, e); len(got) {
+			got = append(got, e)
+			switch len(got) {
 			case batchSize + 50, 4 * batchSize:
 				f.save(removals(got[len(got)-batchSize:]...)...)
 			case 5*batchSize + 20:
@@ -248,7 +250,8 @@ var behaviours = map[string]func(f fixture){
 		f.lists(all...)
 		for e, err := range f.store.Entries(f.Context()) {
 			f.must(err)
-			if seen[e.Name]++; len(seen)%200 == 0 {
+			seen[e.Name]++
+			if len(seen)%200 == 0 {
 				f.save(removals(e)...)
 				f.save(leases(1000*len(seen), 1000*len(seen)+20)...)
 			}
@@ -272,7 +275,8 @@ var behaviours = map[string]func(f fixture){
 			racers.Go(func() {
 				for _, e := range leases(0, 30) {
 					err := f.store.Save(f.Context(), []Entry{e}, Limits{Accounts: map[string]int{"source": 20}})
-					if _, quota := errors.AsType[*QuotaError](err); err == nil {
+					_, quota := errors.AsType[*QuotaError](err)
+					if err == nil {
 						won.Add(1)
 					} else if !quota && !errors.Is(err, ErrConflict) {
 						f.Error(err)
@@ -294,7 +298,8 @@ var behaviours = map[string]func(f fixture){
 			for i, n := range random.Perm(8)[:1+random.IntN(3)] {
 				e := lease(fmt.Sprint(n), time.Duration(random.IntN(1000)*1000+3*step+i)*time.Millisecond, string(rune('x'+random.IntN(3))), string(rune('x'+random.IntN(6))))
 				e.Version, e.Value = model[e.Name].Version, make([]byte, random.IntN(4)*700)
-				if entries, next[e.Name] = append(entries, e), e; len(e.Value) == 0 {
+				entries, next[e.Name] = append(entries, e), e
+				if len(e.Value) == 0 {
 					delete(next, e.Name)
 				}
 			}
@@ -310,14 +315,15 @@ var behaviours = map[string]func(f fixture){
 				f.Fatalf("step %d: got %v for the counts %v", step, err, counts)
 			} else if fits {
 				for _, e := range entries {
-					if model[e.Name] = e; e.Version == 0 {
+					model[e.Name] = e
+					if e.Version == 0 {
 						delete(model, e.Name)
 					}
 				}
 			}
-			held := slices.SortedFunc(maps.Values(model), func(a, b Entry) int { return a.Due.Compare(b.Due) })
-			f.lists(held...)
-			f.due(time.Hour, 9, held...)
+			stored := slices.SortedFunc(maps.Values(model), func(a, b Entry) int { return a.Due.Compare(b.Due) })
+			f.lists(stored...)
+			f.due(time.Hour, 9, stored...)
 		}
 	},
 	"a closed ledger fails": func(f fixture) {

@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// A place is where a name stands in Redis's index of due times.
+// A place is a name's position in Redis's index of due times.
 type place struct {
 	due  int64
 	name string
@@ -17,9 +17,9 @@ func (p place) after(q place) bool { return p.due > q.due || p.due == q.due && p
 
 // Due is [Ledger.Due].
 //
-// Redis can begin a page only at a time, and skip a number of names. That number is wrong once
-// names have left the same millisecond. So each page begins with the last name of the one before,
-// and if it begins later, we step back.
+// Redis pages by a start time and a number of names to skip. That number goes wrong if names with the
+// same millisecond are removed meanwhile. So each page should begin with the last name of the page
+// before. If it begins later, we skip fewer and read it again.
 func (r *Redis) Due(ctx context.Context, from, by time.Time) iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
 		last, skip := place{due: int64(dueMillis(from))}, 0
@@ -34,13 +34,15 @@ func (r *Redis) Due(ctx context.Context, from, by time.Time) iter.Seq2[Entry, er
 			}
 			skip--
 			for i, p := range page {
-				if skip++; p.due != last.due {
+				skip++
+				if p.due != last.due {
 					skip = 0
 				}
 				if !p.after(last) {
 					continue
 				}
-				if last = p; records[i] != "" {
+				last = p
+				if records[i] != "" {
 					batch = append(batch, parseEntry(p.name, []byte(records[i])))
 				}
 			}

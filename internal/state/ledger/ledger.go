@@ -25,13 +25,13 @@ const (
 	maxAccount = math.MaxUint8
 )
 
-// A Ledger holds leases and owners. Its entries never expire by themselves.
+// A Ledger stores leases and owners. Its entries never expire by themselves.
 type Ledger interface {
 	// Load returns one entry for each name, in order, as they were at one moment. A missing
 	// one has only its Name.
 	Load(ctx context.Context, names []string) ([]Entry, error)
-	// Save writes all entries or none, durably, if each still has its Version, and puts the
-	// new Versions into them. Only a count that grows is held against limits.
+	// Save writes all entries or none, durably, if each still has its Version, and puts the new
+	// Versions into them. Only a count that grows is checked against limits.
 	//
 	// After ErrConflict or a *QuotaError nothing was written. After any other error that is
 	// not known.
@@ -40,14 +40,14 @@ type Ledger interface {
 	// zero from is the beginning. It lets others use the store meanwhile, and may then miss an
 	// entry. An error comes last.
 	Due(ctx context.Context, from, by time.Time) iter.Seq2[Entry, error]
-	// Entries yields them all, in no order, and lets others use the store meanwhile. One
-	// that is there throughout comes once. An error comes last.
+	// Entries yields all entries, in no order, and lets others use the store meanwhile. An entry that
+	// exists the whole time is yielded once. An error comes last.
 	Entries(ctx context.Context) iter.Seq2[Entry, error]
 	// Held returns the number of entries, and the sum that Limits.Total caps.
 	Held(ctx context.Context) (entries, total int, err error)
 }
 
-// An Entry is what the ledger holds for one name.
+// An Entry is what the ledger stores for one name.
 type Entry struct {
 	// Name is a DNS name in wire format. The store compares it byte by byte.
 	Name string
@@ -74,8 +74,8 @@ func Units(size int) int {
 	return 1 + size/1024
 }
 
-// Limits are what a Save may not take a count past. A Save with the zero Limits may also use
-// the room that the state file keeps back for changing what it already has.
+// Limits cap the counts that a Save increases. A Save with the zero Limits may also use the room that
+// the state file reserves for changes to existing entries.
 type Limits struct {
 	// Total caps the sum of the entries' [Units], unless it is 0.
 	Total int

@@ -25,7 +25,7 @@ const (
 // An entry's key is its place in time, which statefile.Names has too, and then its name.
 const placeSize = 8
 
-// tables are the state file, of which there is no copy in memory, or else volatileTables.
+// tables are the state file, which is not copied into memory, or else volatileTables.
 type tables interface {
 	View(read func(statefile.Reader) error) error
 	Update(ctx context.Context, plan statefile.Plan) error

@@ -11,9 +11,9 @@ import (
 	"time"
 )
 
-// An entry is stored as its format, version and due time, the sum of its accounts' weights,
-// each account after its length and as often as it weighs, and then the value. save.lua
-// reads that too.
+// An entry is stored as its format, version and due time, the sum of its accounts' weights, the
+// accounts, and the value. Each account follows its length, and is repeated once for each unit of its
+// weight. save.lua reads this format too.
 const (
 	entryFormat                  = 1
 	versionAt, dueAt, accountsAt = 1, 9, 17
@@ -73,7 +73,7 @@ func parseEntry(name string, record []byte) Entry {
 	return e
 }
 
-// A revision is an entry as it is to be. It shares no memory with the caller's.
+// A revision is the new state of an entry. It shares no memory with the caller's.
 type revision struct {
 	Entry
 	// replaces is the Version that the stored entry must have.

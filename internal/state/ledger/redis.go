@@ -20,8 +20,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/redisconn"
 )
 
-// The ledger's keys. An access list that was written for marks alone can ask whether they
-// exist, so it serves until there is an entry.
+// The ledger's keys. An access list that was written only for marks allows a test of whether they
+// exist, so it keeps working until there is an entry.
 const (
 	plainKey = redisconn.KeyPrefix + "update:ledger"
 	// namespacedKey comes before a namespace.
@@ -179,8 +179,8 @@ func (r *Redis) Probe(ctx context.Context) error {
 	return cmp.Or(err, r.Save(ctx, []Entry{{Name: rand.Text()}}, Limits{}))
 }
 
-// Announce notes that a gateway with these upstreams uses the ledger, and reports whether one with
-// other upstreams does. The note lasts for life. With a life of 0, Announce only asks.
+// Announce records, for the duration life, that a gateway with these upstreams uses the ledger. It
+// reports whether a gateway with other upstreams does. With a life of 0, it records nothing.
 func (r *Redis) Announce(ctx context.Context, upstreams string, life time.Duration) (others bool, err error) {
 	note := fmt.Sprintf("1 %x", sha256.Sum256([]byte(upstreams)))
 	others, err = r.conn.Run(ctx, announceScript, []string{r.key + upstreamsSuffix, r.key + otherSuffix}, note, life.Milliseconds()).Bool()

@@ -103,15 +103,15 @@ func TestWhatSaveReturnsIsOnTheDisk(t *testing.T) {
 var generous = Limits{Total: 1 << 30}
 
 // fill adds entries to the smallest state file until it refuses them.
-func fill(t *testing.T) (f fixture, held []Entry) {
+func fill(t *testing.T) (f fixture, stored []Entry) {
 	f = openFile(t, t.TempDir(), statefile.MinSize, time.Now)
 	for batch := range slices.Chunk(leases(0, 5000), 20) {
 		if f.store.Save(t.Context(), batch, generous) != nil {
 			break
 		}
-		held = append(held, batch...)
+		stored = append(stored, batch...)
 	}
-	return f, held
+	return f, stored
 }
 
 // addMarks writes 100 records that expire.
@@ -131,17 +131,17 @@ func (f fixture) staysWithinItsCap() {
 }
 
 func TestWithoutLimitsACrowdedLedgerGrowsUpToTheCap(t *testing.T) {
-	f, held := fill(t)
-	for n := len(held); f.file.Crowded() == nil; n++ { // A batch needs more free pages than one entry does.
-		held = append(held, leases(n, n+1)...)
-		f.must(f.store.Save(t.Context(), held[n:], generous))
+	f, stored := fill(t)
+	for n := len(stored); f.file.Crowded() == nil; n++ { // A batch needs more free pages than one entry does.
+		stored = append(stored, leases(n, n+1)...)
+		f.must(f.store.Save(t.Context(), stored[n:], generous))
 	}
-	held[0].Value = append(held[0].Value, "a longer address"...)
-	if err := f.store.Save(t.Context(), held[:1], generous); !errors.Is(err, statefile.ErrCrowded) || !errors.Is(err, ErrFull) {
+	stored[0].Value = append(stored[0].Value, "a longer address"...)
+	if err := f.store.Save(t.Context(), stored[:1], generous); !errors.Is(err, statefile.ErrCrowded) || !errors.Is(err, ErrFull) {
 		t.Fatalf("with limits: got %v", err)
 	}
-	f.save(held[:1]...)
-	f.lists(held...)
+	f.save(stored[:1]...)
+	f.lists(stored...)
 
 	var err error
 	for n := 9000; err == nil && n < 14000; n += 20 {
@@ -150,55 +150,55 @@ func TestWithoutLimitsACrowdedLedgerGrowsUpToTheCap(t *testing.T) {
 	if !errors.Is(err, ErrFull) {
 		t.Errorf("at the cap: got %v", err)
 	}
-	f.save(removals(held[:20]...)...)
+	f.save(removals(stored[:20]...)...)
 	f.staysWithinItsCap()
 }
 
 func TestAFullLedger(t *testing.T) {
-	behaviour := func(f fixture, held []Entry, drain func()) {
-		if err := f.store.Save(f.Context(), append(removals(held[0]), leases(9000, 9100)...), generous); !errors.Is(err, ErrFull) {
+	behaviour := func(f fixture, stored []Entry, drain func()) {
+		if err := f.store.Save(f.Context(), append(removals(stored[0]), leases(9000, 9100)...), generous); !errors.Is(err, ErrFull) {
 			f.Fatalf("got %v", err)
 		}
-		f.lists(held...)
-		f.due(time.Hour, 1, held[0])
-		held[0].Value = []byte("less")
-		for batch := range slices.Chunk(held, 20) {
+		f.lists(stored...)
+		f.due(time.Hour, 1, stored[0])
+		stored[0].Value = []byte("less")
+		for batch := range slices.Chunk(stored, 20) {
 			for i := range batch {
 				batch[i].Due = batch[i].Due.Add(time.Hour)
 			}
 			f.save(batch...)
 		}
-		f.lists(held...)
-		for batch := range slices.Chunk(held, 20) {
+		f.lists(stored...)
+		for batch := range slices.Chunk(stored, 20) {
 			f.save(removals(batch...)...)
 		}
 		drain()
-		held = leases(0, 20)
-		testpeer.Eventually(f, "room", func() bool { return f.store.Save(f.Context(), held, generous) == nil })
-		f.lists(held...)
+		stored = leases(0, 20)
+		testpeer.Eventually(f, "room", func() bool { return f.store.Save(f.Context(), stored, generous) == nil })
+		f.lists(stored...)
 	}
 	t.Run("file", func(t *testing.T) {
-		f, held := fill(t)
+		f, stored := fill(t)
 		f.must(f.addMarks(0, 30, time.Now().Add(time.Hour))) // There is still room for those.
-		behaviour(f, held, func() {})
+		behaviour(f, stored, func() {})
 		f.staysWithinItsCap()
 	})
 	t.Run("file that marks have filled", func(t *testing.T) {
 		var hours atomic.Int64
 		f := openFile(t, t.TempDir(), statefile.MinSize, func() time.Time { return epoch.Add(time.Duration(hours.Load()) * time.Hour) })
-		held := f.save(leases(0, 40)...)
+		stored := f.save(leases(0, 40)...)
 		for n := range 1000 {
 			if f.addMarks(n, 512, epoch.Add(time.Minute)) != nil {
 				break
 			}
 		}
-		behaviour(f, held, func() { hours.Store(1) })
+		behaviour(f, stored, func() { hours.Store(1) })
 	})
 	t.Run("redis", func(t *testing.T) {
 		f := openServer(t, testpeer.Redis(t))
-		held := f.save(leases(0, 40)...)
+		stored := f.save(leases(0, 40)...)
 		f.must(f.redis().ConfigSet(t.Context(), "maxmemory", "1").Err())
-		behaviour(f, held, func() { f.must(f.redis().ConfigSet(t.Context(), "maxmemory", "0").Err()) })
+		behaviour(f, stored, func() { f.must(f.redis().ConfigSet(t.Context(), "maxmemory", "0").Err()) })
 	})
 }
 

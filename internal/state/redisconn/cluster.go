@@ -7,9 +7,9 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// While a cluster moves a slot, neither node runs a script unless it has all the script's
-// keys. Each of ours that writes names a key that is new, so it waits until the move is over.
-// It could not judge a mark by half of the keys anyway.
+// While a cluster moves a slot, a node runs a script only if it has all the script's keys. Each of our
+// scripts that writes names a new key, so it must wait until the move is over. With only some of the
+// keys, it could not tell whether a mark is known anyway.
 
 // moveWait is how long it waits. That is well within a receipt's life.
 const moveWait = 5 * time.Second
@@ -20,7 +20,7 @@ const (
 	lastPause  = 100 * time.Millisecond
 )
 
-// IsMoving reports whether a cluster has turned a command away, unrun, because of its slot.
+// IsMoving reports whether a cluster has refused a command, without running it, because of its slot.
 func (c *Conn) IsMoving(err error) bool {
 	if _, cluster := c.client.(*redis.ClusterClient); !cluster {
 		return false
@@ -37,8 +37,8 @@ func (c *Conn) reloadSlots() {
 	}
 }
 
-// throughMoves calls send until our slot has stopped moving, or time is up. send must use
-// the same keys each time, by which a script knows that it has run before.
+// throughMoves calls send until our slot has stopped moving, or time is up. send must use the same
+// keys each time, so that a script can tell that it has run before.
 func (c *Conn) throughMoves(ctx context.Context, send func() *redis.Cmd) *redis.Cmd {
 	began := time.Now()
 	for pause := firstPause; ; pause = min(2*pause, lastPause) {

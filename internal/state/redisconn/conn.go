@@ -1,4 +1,4 @@
-// Package redisconn runs scripts on the Redis or Valkey that holds marks and the ledger: a single
+// Package redisconn runs scripts on the Redis or Valkey that stores marks and the ledger: a single
 // server, the primary that Sentinels name, or a node of a cluster.
 //
 // A Conn is safe for concurrent use. No error from [Open] or [Conn.Explain] quotes a password.
@@ -19,7 +19,7 @@ import (
 // KeyPrefix begins every key, so that a cluster has them all in one slot.
 const KeyPrefix = "{sig0proxy}:"
 
-// A Conn leads to the server that holds our keys.
+// A Conn leads to the server that has our keys.
 type Conn struct {
 	// ReceiptLife is how long the client library may still send a script again.
 	ReceiptLife time.Duration
@@ -36,7 +36,7 @@ type Conn struct {
 	replicaWait time.Duration
 }
 
-// Run runs a script on the server that holds our keys.
+// Run runs a script on the server that has our keys.
 func (c *Conn) Run(ctx context.Context, script *redis.Script, keys []string, args ...any) *redis.Cmd {
 	return c.throughMoves(ctx, func() *redis.Cmd { return c.RunOnce(ctx, script, keys, args...) })
 }
@@ -67,7 +67,7 @@ func (c *Conn) runAndWait(ctx context.Context, script *redis.Script, keys []stri
 	if err != nil {
 		return redis.NewCmdResult(nil, err), nil
 	}
-	// WAIT speaks only for its own connection, and a pipeline uses one.
+	// WAIT covers only the writes on its own connection, and a pipeline uses one connection.
 	pipe := primary.Pipeline()
 	result := script.Eval(ctx, pipe, keys, args...)
 	wait := pipe.Do(ctx, "wait", c.replicas, c.replicaWait.Milliseconds())
@@ -103,7 +103,7 @@ func (c *Conn) server(ctx context.Context) (redis.Cmdable, error) {
 	return c.client, nil
 }
 
-// primary is server, with a client of just the one that holds our keys.
+// primary is like server, but its client reaches only the node that has our keys.
 func (c *Conn) primary(ctx context.Context) (redis.Cmdable, error) {
 	if cluster, ok := c.client.(*redis.ClusterClient); ok {
 		return cluster.MasterForKey(ctx, KeyPrefix)

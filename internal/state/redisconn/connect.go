@@ -21,7 +21,7 @@ import (
 // wait about two seconds, and should hear SERVFAIL rather than nothing.
 const Timeout = time.Second
 
-// receiptMargin is added to the timeouts, for a script that the network holds back.
+// receiptMargin is added to the timeouts, for a script that the network delays.
 const receiptMargin = 30 * time.Second
 
 // The library's logger is global and writes its own format to standard error.
@@ -108,7 +108,8 @@ func tlsDialer(base *tls.Config, timeout time.Duration, credentials func() Crede
 		config.ServerName = ""
 		if credentials != nil {
 			c := credentials()
-			if config.RootCAs = c.Roots; c.Certificate != nil {
+			config.RootCAs = c.Roots
+			if c.Certificate != nil {
 				config.Certificates = []tls.Certificate{*c.Certificate}
 			}
 		}

@@ -28,9 +28,9 @@ const (
 
 var errSentinels = errors.New("no Sentinel names the primary")
 
-// sentinels follows the primary that some Sentinels name. The client library's own way
-// makes requests wait for each Sentinel that is frozen. Here one goroutine does the asking,
-// from the first use on, and the last primary serves while no Sentinel answers.
+// sentinels follows the primary that some Sentinels name. The client library's failover client makes
+// requests wait for each Sentinel that hangs. Here one goroutine asks them, from the first use on, and
+// the last known primary is used while no Sentinel answers.
 type sentinels struct {
 	address
 	options urlOptions
@@ -107,7 +107,7 @@ func (s *sentinels) keep(hosts []string) {
 	maps.DeleteFunc(s.clients, func(host string, client *redis.SentinelClient) bool {
 		gone := !slices.Contains(hosts, host)
 		if gone {
-			_ = client.Close() // It is owed nothing.
+			_ = client.Close() // Nothing is lost if this fails.
 		}
 		return gone
 	})
@@ -158,12 +158,13 @@ func (s *sentinels) ask(ctx context.Context) (primary string, err error) {
 		}
 		select {
 		case a := <-answers:
-			if pending--; a.err == nil {
+			pending--
+			if a.err == nil {
 				s.usual = a.host
 				s.keep(slices.Concat(s.hosts, []string{a.host}, a.others))
 				return a.primary, nil
 			}
-			if _, refused := errors.AsType[redis.Error](a.err); refused || err == nil { // That says more than silence does.
+			if _, refused := errors.AsType[redis.Error](a.err); refused || err == nil { // An error tells the operator more than a timeout does.
 				err = a.err
 			}
 		case <-late:

@@ -12,30 +12,30 @@ import (
 )
 
 const (
-	// maxBacklog is how many settlements may wait before no more updates are begun.
-	// Those that were already in progress can still join them, so that none is lost.
+	// Once maxBacklog completions are waiting, no new update is begun. Updates in progress can still
+	// add theirs, so that none is lost.
 	maxBacklog = 10_000
 	// backlogPause is the time between tries while the server is away.
 	backlogPause = 100 * time.Millisecond
 )
 
-var errBacklog = fmt.Errorf("%w: too many earlier updates are yet to be settled in it", ErrUnavailable)
+var errBacklog = fmt.Errorf("%w: too many earlier updates are waiting for their outcomes to be stored in it", ErrUnavailable)
 
-// A backlog holds the outcomes and releases that Redis did not confirm, and sends them
-// again until it does. It has a goroutine only while it holds any.
+// A backlog keeps the outcomes and releases that Redis did not confirm, and sends them again until it
+// does. It has a goroutine only while it is not empty.
 type backlog struct {
 	guard panics.Guard
 
 	mu      sync.Mutex
-	waiting []settlement
+	waiting []completion
 	// cancel is set while the goroutine runs.
 	cancel context.CancelFunc
 	closed bool
 	worker sync.WaitGroup
 }
 
-// A settlement without an outcome is a release.
-type settlement struct {
+// A completion is an update's outcome or, if it has none, its release.
+type completion struct {
 	update  *redisUpdate
 	outcome []byte
 }
@@ -52,7 +52,7 @@ func (b *backlog) add(u *redisUpdate, outcome []byte) {
 	if b.closed {
 		return
 	}
-	b.waiting = append(b.waiting, settlement{u, bytes.Clone(outcome)})
+	b.waiting = append(b.waiting, completion{u, bytes.Clone(outcome)})
 	if b.cancel == nil {
 		var ctx context.Context
 		ctx, b.cancel = context.WithCancel(context.Background())
@@ -64,17 +64,17 @@ func (b *backlog) add(u *redisUpdate, outcome []byte) {
 	}
 }
 
-// drain settles in order until one fails, and reports whether none is left.
+// drain sends the completions in order until one fails, and reports whether none is left.
 func (b *backlog) drain(ctx context.Context) bool {
-	for settled := false; ; settled = true {
-		s, ok := b.next(settled)
+	for completed := false; ; completed = true {
+		s, ok := b.next(completed)
 		if !ok {
 			return true
 		}
 		var err error
 		if s.update.life() > 0 {
 			// One that panics is dropped. Its update stays in flight, which is safe.
-			_ = b.guard.Do(func() { err = s.update.settle(ctx, s.outcome) })
+			_ = b.guard.Do(func() { err = s.update.complete(ctx, s.outcome) })
 		}
 		if err != nil {
 			return false
@@ -82,8 +82,8 @@ func (b *backlog) drain(ctx context.Context) bool {
 	}
 }
 
-// next returns the oldest settlement, after dropping one if that has been dealt with.
-func (b *backlog) next(drop bool) (settlement, bool) {
+// next returns the oldest completion. With drop, it first removes the one that it last returned.
+func (b *backlog) next(drop bool) (completion, bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if drop {
@@ -96,14 +96,15 @@ func (b *backlog) next(drop bool) (settlement, bool) {
 		b.cancel()
 	}
 	b.waiting, b.cancel = nil, nil
-	return settlement{}, false
+	return completion{}, false
 }
 
 // close makes one last try.
 func (b *backlog) close() {
 	b.mu.Lock()
 	again := b.closed
-	if b.closed = true; b.cancel != nil {
+	b.closed = true
+	if b.cancel != nil {
 		b.cancel()
 	}
 	b.mu.Unlock()

@@ -7,14 +7,14 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/base/remedy"
 )
 
-// Windows are judged by the wall clock, which can step either way. So a store keeps a mark
-// until it has also lived out its time, and notes the seconds whose marks it has dropped.
-// If the clock returns to such a second, a signature that ends in it is refused.
+// Signature windows are checked against the wall clock, which can step either way. So a store keeps a
+// mark until the steady clock also says that it has expired. It also records the seconds whose marks
+// it has dropped. If the clock steps back to such a second, a signature that ends in it is refused.
 
 const (
 	// longestLife is more than any signature's window.
 	longestLife = 2 * time.Hour
-	// recheck is the longest that we wait on the wall clock's word alone.
+	// recheck is the longest wait before the wall clock is read again.
 	recheck = time.Minute
 	// usualLife is how long after signing most clients' marks expire.
 	usualLife = 5*time.Minute + time.Second + linger

@@ -86,8 +86,8 @@ var clockBehaviours = map[string]func(f fixture){
 		f.step(-year)
 		f.apply(f.signedNow("b"), "second")
 	},
-	"whatever the clocks do, nothing is claimed twice": func(f fixture) {
-		random, claimed, refused := rand.New(rand.NewPCG(1, 2)), map[int]bool{}, 0
+	"whatever the clocks do, nothing is begun twice": func(f fixture) {
+		random, begun, refused := rand.New(rand.NewPCG(1, 2)), map[int]bool{}, 0
 		var sent [][]Mark
 		for range 600 {
 			by := []time.Duration{time.Second, 40 * time.Second, 400 * time.Second, year}[random.IntN(4)]
@@ -105,13 +105,13 @@ var clockBehaviours = map[string]func(f fixture){
 					n, sent = len(sent), append(sent, numbered(len(sent), f.wall().Add(5*time.Minute)))
 				}
 				f.step(sent[n][0].Until.Add(-min(by, 5*time.Minute)).Sub(f.wall()))
-				claim, _, err := f.store.Begin(f.Context(), sent[n])
+				pending, _, err := f.store.Begin(f.Context(), sent[n])
 				switch {
-				case claim != nil && claimed[n]:
-					f.Fatalf("update %d was claimed again", n)
-				case claim != nil:
-					claimed[n] = true
-					f.must(claim.Finish(f.Context(), []byte("applied")))
+				case pending != nil && begun[n]:
+					f.Fatalf("update %d was begun again", n)
+				case pending != nil:
+					begun[n] = true
+					f.must(pending.Finish(f.Context(), []byte("applied")))
 				case errors.Is(err, ErrForgotten), errors.Is(err, ErrInFlight):
 					refused++
 				default:
@@ -119,8 +119,8 @@ var clockBehaviours = map[string]func(f fixture){
 				}
 			}
 		}
-		if len(claimed) < len(sent)/2 || refused == 0 {
-			f.Errorf("%d of %d updates were claimed, and %d copies refused", len(claimed), len(sent), refused)
+		if len(begun) < len(sent)/2 || refused == 0 {
+			f.Errorf("%d of %d updates were begun, and %d copies refused", len(begun), len(sent), refused)
 		}
 	},
 }
@@ -161,7 +161,7 @@ func TestAStepOfRedissClock(t *testing.T) {
 	for _, lost := range []string{markPrefix, updatePrefix, ""} {
 		f := openServer(t, server)
 		f.must(f.redis().FlushAll(t.Context()).Err())
-		f.must(f.claim(marks("a")).Release(t.Context()))
+		f.must(f.beginNew(marks("a")).Release(t.Context()))
 		f.apply(marks("aS"), "first")
 		f.apply(many(0, endOfWindow), "enough for a tree")
 		f.ageKeys(lost+"*", 400*time.Second)

@@ -75,17 +75,18 @@ func (f fixture) close() error {
 		return f.conn.Close()
 	}
 	s := f.store.(*Memory)
-	if s.Close(); s.file() != nil {
+	s.Close()
+	if s.file() != nil {
 		return s.file().Close()
 	}
 	return nil
 }
 
-const patient = redistest.Patient
+const longTimeouts = redistest.Patient
 
 func openServer(t *testing.T, server *testpeer.Server) fixture {
 	t.Helper()
-	return open(t, "redis://"+server.Addr.String()+patient, 0)
+	return open(t, "redis://"+server.Addr.String()+longTimeouts, 0)
 }
 
 func (f fixture) wall() time.Time {
@@ -129,31 +130,31 @@ func (f fixture) must(err error) {
 	}
 }
 
-func (f fixture) claim(marks []Mark) Claim {
+func (f fixture) beginNew(marks []Mark) Claim {
 	f.Helper()
-	claim, outcome, err := f.store.Begin(f.Context(), marks)
-	if claim == nil || outcome != nil || err != nil {
-		f.Fatalf("got %q, %v; want a claim", outcome, err)
+	pending, outcome, err := f.store.Begin(f.Context(), marks)
+	if pending == nil || outcome != nil || err != nil {
+		f.Fatalf("got %q, %v; want a new update", outcome, err)
 	}
-	return claim
+	return pending
 }
 
 func (f fixture) apply(marks []Mark, outcome string) {
 	f.Helper()
-	f.must(f.claim(marks).Finish(f.Context(), []byte(outcome)))
+	f.must(f.beginNew(marks).Finish(f.Context(), []byte(outcome)))
 }
 
 func (f fixture) repeats(marks []Mark, want string) {
 	f.Helper()
-	if claim, outcome, err := f.store.Begin(f.Context(), marks); claim != nil || string(outcome) != want || err != nil {
-		f.Errorf("got %v, %q, %v; want the outcome %q", claim, outcome, err, want)
+	if pending, outcome, err := f.store.Begin(f.Context(), marks); pending != nil || string(outcome) != want || err != nil {
+		f.Errorf("got %v, %q, %v; want the outcome %q", pending, outcome, err, want)
 	}
 }
 
 func (f fixture) fails(marks []Mark, want error) {
 	f.Helper()
-	if claim, outcome, err := f.store.Begin(f.Context(), marks); claim != nil || outcome != nil || !errors.Is(err, want) {
-		f.Errorf("got %v, %q, %v; want %v", claim, outcome, err, want)
+	if pending, outcome, err := f.store.Begin(f.Context(), marks); pending != nil || outcome != nil || !errors.Is(err, want) {
+		f.Errorf("got %v, %q, %v; want %v", pending, outcome, err, want)
 	}
 }
 
@@ -191,7 +192,7 @@ func (s waitSpy) Done() <-chan struct{} {
 }
 
 type result struct {
-	claim   Claim
+	pending Claim
 	outcome []byte
 	err     error
 }
@@ -201,8 +202,8 @@ func (f fixture) waiter(ctx context.Context, marks []Mark) <-chan result {
 	f.Helper()
 	waiting, done := make(chan struct{}), make(chan result, 1)
 	go func() {
-		claim, outcome, err := f.store.Begin(waitSpy{ctx, sync.OnceFunc(func() { close(waiting) })}, marks)
-		done <- result{claim, outcome, err}
+		pending, outcome, err := f.store.Begin(waitSpy{ctx, sync.OnceFunc(func() { close(waiting) })}, marks)
+		done <- result{pending, outcome, err}
 	}()
 	select {
 	case <-waiting:
@@ -218,7 +219,7 @@ func (f fixture) givesUp(marks []Mark) {
 	defer cancel()
 	done := f.waiter(ctx, marks)
 	cancel()
-	if r := <-done; r.claim != nil || !errors.Is(r.err, ErrInFlight) {
+	if r := <-done; r.pending != nil || !errors.Is(r.err, ErrInFlight) {
 		f.Errorf("got %+v, want ErrInFlight", r)
 	}
 }
@@ -239,64 +240,64 @@ var behaviours = map[string]func(f fixture){
 	},
 	"the outcome is copied": func(f fixture) {
 		outcome := []byte("first")
-		f.must(f.claim(marks("a")).Finish(f.Context(), outcome))
+		f.must(f.beginNew(marks("a")).Finish(f.Context(), outcome))
 		clear(outcome)
 		_, outcome, _ = f.store.Begin(f.Context(), marks("a"))
 		clear(outcome)
 		f.repeats(marks("a"), "first")
 	},
 	"a repeat waits": func(f fixture) {
-		claim := f.claim(marks("a"))
+		pending := f.beginNew(marks("a"))
 		done := f.waiter(f.Context(), marks("ab"))
-		f.must(claim.Finish(f.Context(), []byte("first")))
-		if r := <-done; r.claim != nil || string(r.outcome) != "first" {
+		f.must(pending.Finish(f.Context(), []byte("first")))
+		if r := <-done; r.pending != nil || string(r.outcome) != "first" {
 			f.Errorf("got %+v", r)
 		}
 	},
 	"a repeat that gave up is still joined": func(f fixture) {
-		claim := f.claim(marks("a"))
+		pending := f.beginNew(marks("a"))
 		f.givesUp(marks("ab"))
 		f.givesUp(marks("b"))
-		f.must(claim.Finish(f.Context(), []byte("first")))
+		f.must(pending.Finish(f.Context(), []byte("first")))
 		f.repeats(marks("b"), "first")
 	},
 	"an outcome is preferred to a wait": func(f fixture) {
-		f.claim(marks("a"))
+		f.beginNew(marks("a"))
 		f.apply(marks("b"), "second")
 		f.repeats(marks("abc"), "second")
 	},
 	"a release forgets joined marks too": func(f fixture) {
-		claim := f.claim(marks("a"))
+		pending := f.beginNew(marks("a"))
 		f.givesUp(marks("ab"))
-		f.must(claim.Release(f.Context()))
+		f.must(pending.Release(f.Context()))
 		f.apply(marks("a"), "second")
 		f.apply(marks("b"), "third")
 	},
 	"a waiter takes over after a release": func(f fixture) {
-		claim := f.claim(marks("a"))
+		pending := f.beginNew(marks("a"))
 		done := f.waiter(f.Context(), marks("ab"))
-		f.must(claim.Release(f.Context()))
+		f.must(pending.Release(f.Context()))
 		r := <-done
-		if r.claim == nil {
+		if r.pending == nil {
 			f.Fatalf("got %+v", r)
 		}
-		f.must(claim.Release(f.Context()))
-		if claim.Finish(f.Context(), []byte("stale")) == nil {
-			f.Error("a released claim was finished")
+		f.must(pending.Release(f.Context()))
+		if pending.Finish(f.Context(), []byte("stale")) == nil {
+			f.Error("a released update was finished")
 		}
-		f.must(r.claim.Finish(f.Context(), []byte("second")))
+		f.must(r.pending.Finish(f.Context(), []byte("second")))
 		f.repeats(marks("b"), "second")
 	},
 	"what was finished is never released": func(f fixture) {
-		claim := f.claim(marks("a"))
-		if claim.Finish(f.Context(), nil) == nil || claim.Finish(f.Context(), make([]byte, MaxOutcome+1)) == nil {
+		pending := f.beginNew(marks("a"))
+		if pending.Finish(f.Context(), nil) == nil || pending.Finish(f.Context(), make([]byte, MaxOutcome+1)) == nil {
 			f.Error("an outcome of the wrong size was taken")
 		}
-		f.must(claim.Release(f.Context()))
+		f.must(pending.Release(f.Context()))
 		f.givesUp(marks("a"))
-		f.must(claim.Finish(f.Context(), []byte("first")))
-		f.must(claim.Finish(f.Context(), []byte("second")))
-		f.must(claim.Release(f.Context()))
+		f.must(pending.Finish(f.Context(), []byte("first")))
+		f.must(pending.Finish(f.Context(), []byte("second")))
+		f.must(pending.Release(f.Context()))
 		f.repeats(marks("a"), "first")
 	},
 	"a mark outlives its window, and is refused once it may be forgotten": func(f fixture) {
@@ -316,16 +317,16 @@ var behaviours = map[string]func(f fixture){
 		}
 		f.apply(sentAt(0), "first")
 		f.repeats(sentAt(4), "first")
-		slow := f.claim(sentAt(8))
+		slow := f.beginNew(sentAt(8))
 		f.givesUp(sentAt(20))
 		f.must(slow.Finish(f.Context(), []byte("second")))
-		f.claim(sentAt(21))
+		f.beginNew(sentAt(21))
 	},
-	"a request that has run out of time can still settle": func(f fixture) {
+	"a request that has run out of time can still record its outcome": func(f fixture) {
 		ended, cancel := context.WithCancel(f.Context())
 		cancel()
-		f.must(f.claim(marks("a")).Release(ended))
-		f.must(f.claim(marks("a")).Finish(ended, []byte("first")))
+		f.must(f.beginNew(marks("a")).Release(ended))
+		f.must(f.beginNew(marks("a")).Finish(ended, []byte("first")))
 		f.repeats(marks("a"), "first")
 	},
 	"a digest given twice keeps its longest window": func(f fixture) {
@@ -334,9 +335,9 @@ var behaviours = map[string]func(f fixture){
 		f.repeats(marks("a"), "first")
 	},
 	"another signer of the same body is refused, each time": func(f fixture) {
-		claim := f.claim(marks("aS"))
+		pending := f.beginNew(marks("aS"))
 		f.fails(marks("bS"), ErrAmbiguous)
-		f.must(claim.Finish(f.Context(), []byte("first")))
+		f.must(pending.Finish(f.Context(), []byte("first")))
 		f.fails(marks("bS"), ErrAmbiguous)
 		f.repeats(marks("aS"), "first")
 		f.repeats(marks("acS"), "first")
@@ -353,10 +354,10 @@ var behaviours = map[string]func(f fixture){
 		f.repeats(marks("Sb"), "second")
 	},
 	"a shared mark goes with a release": func(f fixture) {
-		claim := f.claim(marks("aS"))
+		pending := f.beginNew(marks("aS"))
 		f.fails(marks("bS"), ErrAmbiguous)
-		f.must(claim.Release(f.Context()))
-		f.claim(marks("bS"))
+		f.must(pending.Release(f.Context()))
+		f.beginNew(marks("bS"))
 	},
 	"a shared mark lasts through the longest window": func(f fixture) {
 		later := marksUntil("bS", endOfWindow.Add(time.Hour))
@@ -417,12 +418,12 @@ var behaviours = map[string]func(f fixture){
 	"no marks": func(f fixture) { f.fails(nil, errNoMarks) },
 	"closed": func(f fixture) {
 		f.must(f.store.Ping(f.Context()))
-		claim := f.claim(marks("a"))
+		pending := f.beginNew(marks("a"))
 		done := f.waiter(f.Context(), marks("a"))
 		f.must(f.close())
 		f.must(f.close())
 		f.fails(marks("b"), ErrUnavailable)
-		for _, err := range []error{(<-done).err, f.store.Ping(f.Context()), claim.Finish(f.Context(), []byte("x"))} {
+		for _, err := range []error{(<-done).err, f.store.Ping(f.Context()), pending.Finish(f.Context(), []byte("x"))} {
 			if !errors.Is(err, ErrUnavailable) {
 				f.Errorf("got %v", err)
 			}
@@ -432,21 +433,21 @@ var behaviours = map[string]func(f fixture){
 }
 
 // race sends each update from many goroutines, each with a co-signature of its
-// own. The first two claims on an update are released.
+// own. The first two attempts at an update are released.
 func race(replicas ...fixture) {
 	const updates, racers, releases = 20, 8, 2
 	var wg sync.WaitGroup
-	claims := make([]atomic.Int32, updates)
+	inFlight := make([]atomic.Int32, updates)
 	for i := range updates * racers {
 		f, n := replicas[i%len(replicas)], i/racers
 		wg.Go(func() {
 			want := fmt.Sprint("outcome ", n)
-			claim, outcome, err := f.store.Begin(f.Context(), marks(string([]rune{rune(1000 + i), rune(n)})))
+			pending, outcome, err := f.store.Begin(f.Context(), marks(string([]rune{rune(1000 + i), rune(n)})))
 			switch {
-			case claim != nil && claims[n].Add(1) <= releases:
-				err = claim.Release(f.Context())
-			case claim != nil:
-				err = claim.Finish(f.Context(), []byte(want))
+			case pending != nil && inFlight[n].Add(1) <= releases:
+				err = pending.Release(f.Context())
+			case pending != nil:
+				err = pending.Finish(f.Context(), []byte(want))
 			case string(outcome) != want:
 				f.Errorf("got %q, want %q", outcome, want)
 			}
@@ -456,9 +457,9 @@ func race(replicas ...fixture) {
 		})
 	}
 	wg.Wait()
-	for n := range claims {
-		if got := claims[n].Load(); got != releases+1 {
-			replicas[0].Errorf("update %d was claimed %d times, want %d", n, got, releases+1)
+	for n := range inFlight {
+		if got := inFlight[n].Load(); got != releases+1 {
+			replicas[0].Errorf("update %d was begun %d times, want %d", n, got, releases+1)
 		}
 	}
 }
@@ -477,7 +478,7 @@ func TestConformance(t *testing.T) {
 func TestFull(t *testing.T) {
 	behaviour := func(f fixture, fill, drain func()) {
 		f.apply(marks("a"), "first")
-		finishing, releasing := f.claim(marks("b")), f.claim(marks("c"))
+		finishing, releasing := f.beginNew(marks("b")), f.beginNew(marks("c"))
 		f.touches("a", trace(1, 1), Trace{})
 		fill()
 		f.touches("a", Trace{}, trace(1, 1))
@@ -488,7 +489,7 @@ func TestFull(t *testing.T) {
 		f.repeats(marks("b"), "second")
 		f.must(releasing.Release(f.Context()))
 		drain()
-		f.claim(marks("d"))
+		f.beginNew(marks("d"))
 	}
 	t.Run("memory", func(t *testing.T) { behaviour(open(t, "memory", 3), func() {}, func() {}) })
 	t.Run("file", func(t *testing.T) { behaviour(openFile(t, t.TempDir(), 3), func() {}, func() {}) })

@@ -40,7 +40,7 @@ func TestWhatBeginReturnsIsOnTheDisk(t *testing.T) {
 	f := openFile(t, t.TempDir(), 1000)
 	f.apply(marks("aS"), "first")
 	f.touches("xy", trace(1, 1), Trace{})
-	f.claim(marks("b"))
+	f.beginNew(marks("b"))
 	next := f.afterKill()
 	next.repeats(marks("a"), "first")
 	next.fails(marks("cS"), ErrAmbiguous)
@@ -58,7 +58,7 @@ func TestWhatBeginReturnsIsOnTheDisk(t *testing.T) {
 	next = f.afterKill()
 	next.setClock(endOfWindow.Add(time.Hour))
 	next.fails(later, ErrAmbiguous)
-	next.holds(1)
+	next.wantLen(1)
 }
 
 func TestWhatIsForgottenIsOffTheDisk(t *testing.T) {
@@ -66,10 +66,10 @@ func TestWhatIsForgottenIsOffTheDisk(t *testing.T) {
 	f.touches("xy", trace(1, 1), Trace{})
 	f.setClock(epoch.Add(time.Second))
 	f.touches("x", trace(2, 2), trace(1, 1))
-	claim := f.claim(marks("aS"))
+	pending := f.beginNew(marks("aS"))
 	f.fails(marksUntil("bS", endOfWindow.Add(time.Hour)), ErrAmbiguous)
-	f.must(claim.Release(t.Context()))
-	f.afterKill().claim(marks("aS"))
+	f.must(pending.Release(t.Context()))
+	f.afterKill().beginNew(marks("aS"))
 
 	f.touches("x", Trace{}, trace(2, 2))
 	next := f.afterKill()
@@ -87,12 +87,12 @@ func TestCloseWritesOutcomes(t *testing.T) {
 	f.fails(marks("d"), ErrFull)
 }
 
-func TestAFailedFlushLeavesNothingClaimed(t *testing.T) {
+func TestAFailedFlushLeavesNoMarks(t *testing.T) {
 	dir := t.TempDir()
 	path := statefile.Path(dir)
 	f := openFile(t, dir, 1000)
 	f.touches("x", trace(1, 1), Trace{})
-	finishing := f.claim(marks("a"))
+	finishing := f.beginNew(marks("a"))
 
 	f.must(os.Rename(path, path+".away"))
 	f.must(finishing.Finish(t.Context(), []byte("first")))
@@ -114,8 +114,8 @@ func TestAFailedFlushLeavesNothingClaimed(t *testing.T) {
 	next := f.afterKill()
 	next.repeats(marks("a"), "first")
 	next.touches("x", trace(2, 2), Trace{})
-	next.claim(marks("b"))
-	f.claim(marks("b"))
+	next.beginNew(marks("b"))
+	f.beginNew(marks("b"))
 }
 
 // many returns the nth set of 100 marks.
@@ -134,9 +134,9 @@ func TestAFileAtItsCapRecovers(t *testing.T) {
 	outcome := strings.Repeat("x", MaxOutcome)
 	var err error
 	for n := 0; err == nil && n < 1000; n++ {
-		var claim Claim
-		if claim, _, err = f.store.Begin(t.Context(), many(n, endOfWindow)); err == nil {
-			f.must(claim.Finish(t.Context(), []byte(outcome)))
+		var pending Claim
+		if pending, _, err = f.store.Begin(t.Context(), many(n, endOfWindow)); err == nil {
+			f.must(pending.Finish(t.Context(), []byte(outcome)))
 		}
 	}
 	if size := f.fileSize(); !errors.Is(err, ErrFull) || size > statefile.MinSize {
@@ -147,7 +147,7 @@ func TestAFileAtItsCapRecovers(t *testing.T) {
 
 	f.setClock(endOfWindow.Add(time.Minute))
 	testpeer.Eventually(t, "room", func() bool { return f.store.Ping(t.Context()) == nil })
-	f.claim(many(0, endOfWindow.Add(time.Hour)))
+	f.beginNew(many(0, endOfWindow.Add(time.Hour)))
 }
 
 func (f fixture) fileSize() int64 {
@@ -160,7 +160,7 @@ func TestTheFileStopsGrowing(t *testing.T) {
 	const step, window, stepsInWindow = 30 * time.Second, 5 * time.Minute, 10
 	f := open(t, "memory", 1_000_000)
 	f.persist(t.TempDir(), 4*statefile.MinSize) // It then grows in small steps.
-	var settled int64
+	var steadySize int64
 	for n := range 15 * stepsInWindow {
 		now := epoch.Add(time.Duration(n) * step)
 		f.setClock(now)
@@ -168,10 +168,10 @@ func TestTheFileStopsGrowing(t *testing.T) {
 		f.must(err)
 		f.apply(many(n, now.Add(window)), strings.Repeat("x", 40))
 		if n == 3*stepsInWindow {
-			settled = f.fileSize()
+			steadySize = f.fileSize()
 		}
 	}
-	if size := f.fileSize(); size > settled+settled/4 {
-		t.Errorf("%d bytes after 3 windows, and %d after 15", settled, size)
+	if size := f.fileSize(); size > steadySize+steadySize/4 {
+		t.Errorf("%d bytes after 3 windows, and %d after 15", steadySize, size)
 	}
 }

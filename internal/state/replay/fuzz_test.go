@@ -33,7 +33,7 @@ func FuzzStores(f *testing.F) {
 
 // play makes the calls that a script stands for, and returns what came of each.
 func (f fixture) play(script testpeer.Choices) (results []string) {
-	var claims []Claim
+	var inFlight []Claim
 	some := func(letters string) (picked []Mark) {
 		for range 1 + script.Next(3) {
 			picked = append(picked, marksUntil(string(letters[script.Next(len(letters))]), endOfWindow.Add(time.Duration(script.Next(2))*time.Minute))...)
@@ -45,16 +45,18 @@ func (f fixture) play(script testpeer.Choices) (results []string) {
 		switch call := script.Next(4); {
 		case call < 2:
 			ctx, giveUp := context.WithCancel(f.Context())
-			claim, outcome, err := f.store.Begin(waitSpy{ctx, giveUp}, some("abcdefAB"))
-			if giveUp(); claim != nil {
-				claims = append(claims, claim)
+			pending, outcome, err := f.store.Begin(waitSpy{ctx, giveUp}, some("abcdefAB"))
+			giveUp()
+			if pending != nil {
+				inFlight = append(inFlight, pending)
 			}
-			note("Begin: %t %q %v", claim != nil, outcome, err)
-		case call == 2 && len(claims) > 0:
-			if i := script.Next(len(claims)); script.Next(2) == 0 {
-				note("Finish: %v", claims[i].Finish(f.Context(), fmt.Append(nil, len(results))))
+			note("Begin: %t %q %v", pending != nil, outcome, err)
+		case call == 2 && len(inFlight) > 0:
+			i := script.Next(len(inFlight))
+			if script.Next(2) == 0 {
+				note("Finish: %v", inFlight[i].Finish(f.Context(), fmt.Append(nil, len(results))))
 			} else {
-				note("Release: %v", claims[i].Release(f.Context()))
+				note("Release: %v", inFlight[i].Release(f.Context()))
 			}
 		case call == 3:
 			var names [][32]byte

@@ -19,8 +19,8 @@ var lost = new(update)
 
 var errRecord = errors.New("a record has the wrong size")
 
-// Persist makes the store, before its first mark, take on what a state file holds, and write
-// every change there.
+// Persist loads the marks in a state file, and writes every later change there. Call it before the
+// store's first mark.
 func (s *Memory) Persist(file *statefile.File) (err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -80,8 +80,7 @@ func (j *journal) ready() error {
 	return storeerr.FromFile(j.file.Ready())
 }
 
-// storedExpiry always counts the margin in, so that a record keeps its name when its
-// update is settled.
+// storedExpiry always includes the margin, so that a record keeps its key when its update completes.
 func (e *entry) storedExpiry() int64 {
 	if e.update.flight == nil {
 		return e.expiry + margin.Milliseconds()

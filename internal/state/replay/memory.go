@@ -15,11 +15,11 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/storeerr"
 )
 
-// RaiseCapacity is the remedy for a store that holds as many marks as it may.
+// RaiseCapacity is the remedy for a store that is full of marks.
 const RaiseCapacity = "raise REPLAY_CAPACITY, or wait for marks to expire, which most do within five minutes"
 
-// Memory is the Store of a single process, and with a journal it is the file store. Its
-// callers do the expiring.
+// Memory is the Store of a single process. With a journal it is the file store. It has no goroutine:
+// expired marks are removed during calls.
 type Memory struct {
 	capacity int
 	now      func() instant
@@ -52,15 +52,15 @@ type update struct {
 	outcome string
 }
 
-// A flight is what an update needs only until it is settled.
+// A flight is what an update needs only until it completes.
 type flight struct {
 	store   *Memory
 	update  *update
 	entries []*entry
-	// outgrown are entries as they were before they were lengthened, which a release
-	// must remove from the file too.
-	outgrown []entry
-	settled  chan struct{}
+	// outgrown are the entries as they were before they were lengthened. A release must remove them
+	// from the file too.
+	outgrown  []entry
+	completed chan struct{}
 }
 
 // InMemory returns a Store for up to capacity marks.
@@ -78,20 +78,21 @@ func (s *Memory) Begin(ctx context.Context, marks []Mark) (Claim, []byte, error)
 		if err != nil {
 			return nil, nil, err
 		}
-		// Only an update that is to leave depends on the flush. The file tries it again for the others.
+		// Only an update that will be sent needs the flush to succeed. For repeats, the file retries
+		// by itself.
 		switch err := flushed(ctx, found.batch); {
 		case found.mine && err != nil:
-			_, _ = found.flight.settle("") // It fails only if the store is closed.
+			_, _ = found.flight.complete("") // It fails only if the store is closed.
 			return nil, nil, err
 		case found.mine:
-			return &claim{settler: found.flight}, nil, nil
+			return &pendingUpdate{completer: found.flight}, nil, nil
 		case found.ambiguous:
 			return nil, nil, ErrAmbiguous
 		case found.update == lost:
 			return nil, nil, ErrInFlight
 		case found.flight != nil:
 			select {
-			case <-found.flight.settled:
+			case <-found.flight.completed:
 			case <-ctx.Done():
 				return nil, nil, ErrInFlight
 			case <-s.closed:
@@ -104,12 +105,12 @@ func (s *Memory) Begin(ctx context.Context, marks []Mark) (Claim, []byte, error)
 	}
 }
 
-// A finding is the update that some marks belong to, with its flight if it is not settled.
+// A finding is the update that some marks belong to, with its flight if it has not completed.
 type finding struct {
 	update          *update
 	flight          *flight
 	mine, ambiguous bool
-	// batch holds what has changed, if there is a file.
+	// batch has the changes, if there is a file.
 	batch *statefile.Batch
 }
 
@@ -154,7 +155,7 @@ func (s *Memory) remember(marks []Mark) (found finding, err error) {
 	}
 	if found.mine = u == nil; found.mine {
 		u = new(update)
-		u.flight = &flight{store: s, update: u, settled: make(chan struct{})}
+		u.flight = &flight{store: s, update: u, completed: make(chan struct{})}
 	}
 	for _, m := range shared {
 		s.lengthen(s.entries[m.Digest], m, now)
@@ -185,7 +186,8 @@ func (u *update) expiry(m Mark) int64 {
 // lengthen makes e last through m's window.
 func (s *Memory) lengthen(e *entry, m Mark, now instant) {
 	if expiry := e.update.expiry(m); expiry > e.expiry {
-		// The earlier record stays: were it removed and the later one not written, none would be left.
+		// Keep the earlier record. If it were removed and the write of the later one failed, none
+		// would be left.
 		if f := e.update.flight; f != nil && s.journal.file != nil {
 			f.outgrown = append(f.outgrown, *e)
 		}
@@ -234,21 +236,22 @@ func (s *Memory) expire() instant {
 
 // record does not wait for the disk. A kill just after it leaves the outcome unknown.
 func (f *flight) record(_ context.Context, outcome []byte) error {
-	_, err := f.settle(string(outcome))
+	_, err := f.complete(string(outcome))
 	return err
 }
 
 func (f *flight) forget(ctx context.Context) error {
-	batch, err := f.settle("")
+	batch, err := f.complete("")
 	if batch != nil {
-		if err := batch.WaitForRemovals(ctx); ctx.Err() == nil { // They are written either way.
+		err := batch.WaitForRemovals(ctx)
+		if ctx.Err() == nil { // They are written either way.
 			return storeerr.FromFile(err)
 		}
 	}
 	return err
 }
 
-func (f *flight) settle(outcome string) (*statefile.Batch, error) {
+func (f *flight) complete(outcome string) (*statefile.Batch, error) {
 	s := f.store
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -277,7 +280,7 @@ func (f *flight) settle(outcome string) (*statefile.Batch, error) {
 		}
 	}
 	f.update.flight = nil
-	close(f.settled)
+	close(f.completed)
 	return s.journal.stage(), nil
 }
 

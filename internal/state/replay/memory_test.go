@@ -8,7 +8,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-func (f fixture) holds(want int) {
+func (f fixture) wantLen(want int) {
 	f.Helper()
 	if got := f.store.(*Memory).Len(); got != want {
 		f.Errorf("%d marks, want %d", got, want)
@@ -19,14 +19,14 @@ func TestMemoryExpiresInOrder(t *testing.T) {
 	f := open(t, "memory", 3)
 	f.apply(marksUntil("a", epoch.Add(time.Hour)), "long")
 	f.apply(marksUntil("b", epoch), "short")
-	abandoned := f.claim(marksUntil("c", epoch))
-	f.holds(3)
+	abandoned := f.beginNew(marksUntil("c", epoch))
+	f.wantLen(3)
 	f.setClock(epoch.Add(linger))
-	f.holds(2)
+	f.wantLen(2)
 	f.setClock(epoch.Add(linger + margin))
-	f.holds(1)
+	f.wantLen(1)
 
-	// The mark is now another update's, which the old claim must leave alone.
+	// The mark is now another update's, which the old update must leave alone.
 	f.apply(marks("cd"), "new")
 	f.must(abandoned.Release(t.Context()))
 	f.repeats(marks("c"), "new")
@@ -44,8 +44,8 @@ func TestMemoryIsCompact(t *testing.T) {
 	before := testpeer.LiveHeap()
 	f := open(t, "memory", count)
 	for n := range count {
-		claim, _, err := f.store.Begin(t.Context(), numbered(n, endOfWindow))
-		if err != nil || claim.Finish(t.Context(), []byte("sixteen bytes...")) != nil {
+		pending, _, err := f.store.Begin(t.Context(), numbered(n, endOfWindow))
+		if err != nil || pending.Finish(t.Context(), []byte("sixteen bytes...")) != nil {
 			t.Fatalf("mark %d was not stored: %v", n, err)
 		}
 	}
@@ -54,7 +54,7 @@ func TestMemoryIsCompact(t *testing.T) {
 	if used > limit {
 		t.Errorf("%d marks take %d bytes, want at most %d", count, used, limit)
 	}
-	f.holds(count)
+	f.wantLen(count)
 }
 
 // BenchmarkMemory holds 200,000 marks, and expires one for each that it adds.
@@ -64,8 +64,8 @@ func BenchmarkMemory(b *testing.B) {
 	s.now = func() instant { return instant{epoch.UnixMilli() + int64(n), int64(n)} }
 	b.ReportAllocs()
 	for ; b.Loop(); n++ {
-		claim, _, err := s.Begin(b.Context(), numbered(n, time.UnixMilli(s.now().wall).Add(live*time.Millisecond-linger)))
-		if err != nil || claim.Finish(b.Context(), []byte("outcome")) != nil {
+		pending, _, err := s.Begin(b.Context(), numbered(n, time.UnixMilli(s.now().wall).Add(live*time.Millisecond-linger)))
+		if err != nil || pending.Finish(b.Context(), []byte("outcome")) != nil {
 			b.Fatalf("mark %d was not stored: %v", n, err)
 		}
 	}

@@ -74,13 +74,14 @@ func TestUpdatesWaitWhileTheSlotMoves(t *testing.T) {
 	m := slotMove{fixture: fixture{T: t}, from: admin(t, a)}
 	m.slot = int(m.from.ClusterKeySlot(ctx, markPrefix).Val())
 	m.must(m.from.ClusterAddSlotsRange(ctx, 1, 16383).Err())
-	// With equal epochs, the nodes would settle by themselves who has the slot.
+	// With equal epochs, the nodes would agree by themselves who has the slot.
 	m.must(m.from.Do(ctx, "cluster", "set-config-epoch", 9).Err())
 	for i := range 3 { // The other primary, and a replica of each.
 		node, _ := clusterNode(t)
 		client := admin(t, node)
 		m.must(client.Do(ctx, "cluster", "set-config-epoch", 1+i).Err())
-		if nodes = append(nodes, node); i == 0 {
+		nodes = append(nodes, node)
+		if i == 0 {
 			m.to = client
 			m.must(client.ClusterAddSlots(ctx, 0).Err())
 		}
@@ -91,16 +92,17 @@ func TestUpdatesWaitWhileTheSlotMoves(t *testing.T) {
 		testpeer.Eventually(t, "the nodes to meet", func() bool { return replica.ClusterReplicate(ctx, id).Err() == nil })
 	}
 	for i, node := range nodes {
-		if node.AwaitLog(t, "Cluster state changed: ok"); i >= 2 {
+		node.AwaitLog(t, "Cluster state changed: ok")
+		if i >= 2 {
 			node.AwaitLog(t, "Finished with success")
 		}
 	}
 
 	for replicas := range 2 {
-		m.fixture = openWith(t, "redis+cluster://"+a.Addr.String()+patient+"&wait_timeout=60s", 0, redisconn.Options{Replicas: replicas})
+		m.fixture = openWith(t, "redis+cluster://"+a.Addr.String()+longTimeouts+"&wait_timeout=60s", 0, redisconn.Options{Replicas: replicas})
 		mark := func(n int) []Mark { return numbered(10*replicas+n, endOfWindow) }
 		m.apply(mark(0), "first")
-		inFlight := m.claim(mark(1))
+		inFlight := m.beginNew(mark(1))
 		m.begin()
 		m.migrate(2)
 
@@ -116,9 +118,9 @@ func TestUpdatesWaitWhileTheSlotMoves(t *testing.T) {
 		waiting.Go(func() { m.repeats(mark(1), "second") })
 		waiting.Go(func() { m.touches(fmt.Sprint(replicas), trace(1, 1), Trace{}) })
 		waiting.Go(func() {
-			claim, _, err := m.store.Begin(ctx, mark(2))
+			pending, _, err := m.store.Begin(ctx, mark(2))
 			if err == nil {
-				err = errors.Join(claim.Finish(ctx, []byte("third")), m.saveEntry(fmt.Sprint(replicas)))
+				err = errors.Join(pending.Finish(ctx, []byte("third")), m.saveEntry(fmt.Sprint(replicas)))
 			}
 			if err != nil {
 				t.Errorf("a new update: %v", err)
@@ -142,7 +144,7 @@ func TestAFrozenSentinelDelaysNoFailover(t *testing.T) {
 	first.AwaitLog(t, "+sentinel")
 	second.AwaitLog(t, "+slave")
 
-	// A store that waited for the first would outlast the test's patience. It learns of the second by itself.
+	// A store that waited for the first would outlast the test's timeout. It learns of the second by itself.
 	f := open(t, "redis+sentinel://"+firstAddr.String()+"/main?dial_timeout=1h&read_timeout=1h&pool_timeout=1h", 0)
 	f.apply(marks("a"), "first")
 	first.Signal(syscall.SIGSTOP)

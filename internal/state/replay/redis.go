@@ -41,17 +41,17 @@ var (
 	secondsSource string
 	//go:embed begin.lua
 	beginSource string
-	//go:embed settle.lua
-	settleSource string
+	//go:embed complete.lua
+	completeSource string
 	//go:embed touch.lua
 	touchSource string
 	//go:embed probe.lua
 	probeSource string
 
-	beginScript  = redis.NewScript(secondsSource + beginSource)
-	settleScript = redis.NewScript(settleSource)
-	touchScript  = redis.NewScript(touchSource)
-	probeScript  = redis.NewScript(secondsSource + probeSource)
+	beginScript    = redis.NewScript(secondsSource + beginSource)
+	completeScript = redis.NewScript(completeSource)
+	touchScript    = redis.NewScript(touchSource)
+	probeScript    = redis.NewScript(secondsSource + probeSource)
 
 	errVersion = fmt.Errorf("%w: an entry is of an unknown version", ErrUnavailable)
 )
@@ -82,15 +82,15 @@ func (s *Redis) explain(err error) error {
 // Begin is [Store.Begin].
 func (s *Redis) Begin(ctx context.Context, marks []Mark) (Claim, []byte, error) {
 	for {
-		// The key is this attempt's alone. If the client library sends the script again
-		// after a lost reply, we know the claim that it finds for our own.
+		// The key is unique to this attempt. If the client library resends the script after a lost
+		// reply, the key shows that the marks which it finds are our own.
 		mine := &redisUpdate{store: s, key: updatePrefix + rand.Text()}
 		key, value, err := s.remember(ctx, mine, marks)
 		if err != nil {
 			return nil, nil, err
 		}
 		if key == mine.key {
-			return &claim{settler: mine}, nil, nil
+			return &pendingUpdate{completer: mine}, nil, nil
 		}
 		if outcome, err := s.await(ctx, key, value); outcome != nil || err != nil {
 			return nil, outcome, err
@@ -115,7 +115,8 @@ func (s *Redis) remember(ctx context.Context, mine *redisUpdate, marks []Mark) (
 	}
 	result, unreplicated := s.conn.RunReplicated(ctx, beginScript, keys, args...)
 	reply, err := result.StringSlice()
-	switch err = s.explain(err); {
+	err = s.explain(err)
+	switch {
 	case errors.Is(err, ErrFull), errors.Is(err, ErrForgotten), errors.Is(err, ErrInFlight):
 		return "", "", err
 	case err != nil:
@@ -159,7 +160,7 @@ func (s *Redis) await(ctx context.Context, key, value string) ([]byte, error) {
 	return []byte(outcome), nil
 }
 
-// A redisUpdate is one attempt to claim an update.
+// A redisUpdate is one attempt to mark an update.
 type redisUpdate struct {
 	store *Redis
 	key   string
@@ -171,10 +172,10 @@ func (u *redisUpdate) keys() []string { return []string{u.key, u.key + voidSuffi
 
 func (u *redisUpdate) life() int64 { return u.deadline - u.store.now().steady }
 
-// record outlasts ctx, within the client's timeouts: a request that ran out of
-// time is the very one that will be sent again.
+// record ignores the end of ctx, and relies on the Redis client's timeouts. A request that has timed
+// out is likely to be sent again, so its outcome is needed.
 func (u *redisUpdate) record(ctx context.Context, outcome []byte) error {
-	err := u.settle(context.WithoutCancel(ctx), outcome)
+	err := u.complete(context.WithoutCancel(ctx), outcome)
 	if err != nil {
 		u.store.backlog.add(u, outcome)
 	}
@@ -183,9 +184,10 @@ func (u *redisUpdate) record(ctx context.Context, outcome []byte) error {
 
 func (u *redisUpdate) forget(ctx context.Context) error { return u.record(ctx, nil) }
 
-// settle leaves a slot that moves to the backlog, so that the client has its reply meanwhile.
-func (u *redisUpdate) settle(ctx context.Context, outcome []byte) error {
-	return u.store.explain(u.store.conn.RunOnce(ctx, settleScript, u.keys(), outcome, max(u.life(), 1)).Err())
+// complete does not wait for a cluster slot that is moving. The backlog retries, and the client gets
+// its reply now.
+func (u *redisUpdate) complete(ctx context.Context, outcome []byte) error {
+	return u.store.explain(u.store.conn.RunOnce(ctx, completeScript, u.keys(), outcome, max(u.life(), 1)).Err())
 }
 
 // Touch is [Store.Touch].
@@ -201,7 +203,7 @@ func (s *Redis) Touch(ctx context.Context, names [][32]byte, mine Trace, until t
 	if mine != (Trace{}) {
 		trace = mine.append(nil)
 	}
-	// Names of the tally before this one can still be alive, so each gets half the room.
+	// Names counted in the previous tally can still be alive, so each tally gets half the room.
 	last, err := s.conn.Run(ctx, touchScript, keys, s.now().wall, until.UnixMilli(), trace, maxTraces/2, s.conn.ReceiptLife.Milliseconds()).Text()
 	switch {
 	case redis.HasErrorPrefix(err, "CROWDED"):

@@ -25,7 +25,7 @@ const keyOfA = "{sig0proxy}:mark:ca978112ca1bbdcafac231b39a23dc4da786eff8147c4e7
 func TestStoredFormat(t *testing.T) {
 	f := openServer(t, testpeer.Redis(t))
 	get := func(key string) string { return f.redis().Get(t.Context(), key).Val() }
-	claim := f.claim(marks("a"))
+	pending := f.beginNew(marks("a"))
 	match := regexp.MustCompile(`^1 1800000302000 (\{sig0proxy\}:update:[A-Z2-7]{26})$`).FindStringSubmatch(get(keyOfA))
 	if match == nil {
 		t.Fatalf("the mark is %q", get(keyOfA))
@@ -33,7 +33,7 @@ func TestStoredFormat(t *testing.T) {
 	if got := get(match[1]); got != "1 " {
 		t.Errorf("the update in flight is %q", got)
 	}
-	f.must(claim.Finish(t.Context(), []byte("out\x00come")))
+	f.must(pending.Finish(t.Context(), []byte("out\x00come")))
 	if got, keys := get(match[1]), f.redis().DBSize(t.Context()).Val(); got != "1 out\x00come" || keys != 4 {
 		t.Errorf("the finished update is %q, among %d keys", got, keys)
 	}
@@ -95,7 +95,7 @@ func TestReplicasShareOneStore(t *testing.T) {
 	race(ahead, behind)
 
 	ahead.apply(marks("a"), "first")
-	ahead.claim(marks("b"))
+	ahead.beginNew(marks("b"))
 	ahead.step(endOfWindow.Add(margin).Sub(epoch))
 	ahead.fails(marks("a"), ErrExpired)
 	ahead.must(ahead.close())
@@ -107,12 +107,12 @@ func TestServerRestart(t *testing.T) {
 	server := testpeer.Redis(t, "--appendonly", "yes", "--appendfsync", "always")
 	f := openServer(t, server)
 	f.apply(marks("a"), "first")
-	claim := f.claim(marks("b"))
+	pending := f.beginNew(marks("b"))
 	done := f.waiter(t.Context(), marks("b"))
 
 	server.Kill()
 	f.fails(marks("a"), ErrUnavailable)
-	for _, err := range []error{(<-done).err, f.store.Ping(t.Context()), claim.Finish(t.Context(), []byte("second"))} {
+	for _, err := range []error{(<-done).err, f.store.Ping(t.Context()), pending.Finish(t.Context(), []byte("second"))} {
 		if !errors.Is(err, ErrUnavailable) {
 			t.Errorf("with the server down: %v", err)
 		}
@@ -123,7 +123,7 @@ func TestServerRestart(t *testing.T) {
 	testpeer.Eventually(t, "the server to load", func() bool { return f.store.Ping(t.Context()) == nil })
 	f.repeats(marks("a"), "first")
 	openedWhileDown.repeats(marks("a"), "first")
-	f.must(claim.Release(t.Context()))
+	f.must(pending.Release(t.Context()))
 	f.repeats(marks("b"), "second") // The store has tried Finish again by itself.
 }
 
@@ -136,12 +136,12 @@ func TestSilentServer(t *testing.T) {
 	f := open(t, "redis://"+listener.Addr().String()+"?read_timeout=1h", 0)
 	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
 	defer cancel()
-	if claim, _, err := f.store.Begin(ctx, marks("a")); claim != nil || !errors.Is(err, ErrUnavailable) {
-		t.Errorf("got %v, %v", claim, err)
+	if pending, _, err := f.store.Begin(ctx, marks("a")); pending != nil || !errors.Is(err, ErrUnavailable) {
+		t.Errorf("got %v, %v", pending, err)
 	}
 }
 
-func TestARetryKnowsItsOwnClaim(t *testing.T) {
+func TestARetryKnowsItsOwnMarks(t *testing.T) {
 	f := openServer(t, testpeer.Redis(t))
 	var lost atomic.Bool
 	f.redis().AddHook(redistest.Lossy{Text: updatePrefix, Lost: &lost})
@@ -169,9 +169,9 @@ func TestDocumentedAccessList(t *testing.T) {
 	// The patterns are narrower than those documented, and must do as well.
 	rights := strings.Fields("--user proxy on >p/w ~{sig0proxy}:mark:* ~{sig0proxy}:update:* +eval +evalsha +get +set +del +pttl +pexpire +ping +info +select")
 	server := testpeer.Redis(t, append(rights, "--user", "default", "off")...)
-	f := open(t, "redis://proxy:p%2Fw@"+server.Addr.String()+"/2"+patient, 0)
+	f := open(t, "redis://proxy:p%2Fw@"+server.Addr.String()+"/2"+longTimeouts, 0)
 	f.must(f.store.Ping(t.Context()))
-	f.must(f.claim(marks("a")).Release(t.Context()))
+	f.must(f.beginNew(marks("a")).Release(t.Context()))
 	f.apply(marksUntil("a", epoch), "first")
 	f.repeats(marks("ab"), "first")
 	f.touches("a", trace(1, 1), Trace{})

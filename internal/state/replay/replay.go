@@ -26,8 +26,8 @@ const (
 var (
 	ErrFull        = storeerr.ErrFull
 	ErrUnavailable = storeerr.ErrUnavailable
-	// ErrInFlight means that the context ended before the first of the same update
-	// did, or that its process was killed. That one may have been applied, so it is never claimed again.
+	// ErrInFlight means that the update's first copy has no outcome: the context ended first, or that
+	// copy's process was killed. It may have been applied, so the update is never sent again.
 	ErrInFlight = errors.New("the same update is still in flight")
 	// ErrExpired means that a window ended between verifying and Begin, so that the
 	// store may have forgotten the mark.
@@ -74,24 +74,24 @@ type Store interface {
 	// If the marks may have been known before a step of the clock, Begin returns
 	// ErrForgotten or ErrInFlight.
 	//
-	// After an error nothing stays claimed, once the store works again.
+	// After an error, none of the new marks remains once the store works again.
 	//
 	// If only shared marks were known, Begin remembers no unshared one, and returns
 	// ErrAmbiguous. A shared mark lives as long as the longest window it was seen with.
-	Begin(ctx context.Context, marks []Mark) (claim Claim, outcome []byte, err error)
-	// Touch returns the live trace that all the names hold, or else the zero Trace. In
-	// the same step it gives them mine until the given time, except that they keep a
-	// trace of the same Datagram. A zero mine clears them, which needs no room.
+	Begin(ctx context.Context, marks []Mark) (pending Claim, outcome []byte, err error)
+	// Touch returns the live trace that all the names have, or else the zero Trace. In the same step
+	// it sets their trace to mine until the given time, but a trace of the same Datagram stays. A zero
+	// mine clears them, which needs no room.
 	Touch(ctx context.Context, names [][32]byte, mine Trace, until time.Time) (last Trace, err error)
 }
 
-// A Claim is the right to forward an update. The first call of either method
-// decides its fate, even if that call fails: the store then goes on trying by itself.
-// Both work with a context that has ended.
+// A Claim is an update that is marked and may be forwarded, but has no outcome yet. The first call of
+// either method is final, even if it fails: the store then retries by itself. Both work with a context
+// that has ended.
 type Claim interface {
 	// Finish records the outcome: 1 to MaxOutcome bytes that mean nothing to the store.
 	Finish(ctx context.Context, outcome []byte) error
-	// Release forgets an update that provably never left.
+	// Release forgets an update that is known not to have been sent.
 	Release(ctx context.Context) error
 }
 
@@ -114,33 +114,33 @@ func distinct(marks []Mark, now int64) ([]Mark, error) {
 	return kept, nil
 }
 
-// A settler is a store's side of a claim. Only its first success has any effect.
-type settler interface {
+// A completer is a store's side of a [Claim]. Only its first successful call has any effect.
+type completer interface {
 	record(ctx context.Context, outcome []byte) error
 	forget(ctx context.Context) error
 }
 
-// claim holds every store to the rules of [Claim].
-type claim struct {
-	settler            settler
+// pendingUpdate enforces the rules of [Claim] for every store.
+type pendingUpdate struct {
+	completer          completer
 	finished, released bool
 }
 
-func (c *claim) Finish(ctx context.Context, outcome []byte) error {
+func (c *pendingUpdate) Finish(ctx context.Context, outcome []byte) error {
 	if c.released {
-		return errors.New("the claim was released")
+		return errors.New("the update was released")
 	}
 	c.finished = true
 	if len(outcome) == 0 || len(outcome) > MaxOutcome {
 		return fmt.Errorf("an outcome has 1 to %d bytes, not %d", MaxOutcome, len(outcome))
 	}
-	return c.settler.record(ctx, outcome)
+	return c.completer.record(ctx, outcome)
 }
 
-func (c *claim) Release(ctx context.Context) error {
+func (c *pendingUpdate) Release(ctx context.Context) error {
 	if c.finished || c.released {
 		return nil
 	}
 	c.released = true
-	return c.settler.forget(ctx)
+	return c.completer.forget(ctx)
 }

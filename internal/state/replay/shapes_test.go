@@ -74,7 +74,7 @@ func TestPingNeedsAWrite(t *testing.T) {
 	primary := testpeer.Redis(t, quickSync...)
 	openServer(t, replicaOf(t, primary)).takesNoWrites("this is a replica")
 	_, sentinel := testpeer.Sentinel(t, primary.Addr, "")
-	open(t, "redis://"+sentinel.String()+patient, 0).takesNoWrites("if this is a Sentinel")
+	open(t, "redis://"+sentinel.String()+longTimeouts, 0).takesNoWrites("if this is a Sentinel")
 	for _, rights := range []string{"~* +@all -evalsha", "~* +@all -eval", "~* +@all -set", "~* +@all -del", "~other:* +@all", "%R~* +@all"} {
 		server := testpeer.Redis(t, strings.Fields("--user default on nopass "+rights)...)
 		openServer(t, server).takesNoWrites("access list")
@@ -94,7 +94,7 @@ func TestPingNeedsAWrite(t *testing.T) {
 func TestAnUpdateWaitsForReplicas(t *testing.T) {
 	t.Parallel()
 	primary := testpeer.Redis(t, quickSync...)
-	url := "redis://" + primary.Addr.String() + patient
+	url := "redis://" + primary.Addr.String() + longTimeouts
 	hasty := openWith(t, url+"&wait_timeout=10ms", 0, redisconn.Options{Replicas: 1})
 	hasty.takesNoWrites("0 of the 1 replicas")
 	hasty.fails(marks("a"), ErrUnavailable)
@@ -104,7 +104,8 @@ func TestAnUpdateWaitsForReplicas(t *testing.T) {
 
 	replica := admin(t, replicaOf(t, primary))
 	f := openWith(t, url+"&wait_timeout=60s", 0, redisconn.Options{Replicas: 1})
-	if f.must(f.saveEntry("b")); !replica.HExists(t.Context(), "{sig0proxy}:update:ledger", "eb").Val() {
+	f.must(f.saveEntry("b"))
+	if !replica.HExists(t.Context(), "{sig0proxy}:update:ledger", "eb").Val() {
 		t.Error("the replica lacks the entry")
 	}
 	f.apply(marks("a"), "first")
@@ -121,14 +122,14 @@ func TestSentinelFailover(t *testing.T) {
 	sentinel, addr := testpeer.Sentinel(t, primary.Addr,
 		"requirepass two\nsentinel auth-pass main one\nsentinel down-after-milliseconds main 2000\nsentinel failover-timeout main 5000")
 	sentinel.AwaitLog(t, "+slave")
-	url := "redis+sentinel://:one@" + testpeer.FreeAddr(t).String() + "," + addr.String() + "/main/1" + patient + "&sentinel_password="
+	url := "redis+sentinel://:one@" + testpeer.FreeAddr(t).String() + "," + addr.String() + "/main/1" + longTimeouts + "&sentinel_password="
 	open(t, url+"wrong", 0).takesNoWrites("WRONGPASS")
 
 	f, careful := open(t, url+"two", 0), openWith(t, url+"two&wait_timeout=60s", 0, redisconn.Options{Replicas: 1})
 	f.apply(marks("a"), "first")
-	claim := careful.claim(marks("b"))
+	pending := careful.beginNew(marks("b"))
 	primary.Kill()
-	_ = claim.Finish(t.Context(), []byte("second")) // If there is no primary yet, it is tried again.
+	_ = pending.Finish(t.Context(), []byte("second")) // If there is no primary yet, it is tried again.
 	sentinel.AwaitLog(t, "+switch-master")
 	f.awaitWrites()
 	f.repeats(marks("a"), "first")
@@ -143,7 +144,7 @@ func TestClusterFailover(t *testing.T) {
 	primary, primaryBus := clusterNode(t)
 	replica, _ := clusterNode(t)
 	slot := int(admin(t, other).ClusterKeySlot(ctx, markPrefix).Val())
-	url := "redis+cluster://" + testpeer.FreeAddr(t).String() + "," + other.Addr.String() + patient
+	url := "redis+cluster://" + testpeer.FreeAddr(t).String() + "," + other.Addr.String() + longTimeouts
 	f := open(t, url, 0)
 	f.must(admin(t, other).Do(ctx, "cluster", "addslotsrange", 0, slot-1, slot+1, 16383).Err())
 	f.must(admin(t, primary).ClusterAddSlots(ctx, slot).Err())
@@ -168,7 +169,7 @@ func TestClusterFailover(t *testing.T) {
 	open(t, documented, 0).apply(marks("a"), "first")
 	f.touches("xy", trace(1, 1), Trace{})
 	f.must(f.saveEntry("a"))
-	held := f.ledgerSummary()
+	before := f.ledgerSummary()
 	openWith(t, documented+"&wait_timeout=60s", 0, redisconn.Options{Replicas: 1}).apply(marks("b"), "second")
 	if warnings, _ := f.conn.Audit(ctx); len(warnings) != 1 {
 		t.Errorf("the audit found %q", warnings)
@@ -177,8 +178,8 @@ func TestClusterFailover(t *testing.T) {
 	primary.Kill()
 	f.must(follower.Do(ctx, "cluster", "failover", "takeover").Err())
 	f.awaitWrites()
-	if got := f.ledgerSummary(); got != held || !strings.HasPrefix(got, "1 1 ") || strings.Count(got, "map[x:1]") != 2 {
-		t.Errorf("the ledger was %s, and is %s", held, got)
+	if got := f.ledgerSummary(); got != before || !strings.HasPrefix(got, "1 1 ") || strings.Count(got, "map[x:1]") != 2 {
+		t.Errorf("the ledger was %s, and is %s", before, got)
 	}
 	f.repeats(marks("a"), "first")
 	f.touches("xy", Trace{}, trace(1, 1))
@@ -209,7 +210,7 @@ func TestTLSWithClientCertificates(t *testing.T) {
 
 	for i, url := range []string{"rediss://" + alone.String(), "rediss+sentinel://" + sentinel.String() + "/main", "rediss+cluster://" + node.String()} {
 		var current atomic.Pointer[redisconn.Credentials]
-		f := openWith(t, url+patient, 0, redisconn.Options{Credentials: func() redisconn.Credentials { return *current.Load() }})
+		f := openWith(t, url+longTimeouts, 0, redisconn.Options{Credentials: func() redisconn.Credentials { return *current.Load() }})
 		current.Store(&redisconn.Credentials{Certificate: &client.TLS})
 		f.takesNoWrites("certificate")
 		current.Store(&redisconn.Credentials{Roots: ca.Pool})
@@ -223,7 +224,7 @@ func TestTLSWithClientCertificates(t *testing.T) {
 // stalling keeps Begin's script from the server, and fails it as a timeout would.
 type stalling struct {
 	redistest.Lossy
-	held chan []any
+	stalled chan []any
 }
 
 func (stalling) DialHook(next redis.DialHook) redis.DialHook { return next }
@@ -231,25 +232,25 @@ func (stalling) DialHook(next redis.DialHook) redis.DialHook { return next }
 func (s stalling) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
 	return func(ctx context.Context, cmd redis.Cmder) error {
 		if args := cmd.Args(); len(args) > 1 && args[1] == beginScript.Hash() {
-			s.held <- args
+			s.stalled <- args
 			return context.DeadlineExceeded
 		}
 		return next(ctx, cmd)
 	}
 }
 
-func TestAScriptThatRunsAfterItsReleaseClaimsNothing(t *testing.T) {
+func TestAScriptThatRunsAfterItsReleaseMarksNothing(t *testing.T) {
 	server := testpeer.Redis(t)
 	f, other := openServer(t, server), openServer(t, server)
 	other.apply(marks("z"), "the script is loaded")
-	held := make(chan []any, 1)
-	f.redis().AddHook(stalling{held: held})
+	stalled := make(chan []any, 1)
+	f.redis().AddHook(stalling{stalled: stalled})
 	f.fails(marks("a"), ErrUnavailable)
 	f.must(f.close()) // It has sent its release.
-	if err := other.redis().Do(t.Context(), <-held...).Err(); !redis.HasErrorPrefix(err, "VOID") {
+	if err := other.redis().Do(t.Context(), <-stalled...).Err(); !redis.HasErrorPrefix(err, "VOID") {
 		t.Errorf("the late script: got %v", err)
 	}
-	other.claim(marks("a"))
+	other.beginNew(marks("a"))
 }
 
 func TestTheBacklogIsCapped(t *testing.T) {

@@ -4,7 +4,7 @@
 -- KEYS: the tally's key, this attempt's receipt, then one for each name.
 -- ARGV: the caller's time, the new expiry, the new trace (empty to clear), how many
 -- names a tally may count, and the receipt's life.
--- Returns the trace that all the names held, or an empty string.
+-- Returns the trace that all the names had, or an empty string.
 local now, expiry, mine, limit = tonumber(ARGV[1]), ARGV[2], ARGV[3], tonumber(ARGV[4])
 local DATAGRAM, TRACE = 32, 80
 local UNKNOWN = 'FORMAT an entry is of an unknown version; do all replicas run the same release?'
@@ -22,14 +22,14 @@ if count ~= 0 then left = math.min(left, redis.call('PTTL', KEYS[1])) end -- The
 local last
 local present = {}
 for i = 3, #KEYS do
-  local value, ends, held = redis.call('GET', KEYS[i]), 0, ''
+  local value, ends, trace = redis.call('GET', KEYS[i]), 0, ''
   if value then
-    ends, held = string.match(value, '^1 (%d+) (.*)$')
-    if not held or #held ~= TRACE then return redis.error_reply(UNKNOWN) end
+    ends, trace = string.match(value, '^1 (%d+) (.*)$')
+    if not trace or #trace ~= TRACE then return redis.error_reply(UNKNOWN) end
     present[#present + 1] = KEYS[i]
   end
   if tonumber(ends) < tonumber(period) then count = count + 1 end
-  if not last then last = held elseif held ~= last then last = '' end
+  if not last then last = trace elseif trace ~= last then last = '' end
 end
 
 if mine == '' then

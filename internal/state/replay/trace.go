@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// maxTraces is how many names can hold a trace. It is apart from the room for marks.
+// maxTraces is how many names can have a trace. They do not count against the room for marks.
 const maxTraces = 100_000
 
 // A Trace is what the last unsigned datagram from an address left on the names that
@@ -44,16 +44,16 @@ func (t *traces) touch(names [][32]byte, mine Trace, until int64, now instant, j
 	t.sweep(now.steady)
 	fresh := 0
 	for i, name := range names {
-		var held Trace
+		var current Trace
 		switch old := t.byName[name]; {
 		case old == nil:
 			fresh++
 		case old.deadline > now.steady:
-			held = old.Trace
+			current = old.Trace
 		}
 		if i == 0 {
-			last = held
-		} else if held != last {
+			last = current
+		} else if current != last {
 			last = Trace{}
 		}
 	}

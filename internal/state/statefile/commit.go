@@ -15,9 +15,9 @@ import (
 )
 
 const (
-	// lazyDelay is how long changes that nobody waits for may wait for a flush to share.
+	// lazyDelay is how long a change that nobody waits for is delayed, so that it can share a flush.
 	lazyDelay = 5 * time.Millisecond
-	// retryDelay is the pause before changes that failed are tried again unasked.
+	// retryDelay is the pause before failed changes are tried again.
 	retryDelay = time.Second
 	// releaseDelay is how long pages that have been read stay in the process's memory.
 	releaseDelay = time.Second
@@ -27,8 +27,8 @@ const (
 	sweepStep = 1000
 )
 
-// A Change stores a record or, with a nil Value, removes it. A record is named by its
-// bucket, expiry and key together, and goes by itself after its expiry.
+// A Change stores a record or, with a nil Value, removes it. Bucket, expiry and key together identify
+// a record. It is removed automatically after its expiry.
 type Change struct {
 	Bucket string
 	// Expiry is in Unix milliseconds.
@@ -57,8 +57,8 @@ func (f *File) newBatch() *Batch {
 	return &Batch{file: f, changes: map[slot][]byte{}, done: make(chan struct{})}
 }
 
-// Ready returns an error if no new work should be staged. That caps the backlog, while
-// work that was begun can always be ended.
+// Ready returns an error if no new work should be staged. That caps the backlog. Stage still accepts
+// the changes that end work in progress.
 func (f *File) Ready() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -169,10 +169,11 @@ func (f *File) write() {
 			f.flush()
 			return
 		case <-f.urgent:
-			runtime.Gosched() // Whoever else is ready to run may add to the batch.
+			runtime.Gosched() // Let other goroutines add to the batch first.
 		case <-due:
 		}
-		if due = nil; !f.flush() {
+		due = nil
+		if !f.flush() {
 			due = time.After(retryDelay)
 		}
 	}
@@ -183,7 +184,7 @@ func (f *File) flush() bool {
 	f.mu.Lock()
 	b := f.next
 	f.next, f.flushing = f.newBatch(), len(b.changes)
-	for _, c := range []chan struct{}{f.lazy, f.urgent} { // Whoever signalled meant b.
+	for _, c := range []chan struct{}{f.lazy, f.urgent} { // Any pending signal was for b.
 		select {
 		case <-c:
 		default:
@@ -217,7 +218,8 @@ func (f *File) flush() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.roomy = err == nil && b.probeErr == nil && (f.roomy || b.probe)
-	if f.written, f.flushing = time.Now(), 0; err != nil {
+	f.written, f.flushing = time.Now(), 0
+	if err != nil {
 		f.written = time.Time{}
 		now := f.Now().UnixMilli()
 		maps.DeleteFunc(b.changes, func(s slot, _ []byte) bool { return expiryOf([]byte(s.key)) <= now })
@@ -323,7 +325,7 @@ func (e *edit) sweep(now int64, most int) error {
 	})
 }
 
-// noteSwept keeps what [File.Swept] returns. The clock may be wrong, and go back.
+// noteSwept records what [File.Swept] returns, since the clock may be wrong and step back.
 func (e *edit) noteSwept(bucket []byte, keys [][]byte) error {
 	if string(bucket) != Marks || len(keys) == 0 {
 		return nil

@@ -43,8 +43,8 @@ func guard(use func() error) (err error) {
 	return use()
 }
 
-// use runs a transaction, unless the file is broken, and breaks the file if that finds
-// damage. After a panic bbolt may still hold its locks, so nothing enters it again.
+// use runs a transaction, unless the file is broken. If that finds damage, it marks the file as
+// broken. After a panic bbolt's locks may still be taken, so bbolt is never called again.
 func (f *File) use(transaction func() error) error {
 	if err := f.failure(); err != nil {
 		return err
@@ -64,7 +64,7 @@ func (f *File) use(transaction func() error) error {
 	return f.failure()
 }
 
-// checkSize spares bbolt a read beyond the file's end. bbolt itself never shrinks a file.
+// checkSize keeps bbolt from reading beyond the file's end. bbolt itself never shrinks a file.
 func (f *File) checkSize() error {
 	want := f.size.Load()
 	info, err := f.handle.Stat()
@@ -78,8 +78,8 @@ func (f *File) checkSize() error {
 	return nil
 }
 
-// checkVersion notices when the file's contents are no longer those that we wrote. A
-// transaction sees the flush with the ID seen, and began after that with the ID least.
+// checkVersion detects that the file's contents are no longer those that we wrote. seen is the ID of
+// the flush that a transaction sees, and least that of a flush which ended before it began.
 func (f *File) checkVersion(seen int, least int64) error {
 	if int64(seen) < least || int64(seen) > f.attempted.Load() {
 		return damaged("it was overwritten while in use")
@@ -87,8 +87,8 @@ func (f *File) checkVersion(seen int, least int64) error {
 	return nil
 }
 
-// view runs a transaction that reads. Those take turns, since one that meets damage as it
-// begins would leave the others waiting for bbolt's locks for ever.
+// view runs a read transaction. They run one at a time: one that meets damage as it begins would leave
+// the others waiting for bbolt's locks for ever.
 func (f *File) view(read func(*bbolt.Tx) error) error {
 	f.reading.Lock()
 	defer f.reading.Unlock()

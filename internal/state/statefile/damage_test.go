@@ -39,8 +39,8 @@ func refuses(t *testing.T, f *File, parts ...string) {
 		testpeer.Contains(t, err.Error(), parts...)
 	}
 	testpeer.WriteFile(t, f.Dir, Name, string(sound(t)))
-	if held, err := Inspect(f.Dir); held || err != nil {
-		t.Errorf("after Close: held is %t, %v", held, err)
+	if locked, err := Inspect(f.Dir); locked || err != nil {
+		t.Errorf("after Close: locked is %t, %v", locked, err)
 	}
 }
 

@@ -18,8 +18,8 @@ import (
 // version is that of the format, which package replay describes.
 const version = 1
 
-// The buckets that hold records. Entries lie in the order in which they are due, so those
-// that expire or are renewed together share pages, however many there are.
+// The buckets that have records. Entries are sorted by when they are due, so those that expire or are
+// renewed together share pages, however many there are.
 const (
 	Marks   = "marks"
 	Traces  = "traces"
@@ -149,7 +149,7 @@ func verifyRecords(tx *bbolt.Tx) error {
 	return err
 }
 
-// eachBucket visits the buckets that hold records.
+// eachBucket visits the buckets that have records.
 func eachBucket(tx *bbolt.Tx, visit func(name []byte, b *bbolt.Bucket) error) error {
 	return tx.ForEach(func(name []byte, b *bbolt.Bucket) error {
 		if bytes.Equal(name, headerBucket) {

@@ -11,8 +11,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-// holds fails the test unless a file has just the first n records.
-func holds(t *testing.T, f *File, n int) {
+// wantRecords fails the test unless a file has just the first n records.
+func wantRecords(t *testing.T, f *File, n int) {
 	t.Helper()
 	found := 0
 	testpeer.NoError(t, f.Read(Marks, func(expiry int64, key, value []byte) error {
@@ -60,7 +60,7 @@ func FuzzDamage(f *testing.F) {
 			return
 		}
 		testpeer.NoError(t, err)
-		holds(t, file, records)
+		wantRecords(t, file, records)
 		var more []Change
 		for n := range records {
 			more = append(more, record(records+n))
@@ -69,7 +69,7 @@ func FuzzDamage(f *testing.F) {
 
 		file, err = Open(options(dir))
 		testpeer.NoError(t, err)
-		holds(t, file, 2*records)
+		wantRecords(t, file, 2*records)
 		testpeer.NoError(t, file.Close())
 	})
 }
@@ -85,7 +85,8 @@ func TestASoundFileIsNeverRefused(t *testing.T) {
 		var changes []Change
 		for n, left := rng.IntN(keys), rng.IntN(keys); left > 0; n, left = (n+1)%keys, left-1 {
 			c := record(n)
-			if c.Key = append(c.Key, make([]byte, n%200)...); round%2 == 1 && rng.IntN(100) > round {
+			c.Key = append(c.Key, make([]byte, n%200)...)
+			if round%2 == 1 && rng.IntN(100) > round {
 				c.Value = nil
 			}
 			changes = append(changes, c)

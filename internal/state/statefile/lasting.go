@@ -47,7 +47,7 @@ func (f *File) View(read func(Reader) error) error {
 	var bug error
 	err := f.view(func(tx *bbolt.Tx) (err error) {
 		r := reader{tx: tx}
-		bug = r.lend(func() { err = read(&r) })
+		bug = r.callPlan(func() { err = read(&r) })
 		return err
 	})
 	if bug != nil {
@@ -124,7 +124,7 @@ func (e *edit) attempt(attempts []*attempt, noRoom error) error {
 			a.failure = nil
 		}
 		var changes []Change
-		a.bug = e.lend(func() { changes, a.refusal = a.plan(&e.reader) })
+		a.bug = e.callPlan(func() { changes, a.refusal = a.plan(&e.reader) })
 		if a.bug != nil || a.refusal != nil {
 			continue
 		}
@@ -159,9 +159,9 @@ type reader struct {
 	inBolt bool
 }
 
-// lend runs a user's code, and returns its panic for [panics.Forward]'s caller to raise. A
-// panic in bbolt, or a fault in the file's memory, is damage, and goes on to [guard].
-func (r *reader) lend(use func()) (bug error) {
+// callPlan runs a user's code, and returns its panic for [panics.Forward]'s caller to raise. A panic
+// in bbolt, or a fault in the file's memory, means damage, and is left to [guard].
+func (r *reader) callPlan(use func()) (bug error) {
 	var fromFile any
 	bug = panics.Forward(func() {
 		defer func() {
@@ -195,7 +195,8 @@ func (r *reader) From(bucket string, first []byte) iter.Seq2[[]byte, []byte] {
 		if b := r.tx.Bucket([]byte(bucket)); b != nil {
 			c, prefix := b.Cursor(), storedKey(Never, nil)
 			for k, v := c.Seek(storedKey(Never, first)); bytes.HasPrefix(k, prefix); k, v = c.Next() {
-				if r.inBolt = false; !yield(k[expirySize:], v) {
+				r.inBolt = false
+				if !yield(k[expirySize:], v) {
 					return
 				}
 				r.inBolt = true

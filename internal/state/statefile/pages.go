@@ -23,9 +23,9 @@ const (
 
 var native = binary.NativeEndian
 
-// pages reads a file apart from bbolt, which trusts what it finds: a page that leads
-// back to itself, or a length that is wrong, takes it through all the memory there is.
-// A slice out of range here is damage too, and [guard] reports it so.
+// pages reads a file without bbolt, which trusts what it finds: a page that points to itself, or a
+// wrong length, can make it use all memory. An index out of range here also means damage, and [guard]
+// reports it as such.
 type pages struct {
 	file        *os.File
 	size, count uint64
@@ -49,7 +49,7 @@ func verifyPages(tx *bbolt.Tx) error {
 	p := pages{file: file, size: uint64(tx.DB().Info().PageSize), seen: map[uint64]bool{}}
 	p.count = uint64(tx.Size()) / p.size
 
-	// bbolt makes do with one meta page, and would silently go back to before the last flush.
+	// bbolt accepts a file with one good meta page, and would silently lose the last flush.
 	var current []byte
 	for id := range uint64(2) {
 		meta, err := p.read(id)
@@ -57,7 +57,8 @@ func verifyPages(tx *bbolt.Tx) error {
 			return err
 		}
 		hash := fnv.New64a()
-		if hash.Write(meta[headerSize:checksumAt]); hash.Sum64() != native.Uint64(meta[checksumAt:]) {
+		hash.Write(meta[headerSize:checksumAt])
+		if hash.Sum64() != native.Uint64(meta[checksumAt:]) {
 			return damaged("meta page %d fails its checksum", id)
 		}
 		if native.Uint64(meta[txidAt:]) == uint64(tx.ID()) {
@@ -70,8 +71,8 @@ func verifyPages(tx *bbolt.Tx) error {
 	return p.verifyTree(native.Uint64(current[rootAt:]), nil)
 }
 
-// claim accounts for a page, which can have only one use, being free included.
-func (p pages) claim(id uint64) error {
+// markUsed records a page's use. Each page has only one, and being free counts as one.
+func (p pages) markUsed(id uint64) error {
 	if id >= p.count || p.seen[id] {
 		return damaged("page %d is out of range, or used twice", id)
 	}
@@ -79,9 +80,9 @@ func (p pages) claim(id uint64) error {
 	return nil
 }
 
-// read claims a page with those that continue it, and returns them.
+// read returns a page with its overflow pages, and marks them as used.
 func (p pages) read(id uint64) ([]byte, error) {
-	if err := p.claim(id); err != nil {
+	if err := p.markUsed(id); err != nil {
 		return nil, err
 	}
 	page := make([]byte, p.size)
@@ -93,7 +94,7 @@ func (p pages) read(id uint64) ([]byte, error) {
 	}
 	more := uint64(native.Uint32(page[overflowAt:]))
 	for i := range more {
-		if err := p.claim(id + 1 + i); err != nil {
+		if err := p.markUsed(id + 1 + i); err != nil {
 			return nil, err
 		}
 	}
@@ -112,7 +113,7 @@ func (p pages) verifyFreelist(id uint64) error {
 		count, list = native.Uint64(list), list[8:]
 	}
 	for i := range count {
-		if err := p.claim(native.Uint64(list[8*i:])); err != nil {
+		if err := p.markUsed(native.Uint64(list[8*i:])); err != nil {
 			return err
 		}
 	}

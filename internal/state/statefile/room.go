@@ -31,7 +31,7 @@ var (
 	probeKey = []byte("probe")
 )
 
-// bounds share out the cap on a file's size.
+// bounds divide the cap on a file's size among the kinds of record.
 type bounds struct {
 	// lasting is how many bytes may be in use before lasting records stop growing. That leaves
 	// room to change them, and for the records that expire.
@@ -89,7 +89,7 @@ func (f *File) crowded(tx *bbolt.Tx) error {
 // Crowded returns an error if lasting records may not grow.
 func (f *File) Crowded() error { return describe(Path(f.Dir), f.view(f.crowded)) }
 
-// InspectRoom is [File.Crowded] for a file that no proxy holds, and that [Inspect] has passed.
+// InspectRoom is [File.Crowded] for a file that no proxy has open, and that [Inspect] has passed.
 // It counts no record that expires.
 func InspectRoom(dir string, maxSize int) error {
 	db, _, err := openBolt(Path(dir), bbolt.Options{ReadOnly: true, Timeout: time.Millisecond})

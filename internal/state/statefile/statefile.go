@@ -1,7 +1,7 @@
-// Package statefile keeps what a single proxy must remember through a restart, in one
-// bbolt file. Records that expire are held in memory: their users read the file once, and
-// then stage their changes. Lasting records are read from the file, and changed by plans.
-// Both kinds of change share a flush.
+// Package statefile keeps what a single proxy must remember through a restart, in one bbolt file.
+// Records that expire are also kept in memory: their users read the file once, and then stage their
+// changes. Lasting records are read from the file, and changed by plans. Both kinds of change share a
+// flush.
 //
 // A File is safe for concurrent use.
 package statefile
@@ -34,7 +34,7 @@ const (
 	// MinSize is the lowest cap on the file's size.
 	MinSize = 1 << 20
 
-	// lockWait lets a proxy that is stopping, or a check, let go of the file.
+	// lockWait gives a proxy that is stopping, or a check, time to close the file.
 	lockWait = 2 * time.Second
 
 	fasterDisk = "see whether the disk of STATE_DIR has stalled, or give the proxy a faster one"
@@ -150,9 +150,9 @@ func take(o Options, freelist bbolt.FreelistType) (f *File, err error) {
 	return f, nil
 }
 
-// Inspect tells whether Open would work, and leaves nothing behind. A file that a
-// running proxy holds cannot be read; that proxy verified it when it started.
-func Inspect(dir string) (held bool, err error) {
+// Inspect tells whether Open would work, and leaves nothing behind. A file that a running proxy has
+// locked cannot be read; that proxy verified it when it started.
+func Inspect(dir string) (locked bool, err error) {
 	path := Path(dir)
 	defer func() { err = describe(path, err) }()
 	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
@@ -167,14 +167,14 @@ func Inspect(dir string) (held bool, err error) {
 	}
 	_ = file.Close() // Nothing was written.
 	err = verify(path, time.Millisecond)
-	if held = errors.Is(err, ErrLocked); err != nil && !held {
+	if locked = errors.Is(err, ErrLocked); err != nil && !locked {
 		return false, err
 	}
 	// A file that exists needs room on the disk, but no right to its folder.
 	if err := tryWriting(dir); !errors.Is(err, fs.ErrPermission) {
-		return held, err
+		return locked, err
 	}
-	return held, nil
+	return locked, nil
 }
 
 // tryWriting writes to dir or, if that is yet to be made, to the folder above it.
@@ -221,7 +221,7 @@ func create(path string) error {
 }
 
 func syncFolder(dir string) error {
-	if runtime.GOOS == "windows" { // It cannot, and journals names by itself.
+	if runtime.GOOS == "windows" { // Windows cannot sync a folder, and makes names durable by itself.
 		return nil
 	}
 	folder, err := os.Open(dir)
@@ -304,7 +304,7 @@ func (f *File) Close() error {
 	close(f.stop)
 	select {
 	case <-f.stopped:
-	case <-f.broken.Done(): // The writer may be waiting for a lock that a panic has left held.
+	case <-f.broken.Done(): // The writer may be waiting for a lock that was not released after a panic.
 	}
 	f.reading.Lock()
 	defer f.reading.Unlock()

@@ -38,7 +38,8 @@ func sound(t testing.TB) []byte {
 	f := testpeer.Must(take(o, bbolt.FreelistArrayType))
 	changes := map[slot][]byte{}
 	for n := range records {
-		if addChanges(changes, []Change{record(n)}); n%33 == 0 {
+		addChanges(changes, []Change{record(n)})
+		if n%33 == 0 {
 			testpeer.Must(0, f.commit(MinSize, func(e *edit) error { return e.apply(changes) }))
 			clear(changes)
 		}
@@ -117,7 +118,8 @@ func TestDamageNeverLosesARecordUnnoticed(t *testing.T) {
 			}
 			return nil
 		}))
-		if testpeer.Must(0, f.Close()); n != records {
+		testpeer.Must(0, f.Close())
+		if n != records {
 			t.Errorf("with byte %d changed, %d records are left", at, n)
 		}
 	}
@@ -129,22 +131,22 @@ func TestDamageNeverLosesARecordUnnoticed(t *testing.T) {
 func TestAFileInUse(t *testing.T) {
 	t.Parallel()
 	dir := filepath.Join(t.TempDir(), "new", "folder")
-	if held, err := Inspect(dir); held || err != nil || len(testpeer.Must(os.ReadDir(filepath.Dir(filepath.Dir(dir))))) != 0 {
-		t.Errorf("before there is one: %v, %v", held, err)
+	if locked, err := Inspect(dir); locked || err != nil || len(testpeer.Must(os.ReadDir(filepath.Dir(filepath.Dir(dir))))) != 0 {
+		t.Errorf("before there is one: %v, %v", locked, err)
 	}
 	f := testpeer.Must(Open(options(dir)))
 	if _, err := Open(options(dir)); !errors.Is(err, ErrLocked) {
 		t.Errorf("got %v", err)
 	}
-	if held, err := Inspect(dir); !held || err != nil {
-		t.Errorf("in use: %v, %v", held, err)
+	if locked, err := Inspect(dir); !locked || err != nil {
+		t.Errorf("in use: %v, %v", locked, err)
 	}
 	testpeer.Must(0, f.Close())
 	if err := f.Stage([]Change{record(1)}).Wait(t.Context()); !errors.Is(err, errClosed) {
 		t.Errorf("a change after Close: got %v", err)
 	}
-	if held, err := Inspect(dir); held || err != nil || len(testpeer.Must(os.ReadDir(dir))) != 1 {
-		t.Errorf("closed: %v, %v", held, err)
+	if locked, err := Inspect(dir); locked || err != nil || len(testpeer.Must(os.ReadDir(dir))) != 1 {
+		t.Errorf("closed: %v, %v", locked, err)
 	}
 }
 

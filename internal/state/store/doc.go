@@ -59,10 +59,10 @@
 // from its end, for each key that is full. The other two keys have the seconds that have such a
 // list, and up to 64 spans of those that had one. Earlier releases neither read nor write the three.
 //
-// The void key is for a claim that was withdrawn and must not be made late. The saved key lets
-// a change that is sent twice be made once. In the ledger's hash, "held" is "1 ENTRIES TOTAL",
-// "e"NAME is an entry as in the file, and "a"ACCOUNT is a count. The cleared key lets a removal
-// that is sent twice find the same trace.
+// The void key stops a script that arrives after its update was released. The saved key makes a change
+// that is sent twice apply once. In the ledger's hash, "held" is "1 ENTRIES TOTAL", "e"NAME is an
+// entry as in the file, and "a"ACCOUNT is a count. The cleared key lets a removal that is sent twice
+// find the same trace.
 //
 // A mark counts as unknown if its update key is gone, which is how an update that never left
 // is forgotten, or if it has an outcome and is past EXPIRY by the clocks of both Redis and the

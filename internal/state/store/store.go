@@ -20,7 +20,7 @@ const Memory = "memory"
 
 // Options are what the name of a store does not say.
 type Options struct {
-	// Capacity is how many marks a single process holds.
+	// Capacity is how many marks a single process can store.
 	Capacity int
 	// Namespace is that of the ledger in Redis. It has passed [ledger.CheckNamespace].
 	Namespace string
@@ -91,9 +91,9 @@ func (s *Store) Ledger() ledger.Ledger {
 // Volatile reports whether the store lives no longer than the process.
 func (s *Store) Volatile() bool { return s.local != nil && s.local.file.Load() == nil }
 
-// Persist moves a volatile store, before its first mark or entry, to the state file in dir.
-// Whoever has its marks or its ledger goes on with those of the file. It does nothing to
-// any other store.
+// Persist moves a volatile store to the state file in dir. Call it before the first mark or entry.
+// What Marks and Ledger have already returned then uses the file too. It does nothing to any other
+// store.
 func (s *Store) Persist(dir string, maxSize int) error {
 	if !s.Volatile() {
 		return nil

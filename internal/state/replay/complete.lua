@@ -10,7 +10,7 @@ local life = redis.call('PTTL', KEYS[1])
 -- A full server allows DEL, and after it any write: the outcome is not lost.
 redis.call('DEL', KEYS[1])
 if ARGV[1] == '' then
-  -- The script that claims it may still be on its way.
+  -- The script that marks it may still be on its way.
   redis.call('SET', KEYS[2], '1 ', 'PX', ARGV[2])
 elseif state then
   redis.call('SET', KEYS[1], IN_FLIGHT .. ARGV[1], 'PX', math.max(life, 1))
