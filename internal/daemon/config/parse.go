@@ -183,6 +183,10 @@ func (d Definition) check(written string) (string, error) {
 	if err != nil || text == "" {
 		return "", err
 	}
+	// "${A},${B}" gives such a list if both are unset. The tag marks those that would then allow more.
+	if effect := d.field.Tag.Get("ifEmpty"); effect != "" && strings.TrimSpace(strings.ReplaceAll(text, ",", "")) == "" {
+		return "", fmt.Errorf("%q has only commas, which would %s; fill it in, or leave it unset", text, effect)
+	}
 	if d.choices != nil {
 		if text = strings.ToLower(text); !slices.Contains(d.choices, text) {
 			return "", fmt.Errorf("%q is not one of %s", text, strings.Join(d.choices, ", "))

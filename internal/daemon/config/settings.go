@@ -30,7 +30,7 @@ type Settings struct {
 	KeyCacheSize int    `env:"KEY_CACHE_SIZE" envDefault:"10000" zero:"refuse" help:"names whose looked-up KEYs are kept"`
 	KeyHolder
 
-	KeyResolver           Addresses `env:"KEY_RESOLVER" help:"where KEYs are looked up (default: the name's upstream)"`
+	KeyResolver           Addresses `env:"KEY_RESOLVER" ifEmpty:"trust the upstream for KEYs" help:"where KEYs are looked up (default: the name's upstream)"`
 	KeyResolverCAFile     string    `env:"KEY_RESOLVER_CA_FILE" help:"PEM authorities for an encrypted KEY_RESOLVER (default: the system's)"`
 	KeyResolverServerName string    `env:"KEY_RESOLVER_SERVER_NAME" help:"name in the KEY_RESOLVER's certificate (default: its host)"`
 
@@ -102,7 +102,7 @@ type Upstream struct {
 	Sign        string    `env:"UPSTREAM_SIGN" oneOf:"none,tsig,sig0,sigzero" help:"our signature on requests (default: tsig with a TSIG key, else none)"`
 	TSIGKey     string    `env:"UPSTREAM_TSIG_KEY" help:"file of the TSIG key to sign with"`
 	SignQueries bool      `env:"UPSTREAM_SIGN_QUERIES" envDefault:"false" help:"sign unsigned ordinary queries too"`
-	Signers     Names     `env:"UPSTREAM_SIGNER" help:"names, one of which must sign each reply"`
+	Signers     Names     `env:"UPSTREAM_SIGNER" ifEmpty:"take replies from anyone" help:"names, one of which must sign each reply"`
 	CAFile      string    `env:"UPSTREAM_CA_FILE" help:"PEM authorities for tls://, https:// and quic:// (default: the system's)"`
 	ServerName  string    `env:"UPSTREAM_SERVER_NAME" help:"name in the upstreams' certificates (default: their host)"`
 
@@ -111,7 +111,7 @@ type Upstream struct {
 
 // A Route sends some requests to other upstreams.
 type Route struct {
-	Zones Names  `env:"ZONES" help:"zones that the route takes"`
+	Zones Names  `env:"ZONES" ifEmpty:"send every zone to this route" help:"zones that the route takes"`
 	Only  string `env:"ONLY" oneOf:"queries,privileged,notify" help:"the only requests that it takes"`
 	Upstream
 
