@@ -21,6 +21,9 @@ type Query struct {
 	// Once tries the upstreams in the order given, and moves on to the next only if
 	// the message provably never left. While all connections are taken, it waits.
 	Once bool
+	// LowPriority, with Once, keeps the call from holding up other such calls. It waits in a
+	// queue of its own and, except over HTTPS, for a smaller set of connections of its own.
+	LowPriority bool
 	// Timeout bounds the call, retries included. Zero means [Config.Timeout].
 	Timeout time.Duration
 	// Repeat, with Once, sends a datagram again at this interval from the same port, as
@@ -76,7 +79,7 @@ type progress struct {
 	shard    *shard
 	index    int  // in the shard's calls
 	active   bool // index is valid
-	queued   bool // in the shard's queue
+	queued   bool // in one of the shard's queues
 	attempts [maxAttempts]attempt
 	// mayHaveLeft is set when an attempt ends that was not recalled. Nothing clears it, and
 	// the call's error is [ErrNotSent] only without it.

@@ -14,8 +14,9 @@ const (
 	// onceLife is how long one is used, so that updates have left a server's old key before
 	// that key is withdrawn.
 	onceLife = 10 * time.Second
-	// maxOnceConns is how many an upstream has, if they are pipelined.
-	maxOnceConns = 32
+	// maxOnceConns is how many an upstream has, if they are pipelined. It has maxLowConns more
+	// for calls of low priority.
+	maxOnceConns, maxLowConns = 32, 16
 	// onceUses stays below the 100 messages after which dnsmasq closes a connection,
 	// and the 128 of servers built on miekg/dns.
 	onceUses = 96
@@ -79,7 +80,11 @@ func (o atMostOnce) connFor(s *shard, p *pool, call *Call, now time.Time) (*conn
 	if !p.pipelined && !p.multiplexed { // Such a link is not one connection, so it can be shared with queries.
 		return s.pick(p, &p.conns, call, now)
 	}
-	for i, conn := range slices.Backward(p.onceConns) {
+	list, limit := &p.onceConns, maxOnceConns
+	if call.LowPriority {
+		list, limit = &p.lowConns, maxLowConns
+	}
+	for i, conn := range slices.Backward(*list) {
 		usedUp := now.Sub(conn.openedAt) > onceLife || p.pipelined && conn.queries >= onceUses
 		// The first is not retired for mayBeClosing: it shows whether the server keeps connections open.
 		risky := now.Sub(conn.activeAt) > onceIdle || p.pipelined && i > 0 && conn.mayBeClosing()
@@ -88,30 +93,41 @@ func (o atMostOnce) connFor(s *shard, p *pool, call *Call, now time.Time) (*conn
 		}
 	}
 	if p.pipelined {
-		return o.pickPipelined(s, p, call, now)
+		return o.pickPipelined(s, p, list, limit, call, now)
 	}
-	return s.pick(p, &p.onceConns, call, now)
+	return s.pick(p, list, call, now)
 }
 
 // pickPipelined gives the call a connection to itself, if it can.
-func (atMostOnce) pickPipelined(s *shard, p *pool, call *Call, now time.Time) (*connection, error) {
-	full := len(p.onceConns) >= maxOnceConns
-	best := leastLoaded(p.onceConns, 1, func(conn *connection) bool { return conn.serverWillRead() && conn.hasIDFor(call) })
+func (atMostOnce) pickPipelined(s *shard, p *pool, list *[]*connection, limit int, call *Call, now time.Time) (*connection, error) {
+	// Calls of low priority leave the last sockets to the others.
+	full := len(*list) >= limit || call.LowPriority && s.socketsScarce() && s.hasOpen(list)
+	best := leastLoaded(*list, 1, func(conn *connection) bool { return conn.serverWillRead() && conn.hasIDFor(call) })
 	if best != nil && (best.ids.Waiting() == 0 || full || s.socketsScarce()) {
 		return best, nil
 	}
-	if countOpening(p.onceConns, now) >= maxOpening {
+	if countOpening(p.onceConns, now)+countOpening(p.lowConns, now) >= maxOpening {
 		return nil, ErrNoSocket
 	}
 	if full {
 		// Replace one that is idle but cannot take the call, for example because its ID is taken.
-		i := slices.IndexFunc(p.onceConns, func(conn *connection) bool { return conn.ids.Waiting() == 0 && !conn.mayBeClosing() })
+		i := slices.IndexFunc(*list, func(conn *connection) bool { return conn.ids.Waiting() == 0 && !conn.mayBeClosing() })
 		if i < 0 {
 			return nil, ErrNoSocket
 		}
-		s.retire(p.onceConns[i])
+		s.retire((*list)[i])
 	}
-	return s.open(p, &p.onceConns, now)
+	return s.open(p, list, now)
+}
+
+// hasOpen reports whether a connection of the list is open, even one that has been retired.
+func (s *shard) hasOpen(list *[]*connection) bool {
+	for conn := range s.conns {
+		if conn.list == list {
+			return true
+		}
+	}
+	return false
 }
 
 // countOpening counts the connections that may still be in the server's backlog. If one has

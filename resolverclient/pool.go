@@ -27,9 +27,9 @@ const (
 type pool struct {
 	*transport
 	upstream *upstream
-	// onceConns are reserved for at-most-once calls.
-	conns, onceConns []*connection
-	observed         observedLimits
+	// onceConns are reserved for at-most-once calls, and lowConns for those of low priority.
+	conns, onceConns, lowConns []*connection
+	observed                   observedLimits
 	// port is the index in conns of the UDP socket for the current batch.
 	port int
 }

@@ -5,14 +5,21 @@ import (
 	"time"
 )
 
-// maxQueue is the most at-most-once calls that wait for a connection.
+// maxQueue is the most at-most-once calls that wait in one queue.
 const maxQueue = 1 << 14
+
+func (s *shard) queueFor(call *Call) *[]*Call {
+	if call.LowPriority {
+		return &s.lowQueue
+	}
+	return &s.queue
+}
 
 // enqueue makes a call wait for a connection, unless too many do. A call that is waiting
 // already keeps its place.
 func (s *shard) enqueue(call *Call) bool {
-	if !call.queued && len(s.queue) < maxQueue {
-		s.queue, call.queued = append(s.queue, call), true
+	if queue := s.queueFor(call); !call.queued && len(*queue) < maxQueue {
+		*queue, call.queued = append(*queue, call), true
 	}
 	call.retryAt = call.deadline
 	return call.queued
@@ -20,16 +27,17 @@ func (s *shard) enqueue(call *Call) bool {
 
 func (s *shard) dequeue(call *Call) {
 	if call.queued {
-		i := slices.Index(s.queue, call)
-		s.queue, call.queued = slices.Delete(s.queue, i, i+1), false
+		queue := s.queueFor(call)
+		i := slices.Index(*queue, call)
+		*queue, call.queued = slices.Delete(*queue, i, i+1), false
 	}
 }
 
-// advanceQueue sends the calls that wait, until one finds no connection. Each chooses its
+// advance sends the calls that wait, until one finds no connection. Each chooses its
 // upstream again, because the one that it waited for may have gone down.
-func (s *shard) advanceQueue() {
-	for len(s.queue) > 0 {
-		call, now := s.queue[0], time.Now()
+func (s *shard) advance(queue *[]*Call) {
+	for len(*queue) > 0 {
+		call, now := (*queue)[0], time.Now()
 		if now.After(call.deadline) {
 			s.fail(call, call.last.failure(ErrTimeout))
 			continue

@@ -22,8 +22,9 @@ type shard struct {
 	mu    sync.Mutex
 	conns map[*connection]struct{} // with those that are retired but still open
 	calls []*Call
-	// queue has the calls that wait for a connection, oldest first.
-	queue []*Call
+	// queue has the calls that wait for a connection, oldest first. lowQueue has those of
+	// low priority.
+	queue, lowQueue []*Call
 	// ended has the calls whose Done is to be called once the lock is released.
 	ended []*Call
 	// started counts the calls since the last tick.
@@ -94,7 +95,8 @@ func (s *shard) close() {
 // unlock gives queued calls the connections that have become free, releases the lock, and
 // then calls Done for the calls that ended under it.
 func (s *shard) unlock() {
-	s.advanceQueue()
+	s.advance(&s.queue)
+	s.advance(&s.lowQueue)
 	ended := s.ended
 	s.ended = nil
 	s.mu.Unlock()

@@ -22,6 +22,7 @@ func (h *Hop) exchange(ctx context.Context) (Reply, error) {
 	if err := h.signAndWait(); err != nil {
 		return Reply{}, err
 	}
+	h.call.LowPriority = h.isUntouched() // What a pass rule lets through must not hold up what is granted.
 	for {
 		var noRoom error
 		_, err := h.target.Route.Client.Exchange(ctx, h.call.Query, func(reply resolverclient.Reply) error {
