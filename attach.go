@@ -19,7 +19,8 @@ import (
 
 // Attach makes s the back end of a miekg/dns server that has not been started yet. s answers
 // the requests for which takes is true, and the others go on to front's own Handler.
-// takes runs in front's read loop, and must not block.
+// takes runs in front's read loop, and must not block. It sees any message that unpacks,
+// even one with no question. If it panics, that request gets SERVFAIL.
 //
 // A Handler is given only the unpacked message, on which no signature can be checked, so
 // Attach sets front's DecorateReader, around any that it has. It also raises a UDPSize of
@@ -42,12 +43,39 @@ type tap struct {
 	takes  func(*dns.Msg) bool
 }
 
-// source returns where a request came from, if it is for the proxy.
-func (t tap) source(request []byte, from net.Addr, transport proxy.Transport) (_ proxy.Source, taken bool) {
-	var m dns.Msg
+// serve answers a request, unless it is left to the server.
+func (t tap) serve(client proxy.Client, request []byte) (taken bool) {
+	err := t.server.daemon.Guard().Do(func() {
+		var m dns.Msg
+		taken = client.Source().Addr.IsValid() && m.Unpack(request) == nil && t.takes(&m)
+	})
+	if err != nil { // Left to the server, it might escape the policy.
+		client.Reply(serverFailure(request))
+		return true
+	}
+	if taken {
+		t.server.Serve(client, request)
+	}
+	return taken
+}
+
+// serverFailure returns SERVFAIL for a request, and nil for any other message.
+func serverFailure(request []byte) []byte {
+	if len(request) < wire.HeaderSize || wire.Has(request, wire.FlagQR) {
+		return nil
+	}
+	var m wire.Message
+	_ = m.Scan(request, wire.TypeSIGZERO) // Reply echoes as much as was understood.
+	return m.Reply(nil, dns.RcodeServerFailure, 0, wire.ExtendedError{})
+}
+
+// sourceOf returns a Source with no valid address, unless from is an IP address.
+func sourceOf(from net.Addr, transport proxy.Transport) proxy.Source {
 	addr, known := listener.AddrOf(from)
-	taken = known && m.Unpack(request) == nil && t.takes(&m)
-	return proxy.Source{Addr: addr, Transport: transport, Proven: transport != proxy.UDP}, taken
+	if !known {
+		return proxy.Source{}
+	}
+	return proxy.Source{Addr: addr, Transport: transport, Proven: transport != proxy.UDP}
 }
 
 func (t tap) ReadUDP(conn *net.UDPConn, timeout time.Duration) ([]byte, *dns.SessionUDP, error) {
@@ -56,11 +84,10 @@ func (t tap) ReadUDP(conn *net.UDPConn, timeout time.Duration) ([]byte, *dns.Ses
 		if err != nil {
 			return nil, nil, err
 		}
-		source, taken := t.source(request, session.RemoteAddr(), proxy.UDP)
-		if !taken {
+		write := func(b []byte) (int, error) { return dns.WriteToSessionUDP(conn, b, session) }
+		if !t.serve(datagramClient{sourceOf(session.RemoteAddr(), proxy.UDP), write}, request) {
 			return request, session, nil
 		}
-		t.server.Serve(datagramClient{source, func(b []byte) (int, error) { return dns.WriteToSessionUDP(conn, b, session) }}, request)
 	}
 }
 
@@ -74,11 +101,10 @@ func (t tap) ReadPacketConn(conn net.PacketConn, timeout time.Duration) ([]byte,
 		if err != nil {
 			return nil, nil, err
 		}
-		source, taken := t.source(request, from, proxy.UDP)
-		if !taken {
+		write := func(b []byte) (int, error) { return conn.WriteTo(b, from) }
+		if !t.serve(datagramClient{sourceOf(from, proxy.UDP), write}, request) {
 			return request, from, nil
 		}
-		t.server.Serve(datagramClient{source, func(b []byte) (int, error) { return conn.WriteTo(b, from) }}, request)
 	}
 }
 
@@ -93,12 +119,10 @@ func (t tap) ReadTCP(conn net.Conn, timeout time.Duration) ([]byte, error) {
 		if err != nil {
 			return nil, err
 		}
-		source, taken := t.source(request, conn.RemoteAddr(), transport)
-		if !taken {
+		client := &streamClient{source: sourceOf(conn.RemoteAddr(), transport), conn: conn, server: t.server, reply: make(chan []byte, 1)}
+		if !t.serve(client, request) {
 			return request, nil
 		}
-		client := &streamClient{source: source, conn: conn, server: t.server, reply: make(chan []byte, 1)}
-		t.server.Serve(client, request)
 		if !client.finish() {
 			return nil, net.ErrClosed // The server closes the connection.
 		}

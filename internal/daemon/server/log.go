@@ -32,6 +32,9 @@ func (s *Server) openLog(out io.Writer) {
 // Log returns the server's log.
 func (s *Server) Log() *zerolog.Logger { return &s.log }
 
+// Guard returns the guard that logs and counts panics.
+func (s *Server) Guard() panics.Guard { return s.guard }
+
 // FlushLog waits until the log's reader has the lines so far, unless it is behind.
 func (s *Server) FlushLog() { s.logQueue.Flush() }
 
