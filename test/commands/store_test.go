@@ -22,7 +22,7 @@ func TestCheckTheStore(t *testing.T) {
 	wantCheck(t, base, 0, "warn  replay store: signed updates are remembered only in memory")
 
 	dir := t.TempDir()
-	wantCheck(t, with("STATE_DIR", dir), 0, "ok    replay store: "+statefile.Path(dir)+"\n")
+	wantCheck(t, with("STATE_DIR", dir), 0, "ok    replay store: "+statefile.Path(dir)+", which does not exist yet; no running proxy could be asked")
 	if left, _ := os.ReadDir(dir); len(left) > 0 {
 		t.Errorf("check left %v", left)
 	}

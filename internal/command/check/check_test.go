@@ -128,6 +128,24 @@ func TestTheStoreOfARunningProxy(t *testing.T) {
 	}
 }
 
+func TestTheStoreLineSaysWhatWasNotSeen(t *testing.T) {
+	const unset = "; no running proxy could be asked, since HTTP_LISTEN is not set\n"
+	primary{}.run(t, nil, pinned, 0, "ok    replay store: memory"+unset)
+	primary{}.run(t, testpeer.Settings{"STATE_DIR": t.TempDir()}, pinned, 0, "state.db, which does not exist yet"+unset)
+	other := httptest.NewServer(http.NotFoundHandler())
+	t.Cleanup(other.Close)
+	primary{}.run(t, testpeer.Settings{"HTTP_LISTEN": other.Listener.Addr().String()}, pinned, 0, "memory; no running proxy could be asked at HTTP_LISTEN\n")
+}
+
+func TestABlockedLogIsAWarning(t *testing.T) {
+	proxy := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		fmt.Fprint(w, "sig0proxy_replay_store_up 1\n", `sig0proxy_rejections_total{reason="log_blocked"} 3`)
+	}))
+	t.Cleanup(proxy.Close)
+	primary{}.run(t, testpeer.Settings{"HTTP_LISTEN": proxy.Listener.Addr().String()}, pinned, 0,
+		"ok    replay store: memory\n", "warn  log: ", "refused 3 updates as log_blocked")
+}
+
 func TestABadFileEndsTheCheck(t *testing.T) {
 	primary{}.run(t, testpeer.Settings{"POLICY": "grunt;"}, pinned, 1, "FAIL  files: ")
 }

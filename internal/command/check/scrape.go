@@ -33,6 +33,16 @@ func (c *checker) scrapeStore(ctx context.Context) (known bool, fault error) {
 		`the last "updates will fail" in its log has the cause; if STATE_DIR has been moved, put it back`)
 }
 
+// auditLog warns if a running proxy has refused updates for want of room in its log. It cannot
+// be a failure, because the count does not say whether that still goes on.
+func (c *checker) auditLog(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	if n := c.scrape(ctx, "sig0proxy_rejections_total")[`{reason="log_blocked"}`]; n > 0 {
+		c.warn("log", fmt.Sprintf("since it started, the running proxy has refused %.0f updates as log_blocked; see that its standard error is read", n))
+	}
+}
+
 // scrape returns the metrics whose names begin with prefix, by the rest of the name.
 func (c *checker) scrape(ctx context.Context, prefix string) map[string]float64 {
 	if c.settings.HTTPListen == "" {

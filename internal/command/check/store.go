@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/base/remedy"
@@ -88,10 +90,10 @@ func (c *checker) ledger(ctx context.Context, opened *store.Store) {
 }
 
 func (c *checker) memoryStore(ctx context.Context) {
-	if _, fault := c.scrapeStore(ctx); fault != nil {
+	if asked, fault := c.scrapeStore(ctx); fault != nil {
 		c.failWithRemedy(storeSubject, fault, "")
 	} else {
-		c.ok(storeSubject, store.Describe(c.settings.ReplayStore))
+		c.ok(storeSubject, store.Describe(c.settings.ReplayStore)+c.unlessAsked(asked))
 	}
 	if c.files.Policy.GrantsSignedUpdates() {
 		c.warn(storeSubject, server.ForgetfulStore)
@@ -127,6 +129,20 @@ func (c *checker) stateFile(ctx context.Context) {
 	case locked:
 		c.ok(storeSubject, path+", which a running proxy holds")
 	default:
-		c.ok(storeSubject, path)
+		if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
+			path += ", which does not exist yet"
+		}
+		c.ok(storeSubject, path+c.unlessAsked(askErr == nil))
 	}
+}
+
+// unlessAsked ends a line that would otherwise seem to vouch for a running proxy's store.
+func (c *checker) unlessAsked(asked bool) string {
+	switch {
+	case asked:
+		return ""
+	case c.settings.HTTPListen == "":
+		return "; no running proxy could be asked, since HTTP_LISTEN is not set"
+	}
+	return "; no running proxy could be asked at HTTP_LISTEN"
 }
