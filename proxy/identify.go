@@ -48,6 +48,16 @@ func (p *Proxy) findCandidates(r *request) ([]auth.Sender, error) {
 	return candidates, nil
 }
 
+// signersArePinned reports whether every SIG Zero names a signer whose keys are in the configuration.
+func (r *request) signersArePinned() bool {
+	for _, s := range r.in.SIGZeros() {
+		if len(r.rules.Keys.Pinned(s.Signer)) == 0 {
+			return false
+		}
+	}
+	return true
+}
+
 // findKeys has all the sources of public keys. An update that a register or claim rule is for is
 // verified against a key that nobody vouches for, and its match then keeps it from every other rule.
 func (p *Proxy) findKeys(r *request) ([]auth.Sender, error) {

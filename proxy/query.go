@@ -28,11 +28,14 @@ type query struct {
 
 func (q *query) serve(p *Proxy, r *request) {
 	q.p, q.r = p, r
-	if r.in.Message().Scheme.PublicKey() {
+	switch {
+	case !r.in.Message().Scheme.PublicKey():
+		q.decide(p.identify(r))
+	case r.signersArePinned(): // Finding their keys cannot block.
+		q.identify()
+	default:
 		go p.guarded(r, q.identify)
-		return
 	}
-	q.decide(p.identify(r))
 }
 
 // identify is [Proxy.identify] for a SIG Zero, but the pool's worker then continues with the
