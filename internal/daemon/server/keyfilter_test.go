@@ -1,17 +1,21 @@
 package server
 
 import (
+	"net/netip"
 	"testing"
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/keycache"
+	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-// ALGORITHMS is what the filter goes by. Each use of a pinned Ed25519 key must work while that
-// algorithm is listed, and must fail while it is not.
+// Each use of a pinned key must work while the filter allows the key, and fail while it does not.
+// The verifier checks ALGORITHMS too, but from a copy. So the list is changed after the start,
+// when only the filter sees it.
 func TestOneFilterDecidesForEveryUseOfAKey(t *testing.T) {
 	peer, host := testpeer.NewCredential("peer.example.test", wire.SIGZERO), testpeer.NewCredential("proxy.example.test", wire.SIGZERO)
 	query := testpeer.Query("www.example.test", dns.TypeA)
@@ -28,21 +32,19 @@ func TestOneFilterDecidesForEveryUseOfAKey(t *testing.T) {
 	grants := func(rule string) func(*testing.T) settings {
 		return func(t *testing.T) settings { return settings{"POLICY": rule, "STATE_DIR": t.TempDir()} }
 	}
-	serves := func(request []byte) func(*testing.T, settings) bool {
-		return func(t *testing.T, s settings) bool {
-			addr := testpeer.FreeAddr(t)
-			start(t, s, settings{"LISTEN": addr.String()})
+	serves := func(request []byte) func(*fixture, netip.AddrPort) bool {
+		return func(_ *fixture, addr netip.AddrPort) bool {
 			return testpeer.Status(testpeer.Must(testpeer.Exchange("tcp", addr, request))) == "NOERROR"
 		}
 	}
-	protectsLookup := func(t *testing.T, s settings) bool {
-		answer, err := start(t, s).upstreams.Lookup(t.Context(), keycache.Query{Name: "www.example.test.", Type: dns.TypeKEY})
+	protectsLookup := func(f *fixture, _ netip.AddrPort) bool {
+		answer, err := f.upstreams.Lookup(t.Context(), keycache.Query{Name: "www.example.test.", Type: dns.TypeKEY})
 		return err == nil && answer.Protected
 	}
 
 	for name, use := range map[string]struct {
 		setUp func(*testing.T) settings
-		works func(*testing.T, settings) bool
+		works func(*fixture, netip.AddrPort) bool
 	}{
 		"request":           {grants("grant * zonesub;"), serves(peer.Sign(testpeer.Update("example.test", "add www 60 A 192.0.2.7")))},
 		"reply":             {signsReplies, serves(query)},
@@ -50,11 +52,13 @@ func TestOneFilterDecidesForEveryUseOfAKey(t *testing.T) {
 		"reply to a lookup": {signsReplies, protectsLookup},
 		"TLS of a lookup":   {showsKeyInTLS, protectsLookup},
 	} {
-		for algorithms, want := range map[string]bool{"ED25519": true, "ED448": false} {
-			t.Run(name+" with "+algorithms, func(t *testing.T) {
+		for algorithm, want := range map[sigzero.Algorithm]bool{sigzero.ED25519: true, sigzero.ED448: false} {
+			t.Run(name+" with "+algorithm.String(), func(t *testing.T) {
 				t.Parallel()
-				s := testpeer.Merged(testpeer.Trusting(t, peer), host.AsSigner(t), use.setUp(t), settings{"ALGORITHMS": algorithms})
-				if got := use.works(t, s); got != want {
+				addr := testpeer.FreeAddr(t)
+				f := start(t, testpeer.Trusting(t, peer), host.AsSigner(t), use.setUp(t), settings{"LISTEN": addr.String(), "HEALTH_INTERVAL": "0"})
+				f.upstreams.settings.Algorithms = config.Algorithms{algorithm}
+				if got := use.works(f, addr); got != want {
 					t.Errorf("the key is trusted: %t, want %t", got, want)
 				}
 			})
