@@ -109,7 +109,14 @@ func (ps promises) where(match func(*promise) bool) []*promise {
 }
 
 func (ps promises) deletedBy(change wire.RR) []*promise {
-	return ps.where(func(p *promise) bool { return change.Deletes(p.RR) })
+	return ps.where(func(p *promise) bool { return deletes(change, p.RR) })
+}
+
+func deletes(change, record wire.RR) bool {
+	if change.Class == dns.ClassANY {
+		return (change.Type == dns.TypeANY || change.Type == record.Type) && change.Name() == record.Name()
+	}
+	return change.Class == dns.ClassNONE && change.Same(record)
 }
 
 // of returns the promise for a record, which is a new one for o if there was none.

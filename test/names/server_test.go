@@ -163,7 +163,7 @@ func apply(c wire.RR, records zoneData, signed bool) zoneData {
 	isAlias := len(records) > 0 && records[0].Type == dns.TypeCNAME
 	switch {
 	case !isAdd(c):
-		return slices.DeleteFunc(records, c.Deletes)
+		return slices.DeleteFunc(records, func(r wire.RR) bool { return deletes(c, r) })
 	case c.Type == dns.TypeCNAME && (isAlias || len(records) == 0 && !signed):
 		return zoneData{c}
 	case c.Type == dns.TypeCNAME || isAlias:

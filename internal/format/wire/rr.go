@@ -82,14 +82,6 @@ func (r RR) Deletion() RR {
 	return RR{Owner: r.Owner, Type: r.Type, Class: dns.ClassNONE, Data: r.Data}
 }
 
-// Deletes reports whether r, as a change, deletes a record.
-func (r RR) Deletes(record RR) bool {
-	if r.Class == dns.ClassANY {
-		return (r.Type == dns.TypeANY || r.Type == record.Type) && r.Name() == record.Name()
-	}
-	return r.Class == dns.ClassNONE && r.Same(record)
-}
-
 // A Builder makes a message from records, section by section, and compresses their owners.
 type Builder struct {
 	msg []byte
