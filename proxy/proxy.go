@@ -156,7 +156,7 @@ func (p *Proxy) SetRules(rules *Rules) {
 func (p *Proxy) Drain(ctx context.Context) error {
 	ticker := time.NewTicker(5 * time.Millisecond)
 	defer ticker.Stop()
-	for p.inFlight.Held() > 0 {
+	for p.inFlight.InUse() > 0 {
 		select {
 		case <-ticker.C:
 		case <-ctx.Done():

@@ -27,7 +27,7 @@ var capturedAt = time.Unix(1797822915, 0)
 // A pastStore takes marks from the time of the capture.
 type pastStore struct{ replay.Store }
 
-func (s pastStore) Begin(ctx context.Context, marks []replay.Mark) (replay.Claim, []byte, error) {
+func (s pastStore) Begin(ctx context.Context, marks []replay.Mark) (replay.Pending, []byte, error) {
 	for i := range marks {
 		marks[i].Until = marks[i].Until.Add(time.Since(capturedAt))
 	}

@@ -97,7 +97,7 @@ func (p *Proxy) Stats() Stats {
 	c := &p.counters
 	s := Stats{
 		Requests: map[RequestKind]uint64{}, Refusals: map[string]uint64{},
-		Queries: c.queries.snapshot(), Privileged: c.privileged.snapshot(), InFlight: p.inFlight.Held(),
+		Queries: c.queries.snapshot(), Privileged: c.privileged.snapshot(), InFlight: p.inFlight.InUse(),
 		Leases: LeaseStats(p.registrar.Stats()), LimitedReplies: c.limitedReplies.Load(), Unverified: p.hops.Unverified(),
 	}
 	for class := range auth.ClassCount {

@@ -237,7 +237,7 @@ func TestEveryAdmittedHTTPRequestMayWaitToBeRead(t *testing.T) {
 	}
 	f.awaitPending(maxHTTPRequests)
 	f.release(maxHTTPRequests)
-	f.await("the answers to be ready", func() bool { return f.httpRequests.Held() == 0 })
+	f.await("the answers to be ready", func() bool { return f.httpRequests.InUse() == 0 })
 	if _, shed := f.Connections(); shed > 0 {
 		t.Errorf("%d connections were closed", shed)
 	}

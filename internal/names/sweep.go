@@ -66,7 +66,7 @@ func (r *Registrar) Expire(ctx context.Context, site Site) {
 // sweep queues what is due.
 func (x *expirer) sweep(ctx context.Context) {
 	now, whole, read := x.clock.now(), !time.Now().Before(x.restUntil), 0
-	entries, _, err := x.ledger.Held(ctx)
+	entries, _, err := x.ledger.Count(ctx)
 	if err != nil {
 		return // The store's health is watched elsewhere.
 	}

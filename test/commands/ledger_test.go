@@ -18,7 +18,7 @@ const (
 )
 
 func inRedis(redis *testpeer.Server) settings {
-	return settings{"REPLAY_STORE": "redis://" + redis.Addr.String() + redistest.Patient, "LEASE_MIN": "1s", "SHUTDOWN_DELAY": "0"}
+	return settings{"REPLAY_STORE": "redis://" + redis.Addr.String() + redistest.LongTimeouts, "LEASE_MIN": "1s", "SHUTDOWN_DELAY": "0"}
 }
 
 func tellRedis(t *testing.T, redis *testpeer.Server, args ...string) {

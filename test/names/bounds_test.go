@@ -256,7 +256,7 @@ func TestSwappingRecordsGainsNoRoom(t *testing.T) {
 			s.send(s.by(me.Credential(), nil, many...))
 			s.send(s.by(me.Credential(), nil, append(bulk(fmt.Sprint("t", round, ".me.hosts"), 7), none...)...))
 		}
-		if _, units, _ := site.ledger().Held(s.Context()); units < 25 || units > 33 {
+		if _, units, _ := site.ledger().Count(s.Context()); units < 25 || units > 33 {
 			t.Errorf("the claim takes %d KiB", units)
 		}
 	})

@@ -52,7 +52,7 @@ func TestAReleaseTakesNothingThatWasNeverHeld(t *testing.T) {
 		s.lacks(keyText(me))
 		s.has(operators...)
 		released := site.reports(func(e auditlog.Expiry) bool { return e.Released })
-		if entries, _, _ := site.ledger().Held(s.Context()); entries > 0 || len(released) != 1 {
+		if entries, _, _ := site.ledger().Count(s.Context()); entries > 0 || len(released) != 1 {
 			t.Errorf("%d entries are left, and %d releases were reported", entries, len(released))
 		}
 	})

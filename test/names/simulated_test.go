@@ -134,8 +134,8 @@ func (r *replica) Entries(ctx context.Context) iter.Seq2[ledger.Entry, error] {
 	return r.ledger().Entries(ctx)
 }
 
-func (r *replica) Held(ctx context.Context) (entries, total int, err error) {
-	return r.ledger().Held(ctx)
+func (r *replica) Count(ctx context.Context) (entries, total int, err error) {
+	return r.ledger().Count(ctx)
 }
 
 func (r *replica) upstream(zone wire.Name) names.Upstream {

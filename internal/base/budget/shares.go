@@ -48,8 +48,8 @@ func NewShares(limit, unprovenLimit int) *Shares {
 // Spare returns how far proven sources can take a [Shares] beyond its limit.
 func Spare(limit int) int { return (limit + spareShare - 1) / spareShare }
 
-// Held returns how much is in use, including the spares.
-func (s *Shares) Held() int {
+// InUse returns how much is in use, including the spares.
+func (s *Shares) InUse() int {
 	return int(s.used.Load() + s.proven.usedSpare.Load() + s.unproven.usedSpare.Load())
 }
 

@@ -39,7 +39,7 @@ func TestSharesLeaveRoomForOthers(t *testing.T) {
 		share.Release()
 		share.Release()
 	}
-	if used, again := s.Held(), takeAll(s, stream("192.0.2.1")).Size(); used != 0 || again != 256 {
+	if used, again := s.InUse(), takeAll(s, stream("192.0.2.1")).Size(); used != 0 || again != 256 {
 		t.Errorf("after all was released, %d were held, and a source got %d", used, again)
 	}
 }
@@ -51,7 +51,7 @@ func TestForgedSourcesLeaveStreamsTheirPart(t *testing.T) {
 		flood.Go(func() { takeAll(s, datagram(fmt.Sprintf("192.0.2.%d", i))) })
 	}
 	flood.Wait()
-	if used := s.Held(); used != 192+16 {
+	if used := s.InUse(); used != 192+16 {
 		t.Errorf("the flood holds %d", used)
 	}
 	if first, second := takeAll(s, stream("192.0.2.1")).Size(), takeAll(s, stream("192.0.2.2")).Size(); first != 64 || second != 8 {

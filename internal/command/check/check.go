@@ -39,7 +39,7 @@ func Run(ctx context.Context, out io.Writer, settings *config.Settings, o Option
 	c.settings.HealthInterval = 0
 	if c.loadFiles() && c.holder() {
 		c.replayStore(ctx)
-	c.auditLog(ctx)
+		c.auditLog(ctx)
 		c.withUpstreams(&c.settings, func(all *server.Upstreams) { c.keys(ctx, all) })
 		c.keyResolvers(ctx)
 		c.validation(ctx)

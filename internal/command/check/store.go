@@ -66,7 +66,7 @@ func (c *checker) sharesLedger(ctx context.Context, opened *store.Store) bool {
 	if others, _ := opened.Announce(ctx, c.settings.Primaries(), 0); !others { // The store has just answered.
 		return false
 	}
-	names, _, _ := opened.Ledger().Held(ctx)
+	names, _, _ := opened.Ledger().Count(ctx)
 	return names > 0 || c.settings.KeepsNames(c.files)
 }
 
@@ -78,7 +78,7 @@ func (c *checker) failWithRemedy(subject string, err error, otherFix string) {
 
 func (c *checker) ledger(ctx context.Context, opened *store.Store) {
 	const subject = "leases"
-	names, usage, err := opened.Ledger().Held(ctx)
+	names, usage, err := opened.Ledger().Count(ctx)
 	switch err = cmp.Or(err, opened.ProbeLedger(ctx)); {
 	case err != nil:
 		c.failWithRemedy(subject, err, "give our Redis user the commands that docs/state.md lists for leases, and run one release on all replicas")

@@ -37,7 +37,7 @@ func (s *Server) startLeases(files *config.Files) {
 // examineLedger notes the number of names, and how late their expiry is. It fails only if this
 // proxy keeps names, since otherwise its Redis user needs no right to the ledger.
 func (s *Server) examineLedger(ctx context.Context) error {
-	entries, total, err := s.store.Ledger().Held(ctx)
+	entries, total, err := s.store.Ledger().Count(ctx)
 	if err == nil {
 		s.storeHealth.ledger.Store(&metrics.Ledger{Names: entries, Usage: total, Overdue: s.overdue(ctx)})
 	}

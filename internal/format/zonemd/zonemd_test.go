@@ -83,7 +83,7 @@ func TestZonesShareTheirRoom(t *testing.T) {
 	}
 	first.Close()
 	second.Close()
-	if held := room.Held(); held != 0 {
+	if held := room.InUse(); held != 0 {
 		t.Errorf("%d bytes are still held", held)
 	}
 }

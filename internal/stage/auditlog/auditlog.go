@@ -140,7 +140,7 @@ func (e *Entry) describe(line *zerolog.Event) {
 	if ids.Original != ids.Client {
 		line.Uint16("original_id", ids.Original)
 	}
-	signers := r.Claims()
+	signers := r.NamedSigners()
 	if r.Class() == auth.Verified {
 		line.Strs("signers", signers)
 	} else if len(signers) > 0 {

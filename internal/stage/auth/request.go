@@ -121,9 +121,9 @@ func (r *Request) TSIG() *tsig.Record {
 // Session returns the chain of MACs that a verified TSIG has begun, for the replies.
 func (r *Request) Session() *tsig.Session { return &r.session }
 
-// Claims returns the signers that the request names, verified or not. A SIG Zero's has its algorithm
+// NamedSigners returns the signers that the request names, verified or not. A SIG Zero's has its algorithm
 // and key tag too.
-func (r *Request) Claims() (signers []string) {
+func (r *Request) NamedSigners() (signers []string) {
 	for _, s := range r.SIGZeros() {
 		signers = append(signers, s.Signer+"/"+s.Algorithm.String()+"/"+strconv.Itoa(int(s.KeyTag)))
 	}

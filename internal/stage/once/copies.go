@@ -94,6 +94,6 @@ func (u Update) content() [sha256.Size]byte {
 		}
 	}
 	const countsAt, additionalCountAt = 4, 10
-	asked := append([]byte(strings.Join(u.Claims(), " ")+"\n"), m.Bytes[countsAt:additionalCountAt]...)
+	asked := append([]byte(strings.Join(u.NamedSigners(), " ")+"\n"), m.Bytes[countsAt:additionalCountAt]...)
 	return digest("content", asked, m.Bytes[wire.HeaderSize:end])
 }

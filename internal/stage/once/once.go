@@ -49,7 +49,7 @@ type Mark struct {
 	First []byte
 
 	request *wire.Message
-	pending replay.Claim
+	pending replay.Pending
 }
 
 // Mark records an update before it is sent. For a repeat, it waits for the first copy's outcome.

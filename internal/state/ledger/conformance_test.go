@@ -82,7 +82,7 @@ func (f fixture) lists(want ...Entry) {
 	}
 	slices.SortFunc(got, byName)
 	f.same(got, slices.SortedFunc(slices.Values(want), byName))
-	if entries, total, err := f.store.Held(f.Context()); entries != len(want) || total != sum || err != nil {
+	if entries, total, err := f.store.Count(f.Context()); entries != len(want) || total != sum || err != nil {
 		f.Fatalf("it holds %d, %d, %v; want %d, %d", entries, total, err, len(want), sum)
 	}
 }
@@ -285,7 +285,7 @@ var behaviours = map[string]func(f fixture){
 			})
 		}
 		racers.Wait()
-		if entries, _, _ := f.store.Held(f.Context()); won.Load() != 20 || entries != 20 {
+		if entries, _, _ := f.store.Count(f.Context()); won.Load() != 20 || entries != 20 {
 			f.Errorf("%d won, and %d are held", won.Load(), entries)
 		}
 	},

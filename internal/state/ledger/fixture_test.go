@@ -51,7 +51,7 @@ func openServer(t testing.TB, server *testpeer.Server) fixture { return openAs(t
 
 // openAs takes the "user:password@" of a URL.
 func openAs(t testing.TB, user string, server *testpeer.Server) fixture {
-	conn := testpeer.Must(redisconn.Open("redis://"+user+server.Addr.String()+redistest.Patient, redisconn.Options{}, nil))
+	conn := testpeer.Must(redisconn.Open("redis://"+user+server.Addr.String()+redistest.LongTimeouts, redisconn.Options{}, nil))
 	t.Cleanup(func() { _ = conn.Close() })
 	return fixture{TB: t, store: InRedis(conn, ""), conn: conn}
 }

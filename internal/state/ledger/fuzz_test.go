@@ -69,7 +69,7 @@ func (f fixture) playSave(script *testpeer.Choices) error {
 
 // summary is what the ledger holds, without the versions, which are random.
 func (f fixture) summary() string {
-	entries, total, err := f.store.Held(f.Context())
+	entries, total, err := f.store.Count(f.Context())
 	f.must(err)
 	text := fmt.Sprint(entries, total)
 	for _, e := range append(f.load("a", "b", "\x00\xff", "held"), f.firstDue(epoch.Add(time.Minute), 3)...) {

@@ -206,8 +206,8 @@ func (l *Local) walk(ctx context.Context, bucket string, first []byte, read func
 	}
 }
 
-// Held is [Ledger.Held].
-func (l *Local) Held(context.Context) (entries, total int, err error) {
+// Count is [Ledger.Count].
+func (l *Local) Count(context.Context) (entries, total int, err error) {
 	err = l.view(func(r statefile.Reader) (err error) {
 		if entries, err = readCount(r, entriesCount); err == nil {
 			total, err = readCount(r, totalCount)

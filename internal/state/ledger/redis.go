@@ -129,8 +129,8 @@ func (r *Redis) Entries(ctx context.Context) iter.Seq2[Entry, error] {
 	}
 }
 
-// Held is [Ledger.Held].
-func (r *Redis) Held(ctx context.Context) (entries, total int, err error) {
+// Count is [Ledger.Count].
+func (r *Redis) Count(ctx context.Context) (entries, total int, err error) {
 	head, _, err := r.readEntries(ctx, "held")
 	if err != nil {
 		return 0, 0, err

@@ -11,8 +11,8 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// Patient are options of a URL that keep a busy machine from looking like a server that is down.
-const Patient = "?dial_timeout=60s&read_timeout=60s&pool_timeout=60s"
+// LongTimeouts are options of a URL that keep a busy machine from looking like a server that is down.
+const LongTimeouts = "?dial_timeout=60s&read_timeout=60s&pool_timeout=60s"
 
 // Lossy is a hook that breaks a connection as a reply with some text arrives, once.
 type Lossy struct {

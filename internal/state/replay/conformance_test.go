@@ -82,7 +82,7 @@ func (f fixture) close() error {
 	return nil
 }
 
-const longTimeouts = redistest.Patient
+const longTimeouts = redistest.LongTimeouts
 
 func openServer(t *testing.T, server *testpeer.Server) fixture {
 	t.Helper()
@@ -130,7 +130,7 @@ func (f fixture) must(err error) {
 	}
 }
 
-func (f fixture) beginNew(marks []Mark) Claim {
+func (f fixture) beginNew(marks []Mark) Pending {
 	f.Helper()
 	pending, outcome, err := f.store.Begin(f.Context(), marks)
 	if pending == nil || outcome != nil || err != nil {
@@ -192,7 +192,7 @@ func (s waitSpy) Done() <-chan struct{} {
 }
 
 type result struct {
-	pending Claim
+	pending Pending
 	outcome []byte
 	err     error
 }

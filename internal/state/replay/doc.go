@@ -1,7 +1,7 @@
 // Package replay remembers the signatures of granted updates, so that each update
 // is applied at most once and its repeats get the first outcome.
 //
-// A Store is safe for concurrent use. A Claim belongs to one goroutine at a time.
+// A Store is safe for concurrent use. A Pending belongs to one goroutine at a time.
 //
 // Besides marks, a store keeps a [Trace] for a few seconds at each name that an unsigned
 // datagram has touched, for up to 100,000 names.

@@ -134,7 +134,7 @@ func TestAFileAtItsCapRecovers(t *testing.T) {
 	outcome := strings.Repeat("x", MaxOutcome)
 	var err error
 	for n := 0; err == nil && n < 1000; n++ {
-		var pending Claim
+		var pending Pending
 		if pending, _, err = f.store.Begin(t.Context(), many(n, endOfWindow)); err == nil {
 			f.must(pending.Finish(t.Context(), []byte(outcome)))
 		}

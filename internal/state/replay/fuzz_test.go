@@ -33,7 +33,7 @@ func FuzzStores(f *testing.F) {
 
 // play makes the calls that a script stands for, and returns what came of each.
 func (f fixture) play(script testpeer.Choices) (results []string) {
-	var inFlight []Claim
+	var inFlight []Pending
 	some := func(letters string) (picked []Mark) {
 		for range 1 + script.Next(3) {
 			picked = append(picked, marksUntil(string(letters[script.Next(len(letters))]), endOfWindow.Add(time.Duration(script.Next(2))*time.Minute))...)

@@ -72,7 +72,7 @@ func InMemory(capacity int) *Memory {
 }
 
 // Begin is [Store.Begin].
-func (s *Memory) Begin(ctx context.Context, marks []Mark) (Claim, []byte, error) {
+func (s *Memory) Begin(ctx context.Context, marks []Mark) (Pending, []byte, error) {
 	for {
 		found, err := s.remember(marks)
 		if err != nil {

@@ -80,7 +80,7 @@ func (s *Redis) explain(err error) error {
 }
 
 // Begin is [Store.Begin].
-func (s *Redis) Begin(ctx context.Context, marks []Mark) (Claim, []byte, error) {
+func (s *Redis) Begin(ctx context.Context, marks []Mark) (Pending, []byte, error) {
 	for {
 		// The key is unique to this attempt. If the client library resends the script after a lost
 		// reply, the key shows that the marks which it finds are our own.

@@ -64,11 +64,11 @@ func (m Mark) expiry() int64 {
 
 // A Store remembers marks and the outcomes of their updates.
 type Store interface {
-	// Begin remembers all marks atomically. If none was known it returns a Claim, and
+	// Begin remembers all marks atomically. If none was known it returns a Pending, and
 	// the caller forwards the update.
 	//
 	// If an unshared mark was known, the update is a repeat. Its new marks are joined
-	// to the first one's outcome, which Begin waits for and returns with a nil Claim.
+	// to the first one's outcome, which Begin waits for and returns with a nil Pending.
 	// If the first is released meanwhile, Begin starts over.
 	//
 	// If the marks may have been known before a step of the clock, Begin returns
@@ -78,17 +78,17 @@ type Store interface {
 	//
 	// If only shared marks were known, Begin remembers no unshared one, and returns
 	// ErrAmbiguous. A shared mark lives as long as the longest window it was seen with.
-	Begin(ctx context.Context, marks []Mark) (pending Claim, outcome []byte, err error)
+	Begin(ctx context.Context, marks []Mark) (pending Pending, outcome []byte, err error)
 	// Touch returns the live trace that all the names have, or else the zero Trace. In the same step
 	// it sets their trace to mine until the given time, but a trace of the same Datagram stays. A zero
 	// mine clears them, which needs no room.
 	Touch(ctx context.Context, names [][32]byte, mine Trace, until time.Time) (last Trace, err error)
 }
 
-// A Claim is an update that is marked and may be forwarded, but has no outcome yet. The first call of
+// A Pending is an update that is marked and may be forwarded, but has no outcome yet. The first call of
 // either method is final, even if it fails: the store then retries by itself. Both work with a context
 // that has ended.
-type Claim interface {
+type Pending interface {
 	// Finish records the outcome: 1 to MaxOutcome bytes that mean nothing to the store.
 	Finish(ctx context.Context, outcome []byte) error
 	// Release forgets an update that is known not to have been sent.
@@ -114,13 +114,13 @@ func distinct(marks []Mark, now int64) ([]Mark, error) {
 	return kept, nil
 }
 
-// A completer is a store's side of a [Claim]. Only its first successful call has any effect.
+// A completer is a store's side of a [Pending]. Only its first successful call has any effect.
 type completer interface {
 	record(ctx context.Context, outcome []byte) error
 	forget(ctx context.Context) error
 }
 
-// pendingUpdate enforces the rules of [Claim] for every store.
+// pendingUpdate enforces the rules of [Pending] for every store.
 type pendingUpdate struct {
 	completer          completer
 	finished, released bool

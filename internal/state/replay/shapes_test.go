@@ -48,7 +48,7 @@ func (f fixture) saveEntry(name string) error {
 // ledgerSummary is the ledger's counts, its entries, and those that are due.
 func (f fixture) ledgerSummary() string {
 	l := ledger.InRedis(f.conn, "")
-	text := fmt.Sprint(l.Held(f.Context()))
+	text := fmt.Sprint(l.Count(f.Context()))
 	for _, entries := range []iter.Seq2[ledger.Entry, error]{l.Entries(f.Context()), l.Due(f.Context(), time.Time{}, epoch)} {
 		for e, err := range entries {
 			text += fmt.Sprint(" ", e, err)

@@ -35,7 +35,7 @@ func TestPersistMovesWhatHasBeenHandedOut(t *testing.T) {
 		marks, l, volatile := s.Marks(), s.Ledger(), s.Volatile()
 		testpeer.NoError(t, errors.Join(s.Persist(dir, statefile.MinSize), s.Persist(dir, statefile.MinSize), s.Ping(t.Context()), s.ProbeLedger(t.Context())))
 		count, _ := s.MarkCount()
-		if entries, _, _ := l.Held(t.Context()); !volatile || s.Volatile() || entries != run || count != run {
+		if entries, _, _ := l.Count(t.Context()); !volatile || s.Volatile() || entries != run || count != run {
 			t.Fatalf("run %d: volatile %t and then %t, with %d entries and %d marks", run, volatile, s.Volatile(), entries, count)
 		}
 		if run == 0 {
@@ -43,7 +43,7 @@ func TestPersistMovesWhatHasBeenHandedOut(t *testing.T) {
 			testpeer.NoError(t, errors.Join(err, l.Save(t.Context(), []ledger.Entry{{Name: "a", Value: []byte{1}}}, ledger.Limits{})))
 		}
 		testpeer.NoError(t, errors.Join(s.Close(), s.Close()))
-		if _, _, err := l.Held(t.Context()); !errors.Is(err, storeerr.ErrUnavailable) || !errors.Is(s.Ping(t.Context()), storeerr.ErrUnavailable) {
+		if _, _, err := l.Count(t.Context()); !errors.Is(err, storeerr.ErrUnavailable) || !errors.Is(s.Ping(t.Context()), storeerr.ErrUnavailable) {
 			t.Errorf("after Close: %v", err)
 		}
 	}
@@ -57,7 +57,7 @@ func TestAudit(t *testing.T) {
 		"--maxmemory-policy allkeys-lru":                   `allkeys-lru.*leases.*\|.*appendonly`,
 		"--rename-command INFO hidden":                     "^$",
 	} {
-		s := open(t, "redis://"+testpeer.Redis(t, strings.Fields(args)...).Addr.String()+redistest.Patient)
+		s := open(t, "redis://"+testpeer.Redis(t, strings.Fields(args)...).Addr.String()+redistest.LongTimeouts)
 		warnings, _ := s.Audit(t.Context())
 		if got := strings.Join(warnings, "|"); !regexp.MustCompile(want).MatchString(got) {
 			t.Errorf("%s: got %q", args, got)
@@ -108,7 +108,7 @@ func TestServerErrorsHideThePassword(t *testing.T) {
 		"--rename-command AUTH a --rename-command HELLO h": "unknown command",
 	} {
 		server := testpeer.Redis(t, strings.Fields(args)...)
-		err := open(t, "redis://:hunter2@"+server.Addr.String()+redistest.Patient).Ping(t.Context())
+		err := open(t, "redis://:hunter2@"+server.Addr.String()+redistest.LongTimeouts).Ping(t.Context())
 		if !errors.Is(err, storeerr.ErrUnavailable) || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%s: got %v", args, err)
 		}
