@@ -58,6 +58,9 @@ func TestOneFilterDecidesForEveryUseOfAKey(t *testing.T) {
 				addr := testpeer.FreeAddr(t)
 				f := start(t, testpeer.Trusting(t, peer), host.AsSigner(t), use.setUp(t), settings{"LISTEN": addr.String(), "HEALTH_INTERVAL": "0"})
 				f.upstreams.settings.Algorithms = config.Algorithms{algorithm}
+				// Publish the change to other goroutines, as a reload does.
+				f.upstreams.current.Store(f.upstreams.current.Load())
+				f.proxy.SetRules(f.upstreams.Rules())
 				if got := use.works(f, addr); got != want {
 					t.Errorf("the key is trusted: %t, want %t", got, want)
 				}
