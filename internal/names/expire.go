@@ -28,7 +28,8 @@ func (e rcodeError) Error() string { return "the upstream answered " + wire.Rcod
 
 // work deals with a zone's names that are due, until there are none or its server fails.
 func (x *expirer) work(ctx context.Context, zone wire.Name) {
-	for ctx.Err() == nil && x.workOnBatch(ctx, zone) {
+	for more := true; more && ctx.Err() == nil; {
+		more = x.workOnBatch(ctx, zone)
 	}
 }
 

@@ -113,10 +113,10 @@ func TestAHolderOverABoundKeepsWhatItHas(t *testing.T) {
 }
 
 func TestQuotasCountSize(t *testing.T) {
-	for setting, l := range map[string]layout{"MAX_NAMES_PER_KEY": {perKey: 70}, "MAX_NAMES_PER_SOURCE": {perSource: 70}, "MAX_NAMES ": {maxNames: 70}} {
+	for setting, l := range map[string]layout{"MAX_NAMES_PER_KEY": {perKey: 70}, "MAX_NAMES_PER_SOURCE": {perSource: 70}, "MAX_NAMES": {maxNames: 70}} {
 		simulate(t, l, func(site *simulated) {
 			s, key := site.story(), claimant("")
-			for i, want := range []string{"NOERROR", "NOERROR", "REFUSED " + setting} {
+			for i, want := range []string{"NOERROR", "NOERROR", "REFUSED " + setting + " "} {
 				d := key.Named(fmt.Sprint("n", i))
 				s.expect(s.by(d.Credential(), nil, append(bulk(d.Host+".hosts", 31), d.AddKey())...), want)
 			}

@@ -260,7 +260,7 @@ func TestALockFromAClockThatWasAheadDoesNotHold(t *testing.T) {
 			s.expect(s.by(me.Credential(), nil, "delete me.hosts"), "NOERROR")
 		},
 		"a release": func(s story, _ *simulated, _ testpeer.Device) { s.release("me.hosts") },
-		"a restart": func(s story, site *simulated, _ testpeer.Device) { site.start(layout{}.options()) },
+		"a restart": func(_ story, site *simulated, _ testpeer.Device) { site.start(layout{}.options()) },
 	} {
 		t.Run(way, func(t *testing.T) {
 			simulate(t, layout{}, func(site *simulated) {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/miekg/dns"
@@ -77,7 +78,7 @@ func readUpdate(req Request) (*update, error) {
 		return nil, refusal.RequestTooLarge.Because(err)
 	}
 	u := &update{Request: req, changes: changes}
-	u.draft.Zone, u.draft.Prerequisites = m.QName(), prerequisites[:len(prerequisites):len(prerequisites)]
+	u.draft.Zone, u.draft.Prerequisites = m.QName(), slices.Clip(prerequisites)
 	if req.Lease == nil { // Then the option is the upstream's business.
 		u.draft.Lease, _ = m.Option(srp.OptionLease)
 	}
