@@ -59,7 +59,7 @@ var faults = []fault{
 	{"Sig0proxyReplayStoreForgets", "Redis ceases to persist", redisFails("CONFIG", "SET", "appendonly", "no"), nil},
 	{"Sig0proxyReplayStoreForgets", "updates are granted on the memory store", updatesAreGranted, nil},
 	{"Sig0proxyReplayStoreFilling", "marks near REPLAY_CAPACITY", marksReach(85), nil},
-	{"Sig0proxyReplayStoreFull", "marks reach REPLAY_CAPACITY", marksReach(101), []string{"Sig0proxyReplayStoreFilling"}},
+	{"Sig0proxyReplayStoreFull", "marks reach REPLAY_CAPACITY", marksReach(101), []string{"Sig0proxyReplayStoreFilling", "Sig0proxyReplayStoreDown"}},
 	{"Sig0proxyReplayStoreFull", "Redis reaches maxmemory", redisFails("CONFIG", "SET", "maxmemory", "1"), slices.Concat(failing, []string{"Sig0proxyReplayStoreDown"})},
 	{"Sig0proxyUpdateOutcomeUnknown", "the reply to one update is lost", oneUpdateIsCut, nil},
 	{"Sig0proxyReloadFailed", "the policy has a slip", func(d *drill) func() { d.start(); return func() { d.rewrite("POLICY_FILE", "grnat") } }, nil},
@@ -268,7 +268,8 @@ func anHourAgo(c testpeer.Credential, update []byte) []byte { return c.Skewed(-t
 func clientSends(scheme wire.Scheme, signBadly func(testpeer.Credential, []byte) []byte) func(*drill) func() {
 	return func(d *drill) func() {
 		d.client = d.client.In(scheme)
-		d.start(testpeer.Trusting(d, d.client))
+		// Twenty minutes of forgeries come within a second here, and must not use up the budget.
+		d.start(testpeer.Trusting(d, d.client), testpeer.Settings{"CRYPTO_RATE": "100000", "CRYPTO_RATE_PER_SOURCE": "100000"})
 		d.traffic = d.update
 		return func() {
 			d.traffic = func() {
