@@ -31,7 +31,7 @@ func ReadPublicKeys(paths ...string) ([]*sigzero.PublicKey, error) {
 	return keyfile.ReadPublicKeys(paths...)
 }
 
-// A Policy is the rules of docs/policy.md. The zero Policy grants nothing.
+// A Policy is the rules of docs/reference/policy.md. The zero Policy grants nothing.
 type Policy struct{ rules *policy.Policy }
 
 // ReadPolicy reads a file, and those that it includes, as POLICY_FILE does.

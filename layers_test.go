@@ -11,7 +11,7 @@ import (
 
 const module = "github.com/sig0proxy/sig0proxy"
 
-// layers lists the folders from the bottom up, as docs/architecture.md does from the top down.
+// layers lists the folders from the bottom up, as docs/concepts/architecture.md does from the top down.
 var layers = []string{
 	"internal/base", "internal/format", "internal/socket",
 	"sigzero", "originalid", "resolverclient",

@@ -14,8 +14,8 @@ const exampleModule = "test/embed"
 
 func TestTheManualShowsTheExampleModule(t *testing.T) {
 	program := string(testpeer.Must(os.ReadFile(filepath.Join(exampleModule, "main.go"))))
-	if !strings.Contains(string(testpeer.Must(os.ReadFile("docs/embedding.md"))), "```go\n"+program+"```\n") {
-		t.Error("docs/embedding.md does not show main.go as it is")
+	if !strings.Contains(string(testpeer.Must(os.ReadFile("docs/guides/embedding.md"))), "```go\n"+program+"```\n") {
+		t.Error("docs/guides/embedding.md does not show main.go as it is")
 	}
 }
 

@@ -1,7 +1,7 @@
 // Package sig0proxy runs the signing DNS forwarder inside another program, and reads its
 // key files and policies. The sig0proxy command is one such program.
 //
-// [Start] takes the settings of docs/settings.md, by name. Requests then come from the
+// [Start] takes the settings of docs/reference/settings.md, by name. Requests then come from the
 // addresses in LISTEN, and from wherever else the program has them:
 //
 //	a socket of its own     [Server.AddListener], [Server.AddPacketConn]

@@ -3,6 +3,8 @@ package keycache
 import (
 	"context"
 	"errors"
+	"maps"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -22,6 +24,8 @@ type Options struct {
 	// Size is how many names with keys are kept (10,000). A separate table of the same size
 	// keeps names without keys, and failures.
 	Size int
+	// KeysPerName is how many of a name's keys are kept (16).
+	KeysPerName int
 	// LookupRate is the lookups per second for all names under [Trust.Zones] (100).
 	LookupRate int
 	// Timeout bounds one lookup, with all its queries (3 s).
@@ -47,9 +51,10 @@ type Stats struct {
 
 // A Cache keeps the results of lookups, and bounds how many are made.
 type Cache struct {
-	now     func() time.Time
-	timeout time.Duration
-	guard   panics.Guard
+	now         func() time.Time
+	timeout     time.Duration
+	keysPerName int
+	guard       panics.Guard
 
 	// A name stays in known from its first key until other keys evict it. All other names
 	// are in unknown, so a flood of them cannot evict a key. Each table has its own lock for
@@ -74,7 +79,7 @@ func New(o Options) *Cache {
 	known, _ := lru.New[string, *entry](size) // It fails only for a size below 1.
 	unknown, _ := lru.New[string, *entry](size)
 	return &Cache{
-		now: o.Now, timeout: positiveOr(o.Timeout, 3*time.Second), guard: o.OnPanic,
+		now: o.Now, timeout: positiveOr(o.Timeout, 3*time.Second), keysPerName: positiveOr(o.KeysPerName, maxKeys), guard: o.OnPanic,
 		known: known, unknown: unknown,
 		flights: map[string]*flight{}, limiter: newLimiter(positiveOr(o.LookupRate, 100), o.Now()),
 	}
@@ -105,6 +110,21 @@ func (c *Cache) Forget(name string) {
 	name = canonical(name)
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.forget(name)
+}
+
+// ForgetAll is Forget for every name.
+func (c *Cache) ForgetAll() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, name := range slices.AppendSeq(c.known.Keys(), maps.Keys(c.flights)) {
+		c.forget(name)
+	}
+	c.unknown.Purge()
+}
+
+// forget needs c.mu.
+func (c *Cache) forget(name string) {
 	c.cancelFlight(name)
 	c.unknown.Remove(name)
 	if e, ok := c.known.Peek(name); ok {

@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	maxKeys    = 16   // kept for one name
-	maxKeyText = 1024 // in base64; an RSA key of 4096 bits takes 688
+	maxKeys    = 16   // kept for one name, by default
+	maxKeyText = 1752 // in base64: that of ML-DSA-44, the longest that can verify
 )
 
 // A lookupResult is the outcome of a lookup.
@@ -76,7 +76,7 @@ func (r *Ring) fetch(ctx context.Context, name wire.Name) (lookupResult, error) 
 		return lookupResult{expires: asked.Add(reply.DenialLifetime(asked)), certain: reply.protected}, nil
 	}
 	records, err := r.ownKeys(ctx, r.dnssecProber(result.Zone), name, result.Records)
-	return lookupResult{keys: parseKeys(records), expires: result.Expires, certain: true}, err
+	return lookupResult{keys: r.parseKeys(records), expires: result.Expires, certain: true}, err
 }
 
 // trustServer accepts a reply without validating it.
@@ -86,7 +86,7 @@ func (r *Ring) trustServer(ctx context.Context, name wire.Name, reply *dnssec.Re
 		return lookupResult{expires: asked.Add(reply.DenialLifetime(asked)), certain: true}, nil
 	}
 	records, err := r.ownKeys(ctx, r.serverProber(reply.AD && set.Signed()), name, set.Records)
-	return lookupResult{keys: parseKeys(records), expires: asked.Add(set.Lifetime(asked)), certain: true}, err
+	return lookupResult{keys: r.parseKeys(records), expires: asked.Add(set.Lifetime(asked)), certain: true}, err
 }
 
 // A receivedReply is a reply, and what is known of the channel that it came over.
@@ -144,11 +144,11 @@ func compareKeys(a, b *dns.KEY) int {
 }
 
 // parseKeys skips records that cannot verify a message: KEY has other uses too.
-func parseKeys(records []*dns.KEY) []*sigzero.PublicKey {
+func (r *Ring) parseKeys(records []*dns.KEY) []*sigzero.PublicKey {
 	var keys []*sigzero.PublicKey
 	for _, rr := range records {
 		if key, err := sigzero.PublicKeyFromRecord(rr); err == nil && key.Usable() {
-			if keys = append(keys, key); len(keys) == maxKeys {
+			if keys = append(keys, key); len(keys) == r.cache.keysPerName {
 				break
 			}
 		}

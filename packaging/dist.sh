@@ -51,13 +51,16 @@ deb() {
 	# Only with a tilde does Debian sort 1.2.3-rc.1 before 1.2.3.
 	deb_version=$(echo "$version" | tr - '~')
 	install -D "$2" "$root/usr/bin/sig0proxy"
-	install -D -m 644 -t "$root/lib/systemd/system" packaging/sig0proxy.service packaging/sig0proxy-agent.service
+	install -D -m 644 -t "$root/lib/systemd/system" packaging/sig0proxy.service packaging/sig0proxy-agent.service \
+		packaging/sig0proxy-publish.service
 	install -D -m 644 -t "$root/usr/share/sig0proxy" packaging/agent.conf packaging/tpm.conf
 	install -D -m 644 packaging/sysusers.conf "$root/usr/lib/sysusers.d/sig0proxy.conf"
 	install -D -m 644 packaging/tmpfiles.conf "$root/usr/lib/tmpfiles.d/sig0proxy.conf"
-	install -D -m 644 -t "$root/etc/sig0proxy" packaging/sig0proxy.env packaging/policy.conf
+	install -D -m 644 -t "$root/etc/sig0proxy" packaging/sig0proxy.env packaging/publish.env packaging/policy.conf
 	install -D -m 644 -t "$root/usr/share/doc/sig0proxy" README.md helm/sig0proxy/alerts.yaml helm/sig0proxy/dashboard.json
 	cp -R docs "$root/usr/share/doc/sig0proxy"
+	# The files in /etc name these. Changing those files would make dpkg stop every upgrade to ask.
+	ln -s reference/settings.md reference/policy.md "$root/usr/share/doc/sig0proxy/docs"
 	size=$(du -s -k --apparent-size "$root" | cut -f 1)
 	sums=$(cd "$root" && find lib usr -type f | sort | xargs md5sum)
 

@@ -19,6 +19,9 @@ func (p *Proxy) admit(r *request, msg []byte, now time.Time) error {
 	if err := r.in.Read(msg, &p.options.Verifier, now); err != nil {
 		return err
 	}
+	if err := p.takeToken(r); err != nil {
+		return err
+	}
 	m, allowed := r.in.Message(), p.allows(r.source)
 	r.route = r.rules.Routes.Find(m.RawQName(), m.QType, route.KindOf(m))
 	if r.in.Class() == auth.Unsigned && !allowed {

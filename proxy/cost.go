@@ -4,6 +4,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/base/budget"
+	"github.com/sig0proxy/sig0proxy/internal/format/rsakey"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
@@ -14,6 +15,8 @@ import (
 const (
 	// bytesPerUnit is how much hashing costs a unit.
 	bytesPerUnit = 32 << 10
+	// shakeBytesPerUnit is the same for SHAKE256, which ML-DSA hashes with.
+	shakeBytesPerUnit = 16 << 10
 	// forgeryFine is how many times its cost a wrong signature is counted against its
 	// source, so that a budget which is ample for a signer is small for a forger.
 	forgeryFine = 20
@@ -82,8 +85,8 @@ func (p *Proxy) chargeForSigning(r *request) {
 	}
 }
 
-func (p *Proxy) fineForForgery(r *request) {
-	from, cost, shared := r.payer(), verifyCost(&r.in), 0
+func (p *Proxy) fineForForgery(r *request, cost int) {
+	from, shared := r.payer(), 0
 	if !from.Proven {
 		shared = sharedFine
 	}
@@ -94,27 +97,54 @@ func (p *Proxy) fineForForgery(r *request) {
 	}
 }
 
+// verifyCost is the price of a request's SIG Zeros while their keys are not known.
 func verifyCost(r *auth.Request) (cost int) {
 	for _, s := range r.SIGZeros() {
-		cost += len(r.Message().Bytes) / bytesPerUnit
-		switch s.Algorithm {
-		case sigzero.ED25519, sigzero.ECDSAP256SHA256:
-			cost++
-		case sigzero.ED448, sigzero.ECDSAP384SHA384:
-			cost += 6
-		default: // RSA, whose signatures are as long as its keys.
-			cost += 1 + min(len(s.Value), 512)/128
-		}
+		cost += signatureCost(s, len(r.Message().Bytes))
 	}
 	return cost
 }
 
+// extraCost is what the keys add to verifyCost. An RSA key may have a long exponent, and
+// each key with the signature's tag is tried.
+func extraCost(r *auth.Request, candidates []auth.Sender) (extra int) {
+	for _, s := range r.SIGZeros() {
+		paid, cost := signatureCost(s, len(r.Message().Bytes)), 0
+		for _, c := range candidates {
+			// A registration may leave the tag out.
+			if c.Key.Name() == s.Signer && c.Key.Algorithm() == s.Algorithm && (c.Key.Tag() == s.KeyTag || s.KeyTag == 0) {
+				cost += max(paid, rsakey.CostOf(c.Key.Key()))
+			}
+		}
+		extra += max(0, cost-paid)
+	}
+	return extra
+}
+
+// signatureCost is for one try of one signature, on a message of the given size.
+func signatureCost(s sigzero.Signature, size int) int {
+	switch s.Algorithm {
+	case sigzero.ED25519, sigzero.ECDSAP256SHA256:
+		return 1 + size/bytesPerUnit
+	case sigzero.ED448, sigzero.ECDSAP384SHA384:
+		return 6 + size/bytesPerUnit
+	case sigzero.MLDSA44: // Half of it is to expand the key.
+		return 2 + size/shakeBytesPerUnit
+	}
+	return 1 + min(len(s.Value), 512)/128 + size/bytesPerUnit // RSA's signatures are as long as its keys.
+}
+
 func signCost(host auth.Host) int {
+	if host.Key == nil { // A route with a token then has an Ed25519 key of its own.
+		return 1
+	}
 	switch host.Key.Public().Algorithm() {
 	case sigzero.ED25519, sigzero.ECDSAP256SHA256:
 		return 1
 	case sigzero.ED448, sigzero.ECDSAP384SHA384:
 		return 2
+	case sigzero.MLDSA44: // On average, since it tries until it has a signature that it may reveal.
+		return 3
 	}
 	// RSA signing grows with the cube of the key: 16 units for 2048 bits.
 	kilobits := max(1, host.Signer(wire.SIGZERO).Overhead()/128)

@@ -41,6 +41,9 @@ func (p *Proxy) findCandidates(r *request) ([]auth.Sender, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := r.in.RefuseRevoked(candidates, p.revoked); err != nil {
+		return nil, err
+	}
 	candidates = slices.DeleteFunc(candidates, func(s auth.Sender) bool { return !r.rules.Keys.Trusts(s.Key) })
 	if len(candidates) == 0 {
 		return nil, p.verify(r, nil) // There is nothing to compute, only the cause to learn.
@@ -55,12 +58,18 @@ func (r *request) signersArePinned() bool {
 			return false
 		}
 	}
-	return true
+	return !r.in.HasToken()
 }
 
 // findKeys has all the sources of public keys. An update that a register or claim rule is for is
 // verified against a key that nobody vouches for, and its match then keeps it from every other rule.
 func (p *Proxy) findKeys(r *request) ([]auth.Sender, error) {
+	if r.in.HasToken() {
+		return p.findTokensKey(r)
+	}
+	if err := r.in.RefuseKeysIn(p.issuers); err != nil {
+		return nil, err
+	}
 	mayLookUp := func() bool { return p.lookups.Take(r.source.payer(), 1) }
 	r.match = permit.MatchOf(&r.in, r.source.Addr.Addr(), r.rules.Policy)
 	if e := r.match.Enrolment; e != nil && !slices.Contains(r.rules.Identities, e.Name) {
@@ -76,30 +85,41 @@ func (p *Proxy) findKeys(r *request) ([]auth.Sender, error) {
 	return r.in.FindKeys(p.ctx, r.rules.Keys, r.rules.Policy, mayLookUp)
 }
 
-// verify is the second half of identify, and runs on the pool. It charges the source for a
-// good signature, and fines it for a wrong one.
+// verify is the second half of identify, and runs on the pool. It charges the source for its
+// keys and for a good signature, and fines it for a wrong one.
 func (p *Proxy) verify(r *request, candidates []auth.Sender) error {
+	extra := extraCost(&r.in, candidates)
+	if extra > 0 {
+		p.crypto.Charge(r.payer(), extra)
+	}
 	err := r.in.Verify(candidates, r.match.Enrolment)
 	switch r.in.Class() {
 	case auth.Verified:
 		p.chargeForSigning(r)
 	case auth.Failed:
 		if len(candidates) > 0 {
-			p.fineForForgery(r)
+			p.fineForForgery(r, verifyCost(&r.in)+extra)
 		}
 	}
 	return p.screenClass(r, err)
 }
 
-// screenClass returns err, or else refuses an unverified request that may not be served.
+// screenClass returns err, or else refuses a request that may not be served.
 func (p *Proxy) screenClass(r *request, err error) error {
 	switch m, class := r.in.Message(), r.in.Class(); {
-	case err != nil || class == auth.Verified:
+	case err != nil:
 		return err
+	case class == auth.Verified:
 	case class != auth.Unsigned && !p.allows(r.source):
 		return refusal.NotAllowed
 	case p.options.RequireSigned && !asksForKeys(m) && r.rules.Policy.Pass(r.source.Addr.Addr(), m.QName()) == nil:
 		return refusal.SignatureRequired
+	case class != auth.Unsigned: // It goes on untouched, if at all.
+		return nil
+	}
+	// BIND sends BADVERS before it looks at our signature, so we could not check that reply.
+	if r.route.Sign != wire.Unsigned && r.in.Message().EDNSVersion() > 0 {
+		return refusal.BadVersion
 	}
 	return nil
 }

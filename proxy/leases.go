@@ -26,10 +26,11 @@ func (p *Proxy) sendViaRegistrar(r *request, ruling permit.Ruling, audit *auditl
 	if e != nil {
 		target, req.Key = p.targetFor(r, e.Domain()), r.in.Senders()[0].Key
 		req.Reserves = func(name wire.Name) bool {
-			return r.rules.Policy.Reserves(e, name) || slices.ContainsFunc(r.rules.Identities, func(id wire.Name) bool { return id.Within(name) })
+			return r.rules.Policy.Reserves(e, name) || p.issuers.Own(name) ||
+				slices.ContainsFunc(r.rules.Identities, func(id wire.Name) bool { return id.Within(name) })
 		}
 	}
-	req.Upstream = p.upstream(target, &r.hop)
+	req.Upstream = p.withSignatures(r, ruling, p.unlessRevoked(r, p.upstream(target, &r.hop)))
 	result, err := p.registrar.Apply(p.ctx, req)
 	audit.Lease = result.Lease
 	return hop.Reply{Message: result.Reply}, err
@@ -83,7 +84,7 @@ func (p *Proxy) ownUpstream(zone wire.Name) names.Upstream {
 		}
 		return send(ctx, grant)
 	}
-	return u
+	return p.withoutOutdated(rules, u)
 }
 
 // givesOut reports whether a stranger could have taken a name.

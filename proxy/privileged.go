@@ -83,10 +83,19 @@ func (p *Proxy) carryOut(r *request, turn *order.Turn, audit *auditlog.Audit) (a
 }
 
 func (p *Proxy) authorise(r *request) (permit.Ruling, error) {
-	return permit.Decide(p.ctx, permit.Case{
+	c := permit.Case{
 		Request: &r.in, Match: r.match, Source: r.source.Addr.Addr(), Proven: r.source.Proven,
 		Policy: r.rules.Policy, RequireSigned: p.options.RequireSigned, SIGZEROType: p.options.Verifier.Type, Ask: p.asker(p.target(r)),
-	})
+	}
+	if !r.rules.Owners.Concerns(r.in.Message()) {
+		return permit.Decide(p.ctx, c)
+	}
+	c.OwnerSigned = r.rules.Owners.Domains
+	ruling, err := permit.Decide(p.ctx, c)
+	if err == nil {
+		err = r.rules.Owners.Screen(r.in.Message(), ruling)
+	}
+	return ruling, err
 }
 
 // asker lets a rule put questions to the upstream that would get the update.
@@ -140,6 +149,10 @@ func (p *Proxy) send(r *request, ruling permit.Ruling, audit *auditlog.Audit) (h
 	if err := p.confirmSigner(r, ruling); err != nil {
 		return hop.Reply{}, err
 	}
+	ruling, err := p.confirmKeys(r, ruling)
+	if err != nil {
+		return hop.Reply{}, err
+	}
 	m := r.in.Message()
 	if wire.Opcode(m.Bytes) == dns.OpcodeNotify { // It says that the zone has changed.
 		defer p.forgetAnswers(m)
@@ -149,6 +162,8 @@ func (p *Proxy) send(r *request, ruling permit.Ruling, audit *auditlog.Audit) (h
 		return p.notifyEach(r, ruling)
 	case ruling.Grant != nil && p.registrar.Concerns(r.rules.Policy, m):
 		return p.sendViaRegistrar(r, ruling, audit)
+	case ruling.Grant != nil && r.rules.Owners.Concerns(m):
+		return p.sendSigned(r, ruling)
 	}
 	r.hop.Privileged(p.target(r), ruling)
 	if !m.IsUpdate() {

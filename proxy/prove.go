@@ -14,7 +14,8 @@ var errValidationOverBudget = refusal.OverBudget.Because(errors.New("validation 
 func (p *Proxy) proofRequest(r *request) prove.Request {
 	return prove.Request{
 		Target: p.target(r), Routes: r.rules.Routes, Source: r.source.payer(), Verified: r.in.Class() == auth.Verified,
-		Buffer: func(size int) error { return p.buffer(r, size) },
+		Buffer:    func(size int) error { return p.buffer(r, size) },
+		MayLookUp: func() bool { return p.lookups.Take(r.source.payer(), 1) },
 		Pay: func(units int) error {
 			if !r.urgent() && p.pool.Crowded() || !p.crypto.Take(r.source.payer(), units) {
 				return errValidationOverBudget

@@ -29,17 +29,20 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/once"
 	"github.com/sig0proxy/sig0proxy/internal/stage/order"
+	"github.com/sig0proxy/sig0proxy/internal/stage/owner"
 	"github.com/sig0proxy/sig0proxy/internal/stage/prove"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
+	"github.com/sig0proxy/sig0proxy/internal/state/keylist"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
 	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
+	"github.com/sig0proxy/sig0proxy/internal/trust/token"
 	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
 	"github.com/sig0proxy/sig0proxy/internal/wiring"
 	"github.com/sig0proxy/sig0proxy/keycache"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-// Options are fixed for the life of a Proxy. docs/settings.md explains those that
+// Options are fixed for the life of a Proxy. docs/reference/settings.md explains those that
 // have a setting of the same name.
 type Options struct {
 	// Verifier's Type must be set.
@@ -87,6 +90,8 @@ type Rules struct {
 	Identities []wire.Name
 	// Validation is nil if no answer or transfer is proven.
 	Validation *prove.Set
+	// Owners is nil if no domain is owner-signed.
+	Owners *owner.Stage
 }
 
 // A Proxy answers requests.
@@ -105,6 +110,10 @@ type Proxy struct {
 	requests        sync.Pool
 	hops            hop.Shared
 	registrar       *names.Registrar
+	revoked         *keylist.Revoked
+	uses            *keylist.Recorder
+	issuers         *token.Issuers
+	issuerWaiters   *budget.Shares
 	order           order.Queue
 	once            once.Guard
 	local           localZones
@@ -132,6 +141,10 @@ func New(o Options) *Proxy {
 		bufferedReplies: budget.NewShares(maxBufferedReplies, maxBufferedReplies),
 		once:            once.Guard{Store: o.Replay, UpdateTimeout: o.UpdateTimeout, Quota: parts.MarkQuota},
 		registrar:       cmp.Or(parts.Registrar, names.New(names.Options{}, o.UpdateTimeout)),
+		revoked:         parts.Revoked,
+		uses:            parts.Uses,
+		issuers:         parts.Issuers,
+		issuerWaiters:   budget.NewShares(maxIssuerWaiters, maxIssuerWaiters),
 		auditLog:        auditlog.New(o.Log, parts.LogQueue, parts.OnPanic),
 	}
 	p.hops = hop.Shared{

@@ -3,6 +3,9 @@ package proxy
 import (
 	"time"
 
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/whoami"
 	"github.com/sig0proxy/sig0proxy/internal/stage/answer"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
@@ -57,6 +60,10 @@ func (q *query) decide(err error) {
 		q.answer(q.r.out.Refuse(err))
 		return
 	}
+	if whoami.Is(q.r.in.Message()) {
+		q.answer(q.r.out.Address())
+		return
+	}
 	if q.r.rules.Validation.OwnsAD() {
 		q.r.out.OwnAD()
 	}
@@ -79,6 +86,9 @@ func (q *query) resolve() {
 		q.answer(q.r.out.Recall(known))
 	case flight != nil:
 		q.flight = flight
+		if q.r.rules != q.p.rules.Load() { // A reload has overtaken it, and may have changed the anchors.
+			q.abandonFlight()
+		}
 		q.forward()
 	}
 }
@@ -113,7 +123,13 @@ func (q *query) forward() {
 
 func (q *query) prove(prover prove.Prover) {
 	p, r := q.p, q.r
-	p.guarded(r, func() { q.deliver(prover.Answer(p.ctx, p.proofRequest(r), &r.hop, r.in.Message())) })
+	p.guarded(r, func() {
+		reply, err := prover.Answer(p.ctx, p.proofRequest(r), &r.hop, r.in.Message())
+		if q.flight != nil {
+			q.flight.Proven(reply.ProvenUntil)
+		}
+		q.deliver(reply, err)
+	})
 }
 
 // Hold is called before a reply waits for the pool to verify it.
@@ -123,7 +139,7 @@ func (q *query) Hold(size int) error { return q.p.buffer(q.r, size) }
 func (q *query) Arrived(reply hop.Reply, err error) {
 	q.p.guarded(q.r, func() {
 		if err == nil {
-			reply = q.r.rules.Validation.Unproven(reply)
+			reply, err = q.r.rules.Validation.Unproven(reply), q.r.rules.Validation.Screened(reply)
 		}
 		q.deliver(reply, err)
 	})
@@ -132,6 +148,13 @@ func (q *query) Arrived(reply hop.Reply, err error) {
 // deliver answers the client, and those who share its query.
 func (q *query) deliver(reply hop.Reply, err error) {
 	why, _ := refusal.Of(err)
+	if q.flight != nil && isOutage(reply, why) {
+		if expired := q.p.options.Answers.LandExpired(q.flight, time.Now()); expired != nil {
+			q.flight = nil
+			q.answer(q.r.out.Recall(expired))
+			return
+		}
+	}
 	switch {
 	case q.flight == nil:
 	case why == refusal.OverBudget, why == refusal.Panicked: // That is no reason to fail the others.
@@ -147,6 +170,13 @@ func (q *query) deliver(reply hop.Reply, err error) {
 		return
 	}
 	q.answer(q.r.out.Relay(reply))
+}
+
+// isOutage reports whether a query has found no answer, as opposed to one that fails its checks.
+// A resolver that is cut off says SERVFAIL (RFC 8767, 4).
+func isOutage(reply hop.Reply, why refusal.Reason) bool {
+	return why == refusal.NoReply || why == refusal.Unproven || why == refusal.SimpleMissing ||
+		why == refusal.None && reply.Rcode() == dns.RcodeServerFailure
 }
 
 // abandonFlight has the queries that wait for this one ask for themselves.

@@ -176,6 +176,7 @@ func (p *Proxy) record(r *request, reply answer.Draft) {
 		Outcome: reply.Outcome, Refusal: reply.Refusal, Hop: r.hop.End(), Audit: r.audit, Reservation: r.auditRoom,
 	}
 	p.counters.count(&entry)
+	p.noteUses(r)
 	p.auditLog.Write(&entry)
 }
 

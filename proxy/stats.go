@@ -4,6 +4,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/miekg/dns"
+
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auditlog"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
@@ -19,7 +21,11 @@ var latencyBounds = [...]time.Duration{
 	time.Second, 2500 * time.Millisecond, 5 * time.Second,
 }
 
-const schemeCount = wire.SIGZERO + 1
+const (
+	schemeCount = wire.SIGZERO + 1
+	// otherRcode counts for every RCODE above those of RFC 2136.
+	otherRcode = dns.RcodeNotZone + 1
+)
 
 // counters are plain arrays, so that counting a request takes no lock and no lookup.
 type counters struct {
@@ -27,6 +33,19 @@ type counters struct {
 	reasons             [refusal.Count]atomic.Uint64
 	queries, privileged histogram
 	limitedReplies      atomic.Uint64
+
+	queryRcodes, privilegedRcodes rcodes
+}
+
+// rcodes counts the upstreams' replies that clients got.
+type rcodes [otherRcode + 1]atomic.Uint64
+
+func (r *rcodes) snapshot() map[string]uint64 {
+	counts := map[string]uint64{"other": r[otherRcode].Load()}
+	for rcode := range otherRcode {
+		counts[wire.RcodeName(rcode)] = r[rcode].Load()
+	}
+	return counts
 }
 
 type histogram struct {
@@ -44,9 +63,12 @@ func (c *counters) countEnding(class auth.Class, scheme wire.Scheme, kind outcom
 func (c *counters) count(e *auditlog.Entry) {
 	why, _ := refusal.Of(e.Refusal)
 	c.countEnding(e.Request.Class(), e.Request.Message().Scheme, e.Outcome, why)
-	h := &c.queries
+	h, byRcode, rcode := &c.queries, &c.queryRcodes, e.Hop.Rcode
 	if e.Request.Privileged() {
-		h = &c.privileged
+		h, byRcode, rcode = &c.privileged, &c.privilegedRcodes, e.Audit.Rcode
+	}
+	if e.Outcome == outcome.Forwarded || e.Outcome == outcome.Passed {
+		byRcode[min(rcode, otherRcode)].Add(1)
 	}
 	took, i := time.Since(e.Request.Arrived()), 0
 	for i < len(latencyBounds) && took > latencyBounds[i] {
@@ -71,6 +93,9 @@ type Stats struct {
 	// Unverified counts the exchanges with an upstream that failed because no reply could
 	// be verified. It has every cause.
 	Unverified map[string]uint64
+	// QueryRcodes and PrivilegedRcodes count the requests that were forwarded or passed, by the
+	// RCODE that the upstream gave. They have each one up to NOTZONE, and "other".
+	QueryRcodes, PrivilegedRcodes map[string]uint64
 }
 
 // LeaseStats is how expiry is doing.
@@ -99,6 +124,7 @@ func (p *Proxy) Stats() Stats {
 		Requests: map[RequestKind]uint64{}, Refusals: map[string]uint64{},
 		Queries: c.queries.snapshot(), Privileged: c.privileged.snapshot(), InFlight: p.inFlight.InUse(),
 		Leases: LeaseStats(p.registrar.Stats()), LimitedReplies: c.limitedReplies.Load(), Unverified: p.hops.Unverified(),
+		QueryRcodes: c.queryRcodes.snapshot(), PrivilegedRcodes: c.privilegedRcodes.snapshot(),
 	}
 	for class := range auth.ClassCount {
 		for scheme := range schemeCount {

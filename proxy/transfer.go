@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/miekg/dns"
@@ -36,6 +37,9 @@ func (p *Proxy) transfer(r *request, ruling permit.Ruling, audit *auditlog.Audit
 	case !ok:
 		return answer.Draft{}, refusal.NeedsStream
 	}
+	if _, err := p.confirmKeys(r, ruling); err != nil {
+		return answer.Draft{}, err
+	}
 	slot := p.transfers.For(r.source.payer())
 	if !slot.Grow(1) {
 		return answer.Draft{}, refusal.TooManyTransfers
@@ -67,7 +71,7 @@ type relay struct {
 	check  prove.TransferCheck
 
 	begun bool
-	// refused means that the zone has failed its check, for a reason that the client is told.
+	// refused means that the zone has failed its check or the token has ended, for a reason that the client is told.
 	refused bool
 	// last and rcode describe the last message.
 	last  answer.Draft
@@ -76,7 +80,7 @@ type relay struct {
 
 // message signs a checked message, and sends it on.
 func (t *relay) message(reply hop.Reply) error {
-	if err := t.check.Add(reply.Message); err != nil {
+	if err := cmp.Or(t.r.in.RecheckToken(), t.check.Add(reply.Message)); err != nil {
 		t.refused = true
 		return err
 	}

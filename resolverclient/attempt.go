@@ -92,6 +92,7 @@ func (s *shard) match(conn *connection, id uint16, reply Reply) (ended *Call) {
 		if !wire.Answers(reply.Message, call.Message) {
 			return
 		}
+		wire.ClearFalseCounts(reply.Message)
 		a.answered = true
 		conn.markActive(now)
 		if call.policy.replied(s, a, reply, now) && s.offer(call, conn.upstream, reply, now) {

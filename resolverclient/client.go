@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -48,6 +49,9 @@ type Config struct {
 	// AcceptAnyKey uses a tls:// or quic:// upstream that could not be authenticated.
 	// The caller must then look at each reply's [Channel].
 	AcceptAnyKey bool
+	// CarriesTokens uses only connections that are encrypted and authenticated, to a sig0proxy that
+	// has said in the handshake that it takes workloads' tokens.
+	CarriesTokens bool
 
 	// Cores is how many cores may use the client at once. With four or more, a busy client
 	// spreads its queries over more sockets and locks, and [Handler.Accept] may then run
@@ -88,6 +92,9 @@ func New(config Config) (*Client, error) {
 	if n := len(config.Upstreams); n == 0 || n > maxUpstreams {
 		return nil, fmt.Errorf("%d upstreams; give from 1 to %d", n, maxUpstreams)
 	}
+	if config.CarriesTokens && (config.AcceptAnyKey || slices.ContainsFunc(config.Upstreams, func(a Address) bool { return !a.IsEncrypted() })) {
+		return nil, errors.New("a token goes only to an authenticated tls://, https:// or quic:// server")
+	}
 	zone, err := wire.ParseName(cmp.Or(config.ProbeZone, "."))
 	if err != nil {
 		return nil, err
@@ -117,6 +124,9 @@ func New(config Config) (*Client, error) {
 	}
 	return c, nil
 }
+
+// CarriesTokens returns [Config.CarriesTokens].
+func (c *Client) CarriesTokens() bool { return c.config.CarriesTokens }
 
 // Close fails the calls in progress, and waits until every socket is closed.
 func (c *Client) Close() {

@@ -31,8 +31,16 @@ func (c *Client) canFailOver(call *Call) bool {
 }
 
 func isFailure(reply Reply) bool {
-	rcode := wire.Rcode(reply.Message)
-	return rcode == dns.RcodeServerFailure || rcode == dns.RcodeRefused || rcode == dns.RcodeNotImplemented
+	rcode := rcodeOf(reply)
+	return rcode == dns.RcodeServerFailure || rcode == dns.RcodeRefused || rcode == dns.RcodeNotImplemented || rcode == dns.RcodeBadVers
+}
+
+// rcodeOf looks for the upper bits only in a reply without records, so that an answer costs no scan.
+func rcodeOf(reply Reply) int {
+	if wire.Count(reply.Message, wire.Answer)+wire.Count(reply.Message, wire.Authority) > 0 {
+		return wire.Rcode(reply.Message)
+	}
+	return wire.WholeRcode(reply.Message)
 }
 
 // mayGetBetter reports whether a live upstream that has not failed the call may still answer it.
@@ -101,7 +109,7 @@ func (s *shard) offerFallback(call *Call) (accepted bool) {
 // countFailures follows an accepted reply from u. If that is a real answer, it clears u's
 // failures, and counts one for each upstream that failed the same query.
 func (c *Client) countFailures(call *Call, u *upstream, reply Reply, now time.Time) {
-	rcode := wire.Rcode(reply.Message)
+	rcode := rcodeOf(reply)
 	if !c.canFailOver(call) || rcode != dns.RcodeSuccess && rcode != dns.RcodeNameError {
 		return
 	}

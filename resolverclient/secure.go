@@ -13,6 +13,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/bearer"
 	"github.com/sig0proxy/sig0proxy/internal/format/doq"
 )
 
@@ -66,8 +67,12 @@ func (c *Client) secure(ctx context.Context, u *upstream, conn net.Conn, channel
 var alpn = [...][]string{overTLS: {"dot"}, overHTTPS: {"h2", "http/1.1"}, overQUIC: {doq.ALPN}}
 
 func (c *Client) tlsConfig(u *upstream) *tls.Config {
+	protocols := alpn[u.address.protocol]
+	if c.config.CarriesTokens { // With the usual ones too, another server ends its handshake, and we can say what it lacks.
+		protocols = bearer.Protocols(protocols)
+	}
 	return &tls.Config{
-		ServerName: c.serverName(u), MinVersion: tls.VersionTLS12, NextProtos: alpn[u.address.protocol],
+		ServerName: c.serverName(u), MinVersion: tls.VersionTLS12, NextProtos: protocols,
 		InsecureSkipVerify: true, //nolint:gosec // register follows, and may have to look up a KEY.
 	}
 }
@@ -77,6 +82,9 @@ func (c *Client) serverName(u *upstream) string { return cmp.Or(c.config.ServerN
 // register authenticates a session and adds it to the Client's. If a Recheck has run
 // meanwhile, that has missed the session, so register authenticates it again.
 func (c *Client) register(ctx context.Context, s *session, handshake tls.ConnectionState) error {
+	if c.config.CarriesTokens && handshake.NegotiatedProtocol != bearer.Protocols(alpn[s.upstream.address.protocol])[0] {
+		return bearer.ErrNotTaken
+	}
 	s.chain, s.channel.PeerKey = handshake.PeerCertificates, handshake.PeerCertificates[0].PublicKey
 	for {
 		rechecks := c.rechecks.Load()

@@ -82,6 +82,7 @@ func (t *Transfer) Next() (Reply, error) {
 	case (first || wire.Count(msg, wire.Question) > 0) && !wire.Answers(msg, t.query.Message):
 		return Reply{}, errStray
 	}
+	wire.ClearFalseCounts(msg)
 	return Reply{msg, t.channel}, nil
 }
 

@@ -15,11 +15,14 @@ import (
 	"math/big"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/cloudflare/circl/sign/ed448"
 	"github.com/miekg/dns"
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/rsakey"
 )
 
 // An Algorithm is a number from IANA's DNS Security Algorithm registry.
@@ -36,20 +39,38 @@ const (
 	ECDSAP384SHA384  Algorithm = 14
 	ED25519          Algorithm = 15
 	ED448            Algorithm = 16
+	// MLDSA44 has the provisional number of draft-westerbaan-dnssec-mldsa. Its signatures take
+	// 2,420 bytes, so send them over a stream.
+	MLDSA44 Algorithm = 18
 )
 
 // String returns the algorithm's mnemonic, or its number if it has none.
 func (a Algorithm) String() string {
+	if a == MLDSA44 {
+		return "MLDSA44"
+	}
 	if name, ok := dns.AlgorithmToString[uint8(a)]; ok {
 		return name
 	}
 	return strconv.Itoa(int(a))
 }
 
-const (
-	minRSABits = 1024
-	maxRSABits = 4096
-)
+// ParseAlgorithm reads a number, or a mnemonic in any case. The algorithm need not be supported.
+func ParseAlgorithm(text string) (_ Algorithm, ok bool) {
+	if number, err := strconv.ParseUint(text, 10, 8); err == nil {
+		return Algorithm(number), true
+	}
+	text = strings.ToUpper(text)
+	if text == MLDSA44.String() || text == "ML-DSA-44" {
+		return MLDSA44, true
+	}
+	number, ok := dns.StringToAlgorithm[text]
+	return Algorithm(number), ok
+}
+
+// maxExponentBits allows 2^32+1, which old versions of dnssec-keygen chose, if an int can hold it.
+// A longer exponent would make a signature cost more than its length shows.
+const maxExponentBits = min(33, strconv.IntSize-1)
 
 // A suite is one algorithm's key and signature formats.
 type suite interface {
@@ -72,6 +93,7 @@ var suites = map[Algorithm]suite{
 	ED448: edSuite[ed448.PublicKey]{ed448.PublicKeySize, func(key ed448.PublicKey, data, signature []byte) bool {
 		return ed448.Verify(key, data, signature, "")
 	}},
+	MLDSA44: mldsaSuite{},
 }
 
 func (a Algorithm) usesSHA1() bool { return a == RSASHA1 || a == RSASHA1NSEC3SHA1 }
@@ -85,25 +107,17 @@ func digest(hash crypto.Hash, data []byte) []byte {
 // rsaSuite follows RFC 3110 and RFC 5702.
 type rsaSuite struct{ hash crypto.Hash }
 
-func (rsaSuite) decode(key []byte) (crypto.PublicKey, error) {
-	if len(key) < 3 {
-		return nil, errors.New("the RSA key is cut short")
+func (rsaSuite) decode(field []byte) (crypto.PublicKey, error) {
+	key, err := rsakey.Parse(field)
+	switch {
+	case err != nil:
+		return nil, err
+	case key.E.BitLen() > maxExponentBits:
+		return nil, fmt.Errorf("the RSA exponent has more than %d bits", maxExponentBits)
+	case key.N.BitLen() < rsakey.StrongBits:
+		return nil, fmt.Errorf("the RSA modulus has %d bits, not %d to 4096", key.N.BitLen(), rsakey.StrongBits)
 	}
-	size, key := int(key[0]), key[1:]
-	if size == 0 {
-		size, key = int(be.Uint16(key)), key[2:]
-	}
-	if size > len(key) {
-		return nil, errors.New("the RSA key is cut short")
-	}
-	e, n := new(big.Int).SetBytes(key[:size]), new(big.Int).SetBytes(key[size:])
-	if e.BitLen() < 2 || e.BitLen() > 31 || e.Bit(0) == 0 {
-		return nil, errors.New("the RSA exponent is not an odd number from 3 to 2^31-1")
-	}
-	if n.BitLen() < minRSABits || n.BitLen() > maxRSABits {
-		return nil, fmt.Errorf("the RSA modulus has %d bits, not %d to %d", n.BitLen(), minRSABits, maxRSABits)
-	}
-	return &rsa.PublicKey{N: n, E: int(e.Int64())}, nil
+	return &rsa.PublicKey{N: key.N, E: int(key.E.Int64())}, nil
 }
 
 func (rsaSuite) encode(key crypto.PublicKey) []byte {
@@ -122,7 +136,8 @@ func (s rsaSuite) sign(key crypto.Signer, data []byte) ([]byte, error) {
 }
 
 func (s rsaSuite) verify(key crypto.PublicKey, data, signature []byte) bool {
-	return rsa.VerifyPKCS1v15(key.(*rsa.PublicKey), s.hash, digest(s.hash, data), signature) == nil
+	k := key.(*rsa.PublicKey)
+	return rsakey.Key{N: k.N, E: big.NewInt(int64(k.E))}.Verify(s.hash, digest(s.hash, data), signature)
 }
 
 // ecdsaSuite follows RFC 6605: keys and signatures are two fixed-size integers.

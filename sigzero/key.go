@@ -63,11 +63,11 @@ func PublicKeyFromRecord(rr *dns.KEY) (*PublicKey, error) {
 	if !ok {
 		return nil, fmt.Errorf("%w %s", ErrAlgorithm, Algorithm(rr.Algorithm))
 	}
-	key, err := suite.decode(material)
+	rdata := append(append(be.AppendUint16(nil, rr.Flags), rr.Protocol, rr.Algorithm), material...)
+	key, err := suite.decode(rdata[keyHeaderSize:]) // So that a long key is in memory only once.
 	if err != nil {
 		return nil, err
 	}
-	rdata := append(append(be.AppendUint16(nil, rr.Flags), rr.Protocol, rr.Algorithm), material...)
 	return &PublicKey{
 		name: owner.String(), owner: owner, class: rr.Hdr.Class,
 		rdata: rdata, tag: rr.KeyTag(), key: key,
@@ -75,7 +75,7 @@ func PublicKeyFromRecord(rr *dns.KEY) (*PublicKey, error) {
 }
 
 // NewPublicKey makes a KEY record of class IN for an RSA, ECDSA or Ed25519 key
-// from the standard library, or an Ed448 key from Cloudflare's CIRCL.
+// from the standard library, or an Ed448 or ML-DSA-44 key from Cloudflare's CIRCL.
 func NewPublicKey(name string, flags uint16, algorithm Algorithm, key crypto.PublicKey) (*PublicKey, error) {
 	suite, ok := suites[algorithm]
 	if !ok {
@@ -118,6 +118,7 @@ func (k *PublicKey) Usable() bool {
 }
 
 // Key returns the key in the form that [NewPublicKey] takes. It must not be modified.
+// An ML-DSA-44 key is an [MLDSA44PublicKey].
 func (k *PublicKey) Key() crypto.PublicKey { return k.key }
 
 // Holds reports whether the record contains the given key, such as that of a TLS

@@ -11,6 +11,7 @@ import (
 	"fmt"
 
 	"github.com/cloudflare/circl/sign/ed448"
+	"github.com/cloudflare/circl/sign/mldsa/mldsa44"
 )
 
 const generatedRSABits = 2048
@@ -53,6 +54,8 @@ func GenerateKey(name string, flags uint16, algorithm Algorithm) (*PrivateKey, e
 		_, signer, err = ed25519.GenerateKey(rand.Reader)
 	case ED448:
 		_, signer, err = ed448.GenerateKey(rand.Reader)
+	case MLDSA44:
+		_, signer, err = mldsa44.GenerateKey(rand.Reader)
 	default:
 		err = fmt.Errorf("%w %s", ErrAlgorithm, algorithm)
 	}

@@ -27,7 +27,7 @@ var (
 	atEpoch = sigzero.Verifier{Now: epoch}
 
 	keyOfEachAlgorithm = sync.OnceValue(func() (keys []*sigzero.PrivateKey) {
-		for _, a := range []sigzero.Algorithm{8, 10, 13, 14, 15, 16} {
+		for _, a := range []sigzero.Algorithm{8, 10, 13, 14, 15, 16, 18} {
 			keys = append(keys, testpeer.Must(sigzero.GenerateKey("host.example.test", sigzero.FlagsHost, a)))
 		}
 		return keys

@@ -10,7 +10,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 )
 
-const checkUsage = `Usage: sig0proxy check [--zone NAME] [--unpublished] [FLAGS]
+const checkUsage = `Usage: sig0proxy check [--zone NAME] [--unpublished] [--offline] [FLAGS]
 
 Tests the settings that serve would run with, and says what to fix: the files and
 the policy, the replay store, the published host KEY, and for each upstream whether
@@ -26,6 +26,7 @@ func runCheck(ctx context.Context, std stdio, args []string) error {
 	flags.Func("zone", "`names` of zones to send an empty update to (default: a guess from the settings)",
 		func(text string) error { return (*config.Names)(&o.Zones).UnmarshalText([]byte(text)) })
 	flags.BoolVar(&o.Unpublished, "unpublished", false, "every peer pins the host key, so its KEY need not be in the DNS")
+	flags.BoolVar(&o.Offline, "offline", false, "only load the settings, keys and policy; ask no server, and leave the state file alone")
 	values, err := readSettings(flags, args)
 	if err != nil {
 		return err

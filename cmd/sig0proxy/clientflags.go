@@ -35,6 +35,10 @@ func addClientFlags(fs *flag.FlagSet, o *client.Options) {
 	addShort(fs, "v", "tcp")
 }
 
+func addTokenFlag(fs *flag.FlagSet, o *client.Options) {
+	fs.StringVar(&o.TokenFile, "token-file", "", "prove who we are with the workload's token in `FILE`; no key is needed")
+}
+
 func setServer(o *client.Options, text string) (err error) {
 	if o.Server.Host != "" {
 		return errors.New("only one server can be given")

@@ -26,7 +26,7 @@ Examples:
 func runKeygen(ctx context.Context, std stdio, args []string) error {
 	var o keygen.Options
 	fs := newFlagSet(std, "keygen", keygenUsage)
-	fs.StringVar(&o.Algorithm, "algorithm", "", "`NAME` or number: ED25519 (the default), ED448, ECDSAP256SHA256,\nECDSAP384SHA384, RSASHA256 or RSASHA512")
+	fs.StringVar(&o.Algorithm, "algorithm", "", "`NAME` or number: ED25519 (the default), ED448, ECDSAP256SHA256,\nECDSAP384SHA384, RSASHA256, RSASHA512 or MLDSA44")
 	fs.IntVar(&o.Bits, "bits", 0, "size `N` of an RSA key, from 1024 to 4096 (default 2048)")
 	fs.StringVar(&o.Dir, "dir", ".", "`FOLDER` for the files, made if it is missing")
 	fs.StringVar(&o.Kind, "kind", "host", "`KIND` of key: host, user or zone")

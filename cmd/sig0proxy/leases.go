@@ -4,6 +4,7 @@ import (
 	"context"
 	"os"
 
+	"github.com/sig0proxy/sig0proxy/internal/command/admin"
 	"github.com/sig0proxy/sig0proxy/internal/command/exit"
 	"github.com/sig0proxy/sig0proxy/internal/command/leases"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
@@ -53,13 +54,11 @@ func runLeases(ctx context.Context, std stdio, args []string) error {
 		return exit.Usagef("%w", err)
 	case release && (len(names) == 0 || *asJSON):
 		return exit.Usagef("release takes the names to release, and no --json")
-	case !settings.HasLastingStore():
-		return exit.Usagef("there is no store to look in; give the proxy's --state-dir, or its Redis in --replay-store")
 	}
-	return leases.WithAdmin(ctx, settings, func(admin control.Admin) error {
+	return admin.With(ctx, settings, func(store control.Admin) error {
 		if release {
-			return leases.Release(ctx, std.out, admin, names)
+			return leases.Release(ctx, std.out, store, names)
 		}
-		return leases.List(ctx, std.out, admin, names, *asJSON)
+		return leases.List(ctx, std.out, store, names, *asJSON)
 	})
 }

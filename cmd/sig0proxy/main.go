@@ -37,7 +37,11 @@ var commands = []command{
 	{"query", "Send a query, like dig, and check who signed the reply", runQuery},
 	{"update", "Send updates, like nsupdate, or explain what a policy makes of them", runUpdate},
 	{"register", "Take a name at an SRP registrar, and keep its addresses and services there", runRegister},
+	{"publish", "Keep a name's addresses current as this host moves between networks", runPublish},
+	{"keys", "List, revoke or restore the keys that the proxy knows", runKeys},
 	{"leases", "List or release the names that are leased or owned", runLeases},
+	{"state", "Export or import the leases, owners and revocations, for a backup or a move", runState},
+	{"simple", "Sign a zone for Simple Secure DNS, or print its anchor", runSimple},
 	{"version", "Print the version", runVersion},
 }
 

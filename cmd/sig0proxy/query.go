@@ -19,6 +19,7 @@ Options, each also with "no" before it:
 and +bufsize=N, +timeout=SECONDS.
 
 With --validate it checks the answer with DNSSEC, and shows the chain of trust.
+With --simple-anchors it checks with Simple Secure DNS, and TYPE may be SXFR.
 
 Exit codes: 0 NOERROR or NXDOMAIN, 1 local failure, 2 usage, 3 no reply,
 4 no trusted reply or a bogus one, 5 another RCODE.
@@ -40,11 +41,15 @@ func parseQuery(std stdio, args []string) (*query.Query, error) {
 	q := query.New(std.out, std.err)
 	fs := newFlagSet(std, "query", queryUsage)
 	addClientFlags(fs, &q.Options)
+	addTokenFlag(fs, &q.Options)
 	fs.Func("name", "`NAME`, for one that looks like a type", q.SetName)
 	fs.Func("type", "record `TYPE` (default A)", q.SetType)
 	fs.Func("reverse", "ask for the PTR of an `ADDRESS`", q.SetReverse)
 	fs.BoolVar(&q.Validate, "validate", false, "check the answer with DNSSEC, and show the chain of trust")
 	fs.StringVar(&q.Anchors, "anchors", "", "`FILE` of DS or DNSKEY records for --validate (default the root's)")
+	fs.StringVar(&q.SimpleAnchors, "simple-anchors", "", "prove the answer with Simple Secure DNS, from the anchors in `FILE`")
+	fs.Func("owner-signed", "have --validate check owners' signatures in `DOMAIN`, and not DNSSEC; may be repeated", appendName(&q.OwnerSigned))
+	fs.Func("owner-keys", "file or folder `PATH` of owners' KEYs to trust; may be repeated", appendTo(&q.OwnerKeys))
 	addShort(fs, "q", "name")
 	addShort(fs, "t", "type")
 	addShort(fs, "x", "reverse")

@@ -60,7 +60,7 @@ func (f *registerFlags) define(fs *flag.FlagSet) {
 	fs.Lookup("tcp").Usage = "use TCP, which is the default"
 	fs.StringVar(&f.Dir, "dir", "", "`FOLDER` of the key (default systemd's STATE_DIRECTORY, else sig0proxy in the user's configuration)")
 	fs.BoolVar(&f.UDP, "udp", false, "use UDP for a request of up to 512 bytes")
-	fs.Func("address", "`ADDRESS` to publish; may be repeated (default the one that reaches the server)", f.addAddress)
+	fs.Func("address", "`ADDRESS` to publish; may be repeated (default the one that reaches the server)", appendAddress(&f.Addresses))
 	fs.Func("service", "publish a service of `TYPE:PORT`, such as _http._tcp:80; may be repeated", f.addService)
 	fs.Func("instance", "`NAME` that people see for the service (default the host's label)",
 		f.describe(func(s *register.Service, text string) { s.Instance = text }))
@@ -85,14 +85,17 @@ func (f *registerFlags) define(fs *flag.FlagSet) {
 	addShort(fs, "K", "dir")
 }
 
-func (f *registerFlags) addAddress(text string) error {
-	addr, err := netip.ParseAddr(text)
-	addr = addr.Unmap()
-	if err != nil || addr.Zone() != "" || addr.IsUnspecified() || addr.IsMulticast() {
-		return errors.New("expected a host's IP address, such as 192.0.2.7 or 2001:db8::7")
+// appendAddress is appendTo for the addresses of a host.
+func appendAddress(list *[]netip.Addr) func(string) error {
+	return func(text string) error {
+		addr, err := netip.ParseAddr(text)
+		addr = addr.Unmap()
+		if err != nil || addr.Zone() != "" || addr.IsUnspecified() || addr.IsMulticast() {
+			return errors.New("expected a host's IP address, such as 192.0.2.7 or 2001:db8::7")
+		}
+		*list = append(*list, addr)
+		return nil
 	}
-	f.Addresses = append(f.Addresses, addr)
-	return nil
 }
 
 func (f *registerFlags) addService(text string) error {

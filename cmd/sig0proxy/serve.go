@@ -20,6 +20,7 @@ SIG0PROXY_UPSTREAM_SIGN. A flag wins over its variable. Lists are comma-separate
 
 Routes are variables only: SIG0PROXY_ROUTES_0_ZONES, SIG0PROXY_ROUTES_0_ONLY, and
 SIG0PROXY_ROUTES_0_UPSTREAM with its own _SIGN, _TSIG_KEY, _SIGNER and so on.
+So are the issuers of workloads' tokens: SIG0PROXY_ISSUERS_0_URL, _AUDIENCE and _IDENTITY.
 
 SIGHUP reloads keys, policy and certificates. SIGTERM stops gracefully.
 

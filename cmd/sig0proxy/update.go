@@ -39,6 +39,8 @@ func runUpdate(ctx context.Context, std stdio, args []string) error {
 	s, e := &nsupdate.Session{In: std.in, Out: std.out, Err: std.err}, explain.Options{}
 	fs := newFlagSet(std, "update", updateUsage)
 	addClientFlags(fs, &s.Options)
+	addTokenFlag(fs, &s.Options)
+	addSignDataFlags(fs, &s.Options)
 	explaining := addExplainFlags(fs, &e)
 	fs.Func("zone", "`NAME` of the zone, where the script gives none (default found by an SOA query)", func(text string) (err error) {
 		s.Zone, err = wire.ParseName(text)
@@ -53,8 +55,8 @@ func runUpdate(ctx context.Context, std stdio, args []string) error {
 		return exit.Usagef("it takes one SCRIPT; a server is given as @SERVER")
 	case *explaining && e.PolicyFile == "":
 		return exit.Usagef("--explain needs --policy FILE")
-	case !*explaining && (e.PolicyFile != "" || e.From.IsValid() || len(e.Signers)+len(e.KeyFiles) > 0):
-		return exit.Usagef("--policy, --signer, --signer-key and --from need --explain; without it the update would be sent")
+	case !*explaining && (e.PolicyFile != "" || e.From.IsValid() || e.Identity.Domain() != "" || len(e.Signers)+len(e.KeyFiles) > 0):
+		return exit.Usagef("--policy, --signer, --signer-key, --identity and --from need --explain; without it the update would be sent")
 	}
 	script := "-"
 	if len(args) == 1 {
@@ -73,6 +75,9 @@ func addExplainFlags(fs *flag.FlagSet, o *explain.Options) (enabled *bool) {
 	fs.StringVar(&o.PolicyFile, "policy", "", "policy `FILE` for --explain")
 	fs.Func("signer", "explain as if `NAME` had signed; may be repeated", appendName(&o.Signers))
 	fs.Func("signer-key", "explain as if the KEY in `FILE` had signed, as keyscope rules need; may be repeated", appendTo(&o.KeyFiles))
+	fs.Func("identity", "explain as for an issuer with this IDENTITY `TEMPLATE`: it names the bearer of\n--token-file, and a --signer in its domain has a token", func(text string) error {
+		return o.Identity.UnmarshalText([]byte(text))
+	})
 	fs.Func("from", "explain as if it came from `ADDRESS`, over UDP unless --tcp is given", func(text string) error {
 		from, err := netip.ParseAddr(text)
 		if err != nil {

@@ -21,6 +21,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/base/budget"
 	"github.com/sig0proxy/sig0proxy/internal/base/panics"
+	"github.com/sig0proxy/sig0proxy/internal/format/bearer"
 	"github.com/sig0proxy/sig0proxy/internal/socket/datagram"
 	"github.com/sig0proxy/sig0proxy/internal/socket/descriptors"
 	"github.com/sig0proxy/sig0proxy/proxy"
@@ -56,6 +57,8 @@ type Config struct {
 	SIGZEROType uint16
 	// Origins are the web pages that may send queries over HTTPS, from [ParseOrigin].
 	Origins []string
+	// TakesTokens tells clients, in each handshake, that the handler will not forward a token.
+	TakesTokens bool
 	// Guard lets a panic outside the handler end one datagram, stream or connection.
 	Guard panics.Guard
 
@@ -150,6 +153,9 @@ func listenTCP(network string, addr netip.AddrPort) (net.Listener, error) {
 }
 
 func (g *Group) tlsConfig(protocols ...string) *tls.Config {
+	if g.config.TakesTokens {
+		protocols = bearer.Protocols(protocols)
+	}
 	return &tls.Config{
 		MinVersion: tls.VersionTLS12, NextProtos: protocols,
 		GetCertificate: func(*tls.ClientHelloInfo) (certificate *tls.Certificate, err error) {

@@ -40,25 +40,31 @@ var ErrUnreadable = errors.New("not every entry can be read")
 // List yields every holding, in no order. An error comes last, so that an entry which cannot be
 // read hides no other.
 func List(ctx context.Context, l ledger.Ledger) iter.Seq2[Holding, error] {
-	return func(yield func(Holding, error) bool) {
+	return readable(l.Entries(ctx), holdingOf)
+}
+
+// readable yields what convert makes of each entry that has records.
+func readable[T any](entries iter.Seq2[ledger.Entry, error], convert func(*entry.Entry) T) iter.Seq2[T, error] {
+	return func(yield func(T, error) bool) {
 		var (
+			none       T
 			unreadable int
 			example    error
 		)
-		for stored, err := range l.Entries(ctx) {
+		for stored, err := range entries {
 			if err != nil {
-				yield(Holding{}, err)
+				yield(none, err)
 				return
 			}
 			switch e, err := entry.Decode(stored); {
 			case err != nil:
 				unreadable, example = unreadable+1, err
-			case e.Len() > 0 && !yield(holdingOf(e), nil):
+			case e.Len() > 0 && !yield(convert(e), nil):
 				return
 			}
 		}
 		if unreadable > 0 {
-			yield(Holding{}, fmt.Errorf("%w: %d left out, such as %w", ErrUnreadable, unreadable, example))
+			yield(none, fmt.Errorf("%w: %d left out, such as %w", ErrUnreadable, unreadable, example))
 		}
 	}
 }

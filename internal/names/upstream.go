@@ -33,6 +33,8 @@ func (u Upstream) answer(ctx context.Context, q plan.Question) (a plan.Answer, e
 	switch q.Kind {
 	case plan.LookUp:
 		a.ZoneData, err = u.Ask.Find(ctx, q.Zone, q.Name, q.Type)
+	case plan.TypesAt:
+		a.Types, err = u.Ask.TypesAt(ctx, q.Zone, q.Name)
 	case plan.ZoneOf:
 		a.Zone, err = u.Ask.ZoneOf(ctx, q.Name)
 	case plan.Transfer:

@@ -13,7 +13,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-// A ClientGuide is one guide of docs/clients.md, followed up to where its client starts.
+// A ClientGuide is one guide of docs/guides/clients.md, followed up to where its client starts.
 // Only the ports and SECRET differ from the page.
 type ClientGuide struct {
 	*Shell

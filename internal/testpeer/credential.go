@@ -49,6 +49,12 @@ func (c Credential) In(scheme wire.Scheme) Credential {
 	return c
 }
 
+// WithAlgorithm returns the credential with a new host key.
+func (c Credential) WithAlgorithm(algorithm sigzero.Algorithm) Credential {
+	c.Key = Must(sigzero.GenerateKey(c.Name, sigzero.FlagsHost, algorithm))
+	return c
+}
+
 // Skewed returns the same keys with a clock that is ahead by d.
 func (c Credential) Skewed(d time.Duration) Credential {
 	c.Skew = d

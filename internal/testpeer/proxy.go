@@ -73,7 +73,7 @@ func (s Settings) Command(t testing.TB, args ...string) *exec.Cmd {
 
 func (s Settings) environment() []string {
 	env := slices.DeleteFunc(os.Environ(), func(v string) bool {
-		return strings.HasPrefix(v, "SIG0PROXY_") || strings.HasPrefix(v, "SSH_AUTH_SOCK=")
+		return strings.HasPrefix(v, "SIG0PROXY_") || strings.HasPrefix(v, "SSH_AUTH_SOCK=") || strings.HasPrefix(v, "KUBERNETES_")
 	})
 	env = append(env, "GORACE=atexit_sleep_ms=0")
 	for name, value := range s {

@@ -9,6 +9,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/base/panics"
 	"github.com/sig0proxy/sig0proxy/internal/names"
 	"github.com/sig0proxy/sig0proxy/internal/stage/once"
+	"github.com/sig0proxy/sig0proxy/internal/state/keylist"
+	"github.com/sig0proxy/sig0proxy/internal/trust/token"
 )
 
 // Parts may all be nil.
@@ -22,6 +24,11 @@ type Parts struct {
 	Registrar *names.Registrar
 	// MarkQuota bounds the marks of those who register and claim names.
 	MarkQuota *once.Quota
+	// Revoked are the keys whose signatures fail, and Uses is told of those that verify.
+	Revoked *keylist.Revoked
+	Uses    *keylist.Recorder
+	// Issuers vouch for the tokens of workloads.
+	Issuers *token.Issuers
 }
 
 // OldRegistrarOptions is the type of proxy.Options.Registrar, which is no longer used.

@@ -84,6 +84,17 @@ func (b *Budget) Take(from Source, cost int) bool {
 	return true
 }
 
+// TakeMore is Take for a later step of a request that Take has let in. It allows a little more debt.
+// Otherwise a source at its limit would spend all that it earns on first steps, and a forger would
+// never reach the step that fines it.
+func (b *Budget) TakeMore(from Source, cost int) bool {
+	if b.account(from).debt(b.Age()) >= burst+burst/4 {
+		return false
+	}
+	b.Charge(from, cost)
+	return true
+}
+
 // Spent reports whether Take would fail.
 func (b *Budget) Spent(from Source) bool {
 	now, limit := b.Age(), burst

@@ -178,3 +178,14 @@ func TestPoolIsBounded(t *testing.T) {
 		}
 	})
 }
+
+func TestARequestThatWasLetInCanFinish(t *testing.T) {
+	b, from := New(1000, 0), Source{Addr: netip.MustParseAddr("192.0.2.1"), Proven: true}
+	b.Age = func() time.Duration { return time.Hour }
+	if !b.Take(from, 1000) || b.Take(from, 1) {
+		t.Fatal("the allowance is not spent by one burst")
+	}
+	if !b.TakeMore(from, 250) || b.TakeMore(from, 1) {
+		t.Error("later steps must get a quarter of a burst, and no more")
+	}
+}

@@ -2,12 +2,10 @@ package check
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"slices"
 
-	"github.com/miekg/dns"
 	"github.com/rs/zerolog"
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
@@ -24,6 +22,8 @@ type Options struct {
 	Zones []wire.Name
 	// Unpublished says that every peer pins the host key.
 	Unpublished bool
+	// Offline tests only what start-up reads from the settings and their files.
+	Offline bool
 }
 
 type checker struct {
@@ -31,21 +31,39 @@ type checker struct {
 	Options
 	settings config.Settings
 	files    *config.Files
+	// hostKeyVerified says that an upstream has verified a signature by the host key.
+	hostKeyVerified bool
 }
 
 // Run prints a line for each test, and returns how many have failed.
 func Run(ctx context.Context, out io.Writer, settings *config.Settings, o Options) (failures int) {
 	c := &checker{report: report{out: out}, Options: o, settings: *settings}
 	c.settings.HealthInterval = 0
-	if c.loadFiles() && c.holder() {
+	switch {
+	case !c.loadFiles():
+	case o.Offline:
+		c.offline()
+	case c.holder():
 		c.replayStore(ctx)
 		c.auditLog(ctx)
-		c.withUpstreams(&c.settings, func(all *server.Upstreams) { c.keys(ctx, all) })
+		c.withUpstreams(&c.settings, func(all *server.Upstreams) { c.signers(ctx, all) })
+		c.issuers(ctx)
 		c.keyResolvers(ctx)
 		c.validation(ctx)
+		c.owners(ctx)
+		c.simple(ctx)
 		c.eachUpstream(ctx, c.upstream)
+		c.hostKey(ctx)
 	}
 	return c.failures
+}
+
+// offline builds the parts that can refuse a setting. None connects before it is used.
+func (c *checker) offline() {
+	if opened := c.openStore(); opened != nil {
+		_ = opened.Close() // It has not been used.
+	}
+	c.withUpstreams(&c.settings, func(*server.Upstreams) { c.skip("peers", "the store and the upstreams are not asked") })
 }
 
 func (c *checker) loadFiles() bool {
@@ -67,7 +85,11 @@ func (c *checker) loadFiles() bool {
 }
 
 func (c *checker) withUpstreams(settings *config.Settings, use func(*server.Upstreams)) {
-	upstreams, err := server.NewUpstreams(settings, c.files, zerolog.Nop())
+	c.withFiles(settings, c.files, use)
+}
+
+func (c *checker) withFiles(settings *config.Settings, files *config.Files, use func(*server.Upstreams)) {
+	upstreams, err := server.NewUpstreams(settings, files, zerolog.Nop())
 	if err != nil {
 		c.fail("settings", err.Error(), "mend that, and run the check again")
 		return
@@ -85,10 +107,7 @@ func (c *checker) eachUpstream(ctx context.Context, test func(context.Context, c
 	}
 }
 
-func (c *checker) keys(ctx context.Context, all *server.Upstreams) {
-	if c.files.HostKey != nil {
-		c.hostKey(ctx, all)
-	}
+func (c *checker) signers(ctx context.Context, all *server.Upstreams) {
 	var signers []string
 	for _, r := range c.settings.AllRoutes() {
 		signers = append(signers, r.Signers.Strings()...)
@@ -105,46 +124,4 @@ func (c *checker) keys(ctx context.Context, all *server.Upstreams) {
 			c.ok("signer "+name, fmt.Sprintf("%d trusted KEYs", len(keys)))
 		}
 	}
-}
-
-// hostKey asks as a peer would. Whether a peer can trust the answer depends on its
-// settings, which are not known here.
-func (c *checker) hostKey(ctx context.Context, all *server.Upstreams) {
-	ours := c.files.HostKey.Public()
-	subject := "host key " + ours.Name()
-	if c.Unpublished {
-		c.skip(subject, "peers pin it")
-		return
-	}
-	fix := fmt.Sprintf("publish this record, or pass --unpublished if every peer pins it: %s", ours)
-	published, err := publishedKeys(ctx, all, ours.Name())
-	switch {
-	case err != nil:
-		c.fail(subject, "its KEY cannot be looked up: "+err.Error(), "mend the upstream, or "+fix)
-	case slices.ContainsFunc(published, ours.Equal):
-		c.ok(subject, fmt.Sprintf("published, with tag %d", ours.Tag()))
-	case len(published) > 0:
-		c.fail(subject, fmt.Sprintf("the published KEY (tag %d) is not ours (tag %d)", published[0].Tag(), ours.Tag()), fix)
-	default:
-		c.fail(subject, "no KEY is published", fix)
-	}
-}
-
-func publishedKeys(ctx context.Context, all *server.Upstreams, name string) (keys []*sigzero.PublicKey, err error) {
-	answer, err := all.Lookup(ctx, keycache.Query{Name: name, Type: dns.TypeKEY})
-	var reply dns.Msg
-	if err == nil {
-		err = reply.Unpack(answer.Message)
-	}
-	if err == nil && reply.Rcode != dns.RcodeSuccess && reply.Rcode != dns.RcodeNameError {
-		err = errors.New("the upstream answers " + wire.RcodeName(reply.Rcode))
-	}
-	for _, rr := range reply.Answer {
-		if record, ok := rr.(*dns.KEY); ok {
-			if key, err := sigzero.PublicKeyFromRecord(record); err == nil && key.Name() == name {
-				keys = append(keys, key)
-			}
-		}
-	}
-	return keys, err
 }

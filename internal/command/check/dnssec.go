@@ -44,16 +44,16 @@ func takesQueries(u *server.Upstreams, r config.Route, zone wire.Name) bool {
 
 // validateZone asks for data and for a denial, since some middleboxes spoil only one.
 func (c *checker) validateZone(ctx context.Context, subject string, u *server.Upstreams, resolver dnssec.Resolver, zone wire.Name) {
-	stage, secure := u.DNSSEC(), false
+	stage, secure, weak := u.DNSSEC(), false, false
 	for _, q := range []dnssec.Question{{Name: zone, Type: dns.TypeSOA}, {Name: keylookup.FreshName(zone), Type: dns.TypeA}} {
 		qv := stage.Validator.ForQuery(resolver, q, dnssec.Options{Insecure: stage.Insecure})
 		if !qv.Anchored() {
-			c.skip(subject, "it is in DNSSEC_INSECURE_ZONES, or under no anchor")
+			c.skip(subject, "it is in DNSSEC_INSECURE_ZONES, a special-use zone, or under no anchor")
 			return
 		}
 		err := resolver.Fetch(ctx, q, func(reply *dnssec.Reply) error {
 			verdict, err := qv.Validate(ctx, reply)
-			secure = secure || verdict.Secure
+			secure, weak = secure || verdict.Secure, weak || verdict.Weak
 			return err
 		})
 		if err != nil {
@@ -61,9 +61,12 @@ func (c *checker) validateZone(ctx context.Context, subject string, u *server.Up
 			return
 		}
 	}
-	if secure {
+	switch {
+	case secure:
 		c.ok(subject, "answers and denials validate")
-	} else {
+	case weak:
+		c.ok(subject, "answers are checked, but get no AD: the chain has SHA-1 or a short RSA key")
+	default:
 		c.ok(subject, "the zone is provably unsigned")
 	}
 }

@@ -16,6 +16,9 @@ import (
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 
+// maxGuesses bounds the names and subnets that one test tries.
+const maxGuesses = 8
+
 // keyResolvers tests each server that KEY lookups go to, by itself.
 func (c *checker) keyResolvers(ctx context.Context) {
 	names := c.namesTrustedByFlags()

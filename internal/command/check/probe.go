@@ -1,6 +1,7 @@
 package check
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/trust/token"
 	"github.com/sig0proxy/sig0proxy/keycache"
 	"github.com/sig0proxy/sig0proxy/originalid"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
@@ -54,7 +56,7 @@ func (u *upstream) send(ctx context.Context, p probe) (*result, error) {
 	if err != nil {
 		return nil, err
 	}
-	query := resolverclient.Query{Message: sent, KeepID: true, Stream: p.stream}
+	query := resolverclient.Query{Message: sent, KeepID: true, Stream: p.stream || len(sent) > wire.OwnUDPSize}
 	reply, err := u.route.Client.Exchange(ctx, query, func(resolverclient.Reply) error { return nil })
 	if err != nil {
 		return nil, err
@@ -86,7 +88,15 @@ func (u *upstream) sign(p probe, session *tsig.Session) ([]byte, error) {
 		signer.Scheme = sigzero.SIG0
 	case wire.SIGZERO:
 	}
-	signed, err := signer.SignRequest(p.message)
+	request := p.message
+	if u.route.Token != nil && u.route.Client.CarriesTokens() {
+		var err error
+		signer.Key = cmp.Or(signer.Key, token.MemoryKey())
+		if request, _, err = u.route.Token.Attach(slices.Clone(request), signer.Key.Public(), signer.Type); err != nil {
+			return nil, err
+		}
+	}
+	signed, err := signer.SignRequest(request)
 	if err == nil && p.forged {
 		signed[len(signed)-8] ^= 1 // Within the signature, in either scheme.
 	}

@@ -33,9 +33,8 @@ func (c *checker) replayStore(ctx context.Context) {
 		c.stateFile(ctx)
 		return
 	}
-	opened, err := c.settings.OpenStore(func() *config.Files { return c.files }, nil)
-	if err != nil {
-		c.fail(storeSubject, err.Error(), "set REPLAY_STORE to memory, or to the URL of a Redis")
+	opened := c.openStore()
+	if opened == nil {
 		return
 	}
 	defer opened.Close()
@@ -60,6 +59,15 @@ func (c *checker) replayStore(ctx context.Context) {
 	}
 }
 
+// openStore returns nil if it has reported a failure.
+func (c *checker) openStore() *store.Store {
+	opened, err := c.settings.OpenStore(func() *config.Files { return c.files }, nil)
+	if err != nil {
+		c.fail(storeSubject, err.Error(), "set REPLAY_STORE to memory, or to the URL of a Redis")
+	}
+	return opened
+}
+
 // sharesLedger reports whether a gateway with other upstreams uses a ledger that has names in it, or
 // that is to have ours. It announces nothing, since these settings may never be used.
 func (c *checker) sharesLedger(ctx context.Context, opened *store.Store) bool {
@@ -81,7 +89,7 @@ func (c *checker) ledger(ctx context.Context, opened *store.Store) {
 	names, usage, err := opened.Ledger().Count(ctx)
 	switch err = cmp.Or(err, opened.ProbeLedger(ctx)); {
 	case err != nil:
-		c.failWithRemedy(subject, err, "give our Redis user the commands that docs/state.md lists for leases, and run one release on all replicas")
+		c.failWithRemedy(subject, err, "give our Redis user the commands that docs/reference/state.md lists for leases, and run one release on all replicas")
 	case usage >= c.settings.MaxNames:
 		c.warn(subject, fmt.Sprintf("%d names are held, and no more can be taken; raise MAX_NAMES", names))
 	default:

@@ -11,6 +11,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/server"
+	"github.com/sig0proxy/sig0proxy/internal/format/bearer"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
 	"github.com/sig0proxy/sig0proxy/proxy"
@@ -32,6 +33,7 @@ type upstream struct {
 	subject string
 	// setting is the name of the route's UPSTREAM setting.
 	setting string
+	only    *server.Upstreams
 	rules   *proxy.Rules
 	route   *route.Route
 	// clock is the time in its last signature, as an offset from ours.
@@ -40,7 +42,7 @@ type upstream struct {
 
 func (c *checker) upstream(ctx context.Context, r config.Route, address resolverclient.Address, only *server.Upstreams) {
 	rules := only.Rules()
-	u := &upstream{checker: c, subject: "upstream " + address.String(), setting: r.Prefix + "UPSTREAM", rules: rules}
+	u := &upstream{checker: c, subject: "upstream " + address.String(), setting: r.Prefix + "UPSTREAM", only: only, rules: rules}
 	for _, kind := range []route.Kind{route.Queries, route.Privileged, route.Notifies} {
 		if found := rules.Routes.Find([]byte(r.AllZones()[0]), dns.TypeSOA, kind); found.Only == r.Kind() {
 			u.route = found
@@ -86,6 +88,9 @@ func (u *upstream) run(ctx context.Context) {
 // ask sends a probe, and reports it as a failure if there is no reply.
 func (u *upstream) ask(ctx context.Context, p probe, fix string) *result {
 	r, err := u.send(ctx, p)
+	if errors.Is(err, bearer.ErrNotTaken) {
+		fix = "give the gateway ISSUERS_0_URL, _AUDIENCE and _IDENTITY, and let TLS pass through to it"
+	}
 	if err != nil {
 		u.fail(u.subject, "no reply: "+err.Error(), fix)
 		return nil
@@ -118,6 +123,8 @@ func (u *upstream) acceptsSignature(ctx context.Context, name wire.Name) bool {
 	case r == nil:
 	case r.rejection == dns.RcodeBadTime || r.Rcode() == dns.RcodeBadTime:
 		u.fail(u.subject, "it finds our signature out of time (BADTIME)", fixClocks)
+	case u.route.Token != nil:
+		return u.acceptsToken(r)
 	case scheme == wire.TSIG && r.Rcode() == dns.RcodeRefused && r.Signatures == 0 && u.refusesUnsigned(ctx, name):
 		u.cannotTell(name) // Knot looks at a TSIG only within its zones.
 		return true
@@ -129,6 +136,7 @@ func (u *upstream) acceptsSignature(ctx context.Context, name wire.Name) bool {
 	}
 	if u.failures == before {
 		u.ok(u.subject, "it verifies our "+scheme.String()+" signature")
+		u.hostKeyVerified = u.hostKeyVerified || scheme.PublicKey()
 	}
 	return u.failures == before
 }

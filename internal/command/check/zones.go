@@ -12,9 +12,6 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
 )
 
-// maxGuesses bounds the names of each kind that are tried to find a zone.
-const maxGuesses = 8
-
 // hasOtherRoute reports whether the updates of a name go to another route.
 func (u *upstream) hasOtherRoute(name wire.Name) bool {
 	return u.rules.Routes.Find([]byte(name), dns.TypeSOA, route.Privileged) != u.route
@@ -42,18 +39,7 @@ func (u *upstream) findZones(ctx context.Context) []wire.Name {
 	if len(u.Zones) > 0 {
 		return slices.DeleteFunc(slices.Clone(u.Zones), u.hasOtherRoute)
 	}
-	guesses := slices.Concat(u.route.Zones, u.settings.KeyZones)
-	for _, key := range u.files.TrustedKeys[:min(len(u.files.TrustedKeys), maxGuesses/2)] {
-		guesses = append(guesses, wire.MustName(key.Name()))
-	}
-	if u.files.HostKey != nil {
-		guesses = append(guesses, wire.MustName(u.files.HostKey.Public().Name()))
-	}
-	usable := func(names []wire.Name) []wire.Name {
-		names = slices.DeleteFunc(names, func(name wire.Name) bool { return name == wire.Root || u.hasOtherRoute(name) })
-		return names[:min(len(names), maxGuesses)]
-	}
-	for _, name := range slices.Concat(usable(guesses), usable(u.files.Policy.UpdatedNames())) {
+	for _, name := range u.only.LikelyNames(u.route) {
 		if zone := u.zoneOf(ctx, name); zone != "" {
 			return []wire.Name{zone}
 		}

@@ -15,6 +15,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/command/exit"
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/trust/token"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -45,6 +46,10 @@ type Client struct {
 	// Keys sign each request in Scheme. Only SIGZERO allows several.
 	Keys   []*sigzero.PrivateKey
 	Scheme sigzero.Scheme
+	// DataValidity, unless zero, has Keys sign the records of each update too, for that long.
+	DataValidity time.Duration
+	// Token goes with the signature of the only key.
+	Token *token.File
 	// TSIG signs in place of Keys, and must then sign the reply.
 	TSIG *tsig.Key
 	// Trusted, unless empty, lists the keys of which one must sign each reply, or
@@ -94,6 +99,12 @@ func (c *Client) Exchange(ctx context.Context, request []byte) (*Reply, error) {
 func (c *Client) Update(ctx context.Context, request []byte) (*Reply, error) {
 	if c.TSIG == nil && len(c.Keys) == 0 {
 		return c.Exchange(ctx, request)
+	}
+	if c.DataValidity > 0 {
+		var err error
+		if request, err = c.signData(ctx, request); err != nil {
+			return nil, err
+		}
 	}
 	var m wire.Message
 	if err := m.Scan(request, c.sigzeroType()); err != nil {

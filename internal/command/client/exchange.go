@@ -46,10 +46,15 @@ func (c *Client) begin(request []byte) (*exchange, error) {
 		return nil, fmt.Errorf("the request has %d bytes, and a message holds %d", len(request), wire.MaxSize)
 	}
 	x := &exchange{Client: c, server: c.Server, request: slices.Clone(request), began: time.Now()}
+	var err error
+	if c.Token != nil && len(c.Keys) == 1 {
+		if x.request, _, err = c.Token.Attach(x.request, c.Keys[0].Public(), c.sigzeroType()); err != nil {
+			return nil, err
+		}
+	}
 	if c.Server.Transport == QUIC {
 		x.prepareForQUIC()
 	}
-	var err error
 	if c.TSIG != nil {
 		x.session = tsig.NewSession(c.TSIG, wire.ID(x.request))
 		x.request, err = x.session.Sign(x.request, c.now())

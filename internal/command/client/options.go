@@ -17,6 +17,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
 	"github.com/sig0proxy/sig0proxy/internal/trust/keyfile"
+	"github.com/sig0proxy/sig0proxy/internal/trust/token"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -37,6 +38,12 @@ type Options struct {
 	Holders               holder.Places
 	SIGZEROType           uint
 	CAFile, TLSName       string
+
+	// TokenFile is not a flag of register.
+	TokenFile string
+	// SignData and SignFor are flags of update and publish only.
+	SignData bool
+	SignFor  time.Duration
 }
 
 // SetTimeout takes a bare number for seconds, as dig and nsupdate do.
@@ -56,7 +63,7 @@ func (o *Options) NewClient() (*Client, error) {
 		return nil, exit.Usagef("--sigzero-type: %d is not a free record type; try 248, or one from 65280 to 65534", o.SIGZEROType)
 	}
 	c := &Client{Server: o.Resolve(Server{}), TLSName: o.TLSName, SIGZEROType: uint16(o.SIGZEROType), Timeout: o.Timeout}
-	for _, step := range []func(*Client) error{o.readKeys, o.chooseScheme, o.readTrust, o.readCA} {
+	for _, step := range []func(*Client) error{o.readKeys, o.readToken, o.chooseScheme, o.readTrust, o.readCA, o.chooseValidity} {
 		if err := step(c); err != nil {
 			return nil, err
 		}
@@ -109,6 +116,19 @@ func (o *Options) readKeys(c *Client) (err error) {
 	return nil
 }
 
+func (o *Options) readToken(c *Client) (err error) {
+	if o.TokenFile == "" {
+		return nil
+	}
+	if c.Token, err = token.OpenFile(o.TokenFile); err != nil {
+		return fmt.Errorf("--token-file: %w", err)
+	}
+	if len(c.Keys) == 0 && c.TSIG == nil {
+		c.Keys = []*sigzero.PrivateKey{token.MemoryKey()}
+	}
+	return nil
+}
+
 // readKey returns either a key pair, wherever its private half is, or a TSIG key.
 func (o *Options) readKey(value string) (*sigzero.PrivateKey, *tsig.Key, error) {
 	if _, elsewhere := holder.Cut(value); elsewhere {
@@ -156,6 +176,14 @@ func (o *Options) readCA(c *Client) error {
 // CheckOptions refuses an option that asks for a check which this server cannot get.
 func (c *Client) CheckOptions() error {
 	switch {
+	case c.Token != nil && len(c.Keys) != 1:
+		return exit.Usagef("--token-file goes with one key pair at most, and with no TSIG key")
+	case c.Token != nil && !c.Server.Transport.Encrypted():
+		return exit.Usagef("a token is a secret, so --token-file needs a tls://, https:// or quic:// server, not %s", c.Server)
+	case c.Token != nil && c.DataValidity > 0:
+		return exit.Usagef("--sign-data needs a key that readers trust, and a token's name has none")
+	case c.DataValidity > 0 && len(c.Keys) == 0:
+		return exit.Usagef("--sign-data needs a key pair; a TSIG key cannot sign records")
 	case c.Server.Transport.Encrypted():
 	case c.RootCAs != nil || c.TLSName != "":
 		return exit.Usagef("--tls-ca and --tls-name need a tls://, https:// or quic:// server, not %s", c.Server)

@@ -24,6 +24,7 @@ func (c *Client) connect() (*resolverclient.Client, error) {
 	config := resolverclient.Config{
 		Upstreams: []resolverclient.Address{address}, Timeout: c.timeout(),
 		ServerName: c.TLSName, Roots: func() *x509.CertPool { return c.RootCAs }, AcceptAnyKey: c.AnyCertificate,
+		CarriesTokens: c.Token != nil,
 	}
 	if len(c.Trusted) > 0 {
 		config.TrustKeyOverHTTPS = true

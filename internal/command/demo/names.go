@@ -12,6 +12,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/command/client"
 	"github.com/sig0proxy/sig0proxy/internal/command/register"
+	"github.com/sig0proxy/sig0proxy/internal/command/renew"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -42,7 +43,7 @@ func (s *demo) register(ctx context.Context, d device, lease time.Duration) erro
 	address, _ := netip.AddrFromSlice(d.address)
 	var outcome strings.Builder
 	r := register.Requester{
-		Host: host, Addresses: register.Fixed(address), Key: d.key, Lease: register.Lease{Records: lease, Key: lease}, TTL: time.Minute,
+		Host: host, Addresses: renew.Fixed(address), Key: d.key, Lease: renew.Lease{Records: lease, Key: lease}, TTL: time.Minute,
 		Send: register.Through(&client.Client{Server: serverAt(s.gatewayAt), Scheme: sigzero.SIG0}), Out: &outcome, Warnings: io.Discard,
 	}
 	s.narrator.say(clientHop, fmt.Sprintf("%s asks the gateway for %s, with the key %d", d.who, lampName, d.key.Public().Tag()))
@@ -57,7 +58,7 @@ func (s *demo) defend(ctx context.Context) error {
 	switch err := s.register(ctx, s.rival, time.Hour); {
 	case err == nil:
 		return errors.New("the answer should be YXDOMAIN")
-	case !errors.Is(err, register.ErrTaken):
+	case !errors.Is(err, renew.ErrTaken):
 		return err
 	}
 	s.narrator.say(resultHop, "gets YXDOMAIN")

@@ -6,7 +6,7 @@ import (
 	"fmt"
 )
 
-// A Status is a number that docs/commands.md promises.
+// A Status is a number that docs/reference/commands.md promises.
 type Status int
 
 // The statuses.

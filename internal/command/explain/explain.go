@@ -25,6 +25,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/trust/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
+	"github.com/sig0proxy/sig0proxy/internal/trust/token"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -35,18 +36,21 @@ type Options struct {
 	Signers  []wire.Name
 	KeyFiles []string
 	From     netip.Addr
+	// Identity is an issuer's template, or the zero value.
+	Identity token.Template
 }
 
 type explainer struct {
 	*nsupdate.Session
-	from    netip.Addr
-	signers []policy.Signer
-	rules   *policy.Policy
+	from     netip.Addr
+	signers  []policy.Signer
+	rules    *policy.Policy
+	identity token.Template
 }
 
 // Run explains each update of a script that has been loaded.
 func Run(ctx context.Context, s *nsupdate.Session, o Options) error {
-	e := explainer{Session: s, from: o.From}
+	e := explainer{Session: s, from: o.From, identity: o.Identity}
 	if err := e.readFiles(o); err != nil {
 		return err
 	}
@@ -77,7 +81,11 @@ func Run(ctx context.Context, s *nsupdate.Session, o Options) error {
 
 func (e *explainer) readFiles(o Options) (err error) {
 	for _, name := range o.Signers {
-		e.signers = append(e.signers, policy.Signer{Name: name})
+		signer, err := e.namedSigner(name)
+		if err != nil {
+			return err
+		}
+		e.signers = append(e.signers, signer)
 	}
 	for _, file := range o.KeyFiles {
 		keys, err := keyfile.ReadPublicKeys(file)
@@ -89,7 +97,7 @@ func (e *explainer) readFiles(o Options) (err error) {
 		}
 		e.signers = append(e.signers, keySigner(keys[0]))
 	}
-	e.rules, err = config.ReadPolicy(o.PolicyFile)
+	e.rules, err = config.ReadPolicy(o.PolicyFile, e.issuerDomains()...)
 	return err
 }
 
@@ -104,17 +112,22 @@ func (e *explainer) hypothesis(step nsupdate.Step) (h permit.Hypothesis, _ error
 	}
 	c := e.ClientFor(step)
 	h.Message, h.Signers, h.Source, h.SIGZEROType = new(wire.Message), slices.Clone(e.signers), e.from, c.SIGZEROType
-	for _, key := range c.Keys {
-		h.Signers = append(h.Signers, keySigner(key.Public()))
+	own, err := e.signersOf(c)
+	if err != nil {
+		return h, err
 	}
+	h.Signers = append(h.Signers, own...)
 	for _, s := range h.Signers {
 		h.SIGZeros = append(h.SIGZeros, sigzero.Signature{Signer: s.Name.String()})
 	}
 	if c.TSIG != nil {
 		h.Signers, h.SIGZeros = append(h.Signers, policy.Signer{Name: c.TSIG.Name()}), nil
 	}
+	if err := e.checkSigners(h.Signers); err != nil {
+		return h, err
+	}
 	if len(h.Signers) == 0 && !e.from.IsValid() {
-		return h, exit.Usagef("--explain needs a sender: --signer, --signer-key, --key or --from")
+		return h, exit.Usagef("--explain needs a sender: --signer, --signer-key, --key, --token-file or --from")
 	}
 	msg, err := step.Message().Pack()
 	if err != nil {
@@ -183,7 +196,9 @@ func (e *explainer) printEnrolment(x permit.Explanation, signers []policy.Signer
 		fmt.Fprintf(e.Out, "not an SRP update: %v\n", x.NearMiss)
 	}
 	for _, s := range signers {
-		if e.rules.Open(s.Name) {
+		if s.Domain != "" {
+			fmt.Fprintf(e.Out, "%s is a token's name, so only grants to identities within %s apply\n", s.Name, s.Domain)
+		} else if e.rules.Open(s.Name) {
 			fmt.Fprintf(e.Out, "%s matches a wildcard identity only if its key is pinned: strangers can take names there\n", s.Name)
 		}
 	}

@@ -22,6 +22,7 @@ import (
 var (
 	signingAlgorithms = []sigzero.Algorithm{
 		sigzero.RSASHA256, sigzero.RSASHA512, sigzero.ECDSAP256SHA256, sigzero.ECDSAP384SHA384, sigzero.ED25519, sigzero.ED448,
+		sigzero.MLDSA44,
 	}
 	keyKinds      = map[string]uint16{"user": 0, "zone": 0x0100, "host": sigzero.FlagsHost}      // RFC 2535, 3.1.2
 	signatoryBits = map[string]uint16{"general": 1, "unique": 2, "strong": 4, "zone-control": 8} // RFC 2137, 3.1.3
@@ -125,6 +126,8 @@ func (o Options) checkSource(algorithm sigzero.Algorithm) error {
 		return exit.Usagef("a key has one source; keep one of --import, --agent and --tpm")
 	case o.TPM && algorithm != 0 && !holder.TPMHas(algorithm):
 		return exit.Usagef("--tpm makes keys for %s and %s, not for %s", sigzero.ECDSAP256SHA256, sigzero.ECDSAP384SHA384, algorithm)
+	case o.Agent && (algorithm == sigzero.ED448 || algorithm == sigzero.MLDSA44):
+		return exit.Usagef("an SSH agent cannot sign for %s; leave out --agent for a key in a file", algorithm)
 	case o.Bits == 0:
 	case !isRSA || exists:
 		return exit.Usagef("--bits is for new RSA keys; add --algorithm RSASHA256, or leave it out")
@@ -139,13 +142,11 @@ func parseSigningAlgorithm(text string) (sigzero.Algorithm, error) {
 	if text == "" {
 		return 0, nil
 	}
-	i := slices.IndexFunc(signingAlgorithms, func(a sigzero.Algorithm) bool {
-		return strings.EqualFold(text, a.String()) || text == strconv.Itoa(int(a))
-	})
-	if i < 0 {
+	algorithm, _ := sigzero.ParseAlgorithm(text)
+	if !slices.Contains(signingAlgorithms, algorithm) {
 		return 0, exit.Usagef("--algorithm: %q is not one of %v", text, signingAlgorithms)
 	}
-	return signingAlgorithms[i], nil
+	return algorithm, nil
 }
 
 // flags returns the flags field of the KEY record.

@@ -13,6 +13,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/command/exit"
 	"github.com/sig0proxy/sig0proxy/internal/command/nsupdate"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/trust/simple"
 )
 
 // SetArguments takes the arguments that are not flags, and checks that all fit together.
@@ -29,6 +30,10 @@ func (q *Query) SetArguments(args []string) error {
 		return exit.Usagef("+dnssec needs EDNS; leave out +noedns")
 	case q.Anchors != "" && !q.Validate:
 		return exit.Usagef("--anchors needs --validate")
+	case q.wantsSXFR && q.SimpleAnchors == "":
+		return exit.Usagef("SXFR needs --simple-anchors")
+	case q.SimpleAnchors != "" && (q.Anchors != "" || q.isTransfer() || cmp.Or(q.class, dns.ClassINET) != dns.ClassINET):
+		return exit.Usagef("--simple-anchors is for an ordinary query or SXFR, of class IN, without --anchors")
 	case q.Validate && (!q.edns || q.isTransfer() || cmp.Or(q.class, dns.ClassINET) != dns.ClassINET):
 		return exit.Usagef("--validate is for an ordinary query of class IN, with EDNS")
 	}
@@ -41,7 +46,7 @@ func (q *Query) take(arg string) error {
 		return q.setOption(strings.ToLower(option))
 	}
 	word, _, _ := strings.Cut(arg, "=")
-	if _, ok := nsupdate.ParseType(word); ok && q.qtype == 0 {
+	if _, ok := nsupdate.ParseType(word); (ok || strings.EqualFold(word, "SXFR")) && q.qtype == 0 {
 		return q.SetType(arg)
 	}
 	if class, ok := nsupdate.ParseClass(arg); ok && q.class == 0 {
@@ -61,8 +66,12 @@ func (q *Query) SetName(name string) error {
 	return err
 }
 
-// SetType takes a record type, or IXFR=SERIAL.
+// SetType takes a record type, IXFR=SERIAL or SXFR.
 func (q *Query) SetType(text string) error {
+	if q.wantsSXFR = strings.EqualFold(text, "SXFR"); q.wantsSXFR {
+		q.qtype = simple.TypeSXFR
+		return nil
+	}
 	word, serial, hasSerial := strings.Cut(text, "=")
 	qtype, ok := nsupdate.ParseType(word)
 	if !ok || hasSerial && qtype != dns.TypeIXFR {

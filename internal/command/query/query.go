@@ -21,11 +21,18 @@ type Query struct {
 	// Validate checks the answer with DNSSEC, from the Anchors in a file or else the root's.
 	Validate bool
 	Anchors  string
+	// OwnerSigned has Validate check the signatures of owners in these domains instead. It trusts the
+	// KEYs in the files of OwnerKeys, and those that Anchors prove.
+	OwnerSigned []wire.Name
+	OwnerKeys   []string
+	// SimpleAnchors is a file. With it, Simple Secure DNS takes the place of DNSSEC.
+	SimpleAnchors string
 
 	name                                 string
 	qtype, class, bufsize                uint16
 	serial                               uint32
 	short, dnssec, recurse, ad, cd, edns bool
+	wantsSXFR                            bool
 	parts                                client.Parts
 
 	out    *bufio.Writer
@@ -46,14 +53,22 @@ func (q *Query) Run(ctx context.Context) error {
 	if err := c.CheckOptions(); err != nil {
 		return err
 	}
+	if err := q.checkOwnerFlags(); err != nil {
+		return err
+	}
 	request, err := q.message().Pack()
 	if err != nil {
 		return err
 	}
 	ask := q.exchange
-	if q.isTransfer() {
+	switch {
+	case q.SimpleAnchors != "":
+		ask = q.provenSimply
+	case q.isTransfer():
 		ask = q.transfer
-	} else if q.Validate {
+	case len(q.OwnerSigned) > 0:
+		ask = q.ownerSigned
+	case q.Validate:
 		ask = q.validated
 	}
 	origin, err := ask(ctx, c, request)

@@ -5,19 +5,20 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"net"
 	"net/netip"
-	"os"
-	"path/filepath"
 	"strings"
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/command/client"
 	"github.com/sig0proxy/sig0proxy/internal/command/exit"
+	"github.com/sig0proxy/sig0proxy/internal/command/renew"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
-	"github.com/sig0proxy/sig0proxy/internal/trust/keyfile"
 )
+
+// KeyFile is the name of the key in its folder. One key serves all of a device's names
+// (RFC 9665, 3.2.5.1).
+const KeyFile = "register.pem"
 
 // SystemResolvConf is where the resolvers come from by default.
 const SystemResolvConf = "/etc/resolv.conf"
@@ -55,7 +56,7 @@ func Run(ctx context.Context, name string, o *Options) error {
 	default:
 		err = r.Run(ctx)
 	}
-	if errors.Is(err, ErrTaken) && !r.Rename {
+	if errors.Is(err, renew.ErrTaken) && !r.Rename {
 		return fmt.Errorf("%w; choose another name, or add --rename", err)
 	}
 	return err
@@ -65,8 +66,8 @@ func (o *Options) check(name string) (err error) {
 	switch r := &o.Requester; {
 	case r.Lease.Records < time.Second || r.TTL < time.Second:
 		return exit.Usagef("--lease and --ttl must be 1s or more; --withdraw removes a registration")
-	case r.Lease.Key < r.Lease.Records || r.Lease.Key > math.MaxUint32*time.Second:
-		return exit.Usagef("--key-lease must be no shorter than --lease, and no longer than 136 years")
+	case !r.Lease.KeyFits():
+		return renew.ErrKeyLease
 	case o.Withdraw && r.Rename:
 		return exit.Usagef("--withdraw needs the name as it was registered; leave out --rename")
 	case o.Once && r.Release && !o.Withdraw:
@@ -97,7 +98,7 @@ func (o *Options) connect(name string) error {
 		return err
 	}
 	r := &o.Requester
-	r.Key, r.Send, r.Addresses = c.Keys[0], Through(c), Facing(c.Server.Host)
+	r.Key, r.Send, r.Addresses = c.Keys[0], Through(c), renew.Facing(c.Server.Host)
 	if o.Discover {
 		d := &Discovery{Client: c, Warnings: r.Warnings, Network: o.network}
 		r.Send, r.Addresses = d.Send, d.Facing
@@ -110,7 +111,7 @@ func (o *Options) connect(name string) error {
 		err = c.CheckOptions()
 	}
 	if len(o.Addresses) > 0 {
-		r.Addresses = Fixed(o.Addresses...)
+		r.Addresses = renew.Fixed(o.Addresses...)
 	}
 	return err
 }
@@ -119,46 +120,14 @@ func (o *Options) connect(name string) error {
 func (o *Options) registrarClient() (*client.Client, error) {
 	registrar := o.Client
 	registrar.TCP = !o.UDP // RFC 9665, 3.1.3: a datagram's source may be forged.
-	if len(o.Client.Keys) == 0 {
-		path, err := o.ownKey()
-		if err != nil {
-			return nil, err
-		}
-		registrar.Keys = []string{path}
-	}
-	c, err := registrar.NewClient()
-	if errors.Is(err, keyfile.ErrNeedName) {
-		registrar.KeyName = o.Requester.Host.Name()
-		c, err = registrar.NewClient()
-	}
+	c, err := registrar.NewHostClient(client.OwnKey{
+		Dir: o.Dir, File: KeyFile, Name: o.Requester.Host.Name(), Notices: o.Requester.Warnings,
+		MustExist: o.Withdraw, // A new key would have nothing to withdraw.
+	})
 	if err == nil && c.TSIG != nil {
 		return nil, exit.Usagef("%s is a TSIG key, and a name belongs to a public key; leave out --key to have one made", registrar.Keys[0])
 	}
 	return c, err
-}
-
-// ownKey returns the path of the key that is kept for this user or service.
-func (o *Options) ownKey() (string, error) {
-	dir := o.Dir
-	if folders := filepath.SplitList(os.Getenv("STATE_DIRECTORY")); dir == "" && len(folders) > 0 {
-		dir = folders[0]
-	}
-	if dir == "" {
-		home, err := os.UserConfigDir()
-		if err != nil {
-			return "", exit.Usagef("%w; give --dir for the key", err)
-		}
-		dir = filepath.Join(home, "sig0proxy")
-	}
-	path := filepath.Join(dir, KeyFile)
-	if o.Withdraw { // A new key would have nothing to withdraw.
-		return path, nil
-	}
-	made, err := EnsureKey(path)
-	if made {
-		fmt.Fprintf(o.Requester.Warnings, "made the key %s; keep it, since the name belongs to it\n", path)
-	}
-	return path, err
 }
 
 // network asks the system for what the flags leave out.

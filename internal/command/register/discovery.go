@@ -14,6 +14,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/command/client"
+	"github.com/sig0proxy/sig0proxy/internal/command/renew"
 	"github.com/sig0proxy/sig0proxy/internal/format/printable"
 	"github.com/sig0proxy/sig0proxy/internal/format/srp"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
@@ -63,7 +64,7 @@ func (d *Discovery) Facing(ctx context.Context) (addresses []netip.Addr, err err
 		}
 	}
 	for _, t := range d.targets {
-		if addresses, err = Facing(t.address.Addr().String())(ctx); err == nil {
+		if addresses, err = renew.Facing(t.address.Addr().String())(ctx); err == nil {
 			return addresses, nil
 		}
 	}
@@ -90,7 +91,7 @@ func (d *Discovery) Send(ctx context.Context, key *sigzero.PrivateKey, update []
 			d.use(t)
 			return reply, nil
 		case err == nil && reply.Msg.Rcode == dns.RcodeServerFailure:
-			unanswered = fmt.Errorf("%w: %w", errServerFailure, failure)
+			unanswered = fmt.Errorf("%w: %w", renew.ErrServerFailure, failure)
 		case errors.Is(err, client.ErrNoReply):
 			unanswered = err
 		}

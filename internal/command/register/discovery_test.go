@@ -16,6 +16,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/command/client"
+	"github.com/sig0proxy/sig0proxy/internal/command/renew"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
@@ -143,7 +144,7 @@ func TestTheRegistrationDomainIsDiscovered(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			s := newSite(t, append(c.records, srv(overTCP, 0, plainRegistrar(t, 0).addr))...)
 			err := s.Register(t.Context())
-			testpeer.Contains(t, fmt.Sprint(s.current.name, err), c.want)
+			testpeer.Contains(t, fmt.Sprint(s.registered, err), c.want)
 		})
 	}
 }
@@ -164,7 +165,7 @@ func TestTargetsAreTriedInTurn(t *testing.T) {
 	wantUpdates(t, []int32{1, 1, 2, 0}, refusing, failing, good, spare)
 
 	good.rcode.Store(dns.RcodeYXDomain)
-	s.register(ErrTaken)
+	s.register(renew.ErrTaken)
 	wantUpdates(t, []int32{1, 1, 3, 0}, refusing, failing, good, spare)
 }
 
@@ -182,7 +183,7 @@ func TestAMovedRegistrarIsFollowed(t *testing.T) {
 	s.publish(broken("iot"))
 	s.register(nil, "keeping the registrar that was found before")
 	wantUpdates(t, []int32{1, 2}, old, moved)
-	testpeer.Contains(t, s.current.name, "lamp.iot.")
+	testpeer.Contains(t, s.registered, "lamp.iot.")
 }
 
 func TestDiscoveryNeverFallsBackFromTLS(t *testing.T) {

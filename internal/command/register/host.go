@@ -14,6 +14,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/command/renew"
 	"github.com/sig0proxy/sig0proxy/internal/format/srp"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/sigzero"
@@ -136,7 +137,7 @@ func escape(text string) string {
 
 // update returns the unsigned update of RFC 9665, 3.3.1. With a lease of 0 for the records
 // it holds only the KEY, and the registrar removes the host's services (3.2.5.5.1).
-func (h Host) update(key *sigzero.PublicKey, addresses []netip.Addr, lease Lease, ttl time.Duration) ([]byte, error) {
+func (h Host) update(key *sigzero.PublicKey, addresses []netip.Addr, lease renew.Lease, ttl time.Duration) ([]byte, error) {
 	keyRecord, err := dns.NewRR(key.String())
 	if err != nil {
 		return nil, err
@@ -145,11 +146,11 @@ func (h Host) update(key *sigzero.PublicKey, addresses []netip.Addr, lease Lease
 		ttl = min(ttl, lease.Records) // RFC 9665, 4
 	}
 	header := func(name string, rrtype uint16) dns.RR_Header {
-		return dns.RR_Header{Name: name, Rrtype: rrtype, Class: dns.ClassINET, Ttl: seconds(ttl)}
+		return dns.RR_Header{Name: name, Rrtype: rrtype, Class: dns.ClassINET, Ttl: renew.Seconds(ttl)}
 	}
 	m := new(dns.Msg).SetUpdate(h.Domain).SetEdns0(wire.OwnUDPSize, false)
 	m.Compress = true
-	m.IsEdns0().Option = []dns.EDNS0{&dns.EDNS0_UL{Code: dns.EDNS0UL, Lease: seconds(lease.Records), KeyLease: seconds(lease.Key)}}
+	m.IsEdns0().Option = []dns.EDNS0{lease.Option()}
 
 	*keyRecord.Header() = header(h.Name(), dns.TypeKEY)
 	m.RemoveName([]dns.RR{keyRecord})
@@ -158,11 +159,7 @@ func (h Host) update(key *sigzero.PublicKey, addresses []netip.Addr, lease Lease
 		return m.Pack()
 	}
 	for _, addr := range addresses {
-		if addr.Is4() {
-			m.Ns = append(m.Ns, &dns.A{Hdr: header(h.Name(), dns.TypeA), A: addr.AsSlice()})
-		} else {
-			m.Ns = append(m.Ns, &dns.AAAA{Hdr: header(h.Name(), dns.TypeAAAA), AAAA: addr.AsSlice()})
-		}
+		m.Ns = append(m.Ns, renew.AddressRecord(h.Name(), ttl, addr))
 	}
 	for _, s := range h.Services {
 		instance := h.instanceName(s)
@@ -181,5 +178,3 @@ func (h Host) update(key *sigzero.PublicKey, addresses []netip.Addr, lease Lease
 	}
 	return m.Pack()
 }
-
-func seconds(d time.Duration) uint32 { return uint32(d / time.Second) }

@@ -4,11 +4,8 @@ import (
 	"context"
 	"errors"
 	"net/netip"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -16,21 +13,21 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/command/client"
+	"github.com/sig0proxy/sig0proxy/internal/command/renew"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
-	"github.com/sig0proxy/sig0proxy/internal/trust/keyfile"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
 var (
 	address = netip.MustParseAddr("192.0.2.7")
-	asked   = Lease{2 * time.Hour, 336 * time.Hour}
+	asked   = renew.Lease{Records: 2 * time.Hour, Key: 336 * time.Hour}
 )
 
 // A visit is an update that has reached the registrar.
 type visit struct {
 	at     time.Duration
 	host   string
-	lease  Lease
+	lease  renew.Lease
 	update *dns.Msg
 }
 
@@ -55,14 +52,14 @@ type rig struct {
 func newRig(t *testing.T, script func(n int, v visit) answer, services ...Service) *rig {
 	r, began := new(rig), time.Now()
 	r.Requester = Requester{
-		Host: testpeer.Must(NewHost("lamp", services...)), Addresses: Fixed(address), Lease: asked, TTL: time.Minute,
+		Host: testpeer.Must(NewHost("lamp", services...)), Addresses: renew.Fixed(address), Lease: asked, TTL: time.Minute,
 		Key: testpeer.Must(sigzero.GenerateKey("any.test", sigzero.FlagsHost, sigzero.ED25519)), Out: t.Output(), Warnings: &r.warnings,
 		Send: func(ctx context.Context, key *sigzero.PrivateKey, update []byte) (*client.Reply, error) {
 			v := visit{at: time.Since(began), host: key.Public().Name(), update: new(dns.Msg)}
 			if err := v.update.Unpack(update); err != nil {
 				t.Error(err)
 			}
-			v.lease, _ = leaseIn(v.update, Lease{})
+			v.lease, _ = renew.LeaseIn(v.update, renew.Lease{})
 			r.visits = append(r.visits, v)
 			a := script(len(r.visits), v)
 			reply := new(dns.Msg).SetRcode(v.update, a.rcode)
@@ -92,7 +89,7 @@ func TestTheUpdateHasTheThreeInstructions(t *testing.T) {
 	r := newRig(t, func(int, visit) answer { return grant(60) },
 		Service{Instance: "Büro 1.2", Type: "_ipp._tcp", Port: 631, Subtypes: []string{"_color"}, TXT: []string{`dir=c:\"x"`, "duplex"}},
 		Service{Type: "_ssh._tcp", Port: 22})
-	r.Addresses, r.Lease.Records = Fixed(address, netip.MustParseAddr("2001:db8::7")), 40*time.Second
+	r.Addresses, r.Lease.Records = renew.Fixed(address, netip.MustParseAddr("2001:db8::7")), 40*time.Second
 	if err := errors.Join(r.Register(t.Context()), r.Withdraw(t.Context())); err != nil {
 		t.Fatal(err)
 	}
@@ -178,7 +175,7 @@ func TestAFirstRegistrationIsRetriedOnlyAfterTemporaryFailures(t *testing.T) {
 		{answer{err: client.ErrNoReply}, nil, 3},
 		{answer{rcode: dns.RcodeServerFailure}, nil, 3},
 		{answer{rcode: dns.RcodeRefused}, client.ErrRefused, 1},
-		{answer{rcode: dns.RcodeYXDomain}, ErrTaken, 1},
+		{answer{rcode: dns.RcodeYXDomain}, renew.ErrTaken, 1},
 		{answer{err: client.ErrUntrusted}, client.ErrUntrusted, 1},
 	} {
 		synctest.Test(t, func(t *testing.T) {
@@ -216,13 +213,13 @@ func TestRenamingKeepsTheNameThatItFinds(t *testing.T) {
 func TestRenamingEnds(t *testing.T) {
 	r := newRig(t, func(int, visit) answer { return answer{rcode: dns.RcodeYXDomain} })
 	r.Rename = true
-	if err := r.Register(t.Context()); !errors.Is(err, ErrTaken) || !errors.Is(err, client.ErrRefused) || len(slices.Compact(r.hosts())) != 6 {
+	if err := r.Register(t.Context()); !errors.Is(err, renew.ErrTaken) || !errors.Is(err, client.ErrRefused) || len(slices.Compact(r.hosts())) != 6 {
 		t.Errorf("%v, %v", r.hosts(), err)
 	}
 }
 
 func TestAStopWaitsForTheUpdateUnderWayAndWithdraws(t *testing.T) {
-	for release, want := range map[bool]Lease{false: {Key: asked.Key}, true: {}} {
+	for release, want := range map[bool]renew.Lease{false: {Key: asked.Key}, true: {}} {
 		synctest.Test(t, func(t *testing.T) {
 			r := newRig(t, func(int, visit) answer {
 				time.Sleep(time.Minute)
@@ -279,21 +276,5 @@ func TestBadNamesAndServices(t *testing.T) {
 		if _, err := NewHost("lamp", services...); err == nil {
 			t.Errorf("%v is accepted", services)
 		}
-	}
-}
-
-func TestRunsThatStartTogetherShareOneKey(t *testing.T) {
-	path := filepath.Join(t.TempDir(), "new", KeyFile)
-	keys := make([]string, 8)
-	var runs sync.WaitGroup
-	for i := range keys {
-		runs.Go(func() {
-			testpeer.Must(EnsureKey(path))
-			keys[i] = testpeer.Must(keyfile.ReadPrivateKey(path, "lamp")).Public().String()
-		})
-	}
-	runs.Wait()
-	if len(slices.Compact(keys)) != 1 || testpeer.Must(EnsureKey(path)) || len(testpeer.Must(os.ReadDir(filepath.Dir(path)))) != 1 {
-		t.Errorf("%v", keys)
 	}
 }

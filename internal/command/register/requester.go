@@ -5,29 +5,23 @@
 package register
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"net/netip"
-	"strings"
 	"time"
 
-	"github.com/miekg/dns"
-
 	"github.com/sig0proxy/sig0proxy/internal/command/client"
+	"github.com/sig0proxy/sig0proxy/internal/command/renew"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-// ErrTaken is YXDOMAIN. Its errors match [client.ErrRefused] too.
-var ErrTaken = errors.New("is taken")
-
-// errServerFailure is SERVFAIL, the one error RCODE that does not mean that the request is wrong.
-var errServerFailure = errors.New("the registrar cannot serve it at present")
-
-// A Lease is how long records are published, and how long the KEY reserves their names.
-type Lease struct{ Records, Key time.Duration }
+const (
+	// startSpread keeps devices from all registering at once after a power cut (RFC 9664, 4.2).
+	startSpread  = 3 * time.Second
+	longestPause = 5 * time.Minute
+)
 
 // Send signs an update with key, and returns its reply.
 type Send func(ctx context.Context, key *sigzero.PrivateKey, update []byte) (*client.Reply, error)
@@ -47,11 +41,11 @@ type Requester struct {
 	// FindDomain, if set, gives the host its domain. It is called until it succeeds.
 	FindDomain func(context.Context) (string, error)
 	// Addresses is called regularly, so that a change is published.
-	Addresses func(context.Context) ([]netip.Addr, error)
+	Addresses renew.Addresses
 	// Key may have any name and flags: only the key itself is used.
 	Key *sigzero.PrivateKey
 	// Lease is what to ask for.
-	Lease Lease
+	Lease renew.Lease
 	TTL   time.Duration
 	// Rename tries other names after YXDOMAIN. Release gives up the names in a withdrawal.
 	Rename, Release bool
@@ -62,18 +56,8 @@ type Requester struct {
 
 	// number is the suffix of the names in use, or 0 for none.
 	number int
-	// published means that the registrar has, or may have, records of ours.
-	published bool
-	current   registration
-}
-
-// A registration is what the registrar last acknowledged.
-type registration struct {
-	name      string
-	addresses []netip.Addr
-	granted   Lease
-	// sent is the earliest that the lease can have begun.
-	sent time.Time
+	// registered is the name that the registrar last acknowledged.
+	registered string
 }
 
 func (r *Requester) host() Host {
@@ -100,19 +84,31 @@ func (r *Requester) findDomain(ctx context.Context) error {
 	return nil
 }
 
+// Run keeps the registration alive until ctx ends, and then withdraws it.
+func (r *Requester) Run(ctx context.Context) error { return r.loop().Run(ctx) }
+
 // Register makes or renews the registration, once.
-func (r *Requester) Register(ctx context.Context) error {
+func (r *Requester) Register(ctx context.Context) error { return r.loop().Once(ctx) }
+
+func (r *Requester) loop() *renew.Loop {
+	return &renew.Loop{
+		Name: func() string { return r.host().Name() }, Addresses: r.addresses, Send: r.registerOrRename, Withdraw: r.Withdraw,
+		StartSpread: startSpread, Interval: renew.DefaultInterval, LongestPause: longestPause, Warnings: r.Warnings,
+	}
+}
+
+func (r *Requester) addresses(ctx context.Context) ([]netip.Addr, error) {
 	if err := r.findDomain(ctx); err != nil {
-		return err
+		return nil, err
 	}
-	addresses, err := r.Addresses(ctx)
-	if err != nil {
-		return err
-	}
+	return r.Addresses(ctx)
+}
+
+func (r *Requester) registerOrRename(ctx context.Context, addresses []netip.Addr) (time.Duration, error) {
 	for _, next := range r.otherNumbers() {
-		err := r.register(ctx, addresses)
-		if !errors.Is(err, ErrTaken) {
-			return err
+		lease, err := r.register(ctx, addresses)
+		if !errors.Is(err, renew.ErrTaken) {
+			return lease, err
 		}
 		r.number = next
 		fmt.Fprintf(r.Warnings, "%v; trying %s\n", err, r.host().Name())
@@ -130,30 +126,25 @@ func (r *Requester) otherNumbers() []int {
 	return []int{2, 3, own, own + 1, own + 2}
 }
 
-func (r *Requester) register(ctx context.Context, addresses []netip.Addr) error {
-	now := registration{name: r.host().Name(), addresses: addresses, sent: time.Now()}
+func (r *Requester) register(ctx context.Context, addresses []netip.Addr) (time.Duration, error) {
 	reply, err := r.ask(ctx, addresses, r.Lease)
 	if err != nil {
-		// Only a refusal shows that nothing was published.
-		r.published = r.published || errors.Is(err, errServerFailure) || errors.Is(err, client.ErrNoReply) || errors.Is(err, client.ErrUntrusted)
-		return err
+		return 0, err
 	}
-	r.published = true
-	granted, stated := leaseIn(reply.Msg, r.Lease)
+	granted, stated := renew.LeaseIn(reply.Msg, r.Lease)
 	if granted.Records == 0 {
-		return fmt.Errorf("%w with a lease of 0", client.ErrRefused)
+		return 0, renew.ErrZeroLease
 	}
-	if !stated && r.current.name == "" {
+	if !stated && r.registered == "" {
 		fmt.Fprintln(r.Warnings, "the reply has no lease, so the server is no SRP registrar and the records may never expire")
 	}
 	verb := "registered"
-	if now.name == r.current.name {
+	if r.host().Name() == r.registered {
 		verb = "renewed"
 	}
-	now.granted = granted
-	r.current = now
-	fmt.Fprintf(r.Out, "%s %s %v for %s; the name is held for %s\n", verb, now.name, addresses, formatDuration(granted.Records), formatDuration(granted.Key))
-	return nil
+	r.registered = r.host().Name()
+	fmt.Fprintf(r.Out, "%s %s %v for %s; the name is held for %s\n", verb, r.registered, addresses, renew.FormatDuration(granted.Records), renew.FormatDuration(granted.Key))
+	return granted.Records, nil
 }
 
 // Withdraw removes the host's addresses and all its services.
@@ -161,7 +152,7 @@ func (r *Requester) Withdraw(ctx context.Context) error {
 	if err := r.findDomain(ctx); err != nil {
 		return err
 	}
-	lease := Lease{Key: r.Lease.Key}
+	lease := renew.Lease{Key: r.Lease.Key}
 	if r.Release {
 		lease.Key = 0
 	}
@@ -169,9 +160,9 @@ func (r *Requester) Withdraw(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	r.published, r.current = false, registration{}
-	if granted, _ := leaseIn(reply.Msg, lease); granted.Key > 0 {
-		fmt.Fprintf(r.Out, "withdrew %s; the name is held for %s\n", r.host().Name(), formatDuration(granted.Key))
+	r.registered = ""
+	if granted, _ := renew.LeaseIn(reply.Msg, lease); granted.Key > 0 {
+		fmt.Fprintf(r.Out, "withdrew %s; the name is held for %s\n", r.host().Name(), renew.FormatDuration(granted.Key))
 	} else {
 		fmt.Fprintf(r.Out, "withdrew %s; the name is free\n", r.host().Name())
 	}
@@ -179,7 +170,7 @@ func (r *Requester) Withdraw(ctx context.Context) error {
 }
 
 // ask sends one update, and returns a reply only if it is NOERROR.
-func (r *Requester) ask(ctx context.Context, addresses []netip.Addr, lease Lease) (*client.Reply, error) {
+func (r *Requester) ask(ctx context.Context, addresses []netip.Addr, lease renew.Lease) (*client.Reply, error) {
 	h := r.host()
 	// RFC 9665, 3.2.5.1: the flags are all zeros.
 	public, err := sigzero.NewPublicKey(h.Name(), 0, r.Key.Public().Algorithm(), r.Key.Signer().Public())
@@ -195,33 +186,12 @@ func (r *Requester) ask(ctx context.Context, addresses []netip.Addr, lease Lease
 		return nil, err
 	}
 	reply, err := r.Send(ctx, key, update)
-	switch {
-	case err != nil:
+	if err != nil {
 		return nil, err
-	case reply.Msg.Rcode == dns.RcodeYXDomain && len(h.Services) > 0:
-		return nil, fmt.Errorf("%s or one of its services %w: %w", h.Name(), ErrTaken, reply.Err())
-	case reply.Msg.Rcode == dns.RcodeYXDomain:
-		return nil, fmt.Errorf("%s %w: %w", h.Name(), ErrTaken, reply.Err())
-	case reply.Msg.Rcode == dns.RcodeServerFailure:
-		return nil, fmt.Errorf("%w: %w", errServerFailure, reply.Err())
 	}
-	return reply, reply.Err()
-}
-
-// leaseIn returns the lease that a reply grants: what was asked for, if it states none
-// (RFC 9664, 4.2). The form of 4 bytes is for the KEY too (4.3).
-func leaseIn(reply *dns.Msg, asked Lease) (_ Lease, stated bool) {
-	if opt := reply.IsEdns0(); opt != nil {
-		for _, option := range opt.Option {
-			if l, ok := option.(*dns.EDNS0_UL); ok {
-				return Lease{time.Duration(l.Lease) * time.Second, time.Duration(cmp.Or(l.KeyLease, l.Lease)) * time.Second}, true
-			}
-		}
+	names := h.Name()
+	if len(h.Services) > 0 {
+		names += " or one of its services"
 	}
-	return asked, false
-}
-
-// formatDuration writes 2h0m0s as 2h.
-func formatDuration(d time.Duration) string {
-	return strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(d.Round(time.Second).String())
+	return reply, renew.Refusal(reply, names)
 }

@@ -57,6 +57,8 @@ func selfSigned(key *sigzero.PrivateKey, current *Files) (*tls.Certificate, erro
 	switch {
 	case algorithm == sigzero.ED448:
 		return nil, errors.New("TLS cannot use an Ed448 key; use an Ed25519, ECDSA or RSA host key, or set TLS_CERT")
+	case algorithm == sigzero.MLDSA44:
+		return nil, errors.New("TLS cannot use an ML-DSA key; use an Ed25519, ECDSA or RSA host key, or set TLS_CERT")
 	case hasHolder && tlsSchemes[algorithm] == nil:
 		return nil, errors.New("TLS 1.3 needs RSA-PSS signatures, which an SSH agent cannot make; use an Ed25519 or ECDSA host key, or set TLS_CERT")
 	case current != nil && current.HostKey == key: // A reload has kept the key of an agent or TPM.

@@ -39,7 +39,7 @@ func algorithms(s *config.Settings) string { return fmt.Sprintf("%v", s.Algorith
 func TestDefaults(t *testing.T) {
 	s := parse(t, with(nil))
 	got := fmt.Sprintln(s.Listen, s.Addresses, s.Scheme(), s.SignReplies, s.RequireSigned, s.ReplayStore, s.CacheSize, s.ClockSkew, algorithms(s), s.SIGZEROType)
-	want := "[127.0.0.1:5300] [127.0.0.1:53] none mirror false memory 0 5s [RSASHA256 RSASHA512 ECDSAP256SHA256 ECDSAP384SHA384 ED25519 ED448] 248\n"
+	want := "[127.0.0.1:5300] [127.0.0.1:53] none mirror false memory 0 5s [RSASHA256 RSASHA512 ECDSAP256SHA256 ECDSAP384SHA384 ED25519 ED448 MLDSA44] 248\n"
 	if got != want {
 		t.Errorf("\n got %s want %s", got, want)
 	}
@@ -194,6 +194,7 @@ func TestFileFaults(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
+	mldsa := testpeer.Must(keyfile.WriteKeyPair(dir, testpeer.Must(sigzero.GenerateKey("a.test", sigzero.FlagsHost, sigzero.MLDSA44))))
 	for _, c := range []struct {
 		values config.Values
 		want   string
@@ -201,6 +202,7 @@ func TestFileFaults(t *testing.T) {
 		{config.Values{"POLICY": "grant a.test name"}, "POLICY: POLICY:1:"},
 		{config.Values{"POLICY_FILE": dir + "/none"}, "POLICY_FILE: open"},
 		{config.Values{"HOST_KEY": ed448, "LISTEN": "tls://127.0.0.1"}, "HOST_KEY: TLS cannot use an Ed448 key"},
+		{config.Values{"HOST_KEY": mldsa, "LISTEN": "quic://127.0.0.1"}, "HOST_KEY: TLS cannot use an ML-DSA key"},
 		{config.Values{"UPSTREAM": "tls://a.test", "UPSTREAM_CA_FILE": ed448}, "UPSTREAM_CA_FILE: " + ed448 + " holds no PEM certificate"},
 		{config.Values{"UPSTREAM_TSIG_KEY": "hmac-sha256:k:" + secret}, "UPSTREAM_TSIG_KEY: "},
 		{config.Values{"UPSTREAM_TSIG_KEY": "k:" + secret}, "UPSTREAM_TSIG_KEY: "},

@@ -15,11 +15,14 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/listener"
 	"github.com/sig0proxy/sig0proxy/internal/state/redisconn"
 	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
 	"github.com/sig0proxy/sig0proxy/internal/trust/keyfile"
 	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
+	"github.com/sig0proxy/sig0proxy/internal/trust/simple"
+	"github.com/sig0proxy/sig0proxy/internal/trust/token"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -33,13 +36,17 @@ type Files struct {
 	Certificate *tls.Certificate
 	// Routes is in the order of [Settings.AllRoutes].
 	Routes           []RouteFiles
+	Issuers          []token.Files
 	KeyResolverRoots *x509.CertPool
 	ReplayStore      redisconn.Credentials
+	SimpleProofs     *simple.Proofs
+	SimpleAnchors    *simple.Anchors
 }
 
 // RouteFiles is the contents of one route's files.
 type RouteFiles struct {
 	TSIG  *tsig.Key
+	Token *token.File
 	Roots *x509.CertPool
 }
 
@@ -47,9 +54,12 @@ type RouteFiles struct {
 func (s *Settings) Paths() []string {
 	keys := slices.Concat(s.TrustedKeys, s.TSIGKeys, Paths{s.hostKeyFile()})
 	others := []string{s.TrustAnchors, s.PolicyFile, s.TLSCert, s.TLSKey, s.KeyResolverCAFile, s.ReplayStoreCAFile, s.ReplayStoreCert, s.ReplayStoreKey}
-	others = slices.Concat(others, policy.IncludedBy(s.PolicyFile), policy.Included("POLICY", s.Policy))
+	others = slices.Concat(others, policy.IncludedBy(s.PolicyFile), policy.Included("POLICY", s.Policy), s.SimpleProofs, []string{s.SimpleAnchors})
 	for _, r := range s.AllRoutes() {
 		others = append(others, r.TSIGKey, r.CAFile)
+	}
+	for _, i := range s.Issuers {
+		others = append(others, i.Keys, i.caFile())
 	}
 	unset := func(path string) bool { return path == "" }
 	return append(keyfile.Files(slices.DeleteFunc(keys, unset)...), slices.DeleteFunc(others, unset)...)
@@ -75,16 +85,20 @@ func (s *Settings) Reload(current *Files) (*Files, error) {
 		return readCertificate(path, "REPLAY_STORE_KEY", s.ReplayStoreKey)
 	})
 	policySetting := "POLICY_FILE"
-	f.Policy = load(&l, policySetting, s.PolicyFile, ReadPolicy)
+	f.Policy = load(&l, policySetting, s.PolicyFile, func(path string) (*policy.Policy, error) { return ReadPolicy(path, s.IssuerDomains()...) })
 	if s.Policy != "" {
 		policySetting = "POLICY"
-		f.Policy = load(&l, policySetting, s.Policy, parseInlinePolicy)
+		f.Policy = load(&l, policySetting, s.Policy, s.parseInlinePolicy)
 	}
 	l.err = cmp.Or(l.err, s.needsLastingStore(f.Policy.KeepsState(), policySetting, "register, claim and keyowner need"))
-	for _, r := range s.AllRoutes() {
+	for _, i := range s.Issuers {
+		f.Issuers = append(f.Issuers, i.read(&l))
+	}
+	for i, r := range s.AllRoutes() {
 		f.Routes = append(f.Routes, RouteFiles{
 			TSIG:  load(&l, r.Prefix+"UPSTREAM_TSIG_KEY", r.TSIGKey, readTSIGKey),
 			Roots: load(&l, r.Prefix+"UPSTREAM_CA_FILE", r.CAFile, readRoots),
+			Token: r.readToken(&l, i, current),
 		})
 	}
 	var err error
@@ -92,6 +106,12 @@ func (s *Settings) Reload(current *Files) (*Files, error) {
 	l.note("TRUSTED_KEYS", err)
 	f.TSIGKeys, err = keyfile.ReadTSIGKeys(s.TSIGKeys...)
 	l.note("TSIG_KEYS", hideSecret(err))
+	f.SimpleAnchors = load(&l, "SIMPLE_ANCHORS", s.SimpleAnchors, simple.ReadAnchors)
+	if l.err == nil && len(s.SimpleProofs) > 0 {
+		f.SimpleProofs, err = simple.ReadProofs(s.SimpleProofs, cmp.Or(current, &f).SimpleProofs)
+		l.note("SIMPLE_PROOFS", err)
+	}
+	l.err = cmp.Or(l.err, s.checkDomains(&f))
 	if l.err == nil && f.Certificate == nil && slices.ContainsFunc(s.Listen, listener.Endpoint.Encrypted) {
 		f.Certificate, err = selfSigned(f.HostKey, current)
 		l.note("HOST_KEY", err)
@@ -121,22 +141,22 @@ func load[T any](l *loader, setting, value string, read func(string) (T, error))
 	return result
 }
 
-func parseInlinePolicy(value string) (*policy.Policy, error) {
+func (s *Settings) parseInlinePolicy(value string) (*policy.Policy, error) {
 	const name = "POLICY"
 	text, err := textfile.Decode(name, strings.NewReader(value))
 	if err != nil {
 		return nil, err
 	}
-	return policy.Parse(name, text)
+	return policy.Parse(name, text, s.IssuerDomains()...)
 }
 
 // ReadPolicy reads a policy file, and those that it includes.
-func ReadPolicy(path string) (*policy.Policy, error) {
+func ReadPolicy(path string, issuerDomains ...wire.Name) (*policy.Policy, error) {
 	text, err := textfile.Read(path)
 	if err != nil {
 		return nil, err
 	}
-	return policy.Parse(path, text)
+	return policy.Parse(path, text, issuerDomains...)
 }
 
 func (s *Settings) readHostKey(value string, current *Files) (key *sigzero.PrivateKey, err error) {

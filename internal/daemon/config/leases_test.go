@@ -25,7 +25,7 @@ func TestLeaseSettings(t *testing.T) {
 			t.Errorf("%q: got %+v", text, got)
 		}
 	}
-	manual := testpeer.ReadFile(t, "../../../docs/settings.md")
+	manual := testpeer.ReadFile(t, "../../../docs/reference/settings.md")
 	for _, label := range names.DefaultReserved {
 		testpeer.Contains(t, manual, "`"+label+"`")
 	}

@@ -26,8 +26,11 @@ type Definition struct {
 	field   reflect.StructField
 }
 
-// Definitions returns the settings, routes aside, in the order of the help.
+// Definitions returns the settings, routes and issuers aside, in the order of the help.
 func Definitions() []Definition { return definitions(reflect.TypeFor[Settings]()) }
+
+// IssuerDefinitions returns the settings of one issuer, without its prefix.
+func IssuerDefinitions() []Definition { return definitions(reflect.TypeFor[Issuer]()) }
 
 func definitions(t reflect.Type) (all []Definition) {
 	for _, field := range reflect.VisibleFields(t) {
@@ -71,7 +74,7 @@ const misspeltKey = "=?"
 // Ignoring it could leave a protection such as REQUIRE_SIGNED off.
 func (v Values) checkMisspelt(variable string, known map[string]Definition) error {
 	name := strings.ToUpper(nearPrefix.ReplaceAllString(variable, ""))
-	_, isSetting := known[routeSetting.ReplaceAllString(name, routePrefix(0))]
+	_, isSetting := known[asFirst(name)]
 	if _, given := v[name]; !isSetting || given {
 		return nil
 	}
@@ -149,6 +152,9 @@ func (v Values) parse(validate func(*Settings) error) (*Settings, error) {
 		s.Routes[i].Prefix = routePrefix(i)
 		s.Routes[i].fromResolvConf = namesResolvConf(texts[Prefix+routePrefix(i)+"UPSTREAM"])
 	}
+	for i := range s.Issuers {
+		s.Issuers[i].Prefix = issuerPrefix(i)
+	}
 	s.fromResolvConf = namesResolvConf(texts[Prefix+"UPSTREAM"])
 	s.chooseFolders(texts[Prefix+"REPLAY_STORE"] != "", v[systemdStateDirKey])
 	if err := validate(&s); err != nil {
@@ -159,21 +165,28 @@ func (v Values) parse(validate func(*Settings) error) (*Settings, error) {
 
 func routePrefix(i int) string { return "ROUTES_" + strconv.Itoa(i) + "_" }
 
-// known returns the names that may be set: routes count up from 0 without a gap.
+func issuerPrefix(i int) string { return "ISSUERS_" + strconv.Itoa(i) + "_" }
+
+// known returns the names that may be set: routes and issuers count up from 0 without a gap.
 func (v Values) known() map[string]Definition {
 	known := map[string]Definition{}
 	for _, d := range Definitions() {
 		known[d.Name] = d
 	}
+	v.addNumbered(known, routePrefix, definitions(reflect.TypeFor[Route]()))
+	v.addNumbered(known, issuerPrefix, IssuerDefinitions())
+	return known
+}
+
+func (v Values) addNumbered(known map[string]Definition, prefix func(int) string, settings []Definition) {
 	for i, used := 0, true; used; i++ {
 		used = false
-		for _, d := range definitions(reflect.TypeFor[Route]()) {
-			name := routePrefix(i) + d.Name
+		for _, d := range settings {
+			name := prefix(i) + d.Name
 			_, set := v[name]
 			known[name], used = d, used || set
 		}
 	}
-	return known
 }
 
 // check parses one value on its own, so that an error can name the setting and say
@@ -219,12 +232,16 @@ func parseCause(err error) error {
 	return err
 }
 
-var routeSetting = regexp.MustCompile(`^ROUTES_\d+_`)
+var numbered = regexp.MustCompile(`^(ROUTES|ISSUERS)_\d+_`)
+
+// asFirst returns the same setting of the first route or issuer.
+func asFirst(name string) string { return numbered.ReplaceAllString(name, "${1}_0_") }
 
 func unknownSetting(name string, known map[string]Definition) error {
 	hint := `"sig0proxy serve --help" lists them`
-	if _, ok := known[routeSetting.ReplaceAllString(name, routePrefix(0))]; ok {
-		hint = "number the routes 0, 1, 2 and so on, without a gap"
+	if _, ok := known[asFirst(name)]; ok {
+		list, _, _ := strings.Cut(strings.ToLower(name), "_")
+		hint = "number the " + list + " 0, 1, 2 and so on, without a gap"
 	} else if near := nearest(name, known); near != "" {
 		hint = "did you mean " + Prefix + near + "?"
 	}

@@ -15,17 +15,33 @@ import (
 var base = Values{
 	"UPSTREAM": "tls://192.0.2.1", "UPSTREAM_TSIG_KEY": "k", "KEY_RESOLVER": "tls://192.0.2.2", "HOST_KEY": "k", "TLS_CERT": "c", "TLS_KEY": "k",
 	"ROUTES_0_UPSTREAM": "tls://192.0.2.3", "ROUTES_0_UPSTREAM_TSIG_KEY": "k", "ROUTES_0_ZONES": "a.test",
-	"REPLAY_STORE": "rediss://192.0.2.4", "REPLAY_STORE_CERT": "c", "REPLAY_STORE_KEY": "k",
+	"REPLAY_STORE": "rediss://192.0.2.4", "REPLAY_STORE_CERT": "c", "REPLAY_STORE_KEY": "k", "CACHE_SIZE": "10",
+	"LISTEN": "tls://192.0.2.6", "ISSUERS_0_URL": "https://192.0.2.6", "ISSUERS_0_AUDIENCE": "a", "ISSUERS_0_IDENTITY": "{a}.a.test",
+}
+
+// baseFor returns base, without what rules out one setting.
+func baseFor(name string) Values {
+	values := maps.Clone(base)
+	if route, ok := strings.CutSuffix(name, "_TOKEN_FILE"); ok {
+		delete(values, route+"_TSIG_KEY")
+	}
+	switch name {
+	case "LISTEN":
+		maps.DeleteFunc(values, func(name, _ string) bool { return strings.HasPrefix(name, "ISSUERS_") })
+	case "ISSUERS_0_SERVICE_ACCOUNT_DIR":
+		values["ISSUERS_0_URL"] = ownCluster
+	}
+	return values
 }
 
 // candidates has, for each setting, a good value other than its default. Lists come first.
 var candidates = []string{
 	"one,two", "13,15", "192.0.2.9:8053,192.0.2.9:8054", "192.0.2.0/24,2001:db8::/32", "https://a.test,https://b.test",
-	"tls://192.0.2.7,tls://192.0.2.8", "true", "60s", "400h", "200", "2MiB",
+	"tls://192.0.2.7,tls://192.0.2.8", "true", "60s", "400h", "200", "2MiB", "a=b,c=d",
 }
 
 func parseWith(name, value string) (*Settings, error) {
-	values := maps.Clone(base)
+	values := baseFor(name)
 	values[name] = value
 	return values.Parse()
 }
@@ -34,13 +50,13 @@ func parseWith(name, value string) (*Settings, error) {
 func eachSetting(t *testing.T, check func(name, value string, want *Settings)) {
 	t.Helper()
 	for name, d := range base.known() {
-		if strings.HasPrefix(name, routePrefix(1)) {
+		if strings.HasPrefix(name, routePrefix(1)) || strings.HasPrefix(name, issuerPrefix(1)) {
 			continue
 		}
 		usual, _ := parseWith(name, "")
 		values := append(append([]string{}, d.choices...), candidates...)
 		if d.field.Type.Kind() == reflect.String && d.choices == nil {
-			values = []string{"one.test", "192.0.2.9:8053", "rediss://:hunter2@192.0.2.5"}
+			values = []string{"one.test", "192.0.2.9:8053", "rediss://:hunter2@192.0.2.5", "https://one.test"}
 		}
 		tried := false
 		for _, value := range values {
@@ -61,16 +77,16 @@ func TestAQuotedValueMeansTheSameAsTheBareOne(t *testing.T) {
 		for _, form := range []string{`"%"`, `'%'`, "\"%\"\r", " ' % ' ", "%\r"} {
 			written := strings.Replace(form, "%", value, 1)
 			environ := []string{Prefix + name + "=" + written}
-			values := maps.Clone(base)
+			values := baseFor(name)
 			maps.Copy(values, FromEnvironment(environ))
 			if got, err := values.Parse(); !reflect.DeepEqual(got, want) {
 				t.Errorf("%q: got %v, or another meaning", environ, err)
 			}
 		}
-		if routeSetting.MatchString(name) {
+		if numbered.MatchString(name) {
 			return
 		}
-		values, flags := maps.Clone(base), flag.NewFlagSet("", flag.ContinueOnError)
+		values, flags := baseFor(name), flag.NewFlagSet("", flag.ContinueOnError)
 		values.AddFlags(flags)
 		arg := "--" + strings.ToLower(strings.ReplaceAll(name, "_", "-")) + `="` + value + `"`
 		testpeer.NoError(t, flags.Parse([]string{arg}))

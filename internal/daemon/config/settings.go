@@ -10,7 +10,7 @@ import "time"
 // Prefix begins the name of every environment variable.
 const Prefix = "SIG0PROXY_"
 
-// Settings is everything that an operator can set. docs/settings.md must list each.
+// Settings is everything that an operator can set. docs/reference/settings.md must list each.
 type Settings struct {
 	Listen Endpoints `env:"LISTEN" envDefault:"127.0.0.1:5300" help:"addresses to serve: host:port (UDP and TCP), tcp://, tls://, https:// or quic://"`
 	Upstream
@@ -20,6 +20,7 @@ type Settings struct {
 	UpdateTimeout   time.Duration `env:"UPDATE_TIMEOUT" envDefault:"10s" zero:"refuse" help:"time for the upstream to apply an update"`
 	HealthInterval  time.Duration `env:"HEALTH_INTERVAL" envDefault:"10s" help:"time between probes of a healthy upstream; 0 turns probes and loop detection off"`
 	CacheSize       int           `env:"CACHE_SIZE" envDefault:"0" help:"answers to keep; 0 turns the cache off"`
+	ServeExpired    time.Duration `env:"SERVE_EXPIRED" envDefault:"0" help:"how long after its TTL a cached answer is served while no upstream replies; 0 turns it off"`
 
 	HostKey      string `env:"HOST_KEY" help:"our private key: K....private with its .key beside it, PKCS#8 PEM, agent:FILE or tpm:FILE"`
 	HostKeyName  string `env:"HOST_KEY_NAME" help:"the name of a PEM or OpenSSH host key"`
@@ -35,6 +36,8 @@ type Settings struct {
 	KeyResolverServerName string    `env:"KEY_RESOLVER_SERVER_NAME" help:"name in the KEY_RESOLVER's certificate (default: its host)"`
 
 	Proofs
+
+	Issuers []Issuer `envPrefix:"ISSUERS_"`
 
 	Policy        string   `env:"POLICY" help:"rules for updates, transfers and notifies (default: deny all)"`
 	PolicyFile    string   `env:"POLICY_FILE" help:"file of such rules"`
@@ -64,7 +67,7 @@ type Settings struct {
 	ReservedNames     Labels        `env:"RESERVED_NAMES" envDefault:"default" help:"labels that nobody may register or claim, or none; default stands for wpad, autodiscover and the like"`
 
 	ClockSkew   time.Duration `env:"CLOCK_SKEW" envDefault:"5s" help:"how far in the future a SIG Zero's window may begin"`
-	Algorithms  Algorithms    `env:"ALGORITHMS" envDefault:"8,10,13,14,15,16" help:"SIG Zero algorithms to accept"`
+	Algorithms  Algorithms    `env:"ALGORITHMS" envDefault:"8,10,13,14,15,16,18" help:"SIG Zero algorithms to accept"`
 	SIGZEROType uint16        `env:"SIGZERO_TYPE" envDefault:"248" help:"record type of SIGZERO"`
 
 	TLSCert           string   `env:"TLS_CERT" help:"PEM certificate chain for tls://, https:// and quic:// (default: self-signed by the host key)"`
@@ -99,8 +102,9 @@ type Settings struct {
 type Upstream struct {
 	Addresses   Addresses `env:"UPSTREAM" help:"servers to forward to: host[:port], tcp://, tls://, https://, quic://, or the path of a resolv.conf"`
 	Select      string    `env:"UPSTREAM_SELECT" envDefault:"latency" oneOf:"latency,order" help:"how queries choose among them"`
-	Sign        string    `env:"UPSTREAM_SIGN" oneOf:"none,tsig,sig0,sigzero" help:"our signature on requests (default: tsig with a TSIG key, else none)"`
+	Sign        string    `env:"UPSTREAM_SIGN" oneOf:"none,tsig,sig0,sigzero" help:"our signature on requests (default: tsig with a TSIG key, sigzero with a token, else none)"`
 	TSIGKey     string    `env:"UPSTREAM_TSIG_KEY" help:"file of the TSIG key to sign with"`
+	TokenFile   string    `env:"UPSTREAM_TOKEN_FILE" help:"file of the workload's token, for a gateway that trusts its issuer"`
 	SignQueries bool      `env:"UPSTREAM_SIGN_QUERIES" envDefault:"false" help:"sign unsigned ordinary queries too"`
 	Signers     Names     `env:"UPSTREAM_SIGNER" ifEmpty:"take replies from anyone" help:"names, one of which must sign each reply"`
 	CAFile      string    `env:"UPSTREAM_CA_FILE" help:"PEM authorities for tls://, https:// and quic:// (default: the system's)"`

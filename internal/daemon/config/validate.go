@@ -61,6 +61,9 @@ func (u Upstream) Scheme() wire.Scheme {
 	if u.Sign == "" && u.TSIGKey != "" {
 		return wire.TSIG
 	}
+	if u.Sign == "" && u.TokenFile != "" {
+		return wire.SIGZERO
+	}
 	return schemes[u.Sign]
 }
 
@@ -80,6 +83,7 @@ func (s *Settings) validate() error {
 	return cmp.Or(
 		faultIf(len(s.Listen) == 0, "LISTEN", "no address; give one such as 127.0.0.1:5300"),
 		s.validateRoutes(),
+		faultIf(s.ServeExpired > 0 && s.CacheSize == 0, "SERVE_EXPIRED", "it needs a cache; set CACHE_SIZE"),
 		faultIf(s.Policy != "" && s.PolicyFile != "", "POLICY", "POLICY_FILE is set too; keep one of them"),
 		faultIf(s.UnsignedReplyScheme() != wire.Unsigned && s.HostKey == "", "SIGN_REPLIES", needsHostKey),
 		faultIf(s.HostKeyName != "" && s.HostKey == "", "HOST_KEY_NAME", needsHostKey),
@@ -92,6 +96,8 @@ func (s *Settings) validate() error {
 		faultIf(len(s.Algorithms) == 0, "ALGORITHMS", "the list is empty; leave it unset for the default"),
 		faultIf(s.ClockSkew > maxClockSkew, "CLOCK_SKEW", "more than 5m; set the clocks instead"),
 		faultIf(!metaType, "SIGZERO_TYPE", "that number may belong to another type; use 129 to 248, or 65280 to 65534"),
+		s.validateIssuers(),
+		faultIf(len(s.Issuers) > 0 && !encrypted, "LISTEN", "tokens come only over tls://, https:// or quic://; add such an address"),
 		s.validateStore(),
 		s.validateLeases(),
 		s.checkReservedNames(),
@@ -126,8 +132,9 @@ func (s *Settings) validateRoute(r Route) error {
 	return cmp.Or(
 		faultIf(len(r.Addresses) == 0, name, "it is required; give the server to forward to, such as 192.0.2.53"),
 		faultIf(r.Scheme() == wire.TSIG && r.TSIGKey == "", name+"_SIGN", "tsig needs "+name+"_TSIG_KEY"),
-		faultIf(r.Scheme().PublicKey() && s.HostKey == "", name+"_SIGN", r.Sign+` needs HOST_KEY; "sig0proxy keygen" makes one`),
+		faultIf(r.Scheme().PublicKey() && s.HostKey == "" && r.TokenFile == "", name+"_SIGN", r.Sign+` needs HOST_KEY; "sig0proxy keygen" makes one`),
 		faultIf(r.SignQueries && r.Scheme() == wire.Unsigned, name+"_SIGN_QUERIES", "there is nothing to sign with; set "+name+"_SIGN"),
+		r.validateToken(),
 		validateTLS(r.Addresses, r.CAFile, r.ServerName, name),
 	)
 }

@@ -4,10 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"strconv"
 	"strings"
-
-	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/listener"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
@@ -73,15 +70,12 @@ func (n *Networks) UnmarshalText(text []byte) error {
 func (a *Algorithms) UnmarshalText(text []byte) error {
 	supported := []sigzero.Algorithm{
 		sigzero.RSASHA1, sigzero.RSASHA1NSEC3SHA1, sigzero.RSASHA256, sigzero.RSASHA512,
-		sigzero.ECDSAP256SHA256, sigzero.ECDSAP384SHA384, sigzero.ED25519, sigzero.ED448,
+		sigzero.ECDSAP256SHA256, sigzero.ECDSAP384SHA384, sigzero.ED25519, sigzero.ED448, sigzero.MLDSA44,
 	}
 	return parseList(a, text, func(s string) (sigzero.Algorithm, error) {
-		algorithm := sigzero.Algorithm(dns.StringToAlgorithm[strings.ToUpper(s)])
-		if number, err := strconv.ParseUint(s, 10, 8); err == nil {
-			algorithm = sigzero.Algorithm(number)
-		}
+		algorithm, _ := sigzero.ParseAlgorithm(s)
 		if !slices.Contains(supported, algorithm) {
-			return 0, fmt.Errorf("algorithm %q is not supported; choose from 5, 7, 8, 10, 13, 14, 15 and 16", s)
+			return 0, fmt.Errorf("algorithm %q is not supported; choose from 5, 7, 8, 10, 13, 14, 15, 16 and 18", s)
 		}
 		return algorithm, nil
 	})

@@ -1,31 +1,37 @@
-// Package control lets an operator list and release the names in a ledger: directly, or
+// Package control lets an operator read and change what a store keeps: directly, or
 // through the control socket of the proxy that has the state file open.
 package control
 
 import (
 	"context"
 	"fmt"
+	"io"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/daemon/backup"
 	"github.com/sig0proxy/sig0proxy/internal/format/rdata"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names"
+	"github.com/sig0proxy/sig0proxy/internal/state/keylist"
 	"github.com/sig0proxy/sig0proxy/internal/state/ledger"
+	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
 // ProxyWait is how long a release waits for a proxy that may be running.
 const ProxyWait = 5 * time.Second
 
-// An Admin lists and releases the names in a ledger.
+// An Admin reads and changes what a store keeps.
 type Admin interface {
 	// List shows each entry at or below any of the names, or all without names.
 	List(ctx context.Context, within []wire.Name, show func(Entry) error) error
 	// Release frees a name. If that is not done yet, a proxy does it once it reaches the server.
 	Release(ctx context.Context, name wire.Name) (done bool, err error)
+	// Call runs any other request where the store is open. Its verb says what in and out carry.
+	Call(ctx context.Context, verb string, in io.Reader, out io.Writer) error
 }
 
 // An Entry is a [names.Holding] as text, in zone-file notation. Its JSON is documented.
@@ -49,9 +55,15 @@ type Record struct {
 	Expires time.Time `json:"expires,omitzero"`
 }
 
-// Direct is the Admin of a ledger that this process has open.
+// Direct is the Admin of a store that this process has open.
 type Direct struct {
 	Ledger ledger.Ledger
+	Keys   *keylist.Lists
+	Backup backup.Store
+	// InForce is the copy of the revocations that this process enforces, or nil.
+	InForce *keylist.Revoked
+	// LookUp returns the keys that the DNS has for a name. It is nil if there is no upstream.
+	LookUp func(context.Context, wire.Name) ([]*sigzero.PublicKey, error)
 	// Wait is how long a release waits for a proxy to carry it out.
 	Wait time.Duration
 }
@@ -75,7 +87,7 @@ func (d Direct) Release(ctx context.Context, name wire.Name) (done bool, err err
 }
 
 func describe(h names.Holding) Entry {
-	text := Entry{Name: h.Name.String(), Zone: h.Zone.String(), Kind: h.Kind, Key: h.Key, Source: h.Source, Unsettled: h.Unsettled, Records: []Record{}}
+	text := Entry{Name: h.Name.String(), Zone: h.Zone.String(), Kind: h.Kind, Key: h.Fingerprint(), Source: h.Source, Unsettled: h.Unsettled, Records: []Record{}}
 	if h.Host != "" {
 		text.Host = h.Host.String()
 	}

@@ -54,6 +54,25 @@ func (echo) Release(_ context.Context, name wire.Name) (bool, error) {
 	return false, fmt.Errorf("%s stays", name)
 }
 
+func (echo) Call(_ context.Context, verb string, in io.Reader, out io.Writer) error {
+	if verb != "copy" {
+		return errUnknownRequest
+	}
+	_, err := io.Copy(out, in)
+	return err
+}
+
+func TestACallCarriesMoreThanTheSocketBuffers(t *testing.T) {
+	dir, input := t.TempDir(), strings.Repeat("\n\xffdata", maxRequest/2)
+	serve(t, dir)
+	var output strings.Builder
+	testpeer.NoError(t, Remote{dir}.Call(t.Context(), "copy", strings.NewReader(input), &output))
+	if output.String() != input {
+		t.Errorf("%d bytes came back as %d others", len(input), output.Len())
+	}
+	testpeer.Contains(t, fmt.Sprint(Remote{dir}.Call(t.Context(), "drop", strings.NewReader(input), io.Discard)), "does not know")
+}
+
 func serve(t *testing.T, dir string) (stop func()) {
 	l, done := testpeer.Must(Listen(dir)), make(chan struct{})
 	ctx, cancel := context.WithCancel(t.Context())

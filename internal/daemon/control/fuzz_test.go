@@ -51,6 +51,8 @@ func (s *fakeAdmin) Release(_ context.Context, name wire.Name) (bool, error) {
 	return true, nil
 }
 
+func (*fakeAdmin) Call(context.Context, string, io.Reader, io.Writer) error { return errUnknownRequest }
+
 // Any request gets a whole answer in plain text, and releases only the one name that it asks to.
 func FuzzSocket(f *testing.F) {
 	f.Add(`{"verb":"list","names":["A.test","a\\.b\\255.","."]}`, dns.TypeTXT, "\x03a\"\n")

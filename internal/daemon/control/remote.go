@@ -28,14 +28,16 @@ const (
 
 // A connection carries one request and its replies, in JSON.
 type request struct {
-	// Verb is "list", "store", or "release" with one name.
+	// Verb is "list", "store", "release" with one name, or one for [Admin.Call], whose input follows.
 	Verb  string   `json:"verb"`
 	Names []string `json:"names"`
 }
 
-// A reply without an Entry is the last.
+// A reply without an Entry or Data is the last.
 type reply struct {
 	Entry *Entry `json:"holding,omitempty"`
+	// Data is part of the output of [Admin.Call].
+	Data  []byte `json:"data,omitempty"`
 	Error string `json:"error,omitempty"`
 	// Pending means that a release is ordered, but not done.
 	Pending bool        `json:"pending,omitempty"`
@@ -69,7 +71,8 @@ func serveConn(ctx context.Context, conn net.Conn, admin Admin, examine func(con
 	out := json.NewEncoder(buffer)
 
 	var last reply
-	verb, names, err := readRequest(conn)
+	in := json.NewDecoder(io.LimitReader(conn, maxRequest))
+	verb, names, err := readRequest(conn, in)
 	switch {
 	case err != nil:
 	case verb == "store" && examine != nil:
@@ -81,7 +84,7 @@ func serveConn(ctx context.Context, conn net.Conn, admin Admin, examine func(con
 		done, err = admin.Release(ctx, names[0])
 		last.Pending = err == nil && !done
 	default:
-		err = errors.New("the proxy does not know that request; is it of the same release?")
+		err = serveCall(ctx, conn, admin, verb, in.Buffered(), out)
 	}
 	if err != nil {
 		last.Error = err.Error()
@@ -89,9 +92,9 @@ func serveConn(ctx context.Context, conn net.Conn, admin Admin, examine func(con
 	_ = errors.Join(out.Encode(last), buffer.Flush()) // The caller notices a reply that is cut short.
 }
 
-func readRequest(conn net.Conn) (verb string, names []wire.Name, err error) {
+func readRequest(conn net.Conn, in *json.Decoder) (verb string, names []wire.Name, err error) {
 	var r request
-	if err := errors.Join(conn.SetReadDeadline(time.Now().Add(requestTimeout)), json.NewDecoder(io.LimitReader(conn, maxRequest)).Decode(&r)); err != nil {
+	if err := errors.Join(conn.SetReadDeadline(time.Now().Add(requestTimeout)), in.Decode(&r)); err != nil {
 		return "", nil, err
 	}
 	for _, text := range r.Names {
@@ -140,18 +143,36 @@ func ignore(Entry) error { return nil }
 
 // call returns the last reply.
 func (r Remote) call(ctx context.Context, verb string, names []wire.Name, show func(Entry) error) (reply, error) {
+	asked := request{Verb: verb}
+	for _, name := range names {
+		asked.Names = append(asked.Names, name.String())
+	}
+	return r.exchange(ctx, asked, nil, func(next reply) error {
+		if next.Entry == nil {
+			return nil
+		}
+		return show(*next.Entry)
+	})
+}
+
+// exchange sends a request and its input, which may be nil. It shows each reply but the last, and
+// returns that.
+func (r Remote) exchange(ctx context.Context, asked request, input io.Reader, show func(reply) error) (reply, error) {
 	conn, err := r.dial(ctx)
 	if err != nil {
 		return reply{}, err
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	asked := request{Verb: verb}
-	for _, name := range names {
-		asked.Names = append(asked.Names, name.String())
+	text, err := json.Marshal(asked) // An Encoder would put a newline before the input.
+	if err == nil {
+		_, err = conn.Write(text)
 	}
-	if err := json.NewEncoder(conn).Encode(asked); err != nil {
+	if err != nil {
 		return reply{}, err
+	}
+	if input != nil {
+		go sendInput(conn.(*net.UnixConn), input)
 	}
 	for in := json.NewDecoder(conn); ; {
 		var next reply
@@ -162,10 +183,10 @@ func (r Remote) call(ctx context.Context, verb string, names []wire.Name, show f
 			return reply{}, fmt.Errorf("the proxy's answer was cut short: %w", err)
 		case next.Error != "":
 			return next, errors.New(next.Error)
-		case next.Entry == nil:
+		case next.Entry == nil && next.Data == nil:
 			return next, nil
 		}
-		if err := show(*next.Entry); err != nil {
+		if err := show(next); err != nil {
 			return reply{}, err
 		}
 	}

@@ -13,8 +13,10 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/base/panics"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
+	"github.com/sig0proxy/sig0proxy/internal/state/keylist"
 	"github.com/sig0proxy/sig0proxy/internal/trust/holder"
 	"github.com/sig0proxy/sig0proxy/internal/trust/rollover"
+	"github.com/sig0proxy/sig0proxy/internal/trust/token"
 	"github.com/sig0proxy/sig0proxy/keycache"
 	"github.com/sig0proxy/sig0proxy/proxy"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
@@ -40,12 +42,19 @@ type Snapshot struct {
 	Connections     int
 	ConnectionsShed uint64
 
+	// HostKey is nil if there is none.
+	HostKey     *keylist.Key
+	RevokedKeys int
+
 	// Signer is nil unless an agent or a TPM holds the host key.
 	Signer *holder.Stats
 
 	Reloads Reloads
 
+	Issuers []token.Status
+
 	Validation Validation
+	Proofs     []ProofExpiry
 
 	Panics, LogLinesDropped uint64
 }
@@ -98,7 +107,13 @@ func (out output) all(s Snapshot) {
 	out.unverified(s.Proxy.Unverified)
 	out.caches(s.Keys, s.Answers)
 	out.signer(s.Signer)
+	if key := s.HostKey; key != nil {
+		out.gauge("host_key_info", "Always 1.", 1, "name", key.Name, "fingerprint", key.Fingerprint.String())
+	}
+	out.gauge("revoked_keys", "Keys that this replica refuses.", float64(s.RevokedKeys))
 	out.validation(s.Validation)
+	out.issuers(s.Issuers)
+	out.proofs(s.Proofs)
 
 	out.gauge("replay_store_up", "Whether the replay store takes writes.", truth(s.ReplayUp))
 	out.gauge("replay_store_forgets", "Whether signed updates or leases are granted on a store that can forget them.", truth(s.ReplayForgets))
@@ -133,6 +148,11 @@ func (out output) requests(s proxy.Stats) {
 	out.counter("udp_replies_limited_total", "UDP replies that were shortened, because their network was over UDP_REPLY_RATE.", s.LimitedReplies)
 	for reason, n := range s.Refusals {
 		out.counter("rejections_total", "Requests that the proxy answered with an error of its own.", n, "reason", reason)
+	}
+	for kind, rcodes := range map[string]map[string]uint64{"query": s.QueryRcodes, "privileged": s.PrivilegedRcodes} {
+		for rcode, n := range rcodes {
+			out.counter("forwarded_total", "Requests that got the upstream's reply, by its RCODE.", n, "kind", kind, "rcode", rcode)
+		}
 	}
 	out.gauge("requests_in_flight", "Requests in progress, as MAX_IN_FLIGHT counts them.", float64(s.InFlight))
 	for kind, l := range map[string]proxy.Latency{"query": s.Queries, "privileged": s.Privileged} {
@@ -175,6 +195,7 @@ func (out output) caches(keys keycache.Stats, answers answercache.Stats) {
 	out.counter("answer_cache_requests_total", answerRequests, answers.Hits, "result", "hit")
 	out.counter("answer_cache_requests_total", answerRequests, answers.Misses, "result", "miss")
 	out.counter("answer_cache_requests_total", answerRequests, answers.Shared, "result", "shared")
+	out.counter("answer_cache_expired_total", "Queries that got an expired answer.", answers.Expired)
 }
 
 // gauge and counter take labels as pairs of name and value.

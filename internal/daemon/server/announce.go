@@ -11,6 +11,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
+	"github.com/sig0proxy/sig0proxy/internal/trust/fingerprint"
 )
 
 func (s *Server) announce(files *config.Files) {
@@ -31,15 +32,16 @@ func texts[T fmt.Stringer](items []T) (all []string) {
 func describeFiles(line *zerolog.Event, files *config.Files) *zerolog.Event {
 	if files.HostKey != nil {
 		key := files.HostKey.Public()
-		line.Str("host_key", fmt.Sprintf("%s/%s/%d", key.Name(), key.Algorithm(), key.Tag()))
+		line.Str("host_key", fmt.Sprintf("%s/%s/%d", key.Name(), key.Algorithm(), key.Tag())).Stringer("host_key_fingerprint", fingerprint.Of(key))
 	}
 	return line.Int("trusted_keys", len(files.TrustedKeys)).Int("tsig_keys", len(files.TSIGKeys)).Int("rules", files.Policy.Len())
 }
 
 // Warnings returns what is allowed in a configuration, but probably not meant.
 func Warnings(s *config.Settings, files *config.Files) (warnings []string) {
-	sigZeroClients := len(files.TrustedKeys) > 0 || len(s.KeyZones) > 0
-	if files.HostKey == nil && s.SignReplies != "never" {
+	sigZeroClients := len(files.TrustedKeys) > 0 || len(s.KeyZones) > 0 || len(s.Issuers) > 0
+	onlyToken := !sigZeroClients && slices.ContainsFunc(s.AllRoutes(), func(r config.Route) bool { return r.TokenFile != "" })
+	if files.HostKey == nil && s.SignReplies != "never" && !onlyToken {
 		warnings = append(warnings, "no HOST_KEY: SIG(0) and SIGZERO clients get unsigned replies; SIGN_REPLIES=never says that this is meant")
 	}
 	if s.RequireSigned && !sigZeroClients && len(files.TSIGKeys) == 0 {
@@ -57,6 +59,7 @@ func Warnings(s *config.Settings, files *config.Files) (warnings []string) {
 		weak(r.TSIG)
 	}
 	warnings = append(warnings, files.Policy.Warnings()...)
+	warnings = append(warnings, leftBehind(s)...)
 	slices.Sort(warnings)
 	return slices.Compact(warnings)
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
+	"github.com/sig0proxy/sig0proxy/internal/state/keylist"
 )
 
 const (
@@ -74,24 +75,9 @@ func (r *recentConns) note(c net.Conn, state http.ConnState) {
 	}
 }
 
-// readyz does not depend on the upstreams or the replay store. Every replica shares
-// those, and taking all out of service would turn a clear SERVFAIL into silence. The
-// host key's agent or TPM is this replica's own, so another replica may still work.
-func (s *Server) readyz(w http.ResponseWriter, _ *http.Request) {
-	if !s.ready.Load() {
-		http.Error(w, "not ready", http.StatusServiceUnavailable)
-		return
-	}
-	if !s.signs() {
-		http.Error(w, "not ready: the host key cannot sign", http.StatusServiceUnavailable)
-		return
-	}
-	fmt.Fprintln(w, "ok")
-}
-
 func (s *Server) snapshot() metrics.Snapshot {
 	m := metrics.Snapshot{
-		Version: s.version, Ready: s.ready.Load() && s.signs(), Proxy: s.proxy.Stats(),
+		Version: s.version, Ready: s.whyUnready() == nil, Proxy: s.proxy.Stats(),
 		Upstreams: s.upstreams.health(), Keys: s.upstreams.keys.Stats(), MaxNames: s.settings.MaxNames,
 	}
 	m.ReplayUp, m.ReplayForgets = s.storeState()
@@ -105,9 +91,16 @@ func (s *Server) snapshot() metrics.Snapshot {
 		m.ReplayEntries, m.ReplayCapacity = entries, s.settings.ReplayCapacity
 	}
 	m.Connections, m.ConnectionsShed = s.listeners.Connections()
+	m.RevokedKeys = s.keys.revoked.Len()
+	if key := s.files().HostKey; key != nil {
+		m.HostKey = new(keylist.Describe(key.Public()))
+	}
 	m.Signer = s.holderStats()
 	m.Validation = s.upstreams.validation.snapshot()
+	m.Proofs = simpleExpiries(s.files().SimpleProofs)
+	m.Proofs = append(m.Proofs, s.upstreams.ownersExpiries()...)
 	m.Panics, m.LogLinesDropped = s.panics.all.Load(), s.logQueue.Dropped()
+	m.Issuers = s.issuers.Statuses()
 	m.Reloads = *s.reloads.Load()
 	return m
 }

@@ -6,16 +6,12 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/keycache"
-	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
 // Each use of a pinned key must work while the filter allows the key, and fail while it does not.
-// The verifier checks ALGORITHMS too, but from a copy. So the list is changed after the start,
-// when only the filter sees it.
 func TestOneFilterDecidesForEveryUseOfAKey(t *testing.T) {
 	peer, host := testpeer.NewCredential("peer.example.test", wire.SIGZERO), testpeer.NewCredential("proxy.example.test", wire.SIGZERO)
 	query := testpeer.Query("www.example.test", dns.TypeA)
@@ -30,7 +26,7 @@ func TestOneFilterDecidesForEveryUseOfAKey(t *testing.T) {
 		return settings{"UPSTREAM": "tls://" + addr.String(), "UPSTREAM_SIGNER": peer.Name}
 	}
 	grants := func(rule string) func(*testing.T) settings {
-		return func(t *testing.T) settings { return settings{"POLICY": rule, "STATE_DIR": t.TempDir()} }
+		return func(*testing.T) settings { return settings{"POLICY": rule} }
 	}
 	serves := func(request []byte) func(*fixture, netip.AddrPort) bool {
 		return func(_ *fixture, addr netip.AddrPort) bool {
@@ -52,15 +48,13 @@ func TestOneFilterDecidesForEveryUseOfAKey(t *testing.T) {
 		"reply to a lookup": {signsReplies, protectsLookup},
 		"TLS of a lookup":   {showsKeyInTLS, protectsLookup},
 	} {
-		for algorithm, want := range map[sigzero.Algorithm]bool{sigzero.ED25519: true, sigzero.ED448: false} {
-			t.Run(name+" with "+algorithm.String(), func(t *testing.T) {
+		for state, want := range map[string]bool{"allowed": true, "revoked": false} {
+			t.Run(name+" when "+state, func(t *testing.T) {
 				t.Parallel()
-				addr := testpeer.FreeAddr(t)
-				f := start(t, testpeer.Trusting(t, peer), host.AsSigner(t), use.setUp(t), settings{"LISTEN": addr.String(), "HEALTH_INTERVAL": "0"})
-				f.upstreams.settings.Algorithms = config.Algorithms{algorithm}
-				// Publish the change to other goroutines, as a reload does.
-				f.upstreams.current.Store(f.upstreams.current.Load())
-				f.proxy.SetRules(f.upstreams.Rules())
+				f, addr := listening(t, testpeer.Trusting(t, peer), host.AsSigner(t), use.setUp(t))
+				if !want {
+					f.revoke(t, peer.Key.Public())
+				}
 				if got := use.works(f, addr); got != want {
 					t.Errorf("the key is trusted: %t, want %t", got, want)
 				}

@@ -2,13 +2,16 @@ package server
 
 import (
 	"context"
+	"net"
 	"slices"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/daemon/backup"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/names"
 )
 
 // startLeases starts what a lasting store needs, unless it has been started. It does so
@@ -20,6 +23,9 @@ func (s *Server) startLeases(files *config.Files) {
 	if !s.expiring {
 		s.expiring = true
 		s.keepRunning(func() { s.proxy.ExpireLeases(s.ctx) })
+		s.keepRunning(s.watchRevocations)
+		s.keepRunning(s.closeRevokedConnections)
+		s.keepRunning(s.recordKeys)
 	}
 	if s.settings.StateDir == "" || s.hasSocket {
 		return
@@ -27,11 +33,22 @@ func (s *Server) startLeases(files *config.Files) {
 	l, err := control.Listen(s.settings.StateDir)
 	if err == nil {
 		s.hasSocket = true
-		admin := control.Direct{Ledger: s.store.Ledger(), Wait: control.ProxyWait}
-		s.keepRunning(func() { control.Serve(s.ctx, l, admin, s.probeStore) })
+		s.keepRunning(func() { s.serveControl(l) })
 	} else if s.settings.KeepsNames(files) {
 		s.log.Warn().AnErr("cause", err).Msg(`there is no socket in STATE_DIR, so "sig0proxy leases" works only while the proxy is stopped`)
 	}
+}
+
+func (s *Server) serveControl(l net.Listener) {
+	zones := s.upstreams.ZoneReader()
+	defer zones.Close()
+	admin := control.Direct{
+		Ledger: s.store.Ledger(), Backup: backup.Of(s.store), Wait: control.ProxyWait,
+		Keys: s.store.Keys(), InForce: s.keys.revoked, LookUp: s.upstreams.KeysOf,
+	}
+	admin.Backup.Registrar = names.New(s.settings.Registrar(admin.Ledger), s.settings.UpdateTimeout)
+	admin.Backup.Ask, admin.Backup.Guard = zones.Ask, s.guard
+	control.Serve(s.ctx, l, admin, s.probeStore)
 }
 
 // examineLedger notes the number of names, and how late their expiry is. It fails only if this
@@ -59,23 +76,10 @@ func (s *Server) overdue(ctx context.Context) time.Duration {
 	return 0
 }
 
-// identities returns the names of all the keys that the settings know, which nobody may take.
-func identities(s *config.Settings, files *config.Files) (names []wire.Name) {
-	if files.HostKey != nil {
-		names = append(names, wire.MustName(files.HostKey.Public().Name()))
-	}
-	for _, key := range files.TrustedKeys {
-		names = append(names, wire.MustName(key.Name()))
-	}
-	for name := range files.TSIGKeys {
-		names = append(names, name)
-	}
-	for i, r := range s.AllRoutes() {
-		names = append(names, r.Signers...)
-		if files.Routes[i].TSIG != nil {
-			names = append(names, files.Routes[i].TSIG.Name())
-		}
-	}
+// identities returns the names of all the keys that the settings know, and the issuers' domains. Nobody
+// may take those.
+func identities(s *config.Settings, files *config.Files) []wire.Name {
+	names := append(s.KeyNames(files), s.IssuerDomains()...)
 	slices.Sort(names)
 	return slices.Compact(names)
 }

@@ -9,7 +9,6 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
-	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
 const (
@@ -107,9 +106,7 @@ func (s *Server) load() error {
 	s.activate(files)
 	s.startLeases(files)
 	s.upstreams.recheck()
-	if s.answers != nil { // They may have come over connections that recheck has just closed.
-		s.answers.Drop(wire.Root)
-	}
+	s.dropAnswers() // They may have come over connections that recheck has just closed.
 	return nil
 }
 
@@ -130,8 +127,10 @@ func (s *Server) activate(files *config.Files) {
 	if queue := files.Holder(); queue != nil {
 		queue.SetGuard(s.guard)
 	}
+	s.issuers.Use(files.Issuers)
 	s.proxy.SetRules(s.upstreams.Rules())
 	s.current.Store(files)
+	s.keys.reloaded.send()
 	for _, warning := range Warnings(s.settings, files) {
 		s.log.Warn().Msg(warning)
 	}

@@ -25,6 +25,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/once"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/state/store"
+	"github.com/sig0proxy/sig0proxy/internal/trust/token"
 	"github.com/sig0proxy/sig0proxy/internal/wiring"
 	"github.com/sig0proxy/sig0proxy/keycache"
 	"github.com/sig0proxy/sig0proxy/proxy"
@@ -47,10 +48,13 @@ type Server struct {
 	upstreams   *Upstreams
 	store       *store.Store
 	storeHealth storeHealth
+	keys        keyLists
+	issuers     *token.Issuers
 	answers     *answercache.Cache
 	proxy       *proxy.Proxy
 	listeners   *listener.Group
 	ready       atomic.Bool
+	credentials credentials
 
 	current atomic.Pointer[config.Files]
 	reloads atomic.Pointer[metrics.Reloads]
@@ -71,6 +75,7 @@ func Start(settings *config.Settings, out io.Writer, version string) (_ *Server,
 	s := &Server{settings: settings, version: version}
 	s.openLog(out)
 	s.storeHealth.wanted = make(chan chan struct{})
+	s.credentials.wanted, s.credentials.tried = make(wakeUp, 1), make(chan struct{})
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	defer func() {
 		if err != nil {
@@ -85,19 +90,24 @@ func Start(settings *config.Settings, out io.Writer, version string) (_ *Server,
 	if s.store, err = settings.OpenStore(s.files, s.guard); err != nil {
 		return nil, err
 	}
-	if err := s.useStateFile(files); err != nil {
+	if err := s.awaitStateFile(files); err != nil {
 		return nil, err
 	}
 	if settings.CacheSize > 0 {
 		if s.answers, err = answercache.New(settings.CacheSize); err != nil {
 			return nil, config.Fault{Setting: "CACHE_SIZE", Err: err}
 		}
+		s.answers.ServeExpired(settings.ServeExpired)
 	}
 	s.sockets = planSockets(settings, descriptors.Limit())
-	s.upstreams = &Upstreams{settings: settings, log: s.log, guard: s.guard, maxSockets: s.sockets.perClient}
+	s.keys = s.newKeyLists()
+	s.upstreams = &Upstreams{settings: settings, revoked: s.keys.revoked, log: s.log, guard: s.guard, maxSockets: s.sockets.perClient}
+	_ = s.readRevocations(firstReadWait) // Without them, nothing is granted to a SIG Zero.
 	if err := s.upstreams.start(files); err != nil {
 		return nil, err
 	}
+	s.issuers = settings.NewIssuers(files)
+	s.background.Go(s.watchIssuers)
 	s.proxy = s.newProxy(s.upstreams.keys)
 	s.activate(files)
 	s.reloads.Store(&metrics.Reloads{Last: time.Now()})
@@ -108,9 +118,11 @@ func Start(settings *config.Settings, out io.Writer, version string) (_ *Server,
 	s.keepRunning(s.watchStore)
 	s.keepRunning(s.watchHolder)
 	s.keepRunning(s.watchAnchors)
+	s.keepRunning(s.watchOwners)
 	if settings.ReloadInterval > 0 {
 		s.keepRunning(s.watch)
 	}
+	s.background.Go(s.tryCredentials)
 	s.ready.Store(true)
 	s.sockets.announce(&s.log)
 	s.announce(files)
@@ -135,6 +147,7 @@ func (s *Server) newProxy(keys *keycache.Cache) *proxy.Proxy {
 		Log: s.log,
 		Parts: &wiring.Parts{
 			LogQueue: s.logQueue, OnPanic: s.guard, MarkQuota: once.NewQuota(c.ReplayCapacity),
+			Revoked: s.keys.revoked, Uses: s.keys.uses, Issuers: s.issuers,
 			Registrar: names.New(c.Registrar(s.store.Ledger()), c.UpdateTimeout),
 		},
 	})
@@ -146,7 +159,7 @@ func (s *Server) listen() (err error) {
 		Endpoints: c.Listen, Handler: s.proxy, Balancers: c.ProxyProtocolFrom,
 		Certificate:    func() *tls.Certificate { return s.files().Certificate },
 		MaxConnections: c.MaxConnections, IdleTimeout: c.IdleTimeout, SIGZEROType: c.SIGZEROType, Origins: c.HTTPSOrigins,
-		MaxSockets: s.sockets.connections, Guard: s.guard,
+		MaxSockets: s.sockets.connections, TakesTokens: s.issuers != nil, Guard: s.guard,
 	})
 	if err != nil {
 		return config.Fault{Setting: "LISTEN", Err: withBindHint(err)}

@@ -13,6 +13,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/base/remedy"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/metrics"
+	"github.com/sig0proxy/sig0proxy/internal/state/keylist"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 	"github.com/sig0proxy/sig0proxy/internal/state/store"
 )
@@ -51,13 +52,29 @@ type storeHealth struct {
 // useStateFile opens the state file, unless it is open or the files do not need it. Its first
 // call comes before any use of the store.
 func (s *Server) useStateFile(files *config.Files) error {
-	if !s.settings.UsesStateFile(files) {
+	if !s.store.Volatile() || !s.settings.UsesStateFile(files) {
 		return nil
 	}
 	if err := s.store.Persist(s.settings.StateDir, int(s.settings.StateMaxSize)); err != nil {
 		return config.Fault{Setting: "STATE_DIR", Err: err}
 	}
+	_ = s.readRevocations(storeTimeout) // At a reload, they must hold before the new policy does.
 	return nil
+}
+
+// awaitStateFile is useStateFile at start-up. Kubernetes starts a deleted pod's replacement at once, so
+// the file may be locked for as long as a proxy with our settings takes to stop.
+func (s *Server) awaitStateFile(files *config.Files) error {
+	wait := s.settings.ShutdownDelay + s.settings.ShutdownTimeout
+	err := s.useStateFile(files)
+	if errors.Is(err, statefile.ErrLocked) {
+		s.log.Warn().Stringer("limit", wait).Msg("waiting for another process to close the state file")
+	}
+	// Each try waits for the lock.
+	for deadline := time.Now().Add(wait); errors.Is(err, statefile.ErrLocked) && time.Now().Before(deadline); {
+		err = s.useStateFile(files)
+	}
+	return err
 }
 
 func (s *Server) describeStore() string {
@@ -74,6 +91,7 @@ func (s *Server) watchStore() {
 		fix     string
 		warned  []string
 		asker   chan struct{}
+		imports []keylist.Import
 		crowded = condition{warning: CrowdedLedger, over: "the state file has room for new names again"}
 		shared  = condition{warning: SharedLedger, over: "no gateway with other upstreams shares our leases any more"}
 	)
@@ -85,6 +103,8 @@ func (s *Server) watchStore() {
 		}
 		if err == nil {
 			s.announceUpstreams(&shared)
+			s.keepOwnKeysListed()
+			imports = s.logImports(imports)
 		}
 		lastFix := fix
 		if err != nil {
@@ -164,7 +184,7 @@ func (s *Server) examineStore() (warnings []string, known bool, err error) {
 func (s *Server) probeStore(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
-	return s.guard.Try(func() error { return cmp.Or(s.store.Ping(ctx), s.examineLedger(ctx)) })
+	return s.guard.Try(func() error { return cmp.Or(s.store.Ping(ctx), s.keys.revoked.Refresh(ctx), s.examineLedger(ctx)) })
 }
 
 // storeState reports whether the store takes writes, and whether a signed update could be

@@ -16,7 +16,10 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/localzone"
+	"github.com/sig0proxy/sig0proxy/internal/stage/owner"
 	"github.com/sig0proxy/sig0proxy/internal/stage/validate"
+	"github.com/sig0proxy/sig0proxy/internal/state/keylist"
+	"github.com/sig0proxy/sig0proxy/internal/trust/datasig"
 	"github.com/sig0proxy/sig0proxy/internal/upstream/keylookup"
 	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
 	"github.com/sig0proxy/sig0proxy/keycache"
@@ -34,12 +37,16 @@ type Upstreams struct {
 	// maxSockets is for each client. Zero means its default.
 	maxSockets int
 	keys       *keycache.Cache
+	// revoked is nil outside the daemon.
+	revoked *keylist.Revoked
 	// routes is in the order of [config.Settings.AllRoutes], and has no TSIG keys.
 	routes []route.Route
 	// keyResolver is for a KEY_RESOLVER that is not one of the routes.
 	keyResolver *resolverclient.Client
 	clients     []*resolverclient.Client
 	validation  validation
+	// owners is nil without OWNER_SIGNED.
+	owners *owner.Stage
 
 	current atomic.Pointer[generation]
 	loaded  chan struct{} // Closed once there is a generation.
@@ -50,6 +57,7 @@ type generation struct {
 	files  *config.Files
 	routes []*route.Route
 	rules  *proxy.Rules
+	trust  keycache.Trust
 	lookup keycache.LookupFunc
 	dnssec *validate.Stage
 }
@@ -68,6 +76,7 @@ func NewUpstreams(settings *config.Settings, files *config.Files, log zerolog.Lo
 func (u *Upstreams) start(files *config.Files) error {
 	s := u.settings
 	u.loaded = make(chan struct{})
+	u.owners = owner.New(datasig.Domains(s.OwnerSigned), 2*s.UpstreamTimeout, u.revoked.Load)
 	u.keys = keycache.New(keycache.Options{Size: s.KeyCacheSize, LookupRate: s.KeyLookupRate, Timeout: s.UpstreamTimeout, OnPanic: u.guard})
 	u.current.Store(&generation{files: files})
 	if err := u.connect(); err != nil {
@@ -118,7 +127,7 @@ func (u *Upstreams) addRoute(i int, settings config.Route) (err error) {
 		Roots: func() *x509.CertPool { return u.current.Load().files.Routes[i].Roots },
 	}
 	forRequests := forLookups
-	forRequests.Cores = runtime.GOMAXPROCS(0)
+	forRequests.Cores, forRequests.CarriesTokens = runtime.GOMAXPROCS(0), settings.TokenFile != ""
 	forRequests.ProbeInterval, forRequests.ProbeZone, forRequests.OnHealth = u.settings.HealthInterval, r.Zones[0].String(), u.logHealth
 	keyed := trustsByKey(settings)
 	if keyed {
@@ -184,6 +193,9 @@ func (u *Upstreams) trusts(ctx context.Context, signers []string, key crypto.Pub
 	case <-ctx.Done():
 		return false
 	}
+	if u.isRevokedPeer(key) {
+		return false
+	}
 	ring := u.Rules().Keys
 	vouches := func(k *sigzero.PublicKey) bool { return ring.Vouches(k, key) }
 	return slices.ContainsFunc(signers, func(name string) bool {
@@ -195,7 +207,7 @@ func (u *Upstreams) trusts(ctx context.Context, signers []string, key crypto.Pub
 // allowsKey is the one filter for public keys: those of requests, of replies and of TLS peers,
 // whether pinned, looked up or offered.
 func (u *Upstreams) allowsKey(key *sigzero.PublicKey) bool {
-	return slices.Contains(u.settings.Algorithms, key.Algorithm())
+	return slices.Contains(u.settings.Algorithms, key.Algorithm()) && !u.revoked.Has(key)
 }
 
 // use makes the files current, or changes nothing.
@@ -204,6 +216,9 @@ func (u *Upstreams) use(files *config.Files) error {
 	trust := keycache.Trust{Pinned: files.TrustedKeys, Zones: u.settings.KeyZones.Strings(), Anchors: files.Anchors, Filter: u.allowsKey}
 	for i, r := range u.routes {
 		r.TSIG = files.Routes[i].TSIG
+		if file := files.Routes[i].Token; file != nil {
+			r.Token = file
+		}
 		g.routes, trust.Signers = append(g.routes, &r), append(trust.Signers, r.Signers...)
 	}
 	for name := range files.TSIGKeys {
@@ -229,10 +244,10 @@ func (u *Upstreams) use(files *config.Files) error {
 	if err != nil {
 		return config.Fault{Setting: "TRUST_ANCHORS", Err: err}
 	}
-	lookup.Known, g.dnssec = ring, validation
+	lookup.Known, g.trust, g.dnssec = ring, trust, validation
 	g.rules = &proxy.Rules{
 		HostKey: files.HostKey, TSIGKeys: files.TSIGKeys, Keys: ring, Policy: files.Policy, Routes: table,
-		Identities: identities(u.settings, files), Validation: u.newProvers(validation),
+		Identities: identities(u.settings, files), Owners: u.owners, Validation: u.newProvers(files, validation),
 	}
 	u.current.Store(g)
 	return nil

@@ -64,11 +64,21 @@ func anchorsOrRoot(anchors []dns.RR) []dns.RR {
 
 // WithResolver calls use with a resolver for the daemon's own validations.
 func (u *Upstreams) WithResolver(use func(dnssec.Resolver)) {
-	pool, rules := budget.NewPool(1), u.Rules()
-	defer pool.Close()
-	shared := &hop.Shared{Verifier: u.settings.Verifier(), Pool: pool, Guard: u.guard, Keys: func() *keycache.Ring { return u.Rules().Keys }}
-	target := hop.Target{Shared: shared, Host: auth.Host{Key: rules.HostKey, Type: u.settings.SIGZEROType}.Weighing(1)}
-	use(validate.ResolverFor(prove.Request{Target: target, Routes: rules.Routes}))
+	u.WithRequest(func(req prove.Request) { use(validate.ResolverFor(req)) })
+}
+
+// newHops is for queries of the daemon's own, which do not count in the proxy's metrics. The caller
+// closes its pool.
+func (u *Upstreams) newHops() *hop.Shared {
+	return &hop.Shared{Verifier: u.settings.Verifier(), Pool: budget.NewPool(1), Guard: u.guard, Keys: func() *keycache.Ring { return u.Rules().Keys }}
+}
+
+// WithRequest calls use with what a prover needs for queries of the daemon's own.
+func (u *Upstreams) WithRequest(use func(prove.Request)) {
+	hops, rules := u.newHops(), u.Rules()
+	defer hops.Pool.Close()
+	target := hop.Target{Shared: hops, Host: auth.Host{Key: rules.HostKey, Type: u.settings.SIGZEROType}.Weighing(1)}
+	use(prove.Request{Target: target, Routes: rules.Routes})
 }
 
 // AnchoredZones returns the zones that have an anchor, and are validated.

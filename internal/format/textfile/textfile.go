@@ -40,25 +40,30 @@ func (e *Error) Error() string {
 func (e *Error) Unwrap() error { return e.Err }
 
 // Read returns a file's text as [Decode] does.
-func Read(path string) (string, error) {
+func Read(path string) (string, error) { return ReadUpTo(path, MaxSize) }
+
+// ReadUpTo is [Read] for a kind of file that has a limit of its own, in bytes.
+func ReadUpTo(path string, limit int) (string, error) {
 	f, err := os.Open(path)
 	if err != nil {
 		return "", err
 	}
 	defer f.Close()
-	return Decode(path, f)
+	return decode(path, f, limit)
 }
 
 // Decode reads r, which errors call name, and returns its text without a
 // byte-order mark, in UTF-8 if it was UTF-16, and with "\n" ending every line.
 // Bytes of a legacy code page are kept: they can do no harm in a comment.
-func Decode(name string, r io.Reader) (string, error) {
-	data, err := io.ReadAll(io.LimitReader(r, MaxSize+1))
+func Decode(name string, r io.Reader) (string, error) { return decode(name, r, MaxSize) }
+
+func decode(name string, r io.Reader, limit int) (string, error) {
+	data, err := io.ReadAll(io.LimitReader(r, int64(limit)+1))
 	if err != nil {
 		return "", err
 	}
-	if len(data) > MaxSize {
-		return "", Errorf(name, 0, "larger than %d MiB; is this the right file?", MaxSize>>20)
+	if len(data) > limit {
+		return "", Errorf(name, 0, "larger than %d MiB; is this the right file?", limit>>20)
 	}
 	text, err := toUTF8(data)
 	if err != nil {
@@ -75,6 +80,10 @@ func Decode(name string, r io.Reader) (string, error) {
 	}
 	return text, nil
 }
+
+// Stream returns r without a byte-order mark, in UTF-8 if it was UTF-16 with one. It is for text
+// that may be too large for [Decode].
+func Stream(r io.Reader) io.Reader { return transform.NewReader(r, unicode.BOMOverride(transform.Nop)) }
 
 // toUTF8 goes by the byte-order mark. UTF-16 without one is known by the zero byte of its
 // first character, which is ASCII in all of our formats.

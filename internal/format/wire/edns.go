@@ -27,6 +27,19 @@ func (m *Message) DO() bool { return m.OPT.TTL&flagDO != 0 }
 // Rcode returns the whole RCODE, with the upper bits from the OPT record.
 func (m *Message) Rcode() int { return int(m.OPT.TTL>>24)<<4 | Rcode(m.Bytes) }
 
+// WholeRcode is [Message.Rcode] for a message that has not been scanned. If that is malformed, it
+// returns the header's part.
+func WholeRcode(msg []byte) int {
+	var m Message
+	if _, err := m.scan(msg, TypeSIGZERO); err != nil {
+		return Rcode(msg)
+	}
+	return m.Rcode()
+}
+
+// EDNSVersion returns the version in m's OPT record, or 0 if it has none.
+func (m *Message) EDNSVersion() uint8 { return uint8(m.OPT.TTL >> 16) }
+
 // Options yields the code and value of each whole EDNS option.
 func (m *Message) Options() iter.Seq2[uint16, []byte] {
 	return func(yield func(uint16, []byte) bool) {

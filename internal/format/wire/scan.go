@@ -302,12 +302,14 @@ func (m *Message) IsPrivileged() bool {
 // an UPDATE (RFC 2136, 3.8), and NXDOMAIN to a plain query. IDs are not compared.
 func Answers(reply, request []byte) bool {
 	end, err := QuestionEnd(reply)
+	if len(reply) == HeaderSize { // See [ClearFalseCounts].
+		end, err = HeaderSize, nil
+	}
 	if err != nil || !Has(reply, FlagQR) || Opcode(reply) != Opcode(request) {
 		return false
 	}
 	if end == HeaderSize {
-		failed := Rcode(reply) != dns.RcodeSuccess && (Rcode(reply) != dns.RcodeNameError || isPlain(request))
-		return failed || Has(reply, FlagTC) || Count(request, Question) == 0 || Opcode(request) == dns.OpcodeUpdate
+		return Has(reply, FlagTC) || Count(request, Question) == 0 || Opcode(request) == dns.OpcodeUpdate || isErrorFor(reply, request)
 	}
 	if Count(request, Question) != 1 || len(request) < end {
 		return false
@@ -320,11 +322,30 @@ func Answers(reply, request []byte) bool {
 	return be.Uint32(reply[end-4:]) == be.Uint32(request[end-4:])
 }
 
-// isPlain reports whether request is an ordinary query with no record but OPT, and so
-// with no signature of any type.
-func isPlain(request []byte) bool {
+// isErrorFor reports whether a reply without a question is an error that request may get.
+func isErrorFor(reply, request []byte) bool {
+	if rcode := Rcode(reply); rcode != dns.RcodeSuccess && rcode != dns.RcodeNameError {
+		return true
+	}
 	var m Message
-	return m.Scan(request, TypeSIGZERO) == nil && !m.IsPrivileged() && m.Signatures == 0 && !m.HasRecords()
+	if m.Scan(request, TypeSIGZERO) != nil {
+		return false
+	}
+	if WholeRcode(reply) > int(rcodeMask) {
+		// The header of BADVERS reads as NOERROR. A client that looks no further must find no
+		// records to believe, or a forger would not have to know the question.
+		return m.HasEDNS() && Count(reply, Answer)+Count(reply, Authority) == 0
+	}
+	// With no record but OPT, the request has no signature of any type.
+	return Rcode(reply) == dns.RcodeNameError && !m.IsPrivileged() && m.Signatures == 0 && !m.HasRecords()
+}
+
+// ClearFalseCounts makes a reply that is only a header well-formed. Some servers refuse a request
+// with a copy of its header, and leave the counts in it.
+func ClearFalseCounts(reply []byte) {
+	if len(reply) == HeaderSize {
+		clear(reply[4:])
+	}
 }
 
 // OriginalID returns the Original ID field of the first SIGZERO, or else the

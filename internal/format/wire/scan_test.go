@@ -187,6 +187,14 @@ func TestAnswers(t *testing.T) {
 		SetFlags(msg, flags)
 		return withCount(msg, Question, min(1, len(question)))
 	}
+	withEDNS := NewQuery(MustName("www.example.test"), dns.TypeA, 0, false)
+	extended := func(rcode int, section Section, records int) []byte {
+		msg := reply(FlagQR|uint16(rcode)&rcodeMask, "")
+		for range records {
+			msg = AppendFixed(append(msg, Root...), dns.TypeNULL, dns.ClassINET, 0, 0)
+		}
+		return appendOPT(withCount(msg, section, records), rcode, false, ExtendedError{})
+	}
 	for name, c := range map[string]struct {
 		reply, request []byte
 		want           bool
@@ -202,6 +210,15 @@ func TestAnswers(t *testing.T) {
 		"bare NXDOMAIN":                 {reply(FlagQR|dns.RcodeNameError, ""), query, true},
 		"bare NXDOMAIN, for a transfer": {reply(FlagQR|dns.RcodeNameError, ""), NewQuery(Root, dns.TypeAXFR, 0, false), false},
 		"bare error":                    {reply(FlagQR|dns.RcodeRefused, ""), query, true},
+		"bare BADVERS":                  {extended(dns.RcodeBadVers, Answer, 0), withEDNS, true},
+		"bare BADVERS, without EDNS":    {extended(dns.RcodeBadVers, Answer, 0), query, false},
+		"bare BADVERS with an answer":   {extended(dns.RcodeBadVers, Answer, 1), withEDNS, false},
+		"bare BADVERS with a referral":  {extended(dns.RcodeBadVers, Authority, 1), withEDNS, false},
+		"bare BADVERS, cut short":       {extended(dns.RcodeBadVers, Answer, 0)[:HeaderSize+10], withEDNS, false},
+		"bare BADCOOKIE":                {extended(dns.RcodeBadCookie, Answer, 0), withEDNS, true},
+		"bare NOERROR with EDNS":        {extended(dns.RcodeSuccess, Answer, 0), withEDNS, false},
+		"an error's header alone":       {withCount(reply(FlagQR|dns.RcodeRefused, ""), Question, 1), query, true},
+		"NOERROR's header alone":        {withCount(reply(FlagQR, ""), Question, 1), query, false},
 		"bare TC":                       {reply(FlagQR|FlagTC, ""), query, true},
 		"bare, for an update":           {reply(FlagQR|dns.OpcodeUpdate<<11, ""), update, true},
 	} {

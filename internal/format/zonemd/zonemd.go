@@ -113,7 +113,7 @@ func (z *Zone) keep(name wire.Name, l wire.RR) {
 	if n := len(z.entries); n > 0 && z.entries[n-1].name == name {
 		e.owner = z.entries[n-1].owner
 	} else {
-		e.owner = &owner{name, order(name)}
+		e.owner = &owner{name, name.SortKey()}
 		cost += len(e.name) + len(e.order)
 	}
 	cost += cap(e.data)
@@ -121,25 +121,6 @@ func (z *Zone) keep(name wire.Name, l wire.RR) {
 	if !z.room.Grow(cost) {
 		z.Close()
 	}
-}
-
-// order spells a name from the root down, so that the end of a label sorts first.
-func order(name wire.Name) string {
-	var labels []wire.Name
-	for ; name != wire.Root; name = name.Parent() {
-		labels = append(labels, name[1:1+int(name[0])])
-	}
-	var s strings.Builder
-	for _, label := range slices.Backward(labels) {
-		for _, c := range []byte(label) {
-			if c <= 1 {
-				s.WriteByte(1)
-			}
-			s.WriteByte(c)
-		}
-		s.WriteByte(0)
-	}
-	return s.String()
 }
 
 // Close frees the records.

@@ -46,6 +46,8 @@ type Writer struct {
 	ownAD bool
 	// shortened means that the reply must be no longer than its request.
 	shortened bool
+	// longSurvivor means that the reply keeps a SIGZERO of the upstream's that needs a stream.
+	longSurvivor bool
 	// out is where a reply is built. previous is the last message of a transfer.
 	out, previous []byte
 }
@@ -171,7 +173,7 @@ func (w *Writer) appendSurvivors(reply hop.Reply) {
 	room := [...]int{wire.Unsigned: wire.MaxSignatures, wire.SIGZERO: wire.MaxSignatures - 1}[w.Scheme()]
 	for _, record := range reply.Survivors[:min(room, len(reply.Survivors))] {
 		if longer, err := reply.AppendRecord(w.out, record); err == nil {
-			w.out = longer
+			w.out, w.longSurvivor = longer, w.longSurvivor || needsStream(record.End-record.Start)
 			wire.AddCount(w.out, wire.Additional, 1)
 		}
 	}
@@ -217,7 +219,7 @@ func (w *Writer) sign(reply []byte, scheme wire.Scheme, host auth.Host) (_ []byt
 		w.out, err = w.to.Request.Session().Sign(reply, time.Now())
 		return w.out, err
 	case w.previous == nil:
-		w.previous, err = host.Signer(scheme).SignReply(reply, w.request().Bytes)
+		w.previous, err = host.Signer(scheme).SignReply(reply, w.to.Request.Signed())
 	default:
 		w.previous, err = host.Signer(scheme).SignNext(reply, w.previous)
 	}

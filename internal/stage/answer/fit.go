@@ -17,11 +17,18 @@ const (
 )
 
 func (w *Writer) sizeLimit() int {
-	if w.to.Datagram {
-		return min(w.request().UDPSize(), maxUDPReply)
+	switch {
+	case !w.to.Datagram:
+		return wire.MaxSize
+	case w.longSurvivor, w.Scheme().PublicKey() && needsStream(w.signatureSize(w.Scheme())):
+		return min(w.request().UDPSize(), wire.OwnUDPSize)
 	}
-	return wire.MaxSize
+	return min(w.request().UDPSize(), maxUDPReply)
 }
+
+// needsStream reports whether a signature is too long for one packet, as ML-DSA's is. Every reply
+// would then travel in fragments, which many paths drop, whatever size the client has offered.
+func needsStream(signatureSize int) bool { return signatureSize > wire.OwnUDPSize }
 
 // fit gives a draft the client's ID, and leaves as much of it as fits with its signature.
 func (w *Writer) fit(d Draft) Draft {

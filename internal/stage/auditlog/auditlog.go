@@ -18,6 +18,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
+	"github.com/sig0proxy/sig0proxy/internal/trust/fingerprint"
+	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
 // Lines that a stranger can cause are limited, for each reason, to this rate.
@@ -133,6 +135,17 @@ func (s *sampler) admit(line *zerolog.Event) bool {
 	return true
 }
 
+// describeKeys gives the fingerprints in the order of the signers. A TSIG key has none.
+func describeKeys(line *zerolog.Event, proofs []sigzero.Proof) {
+	var keys []string
+	for _, proof := range proofs {
+		keys = append(keys, fingerprint.Of(proof.Key).String())
+	}
+	if len(keys) > 0 {
+		line.Strs("fingerprints", keys)
+	}
+}
+
 func (e *Entry) describe(line *zerolog.Event) {
 	r, m, ids := e.Request, e.Request.Message(), e.Request.IDs()
 	line.Stringer("client", e.Client).Str("transport", e.Transport).
@@ -143,6 +156,10 @@ func (e *Entry) describe(line *zerolog.Event) {
 	signers := r.NamedSigners()
 	if r.Class() == auth.Verified {
 		line.Strs("signers", signers)
+		describeKeys(line, r.Proofs())
+		if id := r.Identity(); id != nil {
+			line.Str("issuer", id.Issuer).Str("sub", id.Subject)
+		}
 	} else if len(signers) > 0 {
 		line.Strs("claimed_signers", signers)
 	}

@@ -31,22 +31,33 @@ func (r *Request) OfferedKeys(e *policy.Enrolment) (offered []wire.RR) {
 
 // Candidates returns the keys among records that could have made the request's only SIG Zero.
 func (r *Request) Candidates(e *policy.Enrolment, records []wire.RR) (candidates []Sender) {
-	const headerSize, mostKeys = 4, 8
+	const mostKeys = 8
 	s := &r.signed.Signatures[0]
 	for _, record := range records {
-		data := []byte(record.Data)
-		if len(data) <= headerSize || sigzero.Algorithm(data[3]) != s.Algorithm || len(candidates) == mostKeys {
+		data := record.Data
+		if len(data) <= keyHeaderSize || sigzero.Algorithm(data[3]) != s.Algorithm || len(candidates) == mostKeys {
 			continue
 		}
-		key, err := sigzero.PublicKeyFromRecord(&dns.KEY{DNSKEY: dns.DNSKEY{
-			Hdr:   dns.RR_Header{Name: s.Signer, Rrtype: dns.TypeKEY, Class: dns.ClassINET},
-			Flags: binary.BigEndian.Uint16(data), Protocol: data[2], Algorithm: data[3], PublicKey: base64.StdEncoding.EncodeToString(data[headerSize:]),
-		}})
+		key, err := ParseKey(s.Signer, record.Data)
 		if err == nil && (s.Matches(key) || e.Registration != nil && (s.KeyTag == 0 || s.KeyTag == key.Tag())) {
 			candidates = append(candidates, Sender{Key: key, Origin: Enrolled})
 		}
 	}
 	return candidates
+}
+
+// keyHeaderSize is that of the flags, protocol and algorithm.
+const keyHeaderSize = 4
+
+// ParseKey reads the data of a KEY record of class IN.
+func ParseKey(name, data string) (*sigzero.PublicKey, error) {
+	if len(data) <= keyHeaderSize {
+		return nil, errors.New("the KEY record has no key")
+	}
+	return sigzero.PublicKeyFromRecord(&dns.KEY{DNSKEY: dns.DNSKEY{
+		Hdr:   dns.RR_Header{Name: name, Rrtype: dns.TypeKEY, Class: dns.ClassINET},
+		Flags: binary.BigEndian.Uint16([]byte(data[:2])), Protocol: data[2], Algorithm: data[3], PublicKey: base64.StdEncoding.EncodeToString([]byte(data[keyHeaderSize:])),
+	}})
 }
 
 // verifyRegistration allows for devices without a clock or a key tag. Any failure is REFUSED

@@ -48,6 +48,8 @@ type Request struct {
 	candidates []Sender
 	record     tsig.Record
 	session    tsig.Session
+	// presented is nil unless it came with a token.
+	presented *presented
 }
 
 // Read takes a copy of msg, which has at least a header. It checks its shape and reads
@@ -122,9 +124,12 @@ func (r *Request) TSIG() *tsig.Record {
 func (r *Request) Session() *tsig.Session { return &r.session }
 
 // NamedSigners returns the signers that the request names, verified or not. A SIG Zero's has its algorithm
-// and key tag too.
+// and key tag too. A verified token gives the name, whatever its client calls itself.
 func (r *Request) NamedSigners() (signers []string) {
 	for _, s := range r.SIGZeros() {
+		if id := r.Identity(); id != nil {
+			s.Signer = id.Name.String()
+		}
 		signers = append(signers, s.Signer+"/"+s.Algorithm.String()+"/"+strconv.Itoa(int(s.KeyTag)))
 	}
 	if record := r.TSIG(); record != nil {

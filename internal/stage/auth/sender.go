@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/trust/fingerprint"
 	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
@@ -22,6 +23,8 @@ const (
 	// Enrolled keys are those of a register or claim rule: from the request itself, or from the
 	// name that it is about. Nobody vouches for them.
 	Enrolled
+	// Token keys come in the request, with a token that gives the sender its name.
+	Token
 )
 
 // A Sender is a signer of a request. Until the request is verified, it is only a candidate.
@@ -38,11 +41,12 @@ func (s Sender) Fingerprint() string {
 	if s.Key == nil {
 		return ""
 	}
-	return Fingerprint(s.Key)
+	return fingerprint.Of(s.Key).String()
 }
 
-// Fingerprint returns a hash of a key's algorithm and material. The ledger stores it.
-func Fingerprint(key *sigzero.PublicKey) string {
+// LedgerID is what the ledger knows a holder's key by, in every release. It equals the fingerprint, except
+// for an RSA key that is not RSASHA256 in its shortest form.
+func LedgerID(key *sigzero.PublicKey) string {
 	const flagsAndProtocol = 3
 	sum := sha256.Sum256(key.Data()[flagsAndProtocol:])
 	return hex.EncodeToString(sum[:12])
@@ -55,6 +59,8 @@ func (r *Request) Senders() []Sender {
 		return nil
 	case r.message.Scheme == wire.TSIG:
 		return []Sender{{Name: r.session.Key().Name()}}
+	case r.HasToken():
+		return []Sender{{Name: r.Identity().Name, Key: r.proofs[0].Key, Origin: Token}}
 	}
 	senders := make([]Sender, len(r.proofs))
 	for i, proof := range r.proofs {
@@ -65,8 +71,12 @@ func (r *Request) Senders() []Sender {
 }
 
 // Signers returns the senders in the policy's form. If a KEY was looked up in a domain that strangers
-// can write to, it matches only the grants that name it exactly.
+// can write to, it matches only the grants that name it exactly. The key of a token is its client's own
+// choice, so the policy does not see it.
 func (r *Request) Signers(rules *policy.Policy) (signers []policy.Signer) {
+	if id := r.Identity(); id != nil {
+		return []policy.Signer{{Name: id.Name, Domain: id.Domain}}
+	}
 	for _, s := range r.Senders() {
 		signers = append(signers, policy.Signer{Name: s.Name, Key: s.Key, Exact: s.Origin == LookedUp && rules.Open(s.Name)})
 	}

@@ -91,7 +91,7 @@ func (r *Request) Verify(candidates []Sender, e *policy.Enrolment) error {
 		return refusal.BadSignature
 	default:
 		r.class = Unverifiable
-		if e != nil {
+		if e != nil || r.HasToken() {
 			return refusal.UntrustedKey
 		}
 	}

@@ -30,6 +30,7 @@ const (
 type judged struct {
 	message          wire.Message
 	upstream         string
+	rcode            int
 	protected, local bool
 	age              time.Duration
 	next             step
@@ -68,12 +69,17 @@ func (h *Hop) judge(ctx context.Context, reply resolverclient.Reply) error {
 }
 
 // take makes reply the one that h.last describes.
-func (h *Hop) take(reply resolverclient.Reply) error {
+func (h *Hop) take(reply resolverclient.Reply) (err error) {
 	h.last = judged{upstream: reply.Upstream, local: reply.Loopback, age: reply.Age}
 	if h.scheme == wire.Unsigned && !h.isUntouched() && !h.call.Once {
-		return h.last.message.ScanLoosely(reply.Message, h.target.Verifier.Type)
+		err = h.last.message.ScanLoosely(reply.Message, h.target.Verifier.Type)
+	} else {
+		err = h.last.message.Scan(reply.Message, h.target.Verifier.Type)
 	}
-	return h.last.message.Scan(reply.Message, h.target.Verifier.Type)
+	if err == nil {
+		h.last.rcode = h.last.message.Rcode()
+	}
+	return err
 }
 
 // retriesTruncated reports whether the proxy itself retries over a stream after TC. It does so if

@@ -76,7 +76,8 @@ type edits struct {
 	cookie bool // has been removed
 	nonce  bool // has been added
 	quic   bool // padding and keepalive have been adjusted for QUIC
-	opt    bool // has been added, to carry the nonce or the padding
+	token  bool // has been added
+	opt    bool // has been added, to carry one of those
 }
 
 // A Hop is the upstream half of a request.
@@ -92,6 +93,8 @@ type Hop struct {
 
 	// last is the last reply that was judged.
 	last judged
+	// avoided has the upstreams whose replies are not taken.
+	avoided []string
 
 	vet    VetFunc
 	waiter Waiter
@@ -104,7 +107,7 @@ func (h *Hop) Query(target Target, query *wire.Message, sign bool) {
 	h.begin(target, query, h.withoutCookie(query))
 	switch {
 	case !sign || query.IsPrivileged():
-	case target.Route.Sign.PublicKey() && keylookup.CouldAsk(wire.MustName(target.Host.Key.Public().Name()), query.QName(), query.QType):
+	case target.Route.Sign.PublicKey() && keylookup.CouldAsk(wire.MustName(h.target.Host.Key.Public().Name()), query.QName(), query.QType):
 		// Draft 4: this may be the upstream's lookup of our KEY. If we signed it with a SIG Zero, the
 		// upstream would need that KEY in order to answer.
 		h.treatment = signedIfNeeded
@@ -156,7 +159,7 @@ func (h *Hop) Untouched(target Target, m *wire.Message) {
 }
 
 func (h *Hop) begin(target Target, m *wire.Message, outgoing []byte) {
-	h.target = target
+	h.target = target.withKey()
 	h.call.Query = resolverclient.Query{Message: outgoing, Stream: target.Stream, Once: m.IsPrivileged()}
 	if m.IsUpdate() {
 		h.call.Timeout = target.UpdateTimeout
@@ -172,15 +175,20 @@ func (h *Hop) Reset() {
 
 // Ask sends the upstream a query of the proxy's own.
 func Ask(ctx context.Context, target Target, name wire.Name, qtype uint16) (*wire.Message, error) {
-	query := wire.NewQuery(name, qtype, 0, false)
+	reply, err := newQuestion(target, name, qtype).Exchange(ctx)
+	return reply.Message, err
+}
+
+func newQuestion(target Target, name wire.Name, qtype uint16) *Hop {
+	// In a signed zone, DNSSEC's records tell which types a name has.
+	query := wire.NewQuery(name, qtype, 0, qtype == dns.TypeANY || qtype == dns.TypeNSEC)
 	originalid.Randomize(query)
 	target.IDs, target.Urgent = originalid.Pair{Original: wire.ID(query)}, true
-	h := &Hop{target: target, scheme: target.Route.Sign}
+	h := &Hop{target: target.withKey(), scheme: target.Route.Sign}
 	// Once and Stream send it to the server that would get an update, over a transport that is hard to
 	// forge.
 	h.call.Query = resolverclient.Query{Message: query, Stream: true, Once: true}
-	reply, err := h.Exchange(ctx)
-	return reply.Message, err
+	return h
 }
 
 func (h *Hop) isUntouched() bool { return h.treatment >= untouched }
@@ -195,10 +203,12 @@ func (h *Hop) sign() (err error) {
 
 func (h *Hop) addSignature() (err error) {
 	q, overQUIC := &h.call.Query, h.target.Route.Client.UsesQUIC()
+	err = h.addToken()
 	if overQUIC {
 		h.suitQUIC()
 	}
 	switch {
+	case err != nil:
 	case len(q.Message) > wire.MaxSize:
 		err = sigzero.ErrTooLarge
 	case h.scheme == wire.TSIG:
@@ -244,10 +254,11 @@ type Summary struct {
 	Upstream  string
 	Scheme    wire.Scheme
 	Protected bool
+	Rcode     int
 }
 
 // End releases the reply, which may be long, and returns the hop's summary.
 func (h *Hop) End() Summary {
 	h.last.message = wire.Message{}
-	return Summary{Begun: h.target.Shared != nil, Upstream: h.last.upstream, Scheme: h.scheme, Protected: h.last.protected}
+	return Summary{Begun: h.target.Shared != nil, Upstream: h.last.upstream, Scheme: h.scheme, Protected: h.last.protected, Rcode: h.last.rcode}
 }

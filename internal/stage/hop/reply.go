@@ -17,6 +17,9 @@ type Reply struct {
 	Protected bool
 	// Local means that it never left the machine.
 	Local bool
+	// ProvenUntil is set by a prover, to when the first signature that the reply rests on ends. If a
+	// prover leaves it zero, the reply is never served once its TTL has run out.
+	ProvenUntil time.Time
 	// Survivors are the SIGZEROs that we are not configured to check, but the client still can (draft
 	// 7.1). A SIG(0) is never among them, since it covers our hop's message ID.
 	Survivors []wire.Record
@@ -41,7 +44,7 @@ func (h *Hop) reply() Reply {
 	case r.Untouched:
 	case h.last.age > 0: // RFC 8484, 5.1. Signatures cover TTLs, so this must come after verification.
 		m.Age(uint32(h.last.age / time.Second))
-	case m.Scheme == wire.SIGZERO && h.scheme != wire.TSIG && !h.edits.cookie:
+	case m.Scheme == wire.SIGZERO && h.scheme != wire.TSIG && !h.edits.cookie && !h.edits.token:
 		r.Survivors = h.survivors()
 	}
 	return r

@@ -2,6 +2,8 @@ package hop
 
 import (
 	"context"
+	"errors"
+	"slices"
 
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
@@ -17,8 +19,29 @@ func (h *Hop) Vet(ctx context.Context, vet VetFunc) error {
 	return err
 }
 
+var errAvoided = errors.New("this upstream's reply has already failed its check")
+
+// TryElsewhere makes h ready to send its query again, and to take no reply from an upstream that has
+// answered it. It reports whether another upstream is up.
+func (h *Hop) TryElsewhere() bool {
+	if h.last.upstream == "" {
+		return false
+	}
+	avoided := append(slices.Clip(h.avoided), h.last.upstream)
+	untried := func(u resolverclient.Health) bool { return u.Down == nil && !slices.Contains(avoided, u.Upstream) }
+	if !slices.ContainsFunc(h.target.Route.Client.Health(), untried) {
+		return false
+	}
+	h.Reset()
+	h.avoided = avoided
+	return true
+}
+
 // judgeAndVet is [Hop.judge], followed by the caller's VetFunc.
 func (h *Hop) judgeAndVet(ctx context.Context, reply resolverclient.Reply) error {
+	if slices.Contains(h.avoided, reply.Upstream) {
+		return errAvoided
+	}
 	session := h.session
 	err := h.judge(ctx, reply)
 	if err != nil || h.vet == nil {

@@ -21,7 +21,7 @@ func (z *Zone) Answer(buf []byte, query *wire.Message) []byte {
 	_, apex := z.contains(query.RawQName())
 	rcode := dns.RcodeNameError
 	switch {
-	case query.HasEDNS() && query.OPT.TTL>>16&0xff > 0: // RFC 6891, 6.1.3
+	case query.EDNSVersion() > 0: // RFC 6891, 6.1.3
 		return query.Reply(buf, dns.RcodeBadVers, wire.FlagRA, wire.ExtendedError{})
 	case query.QClass != dns.ClassINET && query.QClass != dns.ClassANY:
 		return query.Reply(buf, dns.RcodeRefused, wire.FlagRA, wire.ExtendedError{})

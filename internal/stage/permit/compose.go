@@ -34,7 +34,12 @@ func (g *Grant) Compose(d Draft) (*Grant, error) {
 // Upkeep allows the proxy to sign a draft that no client has asked for. It may only test
 // prerequisites and delete, for leases that have ended and names that the operator releases.
 func Upkeep(d Draft) (*Grant, error) {
-	return d.grant(func(change wire.RR) bool { return change.Class != dns.ClassINET })
+	g, err := d.grant(func(change wire.RR) bool { return change.Class != dns.ClassINET })
+	if err != nil {
+		return nil, err
+	}
+	g.upkeep = true
+	return g, nil
 }
 
 // UpkeepTransfer allows the proxy to read a zone, to find what is below a name that is released.

@@ -32,12 +32,20 @@ type Explanation struct {
 
 // Explain runs the decision of [Decide] on a hypothesis.
 func Explain(ctx context.Context, h Hypothesis, rules *policy.Policy, ask policy.Ask) Explanation {
-	c := Case{Match: match(h.Message, h.SIGZeros, h.Source, rules), Source: h.Source, Policy: rules, SIGZEROType: h.SIGZEROType}
+	c := Case{Source: h.Source, Policy: rules, SIGZEROType: h.SIGZEROType}
+	hasToken := len(h.Signers) == 1 && h.Signers[0].Domain != ""
+	if !hasToken {
+		c.Match = match(h.Message, h.SIGZeros, h.Source, rules)
+	}
 	offline, _ := c.decide(ctx, h.Request) // It fails where a rule needs to ask.
 	c.Ask = ask
 	ruling, err := c.judge(ctx, h.Request)
+	pass := c.passRule(h.Message, err)
+	if hasToken {
+		pass = nil
+	}
 	return Explanation{
-		Refusal: err, Pass: c.passRule(h.Message, err), Enrolment: c.Enrolment, NearMiss: c.nearMiss,
+		Refusal: err, Pass: pass, Enrolment: c.Enrolment, NearMiss: c.nearMiss,
 		Changes: ruling.Changes, Offline: offline.Changes,
 	}
 }

@@ -9,9 +9,11 @@ import (
 	"errors"
 	"net/netip"
 
+	"github.com/sig0proxy/sig0proxy/internal/format/whoami"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/auth"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
+	"github.com/sig0proxy/sig0proxy/internal/trust/datasig"
 	"github.com/sig0proxy/sig0proxy/internal/trust/policy"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
@@ -21,6 +23,7 @@ type Grant struct {
 	message *wire.Message
 	// domain is that of the register or claim rule, if one has granted it.
 	domain wire.Name
+	upkeep bool
 }
 
 // Message returns what may be signed: the request, or the narrower update that its rule allows.
@@ -61,8 +64,12 @@ func MatchOf(r *auth.Request, source netip.Addr, rules *policy.Policy) Match {
 }
 
 func match(m *wire.Message, signatures []sigzero.Signature, source netip.Addr, rules *policy.Policy) (s Match) {
-	if len(signatures) == 1 && m.IsUpdate() && rules.KeepsState() {
+	switch {
+	case len(signatures) != 1 || !rules.KeepsState():
+	case m.IsUpdate():
 		s.Enrolment, s.nearMiss = rules.Enrolment(m, wire.MustName(signatures[0].Signer), source)
+	case whoami.Is(m): // The one query that a holder's key can sign. It never goes upstream.
+		s.Enrolment = rules.Holder(wire.MustName(signatures[0].Signer))
 	}
 	return s
 }
@@ -80,13 +87,14 @@ type Case struct {
 	// SIGZEROType is needed to read a message that a rule has composed.
 	SIGZEROType uint16
 	Ask         policy.Ask
+	OwnerSigned datasig.Domains
 }
 
 // Decide returns an error if the request is neither granted nor passed. It may wait for
 // the upstream.
 func Decide(ctx context.Context, c Case) (Ruling, error) {
 	ruling, err := c.grant(ctx)
-	if pass := c.passRule(c.Request.Message(), err); pass != nil {
+	if pass := c.passRule(c.Request.Message(), err); pass != nil && !c.Request.HasToken() { // Without its token, it is not what was signed.
 		return Ruling{Passed: c.Request.Message(), Rule: pass}, nil
 	}
 	return ruling, err
@@ -104,7 +112,9 @@ func (c Case) grant(ctx context.Context) (Ruling, error) {
 	if class := c.Request.Class(); class != auth.Verified && (class != auth.Unsigned || c.RequireSigned) {
 		return Ruling{}, c.untrusted()
 	}
-	return c.judge(ctx, policy.Request{Message: c.Request.Message(), Signers: c.Request.Signers(c.Policy), Source: c.Source, Stream: c.Proven})
+	return c.judge(ctx, policy.Request{
+		Message: c.Request.Message(), Signers: c.Request.Signers(c.Policy), Source: c.Source, Stream: c.Proven, OwnerSigned: c.OwnerSigned,
+	})
 }
 
 // judge asks the policy about a request whose signers are trusted.

@@ -42,6 +42,8 @@ type Set struct {
 	Checkers []TransferChecker
 	// OwnAD means that the proxy sets AD, and ignores the upstream's.
 	OwnAD bool
+	// Screen, if set, may refuse a reply that no prover sees, since it goes to its client untouched.
+	Screen func(*wire.Message) error
 }
 
 // ProverFor returns the prover that takes a query, or nil.
@@ -66,6 +68,14 @@ func (s *Set) Unproven(reply hop.Reply) hop.Reply {
 		reply.Survivors = nil
 	}
 	return reply
+}
+
+// Screened returns the verdict of [Set.Screen] on the reply to a query that no prover has taken.
+func (s *Set) Screened(reply hop.Reply) error {
+	if s == nil || s.Screen == nil {
+		return nil
+	}
+	return s.Screen(reply.Message)
 }
 
 // Begin is [TransferChecker.Begin] for all the checkers.

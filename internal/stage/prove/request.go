@@ -19,6 +19,8 @@ type Request struct {
 	Pay func(units int) error
 	// Buffer, if set, makes room for a reply that is kept while its proof is fetched.
 	Buffer func(size int) error
+	// MayLookUp, if set, charges the source for the lookup of a KEY.
+	MayLookUp func() bool
 }
 
 // Work charges for public-key work, and does it on the pool. do may be nil.

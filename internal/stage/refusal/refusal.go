@@ -27,6 +27,7 @@ const (
 	NotAllowed
 	SignatureRequired
 	UntrustedKey
+	RevokedKey
 	Denied
 	NotZone
 	BadUpdate
@@ -39,8 +40,23 @@ const (
 	NotOwner
 	ClaimNeedsStream
 	UnfitForQUIC
+	BadVersion
 	OverQuota
 	ServerRefused
+
+	TokenInClear
+	TokenRequired
+	TokenTooLarge
+	TokenMalformed
+	TokenAlgorithm
+	TokenIssuer
+	TokenUnknownKey
+	TokenForged
+	TokenAudience
+	TokenExpired
+	TokenTooOld
+	TokenEarly
+	TokenClaim
 
 	Overloaded
 	OverBudget
@@ -49,6 +65,7 @@ const (
 	NoSocket
 
 	LookupFailed
+	IssuerAway
 	PolicyUndecided
 	ReplayFull
 	ReplayDown
@@ -79,6 +96,31 @@ const (
 	DigestUnproven
 	DigestTooLarge
 	DigestNeedsAXFR
+
+	SimpleWrong
+	SimpleMissing
+	SimpleExpired
+	SimpleEarly
+	SimpleTooCostly
+	SimpleUnchecked
+	SimpleNeedsAXFR
+
+	OwnerUnsigned
+	OwnerWrong
+	OwnerNoKey
+	OwnerOutOfTime
+	OwnerTooCostly
+	OwnerUnchecked
+	DataUnsigned
+	DataWrong
+	DataNoKey
+	DataOutOfTime
+	DataTooLarge
+	DataStoredForm
+	DataUnsupported
+	DataLease
+	DataZoneStatic
+	DataZoneBits
 	Count
 )
 
@@ -118,6 +160,7 @@ var refusals = [Count]refusal{
 	NotAllowed:        {"source_not_allowed", rejected, refused, 0, false, edeProhibited, "this address needs a trusted signature"},
 	SignatureRequired: {"signature_required", rejected, refused, 0, false, edeProhibited, "a trusted signature is required"},
 	UntrustedKey:      {"untrusted_key", rejected, refused, 0, false, edeProhibited, "the signature cannot be verified with a trusted key"},
+	RevokedKey:        {"revoked_key", rejected, notAuth, dns.RcodeBadKey, false, edeProhibited, "the key is revoked"},
 	Denied:            {"denied", rejected, refused, 0, false, edeProhibited, "the policy does not grant this"},
 	NotZone:           {"not_zone", rejected, dns.RcodeNotZone, 0, false, edeProhibited, "a record lies outside the zone"},
 	BadUpdate:         {"bad_update", rejected, formErr, 0, false, edeOther, "the update breaks the rules of RFC 2136"},
@@ -130,8 +173,23 @@ var refusals = [Count]refusal{
 	NotOwner:          {"not_owner", rejected, refused, 0, false, edeProhibited, "the name holds records that this key did not write"},
 	ClaimNeedsStream:  {"claim_needs_stream", rejected, refused, 0, true, edeNotSupported, "taking a name needs TCP or TLS"},
 	UnfitForQUIC:      {"unfit_for_quic", rejected, refused, 0, false, edeNotSupported, "QUIC cannot carry this request with its signature; use ID 0 and no keepalive option"},
+	BadVersion:        {"bad_version", rejected, dns.RcodeBadVers, 0, false, edeNotSupported, "only EDNS version 0 is supported"},
 	OverQuota:         {"over_quota", rejected, refused, 0, false, edeProhibited, "a quota of names or records is reached"},
 	ServerRefused:     {"server_refused", rejected, refused, 0, false, edeProhibited, "the zone's server refused the registration"},
+
+	TokenInClear:    {"token_in_clear", rejected, refused, 0, false, edeProhibited, "a token is taken only over TLS, HTTPS or QUIC"},
+	TokenRequired:   {"token_required", rejected, notAuth, dns.RcodeBadKey, false, edeProhibited, "only a token can sign as a name in an issuer's domain"},
+	TokenTooLarge:   {"token_too_large", rejected, notAuth, dns.RcodeBadKey, false, edeProhibited, "the token is too large"},
+	TokenMalformed:  {"token_malformed", rejected, notAuth, dns.RcodeBadKey, false, edeProhibited, "the token, or the key that comes with it, is malformed"},
+	TokenAlgorithm:  {"token_algorithm", rejected, notAuth, dns.RcodeBadKey, false, edeProhibited, "the token is unsigned, or its algorithm is not accepted"},
+	TokenIssuer:     {"token_issuer", rejected, notAuth, dns.RcodeBadKey, false, edeProhibited, "the token's issuer is not trusted"},
+	TokenUnknownKey: {"token_unknown_key", rejected, notAuth, dns.RcodeBadKey, false, edeProhibited, "the token's key is not one of its issuer's"},
+	TokenForged:     {"token_bad_signature", rejected, notAuth, dns.RcodeBadKey, false, edeProhibited, "the token's signature is wrong"},
+	TokenAudience:   {"token_audience", rejected, notAuth, dns.RcodeBadKey, false, edeProhibited, "the token is for another audience"},
+	TokenExpired:    {"token_expired", rejected, notAuth, dns.RcodeBadKey, false, edeProhibited, "the token has expired"},
+	TokenTooOld:     {"token_too_old", rejected, notAuth, dns.RcodeBadKey, false, edeProhibited, "the token is too old"},
+	TokenEarly:      {"token_not_yet_valid", rejected, notAuth, dns.RcodeBadKey, false, edeProhibited, "the token is not valid yet"},
+	TokenClaim:      {"token_claim", rejected, notAuth, dns.RcodeBadKey, false, edeProhibited, "a claim of the token is missing or wrong"},
 
 	Overloaded:       {"overloaded", shed, servFail, 0, false, edeNotReady, "too many requests in progress"},
 	OverBudget:       {"over_budget", shed, refused, 0, true, edeNotReady, "too much public-key work; try TCP, or later"},
@@ -140,6 +198,7 @@ var refusals = [Count]refusal{
 	NoSocket:         {"no_socket", shed, servFail, 0, false, edeNotReady, "the proxy has no socket to spare for the upstream"},
 
 	LookupFailed:        {"key_lookup_failed", failed, servFail, 0, false, edeNetwork, "the signer's KEY could not be looked up"},
+	IssuerAway:          {"issuer_unreachable", failed, servFail, 0, false, edeNetwork, "the keys of the token's issuer could not be fetched"},
 	PolicyUndecided:     {"policy_undecided", failed, servFail, 0, false, edeNetwork, "the policy needs zone data that the upstream did not give"},
 	ReplayFull:          {"replay_store_full", failed, servFail, 0, false, edeNotReady, "the replay store is full; the update was not forwarded"},
 	ReplayDown:          {"replay_store_down", failed, servFail, 0, false, edeNotReady, "the replay store is unreachable or takes no writes; the update was not forwarded"},
@@ -171,6 +230,31 @@ var refusals = [Count]refusal{
 	DigestTooLarge:    {"digest_too_large", failed, servFail, 0, false, edeOther, "the zone does not fit in TRANSFER_DIGEST_MEMORY"},
 	// FORMERR is what makes every common secondary turn to AXFR.
 	DigestNeedsAXFR: {"digest_needs_axfr", rejected, formErr, 0, false, edeNotSupported, "TRANSFER_DIGEST cannot check an increment; use AXFR"},
+
+	SimpleWrong:     {"simple_wrong", failed, servFail, 0, false, edeOther, "the records do not match their Simple Secure DNS proof"},
+	SimpleMissing:   {"simple_missing", failed, servFail, 0, false, edeOther, "a Simple Secure DNS proof is missing"},
+	SimpleExpired:   {"simple_expired", failed, servFail, 0, false, dns.ExtendedErrorCodeSignatureExpired, "a Simple Secure DNS proof has expired"},
+	SimpleEarly:     {"simple_not_yet_valid", failed, servFail, 0, false, dns.ExtendedErrorCodeSignatureNotYetValid, "a Simple Secure DNS proof is not valid yet"},
+	SimpleTooCostly: {"simple_too_costly", failed, servFail, 0, false, edeOther, "the answer takes too much work to prove"},
+	SimpleUnchecked: {"simple_unchecked", failed, servFail, 0, false, edeNotSupported, "an answer under an anchor is not passed on under a key that the proxy does not know"},
+	SimpleNeedsAXFR: {"simple_needs_axfr", rejected, formErr, 0, false, edeNotSupported, "Simple Secure DNS cannot prove an increment; use AXFR"},
+
+	OwnerUnsigned:   {"owner_unsigned", failed, servFail, 0, false, edeOther, "the records have no signature of their owner"},
+	OwnerWrong:      {"owner_wrong", failed, servFail, 0, false, edeOther, "the records are not those that their owner has signed"},
+	OwnerNoKey:      {"owner_no_key", failed, servFail, 0, false, edeOther, "no trusted key with authority has signed the records"},
+	OwnerOutOfTime:  {"owner_out_of_time", failed, servFail, 0, false, edeOther, "the owner's signature has ended, or has not begun"},
+	OwnerTooCostly:  {"owner_too_costly", failed, servFail, 0, false, edeOther, "the owners' signatures take too much work to check"},
+	OwnerUnchecked:  {"owner_unchecked", failed, servFail, 0, false, edeNotSupported, "owner-signed records are not passed on under a key that the proxy does not know"},
+	DataUnsigned:    {"data_unsigned", rejected, refused, 0, false, edeProhibited, "an RRset would be left without its owner's signature; use --sign-data"},
+	DataWrong:       {"data_wrong", rejected, refused, 0, false, edeProhibited, "a data signature does not fit its RRset as that will be; delete the old records in the same update"},
+	DataNoKey:       {"data_no_key", rejected, refused, 0, false, edeProhibited, "a data signature is not by a trusted key with authority over its name"},
+	DataOutOfTime:   {"data_out_of_time", rejected, refused, 0, false, edeProhibited, "a data signature has ended, or has not begun"},
+	DataTooLarge:    {"data_too_large", rejected, refused, 0, false, edeOther, "too many data signatures for one update or one name"},
+	DataStoredForm:  {"data_stored_form", rejected, refused, 0, false, edeProhibited, "only the proxy may write at _sig names, or CERT records of kind 65330"},
+	DataUnsupported: {"data_unsupported", rejected, refused, 0, false, edeNotSupported, "an owner-signed domain takes no DNAME, SIG prerequisite, class but IN, or name over 250 bytes"},
+	DataLease:       {"data_lease", rejected, refused, 0, false, edeProhibited, "a lease must be for the whole of a signed RRset"},
+	DataZoneStatic:  {"data_zone_static", rejected, refused, 0, false, edeProhibited, "the zone's KEY has no signatory field, so the zone takes no updates"},
+	DataZoneBits:    {"data_zone_bits", rejected, refused, 0, false, edeProhibited, "the zone's KEY enables the strong or unique bit, which needs a keyowner rule"},
 }
 
 // Error returns what the client is told.

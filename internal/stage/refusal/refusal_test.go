@@ -21,7 +21,7 @@ func TestEveryReasonHasACompleteRefusal(t *testing.T) {
 		seen[r.label], seen[r.text] = true, true
 
 		rcodes := map[outcome.Kind][]int{
-			rejected: {formErr, refused, notAuth, dns.RcodeNotZone, dns.RcodeYXDomain},
+			rejected: {formErr, refused, notAuth, dns.RcodeNotZone, dns.RcodeYXDomain, dns.RcodeBadVers},
 			shed:     {refused, servFail},
 			failed:   {servFail},
 		}

@@ -31,15 +31,17 @@ func (s *Stage) Digests(ctx context.Context, req prove.Request, zone wire.Name, 
 	case slices.ContainsFunc(records, isDigest):
 		_, err = qv.Validate(ctx, dnssec.ReplyOf(records))
 	default:
-		err = r.fetch(ctx, q, func(reply *dnssec.Reply) (err error) {
-			verdict, err = qv.Validate(ctx, reply)
-			return err
+		err = qv.Retry(func() error {
+			return r.fetch(ctx, q, func(reply *dnssec.Reply) (err error) {
+				verdict, err = qv.Validate(ctx, reply)
+				return err
+			})
 		})
 	}
 	switch {
 	case err != nil:
 		return refusal.DigestUnproven.Because(err)
-	case verdict.Secure && slices.ContainsFunc(verdict.Answer, isDigest):
+	case (verdict.Secure || verdict.Weak) && slices.ContainsFunc(verdict.Answer, isDigest):
 		return refusal.DigestMissing.Because(fmt.Errorf("%s has a signed ZONEMD, which the transfer lacks", zone))
 	}
 	return nil

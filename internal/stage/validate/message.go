@@ -33,6 +33,19 @@ func forValidator(query *wire.Message) ([]byte, error) {
 	return b.Bytes()
 }
 
+// asSent returns a query for q with the client's own flags and options, and no others.
+func asSent(query *wire.Message, q dnssec.Question) ([]byte, error) {
+	name := string(q.Name)
+	if q.Name == query.QName() {
+		name = string(query.RawQName())
+	}
+	b := wire.NewBuilder(wire.Flags(query.Bytes)&(wire.FlagRD|wire.FlagAD), name, q.Type, query.QClass)
+	if query.HasEDNS() {
+		b.Add(wire.Additional, opt(query.OPT.TTL, query.Data(query.OPT)))
+	}
+	return b.Bytes()
+}
+
 // forClient builds the client's reply from a verdict. It keeps the upstream's AA, RA and EDNS options.
 func forClient(query, upstream *wire.Message, v dnssec.ValidatedReply) ([]byte, error) {
 	flags := wire.FlagQR | wire.Flags(query.Bytes)&wire.FlagRD | wire.Flags(upstream.Bytes)&(wire.FlagAA|wire.FlagRA)

@@ -36,19 +36,24 @@ func (r resolver) forValidator() dnssec.Resolver {
 
 func (r resolver) fetch(ctx context.Context, q dnssec.Question, judge func(*dnssec.Reply) error) error {
 	query := wire.NewQuery(q.Name, q.Type, wire.FlagRD|wire.FlagCD, true) // RFC 6840, 5.9
-	originalid.Randomize(query)
-	target := r.Target
-	target.IDs, target.Stream = originalid.Pair{Original: wire.ID(query)}, false
-	if q.Name != r.zone || q.Type == dns.TypeDS {
-		target.Route = r.Routes.Find([]byte(q.Name), q.Type, route.Queries)
-	}
-	return r.exchange(ctx, new(hop.Hop), target, query, func(got hop.Reply) error {
+	return r.ask(ctx, q, query, func(got hop.Reply) error {
 		reply, err := r.read(got.Message)
 		if err != nil {
 			return err
 		}
 		return judge(reply)
 	})
+}
+
+// ask sends query on the route that q takes.
+func (r resolver) ask(ctx context.Context, q dnssec.Question, query []byte, judge func(hop.Reply) error) error {
+	originalid.Randomize(query)
+	target := r.Target
+	target.IDs, target.Stream = originalid.Pair{Original: wire.ID(query)}, false
+	if q.Name != r.zone || q.Type == dns.TypeDS {
+		target.Route = r.Routes.Find([]byte(q.Name), q.Type, route.Queries)
+	}
+	return r.exchange(ctx, new(hop.Hop), target, query, judge)
 }
 
 var errUnreadable = errors.New("the reply cannot be validated")

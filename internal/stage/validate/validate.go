@@ -1,5 +1,5 @@
 // Package validate is the [prove.Prover] for DNSSEC. It takes the place
-// of a plain hop: it asks for signatures, tries another upstream if a reply is bogus,
+// of a plain hop: it asks for signatures, asks again if a reply is bogus,
 // and makes a new reply of what has been proven.
 //
 // A Stage is safe for concurrent use. Its errors are refusals.
@@ -8,7 +8,6 @@ package validate
 import (
 	"context"
 	"errors"
-	"fmt"
 	"sync/atomic"
 	"time"
 
@@ -18,7 +17,6 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
 	"github.com/sig0proxy/sig0proxy/internal/stage/prove"
-	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/state/answercache"
 	"github.com/sig0proxy/sig0proxy/internal/trust/dnssec"
 )
@@ -80,7 +78,7 @@ func (s *Stage) Answer(ctx context.Context, req prove.Request, h *hop.Hop, query
 	}
 	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
 	defer cancel()
-	reply, err := s.ask(ctx, resolver{Request: req}, h, query, key.Question)
+	reply, err := s.newAnswer(req, query, key.Question).resolve(ctx, h)
 	if err == nil {
 		return reply, nil
 	}
@@ -90,57 +88,4 @@ func (s *Stage) Answer(ctx context.Context, req prove.Request, h *hop.Hop, query
 		s.failures.Add(key, failure{err, time.Now().Add(failureLifetime)})
 	}
 	return hop.Reply{}, err
-}
-
-func (s *Stage) ask(ctx context.Context, r resolver, h *hop.Hop, query *wire.Message, q dnssec.Question) (own hop.Reply, _ error) {
-	qv := s.Validator.ForQuery(r.forValidator(), q, dnssec.Options{Insecure: s.Insecure, Proofs: query.DO()})
-	outgoing, err := forValidator(query)
-	if err != nil {
-		return own, refusal.RequestTooLarge
-	}
-	err = r.exchange(ctx, h, r.Target, outgoing, func(reply hop.Reply) (err error) {
-		var verdict dnssec.ValidatedReply
-		switch rcode := reply.Rcode(); {
-		case dnssec.Conclusive(rcode):
-			verdict, err = s.judge(ctx, r, qv, reply.Message)
-		case !qv.Anchored() || isToBeExpected(rcode, query):
-			verdict.Rcode = rcode
-		default: // DNSSEC cannot prove an error, and a stub may treat it as final.
-			err = refusal.Unproven.Because(fmt.Errorf("the upstream answered %s", wire.RcodeName(rcode)))
-		}
-		if err != nil {
-			return err
-		}
-		message, err := forClient(query, reply.Message, verdict)
-		if err != nil {
-			return refusal.ReplyTooLarge
-		}
-		own = hop.Reply{Message: new(wire.Message), Protected: reply.Protected, Local: reply.Local}
-		return own.Scan(message, r.Target.Verifier.Type)
-	})
-	return own, err
-}
-
-// isToBeExpected reports whether an error is already SERVFAIL, or was caused by the query itself:
-// resolvers refuse queries without RD, such as a load balancer's probes.
-func isToBeExpected(rcode int, query *wire.Message) bool {
-	return rcode == dns.RcodeServerFailure || rcode == dns.RcodeBadVers && ednsVersion(query) > 0 ||
-		rcode == dns.RcodeRefused && !wire.Has(query.Bytes, wire.FlagRD)
-}
-
-func (s *Stage) judge(ctx context.Context, r resolver, qv *dnssec.QueryValidator, m *wire.Message) (dnssec.ValidatedReply, error) {
-	reply, err := r.read(m)
-	if err != nil {
-		return dnssec.ValidatedReply{}, err
-	}
-	verdict, err := qv.Validate(ctx, reply)
-	switch {
-	case err != nil:
-		return dnssec.ValidatedReply{}, outOfReach(err)
-	case verdict.Secure:
-		s.Counts.Secure.Add(1)
-	default:
-		s.Counts.Insecure.Add(1)
-	}
-	return verdict, nil
 }

@@ -67,6 +67,11 @@ type Answer struct {
 	fetched  time.Time
 	lifetime time.Duration // Zero for one that is shared but not kept.
 	epoch    uint64        // Guarded by its shard's lock.
+
+	// keepUntil is how long it may stand in for a fresh answer. It is zero if it never may.
+	keepUntil time.Time
+	// proven means that its AD is ours. expired marks the copy that stands in.
+	proven, expired bool
 }
 
 // newAnswer returns nil for a reply that cannot be shared.
@@ -159,6 +164,9 @@ func (a *Answer) For(buf []byte, query *wire.Message, now time.Time) []byte {
 			ttl := be.Uint32(buf[off:])
 			be.PutUint32(buf[off:], ttl-min(age, ttl))
 		}
+	}
+	if a.expired && query.HasEDNS() {
+		return withExpiredError(buf)
 	}
 	return buf
 }

@@ -24,6 +24,8 @@ const minShardSize, maxShards = 1024, 32
 type Cache struct {
 	seed   maphash.Seed
 	shards []shard
+	// maxExpired is how long after its TTL an answer may be served.
+	maxExpired time.Duration
 }
 
 // A shard is a cache of the queries that hash to it.
@@ -44,6 +46,8 @@ type shard struct {
 type Stats struct {
 	Entries              int
 	Hits, Misses, Shared uint64
+	// Expired counts the queries that got an answer after its TTL. Each is among the others too.
+	Expired uint64
 }
 
 // A Waiter is a query that has joined another's trip upstream.
@@ -53,12 +57,17 @@ type Waiter interface {
 	Resume(*Answer, error)
 }
 
-// A Flight is a trip upstream. Whoever gets one from Get must end it with Land or Fail.
+// A Flight is a trip upstream. Whoever gets one from Get must end it with Land, LandExpired
+// or Fail.
 type Flight struct {
-	key     string
-	hash    uint64
-	epoch   uint64
-	waiters []Waiter
+	key       string
+	hash      uint64
+	epoch     uint64
+	waiters   []Waiter
+	recursive bool
+	// proven means that a prover has the query, and provenUntil is what it has said of its reply.
+	proven      bool
+	provenUntil time.Time
 }
 
 // New returns a cache of size answers.
@@ -88,11 +97,16 @@ func (c *Cache) Get(query *wire.Message, w Waiter, now time.Time) (*Answer, *Fli
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if a, ok := s.answers.Get(hash); ok && a.key == string(key) {
-		if now.Sub(a.fetched) < a.lifetime && s.current(a) {
-			s.stats.Hits++
+		switch fresh := now.Sub(a.fetched) < a.lifetime; {
+		case !fresh && !now.Before(a.keepUntil), !s.current(a):
+			s.answers.Remove(hash)
+		// Soon after a failure, only the query that asks again has to wait for the upstream.
+		case fresh, a.expired && s.flights[hash] != nil && now.Sub(a.fetched) < expiredTTL:
+			if s.stats.Hits++; a.expired {
+				s.stats.Expired++
+			}
 			return a, nil
 		}
-		s.answers.Remove(hash)
 	}
 	// A flight that began before an update may bring stale data.
 	if f := s.flights[hash]; f != nil && f.key == string(key) && f.epoch == s.epoch {
@@ -101,7 +115,7 @@ func (c *Cache) Get(query *wire.Message, w Waiter, now time.Time) (*Answer, *Fli
 		return nil, nil
 	}
 	s.stats.Misses++
-	f := &Flight{key: string(key), hash: hash, epoch: s.epoch}
+	f := &Flight{key: string(key), hash: hash, epoch: s.epoch, recursive: wire.Has(query.Bytes, wire.FlagRD)}
 	s.flights[hash] = f
 	return nil, f
 }
@@ -111,6 +125,12 @@ func (c *Cache) Land(f *Flight, reply *wire.Message, protected bool, now time.Ti
 	a := newAnswer(reply)
 	if a != nil {
 		a.key, a.epoch, a.fetched, a.Protected = f.key, f.epoch, now, protected
+		if c.maxExpired > 0 {
+			a.keepUntil, a.proven = c.keepUntil(f, a, reply), f.proven
+		}
+	}
+	if c.maxExpired > 0 {
+		c.forget(f) // Even a reply that cannot be kept outdates the one before it.
 	}
 	c.end(f, a, nil)
 }
@@ -121,13 +141,22 @@ func (c *Cache) Fail(f *Flight, err error) { c.end(f, nil, err) }
 func (c *Cache) end(f *Flight, a *Answer, err error) {
 	s := c.shardOf(f.hash)
 	s.mu.Lock()
-	if s.flights[f.hash] == f {
-		delete(s.flights, f.hash)
-	}
+	s.endFlight(f)
 	if a != nil && a.lifetime > 0 {
 		s.answers.Add(f.hash, a)
 	}
 	s.mu.Unlock()
+	f.resume(a, err)
+}
+
+// endFlight lets no more queries join f.
+func (s *shard) endFlight(f *Flight) {
+	if s.flights[f.hash] == f {
+		delete(s.flights, f.hash)
+	}
+}
+
+func (f *Flight) resume(a *Answer, err error) {
 	for _, w := range f.waiters {
 		w.Resume(a, err)
 	}
@@ -167,7 +196,11 @@ func (c *Cache) Stats() (all Stats) {
 	for i := range c.shards {
 		s := &c.shards[i]
 		s.mu.Lock()
-		all = Stats{all.Entries + s.answers.Len(), all.Hits + s.stats.Hits, all.Misses + s.stats.Misses, all.Shared + s.stats.Shared}
+		all.Entries += s.answers.Len()
+		all.Hits += s.stats.Hits
+		all.Misses += s.stats.Misses
+		all.Shared += s.stats.Shared
+		all.Expired += s.stats.Expired
 		s.mu.Unlock()
 	}
 	return all

@@ -43,6 +43,8 @@ type Ledger interface {
 	// Entries yields all entries, in no order, and lets others use the store meanwhile. An entry that
 	// exists the whole time is yielded once. An error comes last.
 	Entries(ctx context.Context) iter.Seq2[Entry, error]
+	// Scan is Entries in constant memory, and may yield an entry more than once.
+	Scan(ctx context.Context) iter.Seq2[Entry, error]
 	// Count returns the number of entries, and the sum that Limits.Total caps.
 	Count(ctx context.Context) (entries, total int, err error)
 }

@@ -182,6 +182,9 @@ func (l *Local) Entries(ctx context.Context) iter.Seq2[Entry, error] {
 	})
 }
 
+// Scan is [Ledger.Scan].
+func (l *Local) Scan(ctx context.Context) iter.Seq2[Entry, error] { return l.Entries(ctx) }
+
 // walk yields what read makes of a bucket's records, from first on, until it reports false.
 func (l *Local) walk(ctx context.Context, bucket string, first []byte, read func(r statefile.Reader, key, value []byte) (Entry, bool)) iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
@@ -216,6 +219,9 @@ func (l *Local) Count(context.Context) (entries, total int, err error) {
 	})
 	return entries, total, err
 }
+
+// CountInFile returns the number of entries in a state file.
+func CountInFile(r statefile.Reader) (int, error) { return readCount(r, entriesCount) }
 
 func readEntry(r statefile.Reader, name string) Entry {
 	place := r.Get(statefile.Names, []byte(name))

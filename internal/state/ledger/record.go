@@ -90,7 +90,7 @@ func save(entries []Entry, write func([]revision) error) error {
 		if seen[e.Name] {
 			return fmt.Errorf("the entry %q is to be saved twice at once", e.Name)
 		}
-		if err := e.checkBounds(); err != nil {
+		if err := e.CheckBounds(); err != nil {
 			return err
 		}
 		seen[e.Name], revisions[i] = true, revise(e)
@@ -104,7 +104,8 @@ func save(entries []Entry, write func([]revision) error) error {
 	return nil
 }
 
-func (e Entry) checkBounds() error {
+// CheckBounds returns an error if the entry is too large to be saved.
+func (e Entry) CheckBounds() error {
 	total := 0
 	for account, weight := range e.Accounts {
 		total += weight

@@ -114,15 +114,23 @@ func (r *Redis) Load(ctx context.Context, names []string) ([]Entry, error) {
 // Entries is [Ledger.Entries].
 func (r *Redis) Entries(ctx context.Context) iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
-		const start = "0"
-		cursor, seen := start, map[string]bool{} // A scan can return a field twice.
-		inBatches(ctx, yield, func() (batch []Entry, more bool, err error) {
-			head, found, err := r.readEntries(ctx, "scan", cursor, batchSize)
-			for _, e := range found {
-				if !seen[e.Name] {
-					seen[e.Name], batch = true, append(batch, e)
-				}
+		seen := map[string]bool{}
+		for e, err := range r.Scan(ctx) {
+			if (err != nil || !seen[e.Name]) && !yield(e, err) {
+				return
 			}
+			seen[e.Name] = true
+		}
+	}
+}
+
+// Scan is [Ledger.Scan].
+func (r *Redis) Scan(ctx context.Context) iter.Seq2[Entry, error] {
+	return func(yield func(Entry, error) bool) {
+		const start = "0"
+		cursor := start
+		inBatches(ctx, yield, func() (batch []Entry, more bool, err error) {
+			head, batch, err := r.readEntries(ctx, "scan", cursor, batchSize)
 			cursor = head[0]
 			return batch, cursor != start, err
 		})

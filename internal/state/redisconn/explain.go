@@ -18,6 +18,13 @@ var ErrNonsense = fmt.Errorf("%w: the server's reply makes no sense", storeerr.E
 var errMaxmemory = remedy.With(fmt.Errorf("%w: the server has reached its maxmemory", storeerr.ErrFull),
 	"raise maxmemory in Redis, or remove other programs' keys; keep maxmemory-policy noeviction")
 
+// These are the signs that Redis is there, and does not let us in.
+var (
+	notPermitted     = []string{"NOPERM", "can't run this command", "can't access", "ACL failure"}
+	wrongPassword    = []string{"WRONGPASS", "NOAUTH", "without any password configured"}
+	wrongCertificate = []string{"certificate"}
+)
+
 // remedies go by the text of an error, since Redis before version 7 buries the code of a
 // script's command in a message of its own. The first that fits counts.
 var remedies = []struct {
@@ -27,13 +34,13 @@ var remedies = []struct {
 	{[]string{"READONLY"}, "this is a replica, so name the primary, or use redis+sentinel://"},
 	{[]string{"MOVED ", "ASK "}, "this is a node of a cluster, so use redis+cluster://"},
 	{[]string{"unknown command 'eval", "unknown command `eval"}, "if this is a Sentinel, use redis+sentinel://"},
-	{[]string{"NOPERM", "can't run this command", "can't access", "ACL failure"}, "docs/state.md has the access list that is needed"},
-	{[]string{"WRONGPASS", "NOAUTH", "without any password configured"}, "put the user and password that Redis expects in REPLAY_STORE"},
+	{notPermitted, "docs/reference/state.md has the access list that is needed"},
+	{wrongPassword, "put the user and password that Redis expects in REPLAY_STORE"},
 	{[]string{"NOREPLICAS"}, "bring Redis's replicas back, or lower its min-replicas-to-write"},
 	{[]string{"MISCONF"}, "Redis cannot write its files, so make room on its disk, or see its log"},
 	{[]string{"LOADING"}, "wait until Redis has loaded its data"},
 	{[]string{"CLUSTERDOWN"}, "bring the cluster's primaries back, until every slot is served"},
-	{[]string{"certificate"}, "mend REPLAY_STORE_CA_FILE, or REPLAY_STORE_CERT if Redis asks for one"},
+	{wrongCertificate, "mend REPLAY_STORE_CA_FILE, or REPLAY_STORE_CERT if Redis asks for one"},
 	{[]string{"unknown version"}, "run one release on all replicas"},
 }
 
@@ -53,7 +60,12 @@ func (c *Conn) Explain(err error) error {
 	if !errors.Is(err, redis.ErrClosed) {
 		c.reloadSlots()
 	}
-	cause := fmt.Errorf("%w: %s", storeerr.ErrUnavailable, text)
+	shows := func(sign string) bool { return strings.Contains(text, sign) }
+	kind := storeerr.ErrUnavailable
+	if slices.ContainsFunc(slices.Concat(notPermitted, wrongPassword, wrongCertificate), shows) {
+		kind = storeerr.ErrRejected
+	}
+	cause := fmt.Errorf("%w: %s", kind, text)
 	switch {
 	case c.IsMoving(err):
 		return remedy.With(fmt.Errorf("%w: the cluster is moving our slot: %s", storeerr.ErrUnavailable, text),
@@ -62,7 +74,7 @@ func (c *Conn) Explain(err error) error {
 		return remedy.With(cause, "start a Sentinel, or mend the hosts, the name, sentinel_username or sentinel_password in REPLAY_STORE")
 	}
 	for _, r := range remedies {
-		if slices.ContainsFunc(r.signs, func(sign string) bool { return strings.Contains(text, sign) }) {
+		if slices.ContainsFunc(r.signs, shows) {
 			return remedy.With(cause, r.fix)
 		}
 	}

@@ -142,8 +142,8 @@ func (s *Memory) remember(marks []Mark) (found finding, err error) {
 	if found.ambiguous = u == nil && kin != nil; found.ambiguous {
 		u, fresh = kin, slices.DeleteFunc(fresh, func(m Mark) bool { return !m.Shared })
 	}
-	if u == nil && slices.ContainsFunc(fresh, func(m Mark) bool { return s.hasForgotten(m.expiry()) }) {
-		return found, ErrForgotten
+	if err := s.doubt(fresh); u == nil && err != nil {
+		return found, err
 	}
 	if len(fresh) > 0 {
 		if s.cramped = len(s.entries)+len(fresh) > s.capacity; s.cramped {
@@ -165,6 +165,17 @@ func (s *Memory) remember(marks []Mark) (found finding, err error) {
 	}
 	found.update, found.flight, found.batch = u, u.flight, s.journal.stage()
 	return found, nil
+}
+
+// doubt returns an error if marks that the store lacks may yet be those of a replay.
+func (s *Memory) doubt(fresh []Mark) error {
+	switch {
+	case slices.ContainsFunc(fresh, s.hasImported):
+		return ErrInFlight
+	case slices.ContainsFunc(fresh, func(m Mark) bool { return s.hasForgotten(m.expiry()) }):
+		return ErrForgotten
+	}
+	return nil
 }
 
 func (s *Memory) hasForgotten(expiry int64) bool {

@@ -1,5 +1,5 @@
 // Package store opens the memory, state file or Redis that the settings name, and hands out
-// the marks and the ledger in it. A Store is safe for concurrent use.
+// the marks, the ledger and the lists of keys in it. A Store is safe for concurrent use.
 //
 // # The state file
 //
@@ -20,6 +20,7 @@
 //	counts     NEVER "n"         the number of entries, in 8 bytes like the next two
 //	counts     NEVER "t"         their total
 //	counts     NEVER "a"ACCOUNT  the weight in an account, which is what a quota counts in
+//	counts     NEVER "k"TEXT     a text of a list of keys
 //
 // An entry is the byte 1 for its format, a random version and DUE in 8 bytes each, the sum of
 // its accounts' weights in one, the accounts, and a value. Each account follows a byte with its
@@ -46,6 +47,7 @@
 //	LEDGER:saved:ID         "1 "                        30 s, and the timeouts
 //	LEDGER:upstreams        "1 DIGEST"                  as long as its gateway asks
 //	LEDGER:upstreams:other  "1 DIGEST"                  as long as it would have lived above
+//	update:keys:TEXT        a text of a list of keys    for ever
 //
 // LEDGER is "update:ledger", or else "update:ledgers:" and a namespace, which has no colon.
 // Its last two keys have the upstreams that a gateway announced last, and the last that differ.
@@ -68,6 +70,14 @@
 // is forgotten, or if it has an outcome and is past EXPIRY by the clocks of both Redis and the
 // asking proxy. Unless its update has a void key, an unknown mark is refused if it has a tag, or
 // if its second is forgotten.
+//
+// # Lists of keys
+//
+// They are "revoked", "used", and with the ledger's namespace after them "configured:" and "imports:".
+// Under a list's name, the text is "1 " and a random version. Under its name, a colon and two hex
+// digits, it is "1 " and a JSON array of the keys whose fingerprints begin with those digits: of
+// [keylist.Revocation] in the first list, and of [keylist.Use] in the next two. The last has every
+// [keylist.Import] under 00. Earlier releases neither read nor change them.
 //
 // In either store, what has another version is left alone, and a request that needs it fails.
 package store

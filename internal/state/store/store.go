@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/base/panics"
+	"github.com/sig0proxy/sig0proxy/internal/state/keylist"
 	"github.com/sig0proxy/sig0proxy/internal/state/ledger"
 	"github.com/sig0proxy/sig0proxy/internal/state/redisconn"
 	"github.com/sig0proxy/sig0proxy/internal/state/replay"
@@ -33,11 +34,13 @@ type Options struct {
 type Store struct {
 	local *local
 	redis *shared
+	keys  *keylist.Lists
 }
 
 type local struct {
 	marks  *replay.Memory
 	ledger ledger.Local
+	keys   keylist.Local
 	guard  panics.Guard
 	file   atomic.Pointer[statefile.File]
 }
@@ -55,13 +58,17 @@ func Open(spec string, o Options) (*Store, error) {
 		if o.Capacity < 1 {
 			return nil, fmt.Errorf("a capacity of %d leaves no room for any update", o.Capacity)
 		}
-		return &Store{local: &local{marks: replay.InMemory(o.Capacity), guard: o.Guard}}, nil
+		l := &local{marks: replay.InMemory(o.Capacity), guard: o.Guard}
+		return &Store{local: l, keys: keylist.New(&l.keys, "")}, nil
 	}
 	conn, err := redisconn.Open(spec, o.Redis, o.Guard)
 	if err != nil {
 		return nil, err
 	}
-	return &Store{redis: &shared{conn, replay.InRedis(conn, o.Guard), ledger.InRedis(conn, o.Namespace)}}, nil
+	return &Store{
+		redis: &shared{conn, replay.InRedis(conn, o.Guard), ledger.InRedis(conn, o.Namespace)},
+		keys:  keylist.New(keylist.InRedis(conn), o.Namespace),
+	}, nil
 }
 
 // Describe returns spec without its credentials and options, for logs.
@@ -88,11 +95,17 @@ func (s *Store) Ledger() ledger.Ledger {
 	return &s.local.ledger
 }
 
+// Keys returns the revocations, and the other lists of keys.
+func (s *Store) Keys() *keylist.Lists { return s.keys }
+
+// Shared reports whether other processes can change the store.
+func (s *Store) Shared() bool { return s.redis != nil }
+
 // Volatile reports whether the store lives no longer than the process.
 func (s *Store) Volatile() bool { return s.local != nil && s.local.file.Load() == nil }
 
 // Persist moves a volatile store to the state file in dir. Call it before the first mark or entry.
-// What Marks and Ledger have already returned then uses the file too. It does nothing to any other
+// What Marks, Ledger and Keys have already returned then uses the file too. It does nothing to any other
 // store.
 func (s *Store) Persist(dir string, maxSize int) error {
 	if !s.Volatile() {
@@ -106,6 +119,7 @@ func (s *Store) Persist(dir string, maxSize int) error {
 		return errors.Join(err, file.Close())
 	}
 	s.local.ledger.Persist(file)
+	s.local.keys.Persist(file)
 	s.local.file.Store(file)
 	return nil
 }

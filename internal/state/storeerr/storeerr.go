@@ -13,6 +13,7 @@ var (
 	ErrFull        = errors.New("the replay store is full")
 	ErrUnavailable = errors.New("the replay store is unavailable")
 	ErrClosed      = fmt.Errorf("%w: it is closed", ErrUnavailable)
+	ErrRejected    = fmt.Errorf("%w: it rejects our credentials", ErrUnavailable)
 )
 
 // FromFile turns an error of the state file into one of these.

@@ -43,10 +43,15 @@ func dsDataOf(ds *dns.DS) dsData {
 
 func (d dsData) supported() bool { return supported(d.algorithm) && digestSizes[d.digestType] > 0 }
 
+// needsSHA1 reports whether SHA-1 is all that keeps d from being supported.
+func (d dsData) needsSHA1() bool {
+	return !d.supported() && (supported(d.algorithm) || usesSHA1(d.algorithm)) && (digestSizes[d.digestType] > 0 || d.digestType == dns.SHA1)
+}
+
 // matchesDS reports whether key matches one of dsSet. Colliding key tags add no work:
 // each key is hashed once per digest type.
 func matchesDS(key zoneKey, dsSet []dsData) bool {
-	for digestType := range digestSizes {
+	for _, digestType := range [...]uint8{dns.SHA256, dns.SHA384, dns.SHA1} {
 		if ds := key.record.ToDS(digestType); ds != nil && slices.Contains(dsSet, dsDataOf(ds)) {
 			return true
 		}
@@ -77,7 +82,7 @@ func parseAnchors(records []dns.RR) (anchors, error) {
 	for name, dsSet := range a {
 		if len(dsSet) == 0 {
 			return nil, fmt.Errorf("no trust anchor for %s is usable: give an unrevoked zone key of "+
-				"algorithm 8, 10 or 13 to 16, or its DS with a SHA-256 or SHA-384 digest", name)
+				"algorithm 8, 10, 13 to 16 or 18, or its DS with a SHA-256 or SHA-384 digest", name)
 		}
 	}
 	return a, nil

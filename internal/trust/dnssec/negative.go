@@ -19,7 +19,7 @@ type negativeAnswer struct {
 // addNegative adds the proof that the question has no answer.
 func (qv *QueryValidator) addNegative(ctx context.Context, q Question, reply *Reply) error {
 	name, soa := nameForZone(q), reply.soaAbove(nameForZone(q))
-	z, err := qv.zoneOf(ctx, name, func() wire.Name {
+	z, err := qv.zoneOf(ctx, name, true, func() wire.Name {
 		if soa != nil && soa.name.Within(qv.anchor) {
 			return soa.name
 		}
@@ -32,7 +32,7 @@ func (qv *QueryValidator) addNegative(ctx context.Context, q Question, reply *Re
 	if z.signed() {
 		if a, err = qv.findNegative(z, q, reply); err == nil && a.nsecs == nil && (soa == nil || soa.name != z.name) {
 			// The reply may be from, or refer to, an unsigned zone further down.
-			z, err = qv.zoneOf(ctx, name, func() wire.Name { return name })
+			z, err = qv.zoneOf(ctx, name, true, func() wire.Name { return name })
 		}
 	}
 	switch {

@@ -14,6 +14,10 @@ import (
 
 // addSigned adds an RRset that sig has validated, and sets its TTL from life.
 func (qv *QueryValidator) addSigned(section wire.Section, z *zone, set *RRset, sig signature, life lifetime) {
+	if life.weak {
+		qv.out.Secure, qv.out.Weak = false, true
+	}
+	qv.out.ProvenUntil = earlier(qv.out.ProvenUntil, life.signatures)
 	if !qv.wants(section, set) {
 		return
 	}
@@ -33,14 +37,14 @@ func (qv *QueryValidator) addSigned(section wire.Section, z *zone, set *RRset, s
 	for i := range records {
 		records[i].TTL = wholeSeconds(life.ttl.Sub(qv.start))
 	}
-	qv.expires = earlier(qv.expires, life.signatures)
+	qv.out.ProvenUntil = earlier(qv.out.ProvenUntil, life.signatures)
 	qv.appendRRset(section, set, records)
 }
 
 // capTTLs lowers the TTLs so that they end when the first signature expires. It runs last,
 // since fetching chains takes time.
 func (qv *QueryValidator) capTTLs() {
-	left := wholeSeconds(qv.expires.Sub(qv.now()))
+	left := wholeSeconds(qv.out.ProvenUntil.Sub(qv.now()))
 	for _, records := range [][]wire.RR{qv.out.Answer, qv.out.Authority, qv.out.Additional} {
 		for i := range records {
 			records[i].TTL = min(wholeSeconds(seconds(records[i].TTL)), left)
@@ -86,7 +90,7 @@ func (qv *QueryValidator) addUnsigned(section wire.Section, set *RRset) {
 // authority and additional records that are in that zone, or are not to be validated.
 func (qv *QueryValidator) addExtras(reply *Reply) {
 	z := qv.last
-	if z == nil || z.signed() {
+	if z == nil || z.signed() || specialZones[qv.special] == emptyZone {
 		return
 	}
 	addAll := func(section wire.Section, sets []*RRset) {

@@ -24,7 +24,12 @@ type ValidatedReply struct {
 	// Secure means that every record, and the RCODE, has been validated. Otherwise those
 	// that have not are provably insecure.
 	Secure bool
-	Rcode  int
+	// Weak means that some record has been validated, but by SHA-1 or a short RSA key. It is not Secure.
+	Weak bool
+	// ProvenUntil is when the first signature ends that the reply depends on, even if only to prove
+	// that a zone is unsigned.
+	ProvenUntil time.Time
+	Rcode       int
 	// Compact marks a NOERROR for a name that does not exist (RFC 9824).
 	Compact                       bool
 	Answer, Authority, Additional []wire.RR
@@ -37,10 +42,10 @@ type QueryValidator struct {
 	now      func() time.Time
 	question Question
 	options  Options
+	// publicRoot means that the root's anchor is IANA's.
+	publicRoot bool
 
 	out ValidatedReply
-	// expires is when the first signature that out depends on expires.
-	expires time.Time
 	// added has the RRsets that are in out.
 	added []rrsetKey
 	// last is the zone of the last name, if that could be found.
@@ -56,13 +61,30 @@ type rrsetKey struct {
 // ForQuery begins the validation of a client's question.
 func (v *Validator) ForQuery(resolver Resolver, q Question, options Options) *QueryValidator {
 	const chains = 3 // Aliases often lead through three providers.
-	qv := &QueryValidator{validation: v.begin(resolver, chains), now: v.now, question: q, options: options}
+	qv := &QueryValidator{validation: v.begin(resolver, newQuotas(chains, maxQueryUnits)), now: v.now, question: q, options: options, publicRoot: v.publicRoot}
 	qv.waitLeft = maxWait
 	return qv
 }
 
 // Anchored reports whether the question's own name is validated under some trust anchor.
 func (qv *QueryValidator) Anchored() bool { return qv.anchorOf(nameForZone(qv.question)) != "" }
+
+// Unvalidated reports whether the question's own name is already known not to be validated. The query
+// should then go as the client sent it; see [Resolver.Forward].
+func (qv *QueryValidator) Unvalidated() bool {
+	name := nameForZone(qv.question)
+	if !qv.enter(name, true) {
+		return true
+	}
+	z := qv.closestCached(name)
+	return z != nil && !z.signed()
+}
+
+// Listed reports whether [Options.Insecure] keeps q from being validated.
+func (qv *QueryValidator) Listed(q Question) bool {
+	name := nameForZone(q)
+	return slices.ContainsFunc(qv.options.Insecure, name.Within) && qv.anchorOf(name) == ""
+}
 
 // nameForZone returns the name whose zone has the answer. For a DS that is the parent.
 func nameForZone(q Question) wire.Name {
@@ -78,6 +100,9 @@ func (qv *QueryValidator) anchorOf(name wire.Name) wire.Name {
 	if slices.ContainsFunc(qv.options.Insecure, func(zone wire.Name) bool { return name.Within(zone) && zone.Within(anchor) }) {
 		return ""
 	}
+	if qv.isPublicRoot(anchor) && qv.exemptZone(name, false) != "" {
+		return ""
+	}
 	return anchor
 }
 
@@ -85,7 +110,7 @@ func (qv *QueryValidator) anchorOf(name wire.Name) wire.Name {
 // An error is a [Failure], or means that the chain of trust could not be fetched.
 func (qv *QueryValidator) Validate(ctx context.Context, reply *Reply) (ValidatedReply, error) {
 	qv.start, qv.out, qv.added, qv.last = qv.now(), ValidatedReply{Secure: true}, nil, nil
-	qv.expires = qv.lifetimeOf(0).signatures
+	qv.out.ProvenUntil = qv.lifetimeOf(0).signatures
 	if err := qv.follow(ctx, reply); err != nil {
 		if errors.Is(err, ErrBogus) {
 			qv.evictKeys()
@@ -103,103 +128,6 @@ func (qv *QueryValidator) evictKeys() {
 	}
 }
 
-func (qv *QueryValidator) follow(ctx context.Context, reply *Reply) error {
-	q := qv.question
-	for aliases := range maxAliases + 1 {
-		next, err := qv.step(ctx, q, reply)
-		// A server need not follow an alias out of its zones, and a forger may remove the end
-		// of the chain. In both cases we have to ask for the rest.
-		if f, ok := errors.AsType[*Failure](err); ok && f.Fault == NoDenial && aliases > 0 && !reply.mentions(q.Name) {
-			err = qv.fetch(ctx, q.Name, q.Type, func(rest *Reply) (err error) {
-				reply = rest
-				next, err = qv.step(ctx, q, rest)
-				return err
-			})
-		}
-		if err != nil {
-			return err
-		}
-		if next == "" {
-			qv.addExtras(reply)
-			return nil
-		}
-		q.Name = next
-	}
-	return tooCostly("%s leads through more than %d aliases", qv.question.Name, maxAliases)
-}
-
-func (r *Reply) mentions(name wire.Name) bool {
-	return slices.ContainsFunc(r.answer, func(s *RRset) bool { return s.name == name })
-}
-
-// step adds what the reply says of one name, and returns the name that it leads to, if
-// any. If it fails, it adds nothing.
-func (qv *QueryValidator) step(ctx context.Context, q Question, reply *Reply) (next wire.Name, err error) {
-	out, added := qv.out, qv.added
-	defer func() {
-		if err != nil {
-			qv.out, qv.added = out, added
-		}
-	}()
-	for _, set := range reply.answer {
-		// Ignore a DNAME under another anchor: it could move the name out of the signed tree.
-		if set.rrtype == dns.TypeDNAME && q.Name.Parent().Within(set.name) && qv.anchorOf(set.name) == qv.anchorOf(nameForZone(q)) {
-			return qv.addDNAME(ctx, q, set, reply)
-		}
-	}
-	if q.Type == dns.TypeRRSIG && qv.addSignatures(q.Name, reply) {
-		return "", nil
-	}
-	found := false
-	for _, set := range reply.answer {
-		if set.name == q.Name && (set.rrtype == q.Type || q.Type == dns.TypeANY) {
-			if err := qv.addRRset(ctx, nameForZone(q), set, reply); err != nil {
-				return "", err
-			}
-			found = true
-		}
-	}
-	if found {
-		return "", nil
-	}
-	if set := find(reply.answer, q.Name, dns.TypeCNAME); set != nil && set.target() != "" {
-		return set.target(), qv.addRRset(ctx, nameForZone(q), set, reply)
-	}
-	return "", qv.addNegative(ctx, q, reply)
-}
-
-// target returns the name that a CNAME or DNAME points to, or the zero Name.
-func (s *RRset) target() wire.Name {
-	if _, unread := s.Records[0].(*dns.RFC3597); unread {
-		return ""
-	}
-	return wire.Name(s.raw[0].CanonicalData())
-}
-
-// addDNAME adds a DNAME, and synthesises its CNAME, since the server's is unsigned
-// (RFC 6672, 5.3.1).
-func (qv *QueryValidator) addDNAME(ctx context.Context, q Question, set *RRset, reply *Reply) (wire.Name, error) {
-	if set.target() == "" {
-		return "", fail(Wrong, "%s is malformed", set.describe())
-	}
-	if err := qv.addRRset(ctx, set.name, set, reply); err != nil {
-		return "", err
-	}
-	next := q.Name[:len(q.Name)-len(set.name)] + set.target()
-	if len(next) > wire.MaxNameSize {
-		qv.out.Rcode = dns.RcodeYXDomain
-		return "", nil
-	}
-	dname := slices.IndexFunc(qv.out.Answer, func(raw wire.RR) bool { return raw.Type == dns.TypeDNAME && raw.Name() == set.name })
-	qv.out.Answer = append(qv.out.Answer, wire.RR{
-		Owner: string(q.Name), Type: dns.TypeCNAME, Class: dns.ClassINET, TTL: qv.out.Answer[dname].TTL, Data: string(next),
-	})
-	if q.Type == dns.TypeCNAME || q.Type == dns.TypeANY {
-		return "", nil
-	}
-	return next, nil
-}
-
 // addSignatures answers a query for RRSIG, which nothing signs (RFC 4035, 2.2).
 func (qv *QueryValidator) addSignatures(name wire.Name, reply *Reply) (found bool) {
 	for _, raw := range reply.rrsigs {
@@ -210,12 +138,24 @@ func (qv *QueryValidator) addSignatures(name wire.Name, reply *Reply) (found boo
 	return found
 }
 
+// enter sets the anchor and the special-use zone for name's data, or for its denial. It reports
+// whether there is a chain to follow.
+func (qv *QueryValidator) enter(name wire.Name, denied bool) bool {
+	if qv.anchor, qv.special = qv.anchorOf(name), ""; qv.anchor == "" {
+		return false
+	}
+	qv.special = qv.exemptZone(name, denied)
+	return qv.special == "" || !qv.isPublicRoot(qv.anchor)
+}
+
 // zoneOf returns the zone that contains target, starting from the anchor of name. The zone
 // has no keys if it is unsigned or not to be validated.
-func (qv *QueryValidator) zoneOf(ctx context.Context, name wire.Name, target func() wire.Name) (_ *zone, err error) {
-	qv.anchor, qv.last = qv.anchorOf(name), new(zone)
-	if qv.anchor != "" {
-		qv.last, err = qv.descend(ctx, target())
+func (qv *QueryValidator) zoneOf(ctx context.Context, name wire.Name, denied bool, target func() wire.Name) (_ *zone, err error) {
+	if qv.last = new(zone); !qv.enter(name, denied) {
+		return qv.last, nil
+	}
+	if qv.last, err = qv.descend(ctx, deeper(target(), qv.special)); err == nil && !qv.last.signed() {
+		qv.out.ProvenUntil = earlier(qv.out.ProvenUntil, qv.last.life.signatures)
 	}
 	return qv.last, err
 }
@@ -223,7 +163,7 @@ func (qv *QueryValidator) zoneOf(ctx context.Context, name wire.Name, target fun
 // addRRset adds an RRset of the answer section, which must be from the zone of name. name
 // comes from the question: if it came from the RRset's type, a forger could choose the side of a cut.
 func (qv *QueryValidator) addRRset(ctx context.Context, name wire.Name, set *RRset, reply *Reply) error {
-	z, err := qv.zoneOf(ctx, name, func() wire.Name { return qv.signerZone(name, set) })
+	z, err := qv.zoneOf(ctx, name, false, func() wire.Name { return qv.signerZone(name, set) })
 	if err != nil {
 		return err
 	}

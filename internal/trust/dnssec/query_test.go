@@ -102,7 +102,7 @@ func TestValidatedReplies(t *testing.T) {
 			record(t, "a."+host+" CNAME evil."), record(t, "evil. TXT x"), record(t, "a.other. A 192.0.2.1"))}, "NOERROR DNAME CNAME A."},
 		"a DNAME makes it too long": {long + host, dns.TypeA, &dns.Msg{Answer: c.sign(host + " DNAME " + long)}, "YXDOMAIN AD DNAME."},
 		"a DNAME above the anchor":  {host, dns.TypeA, &dns.Msg{Answer: []dns.RR{record(t, ". DNAME other.")}}, unproven},
-		"an alias into the tree":    {"other.", dns.TypeA, &dns.Msg{Answer: []dns.RR{record(t, "other. CNAME "+host), record(t, hostA)}}, "has no signature"},
+		"an alias into the tree":    {"other.", dns.TypeA, &dns.Msg{Answer: []dns.RR{record(t, "other. CNAME "+host), record(t, hostA), record(t, host+" A 203.0.113.66")}}, "NOERROR CNAME A."},
 		"strays beside unsigned":    {"other.", dns.TypeA, &dns.Msg{Answer: []dns.RR{record(t, "other. A 192.0.2.1")}, Extra: append(stray, record(t, "x. TXT x"))}, "NOERROR A TXT."},
 		"an alias cut short":        {"a." + child, dns.TypeA, &dns.Msg{Answer: c.sign("a.child.test. CNAME " + host)}, "NOERROR AD CNAME A."},
 		"a loop":                    {host, dns.TypeA, &dns.Msg{Answer: c.sign(host + " CNAME " + host)}, "more than 16 aliases"},

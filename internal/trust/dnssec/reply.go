@@ -18,15 +18,28 @@ import (
 type Reply struct {
 	// AA and AD are the header's flags.
 	AA, AD bool
+	// Flags is for the caller to set.
+	Flags Flags
 	// Size estimates the memory that the reply takes, and the work of searching it: its bytes
 	// without compression, plus an overhead for each record.
 	Size int
 
 	rcode                         int
+	recursionAvailable            bool
 	answer, authority, additional []*RRset
 	// rrsigs are the RRSIGs of the answer section, even those whose RRsets are missing.
 	rrsigs []wire.RR
 }
+
+// Flags says which flags a reply's query had.
+type Flags uint8
+
+// The sets of flags.
+const (
+	OurFlags          Flags = iota // DO and CD
+	ClientsFlags                   // See [Resolver.Forward].
+	ClientsFlagsAndCD              // Only for a name that is [QueryValidator.Listed].
+)
 
 // An RRset is the records of one name and type, at least one, and the
 // signatures that came with them.
@@ -89,6 +102,7 @@ func ReadAnswer(m *wire.Message) (*Reply, error) {
 		return nil, errors.New("the reply is truncated")
 	}
 	r := &Reply{AA: wire.Has(m.Bytes, wire.FlagAA), AD: wire.Has(m.Bytes, wire.FlagAD), rcode: m.Rcode()}
+	r.recursionAvailable = wire.Has(m.Bytes, wire.FlagRA)
 	sections := [...]*[]*RRset{wire.Answer: &r.answer, wire.Authority: &r.authority, wire.Additional: &r.additional}
 	for record := range m.Records() {
 		if record.Class != dns.ClassINET || record.Type == dns.TypeOPT {

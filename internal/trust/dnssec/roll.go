@@ -57,7 +57,7 @@ type KeySet struct {
 // ReadKeySet reads the reply to a query for an anchor's DNSKEY. An error means that no
 // unrevoked anchor has signed the RRset. Revoked is valid even then (RFC 5011, 2.1).
 func (v *Validator) ReadKeySet(name wire.Name, reply *Reply) (s KeySet, err error) {
-	run := v.begin(Resolver{}, 1)
+	run := v.begin(Resolver{}, newQuotas(1, maxQueryUnits))
 	run.anchor = name
 	set, dsSet := reply.Owned(name, dns.TypeDNSKEY), run.anchors[name]
 	if set != nil {

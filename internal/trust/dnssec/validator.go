@@ -34,6 +34,10 @@ type Resolver struct {
 	// Fetch sends a query with DO and CD set, and returns nil once check accepts a reply.
 	// If check fails, Fetch may try another server, and otherwise returns check's error.
 	Fetch func(ctx context.Context, q Question, check func(*Reply) error) error
+	// Forward, if set, is Fetch with the client's own flags in place of DO and CD. It is for
+	// answers that we do not validate, since those two can change an answer: they turn off the
+	// upstream's own validation, DNS64 (RFC 6147, 5.5) and some filters. It asks the servers that via went to.
+	Forward func(ctx context.Context, q, via Question, check func(*Reply) error) error
 	// Work, if set, charges units of about one Ed25519 verification each, and then runs do
 	// unless that is nil. An error from it ends the validation.
 	Work func(units int, do func()) error
@@ -64,6 +68,7 @@ func (query QueryFunc) Fetch(ctx context.Context, q Question, check func(*Reply)
 // A Validator has trust anchors, and caches the chains that it has built from them.
 type Validator struct {
 	configured anchors
+	publicRoot bool
 	now        func() time.Time
 	current    atomic.Pointer[trustState]
 }
@@ -81,7 +86,7 @@ func New(trusted []dns.RR, now func() time.Time) (*Validator, error) {
 	if err != nil {
 		return nil, err
 	}
-	v := &Validator{configured: anchors, now: now}
+	v := &Validator{configured: anchors, publicRoot: anchors.hasPublicRoot(), now: now}
 	v.setAnchors(anchors)
 	return v, nil
 }
@@ -100,7 +105,7 @@ func (v *Validator) Fingerprint() [sha256.Size]byte { return v.configured.finger
 // A Result is what a reply proves.
 type Result struct {
 	// Secure is false if the name lies under no anchor, or provably outside the
-	// signed tree. Nothing is then known of its records.
+	// signed tree, or its chain is weak. Nothing is then known of its records.
 	Secure bool
 	// Records are the name's own. There are none if it provably has none, as for an alias or
 	// a name that only a wildcard matches. But an online signer can make a wildcard's records
@@ -119,19 +124,29 @@ type Result struct {
 // Validate validates the reply to a query for name and rrtype, which is not DS. An error
 // means that the reply is bogus, or that the chain of trust could not be fetched.
 func (v *Validator) Validate(ctx context.Context, resolver Resolver, name wire.Name, rrtype uint16, reply *Reply) (Result, error) {
-	run := v.begin(resolver, 1)
+	run := v.begin(resolver, newQuotas(1, maxLookupUnits))
 	if run.anchor = run.anchors.closest(name); run.anchor == "" {
 		return Result{}, nil
 	}
+	var result Result
+	check := func(reply *Reply) (err error) {
+		result, err = run.validateOwned(ctx, name, rrtype, reply)
+		return err
+	}
+	err := run.retryAfter(check(reply), func() error { return resolver.Fetch(ctx, Question{name, rrtype}, check) })
+	return result, err
+}
+
+func (v *validation) validateOwned(ctx context.Context, name wire.Name, rrtype uint16, reply *Reply) (Result, error) {
 	if set := reply.Owned(name, rrtype); set != nil {
-		return run.validateRRset(ctx, name, set, reply)
+		return v.validateRRset(ctx, name, set, reply)
 	}
 	if set := reply.alias(name); set != nil {
-		result, err := run.validateRRset(ctx, name, set, reply)
+		result, err := v.validateRRset(ctx, name, set, reply)
 		result.Records, result.Alias = nil, result.Secure
 		return result, err
 	}
-	return run.validateDenial(ctx, name, rrtype, reply)
+	return v.validateDenial(ctx, name, rrtype, reply)
 }
 
 // A validation is the work on one question.
@@ -142,6 +157,9 @@ type validation struct {
 	start    time.Time
 	// anchor is the trust anchor of the name that is being validated.
 	anchor wire.Name
+	// special is that name's special-use zone, if it counts as unsigned once it is proven to be
+	// outside the signed tree.
+	special wire.Name
 	// failed has the queries that have failed.
 	failed map[Question]error
 	// absent is the last name whose DS query was answered with NXDOMAIN.
@@ -153,8 +171,8 @@ type validation struct {
 	waitLeft time.Duration
 }
 
-func (v *Validator) begin(resolver Resolver, chains int) *validation {
-	return &validation{trustState: v.current.Load(), quotas: newQuotas(chains), resolver: resolver, start: v.now(), failed: map[Question]error{}}
+func (v *Validator) begin(resolver Resolver, q quotas) *validation {
+	return &validation{trustState: v.current.Load(), quotas: q, resolver: resolver, start: v.now(), failed: map[Question]error{}}
 }
 
 func (v *validation) work(units int, do func()) error {
@@ -187,7 +205,7 @@ func (v *validation) validateRRset(ctx context.Context, name wire.Name, set *RRs
 		return Result{}, err
 	}
 	sig, life, err := v.verify(z, set, true)
-	if err != nil {
+	if err != nil || life.weak {
 		return Result{}, err
 	}
 	if !set.expands(sig) {
@@ -223,7 +241,7 @@ func (v *validation) denialResult(z *zone, name wire.Name, rrtype uint16, d deni
 		return Result{}, fail(NoDenial, "no NSEC or NSEC3 of %s proves that %s has no %s of its own", z.name, name, dns.Type(rrtype))
 	}
 	life, err := v.verifyDenial(z, d)
-	if err != nil || d.optOut {
+	if err != nil || d.optOut || life.weak {
 		return Result{}, err
 	}
 	return Result{Secure: true, Expires: life.within(limit).ends()}, nil

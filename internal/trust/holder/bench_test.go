@@ -7,7 +7,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
-// BenchmarkSign gives the figures of docs/keys.md: queries signed one after another
+// BenchmarkSign gives the figures of docs/reference/keys.md: queries signed one after another
 // through the queue, each with its connection and its verification.
 func BenchmarkSign(b *testing.B) {
 	for _, h := range holderKinds {

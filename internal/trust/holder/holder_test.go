@@ -184,6 +184,8 @@ func TestWrongPlacesAndFiles(t *testing.T) {
 	for value, want := range map[string]string{
 		TPMPrefix + testpeer.WriteFile(t, dir, "mixed", record(sigzero.ECDSAP256SHA256)+blob): "not that of the KEY record",
 		AgentPrefix + testpeer.WriteFile(t, dir, "ed448", record(sigzero.ED448)):              "cannot sign for ED448",
+		AgentPrefix + testpeer.WriteFile(t, dir, "mldsa", record(sigzero.MLDSA44)):            "an SSH agent cannot sign for MLDSA44",
+		TPMPrefix + testpeer.WriteFile(t, dir, "mldsa.tpm", record(sigzero.MLDSA44)+blob):     "a TPM cannot sign for MLDSA44",
 		AgentPrefix: "needs the path of a file",
 	} {
 		_, err := placesOf(tpm).Open(value, "")

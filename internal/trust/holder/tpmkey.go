@@ -85,10 +85,13 @@ func (p Places) openInTPM(file, name string) (*Key, error) {
 	if err != nil {
 		return nil, err
 	}
+	if algorithm := blob.Record.Algorithm(); !TPMHas(algorithm) {
+		return nil, fmt.Errorf(`%s: a TPM cannot sign for %s; make a key with "sig0proxy keygen --tpm"`, file, algorithm)
+	}
 	damaged := fmt.Errorf("%s: the TPM's key is damaged, or is not that of the KEY record before it; restore the file", file)
 	public, publicErr := tpm2.Unmarshal[tpm2.TPM2BPublic](blob.Public)
 	private, privateErr := tpm2.Unmarshal[tpm2.TPM2BPrivate](blob.Private)
-	if !TPMHas(blob.Record.Algorithm()) || publicErr != nil || privateErr != nil {
+	if publicErr != nil || privateErr != nil {
 		return nil, damaged
 	}
 	key, objectName, err := describe(public)

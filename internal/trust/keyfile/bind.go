@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/cloudflare/circl/sign/ed448"
+	"github.com/cloudflare/circl/sign/mldsa/mldsa44"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
 	"github.com/sig0proxy/sig0proxy/sigzero"
@@ -83,6 +84,8 @@ func (f bindFile) signer(algorithm sigzero.Algorithm, line int) (crypto.Signer, 
 		return fromSeed(f, ed25519.SeedSize, ed25519.NewKeyFromSeed)
 	case sigzero.ED448:
 		return fromSeed(f, ed448.SeedSize, ed448.NewKeyFromSeed)
+	case sigzero.MLDSA44:
+		return fromSeed(f, mldsa44.SeedSize, newMLDSAKey)
 	}
 	if firstHMAC <= algorithm && algorithm <= lastHMAC {
 		return nil, textfile.Errorf(f.name, line, `this is a TSIG secret in an old format; write it as "ALGORITHM:NAME:SECRET"`)
@@ -172,6 +175,11 @@ func formatBINDKey(key *sigzero.PrivateKey) (string, error) {
 	case ed25519.PrivateKey:
 		add("PrivateKey", k.Seed())
 	case ed448.PrivateKey:
+		add("PrivateKey", k.Seed())
+	case *mldsa44.PrivateKey:
+		if k.Seed() == nil {
+			return "", errNoSeed
+		}
 		add("PrivateKey", k.Seed())
 	case *ecdsa.PrivateKey:
 		scalar, err := k.Bytes()

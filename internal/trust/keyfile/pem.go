@@ -14,6 +14,7 @@ import (
 	"strings"
 
 	"github.com/cloudflare/circl/sign/ed448"
+	"github.com/cloudflare/circl/sign/mldsa/mldsa44"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
@@ -23,7 +24,7 @@ import (
 var (
 	oidEd448 = asn1.ObjectIdentifier{1, 3, 101, 113} // RFC 8410, 3
 
-	errPEMKey = errors.New("the PEM key is damaged, or is not RSA, ECDSA P-256 or P-384, Ed25519 or Ed448")
+	errPEMKey = errors.New("the PEM key is damaged, or is not RSA, ECDSA P-256 or P-384, Ed25519, Ed448 or ML-DSA-44")
 )
 
 func parsePEMKey(file, text string, owner wire.Name) (*sigzero.PrivateKey, error) {
@@ -103,23 +104,30 @@ func decodeBlock(block *pem.Block) (crypto.Signer, error) {
 	if key, err := x509.ParsePKCS1PrivateKey(block.Bytes); err == nil {
 		return key, nil
 	}
-	return decodeEd448(block.Bytes)
+	return decodeOtherPKCS8(block.Bytes)
 }
 
-// decodeEd448 reads the PKCS#8 form that crypto/x509 does not (RFC 8410, 7).
-func decodeEd448(der []byte) (crypto.Signer, error) {
-	var (
-		info struct {
-			Version    int
-			Algorithm  pkix.AlgorithmIdentifier
-			PrivateKey []byte
-		}
-		seed []byte
-	)
-	if _, err := asn1.Unmarshal(der, &info); err != nil || !info.Algorithm.Algorithm.Equal(oidEd448) {
-		return nil, errPEMKey
+// decodeOtherPKCS8 reads the algorithms that crypto/x509 does not.
+func decodeOtherPKCS8(der []byte) (crypto.Signer, error) {
+	var info struct {
+		Version    int
+		Algorithm  pkix.AlgorithmIdentifier
+		PrivateKey []byte
 	}
-	if _, err := asn1.Unmarshal(info.PrivateKey, &seed); err != nil || len(seed) != ed448.SeedSize {
+	switch _, err := asn1.Unmarshal(der, &info); {
+	case err != nil:
+	case info.Algorithm.Algorithm.Equal(oidEd448):
+		return decodeEd448(info.PrivateKey)
+	case info.Algorithm.Algorithm.Equal(oidMLDSA44):
+		return decodeMLDSA(info.PrivateKey)
+	}
+	return nil, errPEMKey
+}
+
+// decodeEd448 follows RFC 8410, 7.
+func decodeEd448(der []byte) (crypto.Signer, error) {
+	var seed []byte
+	if _, err := asn1.Unmarshal(der, &seed); err != nil || len(seed) != ed448.SeedSize {
 		return nil, errPEMKey
 	}
 	return ed448.NewKeyFromSeed(seed), nil
@@ -139,6 +147,8 @@ func algorithmOf(key crypto.PublicKey) (_ sigzero.Algorithm, ok bool) {
 		return sigzero.ED25519, true
 	case ed448.PublicKey:
 		return sigzero.ED448, true
+	case *mldsa44.PublicKey:
+		return sigzero.MLDSA44, true
 	}
 	return 0, false
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/textfile"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
 // Zone-file notation is split here and not by dns.ZoneParser, whose errors quote
@@ -194,9 +195,9 @@ func number(field, word string, bits int) (uint16, error) {
 
 // algorithmNumber reads an algorithm, which may be a mnemonic (RFC 4034, 2.2).
 func algorithmNumber(word string) (uint8, error) {
-	if n, ok := dns.StringToAlgorithm[strings.ToUpper(word)]; ok {
-		return n, nil
+	algorithm, ok := sigzero.ParseAlgorithm(word)
+	if !ok {
+		return 0, errors.New("the algorithm is not a number from 0 to 255")
 	}
-	n, err := number("algorithm", word, 8)
-	return uint8(n), err
+	return uint8(algorithm), nil
 }

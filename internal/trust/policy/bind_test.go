@@ -146,7 +146,7 @@ func TestAgreesWithBIND(t *testing.T) {
 	}
 }
 
-// knownDifference names the entry in docs/policy.md by which BIND may decide
+// knownDifference names the entry in docs/reference/policy.md by which BIND may decide
 // otherwise, or returns "". The flags -seed and -policies run the comparison on other cases.
 func knownDifference(t *testing.T, rules []*Rule, req Request, d Decision, ask Ask) string {
 	apex := req.Message.QName()

@@ -39,12 +39,16 @@ type Change struct {
 	Key *sigzero.PublicKey
 	Why string
 
-	// Narrowed is set if a DeleteAll goes upstream as deletions of the RRsets in Only.
+	// Narrowed is set if a DeleteAll goes upstream as deletions of the RRsets in Only. A data
+	// signature is narrowed to nothing.
 	Narrowed bool
 	Only     []uint16
 	// Absent lists the types that must not exist at the name of a DeleteAll. They go upstream
 	// as prerequisites, so that the decision stays right even if the zone changes meanwhile.
 	Absent []uint16
+
+	// covers is the type that a change of a data signature stands for.
+	covers uint16
 }
 
 // String returns what is asked for, such as "add www.example.test. A".

@@ -20,6 +20,10 @@ import (
 // a kilobyte of prerequisites.
 const maxNarrowed = 50
 
+// maxGuarded bounds those that also rule out [NameTypes.Unseen]. Each takes three kilobytes more,
+// and maxNarrowed deletions must still fit in a message.
+const maxGuarded = 3
+
 var errTooManyNarrowed = fmt.Errorf("a list of types allows deleting at most %d whole names at once; split the update", maxNarrowed)
 
 // isServerMade reports whether the server adds and removes records of a type by itself.
@@ -34,7 +38,7 @@ func whyTypeNotGranted(rrtype uint16) string {
 // checkDeleteAll confirms a grant to delete a whole name, unless the name has a type that
 // who may not delete on its own.
 func (u *update) checkDeleteAll(ctx context.Context, who requester, rules []*Rule, c *Change, grant match) (match, error) {
-	for _, rrtype := range typesToCheck(rules, grant.rule) {
+	for _, rrtype := range typesToCheck(who, rules, grant.rule) {
 		one := Change{Action: DeleteRRset, Name: c.Name, Type: rrtype}
 		r, err := u.firstMatch(ctx, who, rules, &one)
 		if err != nil {
@@ -55,8 +59,11 @@ func (u *update) checkDeleteAll(ctx context.Context, who requester, rules []*Rul
 }
 
 // typesToCheck returns the types that a grant of a whole name might not include.
-func typesToCheck(rules []*Rule, grant *Rule) []uint16 {
+func typesToCheck(who requester, rules []*Rule, grant *Rule) []uint16 {
 	types := []uint16{dns.TypeSOA, dns.TypeNS}
+	if who.Domain != "" {
+		types = append(types, dns.TypeKEY)
+	}
 	if grant.span == keyScope {
 		types = append(types, mayNeedZoneControl...)
 	}
@@ -76,19 +83,26 @@ func (u *update) narrow(ctx context.Context, c *Change) error {
 	if !first.Granted {
 		return err
 	}
-	present, hidden, err := u.upstream.typesAt(ctx, c.Name)
+	found, err := u.upstream.typesAt(ctx, c.Name)
 	if err != nil {
 		return err
 	}
-	if hidden {
+	if found.Hidden {
 		c.Why = "a delegation or DNAME hides what the name holds"
 		return nil
 	}
 	if u.narrowed++; u.narrowed > maxNarrowed {
 		return errTooManyNarrowed
 	}
-	var only, absent []uint16
-	for _, rrtype := range deletable(rdata.Types(), listed, present) {
+	added, aliasFollows := u.additionsAround(c)
+	present := slices.Concat(found.Types, added)
+	var unseen, only, absent []uint16
+	if aliasFollows && u.guarded < maxGuarded {
+		if unseen = found.Unseen(); unseen != nil {
+			u.guarded++
+		}
+	}
+	for _, rrtype := range deletable(rdata.Types(), listed, present, unseen) {
 		switch one, err := u.decideRRset(ctx, c, rrtype); {
 		case err != nil:
 			return err
@@ -108,8 +122,27 @@ func (u *update) narrow(ctx context.Context, c *Change) error {
 		only = slices.DeleteFunc(only, func(t uint16) bool { return t == dns.TypeSOA || t == dns.TypeNS })
 	}
 	c.Granted, c.Rule, c.Signer, c.Key, c.Why = true, first.Rule, first.Signer, first.Key, whyGranted
-	c.Narrowed, c.Only, c.Absent = true, only, absent
+	// In a signed zone, deletions by type leave the name's RRSIGs until the update ends, so Knot
+	// would ignore the CNAME. There we know every type, so the deletion can go as it is.
+	if c.Absent = absent; !aliasFollows || !found.Proven {
+		c.Narrowed, c.Only = true, only
+	}
 	return nil
+}
+
+// additionsAround returns the types that the update adds at the name of c before c, which no
+// prerequisite can see, and whether it adds a CNAME there after c.
+func (u *update) additionsAround(c *Change) (before []uint16, aliasFollows bool) {
+	for r := range u.message.Records() {
+		switch {
+		case r.Section != wire.Update || actionOf(r) != Add || u.message.Owner(r) != c.Name:
+		case r.Start < c.Record.Start:
+			before = append(before, r.Type)
+		case r.Type == dns.TypeCNAME:
+			aliasFollows = true
+		}
+	}
+	return deletable(before), aliasFollows
 }
 
 // listedTypes returns the types that are listed in the requesters' grants for a name.

@@ -112,3 +112,42 @@ func TestNarrowingNeedsNoAnswerToANY(t *testing.T) {
 		}, []scenario{{"k", "del a", "granted"}})
 	}
 }
+
+// No prerequisite can guard a type that the update itself adds.
+func TestNarrowingDeletesWhatTheUpdateHasAdded(t *testing.T) {
+	const policy, script = "deny k zonesub A; grant k zonesub; grant j zonesub A", "raw a 1 IN TYPE65280 00; del a"
+	d, err := mustParse(t, policy).Decide(t.Context(), scenario{who: "k j", script: script}.request(t),
+		func(_ context.Context, name wire.Name, qtype uint16) (*wire.Message, error) {
+			reply := new(dns.Msg).SetQuestion(name.String(), qtype)
+			if reply.Response, reply.Authoritative = true, true; qtype == dns.TypeA || qtype == dns.TypeANY {
+				reply.Answer = []dns.RR{textRecord(t, "example.test.", []string{"a A 192.0.2.1"})}
+			}
+			return scan(t, reply), nil
+		})
+	if err != nil || d.Verdict != Granted || !slices.Contains(d.Changes[1].Only, 65280) {
+		t.Errorf("got %+v, %v", d, err)
+	}
+}
+
+func TestAliasesRuleOutPrivateTypesAsFarAsTheyFit(t *testing.T) {
+	var script string
+	for i := range maxNarrowed {
+		script += fmt.Sprintf("del %[1]s; add %[1]s CNAME x;", fmt.Sprintf("%063d", i))
+	}
+	d, err := mustParse(t, "grant k zonesub A CNAME").Decide(t.Context(), scenario{who: "k", script: script}.request(t),
+		func(_ context.Context, name wire.Name, qtype uint16) (*wire.Message, error) {
+			reply := new(dns.Msg).SetQuestion(name.String(), qtype)
+			if reply.Response, reply.Authoritative = true, true; qtype == dns.TypeANY {
+				reply.Answer = []dns.RR{textRecord(t, "example.test.", []string{strings.TrimSuffix(name.String(), ".example.test.") + " A 192.0.2.1"})}
+			}
+			return scan(t, reply), nil
+		})
+	if err != nil || d.Verdict != Granted {
+		t.Fatalf("%s: %s, %v", d.Verdict, d.Why, err)
+	}
+	for i := range maxNarrowed {
+		if guarded := slices.Contains(d.Changes[2*i].Absent, 65534); guarded != (i < maxGuarded) {
+			t.Errorf("name %d: guarded is %t", i, guarded)
+		}
+	}
+}

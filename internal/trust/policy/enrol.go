@@ -43,6 +43,15 @@ func (e *Enrolment) Names() []wire.Name {
 	return names
 }
 
+// spellings returns a name in the rule's domain and, for a registration, the same name in the
+// default domain. Devices use that one, so the audit line shows it and a deny rule may have it.
+func (e *Enrolment) spellings(name wire.Name) []wire.Name {
+	if e.Registration == nil || !name.Within(e.Domain()) {
+		return []wire.Name{name}
+	}
+	return []wire.Name{name, name[:len(name)-len(e.Domain())] + srp.DefaultDomain}
+}
+
 // enrolling is what a Policy keeps for its register and claim rules.
 type enrolling struct {
 	rules []*Rule
@@ -52,6 +61,8 @@ type enrolling struct {
 	identities map[wire.Name]bool
 	// denied has the order of the first deny rule that is anchored at a name.
 	denied map[wire.Name]int
+	// deniedSigners are the identities of the deny rules for updates.
+	deniedSigners map[wire.Name]bool
 }
 
 func (r *Rule) parseEnrolment(op operation, verb string, words []string) (err error) {
@@ -83,6 +94,7 @@ func (p *Policy) indexEnrolment(rules []*Rule) {
 		return
 	}
 	e.reserved, e.identities, e.denied = map[wire.Name]bool{}, map[wire.Name]bool{}, map[wire.Name]int{}
+	e.deniedSigners = map[wire.Name]bool{}
 	reserve := func(name wire.Name) {
 		for ; name != ""; name = name.Parent() {
 			e.reserved[name] = true
@@ -93,8 +105,11 @@ func (p *Policy) indexEnrolment(rules []*Rule) {
 		if r.grant && !r.who.name.IsWildcard() {
 			e.identities[r.who.name] = true
 		}
+		if !r.grant && r.op == opUpdate {
+			e.deniedSigners[r.who.name] = true
+		}
 		switch {
-		case r.op == opRegister || r.op == opClaim, r.op == opUpdate && r.grant:
+		case r.enrols(), r.op == opUpdate && r.grant:
 			reserve(r.anchor)
 		case r.op == opUpdate && r.span != below:
 			e.denied[r.anchor] = r.order
@@ -194,8 +209,10 @@ func readRegistration(m *wire.Message, domain, signer wire.Name) (*srp.Update, e
 
 // Reserves reports whether other rules forbid e's rule to give out a name.
 func (p *Policy) Reserves(e *Enrolment, name wire.Name) bool {
-	order, denied := p.enrolling.denied[name]
-	return p.enrolling.reserved[name] || denied && order < e.Rule.order
+	return p.enrolling.reserved[name] || slices.ContainsFunc(e.spellings(name), func(name wire.Name) bool {
+		order, denied := p.enrolling.denied[name]
+		return denied && order < e.Rule.order || p.enrolling.deniedSigners[name]
+	})
 }
 
 // DecideEnrolment is Decide for an update whose signer is assumed to own e.Name. Only e's
@@ -207,13 +224,26 @@ func (p *Policy) DecideEnrolment(ctx context.Context, e *Enrolment, req Request,
 	}
 	for _, d := range append([]srp.Description{e.Registration.Host}, e.Registration.Instances...) {
 		for _, record := range append([]wire.RR{{Owner: d.Owner, Type: dns.TypeKEY}}, d.Records...) {
-			rules := p.matching(who, opUpdate, record.Name())
-			if i := slices.IndexFunc(rules, func(r *Rule) bool { return r.covers(record.Type) }); i >= 0 {
-				return Decision{Why: Change{Name: record.Name(), Type: record.Type}.String() + ": " + whyDenied, Rule: rules[i]}, nil
+			if r := p.denial(e, who, record); r != nil {
+				return Decision{Why: Change{Name: record.Name(), Type: record.Type}.String() + ": " + whyDenied, Rule: r}, nil
 			}
 		}
 	}
 	return Decision{Verdict: Granted, Why: whyGranted, Rule: e.Rule}, nil
+}
+
+// denial returns a deny rule that covers a record of a registration, or nil. A rule for all of
+// arpa is not about devices, so the default domain counts only in a rule that spells it out.
+func (p *Policy) denial(e *Enrolment, who requester, record wire.RR) *Rule {
+	for _, name := range e.spellings(record.Name()) {
+		applies := func(r *Rule) bool {
+			return r.covers(record.Type) && (name == record.Name() || r.anchor.Within(srp.DefaultDomain))
+		}
+		if r := find(p.matching(who, opUpdate, name), applies); r != nil {
+			return r
+		}
+	}
+	return nil
 }
 
 // stranger returns the requester for an enrolment. Every earlier deny rule for its name or
@@ -223,11 +253,21 @@ func (p *Policy) stranger(e *Enrolment, req Request) requester {
 	if len(req.Signers) > 0 {
 		who.Key = req.Signers[0].Key
 	}
-	for apex := e.Name; apex != ""; apex = apex.Parent() {
-		z := zone{apex, dns.ClassINET}
-		if apex == e.Name || p.denyingZones[apex] {
-			who.subjects = slices.Concat(who.subjects, p.bySigner(who.Signer, z).subjects, p.bySource(req.Source, z).subjects)
+	blocks := []wire.Name{e.Name} // Looking in any one finds the bare rules too.
+	for apex := e.Name.Parent(); apex != ""; apex = apex.Parent() {
+		if p.denyingZones[apex] {
+			blocks = append(blocks, apex)
 		}
+	}
+	if e.Registration != nil && p.denyingZones[srp.DefaultDomain] {
+		blocks = append(blocks, srp.DefaultDomain)
+	}
+	for _, apex := range blocks {
+		z := zone{apex, dns.ClassINET}
+		for _, name := range e.spellings(e.Name) {
+			who.subjects = append(who.subjects, p.bySigner(Signer{Name: name}, z).subjects...)
+		}
+		who.subjects = append(who.subjects, p.bySource(req.Source, z).subjects...)
 	}
 	return who
 }

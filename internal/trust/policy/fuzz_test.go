@@ -29,7 +29,7 @@ func skipIncludes(t *testing.T, text string) {
 
 func FuzzParse(f *testing.F) {
 	f.Add(pasted)
-	f.Add("grant *.test keyscope A; deny ::1 notify *.test; pass 10.0.0.0/8 .;")
+	f.Add("grant *.test keyscope A; deny k acme a.test; deny ::1 notify *.test; pass 10.0.0.0/8 .;")
 	f.Add(generator{rand.New(rand.NewPCG(1, 0))}.policy())
 	for _, text := range slices.Sorted(maps.Keys(mistakes)) {
 		f.Add(text)
@@ -76,6 +76,9 @@ func scanRules(rules []*Rule, req Request, name wire.Name, rrtype uint16) *Rule 
 				anchor = signer
 			}
 		}
+		if r.challengesOnly && !strings.HasPrefix(name.String(), "_acme-challenge.") {
+			continue
+		}
 		if r.op == opUpdate && identified && r.covers(rrtype) &&
 			(r.span == at && name == anchor || r.span != at && under(name.String(), anchor, r.span == below)) {
 			return r
@@ -91,7 +94,12 @@ func FuzzDecide(f *testing.F) {
 		if i%10 == 0 {
 			policy = "grant * keyscope;" + policy
 		}
-		m := newUpdate(f, "z.test", strings.ReplaceAll(g.script(), "ZONE", "z.test"))
+		script := g.script()
+		if i%5 == 1 { // BIND has no acme rule, so the generator makes none.
+			policy = g.pick("grant", "deny") + " * acme " + g.pick("ZONE", "a.ZONE", "b.a.ZONE") + ";" + policy
+			script += "del _acme-challenge." + g.pick(owners...) + ". " + g.pick("", "TXT", "A")
+		}
+		m := newUpdate(f, "z.test", strings.ReplaceAll(script, "ZONE", "z.test"))
 		signer := strings.ReplaceAll(g.pick(append(signers, "", "*.ZONE")...), "ZONE", "z.test")
 		f.Add(strings.ReplaceAll(policy, "ZONE", "z.test"), signer, pack(f, m))
 	}

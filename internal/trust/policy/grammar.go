@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"regexp"
 	"strconv"
 	"strings"
 
@@ -13,7 +14,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-const ruleTypes = "name, subdomain, wildcard, zonesub, self, selfsub, selfwild, keyscope, keyowner, transfer or notify"
+const ruleTypes = "name, subdomain, wildcard, zonesub, self, selfsub, selfwild, acme, keyscope, keyowner, transfer or notify"
 
 // spans has the span of each rule type that has a name field.
 var spans = map[string]span{
@@ -52,6 +53,8 @@ func (r *Rule) parse(words []string) (err error) {
 		// Every record of an update lies in its zone, so this needs no anchor of its own.
 		r.span, r.anchor = atOrBelow, wire.Root
 		return r.parseTypes(rest)
+	case "acme":
+		return r.parseACME(rest)
 	case "keyscope", "keyowner":
 		return r.parseKeyScope(ruleType, rest)
 	case "transfer":
@@ -173,9 +176,15 @@ func isType(word string) bool {
 	return known && (common || !strings.EqualFold(word, rdata.TypeName(rrtype)))
 }
 
+// loggedSigner is NAME./ALGORITHM/TAG.
+var loggedSigner = regexp.MustCompile(`^(.*\.)/\w+/\d+$`)
+
 // parseIdentity treats anything that looks like a network as one. A mistyped address is
 // then an error, and not the name of a key that never signs.
 func parseIdentity(word string) (who identity, err error) {
+	if signer := loggedSigner.FindStringSubmatch(word); signer != nil {
+		return who, fmt.Errorf("%q has an algorithm and a key tag, as in the audit line; write just the name, %s", word, signer[1])
+	}
 	resemblesNetwork := strings.ContainsAny(word, ":/") || strings.Trim(word, "0123456789.*-!") == "" && word != "*"
 	if !resemblesNetwork || strings.HasSuffix(word, ".") {
 		who.name, err = parseName(word)
@@ -212,7 +221,9 @@ func parseName(word string) (wire.Name, error) {
 			i++
 			c = word[i]
 		}
-		if c < ' ' || c > '~' || !escaped && strings.IndexByte(" ',;`", c) >= 0 {
+		// A device chooses its first label, and the audit line shows these two as they are.
+		logged := (c == ',' || c == '`') && i < strings.IndexByte(word, '.') && strings.HasSuffix(word, ".")
+		if c < ' ' || c > '~' || !escaped && !logged && strings.IndexByte(" ',;`", c) >= 0 {
 			return "", fmt.Errorf(`%+q has a stray character; use plain double quotes, xn-- for other scripts, or \DDD`, word)
 		}
 	}

@@ -51,8 +51,13 @@ type requester struct {
 	enrolledBy *Rule
 }
 
-// excludes reports whether r is a grant to a wildcard identity, which an Exact signer does not get.
-func (who requester) excludes(r *Rule) bool { return who.Exact && r.grant && r.who.name.IsWildcard() }
+// excludes reports whether r is a grant that who does not get, though its name matches.
+func (who requester) excludes(r *Rule) bool {
+	if who.Domain != "" {
+		return r.grant && (!r.who.name.Within(who.Domain) || r.span == keyScope)
+	}
+	return who.Exact && r.grant && r.who.name.IsWildcard()
+}
 
 func newIndex() index {
 	return index{
@@ -146,7 +151,7 @@ func (x *index) matching(who requester, op operation, name wire.Name) []*Rule {
 		rules = append(rules, x.rulesAt[ruleKey{id, op, keyScope, ""}]...)
 	}
 	slices.SortFunc(rules, byOrder)
-	rules = slices.DeleteFunc(rules, who.excludes)
+	rules = slices.DeleteFunc(rules, func(r *Rule) bool { return who.excludes(r) || r.skips(name) })
 	if who.enrolledBy != nil {
 		rules = slices.DeleteFunc(rules, func(r *Rule) bool { return r.grant || r.order > who.enrolledBy.order })
 		rules = append(rules, who.enrolledBy.ownersRules(who.Name, name)...)
@@ -157,7 +162,7 @@ func (x *index) matching(who requester, op operation, name wire.Name) []*Rule {
 // grantsInZone returns some of who's update grants, in order. They include the first one
 // that covers any name at or below apex.
 func (x *index) grantsInZone(who requester, apex wire.Name) []*Rule {
-	rules := x.matching(who, opUpdate, apex)
+	rules := append(x.matching(who, opUpdate, apex), x.matching(who, opUpdate, challengeLabel+apex)...)
 	for _, id := range who.subjects {
 		rules = append(rules, x.firstGrants[subtree{id, apex}])
 		if who.Name.Within(apex) {

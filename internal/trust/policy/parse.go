@@ -12,8 +12,9 @@ import (
 )
 
 // Parse reads a policy from decoded text. file is its name in errors and rules, and included
-// files are looked for in the same folder. Errors are of type [*textfile.Error].
-func Parse(file, text string) (*Policy, error) {
+// files are looked for in the same folder. Errors are of type [*textfile.Error]. issuerDomains matter
+// only to the warnings.
+func Parse(file, text string, issuerDomains ...wire.Name) (*Policy, error) {
 	p := newParser(file)
 	if err := p.text(text, parser.statement); err != nil {
 		return nil, err
@@ -21,14 +22,16 @@ func Parse(file, text string) (*Policy, error) {
 	if err := p.checkGaps(); err != nil {
 		return nil, err
 	}
-	policy := &Policy{index: newIndex(), blocks: p.blockAt, denyingZones: map[wire.Name]bool{}}
+	policy := &Policy{index: newIndex(), blocks: p.blockAt, denyingZones: map[wire.Name]bool{}, issuerDomains: issuerDomains}
 	for _, r := range p.rules {
 		policy.add(r)
 	}
 	policy.indexEnrolment(p.rules)
+	policy.warnOfIdleIssuers(file, p.rules)
 	for _, w := range p.warnings {
 		policy.warnings = append(policy.warnings, w.String())
 	}
+	policy.warnOfMistakes(p.rules)
 	return policy, nil
 }
 

@@ -86,6 +86,11 @@ var mistakes = map[string]string{
 	"grant ::1 self .;":                    "not a network",
 	"grant ::1 keyscope;":                  "not a network",
 	"deny * keyscope;":                     "can only grant",
+	"grant k acme;":                        "one domain",
+	"grant k acme TXT;":                    "one domain",
+	"grant k acme a.test TXT;":             "no record types",
+	"grant k acme *.a.test;":               "write a.test.",
+	"deny k acme _acme-challenge.a.test;":  "write a.test.",
 	"grant k transfer;":                    "one zone",
 	"grant k notify a.test b.test;":        "one zone",
 	"pass k .;":                            "not an address",
@@ -119,7 +124,7 @@ func TestMistakesStopWithTheirLine(t *testing.T) {
 }
 
 func TestDocumentedPoliciesParse(t *testing.T) {
-	pages, _ := filepath.Glob("../../../docs/*.md")
+	pages, _ := filepath.Glob("../../../docs/*/*.md")
 	fenced := regexp.MustCompile("(?ms)^[ \t]*```policy\n(.*?)^[ \t]*```")
 	examples := 0
 	for _, page := range append(pages, "../../../README.md") {

@@ -1,5 +1,5 @@
 // Package policy decides which privileged requests the proxy may sign with its own key.
-// Its rules extend BIND's update-policy; docs/policy.md is their reference.
+// Its rules extend BIND's update-policy; docs/reference/policy.md is their reference.
 //
 // A Policy is immutable once parsed, and so safe for concurrent use.
 package policy
@@ -13,6 +13,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/trust/datasig"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
@@ -29,6 +30,8 @@ type Policy struct {
 	warnings     []string
 
 	enrolling enrolling
+	// issuerDomains are those in which tokens give the names.
+	issuerDomains []wire.Name
 	// ownsByKey is set if there is a keyowner rule.
 	ownsByKey bool
 }
@@ -36,10 +39,12 @@ type Policy struct {
 // A Signer is a key whose signature on a request has been verified.
 type Signer struct {
 	Name wire.Name
-	// Key is nil for TSIG.
+	// Key is nil for TSIG, and for a token.
 	Key *sigzero.PublicKey
 	// Exact means that grants to wildcard identities do not apply to this signer.
 	Exact bool
+	// Domain is set if a token gives the name. Only grants to identities within it apply.
+	Domain wire.Name
 }
 
 // A Request is a privileged request and what is known of its sender.
@@ -51,6 +56,8 @@ type Request struct {
 	Source  netip.Addr
 	// Stream is true over every transport but UDP.
 	Stream bool
+	// OwnerSigned has the domains in which SIG records are data signatures (RFC 2137, 4.2).
+	OwnerSigned datasig.Domains
 }
 
 // Ask puts a non-recursive query to the upstream that would get the update, and
@@ -98,7 +105,8 @@ var noRules Policy
 // Len returns the number of rules.
 func (p *Policy) Len() int { return cmp.Or(p, &noRules).rules }
 
-// Warnings returns the places where a block means something different here than in BIND.
+// Warnings returns the rules that do not do what they seem to, and the places where a block
+// means something different here than in BIND.
 func (p *Policy) Warnings() []string { return slices.Clone(cmp.Or(p, &noRules).warnings) }
 
 // GrantsNetworks reports whether any update can be granted without a signature.
@@ -174,7 +182,7 @@ func (p *Policy) add(r *Rule) {
 	r.order = p.rules
 	p.rules++
 	p.ownsByKey = p.ownsByKey || r.owning
-	if r.op == opRegister || r.op == opClaim {
+	if r.enrols() {
 		p.enrolling.rules = append(p.enrolling.rules, r)
 	} else {
 		p.insert(r)

@@ -28,6 +28,8 @@ type Rule struct {
 	types []uint16
 	// owning makes a keyScope rule use the strong and unique bits.
 	owning bool
+	// challengesOnly marks an acme rule.
+	challengesOnly bool
 }
 
 // An identity is a signer's name, which may be a wildcard, or else a network.

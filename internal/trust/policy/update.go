@@ -22,6 +22,8 @@ type update struct {
 	upstream   zoneReader
 	// narrowed counts the deletions of whole names that were decided type by type.
 	narrowed int
+	// guarded counts those of them that rule out the private types too.
+	guarded int
 	// withoutZoneKey has the names that are known to have no zone key.
 	withoutZoneKey map[wire.Name]bool
 }
@@ -42,6 +44,7 @@ func (p *Policy) decideAs(ctx context.Context, req Request, requesters []request
 	if refused != nil {
 		return *refused, nil
 	}
+	markDataSignatures(req, changes)
 	u := update{policy: p, message: req.Message, zone: z, requesters: requesters, upstream: zoneReader{ask: ask, zone: z}, withoutZoneKey: map[wire.Name]bool{}}
 	d, err := u.decide(ctx, changes)
 	if d.Verdict == Granted {
@@ -115,6 +118,8 @@ func (u *update) decideEmpty(ctx context.Context) (Decision, error) {
 func (u *update) decideChange(ctx context.Context, c *Change) error {
 	c.Rule, c.Signer, c.Why = nil, "", whyNoRule
 	switch {
+	case c.covers != 0:
+		return u.decideDataSignature(ctx, c)
 	case c.Type == dns.TypeNSEC || c.Type == dns.TypeNSEC3: // RFC 3007, 3.1.1
 		c.Why = "NSEC and NSEC3 records are the server's own"
 		return nil
@@ -174,6 +179,9 @@ func (u *update) escapesBlock(name wire.Name) bool {
 // firstMatch applies the first of rules that covers the type of c. A keyscope
 // rule matches only what the key may do, and leaves the rest to later rules.
 func (u *update) firstMatch(ctx context.Context, who requester, rules []*Rule, c *Change) (match, error) {
+	if who.Domain != "" && c.Type == dns.TypeKEY { // It would outlast the token.
+		return match{why: "a token cannot change KEY records"}, nil
+	}
 	why := whyNoRule
 	for _, r := range rules {
 		switch {

@@ -62,24 +62,6 @@ func (zr *zoneReader) lacks(ctx context.Context, name wire.Name, rrtype uint16) 
 	return err == nil && !reply.hidden && len(reply.records) == 0, err
 }
 
-// typesAt returns types that a name is known to have. There may be more, since a server
-// need not answer ANY in full, or at all (RFC 8482).
-func (zr *zoneReader) typesAt(ctx context.Context, name wire.Name) (types []uint16, hidden bool, err error) {
-	if name == zr.zone.name {
-		types = append(types, dns.TypeSOA, dns.TypeNS)
-	}
-	reply, err := zr.lookUp(ctx, name, dns.TypeANY)
-	if errors.Is(err, errRcode) || errors.Is(err, errClass) {
-		return types, false, nil
-	}
-	for _, r := range reply.records {
-		if r.Type != dns.TypeHINFO { // The server may have synthesised it.
-			types = append(types, r.Type)
-		}
-	}
-	return types, reply.hidden, err
-}
-
 // zoneOf returns the apex of the zone that contains a name, or the zero Name if that
 // is not one of the upstream's.
 func (zr *zoneReader) zoneOf(ctx context.Context, name wire.Name) (wire.Name, error) {

@@ -29,7 +29,7 @@ func (x *exchange) confirmAuthority(ctx context.Context) error {
 	// Each attempt has a name of its own, or the first would fill the cache for the second.
 	err := probe.run(ctx, func() []byte { return wire.NewQuery(FreshName(x.name), dns.TypeKEY, wire.FlagRD, false) })
 	if err == nil {
-		if rcode := wire.Rcode(probe.answer.Message); rcode != dns.RcodeSuccess && rcode != dns.RcodeNameError {
+		if rcode := wire.WholeRcode(probe.answer.Message); rcode != dns.RcodeSuccess && rcode != dns.RcodeNameError {
 			err = errors.New("it answered " + wire.RcodeName(rcode))
 		}
 	}

@@ -177,7 +177,7 @@ func TestTruncatedReplyIsNotUsed(t *testing.T) {
 func TestLookupsCannotSignOrRecurse(t *testing.T) {
 	allowed := []string{
 		"keylookup", "route", "resolverclient", "originalid", "datagram", "outbox", "rawtcp", "doq",
-		"keycache", "budget", "dnssec", "sigzero", "tsig", "wire", "panics", "descriptors",
+		"keycache", "budget", "dnssec", "sigzero", "tsig", "wire", "panics", "descriptors", "bearer", "rsakey",
 	}
 	for dependency := range strings.FieldsSeq(string(testpeer.Must(exec.Command("go", "list", "-deps", ".").Output()))) {
 		if strings.Contains(dependency, "/sig0proxy/") && !slices.Contains(allowed, path.Base(dependency)) {

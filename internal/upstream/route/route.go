@@ -11,6 +11,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/tsig"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
+	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
 // A Kind is the requests that a route takes.
@@ -52,8 +53,16 @@ type Route struct {
 	Sign        wire.Scheme
 	SignQueries bool
 	TSIG        *tsig.Key
+	// Token, unless nil, goes with each of our SIG Zeros.
+	Token Token
 	// Signers are the names, one of which must sign each reply that has no TSIG.
 	Signers []string
+}
+
+// A Token is a workload's token. It has no private key, since KEY lookups are handed the routes.
+type Token interface {
+	// Attach returns an unsigned request with the token in it, for key to sign next.
+	Attach(request []byte, key *sigzero.PublicKey, sigzeroType uint16) (_ []byte, hadEDNS bool, err error)
 }
 
 // HasSigner reports whether name, in lower case with its final dot, is among the signers.

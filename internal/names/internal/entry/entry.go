@@ -27,7 +27,15 @@ const (
 	kindCount
 )
 
-func (k Kind) String() string { return [...]string{"records", "host", "instance", "claim"}[k] }
+var kindNames = [kindCount]string{"records", "host", "instance", "claim"}
+
+func (k Kind) String() string { return kindNames[k] }
+
+// KindByName reads what [Kind.String] returns.
+func KindByName(name string) (_ Kind, known bool) {
+	i := slices.Index(kindNames[:], name)
+	return Kind(max(i, 0)), i >= 0
+}
 
 // An Entry is the ledger's knowledge of one name.
 type Entry struct {

@@ -61,6 +61,9 @@ func (w Writer) IsUnique() bool { return strings.HasPrefix(string(w), uniqueWrit
 // IsList reports whether w is a [ListWriter].
 func (w Writer) IsList() bool { return strings.HasPrefix(string(w), listWriter) }
 
+// Valid reports whether a record can have w.
+func (w Writer) Valid() bool { return w == Holder || w == Other || w.IsKey() || w.IsList() }
+
 // Records is a set of records that keeps the order in which they came. The zero value is empty.
 type Records struct {
 	// The slices may also have records that are gone. A whole name is its set of type ANY.

@@ -40,6 +40,12 @@ func errBesideAlias(name wire.Name) error {
 	return refusal.Denied.Because(fmt.Errorf("%s cannot have a CNAME and other records; delete the one before adding the other", name))
 }
 
+// errAliasBesideKey refuses what BIND allows. Knot keeps only one of the two, and as a secondary
+// refuses the zone.
+func errAliasBesideKey(name wire.Name) error {
+	return refusal.Denied.Because(fmt.Errorf("%s cannot be an alias, since its KEY must stay; use a name below it", name))
+}
+
 // makeAlias clears the way for a CNAME.
 func (c *claim) makeAlias(r wire.RR, z *zoneSet) error {
 	name := r.Name()
@@ -62,8 +68,7 @@ func (c *claim) makeAlias(r wire.RR, z *zoneSet) error {
 	case !c.e.Adopted && z.unknown.Len() > 0 && z.unknown.Find(r) == nil:
 		return errNotOwn(r.RRset())
 	case name == c.e.Name && !isAlias:
-		// BIND allows it, but Knot keeps only one of the two, and as a secondary refuses the zone.
-		return refusal.Denied.Because(fmt.Errorf("%s cannot be an alias, since its KEY must stay; use a name below it", name))
+		return errAliasBesideKey(name)
 	case isAlias && c.shrunk[name] && name != c.e.Name: // It has nothing else, but perhaps on BIND a KEY.
 		c.require(exists(name, dns.TypeCNAME), absent(name, dns.TypeKEY))
 		c.change(deleteAll(name, dns.TypeANY))
@@ -102,12 +107,8 @@ func (c *claim) clearName(name wire.Name) error {
 }
 
 // typesToGuard returns the types that a name could hold, those of the server's own aside.
-func (c *claim) typesToGuard(name wire.Name) []uint16 {
-	types := rdata.Types()
-	found, _ := c.lookUp(name, dns.TypeANY)
-	for _, r := range found.Records {
-		types = append(types, r.Type)
-	}
+func (p *planning) typesToGuard(name wire.Name) []uint16 {
+	types := append(rdata.Types(), p.typesAt(name).Types...)
 	slices.Sort(types)
 	return slices.DeleteFunc(slices.Compact(types), func(t uint16) bool { return !policy.IsClientsType(t) })
 }

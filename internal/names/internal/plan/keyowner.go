@@ -21,6 +21,8 @@ type writer struct {
 	key  Key
 	name wire.Name
 	weak bool
+	// whole means that a weak key's deletion of the name goes upstream as it is.
+	whole bool
 }
 
 // writers returns who changes each name that a keyowner rule has granted, once it is clear that
@@ -46,21 +48,26 @@ func (o ordinary) writers() (map[wire.Name]writer, error) {
 	if len(writers) > mostEntries {
 		return nil, errTooManyNames
 	}
-	types := map[wire.Name][]uint16{}
+	changes := map[wire.Name][]wire.RR{}
 	for _, c := range o.changes {
-		types[c.Name()] = append(types[c.Name()], c.Type)
+		changes[c.Name()] = append(changes[c.Name()], c)
 	}
 	for _, name := range weakNames {
-		if err := o.checkAlone(writers[name], name, types[name]); err != nil {
+		w := writers[name]
+		if err := o.checkAlone(&w, name, changes[name]); err != nil {
 			return nil, err
 		}
+		writers[name] = w
 	}
 	return writers, nil
 }
 
-// checkAlone refuses a name that has a record which w did not write. types are those that the
-// update changes there.
-func (o ordinary) checkAlone(w writer, name wire.Name, types []uint16) error {
+func errForeign(name wire.Name) error {
+	return refusal.NotOwner.Because(fmt.Errorf("%s has records of others, and the key lacks the strong bit", name))
+}
+
+// checkAlone refuses a name that has a record which w did not write. changes are those at the name.
+func (o ordinary) checkAlone(w *writer, name wire.Name, changes []wire.RR) error {
 	e := o.governor(name)
 	written := e.At(name, dns.TypeANY)
 	if empty, answered := o.test(absent(name, dns.TypeANY)); empty || !answered {
@@ -68,13 +75,13 @@ func (o ordinary) checkAlone(w writer, name wire.Name, types []uint16) error {
 		o.require(absent(name, dns.TypeANY))
 		return nil
 	}
-	foreign := refusal.NotOwner.Because(fmt.Errorf("%s has records of others, and the key lacks the strong bit", name))
+	foreign := errForeign(name)
 	if !slices.ContainsFunc(written, func(r *entry.Record) bool { return r.Writer == w.id }) && name != w.name {
 		return foreign
 	}
 	// A server need not answer ANY in full, so each type that could change is asked for too.
-	types = append(types, dns.TypeANY)
-	for _, r := range written {
+	types := []uint16{dns.TypeANY}
+	for _, r := range slices.Concat(changes, entry.RRs(written)) {
 		types = append(types, r.Type)
 	}
 	slices.Sort(types)
@@ -90,6 +97,52 @@ func (o ordinary) checkAlone(w writer, name wire.Name, types []uint16) error {
 	if !o.waiting() && slices.ContainsFunc(e.At(name, dns.TypeANY), func(r *entry.Record) bool { return !w.wrote(e, r.RR) }) {
 		return foreign
 	}
+	if i := slices.IndexFunc(changes, func(c wire.RR) bool { return c.Type == dns.TypeANY }); i >= 0 {
+		return o.checkEmptying(w, name, slices.ContainsFunc(changes[i:], func(c wire.RR) bool { return isAdd(c) && c.Type == dns.TypeCNAME }))
+	}
+	return nil
+}
+
+// checkEmptying is for a weak key's deletion of a whole name. That deletes only what the key wrote,
+// so it is refused unless the name then has nothing left but the key's own KEY.
+func (o ordinary) checkEmptying(w *writer, name wire.Name, aliasFollows bool) error {
+	e, keepsKey, isAlias := o.governor(name), false, false
+	// guards say that the name has no other type, and own that the key's sets are as they were seen.
+	var guards, own []wire.RR
+	types := o.typesToGuard(name)
+	if aliasFollows {
+		types = append(types, o.typesAt(name).Unseen()...)
+		slices.Sort(types)
+	}
+	for _, rrtype := range slices.Compact(types) {
+		if len(e.At(name, rrtype)) == 0 && (rrtype != dns.TypeKEY || name != w.name) {
+			guards = append(guards, absent(name, rrtype))
+			continue
+		}
+		found, _ := o.lookUp(name, rrtype)
+		for _, r := range found.Records {
+			if !w.wrote(e, r) {
+				return errForeign(name)
+			}
+			keepsKey, isAlias = keepsKey || e.Find(r) == nil, isAlias || rrtype == dns.TypeCNAME
+		}
+		if own = append(own, exactly(found.Records)...); len(found.Records) == 0 {
+			own = append(own, absent(name, rrtype))
+		}
+	}
+	if o.waiting() {
+		return nil
+	}
+	switch alone, answered := o.test(guards...); {
+	case answered && !alone:
+		return errForeign(name)
+	case !aliasFollows:
+	case keepsKey && !isAlias:
+		return errAliasBesideKey(name)
+	case !keepsKey && o.typesAt(name).Proven: // See [claim.clearName].
+		o.require(slices.Concat(guards, own)...)
+		w.whole = true
+	}
 	return nil
 }
 
@@ -103,7 +156,7 @@ func (w writer) wrote(e *entry.Entry, r wire.RR) bool {
 
 // narrow turns a weak key's deletion of a whole name into that of what it has written.
 func (w writer) narrow(e *entry.Entry, c wire.RR) (changes []wire.RR) {
-	if !w.weak || c.Type != dns.TypeANY {
+	if !w.weak || w.whole || c.Type != dns.TypeANY {
 		return []wire.RR{c}
 	}
 	for _, r := range e.At(c.Name(), dns.TypeANY) {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/names/internal/entry"
+	"github.com/sig0proxy/sig0proxy/internal/trust/fingerprint"
 )
 
 // An ordinary plans an update that a grant rule allows: its leases (RFC 9664), its writers under
@@ -129,7 +130,7 @@ func (o ordinary) endsOf(e *entry.Entry, r entry.Record, same *entry.Record) (ex
 func (o ordinary) sender() string {
 	switch first := o.Changes[0]; {
 	case first.Key != nil:
-		return Key{first.Key}.ID()
+		return fingerprint.Of(first.Key).String()
 	case first.Signer != "":
 		return first.Signer.String()
 	}

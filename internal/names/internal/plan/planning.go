@@ -69,7 +69,7 @@ func (s *Settings) planner(work func(*planning) error) Planner {
 
 // finish brings the entries into the shape in which they are stored, and applies the limits.
 func (p *planning) finish() error {
-	if err := p.checkSets(); err != nil {
+	if err := cmp.Or(p.checkOrder(), p.checkSets()); err != nil {
 		return err
 	}
 	for _, edit := range p.Edits {

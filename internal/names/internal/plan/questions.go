@@ -23,6 +23,8 @@ const (
 	Test
 	// Transfer asks for the records at and below Name: Records, without their data.
 	Transfer
+	// TypesAt asks which types Name has: Types.
+	TypesAt
 )
 
 // A Question is something that a planner needs to know of a zone.
@@ -38,6 +40,7 @@ type Question struct {
 // An Answer is the server's word on a question.
 type Answer struct {
 	policy.ZoneData
+	Types policy.NameTypes
 	Holds bool
 	// Failed is set for an optional question that has got no answer.
 	Failed bool
@@ -66,6 +69,11 @@ func (p *planning) answer(q Question) (Answer, bool) {
 func (p *planning) lookUp(name wire.Name, rrtype uint16) (_ policy.ZoneData, answered bool) {
 	a, answered := p.answer(Question{Kind: LookUp, Name: name, Type: rrtype})
 	return a.ZoneData, answered
+}
+
+func (p *planning) typesAt(name wire.Name) policy.NameTypes {
+	a, _ := p.answer(Question{Kind: TypesAt, Name: name})
+	return a.Types
 }
 
 func (p *planning) zoneOf(name wire.Name) (_ wire.Name, answered bool) {

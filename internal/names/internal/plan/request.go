@@ -33,8 +33,8 @@ type Request struct {
 // Update returns the planner for a request. It refuses one that is too large for any plan.
 func (s *Settings) Update(req Request) (Planner, error) {
 	if req.Enrolment != nil && req.Enrolment.Registration != nil {
-		if len(req.Enrolment.Registration.Instances) >= s.MaxNamesPerKey {
-			return nil, s.OverQuota(string(entry.KeyAccount))
+		if err := s.checkRegistration(req); err != nil {
+			return nil, err
 		}
 		return s.forClient(func(p *planning) error { return registration{p, req}.plan() }), nil
 	}
@@ -46,6 +46,20 @@ func (s *Settings) Update(req Request) (Planner, error) {
 		return s.forClient(func(p *planning) error { return (&claim{planning: p, update: u}).plan() }), nil
 	}
 	return s.forClient(func(p *planning) error { return ordinary{p, u}.plan() }), nil
+}
+
+// checkRegistration refuses a registration of more names than its key may have, or could renew.
+// A renewal has the KEY twice at each name, as a prerequisite and as a change. With ML-DSA's, it
+// can be too long where the first registration is not.
+func (s *Settings) checkRegistration(req Request) error {
+	names := 1 + len(req.Enrolment.Registration.Instances)
+	switch keys := 2 * names * (entry.RecordOverhead + len(req.Key.Data())); {
+	case names > s.MaxNamesPerKey:
+		return s.OverQuota(string(entry.KeyAccount))
+	case len(req.Grant.Message().Bytes)+keys > wire.MaxSize:
+		return refusal.RequestTooLarge.Because(fmt.Errorf("with the KEY at each of its %d names, it could not be renewed", names))
+	}
+	return nil
 }
 
 func (s *Settings) forClient(work func(*planning) error) Planner {
@@ -115,7 +129,7 @@ func (k Key) is(r wire.RR) bool {
 }
 
 // ID returns what the key is known by in the ledger.
-func (k Key) ID() string { return auth.Fingerprint(k.PublicKey) }
+func (k Key) ID() string { return auth.LedgerID(k.PublicKey) }
 
 // SourceID returns what a quota knows a sender by. An IPv6 host can pick any address in its /64.
 func SourceID(addr netip.Addr) string {

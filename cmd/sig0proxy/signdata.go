@@ -1,0 +1,13 @@
+package main
+
+import (
+	"flag"
+
+	"github.com/sig0proxy/sig0proxy/internal/command/client"
+)
+
+// addSignDataFlags defines what update and publish need for an owner-signed domain.
+func addSignDataFlags(fs *flag.FlagSet, o *client.Options) {
+	fs.BoolVar(&o.SignData, "sign-data", false, "sign the records too, as a domain in OWNER_SIGNED needs")
+	fs.DurationVar(&o.SignFor, "sign-for", 0, "`TIME` for which those signatures last (default 24h)")
+}
