@@ -1,5 +1,5 @@
 # Values for the external-dns chart of kubernetes-sigs. external-dns speaks plain DNS to
-# localhost, and the sidecar signs. See docs/sidecar.md for the Secret and the ConfigMap.
+# localhost, and the sidecar signs. See docs/guides/sidecar.md for the Secret and the ConfigMap.
 provider:
   name: rfc2136
 domainFilters: [k8s.example.test]
@@ -12,6 +12,8 @@ extraArgs:
   - --rfc2136-host=127.0.0.1
   - --rfc2136-port=5300
   - --rfc2136-zone=example.test
+  # Without it, records have a TTL of 0.
+  - --rfc2136-min-ttl=60s
   # No TSIG on the hop within the pod.
   - --rfc2136-insecure
   # Turns zone transfers on, despite its name. Newer releases call it --rfc2136-axfr.

@@ -10,6 +10,9 @@ sig0proxy:
   policy:
     rules: |
       grant 127.0.0.1 subdomain k8s.example.test A AAAA TXT;
+  checks:
+    # The check's pod can start, since this chart makes none of the Secrets below.
+    beforeUpgrade: true
   keys:
     hostSecret: sig0proxy-host-key
     trustedConfigMap: gateway-key

@@ -1,5 +1,5 @@
 # A pod that takes only answers that the gateway has signed, except for the cluster's own
-# names. See docs/sidecar.md for the Secret and the ConfigMap.
+# names. See docs/guides/sidecar.md for the Secret and the ConfigMap.
 apiVersion: v1
 kind: Pod
 metadata:
@@ -35,7 +35,8 @@ spec:
         - {name: SIG0PROXY_CACHE_SIZE, value: "10000"}
         # The address of the cluster's DNS Service.
         - {name: SIG0PROXY_ROUTES_0_UPSTREAM, value: 10.96.0.10}
-        - {name: SIG0PROXY_ROUTES_0_ZONES, value: cluster.local}
+        # The cluster's domain, and the reverse zones of its pods and Services.
+        - {name: SIG0PROXY_ROUTES_0_ZONES, value: "cluster.local,10.in-addr.arpa"}
       startupProbe:
         httpGet: {path: /readyz, port: 8053}
         periodSeconds: 1
@@ -60,6 +61,11 @@ spec:
   containers:
     - name: app
       image: registry.example.test/app:1.0.0
+      securityContext:
+        runAsNonRoot: true
+        allowPrivilegeEscalation: false
+        capabilities: {drop: [ALL]}
+        seccompProfile: {type: RuntimeDefault}
   volumes:
     - name: sig0proxy-host
       secret: {secretName: sig0proxy-host-key}

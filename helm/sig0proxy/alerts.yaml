@@ -57,6 +57,15 @@ groups:
           summary: "{{ $labels.instance }} fails {{ $value | humanizePercentage }} of its requests."
           description: The reason label of sig0proxy_rejections_total says why.
 
+      - alert: Sig0proxyUpstreamRefusing
+        # A failed prerequisite has other RCODEs, and is no fault.
+        expr: rate(sig0proxy_forwarded_total{kind="privileged", rcode=~"REFUSED|NOTAUTH|NOTZONE|SERVFAIL|FORMERR|NOTIMP"}[10m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The upstream of {{ $labels.instance }} keeps answering {{ $labels.rcode }} to updates, transfers or NOTIFY."
+          description: Our policy allows them, and the upstream does not take them. Our audit lines name the requests, and its log says why.
+
       - alert: Sig0proxyQueriesSlow
         expr: histogram_quantile(0.99, rate(sig0proxy_request_duration_seconds_bucket{kind="query"}[5m])) > 1
         for: 15m
@@ -187,3 +196,20 @@ groups:
         annotations:
           summary: "A trust anchor of {{ $labels.instance }} no longer proves its zone's keys."
           description: Every name under it fails. The key has been rolled, the clock is wrong, or the upstream strips DNSSEC records; the log says which.
+
+      - alert: Sig0proxyIssuerUnreachable
+        # Keys are fetched every five minutes, so this can follow the fault by that much more.
+        expr: sig0proxy_issuer_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot fetch the keys of the issuer for {{ $labels.domain }}."
+          description: The last keys serve, withdrawn ones included. Tokens under a new key fail, and after a restart all do. The log gives the cause.
+
+      - alert: Sig0proxyProofsExpiring
+        expr: sig0proxy_proofs_expiring == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Proofs of kind {{ $labels.kind }} for {{ $labels.zone }} end soon, or have ended, at {{ $labels.instance }}."
+          description: Readers then get SERVFAIL. Sign the zone again, or have the owner sign or delete its records. "sig0proxy check" names them.

@@ -4,6 +4,8 @@ mode: deployment
 
 nameOverride: ""
 fullnameOverride: ""
+# For every object, and the Deployment's pods.
+commonLabels: {}
 
 image:
   # Build it with "make image", and push it to a registry of yours.
@@ -52,6 +54,26 @@ keyHolder:
   socket: ""
   # For a real TPM, the resource under which a device plugin offers /dev/tpmrm0.
   device: ""
+
+# For a gateway that names the workloads of its own cluster by their service accounts' tokens.
+# It needs ports.tls, ports.https or ports.quic. The cluster is then issuer 0.
+trustCluster:
+  # The name that the policy sees, in quotes: "{serviceaccount}.{namespace}.prod.example.com".
+  identity: ""
+  # What the workloads ask their tokens for. Give each gateway its own.
+  audience: ""
+  # Only for a cluster that does not let every service account read its public keys.
+  createRoleBinding: false
+  # Only with networkPolicy.egress: the API server's own addresses, such as 10.0.0.1/32, and port.
+  apiServerNetworks: []
+  apiServerPort: 6443
+
+# Shows UPSTREAM the token of the pod's service account, in place of a key.
+token:
+  # The gateway's audience. Empty means no token.
+  audience: ""
+  # Kubernetes replaces the token in time, and allows no shorter life than this.
+  expirationSeconds: 600
 
 # Redis or Valkey, where any number of pods remember updates. Give url, existingSecret or
 # neither. Without it or persistence, each pod remembers them by itself, until it stops.
@@ -116,28 +138,41 @@ securityContext:
   seccompProfile:
     type: RuntimeDefault
 
+# A setting can use these, as $(NAME). That ends at the first one that itself uses a setting.
+extraEnv: []
 # For files that other settings name: routes' keys, CA files, trust anchors. Mount whole
 # folders, outside /etc/sig0proxy: Kubernetes never updates a subPath.
-extraEnv: []
 extraVolumes: []
 extraVolumeMounts: []
 
-# The rest applies to a Deployment only.
+checks:
+  # Whether a pod tries the new settings, keys and policy before an upgrade changes anything.
+  # The image must have "check --offline". auto is true unless this chart is a dependency,
+  # since the check cannot see Secrets that the parent makes in the same upgrade.
+  beforeUpgrade: auto
+  # Flags for the "sig0proxy check" that "helm test" runs, such as --unpublished.
+  testArgs: []
+
+# The rest applies to a Deployment only, and what concerns pods to those of the checks too.
 
 replicaCount: 1
+# How long a new pod must stay ready before the next old one is stopped.
+minReadySeconds: 0
 
 # A volume for the state file, with which a single pod remembers updates across restarts.
 persistence:
-  # Makes a claim, which is deleted with the release.
+  # Makes a claim, which Helm never deletes.
   enabled: false
   size: 1Gi
   # The default is the cluster's default class.
   storageClassName: ""
+  annotations: {}
   # A claim of yours, to use instead. It turns persistence on by itself.
   existingClaim: ""
 
 # The default is a rolling update that keeps every replica serving, or Recreate with
-# persistence, and where signed updates are granted without a shared replay store.
+# persistence, and where signed updates are granted without a shared replay store. With
+# hostNetwork, a rolling update stops one pod first, to free a node's ports.
 strategy: {}
 
 autoscaling:
@@ -158,6 +193,13 @@ service:
     tls: 853
     https: 443
     quic: 853
+  # For NodePort and LoadBalancer. With 0 the cluster chooses, and an upgrade from ClusterIP
+  # then gives UDP and TCP different ports.
+  nodePorts:
+    dns: 0
+    tls: 0
+    https: 0
+    quic: 0
   # For NodePort and LoadBalancer. Local keeps clients' source addresses. Cluster puts a
   # node's in their place, which ALLOW_FROM and the policy's networks may well trust.
   externalTrafficPolicy: Local
@@ -174,6 +216,11 @@ networkPolicy:
   # NetworkPolicy egress rules. An empty list leaves egress open.
   egress: []
 
+# A headless Service for ports.http. A serviceMonitor turns it on too.
+metricsService:
+  enabled: true
+  annotations: {}
+
 # Both need the Prometheus Operator.
 serviceMonitor:
   enabled: false
@@ -183,6 +230,20 @@ serviceMonitor:
 prometheusRule:
   enabled: false
   labels: {}
+
+serviceAccount:
+  create: false
+  # The default is the Deployment's name with create, and otherwise the namespace's default.
+  name: ""
+  annotations: {}
+  automountToken: false
+
+# Serves on the node's own addresses, metrics included. The pod then gets no sysctl, so a port
+# below 1024 needs net.ipv4.ip_unprivileged_port_start on the node.
+hostNetwork: false
+# The default is the cluster's DNS, also with hostNetwork.
+dnsPolicy: ""
+dnsConfig: {}
 
 podSecurityContext:
   # This group may read the Secrets, and write to the state volume.

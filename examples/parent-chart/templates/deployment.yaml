@@ -22,5 +22,10 @@ spec:
         # It sends its updates to 127.0.0.1:5300.
         - name: app
           image: registry.example.test/app:1.0.0
+          securityContext:
+            runAsNonRoot: true
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
       volumes:
         {{- include "sig0proxy.volumes" .Subcharts.sig0proxy | trim | nindent 8 }}

@@ -21,6 +21,16 @@ TLS_CERT: keys.tlsSecret
 TLS_KEY: keys.tlsSecret
 {{- end }}
 
+{{/*
+The settings that take off, which YAML reads as false. The list comes from:
+go test ./internal/daemon/config -run Chart -write
+*/}}
+{{- define "sig0proxy.offSettings" }}
+- "^DNSSEC$"
+- "^LOG_LEVEL$"
+- "^TRANSFER_DIGEST$"
+{{- end }}
+
 {{- define "sig0proxy.env" }}
 {{- /*
 A sidecar signs for whoever reaches it, so its DNS stays on localhost; probes come to
@@ -64,7 +74,24 @@ the pod's address. It is stopped after its clients, and so has nobody to wait fo
   {{- $_ := set $settings "DNSSEC_INSECURE_ZONES" (compact $zones) }}
 {{- end }}
 
-{{- range $name, $value := merge $settings (include "sig0proxy.leaseSettings" . | fromYaml) (.Values.settings | default dict) }}
+{{- /* $(NAME) can only refer to a variable that comes earlier. */}}
+{{- $before := list }}
+{{- $after := list }}
+{{- range .Values.extraEnv }}
+  {{- if or $after (contains "$(SIG0PROXY_" (toString .value)) }}
+    {{- $after = append $after . }}
+  {{- else }}
+    {{- $before = append $before . }}
+  {{- end }}
+{{- end }}
+{{- with $before }}
+{{ toYaml . }}
+{{- end }}
+{{- $takesOff := include "sig0proxy.offSettings" . | fromYamlArray | join "|" }}
+{{- range $name, $value := merge $settings (include "sig0proxy.leaseSettings" . | fromYaml) (include "sig0proxy.clusterIssuerSettings" . | fromYaml) $given }}
+{{- if and (eq (toJson $value) "false") (regexMatch $takesOff $name) }}
+  {{- $value = "off" }}
+{{- end }}
 {{- with include "sig0proxy.text" $value }}
 - name: SIG0PROXY_{{ $name }}
   value: {{ quote . }}
@@ -75,7 +102,7 @@ the pod's address. It is stopped after its clients, and so has nobody to wait fo
   valueFrom:
     secretKeyRef: {name: {{ quote . }}, key: {{ quote $.Values.replayStore.key }}}
 {{- end }}
-{{- with .Values.extraEnv }}
+{{- with $after }}
 {{ toYaml . }}
 {{- end }}
 {{- end }}

@@ -21,10 +21,14 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" | trunc 63 }}
 {{- end }}
 
-{{/* An object's metadata. It takes a dict: root, and if need be suffix and labels. */}}
+{{/* An object's metadata. It takes a dict: root, and if need be name or suffix, labels and annotations. */}}
 {{- define "sig0proxy.metadata" -}}
-name: {{ print (include "sig0proxy.fullname" .root) (.suffix | default "") | quote }}
+name: {{ .name | default (print (include "sig0proxy.fullname" .root) (.suffix | default "")) | quote }}
 namespace: {{ .root.Release.Namespace | quote }}
 labels:
-  {{- merge (include "sig0proxy.labels" .root | fromYaml) (.labels | default dict) | toYaml | nindent 2 }}
+  {{- merge (include "sig0proxy.labels" .root | fromYaml) (.labels | default dict) (.root.Values.commonLabels | default dict) | toYaml | nindent 2 }}
+{{- with .annotations }}
+annotations:
+  {{- toYaml . | nindent 2 }}
+{{- end }}
 {{- end }}

@@ -13,10 +13,13 @@
 {{- end }}
 {{- end }}
 
-{{/* Values that an upgrade reuses may have no service.ports.quic. */}}
+{{/* Values that an upgrade reuses may have no service.ports.quic or service.nodePorts. */}}
 {{- define "sig0proxy.servicePorts" }}
 {{- range include "sig0proxy.dnsPorts" . | fromYamlArray }}
-- {name: {{ .name }}, port: {{ get $.Values.service.ports .kind | default 853 }}, targetPort: {{ .name }}, protocol: {{ .protocol }}}
+- {name: {{ .name }}, port: {{ get $.Values.service.ports .kind | default 853 }}, targetPort: {{ .name }}, protocol: {{ .protocol }}
+  {{- if ne $.Values.service.type "ClusterIP" }}
+    {{- with get ($.Values.service.nodePorts | default dict) .kind }}, nodePort: {{ . }}{{ end }}
+  {{- end }}}
 {{- end }}
 {{- end }}
 
@@ -26,7 +29,8 @@
 {{- range .Values.ports }}
   {{- if . }}{{ $lowest = min $lowest . }}{{ end }}
 {{- end }}
-{{- if lt $lowest 1024 -}}
+{{- /* A pod on the node's network may have no network sysctl. */}}
+{{- if and (lt $lowest 1024) (not .Values.hostNetwork) -}}
 - {name: net.ipv4.ip_unprivileged_port_start, value: "{{ $lowest }}"}
 {{- end }}
 {{- end }}
@@ -48,8 +52,8 @@
 
 {{/*
 A patch that the client works out merges a container's or a Service's ports by number
-alone. It cannot add or remove one of UDP and TCP at a number that has both. No manifest
-avoids that, so such an upgrade is refused, with a way to make it.
+alone. It cannot add or remove one of UDP and TCP at a number that has both, or give both a
+nodePort. No manifest avoids that, so such an upgrade is refused, with a way to make it.
 */}}
 {{- define "sig0proxy.refuseLostPorts" }}
 {{- $name := include "sig0proxy.fullname" . }}
@@ -72,14 +76,18 @@ avoids that, so such an upgrade is refused, with a way to make it.
 {{- with $live := lookup "v1" "Service" .Release.Namespace $name }}
   {{- $wanted := include "sig0proxy.servicePorts" $ | fromYamlArray }}
   {{- with include "sig0proxy.spoiltPort" (dict "live" $live "ports" $live.spec.ports "wanted" $wanted "field" "port") }}
-    {{- fail (printf $why "Service" . (printf "%s patch service %s --type=merge -p '%s'" $kubectl $name (toJson (dict "spec" (dict "ports" $wanted))))) }}
+    {{- $spec := dict "ports" $wanted }}
+    {{- if and (eq $live.spec.type "ClusterIP") (contains "nodePort" (toJson $wanted)) }}
+      {{- $spec = dict "ports" $wanted "type" "NodePort" "externalTrafficPolicy" $.Values.service.externalTrafficPolicy }}
+    {{- end }}
+    {{- fail (printf $why "Service" . (printf "%s patch service %s --type=merge -p '%s'" $kubectl $name (toJson (dict "spec" $spec)))) }}
   {{- end }}
 {{- end }}
 {{- end }}
 
 {{/*
-A wanted number that is to gain or lose one of UDP and TCP beside the other, unless Helm
-applies the live object on the server, which tells the two apart.
+A wanted number that is to gain or lose one of UDP and TCP beside the other, or has both and a
+new nodePort, unless Helm applies the live object on the server, which tells the two apart.
 */}}
 {{- define "sig0proxy.spoiltPort" }}
 {{- $spoilt := "" }}
@@ -92,6 +100,10 @@ applies the live object on the server, which tells the two apart.
     {{- end }}
   {{- end }}
   {{- if and (ne (int $count.ports) (int $count.wanted)) (gt (max $count.ports $count.wanted) 1) }}{{ $spoilt = $number }}{{ end }}
+  {{- range $.ports }}
+    {{- $same := and (eq (int (get . $.field)) $number) (eq .protocol $port.protocol) }}
+    {{- if and $same (gt $count.wanted 1) $port.nodePort (ne (int .nodePort) (int $port.nodePort)) }}{{ $spoilt = $number }}{{ end }}
+  {{- end }}
 {{- end }}
 {{- range .live.metadata.managedFields }}
   {{- if and (eq .operation "Apply") (contains "helm" .manager) }}{{ $spoilt = "" }}{{ end }}

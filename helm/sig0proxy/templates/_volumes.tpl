@@ -3,7 +3,7 @@ The folders under /etc/sig0proxy: where each comes from, and which settings name
 of its files. They are mounted whole, as Kubernetes never updates a subPath.
 */}}
 {{- define "sig0proxy.folders" }}
-{{- $own := include "sig0proxy.fullname" . }}
+{{- $own := print (include "sig0proxy.fullname" .) (.configSuffix | default "") }}
 {{- with .Values.policy }}
 {{- if or .rules .existingConfigMap }}
 - {name: policy, configMap: {{ .existingConfigMap | default (print $own "-policy") | quote }}, settings: {POLICY_FILE: policy.conf}}
@@ -33,6 +33,7 @@ of its files. They are mounted whole, as Kubernetes never updates a subPath.
 {{- with .Values.replayStore.tlsSecret }}
 - {name: redis-tls, secret: {{ quote . }}, settings: {REPLAY_STORE_CERT: tls.crt, REPLAY_STORE_KEY: tls.key}}
 {{- end }}
+{{- include "sig0proxy.tokenFolders" . }}
 {{- end }}
 
 {{/* The items of a pod's volumes that the container needs. */}}
@@ -43,6 +44,8 @@ of its files. They are mounted whole, as Kubernetes never updates a subPath.
 - name: sig0proxy-{{ .name }}
   {{- if .secret }}
   secret: {secretName: {{ quote .secret }}, defaultMode: {{ if $grouped }}0440{{ else }}0444{{ end }}}
+  {{- else if .sources }}
+  projected: {sources: {{ toJson .sources }}}
   {{- else }}
   configMap: {name: {{ quote .configMap }}}
   {{- end }}

@@ -7,6 +7,9 @@ spec:
   {{- if not .Values.autoscaling.enabled }}
   replicas: {{ .Values.replicaCount }}
   {{- end }}
+  {{- with .Values.minReadySeconds }}
+  minReadySeconds: {{ . }}
+  {{- end }}
   strategy:
     {{- if .Values.strategy }}
     {{- toYaml .Values.strategy | nindent 4 }}
@@ -14,7 +17,7 @@ spec:
     type: Recreate
     {{- else }}
     type: RollingUpdate
-    rollingUpdate: {maxSurge: 25%, maxUnavailable: 0}
+    rollingUpdate: {{ if .Values.hostNetwork }}{maxSurge: 0, maxUnavailable: 1}{{ else }}{maxSurge: 25%, maxUnavailable: 0}{{ end }}
     {{- end }}
   selector:
     matchLabels:
@@ -22,29 +25,20 @@ spec:
   template:
     metadata:
       labels:
-        {{- merge (include "sig0proxy.selectorLabels" . | fromYaml) (.Values.podLabels | default dict) | toYaml | nindent 8 }}
+        {{- merge (include "sig0proxy.selectorLabels" . | fromYaml) (.Values.podLabels | default dict) (.Values.commonLabels | default dict) | toYaml | nindent 8 }}
       {{- with .Values.podAnnotations }}
       annotations:
         {{- toYaml . | nindent 8 }}
       {{- end }}
     spec:
-      automountServiceAccountToken: false
-      enableServiceLinks: false
-      terminationGracePeriodSeconds: {{ add .Values.shutdown.delaySeconds .Values.shutdown.timeoutSeconds 5 }}
-      {{- with include "sig0proxy.podSecurityContext" . | fromYaml }}
-      securityContext:
-        {{- toYaml . | nindent 8 }}
-      {{- end }}
+      {{- include "sig0proxy.podSpec" . | nindent 6 }}
+      terminationGracePeriodSeconds: {{ include "sig0proxy.gracePeriod" . }}
       containers:
         - {{ include "sig0proxy.container" . | indent 10 | trim }}
           readinessProbe:
             httpGet: {path: /readyz, port: sig0proxy-http}
             periodSeconds: 5
             timeoutSeconds: 3
-      {{- with include "sig0proxy.volumes" . | trim }}
-      volumes:
-        {{- . | nindent 8 }}
-      {{- end }}
       topologySpreadConstraints:
         {{- with .Values.topologySpreadConstraints }}
         {{- toYaml . | nindent 8 }}
@@ -56,9 +50,4 @@ spec:
             matchLabels:
               {{- include "sig0proxy.selectorLabels" . | nindent 14 }}
         {{- end }}
-      {{- range $field, $value := pick .Values "imagePullSecrets" "priorityClassName" "nodeSelector" "tolerations" "affinity" }}
-      {{- with $value }}
-      {{- dict $field . | toYaml | nindent 6 }}
-      {{- end }}
-      {{- end }}
 {{- end }}

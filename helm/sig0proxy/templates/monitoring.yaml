@@ -1,17 +1,20 @@
-{{- if and (eq .Values.mode "deployment") .Values.serviceMonitor.enabled }}
 {{- /* Metrics have a Service of their own, so that no load balancer publishes them. */}}
 {{- $component := dict "app.kubernetes.io/component" "metrics" }}
+{{- $service := .Values.metricsService | default dict }}
+{{- if and (eq .Values.mode "deployment") (or .Values.serviceMonitor.enabled (dig "enabled" true $service)) }}
 ---
 apiVersion: v1
 kind: Service
 metadata:
-  {{- include "sig0proxy.metadata" (dict "root" . "suffix" "-metrics" "labels" $component) | nindent 2 }}
+  {{- include "sig0proxy.metadata" (dict "root" . "suffix" "-metrics" "labels" $component "annotations" $service.annotations) | nindent 2 }}
 spec:
   clusterIP: None
   selector:
     {{- include "sig0proxy.selectorLabels" . | nindent 4 }}
   ports:
     - {name: metrics, port: {{ .Values.ports.http }}, targetPort: sig0proxy-http, protocol: TCP}
+{{- end }}
+{{- if and (eq .Values.mode "deployment") .Values.serviceMonitor.enabled }}
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor

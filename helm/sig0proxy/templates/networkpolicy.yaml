@@ -24,8 +24,8 @@ spec:
       from:
         {{- toYaml . | nindent 8 }}
       {{- end }}
-  {{- with $policy.egress }}
+  {{- if $policy.egress }}
   egress:
-    {{- toYaml . | nindent 4 }}
+    {{- include "sig0proxy.egress" . | nindent 4 }}
   {{- end }}
 {{- end }}

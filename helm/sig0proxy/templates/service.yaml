@@ -3,11 +3,7 @@
 apiVersion: v1
 kind: Service
 metadata:
-  {{- include "sig0proxy.metadata" (dict "root" .) | nindent 2 }}
-  {{- with $service.annotations }}
-  annotations:
-    {{- toYaml . | nindent 4 }}
-  {{- end }}
+  {{- include "sig0proxy.metadata" (dict "root" . "annotations" $service.annotations) | nindent 2 }}
 spec:
   type: {{ $service.type }}
   {{- if ne $service.type "ClusterIP" }}

@@ -39,6 +39,7 @@
   {{- fail "ports.tls, ports.https and ports.quic need a certificate; set keys.tlsSecret or keys.hostSecret" }}
 {{- end }}
 {{- include "sig0proxy.validateHolder" (dict "root" . "names" $names) }}
+{{- include "sig0proxy.validateTokens" (dict "root" . "names" $names) }}
 
 {{- /* The URL is checked here because the schema's error would print it. */}}
 {{- with .Values.replayStore }}
