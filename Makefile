@@ -17,7 +17,7 @@ BASELINES = tools/apidiff/releases
 # The modules that hold code. The others under tools/ only pin versions.
 MODULES := . tools/apidiff tools/coredns $(patsubst %/go.mod,%,$(wildcard test/*/go.mod))
 
-.PHONY: build peers test lint api api-baseline check dist image fuzz soak bench bench-targets bench-flood clean help
+.PHONY: build peers test lint api api-baseline check cluster cluster-up cluster-possible dist image fuzz soak bench bench-targets bench-flood clean help
 
 build: ## Build a static bin/sig0proxy
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/sig0proxy ./cmd/sig0proxy
@@ -56,6 +56,21 @@ check: peers build dist bin/helm bin/coredns bin/named-9.20 ## Test the chart, e
 	go mod download
 	go test -C test/ship -count 1 -timeout 40m -v ./...
 
+# The first of these refuses, before any download, on a machine that cannot keep a cluster apart.
+CLUSTER_NEEDS = cluster-possible bin/helm bin/node bin/external-dns
+
+cluster: $(CLUSTER_NEEDS) peers build ## Follow the Kubernetes guides on a live cluster (Linux, as root); CASE picks tests
+	@tools/install-packages.sh tools/packaging.txt
+	go mod download
+	test/cluster/run.sh go test -C test/cluster -count 1 -parallel 4 -timeout 60m -v -run '$(CASE)' .
+
+cluster-up: $(CLUSTER_NEEDS) ## Keep a cluster up for "make cluster", until it is interrupted
+	@tools/install-packages.sh tools/packaging.txt
+	test/cluster/run.sh
+
+cluster-possible:
+	@test/cluster/run.sh --check
+
 dist: ## Write archives, Debian packages and checksums to dist/
 	packaging/dist.sh '$(VERSION)'
 
@@ -68,10 +83,11 @@ image: ## Build the image IMAGE with ENGINE; IMAGEFLAGS adds flags
 fuzz: ## Run each fuzz target for FUZZTIME
 	tools/fuzz.sh '$(FUZZTIME)'
 
-soak: ## Run each of the three soak tests for SOAKTIME
+soak: ## Run each of the soak tests for SOAKTIME
 	go test ./test/soak -run Soak -v -timeout 0 -soak=$(SOAKTIME)
 	go test ./test/linear -run Soak -v -timeout 0 -soak=$(SOAKTIME)
 	go test ./test/names -run 'Soak|TheModel' -v -timeout 0 -soak=$(SOAKTIME) -seeds 300
+	go test ./test/rewrite -v -timeout 0 -soak=$(SOAKTIME)
 
 bench: peers bin/coredns bin/named-9.20 ## Measure ROWS beside their yardsticks; BENCHFLAGS=-write puts the figures in the manual
 	$(BENCH) -bench '$(ROWS)'
@@ -97,6 +113,14 @@ bin/coredns: $(wildcard tools/coredns/*)
 
 bin/named-9.20: tools/unpack-bind.sh
 	tools/unpack-bind.sh bin
+
+bin/node: tools/unpack-cluster.sh
+	tools/unpack-cluster.sh $@
+	@touch $@
+
+bin/external-dns: tools/build-external-dns.sh
+	tools/build-external-dns.sh $@
+	@touch $@
 
 bin/surface: $(wildcard tools/apidiff/surface/*.go)
 	go build -C tools/apidiff -o "$(CURDIR)/$@" ./surface
