@@ -43,11 +43,16 @@ type siege struct {
 
 func newSiege(b *testing.B, more testpeer.Settings) *siege {
 	b.Helper()
+	return newSiegeWith(b, more, "")
+}
+
+func newSiegeWith(b *testing.B, more testpeer.Settings, moreRules string) *siege {
+	b.Helper()
 	s := &siege{signer: newKey("honest."+zone, sigzero.ED25519)}
 	w := newWorld(b, s.signer.Public().String())
 	settings := w.settings(b, more)
 	settings["UPSTREAM_TSIG_KEY"], settings["HOST_KEY"] = w.tsigFile, keyFile(b, newKey("gateway."+zone, sigzero.ED25519))
-	settings["KEY_ZONES"], settings["POLICY"] = zone, "grant *."+zone+" self . TXT;"
+	settings["KEY_ZONES"], settings["POLICY"] = zone, "grant *."+zone+" self . TXT;"+moreRules
 	s.Server, s.metrics = testpeer.Proxy(b, settings), settings["HTTP_LISTEN"]
 	if !s.attempt("tcp", s.update()) {
 		b.Fatal("the signer fails before the flood")

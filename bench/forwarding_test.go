@@ -11,6 +11,8 @@ import (
 	"fmt"
 	"testing"
 
+	"github.com/cloudflare/circl/sign/mldsa/mldsa44"
+
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 	"github.com/sig0proxy/sig0proxy/sigzero"
 )
@@ -71,10 +73,12 @@ func BenchmarkForwarding(b *testing.B) {
 	compare("spreadcache", "Cache hit, 100 client sockets", againstDnsdist(spread, ourCache, theirCache))
 	compare("validated", "Validated, cold", againstUnbound(coldNames))
 	compare("validatedcache", "Validated, cached", againstUnbound(names))
+	compare("ownercache", "Owner-signed, cached", ownerSignedAgainstDNSSEC)
 	compare("quic", "QUIC", w.quicAgainstCoreDNS)
 	compare("tsig", "TSIG verified and re-signed", w.tsigAgainstPlain)
 	compare("ed25519", "Ed25519 verified and re-signed", w.signedAgainstBare(sigzero.ED25519))
 	compare("p256", "P-256 verified and re-signed", w.signedAgainstBare(sigzero.ECDSAP256SHA256))
+	compare("mldsa", "ML-DSA-44 verified and re-signed, over TCP", w.signedAgainstBare(sigzero.MLDSA44))
 	compare("hop", "Hop over TLS keyed by KEY", func(b *testing.B) (*subject, *subject) { return w.hops(b, udp) })
 
 	publishComparisons(b, done)
@@ -98,12 +102,16 @@ func (w *world) signedAgainstBare(algorithm sigzero.Algorithm) func(*testing.B) 
 		host, peer := newKey("gateway."+zone, algorithm), newKey("client."+zone, algorithm)
 		settings := w.settings(b, testpeer.Settings{"HOST_KEY": keyFile(b, host), "TRUSTED_KEYS": trustFile(b, peer), "UPSTREAM_SIGN": "sigzero"})
 		signed := prepared(names, true, func(n int) exchange { return withSIG0(peer, host.Public(), query(n)) })
-		return startProxy(b, "sig0proxy", settings, generator("udp", outstanding, signed)),
+		network := "udp"
+		if algorithm == sigzero.MLDSA44 {
+			network = "tcp"
+		}
+		return startProxy(b, "sig0proxy", settings, generator(network, outstanding, signed)),
 			&subject{name: "the bare operations", bare: bareOperations(host.Signer())}
 	}
 }
 
-// bareOperations uses only the standard library. It goes through the load's queries:
+// bareOperations uses only the standard library and circl. It goes through the load's queries:
 // Ed25519 signs one message always alike, and the processor would learn every branch
 // of verifying that signature.
 func bareOperations(key crypto.Signer) func() {
@@ -123,6 +131,9 @@ func bareOperations(key crypto.Signer) func() {
 			digest := sha256.Sum256(data)
 			return ecdsa.VerifyASN1(&private.PublicKey, digest[:], signature)
 		}
+	}
+	if expanded, ok := public.(*mldsa44.PublicKey); ok {
+		verify = func(data, signature []byte) bool { return mldsa44.Verify(expanded, data, nil, signature) }
 	}
 	n := 0
 	return func() {

@@ -1,7 +1,7 @@
 //go:build linux
 
 // Package bench measures the built binary on loopback. Each benchmark runs once and prints
-// a table: see "make bench" and docs/performance.md. Its tests count, and time nothing.
+// a table: see "make bench" and docs/reference/performance.md. Its tests count, and time nothing.
 package bench
 
 import (

@@ -22,8 +22,8 @@ const headerLines = 2
 // root is the checkout, and the pages are those in it that have figures.
 const (
 	root            = ".."
-	performancePage = "docs/performance.md"
-	floodPage       = "docs/flood.md"
+	performancePage = "docs/reference/performance.md"
+	floodPage       = "docs/concepts/flood.md"
 	readmePage      = "README.md"
 )
 
@@ -139,7 +139,7 @@ func drawChart(b *testing.B, rows []string) {
 <rect x="%d" y="%d" width="%.0f" height="22" fill="#2f6fba"/><text x="%.0f" y="%d">%.2f ×</text>
 `, y+13, work, y+27, yardstick, left, y+5, width, left+width+6, y+21, ratio)
 	}
-	if err := os.WriteFile("../docs/performance.svg", []byte(svg.String()+"</svg>\n"), 0o644); err != nil {
+	if err := os.WriteFile("../docs/reference/performance.svg", []byte(svg.String()+"</svg>\n"), 0o644); err != nil {
 		b.Fatal(err)
 	}
 }

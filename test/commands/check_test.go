@@ -1,7 +1,9 @@
 package commands
 
 import (
+	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -52,6 +54,8 @@ func TestCheck(t *testing.T) {
 		"UPSTREAM": gateway.Addr.String(), "UPSTREAM_SIGN": "sigzero", "UPSTREAM_SIGN_QUERIES": "true",
 		"UPSTREAM_SIGNER": "gw.example.test", "HOST_KEY": sidecar.Private, "POLICY": "grant 127.0.0.1 zonesub A;",
 	}
+	pinned := testpeer.NewKeyPair(t, "pinned.example.test", "ED25519")
+	pinning := testpeer.Proxy(t, testpeer.Merged(good, settings{"TRUSTED_KEYS": pinned.Public}))
 	nobody := testpeer.FreeAddr(t).String()
 
 	for _, c := range []struct {
@@ -64,6 +68,13 @@ func TestCheck(t *testing.T) {
 		{"Knot", good, settings{"UPSTREAM": knot.Addr.String()}, 0, []string{"accepts our empty update"}},
 		{"a host key that only the KEY_RESOLVER has", good, settings{"UPSTREAM": bare.Addr.String(), "KEY_RESOLVER": bind.Addr.String()}, 0, []string{"published, with tag"}},
 		{"a gateway", chained, nil, 0, []string{"verifies our sigzero", "signed by a key that we trust", "accepts our empty update"}},
+		{"a gateway whose key we pin", chained, settings{"TRUSTED_KEYS": host.Public}, 0, []string{"host key sidecar.example.test.: published"}},
+		{
+			"a gateway that pins our key", chained,
+			settings{"UPSTREAM": pinning.Addr.String(), "TRUSTED_KEYS": host.Public, "HOST_KEY": pinned.Private},
+			0,
+			[]string{"warn  host key pinned.example.test.: no KEY is published"},
+		},
 		{"one dead upstream of two", good, settings{"UPSTREAM": bind.Addr.String() + "," + nobody}, 1, []string{"FAIL  upstream " + nobody + ": no reply"}},
 		{"an unknown TSIG key", good, settings{"UPSTREAM_TSIG_KEY": testpeer.NewTSIGKey("other", key.Algorithm).File(t), "HOST_KEY": ""}, 1, []string{"BADKEY"}},
 		{"a wrong secret", good, settings{"UPSTREAM_TSIG_KEY": testpeer.NewTSIGKey(key.Name, key.Algorithm).File(t), "HOST_KEY": ""}, 1, []string{"BADSIG"}},
@@ -92,6 +103,29 @@ func TestCheck(t *testing.T) {
 			testpeer.Contains(t, soa, "hostmaster.example.test. 1 3600") // The serial shows that nothing was changed.
 		}
 	})
+}
+
+func TestCheckOfflineAsksNobody(t *testing.T) {
+	t.Parallel()
+	peer, dir := testpeer.NewMock(t, testpeer.Drop), filepath.Join(t.TempDir(), "state")
+	good := settings{"UPSTREAM": peer.Addr.String(), "KEY_ZONES": "example.test", "POLICY": "claim ::1 dyn.example.test;", "STATE_DIR": dir}
+	for _, c := range []struct {
+		more settings
+		code int
+		part string
+	}{
+		{nil, 0, "1 rules"},
+		{settings{"REPLAY_STORE": "redis://" + peer.Addr.String()}, 0, "not asked"},
+		{settings{"POLICY": "grnat * self . A;"}, 1, "POLICY:1: expected grant"},
+		{settings{"REPLAY_STORE": "redis://a,b"}, 1, "REPLAY_STORE"},
+		{settings{"UPSTREAM_TSIG_KEY": filepath.Join(dir, "missing.key")}, 1, "missing.key"},
+		{settings{"DNSSEC": "false"}, 2, "DNSSEC"},
+	} {
+		wantReport(t, testpeer.Merged(good, c.more).Command(t, "check", "--offline"), c.code, c.part)
+	}
+	if _, err := os.Stat(dir); err == nil || len(peer.Requests()) > 0 {
+		t.Errorf("it made STATE_DIR (%v), or sent some of %d requests", err, len(peer.Requests()))
+	}
 }
 
 func TestCheckReadsTheUpstreamsClock(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 // The guide runs as it stands, but for the ports and the state folder.
 func TestTheGuideToDiscovery(t *testing.T) {
 	t.Parallel()
-	guide := testpeer.ReadFile(t, root, "docs/discovery.md")
+	guide := testpeer.ReadFile(t, root, "docs/guides/discovery.md")
 	shell := testpeer.NewShell(t, testpeer.Binary(t),
 		"5300", fmt.Sprint(testpeer.FreeAddr(t).Port()), "8530", fmt.Sprint(testpeer.FreeAddr(t).Port()), "/var/lib/sig0proxy", "state")
 	key, host := testpeer.NewTSIGKey("gateway", "hmac-sha256"), testpeer.NewKeyPair(t, "gateway.example.test", "ED25519")

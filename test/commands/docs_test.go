@@ -64,7 +64,7 @@ func TestSettingsInTheManualParse(t *testing.T) {
 }
 
 func TestEverySettingIsInTheManual(t *testing.T) {
-	text := testpeer.ReadFile(t, root, "docs/settings.md")
+	text := testpeer.ReadFile(t, root, "docs/reference/settings.md")
 	for _, d := range config.Definitions() {
 		row := regexp.MustCompile("(?m)^\\|[^|]*`" + d.Name + "`[^|]*\\|([^|]*)\\|").FindStringSubmatch(text)
 		if row == nil {
@@ -84,9 +84,14 @@ func TestEveryMetricAndReasonIsInTheManual(t *testing.T) {
 	if len(names) < 40 {
 		t.Fatalf("%d names, with status %d:\n%s", len(names), status, metrics)
 	}
-	text := testpeer.ReadFile(t, root, "docs/operations.md") + testpeer.ReadFile(t, root, "docs/dnssec.md")
+	var reference strings.Builder
+	for name, text := range pages(t) {
+		if strings.HasPrefix(name, "docs/reference/") {
+			reference.WriteString(text)
+		}
+	}
 	for _, match := range names {
-		if name := match[1] + match[2]; !strings.Contains(text, "`"+name+"`") {
+		if name := match[1] + match[2]; !strings.Contains(reference.String(), "`"+name+"`") {
 			t.Errorf("%s is missing", name)
 		}
 	}

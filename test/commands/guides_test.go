@@ -35,6 +35,12 @@ func follow(t *testing.T, page string, local ...string) guide {
 // step returns the page's nth block of commands or settings.
 func (g guide) step(n int) string { return testpeer.Fences(g.page, "sh|env")[n] }
 
+// under returns the first such block under a heading.
+func (g guide) under(heading string) string {
+	g.t.Helper()
+	return testpeer.Fences(testpeer.Section(g.t, g.page, heading), "sh|env")[0]
+}
+
 // serve starts the proxy of a step. more is what the page leaves to its reader.
 func (g guide) serve(script string, more ...settings) *testpeer.Process {
 	g.t.Helper()
@@ -45,33 +51,16 @@ func (g guide) serve(script string, more ...settings) *testpeer.Process {
 	return g.Serve(script, testpeer.Merged(patient, testpeer.Merged(more...)))
 }
 
-// records returns the KEY records among what commands have printed.
-func records(printed string) string {
-	return strings.Join(regexp.MustCompile(`(?m)^\S+\.\s.*\bKEY\s.*$`).FindAllString(printed, -1), "\n")
-}
-
 func TestTheGuideToGateways(t *testing.T) {
 	testpeer.Each(t, []string{"BIND", "Knot"}, func(t *testing.T, server string) {
-		testpeer.Path(t, "tsig-keygen")
-		testpeer.Path(t, "nsupdate")
-		upstream := testpeer.FreeAddr(t)
-		g := follow(t, "gateway.md", "127.0.0.1:5353", upstream.String())
-		zone := testpeer.Zone{Name: "example.test", Records: records(g.MustRun(g.step(0)))}
-		file := testpeer.WriteFile(t, g.Dir, "example.test", zone.Text())
-		secret := regexp.MustCompile(`secret "(.*)"`).FindStringSubmatch(testpeer.ReadFile(t, g.Dir, "gateway.key"))[1]
-		g.Local = append(g.Local, "/etc/bind", g.Dir, "/var/lib/bind", g.Dir, "SECRET", secret)
-		recipe := g.Localize(testpeer.Fences(testpeer.Section(t, g.page, "### "+server), "text|yaml")[0])
-		if server == "BIND" {
-			testpeer.BIND(t, testpeer.Authority{Addr: upstream, Extra: recipe}).AwaitLog(t, "all zones loaded")
-		} else {
-			testpeer.Knot(t, testpeer.Authority{Addr: upstream, Extra: recipe + "    file: " + file + "\n"}).AwaitLog(t, "loaded, serial")
-		}
-
-		proxy := g.serve(g.step(1))
-		g.MustRun(g.step(2))
-		testpeer.Contains(t, testpeer.MustDig(t, upstream, "+short", "a.hosts.example.test"), "192.0.2.7")
-		proxy.AwaitLog(t, `"changes":["add a.hosts.example.test. 60 A 192.0.2.7"]`)
-		g.MustRun(strings.Replace(g.step(1), "sig0proxy", "sig0proxy check", 1))
+		g := afterTheGatewayGuide(t, server, "guides/gateway.md")
+		upstream, send := g.primary.Addr, g.under("## 5. Send an update")
+		g.MustRun(send)
+		testpeer.Contains(t, g.MustRun(g.under("## 6. See that it worked")), "192.0.2.7")
+		g.daemon.AwaitLog(t, `"changes":["add a.hosts.example.test. 60 A 192.0.2.7"]`)
+		refused, _ := g.Run(strings.Replace(send, "add a.hosts.", "add www.", 1))
+		testpeer.Contains(t, refused, "REFUSED")
+		g.MustRun(strings.Replace(g.start, "sig0proxy", "sig0proxy check", 1))
 
 		// The recipe leaves no way round the proxy.
 		testpeer.Dial(t, "tcp", upstream).Send(testpeer.Update("example.test", "delete a.hosts")).Receive()
@@ -91,11 +80,12 @@ func TestTheGuideToSidecars(t *testing.T) {
 	t.Parallel()
 	bind, toBIND := primary(t, testpeer.Zone{Name: "example.test"})
 	gateway := testpeer.FreeAddr(t)
-	g := follow(t, "sidecar.md", "192.0.2.10", gateway.String())
+	g := follow(t, "guides/sidecar.md", "192.0.2.10", gateway.String())
 	g.MustRun(g.step(0) + "sig0proxy keygen gateway.example.test")
 	g.serve("sig0proxy --host-key Kgateway.*.private --trusted-keys k8s.key", toBIND,
 		settings{"LISTEN": gateway.String(), "POLICY": testpeer.Fences(g.page, "policy")[0]})
 	g.serve(g.step(1))
+	g.MustRun(strings.Replace(g.step(1), "sig0proxy", "sig0proxy check --upstream-timeout 30s", 1))
 
 	program := testpeer.Dial(t, "tcp", g.proxy)
 	program.Expect(testpeer.Update("example.test", "add app.k8s A 192.0.2.7"), "NOERROR")
@@ -109,7 +99,7 @@ func TestTheGuideToResolvers(t *testing.T) {
 	t.Parallel()
 	resolver := testpeer.NewMock(t, func(p *testpeer.Packet) { p.Send(testpeer.Answer(p.Bytes)) })
 	plain, signer, keyed := testpeer.FreeAddr(t), testpeer.FreeAddr(t).String(), testpeer.FreeAddr(t).String()
-	g := follow(t, "resolver.md",
+	g := follow(t, "guides/resolver.md",
 		"127.0.0.1:53 ", plain.String()+" ", "127.0.0.1:53\n", resolver.Addr.String()+"\n",
 		"192.0.2.53,198.51.100.53", testpeer.FreeAddr(t).String()+","+resolver.Addr.String(),
 		"192.0.2.53:5300", signer, "192.0.2.53:853", keyed)
@@ -137,7 +127,7 @@ func TestTheGuideToDNSSEC(t *testing.T) {
 	t.Parallel()
 	signed, anchor := testpeer.Zone{Name: "example.test", Records: "www A 192.0.2.7"}.Signed(t, "ED25519")
 	bind, _ := primary(t, signed)
-	g := follow(t, "dnssec.md", "192.0.2.53", bind.Addr.String())
+	g := follow(t, "guides/dnssec.md", "192.0.2.53", bind.Addr.String())
 	g.serve(g.step(0), settings{"TRUST_ANCHORS": anchor})
 	testpeer.Contains(t, testpeer.MustDig(t, g.proxy, "www.example.test"), " ad;", "192.0.2.7")
 }
@@ -145,7 +135,7 @@ func TestTheGuideToDNSSEC(t *testing.T) {
 func TestTheGuideToKeyLookups(t *testing.T) {
 	t.Parallel()
 	testpeer.Path(t, "dnssec-signzone")
-	g, host := follow(t, "key-lookup.md"), testpeer.NewCredential("host.example.test", wire.SIG0)
+	g, host := follow(t, "concepts/key-lookup.md"), testpeer.NewCredential("host.example.test", wire.SIG0)
 	zone := testpeer.Zone{Name: "example.test", Records: host.Key.Public().String()}
 	testpeer.WriteFile(t, g.Dir, "zone", zone.Text())
 	g.MustRun("dnssec-keygen -q -a ED25519 -f KSK example.test; dnssec-signzone -q -S -z -o example.test zone")
@@ -163,9 +153,11 @@ func TestTheGuideToKeys(t *testing.T) {
 	t.Parallel()
 	testpeer.Path(t, "nsupdate")
 	bind, toBIND := primary(t, testpeer.Zone{Name: "example.test"})
-	g := follow(t, "keys.md")
+	g := follow(t, "reference/keys.md")
 	g.MustRun(g.step(0))
-	g.serve("sig0proxy --trusted-keys host.key --policy 'grant host.example.test self . A;'", toBIND)
+	g.MustRun(g.step(1))
+	g.serve("sig0proxy --trusted-keys host.key,pq.key --policy 'grant * self . A;'", toBIND)
+	g.MustRun(`printf 'add pq.example.test 60 A 192.0.2.8\nsend\n' | sig0proxy update @127.0.0.1:5300 --key Kpq.*.private`)
 	g.MustRun(`printf 'server 127.0.0.1 5300\nadd host.example.test 60 A 192.0.2.7\nsend\n' | nsupdate -v -k Khost.*.private`)
 	testpeer.Contains(t, testpeer.MustDig(t, bind.Addr, "+short", "host.example.test"), "192.0.2.7")
 }
@@ -173,7 +165,7 @@ func TestTheGuideToKeys(t *testing.T) {
 func TestTheGuideToState(t *testing.T) {
 	t.Parallel()
 	bind, toBIND := primary(t, testpeer.Zone{Name: "example.test"})
-	g, host := follow(t, "state.md"), testpeer.NewCredential("host.example.test", wire.SIG0)
+	g, host := follow(t, "reference/state.md"), testpeer.NewCredential("host.example.test", wire.SIG0)
 	start := func() *testpeer.Process {
 		return g.serve(g.step(0)+"sig0proxy --policy 'grant host.example.test self . A;'", toBIND, testpeer.Trusting(t, host))
 	}
@@ -188,17 +180,17 @@ func TestTheGuideToState(t *testing.T) {
 	testpeer.Contains(t, testpeer.MustDig(t, bind.Addr, "host.example.test"), "NXDOMAIN")
 }
 
-func TestTheGuideToOperations(t *testing.T) {
+func TestTheGuideToMonitoring(t *testing.T) {
 	t.Parallel()
 	testpeer.Path(t, "curl")
-	g := follow(t, "operations.md", "192.0.2.53", testpeer.FreeAddr(t).String(), "127.0.0.1:8053", testpeer.FreeAddr(t).String())
+	g := follow(t, "guides/monitoring.md", "192.0.2.53", testpeer.FreeAddr(t).String(), "127.0.0.1:8053", testpeer.FreeAddr(t).String())
 	g.serve(g.step(0))
 	testpeer.Contains(t, g.MustRun("no_proxy=127.0.0.1\n"+g.step(1)), "sig0proxy_ready 1")
 }
 
 func TestTheGuideToPolicies(t *testing.T) {
 	t.Parallel()
-	g := follow(t, "policy.md")
+	g := follow(t, "reference/policy.md")
 	testpeer.WriteFile(t, g.Dir, "policy.conf", testpeer.Fences(g.page, "policy")[0])
 	out, err := g.Run(g.step(0))
 	testpeer.Contains(t, fmt.Sprint(out, err), testpeer.Fences(g.page, "text")[0], "exit status 5")

@@ -14,7 +14,7 @@ import (
 // The guide's commands run as they stand, but for the port and the state folder.
 func TestTheGuideToNames(t *testing.T) {
 	t.Parallel()
-	guide, dir, listen := testpeer.ReadFile(t, root, "docs/names.md"), t.TempDir(), testpeer.FreeAddr(t)
+	guide, dir, listen := testpeer.ReadFile(t, root, "docs/guides/names.md"), t.TempDir(), testpeer.FreeAddr(t)
 	key := testpeer.NewTSIGKey("gateway", "hmac-sha256")
 	bind := testpeer.BIND(t, testpeer.Authority{
 		Keys: []testpeer.TSIGKey{key}, Zones: []testpeer.Zone{{Name: "example.test"}},
@@ -36,7 +36,7 @@ func TestTheGuideToNames(t *testing.T) {
 	}
 
 	steps := testpeer.Fences(guide, "sh")
-	register, claim, makeLabKey, keyowner := steps[0], steps[1], steps[2], steps[3]
+	makeLabKey, register, claim, keyowner, list := steps[0], steps[1], steps[2], steps[3], steps[4]
 	run(makeLabKey)
 	testpeer.StartProxy(t, shell(testpeer.Fences(guide, "env")[0]+"exec sig0proxy", settings{
 		"LISTEN": listen.String(), "UPSTREAM": bind.Addr.String(), "UPSTREAM_TSIG_KEY": key.File(t),
@@ -44,6 +44,7 @@ func TestTheGuideToNames(t *testing.T) {
 	testpeer.Contains(t, run(register), "Office._ipp._tcp.iot.example.test.")
 	run(claim)
 	run(keyowner)
+	testpeer.Contains(t, run(list), "printer.iot.example.test.", "laptop.hosts.example.test.", "bench.lab.example.test.")
 	testpeer.Contains(t, testpeer.MustDig(t, bind.Addr, "+short", "printer.iot.example.test", "laptop.hosts.example.test", "bench.lab.example.test"),
 		"192.0.2.7", "192.0.2.8", "192.0.2.9")
 }

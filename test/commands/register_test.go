@@ -60,7 +60,7 @@ func (r registrar) holds(name, rrtype, want string) {
 func TestRegisterAsTheManualShows(t *testing.T) {
 	t.Parallel()
 	r := startRegistrar(t, nil)
-	shown := regexp.MustCompile(`\$ sig0proxy register (.*)\n(.*)\n\^C\n(.*)`).FindStringSubmatch(testpeer.ReadFile(t, root, "docs/commands.md"))
+	shown := regexp.MustCompile(`\$ sig0proxy register (.*)\n(.*)\n\^C\n(.*)`).FindStringSubmatch(testpeer.ReadFile(t, root, "docs/reference/commands.md"))
 	dir := t.TempDir()
 	device := testpeer.Start(t, r.command(dir, strings.Replace(shown[1], "@192.0.2.53", "", 1)))
 	device.AwaitLog(t, shown[2])

@@ -120,7 +120,7 @@ func TestTPMRotation(t *testing.T) {
 // The manual's commands run as they stand, but for the port.
 func TestExamplesInTheManual(t *testing.T) {
 	t.Parallel()
-	_, page, _ := strings.Cut(testpeer.ReadFile(t, "../../docs/keys.md"), "## Keys held elsewhere")
+	_, page, _ := strings.Cut(testpeer.ReadFile(t, "../../docs/reference/keys.md"), "## Keys held elsewhere")
 	blocks := regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(page, -1)
 	dir, agent, tpm, bind, listen := t.TempDir(), testpeer.Agent(t), testpeer.TPM(t), startBIND(t), testpeer.FreeAddr(t)
 	shell := func(script string) *exec.Cmd {

@@ -14,9 +14,17 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+	"github.com/sig0proxy/sig0proxy/internal/trust/fingerprint"
 )
 
 func keyID(c credential) string { return fmt.Sprintf("%s/ED25519/%d", c.Name, c.Key.Public().Tag()) }
+
+func fingerprints(signers ...credential) (all []string) {
+	for _, c := range signers {
+		all = append(all, fingerprint.Of(c.Key.Public()).String())
+	}
+	return all
+}
 
 func TestEveryFieldOfTheAuditLine(t *testing.T) {
 	t.Parallel()
@@ -30,7 +38,7 @@ func TestEveryFieldOfTheAuditLine(t *testing.T) {
 
 	type fields map[string]any
 	forwarded := fields{"upstream": server.Addr.String(), "upstream_scheme": "tsig", "protected": true, "outcome": "forwarded", "rcode": "NOERROR"}
-	byAlice := fields{"class": "verified", "scheme": "sig0", "signers": []string{keyID(alice)}}
+	byAlice := fields{"class": "verified", "scheme": "sig0", "signers": []string{keyID(alice)}, "fingerprints": fingerprints(alice)}
 	anUpdate := fields{"operation": "UPDATE", "zone": zone, "changes": []string{"add www.example.test. 3600 A 192.0.2.1"}}
 	update := func() []byte { return privileged["UPDATE"](zone) }
 	once := alice.In(wire.SIG0).Sign(update())
@@ -47,7 +55,7 @@ func TestEveryFieldOfTheAuditLine(t *testing.T) {
 		{once, []fields{byAlice, anUpdate, forwarded, {"rule": rule(2)}}},
 		{once, []fields{byAlice, anUpdate, {"rule": rule(2), "outcome": "repeated", "rcode": "NOERROR"}}},
 		{testpeer.WithID(bob.Sign(alice.Sign(testpeer.Must(everyChange.Pack()))), 8), []fields{anUpdate, forwarded, {
-			"class": "verified", "scheme": "sigzero", "signers": []string{keyID(alice), keyID(bob)}, "original_id": 7,
+			"class": "verified", "scheme": "sigzero", "signers": []string{keyID(alice), keyID(bob)}, "fingerprints": fingerprints(alice, bob), "original_id": 7,
 			"rule": rule(2), "other_rules": []string{rule(3)}, "changes": []string{
 				`add a.example.test. 60 TXT "two\010lines" "\027[0m"`, "delete b.example.test. A 192.0.2.2", "delete c.example.test. ANY",
 				"add bob.example.test. 60 NS ns.test.", "delete d.example.test. MX",

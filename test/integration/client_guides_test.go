@@ -15,10 +15,10 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-// These tests run the text of docs/clients.md. certbot is slow, so its test is in test/ship.
+// These tests run the text of docs/guides/clients.md. certbot is slow, so its test is in test/ship.
 func followClientGuide(t *testing.T, heading string, server *testpeer.Server) testpeer.ClientGuide {
 	t.Helper()
-	return testpeer.FollowClientGuide(t, testpeer.Binary(t), testpeer.ReadFile(t, "../../docs/clients.md"), heading, server.Addr, gateway.TSIG)
+	return testpeer.FollowClientGuide(t, testpeer.Binary(t), testpeer.ReadFile(t, "../../docs/guides/clients.md"), heading, server.Addr, gateway.TSIG)
 }
 
 func TestAnyClientWithATSIGKey(t *testing.T) {

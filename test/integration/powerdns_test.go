@@ -88,7 +88,7 @@ func TestTransfersFromPowerDNS(t *testing.T) {
 // The guide's settings and commands run as they stand, but for the secret and the folder.
 func TestTheGuidesPowerDNSRecipe(t *testing.T) {
 	t.Parallel()
-	_, section, _ := strings.Cut(testpeer.ReadFile(t, "../../docs/gateway.md"), "### PowerDNS")
+	_, section, _ := strings.Cut(testpeer.ReadFile(t, "../../docs/guides/gateway.md"), "### PowerDNS")
 	blocks := regexp.MustCompile("(?s)```\\w+\n(.*?)```").FindAllStringSubmatch(section, 2)
 	// The later of two lines counts, so the guide's follow what a new installation has.
 	const defaults = "dnsupdate=no\nallow-dnsupdate-from=127.0.0.0/8,::1\nallow-axfr-ips=127.0.0.0/8,::1"

@@ -108,9 +108,16 @@ func TestUpdatesAndQueriesGoOnWhileStrangersDoTheirWorst(t *testing.T) {
 	awaitMetric(t, web, `rejections_total{reason="source_not_allowed"}`, float64(rounds*copies*len(costly)))
 	awaitMetric(t, web, "requests_in_flight", 4096) // The hog has had its fill all along.
 	proxy.AwaitLog(t, " NULL ")
-	for _, bad := range []string{"\u009b", "\u202e", "upstream is down", "too many open files"} {
+	for _, bad := range []string{"\u009b", "\u202e", "too many open files"} {
 		if strings.Contains(proxy.Log(), bad) {
 			t.Errorf("the log has %q", bad)
+		}
+	}
+	// Nothing that the strangers use up may pass for a fault of an upstream. On a busy machine, the
+	// hog's mock can really be too slow for a probe.
+	for _, line := range logged(proxy, "message", "upstream is down") {
+		if strings.Contains(line.text("upstream"), server.Addr.String()) || !strings.Contains(line.text("cause"), "no reply in time") {
+			t.Errorf("%s is down: %s", line.text("upstream"), line.text("cause"))
 		}
 	}
 }

@@ -27,9 +27,11 @@ type chain struct {
 	// signers are the keys of the clients.
 	signers []testpeer.Credential
 	lossy   atomic.Bool
+	// issuer is set if sidecars and signers have only tokens.
+	issuer *testpeer.Issuer
 }
 
-// newChain joins the sidecars to the gateways by "tcp", or by "quic" keyed by their KEY.
+// newChain joins the sidecars to the gateways by "tcp", by "quic" keyed by their KEY, or by "tls" with tokens.
 func newChain(t *testing.T, hop string) *chain {
 	t.Helper()
 	c := new(chain)
@@ -40,14 +42,20 @@ func newChain(t *testing.T, hop string) *chain {
 	bind := c.lossyRelay(t, testpeer.BIND(t, testpeer.Authority{Keys: []testpeer.TSIGKey{gateway.TSIG}, Zones: []testpeer.Zone{{Name: zone}}}).Addr)
 	redis := testpeer.Redis(t)
 	var ways [2]string
+	trusted, policy := testpeer.Trusting(t, append(c.signers, sidecar, sidecar.In(wire.TSIG))...), "grant * zonesub;"
+	if hop == "tls" {
+		c.issuer, policy = testpeer.NewIssuer(t), "grant *.jobs.test zonesub;"
+		certificate := c.issuer.CA.Issue(t, "127.0.0.1")
+		trusted = c.issuer.TrustedBy(testpeer.Settings{"TLS_CERT": certificate.File, "TLS_KEY": certificate.KeyFile}, "{sub}.jobs.test")
+	}
 	for i := range ways {
 		var alsoOn []string
-		if hop == "quic" {
-			ways[i] = "quic://" + testpeer.FreeAddr(t).String()
+		if hop != "tcp" {
+			ways[i] = hop + "://" + testpeer.FreeAddr(t).String()
 			alsoOn = ways[i : i+1]
 		}
-		c.gateways = append(c.gateways, newMortal(t, alsoOn, gateway.AsSigner(t), testpeer.Trusting(t, append(c.signers, sidecar, sidecar.In(wire.TSIG))...), testpeer.Settings{
-			"UPSTREAM": bind.String(), "POLICY": "grant * zonesub;", "REPLAY_STORE": "redis://" + redis.Addr.String(),
+		c.gateways = append(c.gateways, newMortal(t, alsoOn, gateway.AsSigner(t), trusted, testpeer.Settings{
+			"UPSTREAM": bind.String(), "POLICY": policy, "REPLAY_STORE": "redis://" + redis.Addr.String(),
 		}))
 		if hop == "tcp" {
 			ways[i] = c.lossyRelay(t, c.gateways[i].addr).String()
@@ -58,7 +66,11 @@ func newChain(t *testing.T, hop string) *chain {
 		keyed = testpeer.Merged(testpeer.Trusting(t, gateway.In(wire.SIGZERO)), testpeer.Settings{"UPSTREAM_SIGNER": gateway.Name})
 	}
 	for i, scheme := range []wire.Scheme{wire.SIGZERO, wire.TSIG} {
-		c.sidecars = append(c.sidecars, newMortal(t, nil, sidecar.In(scheme).AsSigner(t), keyed, testpeer.Settings{
+		credential := sidecar.In(scheme).AsSigner(t)
+		if c.issuer != nil {
+			credential = testpeer.Settings{"UPSTREAM_TOKEN_FILE": c.issuer.TokenFile(t, testpeer.Claims{"sub": "sidecar"}), "UPSTREAM_CA_FILE": c.issuer.CA.File}
+		}
+		c.sidecars = append(c.sidecars, newMortal(t, nil, credential, keyed, testpeer.Settings{
 			"UPSTREAM": ways[i] + "," + ways[1-i], "POLICY": "grant 127.0.0.0/8 zonesub;", "STATE_DIR": t.TempDir(),
 		}))
 	}
@@ -88,6 +100,7 @@ func (c *chain) client(id int, r *record, rng *rand.Rand) *client {
 // A mortal is a proxy that comes back on the same address and state.
 type mortal struct {
 	addr     netip.AddrPort
+	alsoOn   []string
 	settings testpeer.Settings
 	life     atomic.Pointer[life]
 }
@@ -101,7 +114,7 @@ type life struct {
 
 func newMortal(t *testing.T, alsoOn []string, settings ...testpeer.Settings) *mortal {
 	t.Helper()
-	m := &mortal{addr: testpeer.FreeAddr(t)}
+	m := &mortal{addr: testpeer.FreeAddr(t), alsoOn: alsoOn}
 	// A repeat waits this long for an update that a killed gateway had claimed.
 	m.settings = testpeer.Merged(testpeer.Merged(settings...), testpeer.Settings{
 		"LISTEN": strings.Join(append([]string{m.addr.String()}, alsoOn...), ","), "UPDATE_TIMEOUT": "2s",

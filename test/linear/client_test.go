@@ -2,9 +2,11 @@ package linear
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"math/rand/v2"
 	"net"
+	"strings"
 	"time"
 
 	"github.com/miekg/dns"
@@ -85,8 +87,11 @@ func (c *client) locker() { c.sendSigned(action{verb: lock}) }
 
 // sendSigned loses some replies, and sends those updates again to either gateway.
 func (c *client) sendSigned(a action) {
-	began, request := now(), c.signers[c.id].Sign(c.request(a, 0))
-	send := func() []byte { return c.exchange(c.gateways[c.rng.IntN(len(c.gateways))], "udp", request)[0] }
+	began, network, request := now(), "udp", c.signers[c.id].Sign(c.request(a, 0))
+	if c.issuer != nil {
+		network, request = "tls", c.signers[c.id].SignWithToken(c.request(a, 0), c.issuer.Token(testpeer.Claims{"sub": fmt.Sprint(c.id)}))
+	}
+	send := func() []byte { return c.exchange(c.gateways[c.rng.IntN(len(c.gateways))], network, request)[0] }
 	reply := send()
 	if reply == nil || c.rng.IntN(2) == 0 {
 		reply = send()
@@ -158,10 +163,18 @@ func (c *client) exchange(to *mortal, network string, requests ...[]byte) [][]by
 	return replies
 }
 
-func (c *client) talk(life context.Context, to *mortal, network string, requests, replies [][]byte) error {
+func (c *client) dial(life context.Context, to *mortal, network string) (net.Conn, error) {
+	if network == "tls" {
+		dialer := tls.Dialer{Config: &tls.Config{RootCAs: c.issuer.CA.Pool}}
+		return dialer.DialContext(life, "tcp", strings.TrimPrefix(to.alsoOn[0], "tls://"))
+	}
 	ip := net.IPv4(127, 0, 0, byte(2+c.id))
 	dialer := net.Dialer{LocalAddr: map[string]net.Addr{"udp": &net.UDPAddr{IP: ip}, "tcp": &net.TCPAddr{IP: ip}}[network]}
-	raw, err := dialer.DialContext(life, network, to.addr.String())
+	return dialer.DialContext(life, network, to.addr.String())
+}
+
+func (c *client) talk(life context.Context, to *mortal, network string, requests, replies [][]byte) error {
+	raw, err := c.dial(life, to, network)
 	if err != nil {
 		return err
 	}

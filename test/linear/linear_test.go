@@ -6,8 +6,9 @@
 //	unsigned clients → 2 sidecars → relays ─┬→ 2 gateways → relay → BIND
 //	signing clients ────────────────────────┘     Redis
 //
-// The chain is run twice. The second time, QUIC keyed by KEY takes the place of the first
-// relays. Every update has ID 0 and one of a few bodies, so that equal requests are the rule.
+// The chain is run three times. The second time, QUIC keyed by KEY takes the place of the first
+// relays. The third time TLS does, and the sidecars and signing clients have only tokens.
+// Every update has ID 0 and one of a few bodies, so that equal requests are the rule.
 package linear
 
 import (
@@ -31,7 +32,7 @@ var (
 )
 
 // A round is about one name, which keeps its history short enough to search.
-var leastRounds = map[string]int{"tcp": 60, "quic": 30}
+var leastRounds = map[string]int{"tcp": 60, "quic": 30, "tls": 30}
 
 // Every so many rounds have replies lost between the proxies, and a kill.
 const lossEvery, killEvery = 3, 6
@@ -40,7 +41,7 @@ func TestMain(m *testing.M) { os.Exit(testpeer.Main(m)) }
 
 func TestSoakIsLinearizable(t *testing.T) {
 	t.Logf("-seed=%d", *seed)
-	testpeer.Each(t, []string{"tcp", "quic"}, soak)
+	testpeer.Each(t, []string{"tcp", "quic", "tls"}, soak)
 }
 
 func soak(t *testing.T, hop string) {

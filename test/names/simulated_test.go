@@ -134,6 +134,10 @@ func (r *replica) Entries(ctx context.Context) iter.Seq2[ledger.Entry, error] {
 	return r.ledger().Entries(ctx)
 }
 
+func (r *replica) Scan(ctx context.Context) iter.Seq2[ledger.Entry, error] {
+	return r.ledger().Scan(ctx)
+}
+
 func (r *replica) Count(ctx context.Context) (entries, total int, err error) {
 	return r.ledger().Count(ctx)
 }

@@ -11,10 +11,10 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-// The text of docs/clients.md runs as it stands. Pebble reads the challenges from BIND itself.
+// The text of docs/guides/clients.md runs as it stands. Pebble reads the challenges from BIND itself.
 func TestCertbotGetsAndRenewsACertificate(t *testing.T) {
 	s := newSite(t, primaryHost)
-	guide := testpeer.FollowClientGuide(t, built(t, "bin/sig0proxy"), testpeer.ReadFile(t, checkout, "docs/clients.md"), "## certbot", s.primary.Addr, s.tsig)
+	guide := testpeer.FollowClientGuide(t, built(t, "bin/sig0proxy"), testpeer.ReadFile(t, checkout, "docs/guides/clients.md"), "## certbot", s.primary.Addr, s.tsig)
 	directory, caFile := testpeer.Pebble(t, s.primary.Addr)
 	guide.Wrap("certbot", fmt.Sprintf(`REQUESTS_CA_BUNDLE='%s' exec "$program" "$@" --server %s `+
 		`--config-dir etc --work-dir lib --logs-dir log --dns-rfc2136-propagation-seconds 0`, caFile, directory))

@@ -25,6 +25,7 @@ func TestChartExamplesServe(t *testing.T) {
 		"gateway-redis-values.yaml": redisGatewayServes,
 		"registrar-values.yaml":     registrarServes,
 		"resolver-values.yaml":      resolverServes,
+		"workloads-values.yaml":     workloadsGatewayServes,
 	}
 	for _, path := range glob(t, chart, "ci", "*") {
 		t.Run(filepath.Base(path), func(t *testing.T) {
@@ -82,12 +83,10 @@ func redisGatewayServes(t *testing.T, c *cluster, m manifest) {
 	if got := only(t, m.prometheusRules).Spec; !reflect.DeepEqual(got, readAlerts(t)) {
 		t.Errorf("the PrometheusRule differs from alerts.yaml: %+v", got)
 	}
-	if got := m.services[slices.IndexFunc(m.services, isLoadBalancer)].Spec.ExternalTrafficPolicy; got != corev1.ServiceExternalTrafficPolicyLocal {
+	if got := m.dnsService(t).Spec.ExternalTrafficPolicy; got != corev1.ServiceExternalTrafficPolicyLocal {
 		t.Errorf("externalTrafficPolicy is %q, which hides clients' addresses", got)
 	}
 }
-
-func isLoadBalancer(s corev1.Service) bool { return s.Spec.Type == corev1.ServiceTypeLoadBalancer }
 
 func resolverServes(t *testing.T, c *cluster, m manifest) {
 	c.startGateway(t)
@@ -134,6 +133,8 @@ func TestValuesReachThePod(t *testing.T) {
 		{Name: "SIG0PROXY_TRUSTED_KEYS", Value: "/etc/sig0proxy/trusted,/etc/sig0proxy/more-trusted"},
 		{Name: "SIG0PROXY_REPLAY_STORE", Value: "redis://127.0.0.1:6379/1"},
 		{Name: "SIG0PROXY_LOG_LEVEL", Value: "debug"},
+		{Name: "SIG0PROXY_DNSSEC", Value: "off"},
+		{Name: "SIG0PROXY_TRANSFER_DIGEST", Value: "off"},
 	} {
 		if !slices.Contains(container.Env, want) {
 			t.Errorf("no %s=%s in %v", want.Name, want.Value, container.Env)
@@ -151,7 +152,7 @@ func TestValuesReachThePod(t *testing.T) {
 }
 
 func TestValuesInTheGuideRender(t *testing.T) {
-	fences := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(testpeer.ReadFile(t, checkout, "docs/kubernetes.md"), -1)
+	fences := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(testpeer.ReadFile(t, checkout, "docs/guides/kubernetes.md"), -1)
 	if len(fences) == 0 {
 		t.Fatal("the guide has no values")
 	}

@@ -3,7 +3,9 @@ package ship
 import (
 	"cmp"
 	"net/http"
+	"net/netip"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -31,15 +33,18 @@ type cluster struct {
 	secrets, configMaps map[string]entries
 	// claims has the folder of each PersistentVolumeClaim.
 	claims map[string]string
+	// apiServer only issues tokens, and serves their keys.
+	apiServer *testpeer.Issuer
 }
 
-// newCluster has the Secrets and ConfigMaps that docs/kubernetes.md and docs/sidecar.md make.
+// newCluster has the Secrets and ConfigMaps that docs/guides/kubernetes.md and docs/guides/sidecar.md make.
 func newCluster(t *testing.T) *cluster {
 	t.Helper()
 	s := newSite(t, primaryHost)
 	testpeer.BIND(t, testpeer.Authority{
-		Addr: at(clusterDNSHost, 53), Zones: []testpeer.Zone{{Name: "cluster.local", Records: "redis.default.svc A " + localhost}},
+		Addr: at(clusterDNSHost, 53), Zones: []testpeer.Zone{{Name: "cluster.local", Records: "redis.default.svc A " + localhost + "\nsig0proxy.default.svc A " + podHost}},
 	})
+	apiServer := testpeer.NewIssuer(t)
 	pair := func(k testpeer.KeyPair) entries {
 		return entries{"host.private": testpeer.ReadFile(t, k.Private), "host.key": k.Record}
 	}
@@ -50,8 +55,12 @@ func newCluster(t *testing.T) *cluster {
 			"gateway-tsig":       {"tsig.key": s.tsig.Statement()},
 			"sig0proxy-host-key": pair(s.sidecarKey),
 		},
-		configMaps: map[string]entries{"gateway-key": {"gateway.key": s.gatewayKey.Record}},
-		claims:     map[string]string{},
+		configMaps: map[string]entries{
+			"gateway-key":      {"gateway.key": s.gatewayKey.Record},
+			"kube-root-ca.crt": {"ca.crt": testpeer.ReadFile(t, apiServer.CA.File)},
+		},
+		claims:    map[string]string{},
+		apiServer: apiServer,
 	}
 }
 
@@ -91,24 +100,8 @@ func (c *cluster) apply(t *testing.T, m manifest) {
 // start returns once the probes have succeeded.
 func (c *cluster) start(t *testing.T, spec corev1.PodSpec) *pod {
 	t.Helper()
-	p := &pod{spec: spec, container: proxyContainer(t, spec), root: t.TempDir()}
-	wantRestricted(t, p.container)
-	security := ptr.Deref(spec.SecurityContext, corev1.PodSecurityContext{})
-	setSysctls(t, security.Sysctls)
-
-	nameserver := clusterDNSHost
-	if spec.DNSPolicy == corev1.DNSNone {
-		nameserver = only(t, spec.DNSConfig.Nameservers)
-	}
-	writeFile(t, filepath.Join(p.root, "etc/resolv.conf"), "nameserver "+nameserver+"\n", 0o644)
-	writeFile(t, filepath.Join(p.root, "sig0proxy"), testpeer.ReadFile(t, built(t, "bin/sig0proxy")), 0o755)
-	c.syncVolumes(t, p)
-
-	user := syscall.Credential{Uid: uint32(*p.container.SecurityContext.RunAsUser), Gid: uint32(*p.container.SecurityContext.RunAsGroup)}
-	if security.FSGroup != nil {
-		user.Groups = []uint32{uint32(*security.FSGroup)}
-	}
-	p.Process = testpeer.StartProxy(t, confined(p.root, user, c.environment(t, p.container), "/sig0proxy", p.container.Args...))
+	p, cmd := c.prepare(t, spec)
+	p.Process = testpeer.StartProxy(t, cmd)
 	for _, probe := range []*corev1.Probe{p.container.StartupProbe, p.container.LivenessProbe} {
 		if !p.passes(t, probe) {
 			t.Fatalf("the probe of %s fails at the pod's address", probe.HTTPGet.Path)
@@ -117,11 +110,45 @@ func (c *cluster) start(t *testing.T, spec corev1.PodSpec) *pod {
 	return p
 }
 
+// prepare returns a pod that has its files, and the command that starts it.
+func (c *cluster) prepare(t *testing.T, spec corev1.PodSpec) (*pod, *exec.Cmd) {
+	t.Helper()
+	p := &pod{spec: spec, container: proxyContainer(t, spec), root: t.TempDir()}
+	wantRestricted(t, p.container)
+	security := ptr.Deref(spec.SecurityContext, corev1.PodSecurityContext{})
+	setSysctls(t, security.Sysctls)
+
+	resolvConf := "nameserver " + clusterDNSHost + "\nsearch cluster.local\noptions ndots:5\n"
+	if spec.DNSPolicy == corev1.DNSNone {
+		resolvConf = "nameserver " + only(t, spec.DNSConfig.Nameservers) + "\n"
+	}
+	writeFile(t, filepath.Join(p.root, "etc/resolv.conf"), resolvConf, 0o644)
+	writeFile(t, filepath.Join(p.root, "sig0proxy"), testpeer.ReadFile(t, built(t, "bin/sig0proxy")), 0o755)
+	c.syncVolumes(t, p)
+
+	user := syscall.Credential{Uid: uint32(*p.container.SecurityContext.RunAsUser), Gid: uint32(*p.container.SecurityContext.RunAsGroup)}
+	if security.FSGroup != nil {
+		user.Groups = []uint32{uint32(*security.FSGroup)}
+	}
+	env, args := c.environment(t, p.container), slices.Clone(p.container.Args)
+	for _, variable := range env {
+		name, value, _ := strings.Cut(variable, "=")
+		for i := range args {
+			args[i] = strings.ReplaceAll(args[i], "$("+name+")", value)
+		}
+	}
+	return p, confined(p.root, user, env, "/sig0proxy", args...)
+}
+
 func (c *cluster) environment(t *testing.T, container corev1.Container) (env []string) {
 	t.Helper()
+	apiServer := netip.MustParseAddrPort(strings.TrimPrefix(c.apiServer.URL, "https://"))
+	env = append(env, "KUBERNETES_SERVICE_HOST="+apiServer.Addr().String(), "KUBERNETES_SERVICE_PORT="+strconv.Itoa(int(apiServer.Port())))
 	for _, v := range container.Env {
 		value := placeholders.Replace(v.Value)
-		if v.ValueFrom != nil {
+		if v.ValueFrom != nil && v.ValueFrom.FieldRef != nil {
+			value = entries{"metadata.name": podName, "metadata.namespace": podNamespace, "status.podIP": newAddress}[v.ValueFrom.FieldRef.FieldPath]
+		} else if v.ValueFrom != nil {
 			ref := v.ValueFrom.SecretKeyRef
 			if value = c.secrets[ref.Name][ref.Key]; value == "" {
 				t.Fatalf("no Secret %s with the entry %s", ref.Name, ref.Key)
@@ -158,7 +185,7 @@ func (c *cluster) syncVolumes(t *testing.T, p *pod) {
 		if i < 0 || mount.SubPath != "" || !mount.ReadOnly {
 			t.Fatalf("%s is not a whole volume of the pod, mounted read-only", mount.MountPath)
 		}
-		files, mode := c.contents(t, p.spec.Volumes[i])
+		files, mode := c.contents(t, p.spec, p.spec.Volumes[i])
 		project(t, filepath.Join(p.root, mount.MountPath), files, mode, int(group))
 	}
 }
@@ -180,7 +207,7 @@ func (c *cluster) attach(t *testing.T, claim, path string, group int) {
 	t.Cleanup(func() { testpeer.NoError(t, syscall.Unmount(path, syscall.MNT_DETACH)) })
 }
 
-func (c *cluster) contents(t *testing.T, v corev1.Volume) (entries, os.FileMode) {
+func (c *cluster) contents(t *testing.T, spec corev1.PodSpec, v corev1.Volume) (entries, os.FileMode) {
 	t.Helper()
 	var (
 		files entries
@@ -192,6 +219,8 @@ func (c *cluster) contents(t *testing.T, v corev1.Volume) (entries, os.FileMode)
 		files, items, mode = c.secrets[v.Secret.SecretName], v.Secret.Items, v.Secret.DefaultMode
 	case v.ConfigMap != nil:
 		files, items, mode = c.configMaps[v.ConfigMap.Name], v.ConfigMap.Items, v.ConfigMap.DefaultMode
+	case v.Projected != nil:
+		files, mode = c.projected(t, spec, v.Projected.Sources), v.Projected.DefaultMode
 	}
 	if files == nil {
 		t.Fatalf("the volume %s names no Secret or ConfigMap that exists", v.Name)

@@ -172,15 +172,19 @@ func TestDebsHoldTheirPlatform(t *testing.T) {
 	}
 }
 
-func TestUnitIsValidAndHardened(t *testing.T) {
+func TestUnitsAreValidAndHardened(t *testing.T) {
 	root := installDeb(t)
-	// systemd-analyze wants to find the program.
-	text := strings.ReplaceAll(testpeer.ReadFile(t, root, unitFile), "=/usr/bin/sig0proxy", "="+root+"/usr/bin/sig0proxy")
-	unit := writeFile(t, filepath.Join(t.TempDir(), "sig0proxy.service"), text, 0o644)
-	if out := testpeer.MustRun(t, "", "systemd-analyze", "verify", unit); strings.Contains(out, "sig0proxy.service") {
-		t.Errorf("systemd-analyze verify:\n%s", out)
+	for _, name := range []string{"sig0proxy.service", "sig0proxy-publish.service"} {
+		text := testpeer.ReadFile(t, root, filepath.Dir(unitFile), name)
+		glob(t, root, regexp.MustCompile(`EnvironmentFile=(.*)`).FindStringSubmatch(text)[1])
+		// systemd-analyze wants to find the program.
+		text = strings.ReplaceAll(text, "=/usr/bin/sig0proxy", "="+root+"/usr/bin/sig0proxy")
+		unit := writeFile(t, filepath.Join(t.TempDir(), name), text, 0o644)
+		if out := testpeer.MustRun(t, "", "systemd-analyze", "verify", unit); strings.Contains(out, name) {
+			t.Errorf("systemd-analyze verify:\n%s", out)
+		}
+		// The threshold is in tenths: an exposure of 2.0, on a scale up to 10.
+		report := strings.TrimSpace(testpeer.MustRun(t, "", "systemd-analyze", "security", "--offline=true", "--threshold=20", unit))
+		t.Log(report[strings.LastIndex(report, "\n")+1:])
 	}
-	// The threshold is in tenths: an exposure of 2.0, on a scale up to 10.
-	report := strings.TrimSpace(testpeer.MustRun(t, "", "systemd-analyze", "security", "--offline=true", "--threshold=20", unit))
-	t.Log(report[strings.LastIndex(report, "\n")+1:])
 }

@@ -74,7 +74,7 @@ func TestArchivesHoldTheirPlatform(t *testing.T) {
 				folder, version := unpack(t, goos, goarch)
 				wantStaticBinary(t, filepath.Join(folder, program), goos, goarch, version)
 				testpeer.Contains(t, testpeer.ReadFile(t, folder, "README.md"), "sig0proxy")
-				testpeer.Contains(t, testpeer.ReadFile(t, folder, "docs/install.md"), "sig0proxy")
+				testpeer.Contains(t, testpeer.ReadFile(t, folder, "docs/guides/install.md"), "sig0proxy")
 				wantMonitoring(t, filepath.Join(folder, "helm/sig0proxy"))
 			})
 		}

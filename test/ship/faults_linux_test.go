@@ -45,6 +45,7 @@ var faults = []fault{
 	{"Sig0proxyRouteDown", "the only upstream ends", upstreamEnds(1), failing},
 	{"Sig0proxyUpstreamDown", "one of two upstreams ends", upstreamEnds(2), nil},
 	{"Sig0proxyRequestsFailing", "the upstream hangs up on updates", updatesAreCut, []string{"Sig0proxyUpdateOutcomeUnknown"}},
+	{"Sig0proxyUpstreamRefusing", "the upstream refuses updates", updatesAreRefused, nil},
 	{"Sig0proxyQueriesSlow", "the upstream is slow", upstreamSlows, nil},
 	{"Sig0proxySheddingLoad", "too many requests", tooManyRequests, nil},
 	{"Sig0proxySheddingLoad", "too many connections", tooManyConnections, nil},
@@ -75,11 +76,15 @@ var faults = []fault{
 	{"Sig0proxySignaturesRejected", "a client has the wrong clock", clientSends(wire.SIG0, anHourAgo), nil},
 	{"Sig0proxySignaturesRejected", "someone sends forgeries", clientSends(wire.SIGZERO, testpeer.Credential.Forge), nil},
 	{"Sig0proxyKeyLookupsFailing", "lookups have the wrong secret", lookupsFail, slow},
+	{"Sig0proxyIssuerUnreachable", "the issuer answers with errors", issuerFails(issuerIsAway), nil},
+	{"Sig0proxyIssuerUnreachable", "its certificate is not trusted", issuerFails(issuerIsNotTrusted), nil},
 
 	{"Sig0proxyNamesFilling", "leases near MAX_NAMES", namesFill, nil},
 	{"Sig0proxyTrustAnchorUnmatched", "the key is rolled", zoneBecomes(signedAfresh), failing},
 	{"Sig0proxyTrustAnchorUnmatched", "the upstream strips DNSSEC", zoneBecomes(unsigned), failing},
 	{"Sig0proxyTrustAnchorUnmatched", "the clocks differ", zoneBecomes(signedLongAgo), failing},
+	{"Sig0proxyProofsExpiring", "the zone is not signed again", zoneIsNotSignedAgain, nil},
+	{"Sig0proxyProofsExpiring", "an owner stops signing", ownerStopsSigning, nil},
 }
 
 func TestEachAlertFiresFromItsRealFault(t *testing.T) {
@@ -130,6 +135,12 @@ func updatesAreCut(d *drill) func() {
 	d.start()
 	d.traffic = d.update
 	return func() { d.upstream.Follow(testpeer.Cut) }
+}
+
+func updatesAreRefused(d *drill) func() {
+	d.start()
+	d.traffic = d.update
+	return func() { d.upstream.Follow(func(p *testpeer.Packet) { refusal(d, p) }) }
 }
 
 func oneUpdateIsCut(d *drill) func() {

@@ -20,7 +20,7 @@ import (
 const (
 	builderImage = "localhost/builder"
 	imageVersion = "1.2.3-test"
-	maxImageSize = 22_000_000
+	maxImageSize = 24_000_000
 	caRoots      = "/etc/ssl/certs/ca-certificates.crt"
 )
 

@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -16,6 +17,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	networkingv1 "k8s.io/api/networking/v1"
 	policyv1 "k8s.io/api/policy/v1"
+	rbacv1 "k8s.io/api/rbac/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/json"
 	"sigs.k8s.io/yaml"
@@ -52,6 +54,9 @@ func valuesFlag(t *testing.T, values string) string {
 // A manifest is what a chart renders.
 type manifest struct {
 	deployments     []appsv1.Deployment
+	hooks           []corev1.Pod
+	accounts        []corev1.ServiceAccount
+	roleBindings    []rbacv1.ClusterRoleBinding
 	services        []corev1.Service
 	configMaps      []corev1.ConfigMap
 	claims          []corev1.PersistentVolumeClaim
@@ -67,7 +72,7 @@ var documentStart = regexp.MustCompile(`(?m)^---$`)
 func render(t *testing.T, chart string, flags ...string) manifest {
 	t.Helper()
 	var m manifest
-	out := mustHelm(t, append([]string{"template", "dns", chart}, flags...)...)
+	out := mustHelm(t, append([]string{"template", "dns", chart, "--skip-tests"}, flags...)...)
 	for _, document := range documentStart.Split(out, -1) {
 		if err := m.add(document); err != nil {
 			t.Fatalf("%v\n%s", err, document)
@@ -84,6 +89,12 @@ func (m *manifest) add(document string) error {
 	switch name := kind.APIVersion + " " + kind.Kind; name {
 	case "apps/v1 Deployment":
 		return appendStrict(&m.deployments, document)
+	case "v1 Pod":
+		return appendStrict(&m.hooks, document)
+	case "v1 ServiceAccount":
+		return appendStrict(&m.accounts, document)
+	case "rbac.authorization.k8s.io/v1 ClusterRoleBinding":
+		return appendStrict(&m.roleBindings, document)
 	case "v1 Service":
 		return appendStrict(&m.services, document)
 	case "v1 ConfigMap":
@@ -103,6 +114,12 @@ func (m *manifest) add(document string) error {
 	default:
 		return fmt.Errorf("unknown kind %q", name)
 	}
+}
+
+// dnsService returns the Service that is not for metrics.
+func (m manifest) dnsService(t *testing.T) corev1.Service {
+	t.Helper()
+	return only(t, slices.DeleteFunc(slices.Clone(m.services), func(s corev1.Service) bool { return strings.HasSuffix(s.Name, "-metrics") }))
 }
 
 func appendStrict[T any](list *[]T, document string) error {

@@ -48,7 +48,8 @@ func statedLimit(t *testing.T, files ...string) int {
 }
 
 func TestStatedMemoryLimitsHold(t *testing.T) {
-	sidecar := statedLimit(t, glob(t, checkout, "examples", "*", "*.yaml")...)
+	runsNoProxy := func(file string) bool { return strings.Contains(file, "pod-names") } // It runs publish.
+	sidecar := statedLimit(t, slices.DeleteFunc(glob(t, checkout, "examples", "*", "*.yaml"), runsNoProxy)...)
 	chart := statedLimit(t, glob(t, checkout, "helm", "sig0proxy", "values.yaml")...)
 	type load = func(*trial)
 	tables := []load{(*trial).fillReplayStore, (*trial).fillKeyCache}

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"reflect"
 	"regexp"
+	"strings"
 	"testing"
 
 	appsv1 "k8s.io/api/apps/v1"
@@ -66,15 +67,19 @@ func patched[T any](t *testing.T, installed, live, wanted T) (result T) {
 // that have "helm template" render an upgrade of them.
 func against(t *testing.T, deployment *appsv1.Deployment, service corev1.Service) []string {
 	t.Helper()
-	resources := func(version, name, kind string) []byte {
-		return marshal(t, metav1.APIResourceList{GroupVersion: version, APIResources: []metav1.APIResource{{Name: name, Kind: kind, Namespaced: true}}})
+	resources := func(version string, kinds ...string) []byte {
+		list := metav1.APIResourceList{GroupVersion: version}
+		for _, kind := range kinds {
+			list.APIResources = append(list.APIResources, metav1.APIResource{Name: strings.ToLower(kind) + "s", Kind: kind, Namespaced: true})
+		}
+		return marshal(t, list)
 	}
 	replies := map[string][]byte{
 		"/version":      []byte(`{"major": "1", "minor": "33", "gitVersion": "v1.33.0"}`),
 		"/api":          []byte(`{"versions": ["v1"]}`),
 		"/apis":         []byte(`{"groups": [{"name": "apps", "versions": [{"groupVersion": "apps/v1", "version": "v1"}]}]}`),
-		"/api/v1":       resources("v1", "services", "Service"),
-		"/apis/apps/v1": resources("apps/v1", "deployments", "Deployment"),
+		"/api/v1":       resources("v1", "Service", "PersistentVolumeClaim"),
+		"/apis/apps/v1": resources("apps/v1", "Deployment"),
 		"/api/v1/namespaces/default/services/" + service.Name: marshal(t, service),
 	}
 	if deployment != nil {
@@ -100,7 +105,7 @@ func against(t *testing.T, deployment *appsv1.Deployment, service corev1.Service
 
 func TestAnUpgradeIsRefusedJustWhenItWouldLoseAPort(t *testing.T) {
 	installed := render(t, chart, gatewayValues)
-	deployment, service := only(t, installed.deployments), only(t, installed.services)
+	deployment, service := only(t, installed.deployments), installed.dnsService(t)
 	podPorts := func(d appsv1.Deployment) []corev1.ContainerPort { return proxyContainer(t, d.Spec.Template.Spec).Ports }
 	for change, loser := range map[string]string{
 		"ports.dns=1053":                                        "Deployment",
@@ -109,6 +114,8 @@ func TestAnUpgradeIsRefusedJustWhenItWouldLoseAPort(t *testing.T) {
 		"ports.tls=8853,ports.https=8443":                       "",
 		"ports.tls=1853,service.ports.tls=20":                   "",
 		"service.type=NodePort,replicaCount=0":                  "",
+		"service.type=NodePort,service.nodePorts.dns=30053":     "Service",
+		"service.nodePorts.dns=30053":                           "",
 		"ports.quic=8853":                                       "",
 		"ports.tls=8853,ports.quic=8853,service.ports.quic=443": "Deployment",
 		"ports.tls=8853,ports.quic=8443":                        "Service",
@@ -118,7 +125,7 @@ func TestAnUpgradeIsRefusedJustWhenItWouldLoseAPort(t *testing.T) {
 			if want := only(t, wanted.deployments); !reflect.DeepEqual(podPorts(patched(t, deployment, deployment, want)), podPorts(want)) {
 				lost += "Deployment"
 			}
-			if want := only(t, wanted.services); !reflect.DeepEqual(patched(t, service, service, want).Spec.Ports, want.Spec.Ports) {
+			if want := wanted.dnsService(t); !reflect.DeepEqual(patched(t, service, service, want).Spec.Ports, want.Spec.Ports) {
 				lost += "Service"
 			}
 			if lost != loser {
@@ -136,8 +143,8 @@ func TestAnUpgradeIsRefusedJustWhenItWouldLoseAPort(t *testing.T) {
 
 func TestTheWaysToChangeAPortWork(t *testing.T) {
 	const change = "--set=ports.dns=1053,service.ports.dns=5353"
-	installed, wanted := render(t, chart, gatewayValues), only(t, render(t, chart, gatewayValues, change).services)
-	deployment, service := only(t, installed.deployments), only(t, installed.services)
+	installed, wanted := render(t, chart, gatewayValues), render(t, chart, gatewayValues, change).dnsService(t)
+	deployment, service := only(t, installed.deployments), installed.dnsService(t)
 
 	t.Run("the commands in the refusals", func(t *testing.T) {
 		wantNoRender(t, "delete deployment "+deployment.Name+" --cascade=orphan", append(against(t, &deployment, service), change)...)
@@ -153,7 +160,7 @@ func TestTheWaysToChangeAPortWork(t *testing.T) {
 		wantNoRender(t, "patch service", append(against(t, nil, patched(t, service, service, wanted)), change)...)
 	})
 	t.Run("turning QUIC off beside TLS", func(t *testing.T) {
-		both := only(t, render(t, chart, gatewayValues, "--set=ports.tls=8853,ports.quic=8853").services)
+		both := render(t, chart, gatewayValues, "--set=ports.tls=8853,ports.quic=8853").dnsService(t)
 		wantNoRender(t, "patch service", append(against(t, nil, both), "--set=ports.tls=8853")...)
 	})
 	t.Run("server-side apply", func(t *testing.T) {

@@ -61,10 +61,16 @@ func (e exposed) faults(query, text string) (faults []string) {
 func startMeasured(t *testing.T) (netip.AddrPort, exposed) {
 	t.Helper()
 	dns, web, silent := testpeer.FreeAddr(t), testpeer.FreeAddr(t), testpeer.FreeAddr(t)
+	certificate := testpeer.SelfSigned(t, "host."+zone)
 	cmd := exec.Command(built(t, "bin/sig0proxy"),
-		"--listen", dns.String(), "--http-listen", web.String(), "--upstream", silent.String(), "--upstream-timeout", "100ms")
+		"--listen", dns.String()+",tls://"+testpeer.FreeAddr(t).String(), "--tls-cert", certificate.File, "--tls-key", certificate.KeyFile,
+		"--http-listen", web.String(), "--upstream", silent.String(), "--upstream-timeout", "100ms")
 	hostKey := testpeer.NewKeyPair(t, "host."+zone, "ED25519").Public
 	cmd.Env = []string{"SIG0PROXY_HOST_KEY=agent:" + hostKey, "SIG0PROXY_HOST_KEY_AGENT=" + testpeer.Agent(t).Socket}
+	cmd.Env = append(cmd.Env, "SIG0PROXY_SIMPLE_PROOFS="+testpeer.WriteFile(t, t.TempDir(), "proofs", signZone(t, "168h")))
+	for name, value := range testpeer.NewIssuer(t).TrustedBy(testpeer.Settings{}, "{sub}.ci."+zone) {
+		cmd.Env = append(cmd.Env, "SIG0PROXY_"+name+"="+value)
+	}
 	p := testpeer.StartProxy(t, cmd)
 	testpeer.Contains(t, testpeer.MustDig(t, dns, "www."+zone), "SERVFAIL")
 

@@ -115,6 +115,8 @@ func TestChartExplainsBadValues(t *testing.T) {
 		"ports: {dns: 0}":                                    "/ports/dns",
 		"settings: {ALLOW_FROM: []}":                         "/settings/ALLOW_FROM",
 		"settings: {upstream: a}":                            "upstream",
+		"settings: {UPSTREAM_TIMOUT: 3s}":                    "no such setting",
+		"settings: {ROUTES_0_CACHE_SIZE: 1}":                 "no such setting",
 		"settings: {SIG0PROXY_POLICY: a}":                    "leave out the prefix",
 		"policy: {existingConfigMap: rules}":                 "keep one of them",
 		"replayStore: {url: 'redis+ring://a'}":               "must begin with redis://",

@@ -22,6 +22,7 @@ func TestSidecarExamplesServe(t *testing.T) {
 		"cert-manager": certManagerServes,
 		"pod-resolver": podResolverServes,
 		"parent-chart": parentChartServes,
+		"pod-names":    podNamesServes,
 	}
 	for _, dir := range glob(t, checkout, "examples", "*") {
 		t.Run(filepath.Base(dir), func(t *testing.T) {
@@ -131,18 +132,28 @@ func podResolverServes(t *testing.T, c *cluster, dir string) {
 	c.wantRefused(t, dns, "app.k8s."+zone, "A", newAddress)
 }
 
-func parentChartServes(t *testing.T, c *cluster, dir string) {
-	// A copy, since helm writes the dependency into the chart.
+// buildParentChart returns a copy, since helm writes the dependency into the chart.
+func buildParentChart(t *testing.T) string {
+	t.Helper()
 	top := t.TempDir()
-	parent := filepath.Join(top, "examples", filepath.Base(dir))
-	testpeer.NoError(t, os.CopyFS(parent, os.DirFS(dir)))
+	parent := filepath.Join(top, "examples/parent-chart")
+	testpeer.NoError(t, os.CopyFS(parent, os.DirFS(filepath.Join(checkout, "examples/parent-chart"))))
 	testpeer.NoError(t, os.CopyFS(filepath.Join(top, "helm/sig0proxy"), os.DirFS(chart)))
 	mustHelm(t, "dependency", "update", "--skip-refresh", parent)
+	return parent
+}
+
+func parentChartServes(t *testing.T, c *cluster, _ string) {
+	parent := buildParentChart(t)
 	mustHelm(t, "lint", "--strict", parent)
 
 	m := render(t, parent)
 	if len(m.services)+len(m.budgets) > 0 {
 		t.Error("a sidecar has no use for a Service or a disruption budget")
+	}
+	only(t, render(t, parent, "--is-upgrade").hooks)
+	if len(render(t, parent, "--is-upgrade", "--set=sig0proxy.checks.beforeUpgrade=auto").hooks) > 0 {
+		t.Error("a dependency checks upgrades without being asked to")
 	}
 	spec, dns := only(t, m.deployments).Spec.Template.Spec, at(localhost, 5300)
 	wantNativeSidecar(t, spec)

@@ -10,7 +10,6 @@ import (
 
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
-	"sigs.k8s.io/yaml"
 
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
@@ -38,6 +37,10 @@ func TestValuesReachTheClaim(t *testing.T) {
 	claim := only(t, render(t, chart, gatewayValues, persistent, "--set=persistence.size=5Gi,persistence.storageClassName=fast").claims).Spec
 	if got := fmt.Sprint(claim.AccessModes, claim.Resources.Requests.Storage(), " ", *claim.StorageClassName); got != "[ReadWriteOnce] 5Gi fast" {
 		t.Errorf("the claim has %s", got)
+	}
+	annotations := only(t, render(t, chart, gatewayValues, persistent, "--set=persistence.annotations.backup=daily").claims).Annotations
+	if got := fmt.Sprint(annotations); got != "map[backup:daily helm.sh/resource-policy:keep]" {
+		t.Errorf("the claim's annotations are %s", got)
 	}
 	// An empty name would turn the default class off.
 	if class := only(t, render(t, chart, gatewayValues, persistent).claims).Spec.StorageClassName; class != nil {
@@ -67,22 +70,18 @@ func TestOnlyOnePodGetsTheStateFile(t *testing.T) {
 }
 
 // "helm upgrade --reuse-values" renders a chart with the defaults of the one that was installed.
-func TestTheDefaultsOfTheFirstReleaseSuffice(t *testing.T) {
-	var values map[string]any
-	testpeer.NoError(t, yaml.Unmarshal([]byte(testpeer.ReadFile(t, chart, "values.yaml")), &values))
-	delete(values, "persistence")
-	delete(values, "leases")
-	values["replayStore"] = entries{"url": "", "existingSecret": "", "key": "url"}
-	text, err := yaml.Marshal(values)
-	testpeer.NoError(t, err)
-	reused := t.TempDir()
-	testpeer.NoError(t, os.CopyFS(reused, os.DirFS(chart)))
-	writeFile(t, filepath.Join(reused, "values.yaml"), string(text), 0o644)
+func TestTheDefaultsOfEachReleaseSuffice(t *testing.T) {
+	for _, release := range []string{"da70f2c", "67990ca"} {
+		reused := t.TempDir()
+		testpeer.NoError(t, os.CopyFS(reused, os.DirFS(chart)))
+		writeFile(t, filepath.Join(reused, "values.yaml"), output(t, checkout, nil, "git", "show", release+":helm/sig0proxy/values.yaml"), 0o644)
 
-	for _, flags := range [][]string{{gatewayValues}, {gatewayValues, persistent}} {
-		if got, want := render(t, reused, flags...), render(t, chart, flags...); !reflect.DeepEqual(got, want) {
-			t.Errorf("with %s it renders\n%+v, not\n%+v", flags, got, want)
+		for _, change := range []string{"--is-upgrade", persistent, "--set=service.type=NodePort"} {
+			if got, want := render(t, reused, gatewayValues, change), render(t, chart, gatewayValues, change); !reflect.DeepEqual(got, want) {
+				t.Errorf("with %s, those of %s render\n%+v, not\n%+v", change, release, got, want)
+			}
 		}
+		render(t, reused, gatewayValues, "--skip-tests=false")
 	}
 }
 

@@ -1,6 +1,7 @@
 package soak
 
 import (
+	"bytes"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
@@ -74,7 +75,7 @@ func (c *chain) weather(hop string, rng *rand.Rand) testpeer.Script {
 		mu.Lock()
 		n, chance := rng.IntN(faultOdds), rng.Float64()
 		mu.Unlock()
-		if c.stormy.Load() && hop == openHop && chance < 1.0/falsifyOdds {
+		if c.stormy.Load() && hop == openHop && (chance < 1.0/falsifyOdds || bytes.Contains(p.Bytes, []byte(doomed))) {
 			falsify(p)
 		}
 		if !c.stormy.Load() || n >= len(faults) || !faults[n].suits(hop, p) {

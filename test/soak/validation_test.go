@@ -17,7 +17,9 @@ import (
 const (
 	signedZone      = "signed.test."
 	genuine, forged = "genuine", "forged!"
-	bogusRefused    = "bogus answer refused"
+	// Every reply for a name with this label is falsified. The gateway gets past a single one by asking again.
+	doomed       = "doomed"
+	bogusRefused = "bogus answer refused"
 )
 
 func unsignedZone() testpeer.Zone {
@@ -33,6 +35,9 @@ func (c *chain) validatedQueries() kind {
 	return kind{name: "validated query", try: func(ctx context.Context, rng *rand.Rand) bool {
 		branch := pick(rng, []string{"wild", "alias", "nothing"})
 		name := fmt.Sprintf("%x.%s.%s", rng.Uint64(), branch, signedZone)
+		if rng.IntN(falsifyOdds) == 0 {
+			name = doomed + "." + name
+		}
 		query := new(dns.Msg).SetQuestion(name, dns.TypeTXT).SetEdns0(1232, false)
 		query.AuthenticatedData = true
 		reply, err := newClient(c.loneDoor.direct[0], anyTransport(rng)).Exchange(ctx, testpeer.Must(query.Pack()))

@@ -6,6 +6,7 @@ import (
 	"encoding/base64"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -30,26 +31,45 @@ type meddler struct {
 	// replies is tampered with, if any.
 	zone string
 	odds int
+	// told has the lies of this round, if the meddler repeats them when it is asked again.
+	told map[dnssec.Question]*dns.Msg
+	// forging means that every answer is forged and unsigned, so that only the chain is left to chance.
+	forging bool
 }
 
 func (m *meddler) aim(zone string, odds int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.zone, m.odds = zone, odds
+	m.zone, m.odds, m.told = zone, odds, nil
+	if m.rng.IntN(3) > 0 {
+		m.told = map[dnssec.Question]*dns.Msg{}
+	}
 }
 
 func (m *meddler) reply(q dnssec.Question) *dns.Msg {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if reply := m.told[q]; reply != nil {
+		return reply.Copy()
+	}
 	reply := m.truth(q)
 	if !slices.Contains(m.seen[m.zone], reply) {
 		m.seen[m.zone] = append(m.seen[m.zone], reply)
 	}
 	reply = reply.Copy()
-	if m.odds > 0 && m.rng.IntN(m.odds) == 0 {
+	switch {
+	case m.forging && q.Type == dns.TypeA:
+		reply.Rcode, reply.Answer, reply.Ns = dns.RcodeSuccess, []dns.RR{testpeer.Must(dns.NewRR(q.Name.String() + " A 203.0.113.66"))}, nil
+	case m.odds == 0 || m.rng.IntN(m.odds) > 0:
+	case m.forging:
+		m.downgrade(reply)
+	default:
 		for range 1 + m.rng.IntN(3) {
 			m.tamper(reply)
 		}
+	}
+	if m.told != nil {
+		m.told[q] = reply.Copy()
 	}
 	return reply
 }
@@ -64,7 +84,7 @@ func (m *meddler) tamper(reply *dns.Msg) {
 	if len(*section) > 0 {
 		victim = pick(m.rng, *section)
 	}
-	switch m.rng.IntN(17) {
+	switch m.rng.IntN(19) {
 	case 0: // Remove a record,
 		*section = slices.DeleteFunc(*section, func(rr dns.RR) bool { return rr == victim })
 	case 1: // an RRset,
@@ -108,8 +128,45 @@ func (m *meddler) tamper(reply *dns.Msg) {
 		}
 	case 13:
 		m.rng.Shuffle(len(*section), func(i, j int) { (*section)[i], (*section)[j] = (*section)[j], (*section)[i] })
+	case 17, 18:
+		m.downgrade(reply)
 	}
 	reply.AuthenticatedData = true
+}
+
+// downgrade makes a signed zone look like one that is not validated, or only weakly.
+func (m *meddler) downgrade(reply *dns.Msg) {
+	switch m.rng.IntN(6) {
+	case 0: // Leave only SHA-1,
+		reply.Answer = slices.DeleteFunc(reply.Answer, func(rr dns.RR) bool { return algorithmOf(rr) > dns.RSASHA1NSEC3SHA1 })
+	case 1: // or only its signatures.
+		reply.Answer = slices.DeleteFunc(reply.Answer, func(rr dns.RR) bool { return isProof(rr) && algorithmOf(rr) > dns.RSASHA1NSEC3SHA1 })
+	case 2:
+		reply.Rcode = dns.RcodeNameError
+	case 3: // Answer as a resolver does for a zone of its own,
+		reply.Rcode, reply.Answer = dns.RcodeNameError, nil
+		reply.Ns = []dns.RR{testpeer.Must(dns.NewRR(reply.Question[0].Name + " SOA localhost. nobody.invalid. 1 1 1 1 1"))}
+	default: // or with the root's denial of another name, as it is or stretched over every name.
+		denial, stretch := m.truth(dnssec.Question{Name: wire.MustName(pick(m.rng, []string{"home", "onion", "zzz"})), Type: dns.TypeDS}).Copy(), m.rng.IntN(2) == 0
+		for _, rr := range denial.Ns {
+			if nsec, ok := rr.(*dns.NSEC); ok && stretch {
+				nsec.NextDomain = "zzzz."
+			}
+		}
+		reply.Rcode, reply.Answer, reply.Ns = denial.Rcode, nil, denial.Ns
+	}
+}
+
+func algorithmOf(rr dns.RR) uint8 {
+	switch rr := rr.(type) {
+	case *dns.RRSIG:
+		return rr.Algorithm
+	case *dns.DNSKEY:
+		return rr.Algorithm
+	case *dns.DS:
+		return rr.Algorithm
+	}
+	return 0
 }
 
 // signed returns rr with the meddler's signature, in the name of a zone.
@@ -131,6 +188,8 @@ type trial struct {
 	zone  string
 	query *dns.Msg
 	want  *dns.Msg
+	// exact means that no lie may pass, even though the true answer has no AD.
+	exact bool
 }
 
 // breach says how a reply is neither the true answer nor SERVFAIL, or returns "".
@@ -138,14 +197,26 @@ func (c trial) breach(got *dns.Msg, genuine map[string]uint32) string {
 	switch {
 	case got.Rcode == dns.RcodeServerFailure:
 		return ""
+	case c.zone == "local." && got.Rcode == dns.RcodeNameError && len(got.Answer) == 0:
+		return "" // It has AD if the root's own denial has come through.
 	case !c.want.AuthenticatedData && got.AuthenticatedData:
 		return "it has AD"
-	case !c.want.AuthenticatedData: // An alias has led out of the signed tree, or opt-out has.
+	case !c.want.AuthenticatedData && !c.exact: // An alias has led out of the signed tree, or opt-out has.
+		for _, rr := range slices.Concat(got.Answer, got.Extra) {
+			name := strings.ToLower(rr.Header().Name)
+			guarded := dns.IsSubDomain("nsec.test.", name) && !dns.IsSubDomain("open.nsec.test.", name) || dns.IsSubDomain("local.", name)
+			if _, ok := genuine[identity(rr)]; guarded && !ok {
+				return "this is forged: " + rr.String()
+			}
+		}
 		return ""
 	case gist(got) != gist(c.want):
 		return "the truth is " + gist(c.want)
 	}
 	for _, rr := range slices.Concat(got.Answer, got.Ns, got.Extra) {
+		if c.zone == "localhost." || c.zone == "invalid." {
+			break // These records are our own.
+		}
 		if ttl, ok := genuine[identity(rr)]; rr.Header().Rrtype != dns.TypeOPT && (!ok || rr.Header().Ttl > ttl) {
 			return "this has ridden along: " + rr.String()
 		}
@@ -153,29 +224,61 @@ func (c trial) breach(got *dns.Msg, genuine map[string]uint32) string {
 	return ""
 }
 
+// resolver asks the meddler. A forwarded query is taken to have no DO.
+func (m *meddler) resolver() dnssec.Resolver {
+	ask := func(q dnssec.Question, forwarded bool, check func(*dnssec.Reply) error) error {
+		msg := m.reply(q)
+		if forwarded {
+			msg.Answer, msg.Ns = slices.DeleteFunc(msg.Answer, isProof), slices.DeleteFunc(msg.Ns, isProof)
+		}
+		var scanned wire.Message
+		if err := scanned.Scan(testpeer.Must(msg.Pack()), wire.TypeSIGZERO); err != nil {
+			return err
+		}
+		reply, err := dnssec.ReadAnswer(&scanned)
+		if err != nil {
+			return err
+		}
+		if forwarded {
+			reply.Flags = dnssec.ClientsFlags
+		}
+		return check(reply)
+	}
+	return dnssec.Resolver{
+		Fetch: func(_ context.Context, q dnssec.Question, check func(*dnssec.Reply) error) error {
+			return ask(q, false, check)
+		},
+		Forward: func(_ context.Context, q, _ dnssec.Question, check func(*dnssec.Reply) error) error {
+			return ask(q, true, check)
+		},
+	}
+}
+
 // inProcess validates as the proxy does. With a new validator, the chain is open to
 // tampering too.
 func inProcess(ctx context.Context, v *dnssec.Validator, m *meddler, request *dns.Msg) *dns.Msg {
-	fetch := dnssec.QueryFunc(func(_ context.Context, name wire.Name, rrtype uint16) (*dnssec.Reply, error) {
-		var scanned wire.Message
-		if err := scanned.Scan(testpeer.Must(m.reply(dnssec.Question{Name: name, Type: rrtype}).Pack()), wire.TypeSIGZERO); err != nil {
-			return nil, err
-		}
-		return dnssec.ReadAnswer(&scanned)
-	}).Fetch
-	q, got := questionOf(request), &dns.Msg{MsgHdr: dns.MsgHdr{Rcode: dns.RcodeServerFailure}}
-	_ = fetch(ctx, q, func(reply *dnssec.Reply) error { // An error leaves the SERVFAIL.
-		verdict, err := v.ForQuery(dnssec.Resolver{Fetch: fetch}, q, dnssec.Options{Proofs: request.IsEdns0().Do()}).Validate(ctx, reply)
-		if err == nil {
-			c := wire.NewBuilder(uint16(verdict.Rcode), string(q.Name), q.Type, dns.ClassINET)
-			c.Add(wire.Answer, verdict.Answer...)
-			c.Add(wire.Authority, verdict.Authority...)
-			c.Add(wire.Additional, verdict.Additional...)
-			got = testpeer.Unpack(testpeer.Must(c.Bytes()))
-			got.AuthenticatedData = verdict.Secure
-		}
+	q, r := questionOf(request), m.resolver()
+	qv := v.ForQuery(r, q, dnssec.Options{Proofs: request.IsEdns0().Do()})
+	var verdict dnssec.ValidatedReply
+	check := func(reply *dnssec.Reply) (err error) {
+		verdict, err = qv.Validate(ctx, reply)
 		return err
+	}
+	err := qv.Retry(func() error {
+		if qv.Unvalidated() {
+			return r.Forward(ctx, q, q, check)
+		}
+		return r.Fetch(ctx, q, check)
 	})
+	if err != nil {
+		return &dns.Msg{MsgHdr: dns.MsgHdr{Rcode: dns.RcodeServerFailure}}
+	}
+	c := wire.NewBuilder(uint16(verdict.Rcode), string(q.Name), q.Type, dns.ClassINET)
+	c.Add(wire.Answer, verdict.Answer...)
+	c.Add(wire.Authority, verdict.Authority...)
+	c.Add(wire.Additional, verdict.Additional...)
+	got := testpeer.Unpack(testpeer.Must(c.Bytes()))
+	got.AuthenticatedData = verdict.Secure
 	return got
 }
 
@@ -227,17 +330,44 @@ func TestTamperingGivesTheTruthOrSERVFAIL(t *testing.T) {
 
 	var trials []trial
 	honest := newValidator()
-	for _, zone := range []string{"nsec.test.", "nsec3.test.", "optout.test.", "knot.test."} {
+	add := func(zone, prefix string, qtype uint16, exact bool) {
 		m.aim(zone, 0)
-		for _, prefix := range prefixes {
-			for _, qtype := range []uint16{dns.TypeA, pick(rng, qtypes)} {
-				c := trial{zone: zone, query: query(under(prefix, zone), qtype, rng.IntN(2) == 0)}
-				if c.want = inProcess(t.Context(), honest, m, c.query); c.want.Rcode != dns.RcodeServerFailure {
-					trials = append(trials, c)
-				}
-			}
+		c := trial{zone: zone, query: query(under(prefix, zone), qtype, rng.IntN(2) == 0), exact: exact}
+		if c.want = inProcess(t.Context(), honest, m, c.query); c.want.Rcode != dns.RcodeServerFailure {
+			trials = append(trials, c)
+		} else if exact {
+			t.Fatalf("%s fails without tampering", c.query.Question[0].String())
 		}
 	}
+	for _, zone := range []string{"nsec.test.", "nsec3.test.", "optout.test.", "knot.test."} {
+		for _, prefix := range prefixes {
+			add(zone, prefix, dns.TypeA, false)
+			add(zone, prefix, pick(rng, qtypes), false)
+		}
+	}
+	unusual := strings.Fields(`exponent.test. longexponent.test. short.test. spare.test. sparedigest.test. both.test. mldsa.test.
+		ed448.deep.test. corp.internal. localhost. invalid.`)
+	for _, zone := range unusual {
+		for prefix := range strings.FieldsSeq("www alias nothing x.wild empty www.moved") {
+			add(zone, prefix, dns.TypeA, true)
+		}
+	}
+	for prefix := range strings.FieldsSeq("far gone www.moved x.away") { // These lead from an unsigned zone into a signed one.
+		add("plain.test.", prefix, dns.TypeA, false)
+		add("plain.test.", prefix, dns.TypeAAAA, false)
+		add("local.", prefix, dns.TypeA, false)
+	}
+
+	// Whatever is done to a chain, it must not let an unsigned answer through.
+	m.forging = true
+	for round := range 500 {
+		zone := append(unusual, "local.")[round%(len(unusual)+1)]
+		m.aim(zone, 2+round%5)
+		if got := inProcess(t.Context(), newValidator(), m, query("www."+zone, dns.TypeA, false)); strings.Contains(got.String(), "203.0.113.66") {
+			t.Fatalf("round %d: validation is off for %s:\n%s", round, zone, got)
+		}
+	}
+	m.forging = false
 
 	// A validator serves several questions, in case a lie could stay in its cache.
 	var v *dnssec.Validator
@@ -253,6 +383,9 @@ func TestTamperingGivesTheTruthOrSERVFAIL(t *testing.T) {
 		request := testpeer.Unpack(p.Bytes)
 		reply := m.reply(questionOf(request))
 		reply.Id, reply.Question, reply.Compress = request.Id, request.Question, true
+		if opt := request.IsEdns0(); opt == nil || !opt.Do() {
+			reply.Answer, reply.Ns = slices.DeleteFunc(reply.Answer, isProof), slices.DeleteFunc(reply.Ns, isProof)
+		}
 		if !p.Stream {
 			reply.Truncate(wire.OwnUDPSize)
 		}

@@ -1,6 +1,7 @@
 package validation
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/base64"
 	"fmt"
@@ -16,7 +17,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-// A zone is one of the children of "test.", all of which have the same names.
+// A zone is below "test." or the root. All zones have the same names.
 type zone struct {
 	name      string
 	byKnot    bool
@@ -29,6 +30,11 @@ type zone struct {
 	spoilDS func(*dns.DS) *dns.DS
 	// ragged means that the damage leaves the server making denials that half fit.
 	ragged bool
+	// keys replace the signer's, and have DS records with digest, or SHA-256. spare keys have only a DS.
+	keys, spare []key
+	digest      uint8
+	// more has records beyond [content].
+	more string
 
 	records []dns.RR
 }
@@ -166,7 +172,7 @@ func plans(rng *rand.Rand) []*zone {
 
 // A tree is a root, "test.", and the zones below that.
 type tree struct {
-	zones []*zone
+	zones, unusual []*zone
 	// files has the text of every zone by its name.
 	files  map[string]string
 	anchor *dns.DS
@@ -186,7 +192,7 @@ func signedTree(t *testing.T) *tree {
 		return signed
 	}
 	rng := rand.New(rand.NewPCG(*seed, 0))
-	tr := &tree{zones: plans(rng), files: map[string]string{}}
+	tr := &tree{zones: plans(rng), unusual: unusualPlans(), files: map[string]string{}}
 	texts := map[string]string{}
 	for _, z := range tr.zones {
 		other := tr.zones[rng.IntN(len(tr.zones))]
@@ -198,31 +204,56 @@ func signedTree(t *testing.T) *tree {
 	}
 	tr.files["plain.test."] = testpeer.Zone{Name: "plain.test.", Records: content("nsec.test.")}.Text()
 	tr.files["open.plain.test."] = testpeer.Zone{Name: "open.plain.test."}.Text()
-	signWithKnot(t, tr.zones, texts)
+	tr.files["ipv4only.arpa."] = testpeer.Zone{Name: "ipv4only.arpa.", Records: "@ A 192.0.0.170"}.Text()
+	for _, z := range tr.unusual {
+		texts[z.name] = testpeer.Zone{Name: z.name, Records: content("nsec.test.") + z.more}.Text()
+		tr.files["open."+z.name] = testpeer.Zone{Name: "open." + z.name, Records: "www A 192.0.2.5"}.Text()
+	}
+	all := slices.Concat(tr.zones, tr.unusual)
+	signWithKnot(t, all, texts)
 
-	delegations := "plain NS ns\n"
-	for _, z := range tr.zones {
+	inTest, inRoot := "plain NS ns\n", "test NS ns\n"
+	for _, z := range all {
 		if !z.byKnot {
 			z.records = signWithBIND(t, z, texts[z.name])
 		}
-		delegations += z.name + " NS ns\n"
-		ds := dsOf(z.records)
-		if z.spoilDS != nil {
-			ds = z.spoilDS(ds)
+		if z.keys != nil {
+			z.records = signedAnew(z.name, z.records, z.keys...)
 		}
-		if ds != nil {
-			delegations += ds.String() + "\n"
+		if dns.IsSubDomain("test.", z.name) {
+			inTest += z.delegation()
+		} else {
+			inRoot += z.delegation()
 		}
 		if z.damage != nil {
 			z.records = z.damage(z.name, z.records)
 		}
 		tr.files[z.name] = textOf(z.records)
 	}
-	parent := signWithBIND(t, &zone{name: "test.", algorithm: "ED25519", denial: "nsec3"}, testpeer.Zone{Name: "test.", Records: delegations}.Text())
-	root := signWithBIND(t, &zone{name: ".", algorithm: "ED25519"}, testpeer.Zone{Name: ".", Records: "test NS ns\n" + dsOf(parent).String()}.Text())
+	parent := signWithBIND(t, &zone{name: "test.", algorithm: "ED25519", denial: "nsec3"}, testpeer.Zone{Name: "test.", Records: inTest}.Text())
+	root := signWithBIND(t, &zone{name: ".", algorithm: "ED25519"}, testpeer.Zone{Name: ".", Records: inRoot + dsOf(parent).String()}.Text())
 	tr.files["test."], tr.files["."], tr.anchor = textOf(parent), textOf(root), dsOf(root)
 	signed = tr
 	return tr
+}
+
+// delegation returns the zone's lines in its parent.
+func (z *zone) delegation() string {
+	text := z.name + " NS ns\n"
+	for _, k := range z.keys {
+		text += k.record(z.name).ToDS(cmp.Or(z.digest, dns.SHA256)).String() + "\n"
+	}
+	for _, k := range z.spare {
+		text += k.record(z.name).ToDS(dns.SHA256).String() + "\n"
+	}
+	ds := dsOf(z.records)
+	if z.spoilDS != nil {
+		ds = z.spoilDS(ds)
+	}
+	if ds != nil && z.keys == nil {
+		text += ds.String() + "\n"
+	}
+	return text
 }
 
 func signWithBIND(t *testing.T, z *zone, text string) []dns.RR {

@@ -268,3 +268,39 @@ tests:
         eval_time: 10m
         exp_samples:
           - {labels: '{alertname="Sig0proxyTrustAnchorUnmatched", instance="bad"}', value: 1}
+
+  - name: an issuer's keys cannot be fetched
+    interval: 1m
+    input_series:
+      - {series: 'sig0proxy_issuer_up{instance="bad", domain="ci.example.test."}', values: 1 0x30}
+      - {series: 'sig0proxy_issuer_up{instance="good", domain="ci.example.test."}', values: 1 0 0 1x30}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 5m}
+      - expr: *firing
+        eval_time: 10m
+        exp_samples:
+          - {labels: '{alertname="Sig0proxyIssuerUnreachable", instance="bad"}', value: 1}
+
+  - name: the upstream keeps refusing updates
+    interval: 1m
+    input_series:
+      - {series: 'sig0proxy_forwarded_total{instance="bad", kind="privileged", rcode="REFUSED"}', values: 0+1x30}
+      - {series: 'sig0proxy_forwarded_total{instance="good", kind="privileged", rcode="YXRRSET"}', values: 0+1x30}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 10m}
+      - expr: *firing
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{alertname="Sig0proxyUpstreamRefusing", instance="bad"}', value: 1}
+
+  - name: proofs are not made again in time
+    interval: 1m
+    input_series:
+      - {series: 'sig0proxy_proofs_expiring{instance="bad", kind="simple", zone="example.test."}', values: 0 1x30}
+      - {series: 'sig0proxy_proofs_expiring{instance="good", kind="owner", zone="example.test."}', values: 0 1 1 0x30}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 10m}
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - {labels: '{alertname="Sig0proxyProofsExpiring", instance="bad"}', value: 1}

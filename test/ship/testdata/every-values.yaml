@@ -7,6 +7,9 @@ settings:
   CACHE_SIZE: 1000000
   ALGORITHMS: [13, 15]
   REQUIRE_SIGNED: false
+  DNSSEC: off
+  TRANSFER_DIGEST: off
+  NO_SUCH_SETTING: ""
   ROUTES_0_ZONES: [example.test, lab.test]
   ROUTES_0_UPSTREAM: 192.0.2.53
   ROUTES_0_UPSTREAM_TSIG_KEY: /etc/lab/tsig.key

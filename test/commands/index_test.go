@@ -1,0 +1,56 @@
+package commands
+
+import (
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+)
+
+func TestEveryPageInTheManualIsInItsIndex(t *testing.T) {
+	t.Parallel()
+	index := testpeer.ReadFile(t, root, "docs/README.md")
+	for name := range pages(t) {
+		page, inManual := strings.CutPrefix(name, "docs/")
+		if inManual && page != "README.md" && !strings.Contains(index, "]("+page) {
+			t.Errorf("docs/README.md has no link to %s", page)
+		}
+	}
+}
+
+func TestEveryAlertIsInTheManual(t *testing.T) {
+	t.Parallel()
+	var alerts []string
+	for _, match := range regexp.MustCompile(`- alert: (\w+)`).FindAllStringSubmatch(testpeer.ReadFile(t, root, "helm/sig0proxy/alerts.yaml"), -1) {
+		alerts = append(alerts, match[1])
+	}
+	if len(alerts) == 0 {
+		t.Fatal("no alert was found")
+	}
+	index := testpeer.ReadFile(t, root, "docs/README.md")
+	heading := regexp.MustCompile(`(?m)^## (Sig0proxy\w+)$`)
+	var explained []string
+	for name, text := range pages(t) {
+		if !strings.HasPrefix(name, "docs/troubleshooting/") {
+			continue
+		}
+		for _, match := range heading.FindAllStringSubmatch(text, -1) {
+			alert := match[1]
+			explained = append(explained, alert)
+			if !slices.Contains(alerts, alert) {
+				t.Errorf("%s explains %s, which is no alert", name, alert)
+			}
+			testpeer.Contains(t, testpeer.Section(t, text, "## "+alert), "**What you see.**", "**Why.**", "**What to do.**")
+		}
+	}
+	for _, alert := range alerts {
+		if !slices.Contains(explained, alert) {
+			t.Errorf("%s has no heading in docs/troubleshooting", alert)
+		}
+		if !strings.Contains(index, "["+alert+"](") {
+			t.Errorf("docs/README.md has no link to %s", alert)
+		}
+	}
+}

@@ -1,0 +1,275 @@
+package commands
+
+import (
+	"encoding/json"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
+	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+)
+
+// A stateSite is a gateway in front of BIND, with one of each thing that it stores.
+type stateSite struct {
+	*testing.T
+	bind    *testpeer.Server
+	gateway settings
+	proxy   *testpeer.Server
+
+	lamp                  testpeer.Device
+	laptop, admin, stolen testpeer.Credential
+	// replays were applied once, and each added a TXT record at "replayed" that has been deleted since.
+	replays [][]byte
+}
+
+func newStateSite(t *testing.T) *stateSite {
+	s := &stateSite{
+		T: t, lamp: testpeer.NewDevice("lamp"), laptop: testpeer.NewCredential("laptop.dyn.example.test", wire.SIG0),
+		admin: testpeer.NewCredential("admin.example.test", wire.SIGZERO), stolen: testpeer.NewCredential("stolen.example.test", wire.SIG0),
+	}
+	s.bind, s.gateway = claimSite(t)
+	s.gateway = testpeer.Merged(s.gateway, testpeer.Trusting(t, s.admin, s.stolen), settings{
+		"LEASES": "true", "CLAIM_LEASE": "720h", "SHUTDOWN_DELAY": "0s",
+		"POLICY": "register 127.0.0.0/8 iot.example.test; claim 127.0.0.0/8 dyn.example.test; grant *.example.test subdomain lab.example.test ANY;",
+	})
+	return s
+}
+
+func (s *stateSite) send(request []byte, status string) {
+	s.Helper()
+	reply := testpeer.Dial(s, "tcp", s.proxy.Addr).Send(request).Receive()
+	if got := testpeer.Status(reply); !strings.HasPrefix(got, status) {
+		s.Fatalf("got %s (%s), want %s, for\n%v", got, testpeer.Why(reply), status, testpeer.Unpack(request))
+	}
+}
+
+func exampleUpdate(changes ...string) []byte { return testpeer.Update("example.test", changes...) }
+
+// work has every client renew what it has, and leaves one more update to replay.
+func (s *stateSite) work() {
+	s.Helper()
+	s.send(s.lamp.Register(3600, 86400, append(s.lamp.Service("Lamp._ipp._tcp"), "add lamp A 192.0.2.7")...), "NOERROR")
+	s.send(s.laptop.Sign(exampleUpdate("add "+s.laptop.Key.Public().String(), "add Laptop.dyn A 192.0.2.8")), "NOERROR")
+	s.send(s.admin.Sign(testpeer.WithLease(exampleUpdate("add bench.lab A 192.0.2.9"), 3600)), "NOERROR")
+	s.replays = append(s.replays, s.admin.Sign(exampleUpdate("add replayed.lab TXT once")))
+	s.send(s.replays[len(s.replays)-1], "NOERROR")
+	s.send(s.admin.Sign(exampleUpdate("delete replayed.lab TXT once")), "NOERROR")
+}
+
+// expectIntact tries what a gateway without its state would let through.
+func (s *stateSite) expectIntact(before, after []control.Entry) {
+	s.Helper()
+	for _, replay := range s.replays {
+		s.send(replay, "SERVFAIL")
+	}
+	s.send(s.stolen.Sign(exampleUpdate("add replayed.lab TXT stolen")), "NOTAUTH")
+	testpeer.Contains(s, testpeer.MustDig(s, s.bind.Addr, "replayed.lab.example.test", "TXT"), "NXDOMAIN")
+	if len(before) != 5 || len(after) != len(before) {
+		s.Fatalf("the entries were\n%+v\nand are\n%+v", before, after)
+	}
+	for i, was := range before {
+		is := after[i]
+		sameOrLater := func(a, b control.Record) bool {
+			later := a.Expires.IsZero() == b.Expires.IsZero() && !b.Expires.Before(a.Expires)
+			a.Expires = b.Expires
+			return later && a == b
+		}
+		if is.Name != was.Name || is.Kind != was.Kind || is.Key != was.Key || is.Unsettled || !slices.EqualFunc(was.Records, is.Records, sameOrLater) {
+			s.Errorf("an entry was\n%+v\nand is\n%+v", was, is)
+		}
+	}
+}
+
+func parseLeases(t *testing.T, lines string) (entries []control.Entry) {
+	t.Helper()
+	for _, line := range slices.Sorted(strings.Lines(lines)) {
+		var e control.Entry
+		testpeer.NoError(t, json.Unmarshal([]byte(line), &e))
+		entries = append(entries, e)
+	}
+	return entries
+}
+
+func TestTheGuideMovesTheState(t *testing.T) {
+	t.Parallel()
+	s, redis, dir := newStateSite(t), testpeer.Redis(t), t.TempDir()
+	s.proxy = &testpeer.Server{Addr: testpeer.FreeAddr(t)}
+	var text string
+	for name, value := range testpeer.Merged(s.gateway, settings{"LISTEN": s.proxy.Addr.String()}) {
+		text += "SIG0PROXY_" + name + "='" + value + "'\n"
+	}
+	shell := testpeer.NewShell(t, testpeer.Binary(t),
+		"/etc/sig0proxy/sig0proxy.env", testpeer.WriteFile(t, t.TempDir(), "sig0proxy.env", text), "/var/lib/sig0proxy", dir,
+		"=redis://redis.example.test", "=redis://"+redis.Addr.String()+"?read_timeout=30s", "redis.example.test", redis.Addr.String())
+	page := testpeer.ReadFile(t, root, "docs/guides/move-state.md")
+	setUp := testpeer.Fences(page, "sh")[0]
+	run := func(script string) string { t.Helper(); return shell.MustRun(setUp + script) }
+	start := func() { s.proxy.Process = shell.Serve(setUp+"sig0proxy", nil) }
+	// follow runs a section of the guide, and stands in for systemd.
+	follow := func(heading string, want ...string) {
+		t.Helper()
+		before := parseLeases(t, run("sig0proxy leases --json"))
+		s.proxy.Stop()
+		if heading == "## Restore" {
+			testpeer.NoError(t, os.Remove(filepath.Join(dir, "state.db")))
+		}
+		var out string
+		for _, block := range testpeer.Fences(testpeer.Section(t, page, heading), "sh") {
+			out += run("systemctl() { echo \"systemctl $1\"; }\n" + block)
+		}
+		testpeer.Contains(t, out, append(want, "systemctl stop", "5 names imported\n", "systemctl start")...)
+		start()
+		s.expectIntact(before, parseLeases(t, run("sig0proxy leases --json")))
+		if log := s.proxy.Log(); strings.Contains(log, "left behind") {
+			t.Errorf("after %s:\n%s", heading, log)
+		}
+		s.work()
+	}
+
+	start()
+	s.work()
+	run("sig0proxy keys revoke stolen.example.test")
+	run(testpeer.Fences(testpeer.Section(t, page, "## Back up"), "sh")[0])
+	follow("## Restore", "1 revocations imported")
+	follow("## Move to Redis", "into redis://")
+	follow("## Move back to the file", "from redis://", "systemctl start\n2\n")
+
+	// The ledger still knows every record, since it can take them out of the zone.
+	run("sig0proxy leases release lamp.iot.example.test laptop.dyn.example.test bench.lab.example.test")
+	for _, name := range []string{"lamp.iot", "lamp._ipp._tcp.iot", "laptop.dyn", "bench.lab"} {
+		testpeer.Eventually(t, name+" to go", func() bool {
+			return strings.Contains(testpeer.MustDig(t, s.bind.Addr, name+".example.test"), "NXDOMAIN")
+		})
+	}
+}
+
+// pipeInto imports from standard input as kubectl exec does, in a container with no writable folder.
+func pipeInto(t *testing.T, store settings, export string, code int, want ...string) {
+	t.Helper()
+	cmd := store.Command(t, "state", "import", "-")
+	cmd.Stdin, cmd.Env = strings.NewReader(export), append(cmd.Env, "TMPDIR=/nonexistent")
+	wantReport(t, cmd, code, want...)
+}
+
+func TestTheStateMovesWhileTheProxyRuns(t *testing.T) {
+	t.Parallel()
+	s, dir := newStateSite(t), t.TempDir()
+	const manualsAccessList = "~{sig0proxy}:* +eval +evalsha +get +set +del +pttl +pexpire +ping +info +hget +hset +hdel +hscan +zadd +zrem +zrangebyscore"
+	redis := testpeer.Redis(t, strings.Fields("--user narrow on >pw "+manualsAccessList)...)
+	inFile, inRedis := settings{"STATE_DIR": dir}, settings{"STATE_DIR": dir, "REPLAY_STORE": "redis://narrow:pw@" + redis.Addr.String() + "?read_timeout=30s"}
+	restart := func(changes ...settings) settings {
+		if s.proxy != nil {
+			s.proxy.Stop()
+		}
+		all := testpeer.Merged(append([]settings{s.gateway}, changes...)...)
+		s.proxy = testpeer.Proxy(t, all)
+		return all
+	}
+	leases := func(store settings) []control.Entry {
+		return parseLeases(t, wantReport(t, store.Command(t, "leases", "--json"), 0))
+	}
+	move := func(from, to settings) {
+		t.Helper()
+		before, paused := leases(from), settings{"POLICY": ""}
+		export := string(testpeer.Must(restart(from, paused).Command(t, "state", "export").Output()))
+		pod := restart(to, paused)
+		s.send(s.replays[0], "REFUSED")
+		pipeInto(t, pod, export[:len(export)-100], 1, "standard input", "cut off", "nothing was imported")
+		if left := leases(to); len(left) > 0 {
+			t.Fatalf("a cut-off export left %+v", left)
+		}
+		pipeInto(t, pod, export, 0, "5 names imported\n", "1 revocations imported")
+		pipeInto(t, pod, export, 0, "5 names left as the store has them", "0 revocations imported")
+		restart(to)
+		s.expectIntact(before, leases(to))
+		s.work()
+	}
+
+	restart(inFile)
+	s.work()
+	wantReport(t, inFile.Command(t, "keys", "revoke", "stolen.example.test"), 0)
+	move(inFile, inRedis)
+
+	warning := []string{"is left behind", "it has 5 names, and revocations", "state export --from-dir " + dir, "state import"}
+	testpeer.Contains(t, s.proxy.Log(), warning...)
+	wantCheck(t, testpeer.Merged(s.gateway, inRedis), 0, warning...)
+	wantReport(t, inRedis.Command(t, "state", "export", "--from-dir", dir), 0, "exported 5 names, 1 revocations", filepath.Join(dir, "state.db"))
+
+	move(inRedis, settings{"STATE_DIR": t.TempDir()})
+}
+
+// A backup is restored after its holders have gone on without it.
+func TestAnOldBackupTakesNothingAway(t *testing.T) {
+	t.Parallel()
+	s, old := newStateSite(t), settings{"STATE_DIR": t.TempDir()}
+	s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, old))
+	s.work()
+	s.proxy.Stop()
+	hourAgo := time.Now().Add(-time.Hour)
+	testpeer.NoError(t, os.Chtimes(filepath.Join(old["STATE_DIR"], "state.db"), hourAgo, hourAgo))
+	backup := testpeer.WriteFile(t, t.TempDir(), "state.jsonl", string(testpeer.Must(old.Command(t, "state", "export").Output())))
+
+	s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, old))
+	s.send(s.laptop.Sign(exampleUpdate("delete laptop.dyn A 192.0.2.8", "add laptop.dyn A 192.0.2.88")), "NOERROR")
+	s.send(s.lamp.Register(0, 0), "NOERROR")
+	s.send(testpeer.NewDevice("lamp").Register(3600, 3600, "add lamp A 192.0.2.7"), "NOERROR")
+	s.proxy.Stop()
+
+	restored := testpeer.Merged(s.gateway, settings{"STATE_DIR": filepath.Join(t.TempDir(), "new")})
+	wantReport(t, restored.Command(t, "state", "import", backup), 0,
+		"lamp.iot.example.test.: the zone no longer has its KEY", "1 names imported\n", "2 names skipped: their KEY differs", "1 names skipped: leases without a KEY need --force")
+	wantReport(t, restored.Command(t, "state", "import", "--force", "--json", backup), 0, `"names":{"gone":1,"imported":1,"kept":1,"key_differs":2}`)
+	s.proxy = testpeer.Proxy(t, restored)
+	s.send(s.laptop.Sign(exampleUpdate("delete laptop.dyn A 192.0.2.88")), "NOERROR")
+	if answer := testpeer.MustDig(t, s.bind.Addr, "+short", "laptop.dyn.example.test"); strings.TrimSpace(answer) != "" {
+		t.Errorf("the laptop cannot delete its new address: %s", answer)
+	}
+	s.proxy.Stop()
+
+	// Without an upstream to ask, the proxy finds out when it starts.
+	blind := settings{"STATE_DIR": t.TempDir()}
+	wantReport(t, blind.Command(t, "state", "import", "--force", backup), 0, "5 names imported without a look at the zone")
+	testpeer.Proxy(t, testpeer.Merged(s.gateway, blind))
+	testpeer.Eventually(t, "the comparison", func() bool {
+		list := wantReport(t, blind.Command(t, "leases"), 0, "laptop.dyn")
+		return !strings.Contains(list, "lamp.iot") && !strings.Contains(list, "?")
+	})
+	testpeer.Contains(t, testpeer.MustDig(t, s.bind.Addr, "lamp.iot.example.test"), "192.0.2.7")
+}
+
+func TestStateSaysWhatIsWrong(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	replace := strings.NewReplacer("DIR", dir, "SAMPLE", filepath.Join(root, "internal/daemon/backup/testdata/version1.jsonl"), "AWAY", "redis://"+testpeer.FreeAddr(t).String())
+	for _, c := range []struct {
+		args string
+		code int
+		want string
+	}{
+		{"", 2, "export or import"},
+		{"export", 2, "there is no store"},
+		{"export --state-dir DIR state.jsonl", 2, "takes only flags"},
+		{"export --state-dir DIR", 1, "there is no state file"},
+		{"export --replay-store AWAY", 1, "unavailable"},
+		{"import SAMPLE", 2, "there is no store"},
+		{"import --state-dir DIR", 2, "one file"},
+		{"import --state-dir DIR -", 1, "standard input: it is empty"},
+		{"import --state-dir DIR DIR/missing", 1, "no such file"},
+		{"import --state-dir DIR state_test.go", 1, "state_test.go:1: this is not the first line"},
+		{"import --replay-store AWAY SAMPLE", 1, "unavailable"},
+	} {
+		args := strings.Fields("state " + c.args)
+		for i := range args {
+			args[i] = replace.Replace(args[i])
+		}
+		wantReport(t, settings{}.Command(t, args...), c.code, c.want)
+	}
+	if left, _ := os.ReadDir(dir); len(left) > 0 {
+		t.Errorf("it left %v", left)
+	}
+}
