@@ -21,7 +21,7 @@ import (
 // SIG0PROXY_HOST_KEY_AGENT or SIG0PROXY_HOST_KEY_TPM in the environment, or by their defaults.
 func ReadPrivateKey(path, name string) (*sigzero.PrivateKey, error) {
 	if _, elsewhere := holder.Cut(path); elsewhere {
-		return holder.PlacesInEnvironment().Read(path, name)
+		return holder.PathsInEnvironment().Read(path, name)
 	}
 	return keyfile.ReadPrivateKey(path, name)
 }

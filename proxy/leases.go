@@ -67,7 +67,7 @@ func (p *Proxy) upstream(target hop.Target, h *hop.Hop) names.Upstream {
 // ExpireLeases removes records as their leases end, until ctx ends. It must have returned
 // before [Proxy.Close].
 func (p *Proxy) ExpireLeases(ctx context.Context) {
-	p.registrar.Expire(ctx, names.Site{Upstream: p.ownUpstream, GivesOut: p.givesOut, Report: p.auditLog.WriteExpiry, Guard: p.guard})
+	p.registrar.Expire(ctx, names.Site{Upstream: p.ownUpstream, OffersName: p.offersName, Report: p.auditLog.WriteExpiry, Guard: p.guard})
 }
 
 // ownUpstream is upstream for updates that no client has asked for.
@@ -87,8 +87,8 @@ func (p *Proxy) ownUpstream(zone wire.Name) names.Upstream {
 	return p.withoutOutdated(rules, u)
 }
 
-// givesOut reports whether a stranger could have taken a name.
-func (p *Proxy) givesOut(name wire.Name) bool {
+// offersName reports whether a stranger could have taken a name.
+func (p *Proxy) offersName(name wire.Name) bool {
 	rules := p.rules.Load()
-	return rules.Policy.GivesOut(name) && !slices.ContainsFunc(rules.Identities, func(id wire.Name) bool { return id.Within(name) })
+	return rules.Policy.OffersName(name) && !slices.ContainsFunc(rules.Identities, func(id wire.Name) bool { return id.Within(name) })
 }

@@ -63,8 +63,8 @@ func parseClientFlags(fs *flag.FlagSet, o *client.Options, args []string) (posit
 }
 
 // addHolderFlags gives a command the proxy's two settings for the SSH agent and the TPM.
-func addHolderFlags(fs *flag.FlagSet, places *holder.Places) {
-	fs.StringVar(&places.Agent, "host-key-agent", "", "`SOCKET` of the SSH agent (default SIG0PROXY_HOST_KEY_AGENT, or else SSH_AUTH_SOCK)")
-	fs.StringVar(&places.TPM, "host-key-tpm", "", "`PATH` of the TPM's device or socket (default SIG0PROXY_HOST_KEY_TPM, or else /dev/tpmrm0)")
-	*places = holder.PlacesInEnvironment()
+func addHolderFlags(fs *flag.FlagSet, paths *holder.Paths) {
+	fs.StringVar(&paths.Agent, "host-key-agent", "", "`SOCKET` of the SSH agent (default SIG0PROXY_HOST_KEY_AGENT, or else SSH_AUTH_SOCK)")
+	fs.StringVar(&paths.TPM, "host-key-tpm", "", "`PATH` of the TPM's device or socket (default SIG0PROXY_HOST_KEY_TPM, or else /dev/tpmrm0)")
+	*paths = holder.PathsInEnvironment()
 }

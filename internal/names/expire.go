@@ -82,7 +82,7 @@ func (x *expirer) expire(ctx context.Context, zone wire.Name, batch []dueName) (
 
 // release takes an operator's release to its end.
 func (x *expirer) release(ctx context.Context, zone wire.Name, due dueName) {
-	batch, planner := []dueName{due}, x.settings.Release(due.name, x.GivesOut(due.name))
+	batch, planner := []dueName{due}, x.settings.Release(due.name, x.OffersName(due.name))
 	for range mostReleaseSteps {
 		done, err := x.upkeep(ctx, zone, planner)
 		x.conclude(ctx, zone, batch, done, err)

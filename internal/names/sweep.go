@@ -24,8 +24,8 @@ const (
 // A Site is what expiry needs of the proxy. Its functions are called from several goroutines.
 type Site struct {
 	Upstream func(zone wire.Name) Upstream
-	// GivesOut reports whether the rules let a stranger take a name.
-	GivesOut func(wire.Name) bool
+	// OffersName reports whether the rules let a stranger take a name.
+	OffersName func(wire.Name) bool
 	// Report is told of each try.
 	Report func(auditlog.Expiry)
 	Guard  panics.Guard

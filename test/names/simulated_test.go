@@ -93,7 +93,7 @@ func (s *simulated) start(options names.Options) *replica {
 	r.Registrar = names.New(options, updateTimeout)
 	var expiring sync.WaitGroup
 	expiring.Go(func() {
-		r.Expire(s.Context(), names.Site{Upstream: r.upstream, GivesOut: s.policy.GivesOut, Report: s.noteExpiry})
+		r.Expire(s.Context(), names.Site{Upstream: r.upstream, OffersName: s.policy.OffersName, Report: s.noteExpiry})
 	})
 	s.Cleanup(expiring.Wait)
 	return r

@@ -107,7 +107,7 @@ func (d *discoveryTest) nameForRegistrar(ctx context.Context) string {
 // isTaken reports whether a name is open to strangers, and has a KEY that may be theirs.
 func (d *discoveryTest) isTaken(ctx context.Context, text string) bool {
 	name, err := wire.ParseName(text)
-	return err == nil && name.Within(d.zone) && d.files.Policy.Open(name) && !slices.Contains(d.rules.Identities, name) &&
+	return err == nil && name.Within(d.zone) && d.files.Policy.InEnrolmentDomain(name) && !slices.Contains(d.rules.Identities, name) &&
 		len(d.records(ctx, text, dns.TypeKEY)) > 0
 }
 

@@ -35,7 +35,7 @@ type Options struct {
 	// Keys and Trust are paths, and TSIG is ALGORITHM:NAME:SECRET.
 	Keys, Trust           []string
 	KeyName, TSIG, Scheme string
-	Holders               holder.Places
+	Holders               holder.Paths
 	SIGZEROType           uint
 	CAFile, TLSName       string
 

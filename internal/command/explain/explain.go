@@ -198,7 +198,7 @@ func (e *explainer) printEnrolment(x permit.Explanation, signers []policy.Signer
 	for _, s := range signers {
 		if s.Domain != "" {
 			fmt.Fprintf(e.Out, "%s is a token's name, so only grants to identities within %s apply\n", s.Name, s.Domain)
-		} else if e.rules.Open(s.Name) {
+		} else if e.rules.InEnrolmentDomain(s.Name) {
 			fmt.Fprintf(e.Out, "%s matches a wildcard identity only if its key is pinned: strangers can take names there\n", s.Name)
 		}
 	}

@@ -36,7 +36,7 @@ type Options struct {
 	// These choose the source of the key. With none, it is made in memory.
 	Import, AgentKey string
 	Agent, TPM       bool
-	Holders          holder.Places
+	Holders          holder.Paths
 }
 
 // A Key has been written.

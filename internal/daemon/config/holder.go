@@ -30,7 +30,7 @@ func (s *Settings) hostKeyFile() string {
 // openHolderKey lets the proxy start, and a reload keep its key, while the agent or TPM is down.
 // A reload changes to another key only if that key makes a test signature.
 func (s *Settings) openHolderKey(current *Files) (*sigzero.PrivateKey, error) {
-	key, err := holder.Places{Agent: s.HostKeyAgent, TPM: s.HostKeyTPM}.Open(s.HostKey, s.HostKeyName)
+	key, err := holder.Paths{Agent: s.HostKeyAgent, TPM: s.HostKeyTPM}.Open(s.HostKey, s.HostKeyName)
 	if err != nil {
 		return nil, err
 	}

@@ -78,7 +78,7 @@ func (r *Request) Signers(rules *policy.Policy) (signers []policy.Signer) {
 		return []policy.Signer{{Name: id.Name, Domain: id.Domain}}
 	}
 	for _, s := range r.Senders() {
-		signers = append(signers, policy.Signer{Name: s.Name, Key: s.Key, Exact: s.Origin == LookedUp && rules.Open(s.Name)})
+		signers = append(signers, policy.Signer{Name: s.Name, Key: s.Key, Exact: s.Origin == LookedUp && rules.InEnrolmentDomain(s.Name)})
 	}
 	return signers
 }

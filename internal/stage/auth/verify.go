@@ -56,7 +56,7 @@ func (r *Request) VerifyTSIG(keys tsig.Keyring) error {
 // only if a grant names that signer.
 func (r *Request) FindKeys(ctx context.Context, ring *keycache.Ring, rules *policy.Policy, admit func() bool) ([]Sender, error) {
 	wanted := func(signer string) bool {
-		return !rules.KeepsState() || len(ring.Pinned(signer)) > 0 || !rules.Open(wire.MustName(signer)) || rules.Names(wire.MustName(signer))
+		return !rules.KeepsState() || len(ring.Pinned(signer)) > 0 || !rules.InEnrolmentDomain(wire.MustName(signer)) || rules.Names(wire.MustName(signer))
 	}
 	keys, err := KeysFor(ctx, ring, r.signed, wanted, admit)
 	switch {

@@ -30,7 +30,7 @@ var errNoKeys = errors.New(`it is locked, or holds no keys; unlock it with "ssh-
 // An agentSocket is the path of an SSH agent.
 type agentSocket string
 
-func (p Places) agent() (agentSocket, error) {
+func (p Paths) agent() (agentSocket, error) {
 	path := cmp.Or(p.Agent, os.Getenv("SSH_AUTH_SOCK"))
 	if path == "" {
 		return "", errors.New("there is no SSH agent to ask; set SIG0PROXY_HOST_KEY_AGENT or SSH_AUTH_SOCK to its socket")
@@ -63,7 +63,7 @@ func (s agentSocket) list(ctx context.Context) (keys []*agent.Key, err error) {
 
 // AgentKey returns a host's KEY record for the agent's key that has the fingerprint or
 // comment in choice. If choice is empty, the agent must have exactly one key.
-func (p Places) AgentKey(ctx context.Context, choice, name string) (*sigzero.PublicKey, error) {
+func (p Paths) AgentKey(ctx context.Context, choice, name string) (*sigzero.PublicKey, error) {
 	socket, err := p.agent()
 	if err != nil {
 		return nil, err
@@ -108,7 +108,7 @@ type agentKey struct {
 	public ssh.PublicKey
 }
 
-func (p Places) openInAgent(file, name string) (*Key, error) {
+func (p Paths) openInAgent(file, name string) (*Key, error) {
 	record, err := keyfile.ReadAgentKey(file, name)
 	if err != nil {
 		return nil, err

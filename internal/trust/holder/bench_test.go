@@ -16,7 +16,7 @@ func BenchmarkSign(b *testing.B) {
 		}
 		b.Run(h.String(), func(b *testing.B) {
 			holder, value := h.start(b)
-			queue := NewQueue(testpeer.Must(placesOf(holder).Open(value, "")), commandTimeout, 1)
+			queue := NewQueue(testpeer.Must(pathsOf(holder).Open(value, "")), commandTimeout, 1)
 			testpeer.NoError(b, queue.Check(b.Context()))
 			for b.Loop() {
 				testpeer.NoError(b, signs(queue.For(Ticket{})))

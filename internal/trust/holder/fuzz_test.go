@@ -21,7 +21,7 @@ import (
 )
 
 // fakeHolder is a holder that gives each request to answer. It hangs up after a reply that is not whole.
-func fakeHolder(t testing.TB, answer func(request []byte) (reply []byte)) Places {
+func fakeHolder(t testing.TB, answer func(request []byte) (reply []byte)) Paths {
 	dir, err := os.MkdirTemp("", "holder") //nolint:usetesting // t.TempDir is too long for a socket.
 	testpeer.NoError(t, err)
 	l := testpeer.Must(net.Listen("unix", filepath.Join(dir, "socket")))
@@ -42,7 +42,7 @@ func fakeHolder(t testing.TB, answer func(request []byte) (reply []byte)) Places
 			_ = conn.Close()
 		}
 	})
-	return Places{Agent: l.Addr().String(), TPM: l.Addr().String()}
+	return Paths{Agent: l.Addr().String(), TPM: l.Addr().String()}
 }
 
 // sizeOf returns the size in the header of a TPM's or an agent's message.
@@ -75,8 +75,8 @@ func relayTo(h *testpeer.Holder) func([]byte) []byte {
 }
 
 // useTwice opens a key and signs the same with it twice, since a TPM is then asked in another way.
-func useTwice(t testing.TB, places Places, value string) error {
-	key, err := places.Read(value, "")
+func useTwice(t testing.TB, paths Paths, value string) error {
+	key, err := paths.Read(value, "")
 	for i := 0; i < 2 && err == nil; i++ {
 		var signed []byte
 		signer := sigzero.Signer{Key: key, Now: func() time.Time { return time.Unix(1_800_000_000, 0) }}
@@ -113,11 +113,11 @@ func FuzzHolder(f *testing.F) {
 		if len(blob) > 0 {
 			prefix, record = TPMPrefix, record+string(pem.EncodeToMemory(&pem.Block{Type: "TSS2 PRIVATE KEY", Bytes: blob}))
 		}
-		places := fakeHolder(t, func([]byte) []byte {
+		paths := fakeHolder(t, func([]byte) []byte {
 			reply, _ := wire.ReadFrame(script, nil)
 			return reply
 		})
-		err := useTwice(t, places, prefix+testpeer.WriteFile(t, t.TempDir(), "key", record))
+		err := useTwice(t, paths, prefix+testpeer.WriteFile(t, t.TempDir(), "key", record))
 		if err != nil && strings.ContainsFunc(err.Error(), func(c rune) bool { return c < ' ' }) {
 			t.Errorf("the error is %q", err)
 		}

@@ -29,7 +29,7 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
-func placesOf(h *testpeer.Holder) Places { return Places{Agent: h.Socket, TPM: h.Socket} }
+func pathsOf(h *testpeer.Holder) Paths { return Paths{Agent: h.Socket, TPM: h.Socket} }
 
 // A holderKind is a kind of holder, and the algorithm of its key.
 type holderKind struct {
@@ -51,7 +51,7 @@ func (h holderKind) start(t testing.TB) (*testpeer.Holder, string) {
 	t.Helper()
 	if h.kind == "swtpm" {
 		tpm := testpeer.TPM(t)
-		blob, err := placesOf(tpm).NewTPMKey(t.Context(), name, sigzero.FlagsHost, h.algorithm)
+		blob, err := pathsOf(tpm).NewTPMKey(t.Context(), name, sigzero.FlagsHost, h.algorithm)
 		testpeer.NoError(t, err)
 		return tpm, TPMPrefix + testpeer.Must(keyfile.WriteTPMKey(t.TempDir(), blob))
 	}
@@ -67,7 +67,7 @@ func (h holderKind) start(t testing.TB) (*testpeer.Holder, string) {
 func (h holderKind) read(t testing.TB) (*testpeer.Holder, *sigzero.PrivateKey) {
 	t.Helper()
 	holder, value := h.start(t)
-	key, err := placesOf(holder).Read(value, "")
+	key, err := pathsOf(holder).Read(value, "")
 	testpeer.NoError(t, err)
 	return holder, key
 }
@@ -125,28 +125,28 @@ func TestAgentKeyIsChosen(t *testing.T) {
 		keys[comment] = testpeer.Must(sigzero.GenerateKey(name, sigzero.FlagsHost, sigzero.ED25519))
 		agent.Add(t, keys[comment].Signer(), comment)
 	}
-	_, err := placesOf(agent).AgentKey(t.Context(), "", name)
+	_, err := pathsOf(agent).AgentKey(t.Context(), "", name)
 	fails(t, err, "2 of its keys", `"work"`, `"home"`)
 	firstFingerprint := strings.Fields(strings.Split(err.Error(), "\n")[1])[0]
 	for choice, want := range map[string]string{"home": "home", firstFingerprint: "work"} {
-		if got, err := placesOf(agent).AgentKey(t.Context(), choice, name); err != nil || !got.Equal(keys[want].Public()) {
+		if got, err := pathsOf(agent).AgentKey(t.Context(), choice, name); err != nil || !got.Equal(keys[want].Public()) {
 			t.Errorf("%s chose %v, %v", choice, got, err)
 		}
 	}
-	_, err = placesOf(agent).AgentKey(t.Context(), "play", name)
+	_, err = pathsOf(agent).AgentKey(t.Context(), "play", name)
 	fails(t, err, "0 of its keys")
 }
 
 func TestTPMKeyOutlivesAResetAndWorksInNoOtherTPM(t *testing.T) {
 	t.Parallel()
 	tpm, value := holderKind{"swtpm", sigzero.ECDSAP256SHA256}.start(t)
-	key := testpeer.Must(placesOf(tpm).Read(value, ""))
+	key := testpeer.Must(pathsOf(tpm).Read(value, ""))
 	tpm.Kill()
 	fails(t, signs(key), "cannot be reached", "HOST_KEY_TPM")
 	tpm.Restart(t)
 	testpeer.NoError(t, signs(key))
 
-	if _, err := placesOf(testpeer.TPM(t)).Read(value, ""); !errors.Is(err, ErrForeign) {
+	if _, err := pathsOf(testpeer.TPM(t)).Read(value, ""); !errors.Is(err, ErrForeign) {
 		t.Errorf("another TPM: %v", err)
 	}
 }
@@ -166,12 +166,12 @@ func TestTPMFullOfLeftoversIsCleared(t *testing.T) {
 	testpeer.NoError(t, signs(key))
 }
 
-func TestWrongPlacesAndFiles(t *testing.T) {
+func TestWrongPathsAndFiles(t *testing.T) {
 	t.Parallel()
 	tpm, value := holderKind{"swtpm", sigzero.ECDSAP256SHA256}.start(t)
 	dir := t.TempDir()
 	notes := testpeer.WriteFile(t, dir, "notes", "precious")
-	_, err := Places{Agent: notes, TPM: notes}.Read(value, "")
+	_, err := Paths{Agent: notes, TPM: notes}.Read(value, "")
 	fails(t, err, "neither a character device nor a socket")
 	if testpeer.ReadFile(t, notes) != "precious" {
 		t.Error("a command was written to a file")
@@ -188,10 +188,10 @@ func TestWrongPlacesAndFiles(t *testing.T) {
 		TPMPrefix + testpeer.WriteFile(t, dir, "mldsa.tpm", record(sigzero.MLDSA44)+blob):     "a TPM cannot sign for MLDSA44",
 		AgentPrefix: "needs the path of a file",
 	} {
-		_, err := placesOf(tpm).Open(value, "")
+		_, err := pathsOf(tpm).Open(value, "")
 		fails(t, err, want)
 	}
-	_, err = Places{TPM: tpm.Socket}.Open(AgentPrefix+testpeer.WriteFile(t, dir, "key", record(sigzero.ED25519)), "")
+	_, err = Paths{TPM: tpm.Socket}.Open(AgentPrefix+testpeer.WriteFile(t, dir, "key", record(sigzero.ED25519)), "")
 	fails(t, err, "no SSH agent", "SSH_AUTH_SOCK")
 }
 

@@ -60,17 +60,17 @@ func Cut(value string) (file string, held bool) {
 	return value, false
 }
 
-// Places says where the holders are.
-type Places struct {
+// Paths says where to reach the SSH agent and the TPM.
+type Paths struct {
 	// Agent is a socket. Empty means SSH_AUTH_SOCK.
 	Agent string
 	// TPM is a device or a socket. Empty means /dev/tpmrm0.
 	TPM string
 }
 
-// PlacesInEnvironment reads the proxy's two settings, for callers that load no other settings.
-func PlacesInEnvironment() Places {
-	return Places{
+// PathsInEnvironment reads the proxy's two settings, for callers that load no other settings.
+func PathsInEnvironment() Paths {
+	return Paths{
 		Agent: textfile.Unquote(os.Getenv("SIG0PROXY_HOST_KEY_AGENT")),
 		TPM:   textfile.Unquote(os.Getenv("SIG0PROXY_HOST_KEY_TPM")),
 	}
@@ -95,7 +95,7 @@ type Key struct {
 
 // Open reads the file of an "agent:FILE" or "tpm:FILE" value, without asking the holder.
 // name is as for [keyfile.ReadPrivateKey].
-func (p Places) Open(value, name string) (*Key, error) {
+func (p Paths) Open(value, name string) (*Key, error) {
 	_, file, _ := strings.Cut(value, ":")
 	switch {
 	case file == "":
@@ -106,8 +106,8 @@ func (p Places) Open(value, name string) (*Key, error) {
 	return p.openInAgent(file, name)
 }
 
-// Read is [Places.Open] for a command. It fails unless the holder has the key.
-func (p Places) Read(value, name string) (*sigzero.PrivateKey, error) {
+// Read is [Paths.Open] for a command. It fails unless the holder has the key.
+func (p Paths) Read(value, name string) (*sigzero.PrivateKey, error) {
 	key, err := p.Open(value, name)
 	if err != nil {
 		return nil, err

@@ -43,7 +43,7 @@ type localTPM struct {
 	busy chan struct{}
 }
 
-func (p Places) tpm() localTPM { return localTPM{cmp.Or(p.TPM, defaultTPM), make(chan struct{}, 1)} }
+func (p Paths) tpm() localTPM { return localTPM{cmp.Or(p.TPM, defaultTPM), make(chan struct{}, 1)} }
 
 func (t localTPM) String() string { return "the TPM at " + t.path }
 

@@ -26,7 +26,7 @@ func TPMHas(algorithm sigzero.Algorithm) bool {
 }
 
 // NewTPMKey makes a key in the TPM, for an algorithm that [TPMHas]. The TPM stores nothing.
-func (p Places) NewTPMKey(ctx context.Context, name string, flags uint16, algorithm sigzero.Algorithm) (*keyfile.TPMKey, error) {
+func (p Paths) NewTPMKey(ctx context.Context, name string, flags uint16, algorithm sigzero.Algorithm) (*keyfile.TPMKey, error) {
 	template := tpm2.New2B(tpm2.TPMTPublic{
 		Type: tpm2.TPMAlgECC, NameAlg: tpm2.TPMAlgSHA256, ObjectAttributes: signingAttributes,
 		Parameters: tpm2.NewTPMUPublicParms(tpm2.TPMAlgECC, &tpm2.TPMSECCParms{CurveID: tpmCurves[algorithm]}),
@@ -80,7 +80,7 @@ type tpmKey struct {
 	saved *tpm2.TPMSContext
 }
 
-func (p Places) openInTPM(file, name string) (*Key, error) {
+func (p Paths) openInTPM(file, name string) (*Key, error) {
 	blob, err := keyfile.ReadTPMKey(file, name)
 	if err != nil {
 		return nil, err

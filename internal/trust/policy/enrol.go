@@ -145,15 +145,16 @@ func (p *Policy) Domains() (domains []wire.Name) {
 	return domains
 }
 
-// Open reports whether anyone could have put a KEY at a name by a register or claim rule,
-// even before the policy named it. If such a KEY is looked up, its signer is [Signer.Exact].
-func (p *Policy) Open(name wire.Name) bool {
+// InEnrolmentDomain reports whether a name is below the domain of a register or claim rule.
+// Anyone could have put a KEY there, even before the policy named it. If such a KEY is looked
+// up, its signer is [Signer.Exact].
+func (p *Policy) InEnrolmentDomain(name wire.Name) bool {
 	return slices.ContainsFunc(cmp.Or(p, &noRules).enrolling.rules, func(r *Rule) bool { return isBelow(name, r.anchor) })
 }
 
-// GivesOut reports whether a register or claim rule offers a name as a host, a claim or a
+// OffersName reports whether a register or claim rule offers a name as a host, a claim or a
 // service instance. The name may still be reserved: see [Policy.Reserves].
-func (p *Policy) GivesOut(name wire.Name) bool {
+func (p *Policy) OffersName(name wire.Name) bool {
 	const instanceDepth = 3
 	above := name
 	for range instanceDepth {
@@ -164,8 +165,8 @@ func (p *Policy) GivesOut(name wire.Name) bool {
 	})
 }
 
-// Names reports whether a grant names this signer exactly. At an open name, only such a
-// signer's KEY may be looked up, since a KEY that is looked up counts as verified.
+// Names reports whether a grant names this signer exactly. In an enrolment domain, only
+// such a signer's KEY may be looked up, since a KEY that is looked up counts as verified.
 func (p *Policy) Names(signer wire.Name) bool { return p != nil && p.enrolling.identities[signer] }
 
 // Enrolment applies the first register or claim rule that matches an update, or returns

@@ -175,7 +175,7 @@ func (tr trial) run(t *testing.T, p *Policy) (granted, passed bool, lines []int)
 	} else {
 		tr.Signers = slices.Clone(tr.Signers)
 		for i := range tr.Signers {
-			tr.Signers[i].Exact = p.Open(tr.signer)
+			tr.Signers[i].Exact = p.InEnrolmentDomain(tr.signer)
 		}
 		d, err = p.Decide(t.Context(), tr.Request, tr.ask)
 	}
