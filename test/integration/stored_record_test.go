@@ -31,6 +31,8 @@ var (
 	storedAlice, storedBob = lastingKey("alice."+zone, "alice"), lastingKey("bob."+zone, "bob")
 	storedWriter           = withFlags(lastingKey("*.lab."+zone, "writer"), 513)
 	storedRival            = withFlags(lastingKey("*.lab."+zone, "rival"), 513)
+	storedThief            = lastingKey("stolen."+zone, "stolen")
+	storedFinder           = lastingKey("found."+zone, "found")
 	storedLamp             = testpeer.Device{Host: "lamp", Key: lastingKey(zone, "lamp").Key}
 	storedLaptop           = testpeer.Device{Host: "laptop.hosts", Domain: zone, Key: lastingKey(zone, "laptop").Key}
 )
@@ -53,10 +55,11 @@ func storedSite(t *testing.T, records []string) (*testpeer.Server, settings) {
 	server := testpeer.BIND(t, testpeer.Authority{Keys: []testpeer.TSIGKey{gateway.TSIG}, Zones: []testpeer.Zone{{
 		Name: zone, Records: strings.Join(records, "\n"), Options: "allow-update { 127.0.0.1; }; allow-transfer { 127.0.0.1; };",
 	}}})
-	return server, testpeer.Merged(testpeer.Trusting(t, storedAlice, storedAlice.In(wire.TSIG), storedBob, storedWriter, storedRival), settings{
+	return server, testpeer.Merged(testpeer.Trusting(t, storedAlice, storedAlice.In(wire.TSIG), storedBob, storedWriter, storedRival, storedThief, storedFinder), settings{
 		"UPSTREAM": server.Addr.String(), "UPSTREAM_TIMEOUT": waitLimit.String(), "UPDATE_TIMEOUT": waitLimit.String(), "LEASES": "true",
 		"POLICY": `register 127.0.0.0/8 iot.example.test; claim 127.0.0.0/8 hosts.example.test A AAAA; grant *.lab.example.test keyowner;
 			grant alice.example.test subdomain lan.example.test; grant bob.example.test subdomain lan.example.test;
+			grant stolen.example.test self . A; grant found.example.test self . A;
 			grant 127.0.0.0/8 subdomain lan.example.test;`,
 	})
 }
@@ -69,6 +72,8 @@ type story struct {
 	InFlight []byte
 	Zone     []string
 	Holdings []control.Entry
+	// Keys is what "sig0proxy keys" listed. The first folder is older than that command.
+	Keys []control.KeyEntry
 }
 
 type storedUpdate struct {
@@ -139,6 +144,14 @@ func tellStory(t *testing.T, store settings) (s story) {
 	send("a weak key's name", "tcp", storedWriter.Sign(testpeer.Update(zone, "add bench.lab A 192.0.2.50")), "NOERROR")
 	s.Holdings = holdings(t, store)
 
+	listed[control.KeyEntry](t, store, "keys", "revoke", storedThief.Name)
+	listed[control.KeyEntry](t, store, "keys", "revoke", storedFinder.Name)
+	listed[control.KeyEntry](t, store, "keys", "restore", storedFinder.Name)
+	proxy.Await(t, "the last key's use to be stored", func() bool {
+		s.Keys = listed[control.KeyEntry](t, store, "keys")
+		return slices.ContainsFunc(s.Keys, func(k control.KeyEntry) bool { return k.Name == storedWriter.Name && !k.LastUse.IsZero() })
+	})
+
 	s.InFlight, s.Ended = storedAlice.Sign(testpeer.Update(zone, "add late.lan A 192.0.2.4")), time.Now().UTC()
 	send("an unsigned datagram", "udp", testpeer.Update(zone, "add plain.lan A 192.0.2.3"), "NOERROR")
 	undo("plain.lan")
@@ -153,20 +166,32 @@ func tellStory(t *testing.T, store settings) (s story) {
 	return s
 }
 
-// holdings returns what "sig0proxy leases" lists, by name.
-func holdings(t *testing.T, store settings) (all []control.Entry) {
+// listed runs a command with --json, and returns its lines.
+func listed[T control.Entry | control.KeyEntry](t *testing.T, store settings, args ...string) (all []T) {
 	t.Helper()
-	out, err := store.Command(t, "leases", "--json").CombinedOutput()
+	var errs strings.Builder
+	cmd := store.Command(t, append(args, "--json")...)
+	cmd.Stderr = &errs
+	out, err := cmd.Output()
 	if err != nil {
-		t.Fatalf("leases: %v\n%s", err, out)
+		t.Fatalf("%s: %v\n%s%s", args, err, out, &errs)
 	}
 	for line := range bytes.Lines(out) {
-		var h control.Entry
-		testpeer.NoError(t, json.Unmarshal(line, &h))
+		var row T
+		testpeer.NoError(t, json.Unmarshal(line, &row))
+		all = append(all, row)
+	}
+	return all
+}
+
+// holdings returns what "sig0proxy leases" lists, by name.
+func holdings(t *testing.T, store settings) []control.Entry {
+	t.Helper()
+	all := listed[control.Entry](t, store, "leases")
+	for _, h := range all {
 		for i, r := range h.Records {
 			h.Records[i].Expires = r.Expires.UTC()
 		}
-		all = append(all, h)
 	}
 	slices.SortFunc(all, func(a, b control.Entry) int { return strings.Compare(a.Name, b.Name) })
 	return all

@@ -45,7 +45,9 @@ func TestStoredStateKeepsItsMeaning(t *testing.T) {
 		if got := holdings(t, k.store); !reflect.DeepEqual(got, k.Holdings) {
 			t.Errorf("it holds\n%+v\nand its writer listed\n%+v", got, k.Holdings)
 		}
+		k.keysAreListed()
 		k.updatesAreRepeats()
+		k.keysAreRevoked()
 		k.namesAreOwned()
 		k.leasesEnd()
 		k.keyLeasesEnd()
@@ -112,6 +114,26 @@ func (k *kept) updatesAreRepeats() {
 	if serial := serialOf(k.T, k.server); serial != 1 {
 		k.Fatalf("the repeats changed the zone to\n%s", strings.Join(contents(k.T, k.server), "\n"))
 	}
+}
+
+func (k *kept) keysAreListed() {
+	got := listed[control.KeyEntry](k.T, k.store, "keys")
+	for _, want := range k.Keys {
+		if !slices.ContainsFunc(got, func(e control.KeyEntry) bool {
+			return e.Key == want.Key && e.Origin == want.Origin && e.LastUse.Equal(want.LastUse) && e.Revoked.Equal(want.Revoked)
+		}) {
+			k.Errorf("its writer listed\n%+v\nwhich is not among\n%+v", want, got)
+		}
+	}
+}
+
+func (k *kept) keysAreRevoked() {
+	if k.Keys == nil {
+		return
+	}
+	k.expect(storedThief, "NOTAUTH", "add stolen A 192.0.2.66")
+	k.expect(storedFinder, "NOERROR", "delete found A 192.0.2.66") // Its revocation was taken back.
+	k.awaitZoneWithout()
 }
 
 func (k *kept) namesAreOwned() {
