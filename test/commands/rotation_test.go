@@ -146,7 +146,7 @@ func rotateTheTSIGKey(t *testing.T, server string) {
 	pass()
 
 	s.MustRun(s.under("## 4. Switch the gateway"))
-	s.daemon.AwaitLog(t, `"reloaded"`)
+	s.daemon.AwaitLog(t, `"upstream_tsig_key":"gateway-key-2."`)
 	pass() // It stands for the guide's minute.
 	s.reconfigure("## 5. Remove the old key from the server")
 	rejects(strings.Replace(probe, "gateway-2.key", "gateway-old.key", 1))

@@ -105,7 +105,7 @@ func TestTheGuideMovesTheState(t *testing.T) {
 	}
 	shell := testpeer.NewShell(t, testpeer.Binary(t),
 		"/etc/sig0proxy/sig0proxy.env", testpeer.WriteFile(t, t.TempDir(), "sig0proxy.env", text), "/var/lib/sig0proxy", dir,
-		"=redis://redis.example.test", "=redis://"+redis.Addr.String()+"?read_timeout=30s", "redis.example.test", redis.Addr.String())
+		"='redis://redis.example.test", "='redis://"+redis.Addr.String()+"?read_timeout=30s&dial_timeout=30s", "redis.example.test", redis.Addr.String())
 	page := testpeer.ReadFile(t, root, "docs/guides/move-state.md")
 	setUp := testpeer.Fences(page, "sh")[0]
 	run := func(script string) string { t.Helper(); return shell.MustRun(setUp + script) }

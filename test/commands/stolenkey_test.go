@@ -32,10 +32,12 @@ const (
 	revokeByName
 	revokeByFingerprint
 	findChanges
+	undoChanges
 	makeNewKey
 	replaceAtServer
 	claimAgain
 	releaseOwned
+	listZone
 	restoreKey
 )
 
@@ -108,7 +110,7 @@ func TestTheGuideToAStolenKeyThatIsLookedUp(t *testing.T) {
 	t.Parallel()
 	stolen, spare := testpeer.NewCredential(laptop, wire.SIG0), testpeer.NewCredential(laptop, wire.SIG0)
 	s := stage(t, stolen, keyOf(stolen), settings{"KEY_ZONES": "hosts.example.test", "POLICY": "grant *.hosts.example.test self . A KEY;"})
-	expect(t, s.proxy, update(stolen, "add "+keyOf(spare)), "NOERROR") // The proxy has never seen the spare sign.
+	expect(t, s.proxy, update(stolen, "add "+keyOf(spare), "add laptop.hosts A 192.0.2.66"), "NOERROR") // The proxy has never seen the spare sign.
 	s.awaitUse(stolen)
 
 	testpeer.Contains(t, s.do(revokeByName), "revoked "+fingerprintOf(stolen)+" "+laptop+"./ED25519/", "revoked "+fingerprintOf(spare), "earlier releases")
@@ -119,6 +121,8 @@ func TestTheGuideToAStolenKeyThatIsLookedUp(t *testing.T) {
 	testpeer.WriteFile(t, s.Dir, "sig0proxy.log", s.daemon.Log())
 	testpeer.Contains(t, s.do(findChanges), " looked-up ", `"changes":["add `+laptop, revokedLine)
 
+	testpeer.Contains(t, s.do(listZone), "192.0.2.66")
+	s.do(undoChanges)
 	s.do(makeNewKey)
 	s.do(replaceAtServer)
 	s.newKeyWorks()

@@ -34,6 +34,9 @@ func describeFiles(line *zerolog.Event, files *config.Files) *zerolog.Event {
 		key := files.HostKey.Public()
 		line.Str("host_key", fmt.Sprintf("%s/%s/%d", key.Name(), key.Algorithm(), key.Tag())).Stringer("host_key_fingerprint", fingerprint.Of(key))
 	}
+	if key := files.Routes[0].TSIG; key != nil {
+		line.Stringer("upstream_tsig_key", key.Name())
+	}
 	return line.Int("trusted_keys", len(files.TrustedKeys)).Int("tsig_keys", len(files.TSIGKeys)).Int("rules", files.Policy.Len())
 }
 
