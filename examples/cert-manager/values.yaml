@@ -1,4 +1,4 @@
-# Values for the cert-manager chart, from 1.20 on. docs/guides/sidecar.md makes the Secrets and the ConfigMap.
+# Values for the cert-manager chart, from 1.20 on. docs/guides/kubernetes-sidecar.md makes the Secrets and the ConfigMap.
 #
 # The chart has no place for a native sidecar, so this is an ordinary container, which
 # keeps serving for a while after SIGTERM to let cert-manager finish.

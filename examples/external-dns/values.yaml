@@ -1,5 +1,5 @@
 # Values for the external-dns chart of kubernetes-sigs. external-dns speaks plain DNS to
-# localhost, and the sidecar signs. See docs/guides/sidecar.md for the Secret and the ConfigMap.
+# localhost, and the sidecar signs. See docs/guides/kubernetes-sidecar.md for the Secret and the ConfigMap.
 provider:
   name: rfc2136
 domainFilters: [k8s.example.test]

@@ -1,5 +1,5 @@
 # A pod that takes only answers that the gateway has signed, except for the cluster's own
-# names. See docs/guides/sidecar.md for the Secret and the ConfigMap.
+# names. See docs/guides/kubernetes-sidecar.md for the Secret and the ConfigMap.
 apiVersion: v1
 kind: Pod
 metadata:

@@ -15,7 +15,7 @@ const (
 	twoReplicas = "{replicaCount: 2, replayStore: {existingSecret: gateway-redis}}"
 )
 
-// installGateway follows the top of docs/guides/kubernetes.md as far as "helm test", with more values.
+// installGateway follows docs/guides/kubernetes.md as far as "helm test", with more values.
 func (s *site) installGateway(values string) {
 	s.t.Helper()
 	s.write("more.yaml", values)
@@ -37,7 +37,7 @@ func (s *site) installRelease(values string) {
 func (s *site) upgradeCommand(changes string) string {
 	s.t.Helper()
 	s.write("changes.yaml", changes)
-	return strings.TrimSpace(recipes(s.t, "guides/kubernetes.md", "## Upgrading")[0])
+	return strings.TrimSpace(recipes(s.t, "guides/kubernetes-upgrade.md", "")[0])
 }
 
 func (s *site) upgrade(changes string) {

@@ -7,7 +7,9 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-// newSidecarSite follows docs/guides/sidecar.md up to its examples. In the shell and the examples,
+const sidecarGuide = "guides/kubernetes-sidecar.md"
+
+// newSidecarSite follows the guide up to its examples. In the shell and the examples,
 // 192.0.2.10 then stands for a gateway in the cluster.
 func newSidecarSite(t *testing.T) *site {
 	t.Helper()
@@ -15,7 +17,7 @@ func newSidecarSite(t *testing.T) *site {
 	s.MustRun(recipes(t, "guides/sidecar.md", "")[0])
 	s.publish(testpeer.ReadFile(t, s.Dir, "k8s.key"))
 	s.installGateway(fmt.Sprintf("policy: {rules: %q}", testpeer.Fences(guide(t, "guides/sidecar.md", ""), "policy")[0]))
-	s.MustRun("cp host/Kgateway.*.key .\n" + recipes(t, "guides/sidecar.md", "## In Kubernetes")[0])
+	s.MustRun("cp host/Kgateway.*.key .\n" + recipes(t, sidecarGuide, "")[0])
 
 	s.Local = append(s.Local, "192.0.2.10", s.service("sig0proxy").Addr().String(), "default.svc", s.namespace+".svc")
 	s.copyFromCheckout("examples")
@@ -42,7 +44,7 @@ func TestExternalDNSAddsAndRemovesRecords(t *testing.T) {
 		kubectl annotate service web external-dns.alpha.kubernetes.io/hostname=` + name + `
 		kubectl patch service web --subresource status -p '{"status": {"loadBalancer": {"ingress": [{"ip": "203.0.113.7"}]}}}'`)
 	t.Cleanup(func() { s.MustRun("helm uninstall external-dns --ignore-not-found") }) // Its roles are outside the namespace.
-	s.MustRun(recipes(t, "guides/sidecar.md", "### external-dns")[0])
+	s.MustRun(recipes(t, sidecarGuide, "### external-dns")[0])
 	s.await("the Service's address", func() bool { return s.inZone(name, "A") == "203.0.113.7" })
 	testpeer.Contains(t, s.inZone("a."+name, "TXT"), "external-dns/owner=k8s")
 	testpeer.Contains(t, testpeer.MustDig(t, s.primary.Addr, name), "\t60\t")
@@ -55,7 +57,7 @@ func TestExternalDNSAddsAndRemovesRecords(t *testing.T) {
 
 func TestAPodResolvesThroughItsSidecar(t *testing.T) {
 	s := newSidecarSite(t)
-	s.MustRun(recipes(t, "guides/sidecar.md", "### Any pod's resolver")[0] + "kubectl wait --for condition=Ready --timeout 5m pod/signed-dns")
+	s.MustRun(recipes(t, sidecarGuide, "### Any pod's resolver")[0] + "kubectl wait --for condition=Ready --timeout 5m pod/signed-dns")
 	gateway := s.service("sig0proxy").Addr().String()
 	for question, answer := range map[string]string{
 		"-type=a www." + zone + ".":                                webAddress,
@@ -69,7 +71,7 @@ func TestAPodResolvesThroughItsSidecar(t *testing.T) {
 
 func TestAParentChartsSidecar(t *testing.T) {
 	s := newSidecarSite(t)
-	s.MustRun(recipes(t, "guides/sidecar.md", "### In your own chart")[0])
+	s.MustRun(recipes(t, sidecarGuide, "### In your own chart")[0])
 	s.wantChecked("deploy/app")
 	const update = `printf 'zone example.test\nadd app.k8s.example.test 60 %s\nsend\n' | kubectl exec -i deploy/app -c sig0proxy -- sig0proxy update`
 	s.MustRun(fmt.Sprintf(update, "A 203.0.113.7"))

@@ -108,7 +108,7 @@ func TestMovingToRedis(t *testing.T) {
 	s.lease(120)
 	claim := s.claim()
 
-	s.MustRun(recipes(t, "guides/kubernetes.md", "## Moving to Redis")[0])
+	s.MustRun(recipes(t, "guides/kubernetes-move-state.md", "")[0])
 	s.wantLease()
 	s.want("the claim", s.claim(), claim)
 	s.MustRun("kubectl delete pvc sig0proxy-state")

@@ -96,7 +96,7 @@ func TestRotatingKeysFailsNoUpdate(t *testing.T) {
 	s := newSite(t)
 	s.startValkey()
 	s.installGateway(twoReplicas)
-	steps := recipes(t, "guides/kubernetes.md", "## Rotating keys")
+	steps := recipes(t, "guides/kubernetes-rotate-keys.md", "")
 	s.MustRun(steps[0])
 	s.publish(s.MustRun("cat host-2/K*.key"))
 	next := s.readTSIGKey("gateway-2.key")
@@ -125,7 +125,7 @@ func (s *site) acceptKeys(keys ...testpeer.TSIGKey) {
 }
 
 func TestChangingToANodePort(t *testing.T) {
-	values := testpeer.Fences(guide(t, "guides/kubernetes.md", "## A port on the nodes"), "yaml")[0]
+	values := testpeer.Fences(guide(t, "guides/kubernetes-outside.md", ""), "yaml")[0]
 	wantServed := func(s *site, port uint16) {
 		s.t.Helper()
 		s.want("the ports", s.get("service sig0proxy", "{.spec.ports[*].nodePort}"), fmt.Sprint(port, port))

@@ -3,9 +3,7 @@ package ship
 import (
 	"path/filepath"
 	"reflect"
-	"regexp"
 	"slices"
-	"strings"
 	"syscall"
 	"testing"
 
@@ -151,14 +149,14 @@ func TestValuesReachThePod(t *testing.T) {
 	testpeer.Contains(t, testpeer.MustDig(t, p.through(t, m, 5353, udp), "www."+zone), webAddress)
 }
 
-func TestValuesInTheGuideRender(t *testing.T) {
-	fences := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(testpeer.ReadFile(t, checkout, "docs/guides/kubernetes.md"), -1)
-	if len(fences) == 0 {
-		t.Fatal("the guide has no values")
-	}
-	for _, fence := range fences {
-		t.Run(strings.Fields(fence[1])[0], func(t *testing.T) {
-			wantWired(t, render(t, chart, gatewayValues, valuesFlag(t, fence[1])))
+func TestValuesInTheManualRender(t *testing.T) {
+	for _, page := range []string{
+		"guides/kubernetes-outside.md", "guides/kubernetes-replicas.md", "guides/kubernetes-volume.md",
+		"guides/monitoring.md", "reference/chart.md",
+	} {
+		t.Run(page, func(t *testing.T) {
+			values := only(t, testpeer.Fences(testpeer.ReadFile(t, checkout, "docs", page), "yaml"))
+			wantWired(t, render(t, chart, gatewayValues, valuesFlag(t, values)))
 		})
 	}
 }

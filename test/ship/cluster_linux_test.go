@@ -37,7 +37,7 @@ type cluster struct {
 	apiServer *testpeer.Issuer
 }
 
-// newCluster has the Secrets and ConfigMaps that docs/guides/kubernetes.md and docs/guides/sidecar.md make.
+// newCluster has the Secrets and ConfigMaps that docs/guides/kubernetes.md and docs/guides/kubernetes-sidecar.md make.
 func newCluster(t *testing.T) *cluster {
 	t.Helper()
 	s := newSite(t, primaryHost)
