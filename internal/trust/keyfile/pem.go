@@ -92,6 +92,10 @@ func decodeBlock(block *pem.Block) (crypto.Signer, error) {
 	if block.Type == tpmLabel {
 		return nil, errors.New("this is a key that only a TPM can use; give it as tpm:FILE")
 	}
+	// This comes first, because from Go 1.27 crypto/x509 reads ML-DSA too, into a type that we do not sign with.
+	if signer, err := decodeOtherPKCS8(block.Bytes); !errors.Is(err, errPEMKey) {
+		return signer, err
+	}
 	// Labels are often wrong, and the three encodings cannot be confused.
 	if key, err := x509.ParsePKCS8PrivateKey(block.Bytes); err == nil {
 		if signer, ok := key.(crypto.Signer); ok {
@@ -104,10 +108,10 @@ func decodeBlock(block *pem.Block) (crypto.Signer, error) {
 	if key, err := x509.ParsePKCS1PrivateKey(block.Bytes); err == nil {
 		return key, nil
 	}
-	return decodeOtherPKCS8(block.Bytes)
+	return nil, errPEMKey
 }
 
-// decodeOtherPKCS8 reads the algorithms that crypto/x509 does not.
+// decodeOtherPKCS8 reads the algorithms that CIRCL signs with.
 func decodeOtherPKCS8(der []byte) (crypto.Signer, error) {
 	var info struct {
 		Version    int

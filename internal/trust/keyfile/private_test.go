@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -205,7 +206,10 @@ func TestWriteKeyPairNeverOverwrites(t *testing.T) {
 func FuzzPrivateKey(f *testing.F) {
 	f.Add(pemText)
 	f.Add(privateText)
-	for _, algorithm := range algorithms[1:] {
+	for _, form := range []string{"seed-only", "seed-priv", "priv-only"} {
+		f.Add(testpeer.ReadFile(f, "testdata/mldsa44-"+form+".pem"))
+	}
+	for _, algorithm := range slices.Concat(algorithms[1:], []sigzero.Algorithm{sigzero.MLDSA44}) {
 		f.Add(testpeer.Must(formatBINDKey(testpeer.Must(sigzero.GenerateKey("h", 0, algorithm)))))
 	}
 	f.Fuzz(func(t *testing.T, text string) {

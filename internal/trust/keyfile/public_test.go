@@ -129,6 +129,7 @@ func FuzzPublicKeys(f *testing.F) {
 	for _, text := range recordSpellings {
 		f.Add(text)
 	}
+	f.Add(testpeer.Must(sigzero.GenerateKey("h", sigzero.FlagsHost, sigzero.MLDSA44)).Public().String())
 	f.Fuzz(func(t *testing.T, text string) {
 		keys, _ := parsePublicKeys("f", text)
 		for _, key := range keys {
