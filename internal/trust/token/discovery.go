@@ -16,6 +16,7 @@ import (
 const (
 	discoveryPath = "/.well-known/openid-configuration"
 	// clusterKeysPath is where an API server has its keys, whatever address it gives for them.
+	// On a managed cluster, a pod often cannot reach that address.
 	clusterKeysPath = "/openid/v1/jwks"
 
 	fetchTimeout = 10 * time.Second
@@ -30,8 +31,13 @@ type Cluster struct {
 	Token  *File
 }
 
-// A fetcher makes one round of OpenID discovery. go-oidc would fetch again for each unknown key ID,
-// and read a reply of any size.
+// clusterHints say what an API server means by an HTTP status.
+var clusterHints = map[int]string{
+	http.StatusForbidden: "; bind the ClusterRole system:service-account-issuer-discovery to the gateway's service account",
+	http.StatusNotFound:  "; an API server publishes its keys only if its --service-account-issuer is an https:// URL",
+}
+
+// A fetcher makes one round of OpenID discovery.
 type fetcher struct {
 	roots   *x509.CertPool
 	cluster *Cluster
@@ -49,19 +55,9 @@ func (f fetcher) discover(ctx context.Context, url string) (*keySet, error) {
 	if err != nil {
 		return nil, err
 	}
-	var document struct {
-		Issuer string `json:"issuer"`
-		Keys   string `json:"jwks_uri"`
-	}
-	switch {
-	case json.Unmarshal(text, &document) != nil || document.Issuer == "":
-		return nil, fmt.Errorf("%s has no OpenID configuration", url)
-	case f.cluster != nil:
-		document.Keys = url + clusterKeysPath
-	case document.Issuer != url: // OpenID Connect Discovery 1.0, 4.3
-		return nil, fmt.Errorf("%s calls itself %.200q; the URL must be exactly that", url, document.Issuer)
-	case !strings.HasPrefix(document.Keys, "https://"):
-		return nil, fmt.Errorf("%s has its keys at %.200q, which is not HTTPS", url, document.Keys)
+	document, err := f.readDocument(url, text)
+	if err != nil {
+		return nil, err
 	}
 	if text, err = f.get(ctx, document.Keys); err != nil {
 		return nil, err
@@ -76,11 +72,33 @@ func (f fetcher) discover(ctx context.Context, url string) (*keySet, error) {
 	return &keySet{document.Issuer, keys}, err
 }
 
+// A document is what we use of an OpenID configuration.
+type document struct {
+	Issuer string `json:"issuer"`
+	Keys   string `json:"jwks_uri"`
+}
+
+// readDocument reads the configuration of the issuer, or the API server, at url.
+func (f fetcher) readDocument(url string, text []byte) (d document, err error) {
+	switch {
+	case json.Unmarshal(text, &d) != nil || d.Issuer == "":
+		err = fmt.Errorf("%s has no OpenID configuration", url)
+	case f.cluster != nil:
+		d.Keys = url + clusterKeysPath
+	case d.Issuer != url: // OpenID Connect Discovery 1.0, 4.3
+		err = fmt.Errorf("%s calls itself %.200q; the URL must be exactly that", url, d.Issuer)
+	case !strings.HasPrefix(d.Keys, "https://"):
+		err = fmt.Errorf("%s has its keys at %.200q, which is not HTTPS", url, d.Keys)
+	}
+	return d, err
+}
+
 func (f fetcher) get(ctx context.Context, url string) ([]byte, error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
 	if err != nil {
 		return nil, err
 	}
+	request.Header.Set("Cache-Control", "no-cache") // Some issuers let a cache on the way keep their keys for a week.
 	transport := &http.Transport{
 		TLSClientConfig:   &tls.Config{RootCAs: f.roots, MinVersion: tls.VersionTLS12},
 		DisableKeepAlives: true, MaxResponseHeaderBytes: 64 << 10, TLSHandshakeTimeout: fetchTimeout,
@@ -101,7 +119,11 @@ func (f fetcher) get(ctx context.Context, url string) ([]byte, error) {
 	}
 	defer response.Body.Close()
 	if response.StatusCode != http.StatusOK {
-		return nil, fmt.Errorf("%.200q: HTTP status %d", url, response.StatusCode)
+		var hint string
+		if f.cluster != nil {
+			hint = clusterHints[response.StatusCode]
+		}
+		return nil, fmt.Errorf("%.200q: HTTP status %d%s", url, response.StatusCode, hint)
 	}
 	text, err := io.ReadAll(io.LimitReader(response.Body, maxDocument+1))
 	if len(text) > maxDocument {

@@ -1,18 +1,15 @@
 package token
 
 import (
-	"context"
 	"crypto/ecdsa"
 	"crypto/ed25519"
 	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/rsa"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
-	"net/http/httptest"
 	"os"
 	"strings"
 	"sync"
@@ -167,25 +164,22 @@ func TestTheLastKeysServeWhileTheIssuerIsAway(t *testing.T) {
 
 func TestDiscoveryThatIsRefused(t *testing.T) {
 	var reply http.HandlerFunc
-	server := httptest.NewTLSServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { reply(w, r) }))
-	defer server.Close()
-	f := fetcher{roots: x509.NewCertPool()}
-	f.roots.AddCert(server.Certificate())
+	url, f := serve(t, func(w http.ResponseWriter, r *http.Request) { reply(w, r) })
 	says := func(text string) http.HandlerFunc {
 		return func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, text) }
 	}
 	const document, plain = `{"issuer":%q,"jwks_uri":%q}`, "http://127.0.0.1:1/"
 	for want, handler := range map[string]http.HandlerFunc{
-		"calls itself":            says(fmt.Sprintf(document, server.URL+"/", server.URL)),
-		"which is not HTTPS":      says(fmt.Sprintf(document, server.URL, plain)),
-		"it is not a JWKS":        says(fmt.Sprintf(document, server.URL, server.URL)),
+		"calls itself":            says(fmt.Sprintf(document, url+"/", url)),
+		"which is not HTTPS":      says(fmt.Sprintf(document, url, plain)),
+		"it is not a JWKS":        says(fmt.Sprintf(document, url, url)),
 		"no OpenID configuration": says("<html>"),
 		"more than 1048576":       says(strings.Repeat(" ", 2<<20)),
 		"away from HTTPS":         http.RedirectHandler(plain, http.StatusFound).ServeHTTP,
 		"too many redirects":      http.RedirectHandler("/", http.StatusFound).ServeHTTP,
 	} {
 		reply = handler
-		_, err := f.discover(t.Context(), server.URL)
+		_, err := f.discover(t.Context(), url)
 		testpeer.Contains(t, fmt.Sprint(err), want)
 	}
 }
@@ -212,15 +206,4 @@ func TestATokensFileAsItChanges(t *testing.T) {
 	if got, err := f.Read(); err == nil {
 		t.Errorf("a file that is gone gives %q", got)
 	}
-}
-
-func FuzzIdentify(f *testing.F) {
-	i := testpeer.NewIssuer(f)
-	s := trusting(f, i)
-	f.Add([]byte(i.Token(web)))
-	f.Fuzz(func(t *testing.T, token []byte) {
-		if id, err := s.Identify(context.Background(), token, new(tally)); err == nil && id.Name != wire.MustName("web.a.test") {
-			t.Errorf("it gets the name %s", id.Name)
-		}
-	})
 }

@@ -120,6 +120,10 @@ func parse(token []byte) (*unverified, error) {
 	} else if err != nil {
 		return nil, ErrMalformed
 	}
+	// RFC 7515, 4.1.11. go-jose would refuse it only in Verify, where it would count as a forgery.
+	if _, has := signed.Signatures[0].Header.ExtraHeaders["crit"]; has {
+		return nil, fmt.Errorf("%w: its header has crit, and no extension is supported", ErrMalformed)
+	}
 	t := &unverified{signed: signed}
 	return t, t.claims.read(signed.UnsafePayloadWithoutVerification())
 }
