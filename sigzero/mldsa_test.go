@@ -53,3 +53,11 @@ func TestTheExampleOfTheMLDSADraft(t *testing.T) {
 		t.Error("signing is not hedged")
 	}
 }
+
+// mldsaVector has the same key, and signs the same data, in every process.
+func mldsaVector(scheme sigzero.Scheme) vector {
+	public, private := mldsa44.NewKeyFromSeed(new([mldsa44.SeedSize]byte))
+	key := testpeer.Must(sigzero.NewPublicKey("pq.example.test", sigzero.FlagsHost, sigzero.MLDSA44, public))
+	signer := signerOf(testpeer.Must(sigzero.NewPrivateKey(key, private)), scheme)
+	return vector{Now: epoch().Unix(), Keys: []string{key.String()}, Message: testpeer.Must(signer.SignRequest(testpeer.WithID(query(), 1)))}
+}

@@ -107,10 +107,15 @@ func (x exchange) checkFlip(t rapid.TB, both []byte, bit int) {
 // FuzzVerify knows no private key, so whatever verifies must be a vector in disguise.
 func FuzzVerify(f *testing.F) {
 	all := slices.DeleteFunc(vectors(f), func(v vector) bool { return v.Expect != "valid" })
+	all = append(all, mldsaVector(sigzero.SIG0), mldsaVector(sigzero.SIGZERO))
 	genuine := map[[32]byte]bool{}
 	for i, v := range all {
 		f.Add(uint8(i), []byte(v.Message), []byte(slices.Concat(v.Request, v.Previous)))
-		for _, proof := range v.proofs(f) {
+		proofs := v.proofs(f)
+		if len(proofs) == 0 {
+			f.Fatalf("seed %d does not verify", i)
+		}
+		for _, proof := range proofs {
 			genuine[proof.Digest()] = true
 		}
 	}

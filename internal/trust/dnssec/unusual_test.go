@@ -16,7 +16,8 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-func TestTheMLDSADraftsExampleValidates(t *testing.T) {
+func mldsaExample(t testing.TB) map[uint16]dns.RR {
+	t.Helper()
 	text, err := os.ReadFile("../../../sigzero/testdata/mldsa44.zone")
 	if err != nil {
 		t.Fatal(err)
@@ -26,6 +27,40 @@ func TestTheMLDSADraftsExampleValidates(t *testing.T) {
 	for rr, ok := parser.Next(); ok; rr, ok = parser.Next() {
 		byType[rr.Header().Rrtype] = rr
 	}
+	return byType
+}
+
+// Under the draft's ML-DSA key, only the draft's RRset verifies.
+func FuzzMLDSA(f *testing.F) {
+	byType := mldsaExample(f)
+	genuine := pack(f, &dns.Msg{Answer: []dns.RR{byType[dns.TypeMX], byType[dns.TypeRRSIG]}})
+	f.Add(genuine)
+	signer := &zone{name: wire.MustName("example.com"), keys: []zoneKey{newZoneKey(byType[dns.TypeDNSKEY].(*dns.DNSKEY))}}
+	validator, err := New([]dns.RR{byType[dns.TypeDS]}, func() time.Time { return time.Unix(1_440_000_000, 0) })
+	if err != nil {
+		f.Fatal(err)
+	}
+	f.Fuzz(func(t *testing.T, msg []byte) {
+		reply, err := ParseReply(msg)
+		if err != nil {
+			return
+		}
+		set := reply.Owned(signer.name, dns.TypeMX)
+		if set == nil {
+			return
+		}
+		_, _, err = validator.begin(Resolver{}, newQuotas(1, maxQueryUnits)).verify(signer, set, false)
+		for _, raw := range set.raw {
+			forged := string(raw.CanonicalData()) != "\x00\x0a\x04mail\x07example\x03com\x00"
+			if err == nil && forged || err != nil && bytes.Equal(msg, genuine) {
+				t.Errorf("MX %q: %v", raw.Data, err)
+			}
+		}
+	})
+}
+
+func TestTheMLDSADraftsExampleValidates(t *testing.T) {
+	byType := mldsaExample(t)
 	key, name := newZoneKey(byType[dns.TypeDNSKEY].(*dns.DNSKEY)), wire.MustName("example.com")
 	validator, err := New([]dns.RR{byType[dns.TypeDS]}, func() time.Time { return time.Unix(1_440_000_000, 0) })
 	if err != nil || !signsZones(key.record) || !matchesDS(key, validator.configured[name]) {
