@@ -175,12 +175,13 @@ func FuzzRequirements(f *testing.F) {
 		}
 		var written string
 		for _, r := range all {
-			if written += r.Claim + "=" + r.Value; new(claims).meets(r) {
+			written += r.Claim + "=" + r.Value + ","
+			if new(claims).meets(r) {
 				t.Errorf("a token without claims meets %q", r)
 			}
 		}
-		bare := func(s string) string { return strings.ReplaceAll(strings.Join(strings.Fields(s), ""), ",", "") }
-		if bare(written) != bare(strings.ReplaceAll(text, ",", " ")) {
+		bare := func(s string) string { return strings.Join(strings.Fields(strings.ReplaceAll(s, ",", " ")), "") }
+		if bare(written) != bare(text) {
 			t.Errorf("it is read as %q", all)
 		}
 	})
