@@ -31,7 +31,7 @@ func Main(m *testing.M) int {
 
 var build = sync.OnceValues(func() (string, error) {
 	path := filepath.Join(buildDir, "sig0proxy")
-	args := []string{"build", "-o", path}
+	args := []string{"build", "-o", path, "-ldflags=-w"} // Debugging data would double the time to link.
 	if RaceEnabled() {
 		args = append(args, "-race")
 	}

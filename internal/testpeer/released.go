@@ -4,11 +4,12 @@ import (
 	"fmt"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"sync"
 	"testing"
 )
 
-// A Release is an earlier version of sig0proxy, which is built from the repository's history.
+// A Release is an earlier version of sig0proxy, which is built from the repository's history into bin/.
 // Without that history a test that needs it is skipped, or in CI fails.
 type Release struct {
 	commit string
@@ -21,15 +22,29 @@ var (
 	SecondRelease = newRelease("67990ca")
 )
 
+// buildRelease builds the commit $1 in the folder $2, and prints the program's path. A commit never
+// changes, so the program is kept. The last step is a rename, because other packages' tests may be running.
+const buildRelease = `
+cd "$(git rev-parse --show-toplevel)"
+program=$PWD/bin/sig0proxy-$1
+if [ ! -x "$program" ]; then
+	mkdir -p "$2" bin
+	git archive "$1" | tar -x -C "$2"
+	go build -C "$2" -ldflags=-w -o "$program.$$" ./cmd/sig0proxy
+	mv "$program.$$" "$program"
+fi
+printf %s "$program"`
+
 func newRelease(commit string) Release {
 	return Release{commit, sync.OnceValues(func() (string, error) {
-		dir := filepath.Join(buildDir, commit)
-		// With -trimpath, the build cache serves every run after the first.
-		const script = `mkdir "$1" && git -C "$(git rev-parse --show-toplevel)" archive "$2" | tar -x -C "$1" && go build -C "$1" -trimpath ./cmd/sig0proxy`
-		if out, err := exec.Command("sh", "-c", script, "sh", dir, commit).CombinedOutput(); err != nil {
-			return "", fmt.Errorf("building %s: %w\n%s", commit, err, out)
+		var errs strings.Builder
+		cmd := exec.Command("sh", "-ec", buildRelease, "sh", commit, filepath.Join(buildDir, commit))
+		cmd.Stderr = &errs
+		program, err := cmd.Output()
+		if err != nil {
+			return "", fmt.Errorf("building %s: %w\n%s", commit, err, &errs)
 		}
-		return filepath.Join(dir, "sig0proxy"), nil
+		return string(program), nil
 	})}
 }
 
