@@ -52,34 +52,41 @@ func TestLog(t *testing.T) {
 
 func TestNoControlCharacterGetsThrough(t *testing.T) {
 	piece := rapid.OneOf(rapid.SampledFrom(strings.Split(hostile+`\u0/`+"\b\f\u2028", "")), rapid.StringN(1, 1, -1))
-	rapid.Check(t, func(t *rapid.T) {
-		text := strings.Join(rapid.SliceOf(piece).Draw(t, "text"), "")
-		var encoded, console, output, quoted bytes.Buffer
-		logEveryWay(&encoded, text)
-		logEveryWay(zerolog.ConsoleWriter{Out: &console, NoColor: true}, text)
-		var line struct {
-			String, Error, Message string
-			List                   [1]string
-		}
-		err := json.Unmarshal(encoded.Bytes(), &line)
-		all := strings.TrimSuffix(encoded.String(), "\n") + strings.TrimSuffix(console.String(), "\n") + line.String + line.Error + line.Message + line.List[0]
-		if err != nil || console.Len() == 0 || acts(all) {
-			t.Fatalf("the logs have %q: %v", all, err)
-		}
-		if !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsGraphic(r) || r == utf8.RuneError }) && line.String != text {
-			t.Fatalf("plain text became %q", line.String)
-		}
+	rapid.Check(t, func(t *rapid.T) { expectHarmless(t, strings.Join(rapid.SliceOf(piece).Draw(t, "text"), "")) })
+}
 
-		_, _ = io.WriteString(Output(&output), text)
-		if acts(strings.NewReplacer("\n", "", "\t", "").Replace(output.String())) {
-			t.Fatalf("the output is %q", output.String())
-		}
-		var back string
-		_ = json.NewEncoder(Output(&quoted)).Encode(text)
-		if err := json.Unmarshal(quoted.Bytes(), &back); err != nil || back != string([]rune(text)) {
-			t.Fatalf("JSON output reads back as %q: %v", back, err)
-		}
-	})
+func FuzzText(f *testing.F) {
+	f.Add(hostile)
+	f.Fuzz(func(t *testing.T, text string) { expectHarmless(t, text) })
+}
+
+// expectHarmless sends text through both logs and through a command's output.
+func expectHarmless(t rapid.TB, text string) {
+	var encoded, console, output, quoted bytes.Buffer
+	logEveryWay(&encoded, text)
+	logEveryWay(zerolog.ConsoleWriter{Out: &console, NoColor: true}, text)
+	var line struct {
+		String, Error, Message string
+		List                   [1]string
+	}
+	err := json.Unmarshal(encoded.Bytes(), &line)
+	all := strings.TrimSuffix(encoded.String(), "\n") + strings.TrimSuffix(console.String(), "\n") + line.String + line.Error + line.Message + line.List[0]
+	if err != nil || console.Len() == 0 || acts(all) {
+		t.Fatalf("the logs have %q: %v", all, err)
+	}
+	if !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsGraphic(r) || r == utf8.RuneError }) && line.String != text {
+		t.Fatalf("plain text became %q", line.String)
+	}
+
+	_, _ = io.WriteString(Output(&output), text)
+	if acts(strings.NewReplacer("\n", "", "\t", "").Replace(output.String())) {
+		t.Fatalf("the output is %q", output.String())
+	}
+	var back string
+	_ = json.NewEncoder(Output(&quoted)).Encode(text)
+	if err := json.Unmarshal(quoted.Bytes(), &back); err != nil || back != string([]rune(text)) {
+		t.Fatalf("JSON output reads back as %q: %v", back, err)
+	}
 }
 
 func TestPlainLinesDoNotAllocate(t *testing.T) {
