@@ -9,17 +9,24 @@ import (
 
 const demoUsage = `Usage: sig0proxy demo [--once]
 
-Makes keys, starts a sidecar and a gateway before a small zone, all on loopback,
-and shows hop by hop a query, a signed update, a rejected forgery, and a name that
-is taken, defended and expires. It then stays up, and prints dig and nsupdate lines
-to try. It ignores SIG0PROXY_ settings.
+Shows the proxy at work. It starts a sidecar, a gateway and a small zone on
+loopback, and sends them a query, a signed update and a forged update. Then a key
+takes a name, keeps it against another key, and lets it expire.
 
-Exit codes: 0, or 1 if a step of the tour fails.
+The demo then stays up, and prints dig and nsupdate commands for you to try.
+It makes its own keys, and ignores SIG0PROXY_ variables.
+
+Example:
+  sig0proxy demo --once
+
+Exit codes:
+  0  success
+  1  a step of the demo failed
 `
 
 func runDemo(ctx context.Context, std stdio, args []string) error {
 	flags := newFlagSet(std, "demo", demoUsage)
-	once := flags.Bool("once", false, "exit after the tour")
+	once := flags.Bool("once", false, "exit after the last step")
 	if err := parseOnlyFlags(flags, args); err != nil {
 		return err
 	}

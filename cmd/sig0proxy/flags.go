@@ -65,7 +65,7 @@ func printFlags(fs *flag.FlagSet) {
 	for _, f := range flags {
 		placeholder, usage := flag.UnquoteUsage(f)
 		if !slices.Contains([]string{"", "false", "0", "0s"}, f.DefValue) {
-			usage += " (default " + f.DefValue + ")"
+			usage += " (default: " + f.DefValue + ")"
 		}
 		head := strings.TrimSpace(shorts[f.Name] + "--" + f.Name + " " + placeholder)
 		fmt.Fprintf(fs.Output(), "  %s\n        %s\n", head, strings.ReplaceAll(usage, "\n", "\n        "))

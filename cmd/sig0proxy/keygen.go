@@ -11,11 +11,12 @@ import (
 const keygenUsage = `
 Usage: sig0proxy keygen NAME [FLAGS]
 
-Writes a key pair that BIND's tools and "nsupdate -k" read, and prints the KEY
-record to publish. It never overwrites a file.
+Makes a key pair for NAME, and prints its KEY record. Publish that record in the
+DNS, or add it to the proxy's TRUSTED_KEYS. The key files are in BIND's format, so
+"nsupdate -k" can use them. It never overwrites a file.
 
-For a key that an SSH agent holds, it writes only the public file. With --tpm, the
-private file is one that only this machine's TPM can use.
+If an SSH agent holds the key, only the public file is written. With --tpm, the
+private file works only with this machine's TPM.
 
 Examples:
   sig0proxy keygen host.example.test >> trusted.keys
@@ -26,14 +27,14 @@ Examples:
 func runKeygen(ctx context.Context, std stdio, args []string) error {
 	var o keygen.Options
 	fs := newFlagSet(std, "keygen", keygenUsage)
-	fs.StringVar(&o.Algorithm, "algorithm", "", "`NAME` or number: ED25519 (the default), ED448, ECDSAP256SHA256,\nECDSAP384SHA384, RSASHA256, RSASHA512 or MLDSA44")
-	fs.IntVar(&o.Bits, "bits", 0, "size `N` of an RSA key, from 1024 to 4096 (default 2048)")
-	fs.StringVar(&o.Dir, "dir", ".", "`FOLDER` for the files, made if it is missing")
+	fs.StringVar(&o.Algorithm, "algorithm", "", "`ALGORITHM`, by name or number: ED25519 (the default), ED448, ECDSAP256SHA256,\nECDSAP384SHA384, RSASHA256, RSASHA512 or MLDSA44")
+	fs.IntVar(&o.Bits, "bits", 0, "size `N` of an RSA key, from 1024 to 4096 (default: 2048)")
+	fs.StringVar(&o.Dir, "dir", ".", "`FOLDER` for the key files; it is made if it is missing")
 	fs.StringVar(&o.Kind, "kind", "host", "`KIND` of key: host, user or zone")
-	fs.StringVar(&o.Signatory, "signatory", "0", "`RIGHTS` under a keyscope rule: general, or a list of zone-control, strong and\nunique, or a number up to 15")
-	fs.StringVar(&o.Import, "import", "", "take the key from a PEM `FILE` or an OpenSSH public key, in place of making one")
-	fs.BoolVar(&o.Agent, "agent", false, "take the key that the SSH agent holds")
-	fs.StringVar(&o.AgentKey, "agent-key", "", "take the agent's key with this fingerprint or `COMMENT`")
+	fs.StringVar(&o.Signatory, "signatory", "0", "the key's `RIGHTS` under a keyscope rule: general; or any of zone-control, strong\nand unique, with commas between; or a number up to 15")
+	fs.StringVar(&o.Import, "import", "", "use the PEM key or OpenSSH public key in `FILE`, instead of making a key")
+	fs.BoolVar(&o.Agent, "agent", false, "use the key that the SSH agent holds, instead of making a key")
+	fs.StringVar(&o.AgentKey, "agent-key", "", "use the agent's key that has this `COMMENT` or fingerprint")
 	fs.BoolVar(&o.TPM, "tpm", false, "make the key in the TPM: ECDSAP256SHA256 (the default) or ECDSAP384SHA384")
 	addHolderFlags(fs, &o.Holders)
 	addShort(fs, "a", "algorithm")
@@ -44,7 +45,7 @@ func runKeygen(ctx context.Context, std stdio, args []string) error {
 	case err != nil:
 		return err
 	case len(args) != 1:
-		return exit.Usagef("it takes one NAME, such as host.example.test; put a wildcard in quotes")
+		return exit.Usagef("give one NAME, such as host.example.test; put a wildcard in quotes")
 	}
 	key, err := keygen.Write(ctx, args[0], o)
 	if err != nil {

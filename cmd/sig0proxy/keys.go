@@ -15,20 +15,26 @@ const keysUsage = `Usage: sig0proxy keys [list] [--json] [FLAGS] [KEY]
        sig0proxy keys revoke [--json] [--force] [FLAGS] KEY
        sig0proxy keys restore [--json] [FLAGS] KEY
 
-Lists the public keys that are pinned, hold names, have been used or are revoked.
-revoke makes every replica refuse a key, under any name, and restore takes that back.
+  list     Lists the public keys that the proxy knows.
+  revoke   Makes every replica refuse a key, under any name.
+  restore  Undoes a revocation.
 
-KEY is a file of KEY records, a fingerprint, or a name, which stands for the keys that
-it has now. Of those, revoke skips any that belongs to the proxy or to another name.
+KEY is a fingerprint, a file of KEY records, or a DNS name. A name stands for the
+keys that it has now. Given a name, revoke skips a key that belongs to the proxy
+or to another name.
 
-It finds the store as serve does, from the flags and the SIG0PROXY_ variables, and works
-whether or not the proxy is running. With a state file, be root or the proxy's user.
+Tell it where the store is: give the proxy's --state-dir or --replay-store, or the
+same SIG0PROXY_ variables. The proxy may be running or stopped. With a state file,
+run this as root or as the proxy's user.
 
-Example:
+Examples:
+  sig0proxy keys --state-dir /var/lib/sig0proxy hosts.example.test
   sig0proxy keys revoke --state-dir /var/lib/sig0proxy laptop.hosts.example.test
 
-Exit codes: 0 on success, 1 if the store fails, the key is not found or a key of the name
-may still work, 2 for a bad setting.
+Exit codes:
+  0  success
+  1  the store failed, the key was not found, or a key of the name may still work
+  2  a bad setting or command line
 `
 
 func runKeys(ctx context.Context, std stdio, args []string) error {
@@ -56,7 +62,7 @@ func runKeys(ctx context.Context, std stdio, args []string) error {
 		return exit.Usagef("only revoke takes --force")
 	case !settings.HasLastingStore():
 		return exit.Usagef("there is no store to look in; give the proxy's --state-dir, or its Redis in --replay-store. " +
-			"A proxy that has neither cannot remember a revocation: restart it with SIG0PROXY_STATE_DIR")
+			"If the proxy has neither, it cannot remember a revocation; restart it with SIG0PROXY_STATE_DIR")
 	case len(words) == 1:
 		if req.KeySelector, err = keys.Select(words[0]); err != nil {
 			return err

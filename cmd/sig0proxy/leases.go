@@ -15,18 +15,26 @@ import (
 const leasesUsage = `Usage: sig0proxy leases [list] [--json] [FLAGS] [NAME...]
        sig0proxy leases release [FLAGS] NAME...
 
-Lists the names that are leased or owned: all, or those at and below each NAME.
-release frees each NAME, and a host's services. The proxy removes their records: at
-once, or when it next starts. Only a running proxy can free a name that the store has lost.
+  list     Lists the names that clients hold, at and below each NAME.
+           Without a NAME, it lists them all.
+  release  Frees each NAME and its services, so that anyone may take it.
 
-It finds the store as serve does, from the flags and the SIG0PROXY_ variables, and works
-whether or not the proxy is running. With a state file, be root or the proxy's user.
+The proxy deletes the records of a released name. If the proxy is stopped, it does
+so when it next starts. To release a name that the store has lost, the proxy must
+be running.
 
-Example:
+Tell it where the store is: give the proxy's --state-dir or --replay-store, or the
+same SIG0PROXY_ variables. The proxy may be running or stopped. With a state file,
+run this as root or as the proxy's user.
+
+Examples:
   sig0proxy leases --state-dir /var/lib/sig0proxy iot.example.test
+  sig0proxy leases release --state-dir /var/lib/sig0proxy lamp.iot.example.test
 
-Exit codes: 0 on success, 1 if the store fails or a name to release cannot be freed, 2 for a
-bad setting.
+Exit codes:
+  0  success
+  1  the store failed, or a name could not be released
+  2  a bad setting or command line
 `
 
 func runLeases(ctx context.Context, std stdio, args []string) error {
@@ -53,7 +61,7 @@ func runLeases(ctx context.Context, std stdio, args []string) error {
 	case err != nil:
 		return exit.Usagef("%w", err)
 	case release && (len(names) == 0 || *asJSON):
-		return exit.Usagef("release takes the names to release, and no --json")
+		return exit.Usagef("release needs at least one NAME, and does not take --json")
 	}
 	return admin.With(ctx, settings, func(store control.Admin) error {
 		if release {

@@ -31,16 +31,16 @@ type command struct {
 
 var commands = []command{
 	{"serve", "Run the proxy", runServe},
-	{"demo", "Run a sidecar, a gateway and a zone on loopback, and show them at work", runDemo},
+	{"demo", "Show the proxy at work, on loopback", runDemo},
 	{"check", "Test the settings, keys and upstreams, and say what to fix", runCheck},
 	{"keygen", "Make a key pair and print its KEY record", runKeygen},
 	{"query", "Send a query, like dig, and check who signed the reply", runQuery},
-	{"update", "Send updates, like nsupdate, or explain what a policy makes of them", runUpdate},
-	{"register", "Take a name at an SRP registrar, and keep its addresses and services there", runRegister},
-	{"publish", "Keep a name's addresses current as this host moves between networks", runPublish},
+	{"update", "Send updates, like nsupdate, or test them against a policy", runUpdate},
+	{"register", "Register this host's name and services with an SRP registrar", runRegister},
+	{"publish", "Keep a name at this host's address, as the host moves", runPublish},
 	{"keys", "List, revoke or restore the keys that the proxy knows", runKeys},
-	{"leases", "List or release the names that are leased or owned", runLeases},
-	{"state", "Export or import the leases, owners and revocations, for a backup or a move", runState},
+	{"leases", "List or release the names that clients hold", runLeases},
+	{"state", "Back up, restore or move the proxy's state", runState},
 	{"simple", "Sign a zone for Simple Secure DNS, or print its anchor", runSimple},
 	{"version", "Print the version", runVersion},
 }
@@ -108,5 +108,6 @@ Commands:
 	for _, c := range commands {
 		fmt.Fprintf(w, "  %-10s%s\n", c.name, c.summary)
 	}
-	fmt.Fprint(w, "\nWith no command it serves. Run \"sig0proxy COMMAND --help\" for a command's flags.\n")
+	fmt.Fprint(w, "\nWithout a command, it runs the proxy. If you are new here, try \"sig0proxy demo --once\".\n"+
+		"For a command's flags and examples, run \"sig0proxy COMMAND --help\".\n")
 }

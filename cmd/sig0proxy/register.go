@@ -16,25 +16,34 @@ import (
 const registerUsage = `
 Usage: sig0proxy register NAME [@SERVER] [FLAGS]
 
-Takes NAME at an SRP registrar (RFC 9665), publishes its addresses and services,
-renews them, and withdraws them when it is stopped. The name stays with the key,
-which is made on the first run. NAME is HOST.ZONE, or one label for whichever zone
-the registrar serves. The default SERVER is 127.0.0.1:5300.
+Takes NAME at an SRP registrar (RFC 9665), and keeps its addresses and services
+published. When you stop it, it withdraws them. The name belongs to a key, which
+the first run makes.
 
-With --discover the registrar is looked up in the DNS, and so is the domain of a
-NAME that is one label. SERVER is then the resolver, and the default is those in
---resolv-conf. --trust, --tls-ca and --tls-name are for the registrar.
+NAME is a full name, or one label. The registrar puts one label in its own domain.
+SERVER is HOST[:PORT], and may begin with tcp://, tls://, https:// or quic://.
+The default is 127.0.0.1:5300.
 
---instance, --subtype and --txt describe the --service before them.
+With --discover, it finds the registrar in the DNS. If NAME is one label, it finds
+the domain there too. SERVER is then the resolver to ask, and the default comes from
+--resolv-conf. --trust, --tls-ca and --tls-name still apply to the registrar.
 
-Exit codes: 0 done, 1 local failure, 2 usage, 3 no reply, 4 no trusted reply,
-5 refused, or the name is taken.
+Put --instance, --subtype and --txt after the --service that they describe.
 
 Examples:
   sig0proxy register lamp @192.0.2.53
   sig0proxy register lamp --discover
   sig0proxy register printer.iot.example.test @192.0.2.53 --address 192.0.2.7 \
-    --service _ipp._tcp:631 --instance 'Front desk' --subtype _color --txt rp=ipp/print`
+    --service _ipp._tcp:631 --instance 'Front desk' --subtype _color --txt rp=ipp/print
+
+Exit codes:
+  0  success
+  1  a local failure, such as a bad key file
+  2  a bad command line
+  3  no reply
+  4  no trusted reply
+  5  the registrar refused, or the name is taken
+`
 
 type registerFlags struct{ register.Options }
 
@@ -48,38 +57,38 @@ func runRegister(ctx context.Context, std stdio, args []string) error {
 	case err != nil:
 		return err
 	case len(args) != 1:
-		return exit.Usagef("it takes one NAME, such as lamp or lamp.iot.example.test; a server is given as @SERVER")
+		return exit.Usagef("give one NAME, such as lamp or lamp.iot.example.test; write a server as @SERVER")
 	}
 	return register.Run(ctx, args[0], &f.Options)
 }
 
 func (f *registerFlags) define(fs *flag.FlagSet) {
 	addClientFlags(fs, &f.Client)
-	fs.Lookup("key").Usage = "sign with the key pair or PEM key in `FILE`, or with agent:FILE or tpm:FILE\n(default " + register.KeyFile + " in --dir)"
-	fs.Lookup("tsig").Usage = "not for register, which needs a public key"
+	fs.Lookup("key").Usage = "sign with the key in `FILE`: a key pair, a PEM key, agent:FILE or tpm:FILE\n(default: " + register.KeyFile + " in --dir)"
+	fs.Lookup("tsig").Usage = "cannot be used here, because a registration needs a key pair"
 	fs.Lookup("tcp").Usage = "use TCP, which is the default"
-	fs.StringVar(&f.Dir, "dir", "", "`FOLDER` of the key (default systemd's STATE_DIRECTORY, else sig0proxy in the user's configuration)")
+	fs.StringVar(&f.Dir, "dir", "", "`FOLDER` of the key (default: systemd's STATE_DIRECTORY, or else sig0proxy in your\nconfiguration folder)")
 	fs.BoolVar(&f.UDP, "udp", false, "use UDP for a request of up to 512 bytes")
-	fs.Func("address", "`ADDRESS` to publish; may be repeated (default the one that reaches the server)", appendAddress(&f.Addresses))
+	fs.Func("address", "`ADDRESS` to publish; may be repeated (default: the address from which this\nhost reaches the server)", appendAddress(&f.Addresses))
 	fs.Func("service", "publish a service of `TYPE:PORT`, such as _http._tcp:80; may be repeated", f.addService)
-	fs.Func("instance", "`NAME` that people see for the service (default the host's label)",
+	fs.Func("instance", "`NAME` that people see for the service (default: the host's label)",
 		f.describe(func(s *register.Service, text string) { s.Instance = text }))
-	fs.Func("subtype", "`LABEL` under which the service can be browsed too; may be repeated",
+	fs.Func("subtype", "subtype `LABEL` of the service, such as _color; may be repeated",
 		f.describe(func(s *register.Service, text string) { s.Subtypes = append(s.Subtypes, text) }))
 	fs.Func("txt", "`KEY=VALUE` for the service's TXT record; may be repeated",
 		f.describe(func(s *register.Service, text string) { s.TXT = append(s.TXT, text) }))
 
 	r := &f.Requester
-	fs.DurationVar(&r.Lease.Records, "lease", 2*time.Hour, "`TIME` to ask for the records")
-	fs.DurationVar(&r.Lease.Key, "key-lease", 14*24*time.Hour, "`TIME` to ask for the name")
+	fs.DurationVar(&r.Lease.Records, "lease", 2*time.Hour, "ask for a lease of this `TIME` on the records")
+	fs.DurationVar(&r.Lease.Key, "key-lease", 14*24*time.Hour, "ask for a lease of this `TIME` on the name")
 	fs.DurationVar(&r.TTL, "ttl", 2*time.Minute, "`TIME` for which the records may be cached")
 	fs.BoolVar(&r.Rename, "rename", false, "if a name is taken, try NAME-2 and so on")
-	fs.BoolVar(&r.Release, "release", false, "give up the name too when withdrawing")
-	fs.BoolVar(&f.Once, "once", false, "register and exit; the records stay for their lease")
-	fs.BoolVar(&f.Withdraw, "withdraw", false, "withdraw and exit")
+	fs.BoolVar(&r.Release, "release", false, "when withdrawing the records, also free the name")
+	fs.BoolVar(&f.Once, "once", false, "register and exit; the records stay until their lease ends")
+	fs.BoolVar(&f.Withdraw, "withdraw", false, "withdraw the records and exit")
 	fs.BoolVar(&f.Discover, "discover", false, "find the registrar in the DNS; SERVER is then the resolver")
-	fs.Func("search", "`DOMAIN` to ask for the registration domain; may be repeated\n(default the search list, and this machine's subnets)", appendName(&f.Search))
-	fs.StringVar(&f.ResolvConf, "resolv-conf", "", "`FILE` of the resolvers and the search list (default "+register.SystemResolvConf+", unless there is a SERVER)")
+	fs.Func("search", "with --discover, look for the registration domain in `DOMAIN`; may be repeated\n(default: the search list, and this machine's subnets)", appendName(&f.Search))
+	fs.StringVar(&f.ResolvConf, "resolv-conf", "", "with --discover, the `FILE` of the resolvers and the search list\n(default: "+register.SystemResolvConf+", unless you give a SERVER)")
 	addShort(fs, "a", "address")
 	addShort(fs, "s", "service")
 	addShort(fs, "K", "dir")

@@ -15,20 +15,24 @@ import (
 
 const serveUsage = `Usage: sig0proxy [serve] [FLAGS]
 
-Runs the proxy. Each flag is also an environment variable: --upstream-sign is
-SIG0PROXY_UPSTREAM_SIGN. A flag wins over its variable. Lists are comma-separated.
+Runs the proxy. SIGHUP reloads its keys, policy and certificates. SIGTERM stops it,
+after the requests in progress have finished.
 
-Routes are variables only: SIG0PROXY_ROUTES_0_ZONES, SIG0PROXY_ROUTES_0_ONLY, and
-SIG0PROXY_ROUTES_0_UPSTREAM with its own _SIGN, _TSIG_KEY, _SIGNER and so on.
-So are the issuers of workloads' tokens: SIG0PROXY_ISSUERS_0_URL, _AUDIENCE and _IDENTITY.
+Each flag is also an environment variable. For example, --upstream-sign is
+SIG0PROXY_UPSTREAM_SIGN. If you give both, the flag wins. Separate the items of a
+list with commas.
 
-SIGHUP reloads keys, policy and certificates. SIGTERM stops gracefully.
+Routes and token issuers have variables, but no flags. Their names begin with
+SIG0PROXY_ROUTES_0_ and SIG0PROXY_ISSUERS_0_. See docs/reference/settings.md.
 
-Example: SIG(0) updates in front of a server that knows only TSIG
-  sig0proxy --upstream 127.0.0.1:53 --upstream-tsig-key gateway.key \
-    --key-zones example.test --policy 'grant *.hosts.example.test self . A AAAA;'
+Example, which accepts SIG(0) updates for a server that knows only TSIG:
+  sig0proxy --upstream 127.0.0.1:53 --upstream-tsig-key gateway.key --state-dir state \
+    --key-zones hosts.example.test --policy 'grant *.hosts.example.test self . A AAAA;'
 
-Exit codes: 0 after a graceful stop, 1 if it cannot start, 2 for a bad setting.
+Exit codes:
+  0  it was stopped by a signal
+  1  it could not start
+  2  a bad setting or command line
 `
 
 func runServe(ctx context.Context, std stdio, args []string) error {

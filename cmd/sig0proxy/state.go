@@ -14,36 +14,49 @@ const stateUsage = `Usage: sig0proxy state export [--from-dir FOLDER] [FLAGS] > 
        sig0proxy state import [--force] [--json] [FLAGS] FILE
 
 Backs up a gateway's state, restores it, or moves it between a state file and Redis.
-Both work whether or not the proxy is running. Each has a --help of its own.
+The proxy may be running or stopped.
+
+Examples:
+  sig0proxy state export --state-dir /var/lib/sig0proxy > state.jsonl
+  sig0proxy state import --state-dir /var/lib/sig0proxy state.jsonl
+
+For more, run "sig0proxy state export --help" or "sig0proxy state import --help".
 `
 
 const exportUsage = `Usage: sig0proxy state export [--from-dir FOLDER] [FLAGS] > FILE
 
-Writes the leases, owners, revocations and marks against replays to standard output, as
-JSON Lines, and a summary to standard error.
+Writes the state to standard output, as JSON Lines. The state is the leases, owners,
+revocations and replay marks. A summary goes to standard error.
 
-It finds the store as serve does, from the flags and the SIG0PROXY_ variables, and works
-whether or not the proxy is running. With a state file, be root or the proxy's user.
+Tell it where the store is: give the proxy's --state-dir or --replay-store, or the
+same SIG0PROXY_ variables. The proxy may be running or stopped. With a state file,
+run this as root or as the proxy's user.
 
 Example:
   sig0proxy state export --state-dir /var/lib/sig0proxy > state.jsonl
 
-Exit codes: 0 on success, 1 if the store fails or an entry is left out, 2 for a bad setting.
+Exit codes:
+  0  success
+  1  the store failed, or an entry was left out
+  2  a bad setting or command line
 `
 
 const importUsage = `Usage: sig0proxy state import [--force] [--json] [FLAGS] FILE
 
-Merges an export into a store, and says what it did. A FILE of - is standard input. An
-export that is damaged changes nothing. It is safe to run again.
+Adds an export to a store, and says what it did. If FILE is -, it reads standard
+input. A damaged export changes nothing. It is safe to import the same export twice.
 
-Give it the settings of serve. It needs the store, the lengths of leases, and the upstream,
-to compare each name with the zone. A running proxy with a state file uses its own.
+Give it the same flags or SIG0PROXY_ variables as the proxy. It needs the store and
+the lease settings. It also needs the upstream, to compare each name with the zone.
+If a proxy is running on the state file, --state-dir is enough.
 
 Example:
   sig0proxy state import --state-dir /var/lib/sig0proxy state.jsonl
 
-Exit codes: 0 on success, also if names are skipped, 1 if the export is damaged or the store
-fails, 2 for a bad setting.
+Exit codes:
+  0  success, even if names were skipped
+  1  the export is damaged, or the store failed
+  2  a bad setting or command line
 `
 
 func runState(ctx context.Context, std stdio, args []string) error {
@@ -57,13 +70,13 @@ func runState(ctx context.Context, std stdio, args []string) error {
 		_, err := fmt.Fprint(std.out, stateUsage)
 		return err
 	}
-	return exit.Usagef("the first word after state is export or import")
+	return exit.Usagef(`give "export" or "import" after "state"`)
 }
 
 func runExport(ctx context.Context, std stdio, args []string) error {
 	flags := newFlagSet(std, "state export", exportUsage)
-	fromDir := flags.String("from-dir", "", "export the state file in this `folder`, even if REPLAY_STORE is set")
-	flags.Bool("json", false, "changes nothing, since an export is always JSON")
+	fromDir := flags.String("from-dir", "", "export the state file in this `FOLDER`, even if REPLAY_STORE is set")
+	flags.Bool("json", false, "has no effect, because an export is always JSON")
 	values := config.FromEnvironment(os.Environ())
 	values.AddStoreFlags(flags)
 	if err := parseOnlyFlags(flags, args); err != nil {
@@ -82,8 +95,8 @@ func runExport(ctx context.Context, std stdio, args []string) error {
 func runImport(ctx context.Context, std stdio, args []string) error {
 	im := state.Import{Values: config.FromEnvironment(os.Environ()), Name: "standard input", In: std.in, Out: std.out}
 	flags := newFlagSet(std, "state import", importUsage)
-	flags.BoolVar(&im.Force, "force", false, "import leases without a KEY even if the export is not fresh")
-	flags.BoolVar(&im.JSON, "json", false, "say what was done as lines of JSON")
+	flags.BoolVar(&im.Force, "force", false, "import leases that have no KEY, even if the export is over 15 minutes old")
+	flags.BoolVar(&im.JSON, "json", false, "print the result as lines of JSON")
 	im.Values.AddFlags(flags)
 	files, err := parseFlags(flags, args)
 	switch {

@@ -15,25 +15,42 @@ import (
 const updateUsage = `
 Usage: sig0proxy update [@SERVER] [SCRIPT] [FLAGS]
 
-Sends the updates in an nsupdate script, signed if there is a key, and says who
-signed each reply. The script is a file, or standard input. SERVER is HOST[:PORT],
-and may begin with tcp://, tls://, https:// or quic://; the default is 127.0.0.1:5300.
+Sends the updates in an nsupdate script, and says who signed each reply. With --key,
+it signs the updates. Without SCRIPT, it reads standard input.
 
-With --explain it sends nothing, and says which rule of a policy decides each record.
+SERVER is HOST[:PORT], and may begin with tcp://, tls://, https:// or quic://.
+The default is 127.0.0.1:5300.
 
-Script:
-  server HOST [PORT]    zone NAME    class CLASS    ttl SECONDS    key ALG:NAME SECRET
-  [prereq] nxdomain|yxdomain NAME    [prereq] nxrrset|yxrrset NAME TYPE [DATA]
-  [update] add NAME [TTL] TYPE DATA  [update] delete NAME [TYPE [DATA]]
+With --explain, it sends nothing. It says which rule of --policy decides each record.
+
+Lines of a script:
+  server HOST [PORT]
+  zone NAME
+  class CLASS
+  ttl SECONDS
+  key ALGORITHM:NAME SECRET
   lease SECONDS [KEY-SECONDS]
-  show    send (or a blank line)    answer    quit    ; comment
-
-Exit codes: 0 all NOERROR, 1 local failure, 2 usage, 3 no reply, 4 no trusted reply,
-5 refused, 6 (--explain) it depends on what the zone holds.
+  [prereq] nxdomain|yxdomain NAME
+  [prereq] nxrrset|yxrrset NAME TYPE [DATA]
+  [update] add NAME [TTL] TYPE DATA
+  [update] delete NAME [TYPE [DATA]]
+  send (or a blank line)
+  show, answer, quit
+  ; comment
 
 Examples:
   printf 'add host.example.test 60 A 192.0.2.1\nsend\n' | sig0proxy update -k host.private
-  sig0proxy update --explain --policy policy.conf --signer host.example.test changes.txt`
+  sig0proxy update --explain --policy policy.conf --signer host.example.test --zone example.test changes.txt
+
+Exit codes:
+  0  every update got NOERROR
+  1  a local failure, such as a bad key file or script
+  2  a bad command line
+  3  no reply
+  4  no trusted reply
+  5  an update was refused
+  6  with --explain, the verdict depends on the records in the zone
+`
 
 func runUpdate(ctx context.Context, std stdio, args []string) error {
 	s, e := &nsupdate.Session{In: std.in, Out: std.out, Err: std.err}, explain.Options{}
@@ -42,7 +59,7 @@ func runUpdate(ctx context.Context, std stdio, args []string) error {
 	addTokenFlag(fs, &s.Options)
 	addSignDataFlags(fs, &s.Options)
 	explaining := addExplainFlags(fs, &e)
-	fs.Func("zone", "`NAME` of the zone, where the script gives none (default found by an SOA query)", func(text string) (err error) {
+	fs.Func("zone", "`NAME` of the zone, if the script gives none (default: ask the server)", func(text string) (err error) {
 		s.Zone, err = wire.ParseName(text)
 		return err
 	})
@@ -52,7 +69,7 @@ func runUpdate(ctx context.Context, std stdio, args []string) error {
 	case err != nil:
 		return err
 	case len(args) > 1:
-		return exit.Usagef("it takes one SCRIPT; a server is given as @SERVER")
+		return exit.Usagef("give at most one SCRIPT; write a server as @SERVER")
 	case *explaining && e.PolicyFile == "":
 		return exit.Usagef("--explain needs --policy FILE")
 	case !*explaining && (e.PolicyFile != "" || e.From.IsValid() || e.Identity.Domain() != "" || len(e.Signers)+len(e.KeyFiles) > 0):
@@ -74,11 +91,11 @@ func runUpdate(ctx context.Context, std stdio, args []string) error {
 func addExplainFlags(fs *flag.FlagSet, o *explain.Options) (enabled *bool) {
 	fs.StringVar(&o.PolicyFile, "policy", "", "policy `FILE` for --explain")
 	fs.Func("signer", "explain as if `NAME` had signed; may be repeated", appendName(&o.Signers))
-	fs.Func("signer-key", "explain as if the KEY in `FILE` had signed, as keyscope rules need; may be repeated", appendTo(&o.KeyFiles))
-	fs.Func("identity", "explain as for an issuer with this IDENTITY `TEMPLATE`: it names the bearer of\n--token-file, and a --signer in its domain has a token", func(text string) error {
+	fs.Func("signer-key", "explain as if the KEY in `FILE` had signed; keyscope rules need this; may be repeated", appendTo(&o.KeyFiles))
+	fs.Func("identity", "explain as if the gateway had an issuer with this IDENTITY `TEMPLATE`; use it with\n--token-file, or with a --signer that a token would give", func(text string) error {
 		return o.Identity.UnmarshalText([]byte(text))
 	})
-	fs.Func("from", "explain as if it came from `ADDRESS`, over UDP unless --tcp is given", func(text string) error {
+	fs.Func("from", "explain as if the update came from `ADDRESS`, over UDP unless you give --tcp", func(text string) error {
 		from, err := netip.ParseAddr(text)
 		if err != nil {
 			return errors.New("expected an IP address, without a port or a prefix length")
@@ -86,5 +103,5 @@ func addExplainFlags(fs *flag.FlagSet, o *explain.Options) (enabled *bool) {
 		o.From = from.Unmap()
 		return nil
 	})
-	return fs.Bool("explain", false, "send nothing; say what --policy makes of each record")
+	return fs.Bool("explain", false, "send nothing; say which rule of --policy decides each record")
 }

@@ -42,7 +42,7 @@ func (g *Group) AddPacketConn(conn net.PacketConn) error {
 func (g *Group) adopt(socket io.Closer, addr net.Addr, serve func() error) error {
 	if _, ok := AddrOf(addr); !ok {
 		_ = socket.Close() // The error below says more.
-		return fmt.Errorf("%v is not an IP address, and clients are admitted by theirs", addr)
+		return fmt.Errorf("%v is not an IP address, and the proxy needs one to admit a client", addr)
 	}
 	g.admission.Lock()
 	defer g.admission.Unlock()

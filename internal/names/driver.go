@@ -154,7 +154,7 @@ func (r *Registrar) commit(ctx context.Context, upstream Upstream, p *plan.Plan,
 	switch {
 	case err != nil && !errors.Is(err, resolverclient.ErrNotSent):
 	case err == nil && leavesOutcomeOpen(reply):
-		return nil, refusal.OutcomeUnknown.Because(errors.New("the upstream answered SERVFAIL, and does not know either"))
+		return nil, refusal.OutcomeUnknown.Because(errors.New("the upstream answered SERVFAIL, and does not know whether the update was applied"))
 	case err == nil && reply.Rcode() == dns.RcodeSuccess:
 		if failure := r.store(lasting, edits, after, ledger.Limits{}); failure != nil && p.CutsLease() {
 			// It is not wrapped, since a conflict here is no reason to send the update again.

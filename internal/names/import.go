@@ -116,7 +116,7 @@ func (im *Importer) keepStored(ctx context.Context, candidates []*candidate, rep
 		case replace, stored.Version == 0, stored.Version == c.entry.Version:
 			c.entry.Version = stored.Version
 		case endsSooner(stored, c.entry):
-			c.skip(Kept, "the store's own entry stays, though it ends sooner; if that is from before a move, import into an empty store")
+			c.skip(Kept, "the store keeps its own entry, although that ends sooner; if that entry is left from before a move, import into an empty store")
 		default:
 			c.skip(Kept, "")
 		}
@@ -181,7 +181,7 @@ func (im *Importer) prepare(ctx context.Context, c *candidate, x Exported) {
 		for _, r := range keyless {
 			r.Expires, r.OwnEnd = entry.Never, entry.Never
 		}
-		c.Note = "what others had leased there now stays for good, since it may have been made permanent"
+		c.Note = "records that other signers had leased there no longer expire, because they may have been made permanent since the export"
 	}
 	if x.Released { // The order could hit a name that has been taken again.
 		c.Note = "its release was not yet done; release it again"

@@ -91,9 +91,9 @@ func serverRefusal(rcode int) error {
 	why, advice := refusal.ServerRefused, "it must be the zone's primary, and let our key update it"
 	switch rcode {
 	case dns.RcodeServerFailure:
-		why, advice = refusal.ServerFailed, "BIND does so past 100 instances of one service: set max-records-per-type 0 for the zone"
+		why, advice = refusal.ServerFailed, "BIND does that if a service has over 100 instances; set max-records-per-type 0 for the zone"
 	case dns.RcodeRefused:
-		advice = "BIND does so for an address whose owner is not a host name: set check-names ignore for the zone; otherwise let our key update it"
+		advice = "let our key update the zone. BIND also refuses an address at a name that is not a host name; for that, set check-names ignore for the zone"
 	}
 	return why.Because(fmt.Errorf("the upstream answered %s; %s", wire.RcodeName(rcode), advice))
 }

@@ -22,6 +22,6 @@ func TestKeyFromACacheThatSetsAAGrantsNothing(t *testing.T) {
 	out, _ := testpeer.Run(t, "zone example.test\nadd host.example.test 60 A 192.0.2.1\nsend\n",
 		testpeer.Binary(t), "update", "@"+gateway.Addr.String(), "--tcp", "--timeout", "60", "-k", host.Private)
 	testpeer.Contains(t, out, "SERVFAIL")
-	gateway.AwaitLog(t, coreDNS+" sets AA on what it has only cached")
+	gateway.AwaitLog(t, coreDNS+" sets AA on cached answers")
 	testpeer.Contains(t, testpeer.MustDig(t, primary.Addr, "+tcp", "host.example.test", "A"), "ANSWER: 0")
 }

@@ -115,7 +115,7 @@ func TestCheckOfflineAsksNobody(t *testing.T) {
 		part string
 	}{
 		{nil, 0, "1 rules"},
-		{settings{"REPLAY_STORE": "redis://" + peer.Addr.String()}, 0, "not asked"},
+		{settings{"REPLAY_STORE": "redis://" + peer.Addr.String()}, 0, "not tested"},
 		{settings{"POLICY": "grnat * self . A;"}, 1, "POLICY:1: expected grant"},
 		{settings{"REPLAY_STORE": "redis://a,b"}, 1, "REPLAY_STORE"},
 		{settings{"UPSTREAM_TSIG_KEY": filepath.Join(dir, "missing.key")}, 1, "missing.key"},

@@ -55,7 +55,7 @@ func TestCheckAgainstEachServer(t *testing.T) {
 				{"a named zone", "example.test", nil, 0, []string{verified, accepted}},
 				{"a wrong zone", "other.test", nil, 1, []string{unserved}},
 				{"a wrong zone of two", "other.test,example.test", nil, 1, []string{verified, unserved, accepted}},
-				{"a name in the zone", "sub.example.test", nil, 1, []string{"no zone, but a name in example.test."}},
+				{"a name in the zone", "sub.example.test", nil, 1, []string{"not a zone, but a name in example.test."}},
 				{"no key", "", settings{"UPSTREAM_TSIG_KEY": "", "UPSTREAM_SIGN": "none"}, 1, []string{"our updates are unsigned"}},
 			}
 			if peer.extra != "" {

@@ -29,7 +29,7 @@ func TestCheckFindsAResolverThatSetsAAOnItsCache(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			out := wantReport(t, testpeer.Merged(settings{"UPSTREAM": own, "KEY_ZONES": "example.test"}, c.more).Command(t, "check"), 0)
-			if strings.Count(out, "warn  key resolver") != c.warnings || strings.Count(out, coreDNS+": it sets AA on what") != c.warnings {
+			if strings.Count(out, "warn  key resolver") != c.warnings || strings.Count(out, coreDNS+": it sets AA on cached answers") != c.warnings {
 				t.Errorf("want %d warnings:\n%s", c.warnings, out)
 			}
 		})

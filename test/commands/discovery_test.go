@@ -60,7 +60,7 @@ func TestCheckPrintsTheRecordsThatDiscoveryLacks(t *testing.T) {
 			"add: registrar.example.test. 3600 IN A ADDRESS", "add: dr._dns-sd._udp.example.test. 3600 IN PTR iot.example.test.\n",
 		}},
 		{"records below the apex", "iot.below.test", 5, []string{
-			"no host looks at _dnssd-srp._tcp.iot.below.test.", "_dnssd-srp._tcp.below.test. 3600 IN SRV 1 2 53 ns.below.test.", "0 0 853 ns.below.test.",
+			"hosts do not find _dnssd-srp._tcp.iot.below.test.", "_dnssd-srp._tcp.below.test. 3600 IN SRV 1 2 53 ns.below.test.", "0 0 853 ns.below.test.",
 		}},
 		{"two domains share a registrar and a default", "a.two.test b.two.test", 10, []string{"r._dns-sd._udp.two.test. 3600 IN PTR b.two.test."}},
 		{"pointers at the subnet", "subnet.test", 3, nil},

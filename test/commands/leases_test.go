@@ -83,7 +83,7 @@ func TestLeasesSaysWhatIsWrong(t *testing.T) {
 	}{
 		{"", 2, "--state-dir"},
 		{"--state-dir DIR --replay-store memory", 2, "there is no store"},
-		{"--state-dir DIR release", 2, "the names to release"},
+		{"--state-dir DIR release", 2, "at least one NAME"},
 		{"--state-dir DIR a..b", 2, "a..b"},
 		{"--state-dir DIR", 1, "there is no state file"},
 		{"--replay-store redis://" + testpeer.FreeAddr(t).String(), 1, "unavailable"},
@@ -102,13 +102,13 @@ func TestLeasesSaysWhatIsWrong(t *testing.T) {
 func TestCheckNamesAndLeases(t *testing.T) {
 	t.Parallel()
 	_, gateway := claimSite(t)
-	wantCheck(t, gateway, 1, "need a store that outlives the process")
+	wantCheck(t, gateway, 1, "need a store that survives a restart")
 	with := func(rules string) settings {
 		return testpeer.Merged(gateway, settings{"STATE_DIR": t.TempDir(), "POLICY": rules})
 	}
 	wantCheck(t, with("register ::1 iot.example.test;"), 0, "below iot.example.test. go into its zone example.test.", "accepts our empty update")
 	wantCheck(t, with("claim ::1 example.test; claim ::1 a.locked.test; register ::1 other.test;"), 1,
-		"REFUSED to an empty update of locked.test.", "no zone that holds other.test.")
+		"REFUSED to an empty update of locked.test.", "no zone that contains other.test.")
 
 	redis := testpeer.Redis(t, strings.Fields("--user narrow on >pw ~* +@all -@hash")...)
 	wantCheck(t, testpeer.Merged(gateway, settings{"REPLAY_STORE": "redis://" + redis.Addr.String()}), 0, "leases: they can be stored", "appendonly off")

@@ -49,7 +49,7 @@ func (r roaming) holds(name, rrtype, want string) {
 }
 
 // seesLoopback is what --outside says once the gateway's answer has passed its check.
-const seesLoopback = "reached from 127.0.0.1"
+const seesLoopback = "reaches the server from 127.0.0.1"
 
 func TestPublishUnderAGrantLeavesTheKEYAlone(t *testing.T) {
 	t.Parallel()
@@ -72,7 +72,7 @@ func TestPublishUnderAGrantLeavesTheKEYAlone(t *testing.T) {
 	r.once("a.hosts.example.test --outside -k "+found.Private+" --trust "+pinned.Public, 4)
 	r.once("a.hosts.example.test --outside -k "+found.Private, 2, "--trust")
 	r.once("b.hosts.example.test -a 192.0.2.8 -k "+found.Private, 5, "the policy does not grant this")
-	r.once("b.hosts.example.test -a 192.0.2.8 --dir "+t.TempDir(), 5, "neither a grant nor a claim")
+	r.once("b.hosts.example.test -a 192.0.2.8 --dir "+t.TempDir(), 5, "refused both to update")
 	r.holds("b.hosts", "ANY", "")
 
 	r.once("example.test -a 192.0.2.9 -k "+shared.File(t), 0)

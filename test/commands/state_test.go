@@ -184,7 +184,7 @@ func TestTheStateMovesWhileTheProxyRuns(t *testing.T) {
 			t.Fatalf("a cut-off export left %+v", left)
 		}
 		pipeInto(t, pod, export, 0, "5 names imported\n", "1 revocations imported")
-		pipeInto(t, pod, export, 0, "5 names left as the store has them", "0 revocations imported")
+		pipeInto(t, pod, export, 0, "5 names not changed: the store already has them", "0 revocations imported")
 		restart(to)
 		s.expectIntact(before, leases(to))
 		s.work()
@@ -233,7 +233,7 @@ func TestAnOldBackupTakesNothingAway(t *testing.T) {
 
 	// Without an upstream to ask, the proxy finds out when it starts.
 	blind := settings{"STATE_DIR": t.TempDir()}
-	wantReport(t, blind.Command(t, "state", "import", "--force", backup), 0, "5 names imported without a look at the zone")
+	wantReport(t, blind.Command(t, "state", "import", "--force", backup), 0, "5 names imported, but not compared with the zone")
 	testpeer.Proxy(t, testpeer.Merged(s.gateway, blind))
 	testpeer.Eventually(t, "the comparison", func() bool {
 		list := wantReport(t, blind.Command(t, "leases"), 0, "laptop.dyn")
@@ -251,7 +251,7 @@ func TestStateSaysWhatIsWrong(t *testing.T) {
 		code int
 		want string
 	}{
-		{"", 2, "export or import"},
+		{"", 2, `"export" or "import"`},
 		{"export", 2, "there is no store"},
 		{"export --state-dir DIR state.jsonl", 2, "takes only flags"},
 		{"export --state-dir DIR", 1, "there is no state file"},

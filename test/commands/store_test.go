@@ -27,7 +27,7 @@ func TestCheckTheStore(t *testing.T) {
 		t.Errorf("check left %v", left)
 	}
 	proxy := testpeer.Proxy(t, with("STATE_DIR", dir))
-	wantCheck(t, with("STATE_DIR", dir), 0, "which a running proxy holds")
+	wantCheck(t, with("STATE_DIR", dir), 0, "which a running proxy has open")
 	if proxy.Stop(); strings.Contains(proxy.Log(), "only in memory") {
 		t.Error("a proxy with a state file says that it forgets")
 	}

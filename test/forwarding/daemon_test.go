@@ -98,7 +98,7 @@ func TestSIGTERMDoesNotWaitForEver(t *testing.T) {
 	if code := d.Stop(); code != 0 {
 		t.Errorf("exit code %d", code)
 	}
-	testpeer.Contains(t, d.Log(), "outlasted SHUTDOWN_TIMEOUT")
+	testpeer.Contains(t, d.Log(), "in progress after SHUTDOWN_TIMEOUT")
 }
 
 func TestIdleConnectionsDoNotShutOutANewClient(t *testing.T) {

@@ -123,7 +123,7 @@ func TestLoopIsDetectedAndSaid(t *testing.T) {
 			upstream = start(t, addr.String(), settings{"HEALTH_INTERVAL": "0"}).Addr.String()
 		}
 		d := start(t, upstream, settings{"LISTEN": addr.String() + "," + onIPv6(addr).String()})
-		d.AwaitLog(t, "the upstream sends our queries back to us; it is out of use")
+		d.AwaitLog(t, "the upstream sends our queries back to us; it is not used")
 		d.Await(t, "a query to be refused", func() bool { return strings.Contains(testpeer.Dig(t, addr, www), "(forwarding loop)") })
 		d.awaitMetric("requests_in_flight", 0)
 	})

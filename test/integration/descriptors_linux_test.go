@@ -34,7 +34,7 @@ func TestRunningOutOfDescriptorsHangsNobodyAndBlamesNoUpstream(t *testing.T) {
 
 	limit(3)
 	reply := udp(t, proxy).Expect(testpeer.WithEDNS(freshQuery(), 1232), "SERVFAIL")
-	testpeer.Contains(t, testpeer.Why(reply), "no socket to spare")
+	testpeer.Contains(t, testpeer.Why(reply), "no free socket")
 	limit(plenty)
 	udp(t, proxy).Expect(freshQuery(), "NOERROR")
 	tcp(t, proxy).Expect(freshQuery(), "NOERROR")

@@ -224,7 +224,7 @@ func TestChosenFlagsGainNothing(t *testing.T) {
 	t.Parallel()
 	server := bind.serve(t)
 	proxy := startRegistrar(t, server, openPolicy+"grant *.example.test keyscope; grant * selfsub . ANY;", settings{"KEY_ZONES": zone})
-	testpeer.Contains(t, proxy.Log(), "matches no KEY that is looked up")
+	testpeer.Contains(t, proxy.Log(), "does not match looked-up KEYs")
 	for i, flags := range []uint16{256, 527} {
 		d := claimant(fmt.Sprint("host", i))
 		d.Key = withFlags(d.Credential(), flags).Key

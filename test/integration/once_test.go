@@ -107,7 +107,7 @@ func TestAnotherSignerNeverGetsTheFirstOutcome(t *testing.T) {
 		proxy, request := startGateway(t, server.Addr, store, settings{"POLICY": "grant * zonesub;"}), testpeer.WithEDNS(lock(name), 1232)
 		tcp(t, proxy).Expect(signedAt(now, alice, request), "NOERROR")
 		for range 2 {
-			testpeer.Contains(t, testpeer.Why(tcp(t, proxy).Expect(signedAt(now, bob, request), "REFUSED")), "sign it afresh")
+			testpeer.Contains(t, testpeer.Why(tcp(t, proxy).Expect(signedAt(now, bob, request), "REFUSED")), "sign it again")
 		}
 		tcp(t, proxy).Expect(signedAt(now.Add(time.Second), bob, request), "YXDOMAIN")
 		tcp(t, proxy).Expect(signedAt(now, alice, request), "NOERROR")

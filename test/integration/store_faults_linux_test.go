@@ -53,18 +53,18 @@ func TestCheckAndTheMetricsKnowWhyUpdatesFail(t *testing.T) {
 		"a disk that takes no writes": {"file", nil,
 			func(r storeRig) error {
 				return unix.Prlimit(r.proxy.PID(), unix.RLIMIT_FSIZE, &unix.Rlimit{Max: unix.RLIM_INFINITY}, nil)
-			}, "file too large", "a folder with room"},
+			}, "file too large", "a folder that has free space"},
 		"a file moved away": {"file", nil,
 			func(r storeRig) error { return os.Rename(statefile.Path(r.dir), r.dir+".db") }, "removed or replaced", "put it back"},
 		"a file replaced": {"file", nil,
 			func(r storeRig) error {
 				return os.Rename(testpeer.WriteFile(r, r.dir, "copy", testpeer.ReadFile(r, statefile.Path(r.dir))), statefile.Path(r.dir))
-			}, "removed or replaced", "leases and owners go with it"},
+			}, "removed or replaced", "leases and owners are lost"},
 		"a folder moved away": {"file", nil,
 			func(r storeRig) error { return os.Rename(r.dir, r.dir+".old") }, "takes no updates", "if STATE_DIR has been moved"},
 		"a file cut to nothing": {"file", nil,
 			// A flush that is in progress can write some pages after the cut.
-			func(r storeRig) error { return os.Truncate(statefile.Path(r.dir), 0) }, "it was cut to ", "leases and owners go with it"},
+			func(r storeRig) error { return os.Truncate(statefile.Path(r.dir), 0) }, "it was cut to ", "leases and owners are lost"},
 		"maxmemory": {"redis", nil,
 			func(r storeRig) error { r.tell("config set maxmemory 1"); return nil }, "reached its maxmemory", "raise maxmemory"},
 		"read-only": {"redis", nil,

@@ -31,7 +31,7 @@ func TestAnUnknownKeyGetsNothingUnproven(t *testing.T) {
 			"www.example.test. A": "SERVFAIL", "no.example.test. A": "SERVFAIL", "in.other.test. A": "SERVFAIL", "www.other.test. A": "NOERROR 192.0.2.40",
 		} {
 			reply := testpeer.Must(testpeer.Exchange("tcp", resolver.Addr, stranger.Sign(query(question))))
-			if got := summary(reply); got != want || got == "SERVFAIL" && !strings.Contains(testpeer.Why(reply), "does not know") {
+			if got := summary(reply); got != want || got == "SERVFAIL" && !strings.Contains(testpeer.Why(reply), "signed by an unknown key") {
 				t.Errorf("%s: got %q (%s), want %q", question, got, testpeer.Why(reply), want)
 			}
 		}

@@ -118,7 +118,7 @@ func TestCommandsSayWhatIsWrong(t *testing.T) {
 	s.MustRun("sig0proxy keygen example.test --dir p256 -a ECDSAP256SHA256")
 	const sign = "sig0proxy simple sign example.test.zone -k keys/Kexample.test.*.key "
 	for script, want := range map[string]string{
-		"sig0proxy simple sign example.test.zone":                                   "needs the zone's key",
+		"sig0proxy simple sign example.test.zone":                                   "give the zone's key",
 		"sig0proxy simple anchor -k p256/*.key":                                     "needs ED25519",
 		sign + "--origin other.test":                                                "the key is named example.test.",
 		sign + "--cross simple.anchors":                                             "those of another zone",

@@ -179,22 +179,22 @@ func TestWrongSettingsSayWhatToChange(t *testing.T) {
 	file := testpeer.WriteFile(t, t.TempDir(), "token", token)
 	base := issuer.TrustedBy(testpeer.Merged(host.AsHost(t), settings{"LISTEN": "tls://127.0.0.1:1", "UPSTREAM": "tls://127.0.0.1:2"}), template)
 	for want, change := range map[string]settings{
-		"AUDIENCE: it is required":     {"ISSUERS_0_AUDIENCE": ""},
-		"needs an https:// URL":        {"ISSUERS_0_URL": "http://127.0.0.1:1"},
-		"only in a pod":                {"ISSUERS_0_URL": "kubernetes"},
-		"must end in a domain":         {"ISSUERS_0_IDENTITY": "a.{sub}"},
-		"each label must be one":       {"ISSUERS_0_IDENTITY": "{a}-{b}.test"},
-		"is not CLAIM=VALUE":           {"ISSUERS_0_REQUIRE": "owner="},
-		"has only commas":              {"ISSUERS_0_REQUIRE": ","},
-		"number the issuers":           {"ISSUERS_3_URL": "x"},
-		"overlaps that of":             issuer.TrustedBy(maps.Clone(base), "{sub}.example.test"),
-		"holds the key":                testpeer.Trusting(t, testpeer.NewCredential(webName, wire.TSIG)),
-		"register or claim rule":       {"POLICY": "claim 127.0.0.0/8 x.prod.example.test;", "STATE_DIR": t.TempDir()},
-		"tokens come only over":        {"LISTEN": "127.0.0.1:1"},
-		"a token is a secret":          {"UPSTREAM_TOKEN_FILE": file, "UPSTREAM": "tls://127.0.0.1:2,127.0.0.1:3"},
-		"a token goes with a SIG Zero": {"UPSTREAM_TOKEN_FILE": file, "UPSTREAM_SIGN": "none"},
-		"not the token itself":         {"UPSTREAM_TOKEN_FILE": token},
-		"holds no token":               {"UPSTREAM_TOKEN_FILE": base["HOST_KEY"]},
+		"AUDIENCE: it is required":      {"ISSUERS_0_AUDIENCE": ""},
+		"only from an https:// URL":     {"ISSUERS_0_URL": "http://127.0.0.1:1"},
+		"only in a pod":                 {"ISSUERS_0_URL": "kubernetes"},
+		"must end in a domain":          {"ISSUERS_0_IDENTITY": "a.{sub}"},
+		"each label must be one":        {"ISSUERS_0_IDENTITY": "{a}-{b}.test"},
+		"is not CLAIM=VALUE":            {"ISSUERS_0_REQUIRE": "owner="},
+		"has only commas":               {"ISSUERS_0_REQUIRE": ","},
+		"number the issuers":            {"ISSUERS_3_URL": "x"},
+		"overlaps that of":              issuer.TrustedBy(maps.Clone(base), "{sub}.example.test"),
+		"contains the key":              testpeer.Trusting(t, testpeer.NewCredential(webName, wire.TSIG)),
+		"register or claim rule":        {"POLICY": "claim 127.0.0.0/8 x.prod.example.test;", "STATE_DIR": t.TempDir()},
+		"tokens come only over":         {"LISTEN": "127.0.0.1:1"},
+		"a token is a secret":           {"UPSTREAM_TOKEN_FILE": file, "UPSTREAM": "tls://127.0.0.1:2,127.0.0.1:3"},
+		"only with a SIG(0) or SIGZERO": {"UPSTREAM_TOKEN_FILE": file, "UPSTREAM_SIGN": "none"},
+		"not the token itself":          {"UPSTREAM_TOKEN_FILE": token},
+		"holds no token":                {"UPSTREAM_TOKEN_FILE": base["HOST_KEY"]},
 	} {
 		out, err := run(t, testpeer.Merged(base, change), "", "check", "--offline")
 		testpeer.Contains(t, fmt.Sprint(out, err), want, "exit status")

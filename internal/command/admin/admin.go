@@ -50,7 +50,7 @@ func With(ctx context.Context, settings *config.Settings, use func(control.Admin
 	}
 	switch {
 	case errors.Is(err, fs.ErrPermission), errors.Is(unreachable, fs.ErrPermission) && err != nil:
-		return fmt.Errorf("no right to the state in %s; run this as root or as the proxy's user", settings.StateDir)
+		return fmt.Errorf("no permission to use the state in %s; run this as root or as the proxy's user", settings.StateDir)
 	case errors.Is(err, fs.ErrNotExist):
 		return fmt.Errorf("there is no state file in %s; is that the proxy's STATE_DIR?", settings.StateDir)
 	case errors.Is(err, statefile.ErrLocked):

@@ -63,13 +63,13 @@ func (c *checker) offline() {
 	if opened := c.openStore(); opened != nil {
 		_ = opened.Close() // It has not been used.
 	}
-	c.withUpstreams(&c.settings, func(*server.Upstreams) { c.skip("peers", "the store and the upstreams are not asked") })
+	c.withUpstreams(&c.settings, func(*server.Upstreams) { c.skip("peers", "with --offline, the store and the upstreams are not tested") })
 }
 
 func (c *checker) loadFiles() bool {
 	var err error
 	if c.files, err = c.settings.Load(); err != nil {
-		c.fail("files", err.Error(), "mend that, and run the check again")
+		c.fail("files", err.Error(), "correct that, and run the check again")
 		return false
 	}
 	c.ok("files", fmt.Sprintf("%d trusted KEYs, %d clients' TSIG keys", len(c.files.TrustedKeys), len(c.files.TSIGKeys)))
@@ -91,7 +91,7 @@ func (c *checker) withUpstreams(settings *config.Settings, use func(*server.Upst
 func (c *checker) withFiles(settings *config.Settings, files *config.Files, use func(*server.Upstreams)) {
 	upstreams, err := server.NewUpstreams(settings, files, zerolog.Nop())
 	if err != nil {
-		c.fail("settings", err.Error(), "mend that, and run the check again")
+		c.fail("settings", err.Error(), "correct that, and run the check again")
 		return
 	}
 	defer upstreams.Close()
@@ -114,7 +114,8 @@ func (c *checker) signers(ctx context.Context, all *server.Upstreams) {
 	}
 	slices.Sort(signers)
 	for _, name := range slices.Compact(signers) {
-		const fix = "put its KEY record in TRUSTED_KEYS; or publish it in a zone that DNSSEC secures, or that KEY_RESOLVER reaches over TSIG, TLS or loopback"
+		const fix = "put its KEY record in TRUSTED_KEYS, or publish it. " +
+			"A published KEY is trusted only with DNSSEC, or if the lookup uses TSIG, TLS or loopback"
 		switch keys, err := all.Rules().Keys.Keys(ctx, keycache.Request{Name: name}); {
 		case err != nil:
 			c.fail("signer "+name, "its KEY cannot be looked up: "+err.Error(), fix)

@@ -84,7 +84,7 @@ func (d *discoveryTest) registrars(ctx context.Context) {
 			}
 			d.missing(prefix.At(d.zone), dns.TypeSRV, fmt.Sprintf("0 0 %d %s", endpoint.Addr.Port(), targets[0]))
 		case prefix == srp.RegistrarOverTLS:
-			d.faults = append(d.faults, "LISTEN has no tls:// address, which hosts may insist on")
+			d.faults = append(d.faults, "LISTEN has no tls:// address, which some hosts require")
 		}
 	}
 	for _, target := range targets[:min(len(targets), maxRegistrars)] {
@@ -115,7 +115,7 @@ func (d *discoveryTest) isTaken(ctx context.Context, text string) bool {
 func (d *discoveryTest) moveToApex(ctx context.Context, prefix srp.Prefix) []dns.RR {
 	records := d.records(ctx, prefix.At(d.domain), dns.TypeSRV)
 	if len(records) > 0 {
-		d.faults = append(d.faults, fmt.Sprintf("no host looks at %s, which is below the zone's apex", prefix.At(d.domain)))
+		d.faults = append(d.faults, fmt.Sprintf("hosts do not find %s, because they look only at the zone's apex", prefix.At(d.domain)))
 	}
 	for _, rr := range records[:min(len(records), maxRegistrars)] {
 		d.suggest(prefix.At(d.zone), dns.TypeSRV, strings.TrimPrefix(rr.String(), rr.Header().String()))
@@ -153,7 +153,7 @@ func (d *discoveryTest) address(ctx context.Context, target string) {
 	case addr.Is6():
 		d.missing(target, dns.TypeAAAA, addr.String())
 	default:
-		d.missing(target, dns.TypeA, "ADDRESS ; the one at which hosts reach this proxy")
+		d.missing(target, dns.TypeA, "ADDRESS ; the address at which hosts reach this proxy")
 	}
 }
 

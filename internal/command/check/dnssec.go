@@ -24,7 +24,7 @@ func (c *checker) validation(ctx context.Context) {
 		return
 	}
 	if c.settings.AnchorDir == "" {
-		c.skip("key rolls", "without STATE_DIR, trust anchors are watched but not followed")
+		c.skip("key rolls", "without STATE_DIR, the proxy logs a key roll, but does not update its trust anchors")
 	}
 	c.eachUpstream(ctx, func(ctx context.Context, r config.Route, address resolverclient.Address, only *server.Upstreams) {
 		zones := slices.Concat(only.AnchoredZones(), r.Zones, c.Zones)
@@ -77,7 +77,7 @@ func (c *checker) failValidation(subject string, zone wire.Name, err error) {
 	case !judged:
 		c.fail(subject, err.Error(), "use a resolver that answers for every zone from the anchor down, or put "+zone.String()+" in DNSSEC_INSECURE_ZONES")
 	case f.Hint == "":
-		c.fail(subject, f.Text, "have the zone mended, or put "+zone.String()+" in DNSSEC_INSECURE_ZONES until it is")
+		c.fail(subject, f.Text, "ask the zone's operator to fix it; until then, put "+zone.String()+" in DNSSEC_INSECURE_ZONES")
 	default:
 		c.fail(subject, f.Text, f.Hint)
 	}

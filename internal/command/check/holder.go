@@ -8,7 +8,7 @@ func (c *checker) holder() bool {
 	switch {
 	case queue == nil:
 	case queue.Down() != nil:
-		c.fail(subject, queue.Down().Error(), "mend that, and run the check again; until then the proxy answers SERVFAIL to all that needs the host key")
+		c.fail(subject, queue.Down().Error(), "correct that, and run the check again; until then, requests that need the host key get SERVFAIL")
 		return false
 	default:
 		c.ok(subject, queue.Key().Holder()+" signs with it")

@@ -30,7 +30,7 @@ func (c *checker) publishedHostKey(ctx context.Context, all *server.Upstreams) {
 	ours := c.files.HostKey.Public()
 	subject := "host key " + ours.Name()
 	if c.Unpublished {
-		c.skip(subject, "peers pin it")
+		c.skip(subject, "not looked up, because --unpublished says that peers pin it")
 		return
 	}
 	fix := fmt.Sprintf("publish this record, or pass --unpublished if every peer pins it: %s", ours)
@@ -38,7 +38,7 @@ func (c *checker) publishedHostKey(ctx context.Context, all *server.Upstreams) {
 	var fault string
 	switch {
 	case err != nil:
-		fault, fix = "its KEY cannot be looked up: "+err.Error(), "mend the upstream, or "+fix
+		fault, fix = "its KEY cannot be looked up: "+err.Error(), "make the upstream answer that query, or "+fix
 	case slices.ContainsFunc(published, ours.Equal):
 		c.ok(subject, fmt.Sprintf("published, with tag %d", ours.Tag()))
 		return
@@ -48,7 +48,7 @@ func (c *checker) publishedHostKey(ctx context.Context, all *server.Upstreams) {
 		fault = "no KEY is published"
 	}
 	if c.hostKeyVerified {
-		c.warn(subject, fault+"; the upstream trusts our key all the same, but a client that checks our replies must pin it")
+		c.warn(subject, fault+"; the upstream trusts our key anyway, but a client that checks our replies must pin it")
 		return
 	}
 	c.fail(subject, fault, fix)

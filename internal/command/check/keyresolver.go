@@ -89,7 +89,7 @@ func (c *checker) keyResolver(ctx context.Context, only *server.Upstreams, addre
 			continue
 		}
 		if second, err := only.Lookup(ctx, q); err == nil && wire.Has(second.Message, wire.FlagAA) {
-			c.warn(subject, fmt.Sprintf("it sets AA on what it has only cached, as CoreDNS does, so KEYs under %s are trusted only if DNSSEC "+
+			c.warn(subject, fmt.Sprintf("it sets AA on cached answers, as CoreDNS does, so KEYs under %s are trusted only if DNSSEC "+
 				"validates them; point KEY_RESOLVER at the zone's own server, or set TRUST_ANCHORS", name))
 		}
 	}

@@ -71,7 +71,7 @@ func (s *survey) run(ctx context.Context) {
 			continue
 		}
 		if findings++; findings == maxFindings {
-			s.skip(s.subject, "any further RRsets")
+			s.skip(s.subject, "there are too many findings, so the other RRsets are not checked")
 			return
 		}
 	}
@@ -90,7 +90,7 @@ func fixFor(err error) string {
 	case f.Fault == datasig.NoKey:
 		return "put its owner's KEY in TRUSTED_KEYS, or in KEY_ZONES under an anchor in TRUST_ANCHORS"
 	}
-	return "have its owner replace it with sig0proxy update --sign-data, or delete it"
+	return "ask its owner to replace it with sig0proxy update --sign-data, or delete it"
 }
 
 // transfer finds all the RRsets of the domain that need a signature.
@@ -102,7 +102,7 @@ func (s *survey) transfer(ctx context.Context) error {
 	})
 	zone, err := ask.ZoneOf(ctx, s.domain)
 	if zone == "" {
-		return errors.Join(errors.New("the upstream shows no zone of its own there"), err)
+		return errors.Join(errors.New("the upstream does not serve a zone that contains this domain"), err)
 	}
 	grant, err := permit.UpkeepTransfer(zone)
 	if err != nil {

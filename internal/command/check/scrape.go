@@ -30,7 +30,7 @@ func (c *checker) scrapeStore(ctx context.Context) (known bool, fault error) {
 		return true, remedy.With(fmt.Errorf("%w: the running proxy holds %.0f of %.0f marks", replay.ErrFull, entries, capacity), replay.RaiseCapacity)
 	}
 	return true, remedy.With(errors.New("the running proxy's store takes no updates"),
-		`the last "updates will fail" in its log has the cause; if STATE_DIR has been moved, put it back`)
+		`the last "updates will fail" line in its log gives the cause; if STATE_DIR has been moved, put it back`)
 }
 
 // auditLog warns if a running proxy has refused updates for want of room in its log. It cannot
@@ -39,7 +39,7 @@ func (c *checker) auditLog(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
 	if n := c.scrape(ctx, "sig0proxy_rejections_total")[`{reason="log_blocked"}`]; n > 0 {
-		c.warn("log", fmt.Sprintf("since it started, the running proxy has refused %.0f updates as log_blocked; see that its standard error is read", n))
+		c.warn("log", fmt.Sprintf("since it started, the running proxy has refused %.0f updates as log_blocked; make sure that something reads its standard error", n))
 	}
 }
 

@@ -128,7 +128,7 @@ func compareRRsets(ctx context.Context, source simple.Source, z *simple.SignedZo
 			break
 		}
 	}
-	return fmt.Sprintf("the %d RRsets that were asked for; it gives us no transfer, so other changes would not show", n), nil
+	return fmt.Sprintf("the %d RRsets that were asked for; the server does not transfer the zone to us, so the rest is not compared", n), nil
 }
 
 // proveDomain asks for data and for a denial.
@@ -138,7 +138,7 @@ func (c *checker) proveDomain(ctx context.Context, subject string, req prove.Req
 	for _, q := range []simple.Question{{Name: domain, Type: dns.TypeSOA}, {Name: keylookup.FreshName(domain), Type: dns.TypeA}} {
 		step, err := resolver.Begin(simpledns.SourceFor(req, c.files.SimpleProofs)).Step(ctx, q.Name, q.Type)
 		if err != nil {
-			c.fail(subject, err.Error(), "route the zone to a proxy that has its current proofs, and compare the anchor with what the zone's owner prints")
+			c.fail(subject, err.Error(), "route the zone to a proxy that has its current proofs, and ask the zone's owner whether the anchor is right")
 			return
 		}
 		validity = validity.And(step.Validity)

@@ -23,7 +23,7 @@ const (
 	// storeTimeout is longer than a proxy's own examination, so that its error reaches us.
 	storeTimeout = 10 * time.Second
 
-	mendStateDir = "mend that; STATE_DIR must be a folder with room, which the proxy's user can write to"
+	fixStateDir = "make STATE_DIR a folder that has free space, and that the proxy's user can write to"
 )
 
 func (c *checker) replayStore(ctx context.Context) {
@@ -43,7 +43,7 @@ func (c *checker) replayStore(ctx context.Context) {
 		return
 	}
 	if err := opened.Ping(ctx); err != nil {
-		c.failWithRemedy(storeSubject, err, "start Redis, or mend REPLAY_STORE so that it leads to a primary that takes our writes")
+		c.failWithRemedy(storeSubject, err, "start Redis, or point REPLAY_STORE at a Redis primary that accepts our writes")
 		return
 	}
 	c.ok(storeSubject, store.Describe(c.settings.ReplayStore))
@@ -89,7 +89,7 @@ func (c *checker) ledger(ctx context.Context, opened *store.Store) {
 	names, usage, err := opened.Ledger().Count(ctx)
 	switch err = cmp.Or(err, opened.ProbeLedger(ctx)); {
 	case err != nil:
-		c.failWithRemedy(subject, err, "give our Redis user the commands that docs/reference/state.md lists for leases, and run one release on all replicas")
+		c.failWithRemedy(subject, err, "allow our Redis user the commands in docs/reference/state.md#what-redis-needs, and run one release on all replicas")
 	case usage >= c.settings.MaxNames:
 		c.warn(subject, fmt.Sprintf("%d names are held, and no more can be taken; raise MAX_NAMES", names))
 	default:
@@ -131,11 +131,11 @@ func (c *checker) stateFile(ctx context.Context) {
 	case errors.Is(err, statefile.ErrCrowded):
 		c.warn(storeSubject, server.CrowdedLedger)
 	case err != nil:
-		c.failWithRemedy(storeSubject, err, mendStateDir)
+		c.failWithRemedy(storeSubject, err, fixStateDir)
 	case locked && askErr != nil:
-		c.warn(storeSubject, fmt.Sprintf("a running proxy holds %s, and cannot be asked whether that takes updates: %v", path, askErr))
+		c.warn(storeSubject, fmt.Sprintf("a running proxy has %s open, but cannot be asked whether it can write there: %v", path, askErr))
 	case locked:
-		c.ok(storeSubject, path+", which a running proxy holds")
+		c.ok(storeSubject, path+", which a running proxy has open")
 	default:
 		if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
 			path += ", which does not exist yet"

@@ -49,7 +49,7 @@ func (c *checker) upstream(ctx context.Context, r config.Route, address resolver
 		}
 	}
 	if u.route == nil {
-		c.skip(u.subject, "other routes take all of its requests")
+		c.skip(u.subject, "it gets no requests, because other routes take them all")
 		return
 	}
 	u.run(ctx)
@@ -89,7 +89,7 @@ func (u *upstream) run(ctx context.Context) {
 func (u *upstream) ask(ctx context.Context, p probe, fix string) *result {
 	r, err := u.send(ctx, p)
 	if errors.Is(err, bearer.ErrNotTaken) {
-		fix = "give the gateway ISSUERS_0_URL, _AUDIENCE and _IDENTITY, and let TLS pass through to it"
+		fix = "set ISSUERS_0_URL, ISSUERS_0_AUDIENCE and ISSUERS_0_IDENTITY on the gateway; a load balancer before it must pass TLS through"
 	}
 	if err != nil {
 		u.fail(u.subject, "no reply: "+err.Error(), fix)
@@ -116,13 +116,13 @@ func (u *upstream) reachable(ctx context.Context) bool {
 
 // acceptsSignature returns true also if the replies do not show whether it does.
 func (u *upstream) acceptsSignature(ctx context.Context, name wire.Name) bool {
-	const silent = "it may drop what it cannot parse; try another "
+	const silent = "it may drop requests with a signature that it does not know; try another "
 	before, scheme := u.failures, u.route.Sign
 	r := u.ask(ctx, probe{message: soaQuery(name), scheme: scheme}, silent+u.setting+"_SIGN")
 	switch {
 	case r == nil:
 	case r.rejection == dns.RcodeBadTime || r.Rcode() == dns.RcodeBadTime:
-		u.fail(u.subject, "it finds our signature out of time (BADTIME)", fixClocks)
+		u.fail(u.subject, "it says that the time in our signature is wrong (BADTIME)", fixClocks)
 	case u.route.Token != nil:
 		return u.acceptsToken(r)
 	case scheme == wire.TSIG && r.Rcode() == dns.RcodeRefused && r.Signatures == 0 && u.refusesUnsigned(ctx, name):
@@ -163,7 +163,7 @@ func (u *upstream) judgeTSIG(r *result) {
 			fmt.Sprintf("give it the key %s with the algorithm %s and the secret in %s_TSIG_KEY", key.Name(), key.Algorithm(), u.setting))
 	case r.verifyErr != nil:
 		u.fail(u.subject, fmt.Sprintf("its %s reply does not verify: %v", wire.RcodeName(r.Rcode()), r.verifyErr),
-			"point "+u.setting+" at the server that has the key; most resolvers do not speak TSIG")
+			"point "+u.setting+" at the server that has the key; most resolvers do not support TSIG")
 	}
 }
 
@@ -171,11 +171,11 @@ func (u *upstream) judgeTSIG(r *result) {
 // It reports whether the replies allowed a verdict.
 func (u *upstream) judgeSIGZero(ctx context.Context, r *result, name wire.Name) bool {
 	useTSIG := fmt.Sprintf("set %[1]s_SIGN=tsig with %[1]s_TSIG_KEY, or put a sig0proxy gateway in front of it", u.setting)
-	const trustUs = "let it trust our KEY: in a sig0proxy through TRUSTED_KEYS or KEY_ZONES, in BIND 9.20 by publishing it in a zone that it serves"
+	const trustUs = "make it trust our KEY. In a sig0proxy, use TRUSTED_KEYS or KEY_ZONES. For BIND 9.20, publish the KEY in a zone that it serves"
 	switch rcode := r.Rcode(); {
 	case rcode == dns.RcodeFormatError:
-		u.fail(u.subject, "it answers FORMERR to our signature, as Unbound and NSD do to both kinds and BIND to SIGZERO",
-			useTSIG+"; if it is such a gateway, "+trustUs+", and check SIGZERO_TYPE")
+		u.fail(u.subject, "it answers FORMERR to our signature; Unbound and NSD do that for SIG(0) and SIGZERO, and BIND for SIGZERO",
+			useTSIG+". If it is a sig0proxy already, add our KEY to its TRUSTED_KEYS or KEY_ZONES, and give both the same SIGZERO_TYPE")
 		return true
 	case r.rejection != 0 || rcode == dns.RcodeNotAuth:
 		u.fail(u.subject, "it rejects our signature", trustUs)
@@ -187,8 +187,8 @@ func (u *upstream) judgeSIGZero(ctx context.Context, r *result, name wire.Name) 
 	case r.Rcode() == dns.RcodeRefused && forged.Rcode() == dns.RcodeRefused && forged.rejection == 0 && name == wire.Root:
 		return false
 	case forged.Rcode() == r.Rcode() && forged.rejection == 0:
-		u.fail(u.subject, fmt.Sprintf("it answers %s to a forged signature too, so it does not verify ours; BIND from 9.18.28, Knot and PowerDNS never do",
-			wire.RcodeName(r.Rcode())), useTSIG+"; if it can verify, "+trustUs)
+		u.fail(u.subject, fmt.Sprintf("it answers %s to a forged signature too, so it does not verify ours; Knot, PowerDNS and BIND 9.18 since 9.18.28 cannot",
+			wire.RcodeName(r.Rcode())), useTSIG+". If it can verify signatures, "+trustUs)
 	case u.route.Sign == wire.SIG0 && r.Signatures == 0:
 		u.warn(u.subject, "if it is BIND 9.20, list this proxy in sig0checks-quota-exempt, or concurrent updates are REFUSED")
 	}
@@ -207,12 +207,12 @@ func (u *upstream) signsReplies(ctx context.Context, name wire.Name) {
 	switch {
 	case r == nil:
 	case r.channel.Keyed:
-		u.ok(u.subject, "its certificate holds the signer's KEY")
+		u.ok(u.subject, "its certificate has the signer's KEY")
 	case r.verifyErr == nil:
 		u.ok(u.subject, "its replies are signed by a key that we trust")
 	case errors.Is(r.verifyErr, sigzero.ErrUnsigned):
 		u.fail(u.subject, "its replies are not signed; BIND never signs them with SIG(0)", fmt.Sprintf(
-			"if it is a sig0proxy, give it HOST_KEY and SIGN_REPLIES=sigzero, or set %[1]s_SIGN_QUERIES=true here; if not, unset %[1]s_SIGNER", u.setting))
+			"if it is a sig0proxy, give it HOST_KEY and SIGN_REPLIES=sigzero, or set %[1]s_SIGN_QUERIES=true here. For any other server, unset %[1]s_SIGNER", u.setting))
 	case errors.Is(r.verifyErr, sigzero.ErrBadTime):
 		u.fail(u.subject, r.verifyErr.Error(), fixClocks)
 	case errors.Is(r.verifyErr, sigzero.ErrNoKey):
@@ -225,7 +225,7 @@ func (u *upstream) signsReplies(ctx context.Context, name wire.Name) {
 
 func (u *upstream) compareClocks() {
 	if u.clock == nil {
-		u.skip(u.subject, "no signed reply to read its clock from")
+		u.skip(u.subject, "its clock is not tested, because it sent no signed reply")
 		return
 	}
 	switch text := fmt.Sprintf("its clock differs from ours by %s", *u.clock); {

@@ -22,8 +22,8 @@ func (u *upstream) withDomainZones(ctx context.Context, zones []wire.Name) []wir
 	for _, domain := range slices.DeleteFunc(u.files.Policy.Domains(), u.hasOtherRoute) {
 		zone := u.zoneOf(ctx, domain)
 		if zone == "" {
-			u.fail(u.subject, fmt.Sprintf("it shows no zone that holds %s, so no name there can be registered or claimed", domain),
-				"mend the rule, or point "+u.setting+" at that zone's primary, and let this proxy query it")
+			u.fail(u.subject, fmt.Sprintf("it serves no zone that contains %s, so no name there can be registered or claimed", domain),
+				"correct the rule's domain; or point "+u.setting+" at the zone's primary, and let this proxy query it")
 			continue
 		}
 		u.ok(u.subject, fmt.Sprintf("names below %s go into its zone %s", domain, zone))
@@ -103,7 +103,7 @@ func (u *upstream) takesUpdate(ctx context.Context, zone wire.Name) {
 		u.fail(u.subject, fmt.Sprintf("it answers %s to an empty update of %s%s", wire.RcodeName(r.Rcode()), zone, cause), fix)
 	case u.route.Sign == wire.TSIG && r.verifyErr != nil:
 		u.fail(u.subject, fmt.Sprintf("its reply to an empty update of %s does not verify: %v", zone, r.verifyErr),
-			"point "+u.setting+" at the zone's primary, with nothing between that answers or rewrites updates")
+			"point "+u.setting+" at the zone's primary, with nothing in between that answers or rewrites updates")
 	default:
 		u.ok(u.subject, "it accepts our empty update of "+zone.String())
 	}
@@ -112,23 +112,23 @@ func (u *upstream) takesUpdate(ctx context.Context, zone wire.Name) {
 // whyNoUpdate asks what the upstream serves, since the RCODE does not tell: NOTAUTH
 // is Knot's for a missing zone and a missing right alike, and REFUSED is PowerDNS's.
 func (u *upstream) whyNoUpdate(ctx context.Context, zone wire.Name, r *result) (cause, fix string) {
-	const allow = "allow-update or update-policy in BIND, an acl with action update in Knot, " +
-		"dnsupdate=yes and TSIG-ALLOW-DNSUPDATE in PowerDNS, a grant in a sig0proxy"
+	const allow = "BIND needs allow-update or update-policy. Knot needs an acl with action update. " +
+		"PowerDNS needs dnsupdate=yes and TSIG-ALLOW-DNSUPDATE. A sig0proxy needs a grant"
 	if r.Rcode() == dns.RcodeNotImplemented {
 		return ": like NSD, it takes no updates at all", "send updates to a primary that takes them, through " + u.setting + " or a route"
 	}
 	switch parent := u.zoneOf(ctx, zone); {
 	case parent == "" && u.route.Sign != wire.TSIG && u.route.Sign != wire.Unsigned && r.Rcode() == dns.RcodeRefused:
 		// A gateway may send its queries to a resolver, so they say nothing of its zones.
-		return "", "it must grant our key: " + allow + "; if updates are for another zone, name it with --zone"
+		return "", "let our key update the zone. " + allow + ". If updates are for another zone, name it with --zone"
 	case parent == "":
-		return ": it does not serve that zone, or not to us",
+		return ": it does not serve that zone, or does not let us query it",
 			"point " + u.setting + " at the zone's primary, and let this proxy query it; if updates are for another zone, name it with --zone"
 	case parent != zone:
-		return ": that is no zone, but a name in " + parent.String(), "pass --zone " + parent.String()
+		return ": that is not a zone, but a name in " + parent.String(), "pass --zone " + parent.String()
 	case u.route.Sign == wire.Unsigned:
-		return ": it serves the zone, but our updates are unsigned", "set " + u.setting + "_TSIG_KEY to a key that may update the zone: " + allow
+		return ": it serves the zone, but our updates are unsigned", "set " + u.setting + "_TSIG_KEY to a key that may update the zone. " + allow
 	}
 	return ": it serves the zone, but does not let our key update it",
-		"it must be the primary and grant our key: " + allow + "; if updates are for another zone, name it with --zone"
+		"make sure that it is the primary, and let our key update the zone. " + allow + ". If updates are for another zone, name it with --zone"
 }

@@ -162,7 +162,7 @@ func (c *Client) signSet(records []wire.RR) (signatures []wire.RR, _ error) {
 		signatures = append(signatures, s.Record(name, s.TTL))
 	}
 	if len(signatures) == 0 {
-		return nil, fmt.Errorf("no key may sign the data of %s: that needs a key pair of that name, a wildcard above it with a signatory field, or the zone's key", name)
+		return nil, fmt.Errorf("no key may sign the data of %s; give a key pair with that name, a wildcard key above it that has a signatory field, or the zone's key", name)
 	}
 	return signatures, nil
 }

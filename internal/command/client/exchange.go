@@ -43,7 +43,7 @@ func (c *Client) begin(request []byte) (*exchange, error) {
 		return nil, err
 	}
 	if len(request) > wire.MaxSize {
-		return nil, fmt.Errorf("the request has %d bytes, and a message holds %d", len(request), wire.MaxSize)
+		return nil, fmt.Errorf("the request has %d bytes, and the limit is %d", len(request), wire.MaxSize)
 	}
 	x := &exchange{Client: c, server: c.Server, request: slices.Clone(request), began: time.Now()}
 	var err error
@@ -116,7 +116,7 @@ func (x *exchange) accept(r resolverclient.Reply) (*Reply, error) {
 	}
 	if err != nil {
 		if reply.Msg.Rcode != dns.RcodeSuccess { // Often the only clue to what is wrong.
-			err = fmt.Errorf("%w; unverified, it says %s", err, reply.Status())
+			err = fmt.Errorf("%w; the unverified reply says %s", err, reply.Status())
 		}
 		return nil, distrust{err}
 	}

@@ -90,7 +90,7 @@ func (o *Options) Resolve(s Server) Server {
 }
 
 func (o *Options) readKeys(c *Client) (err error) {
-	alone := exit.Usagef("a TSIG key signs alone; only key pairs can co-sign")
+	alone := exit.Usagef("a TSIG key cannot be used together with another key; only key pairs can")
 	if o.TSIG != "" {
 		if len(o.Keys) > 0 {
 			return alone

@@ -43,7 +43,7 @@ func (s *demo) tour(ctx context.Context) error {
 		}},
 		{"A name is taken by the first key that asks", func(ctx context.Context) error { return s.register(ctx, s.lamp, time.Hour) }},
 		{"It is defended against another key", s.defend},
-		{"Its owner renews it for one second, and falls silent", s.expire},
+		{"Its owner renews it for one second, and then stops", s.expire},
 		{"The name is free again", func(ctx context.Context) error { return s.register(ctx, s.rival, time.Hour) }},
 	} {
 		fmt.Fprintf(s.out, "%d. %s\n", i+1, step.title)

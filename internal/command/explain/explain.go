@@ -157,13 +157,13 @@ func (e *explainer) explain(ctx context.Context, step nsupdate.Step, h permit.Hy
 	case reason == refusal.None:
 		questions = append(questions, ownershipQuestions(x)...)
 	case x.Pass != nil:
-		verdict = fmt.Sprintf("PASSED on untouched, for the upstream to judge\n    %s", x.Pass)
+		verdict = fmt.Sprintf("PASSED on unchanged; the upstream decides\n    %s", x.Pass)
 	default:
 		rcode := wire.Rcode(reason.Reply(nil, h.Message, true))
 		verdict, status = fmt.Sprintf("%s: %v", wire.RcodeName(rcode), x.Refusal), exit.Refused
 	}
 	if len(questions) > 0 {
-		verdict, status = fmt.Sprintf("UNDECIDED: it hangs on the upstream's word about %s\n    in a zone with only its SOA and NS: %s",
+		verdict, status = fmt.Sprintf("UNDECIDED: the proxy must first find out: %s\n    if the zone had only its SOA and NS: %s",
 			strings.Join(questions, ", "), verdict), exit.Undecided
 	}
 	fmt.Fprintf(e.Out, "%s:%d: update of %s: %s\n", e.File, step.Line, step.Zone, verdict)
@@ -189,7 +189,7 @@ func ownershipQuestions(x permit.Explanation) (questions []string) {
 
 func (e *explainer) printEnrolment(x permit.Explanation, signers []policy.Signer) {
 	if x.Enrolment != nil {
-		fmt.Fprintf(e.Out, "%s is at stake, unless its key is pinned\n    %s\n", x.Enrolment.Name, x.Enrolment.Rule)
+		fmt.Fprintf(e.Out, "this update takes or changes the name %s, unless its key is pinned\n    %s\n", x.Enrolment.Name, x.Enrolment.Rule)
 		return
 	}
 	if x.NearMiss != nil {
@@ -199,7 +199,7 @@ func (e *explainer) printEnrolment(x permit.Explanation, signers []policy.Signer
 		if s.Domain != "" {
 			fmt.Fprintf(e.Out, "%s is a token's name, so only grants to identities within %s apply\n", s.Name, s.Domain)
 		} else if e.rules.InEnrolmentDomain(s.Name) {
-			fmt.Fprintf(e.Out, "%s matches a wildcard identity only if its key is pinned: strangers can take names there\n", s.Name)
+			fmt.Fprintf(e.Out, "%s matches a wildcard identity only if its key is pinned, because anyone can take a name there\n", s.Name)
 		}
 	}
 }
@@ -208,7 +208,7 @@ func (e *explainer) printChanges(step nsupdate.Step, x permit.Explanation) {
 	for i, c := range x.Changes {
 		fmt.Fprintf(e.Out, "%s:%d: %s: %s", e.File, step.Changes[i].Line, c, c.Why)
 		if c.Why != x.Offline[i].Why {
-			fmt.Fprint(e.Out, ", if the upstream agrees")
+			fmt.Fprint(e.Out, ", depending on the zone's records")
 		}
 		if c.Signer != "" {
 			fmt.Fprintf(e.Out, " (signer %s)", c.Signer)
@@ -217,9 +217,9 @@ func (e *explainer) printChanges(step nsupdate.Step, x permit.Explanation) {
 			fmt.Fprintf(e.Out, "\n    %s", c.Rule)
 		}
 		if c.Narrowed {
-			fmt.Fprintf(e.Out, "\n    sent as deletions of %s, on condition that the name holds no other type", typeList(c.Only))
+			fmt.Fprintf(e.Out, "\n    sent as deletions of %s, on condition that the name has no other type", typeList(c.Only))
 		} else if len(c.Absent) > 0 {
-			fmt.Fprintf(e.Out, "\n    sent on condition that the name holds no %s", typeList(c.Absent))
+			fmt.Fprintf(e.Out, "\n    sent on condition that the name has no %s", typeList(c.Absent))
 		}
 		fmt.Fprintln(e.Out)
 	}

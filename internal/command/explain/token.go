@@ -57,7 +57,7 @@ func (e *explainer) checkSigners(signers []policy.Signer) error {
 	for _, s := range signers {
 		switch {
 		case s.Domain != "" && len(signers) > 1:
-			return exit.Usagef("a token signs alone")
+			return exit.Usagef("a token cannot be used together with another signer")
 		case s.Domain == "" && e.inDomain(s.Name):
 			return exit.Errorf(exit.Refused, "the proxy would refuse the key %s: only a token can sign as a name in an issuer's domain", s.Name)
 		}

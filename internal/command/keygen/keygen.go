@@ -123,7 +123,7 @@ func (o Options) checkSource(algorithm sigzero.Algorithm) error {
 	exists, isRSA := o.Import != "" || o.Agent, algorithm == sigzero.RSASHA256 || algorithm == sigzero.RSASHA512
 	switch {
 	case o.TPM && exists, o.Agent && o.Import != "":
-		return exit.Usagef("a key has one source; keep one of --import, --agent and --tpm")
+		return exit.Usagef("give only one of --import, --agent and --tpm")
 	case o.TPM && algorithm != 0 && !holder.TPMHas(algorithm):
 		return exit.Usagef("--tpm makes keys for %s and %s, not for %s", sigzero.ECDSAP256SHA256, sigzero.ECDSAP384SHA384, algorithm)
 	case o.Agent && (algorithm == sigzero.ED448 || algorithm == sigzero.MLDSA44):
@@ -167,7 +167,7 @@ func (o Options) flags() (uint16, error) {
 		signatory |= bit
 	}
 	if general := signatoryBits["general"]; signatory&general != 0 && signatory != general {
-		return 0, exit.Usagef("--signatory: RFC 2137 reserves general together with other rights, which include it; leave it out")
+		return 0, exit.Usagef("--signatory: the other rights already include general, and RFC 2137 does not allow both; leave out general")
 	}
 	return kind | signatory, nil
 }

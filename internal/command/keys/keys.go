@@ -39,7 +39,7 @@ func Select(word string) (s control.KeySelector, err error) {
 	}
 	name, err := wire.ParseName(word)
 	if err != nil {
-		return s, exit.Usagef("%q is no file, fingerprint or domain name", word)
+		return s, exit.Usagef("%q is not a file, fingerprint or domain name", word)
 	}
 	return control.KeySelector{Name: name.String()}, nil
 }
@@ -124,7 +124,7 @@ func Change(ctx context.Context, out Output, admin control.Admin, verb string, r
 		fmt.Fprintln(out.Notes, "Every replica refuses a revoked key within a second. Replicas of earlier releases ignore revocations: upgrade or stop them.")
 	}
 	if report.ZoneUnasked {
-		fmt.Fprintln(out.Notes, "The zone may have other KEYs of that name. To ask it too, set SIG0PROXY_UPSTREAM and the rest as for the proxy.")
+		fmt.Fprintln(out.Notes, "The zone may have other KEYs of that name. To ask it too, set SIG0PROXY_UPSTREAM and the proxy's other settings.")
 	}
 	if report.ZoneError != "" {
 		faults = append(faults, fmt.Errorf("the zone may have other KEYs of that name: %s", report.ZoneError))

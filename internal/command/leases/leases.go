@@ -21,7 +21,7 @@ func Release(ctx context.Context, out io.Writer, admin control.Admin, names []wi
 		case done:
 			fmt.Fprintln(out, "released", name)
 		default:
-			fmt.Fprintln(out, "released", name, "in the store; its records go once a proxy reaches its server")
+			fmt.Fprintln(out, "released", name, "in the store; its records will be deleted when a proxy reaches the zone's server")
 		}
 	}
 	return errors.Join(failures...)

@@ -136,7 +136,7 @@ func (s *Session) send(ctx context.Context, step Step) (reply *client.Reply, err
 	c := s.ClientFor(step)
 	if step.Zone == "" {
 		if step.Zone, err = c.FindZone(ctx, step.NameInZone(), step.Class); err != nil {
-			return nil, fmt.Errorf(`finding the zone of %s: %w; a "zone" line saves this query`, step.NameInZone(), err)
+			return nil, fmt.Errorf(`finding the zone of %s: %w; add a "zone" line to name it`, step.NameInZone(), err)
 		}
 	}
 	request, err := step.Message().Pack()

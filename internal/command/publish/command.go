@@ -78,7 +78,7 @@ func (o *Options) check(name wire.Name) error {
 	case o.Outside && len(o.Addresses) > 0:
 		return exit.Usagef("give --outside or --address, not both")
 	case o.Dir != "" && (len(o.Client.Keys) > 0 || o.Client.TSIG != "" || o.Client.TokenFile != ""):
-		return exit.Usagef("--dir is for the key that is made when none is given; leave it out")
+		return exit.Usagef("--dir is used only if you give no key; leave it out")
 	}
 	return nil
 }

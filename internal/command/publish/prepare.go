@@ -67,7 +67,7 @@ func (p *publisher) claimUnlessGranted(ctx context.Context) (*client.Reply, erro
 	key.Header().Ttl, p.claim = renew.Seconds(p.ttl()), key
 	reply, err := p.send(ctx, p.newUpdate())
 	if isRefusal(err) && !errors.Is(err, renew.ErrTaken) {
-		err = fmt.Errorf("neither a grant nor a claim of %s has worked: %w", p.name, err)
+		err = fmt.Errorf("the server refused both to update %s and to let us claim it: %w", p.name, err)
 	}
 	return reply, err
 }

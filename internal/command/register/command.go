@@ -71,7 +71,7 @@ func (o *Options) check(name string) (err error) {
 	case o.Withdraw && r.Rename:
 		return exit.Usagef("--withdraw needs the name as it was registered; leave out --rename")
 	case o.Once && r.Release && !o.Withdraw:
-		return exit.Usagef("--once withdraws nothing; use --withdraw --release to give up a name")
+		return exit.Usagef("--once withdraws nothing; to free a name, use --withdraw --release")
 	case o.UDP && (o.Client.TCP || o.Client.Server.Transport != client.UDP):
 		return exit.Usagef("--udp conflicts with the other transport that is given")
 	case o.UDP && o.Discover:
@@ -79,7 +79,7 @@ func (o *Options) check(name string) (err error) {
 	case !o.Discover && (len(o.Search) > 0 || o.ResolvConf != ""):
 		return exit.Usagef("--search and --resolv-conf need --discover")
 	case len(o.Search) > 0 && !isLabel(name):
-		return exit.Usagef("--search finds the domain of a NAME that is one label, and %q has its own", name)
+		return exit.Usagef("--search is only for a NAME of one label, and %q already has a domain", name)
 	case o.Client.TSIG != "" || len(o.Client.Keys) > 1 || len(o.Client.Keys) == 1 && o.Dir != "":
 		return exit.Usagef("a name belongs to one public key; give one --key, or --dir")
 	}

@@ -136,7 +136,7 @@ func (r *Requester) register(ctx context.Context, addresses []netip.Addr) (time.
 		return 0, renew.ErrZeroLease
 	}
 	if !stated && r.registered == "" {
-		fmt.Fprintln(r.Warnings, "the reply has no lease, so the server is no SRP registrar and the records may never expire")
+		fmt.Fprintln(r.Warnings, "the reply has no lease, so the server is not an SRP registrar and the records may never expire")
 	}
 	verb := "registered"
 	if r.host().Name() == r.registered {

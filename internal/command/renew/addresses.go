@@ -36,7 +36,7 @@ func Facing(host string) Addresses {
 // ReachedFrom returns the address from which the server is reached, if others could use it.
 func ReachedFrom(addr netip.Addr) ([]netip.Addr, error) {
 	if addr = addr.Unmap(); !addr.IsGlobalUnicast() {
-		return nil, fmt.Errorf("the server is reached from %s, which is of no use to others; give --address", addr)
+		return nil, fmt.Errorf("this host reaches the server from %s, which other hosts cannot use; give --address", addr)
 	}
 	return []netip.Addr{addr}, nil
 }

@@ -18,7 +18,7 @@ var (
 	// ErrTaken is YXDOMAIN. Its errors match [client.ErrRefused] too.
 	ErrTaken = errors.New("is taken")
 	// ErrServerFailure is SERVFAIL, the one error RCODE that does not mean that the request is wrong.
-	ErrServerFailure = errors.New("the update cannot be served at present")
+	ErrServerFailure = errors.New("the server cannot apply the update now")
 	// ErrZeroLease is a NOERROR that has published nothing.
 	ErrZeroLease = fmt.Errorf("%w with a lease of 0", client.ErrRefused)
 	// ErrKeyLease is for flags that fail [Lease.KeyFits].

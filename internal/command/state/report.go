@@ -18,11 +18,11 @@ var outcomes = []struct {
 	text string
 }{
 	{names.Imported, "imported"},
-	{names.Unchecked, "imported without a look at the zone; the proxy compares them when it can"},
-	{names.Kept, "left as the store has them"},
+	{names.Unchecked, "imported, but not compared with the zone; the proxy will do that later"},
+	{names.Kept, "not changed: the store already has them"},
 	{names.Gone, "skipped: the zone no longer has their records"},
 	{names.KeyDiffers, "skipped: their KEY differs from the zone's"},
-	{names.NeedsForce, "skipped: leases without a KEY need --force, since the export is not fresh"},
+	{names.NeedsForce, "skipped: leases without a KEY need --force, because the export is over 15 minutes old"},
 }
 
 // A summary is what an import has done. Its JSON is documented.
@@ -81,7 +81,7 @@ func (r *report) end(failure error) error {
 	case !r.started:
 		return failure
 	}
-	return errors.Join(fmt.Errorf("the import is not complete; mend this, and run it again: %w", failure), r.print())
+	return errors.Join(fmt.Errorf("the import is not complete; correct this, and run it again: %w", failure), r.print())
 }
 
 func (r *report) print() error {

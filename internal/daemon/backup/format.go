@@ -61,7 +61,7 @@ func (l line) check() error {
 	}
 	switch {
 	case set != 1:
-		return errors.New("it is not one revocation, list of marks, entry or end")
+		return errors.New("the line must have exactly one of these: a revocation, a list of marks, an entry, or the end")
 	case l.Revocation != nil:
 		return l.Revocation.Check()
 	case l.Entry != nil:
@@ -136,7 +136,7 @@ func (r *reader) nextText() ([]byte, error) {
 	}
 	switch err := r.scanner.Err(); {
 	case errors.Is(err, bufio.ErrTooLong):
-		return nil, textfile.Errorf(r.file, r.number+1, "the line is longer than any of an export; is this the right file?")
+		return nil, textfile.Errorf(r.file, r.number+1, "the line is too long for an export; is this the right file?")
 	case err != nil:
 		return nil, &textfile.Error{File: r.file, Err: err}
 	}
@@ -193,7 +193,7 @@ func (r *reader) checkEnd(last end) error {
 	}
 	more, err := r.nextText()
 	if more != nil {
-		return r.errorf("this follows the end of the export; give one export, with nothing added")
+		return r.errorf("there is more text after the end of the export; give one export, with nothing added")
 	}
 	return err
 }

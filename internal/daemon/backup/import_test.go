@@ -68,7 +68,7 @@ func TestWhatAnImportMakesOfAName(t *testing.T) {
 		"no KEY, forced":                       {exported: keyless, age: time.Hour, zone: same, force: true, outcome: names.Imported, want: renewed("records", old)},
 		"another's lease, not fresh": {
 			exported: changed(claim(never), func(x *names.Exported) { others(x); x.Records[1].Expires = soon }), age: day, zone: same,
-			outcome: names.Imported, note: "for good", want: changed(claim(never), others),
+			outcome: names.Imported, note: "no longer expire", want: changed(claim(never), others),
 		},
 		"a release is not carried out": {
 			exported: changed(claim(epoch), func(x *names.Exported) { x.Released = true }), zone: same,

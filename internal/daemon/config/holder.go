@@ -16,9 +16,9 @@ const shareOfRank = 8
 
 // KeyHolder is for a HOST_KEY that an SSH agent or a TPM holds.
 type KeyHolder struct {
-	HostKeyAgent   string        `env:"HOST_KEY_AGENT" help:"the socket of the SSH agent for an agent: HOST_KEY (default: SSH_AUTH_SOCK)"`
-	HostKeyTPM     string        `env:"HOST_KEY_TPM" help:"the device or socket of the TPM for a tpm: HOST_KEY (default: /dev/tpmrm0)"`
-	HostKeyTimeout time.Duration `env:"HOST_KEY_TIMEOUT" envDefault:"3s" zero:"refuse" help:"time for an agent or TPM to sign, and the longest wait for a turn"`
+	HostKeyAgent   string        `env:"HOST_KEY_AGENT" help:"the SSH agent's socket, if HOST_KEY is agent:FILE (default: SSH_AUTH_SOCK)"`
+	HostKeyTPM     string        `env:"HOST_KEY_TPM" help:"the TPM's device or socket, if HOST_KEY is tpm:FILE (default: /dev/tpmrm0)"`
+	HostKeyTimeout time.Duration `env:"HOST_KEY_TIMEOUT" envDefault:"3s" zero:"refuse" help:"time for an agent or TPM to sign; also the longest that a signature waits in the queue"`
 }
 
 // hostKeyFile is HOST_KEY without its "agent:" or "tpm:".

@@ -31,7 +31,7 @@ type Issuer struct {
 	ServiceAccountDir string             `env:"SERVICE_ACCOUNT_DIR" help:"for kubernetes, the folder of the gateway's own token and ca.crt (default: where Kubernetes puts them)"`
 	Audience          string             `env:"AUDIENCE" help:"what must be in aud; each gateway has its own"`
 	MaxAge            time.Duration      `env:"MAX_AGE" envDefault:"25h" zero:"refuse" help:"the oldest token, by iat"`
-	Require           token.Requirements `env:"REQUIRE" ifEmpty:"take any token of the issuer" help:"claims that must have given values, as repository_owner=acme"`
+	Require           token.Requirements `env:"REQUIRE" ifEmpty:"accept any token of the issuer" help:"claims that must have given values, as repository_owner=acme"`
 	Identity          token.Template     `env:"IDENTITY" help:"the name that the policy sees, as {serviceaccount}.{namespace}.prod.example.com"`
 
 	// Prefix begins the names of the issuer's settings.
@@ -78,11 +78,11 @@ func (i Issuer) validate() error {
 	u, err := url.Parse(i.URL)
 	isHTTPS := err == nil && u.Scheme == "https" && u.Host != "" && u.User == nil && u.RawQuery == "" && u.Fragment == ""
 	return cmp.Or(
-		faultIf(i.URL == "", i.Prefix+"URL", "it is required; give the tokens' iss, or kubernetes"),
-		faultIf(i.Keys == "" && i.URL != ownCluster && !isHTTPS, i.Prefix+"URL", "discovery needs an https:// URL; give one, or kubernetes, or set "+i.Prefix+"KEYS"),
-		faultIf(i.Keys != "" && i.URL == ownCluster, i.Prefix+"KEYS", "with a file of keys, "+i.Prefix+"URL must be the iss in the cluster's tokens"),
-		faultIf(i.Keys != "" && i.CAFile != "", i.Prefix+"CA_FILE", "it is for discovery, which "+i.Prefix+"KEYS replaces; keep one of them"),
-		faultIf(i.ServiceAccountDir != "" && i.URL != ownCluster, i.Prefix+"SERVICE_ACCOUNT_DIR", "it is only for the URL kubernetes"),
+		faultIf(i.URL == "", i.Prefix+"URL", "it is required; give the iss claim of the tokens, or the word kubernetes"),
+		faultIf(i.Keys == "" && i.URL != ownCluster && !isHTTPS, i.Prefix+"URL", "the issuer's keys can be fetched only from an https:// URL; give one, or the word kubernetes, or set "+i.Prefix+"KEYS"),
+		faultIf(i.Keys != "" && i.URL == ownCluster, i.Prefix+"KEYS", "with a file of keys, "+i.Prefix+"URL must be the iss claim of the cluster's tokens"),
+		faultIf(i.Keys != "" && i.CAFile != "", i.Prefix+"CA_FILE", "it is only for fetching the keys, and "+i.Prefix+"KEYS gives them in a file; keep one of the two"),
+		faultIf(i.ServiceAccountDir != "" && i.URL != ownCluster, i.Prefix+"SERVICE_ACCOUNT_DIR", "it is used only if the issuer's URL is kubernetes"),
 		faultIf(i.Audience == "", i.Prefix+"AUDIENCE", "it is required; give a name that only this gateway has, such as dns.example.com"),
 		faultIf(i.Identity.Domain() == "", i.Prefix+"IDENTITY", "it is required; give a name such as {serviceaccount}.{namespace}.prod.example.com"),
 	)
@@ -111,7 +111,7 @@ func (i Issuer) read(l *loader) (f token.Files) {
 func openCluster(tokenFile string) (*token.Cluster, error) {
 	host, port := os.Getenv("KUBERNETES_SERVICE_HOST"), os.Getenv("KUBERNETES_SERVICE_PORT")
 	if host == "" || port == "" {
-		return nil, errors.New("kubernetes works only in a pod, where KUBERNETES_SERVICE_HOST and KUBERNETES_SERVICE_PORT are set; give the cluster's iss")
+		return nil, errors.New("kubernetes works only in a pod, where KUBERNETES_SERVICE_HOST and KUBERNETES_SERVICE_PORT are set; give the iss claim of the cluster's tokens")
 	}
 	own, err := token.OpenFile(tokenFile)
 	if err != nil {
@@ -146,12 +146,12 @@ func (s *Settings) checkDomains(f *Files) error {
 		domain := i.Identity.Domain()
 		for _, name := range s.KeyNames(f) {
 			if name.Within(domain) {
-				return Fault{i.Prefix + "IDENTITY", fmt.Errorf("its domain, %s, holds the key %s; give the issuer a domain of its own", domain, name)}
+				return Fault{i.Prefix + "IDENTITY", fmt.Errorf("its domain, %s, contains the key %s; give the issuer a domain of its own", domain, name)}
 			}
 		}
 		for _, open := range f.Policy.Domains() {
 			if open.Within(domain) {
-				return Fault{i.Prefix + "IDENTITY", fmt.Errorf("its domain, %s, holds that of a register or claim rule; give the issuer a domain of its own", domain)}
+				return Fault{i.Prefix + "IDENTITY", fmt.Errorf("its domain, %s, contains the domain of a register or claim rule; give the issuer a domain of its own", domain)}
 			}
 		}
 	}
@@ -167,7 +167,7 @@ func (r Route) validateToken() error {
 	plain := slices.ContainsFunc(r.Addresses, func(a resolverclient.Address) bool { return !a.IsEncrypted() })
 	return cmp.Or(
 		faultIf(plain, name+"_TOKEN_FILE", "a token is a secret; write every address of "+name+" with tls://, https:// or quic://"),
-		faultIf(!r.Scheme().PublicKey(), name+"_TOKEN_FILE", "a token goes with a SIG Zero; unset "+name+"_TSIG_KEY and "+name+"_SIGN"),
+		faultIf(!r.Scheme().PublicKey(), name+"_TOKEN_FILE", "a token can be sent only with a SIG(0) or SIGZERO; unset "+name+"_TSIG_KEY and "+name+"_SIGN"),
 	)
 }
 

@@ -29,12 +29,12 @@ func (l *Labels) UnmarshalText(text []byte) error {
 		case strings.EqualFold(s, "default"):
 			return names.DefaultReserved, nil
 		case err != nil || name == wire.Root || name.Parent() != wire.Root || name.IsWildcard() || strings.ContainsAny(s, " \t\n"):
-			return nil, fmt.Errorf("%q is not one label; write them as www,mail, and keep a whole name with a deny rule", s)
+			return nil, fmt.Errorf("%q is not one label; write labels as www,mail; to reserve a whole name, use a deny rule", s)
 		}
 		return []string{s}, nil
 	})
 	if *l = slices.Concat(groups...); err == nil && len(*l) == 0 {
-		return fmt.Errorf("%q has no label; write none to reserve none", text)
+		return fmt.Errorf("%q has no label; to reserve no labels, write none", text)
 	}
 	return err
 }
@@ -54,7 +54,7 @@ func (s *Settings) KeepsNames(f *Files) bool { return s.Leases || f.Policy.Keeps
 // needsLastingStore returns a Fault if a setting keeps names and the only store is memory.
 func (s *Settings) needsLastingStore(keepsNames bool, setting, what string) error {
 	return faultIf(keepsNames && !s.HasLastingStore(), setting,
-		what+" a store that outlives the process; set STATE_DIR and leave REPLAY_STORE unset, or set REPLAY_STORE to a Redis")
+		what+" a store that survives a restart; set STATE_DIR and leave REPLAY_STORE unset, or set REPLAY_STORE to a Redis")
 }
 
 func (s *Settings) validateLeases() error {

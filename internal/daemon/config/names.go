@@ -23,7 +23,7 @@ func checkCharacters(name string, allowed func(rune) bool) error {
 		case unicode.IsSpace(r):
 			return fmt.Errorf("%q has a space in it; separate names with commas", name)
 		case !allowed(r):
-			return fmt.Errorf(`%+q has a stray %+q; use commas between names, no quotes, xn-- for other scripts, or \DDD`, name, r)
+			return fmt.Errorf(`%+q has a stray %+q; separate names with commas, and use no quotes; write an international name in its xn-- form, and any other byte as \DDD`, name, r)
 		}
 	}
 	return nil
@@ -54,7 +54,7 @@ func (n *Names) UnmarshalText(text []byte) error {
 	}
 	for _, name := range *n {
 		if name.IsWildcard() && !slices.ContainsFunc(*n, name.Parent().Within) {
-			return fmt.Errorf(`%q would match only a label that is "*"; write the name in full, and a zone takes in all below it`, name)
+			return fmt.Errorf(`%q would match only a label that is "*"; write the name without the "*", since a zone includes all names below it`, name)
 		}
 	}
 	return nil
@@ -82,7 +82,7 @@ func (s *Settings) checkReservedNames() error {
 	for _, label := range s.ReservedNames {
 		err := checkCharacters(label, fitsLabel)
 		if err == nil && !slices.Contains(s.ReservedNames, "wpad") && meansDefault(label, len(s.ReservedNames) == 1) {
-			err = fmt.Errorf("%q would leave wpad and the like free; write default to keep them, or %q if that label is meant", label, label+".")
+			err = fmt.Errorf("%q would free the default labels, such as wpad; write default to keep them reserved, or %q if you mean that label", label, label+".")
 		}
 		if err != nil {
 			return Fault{"RESERVED_NAMES", err}

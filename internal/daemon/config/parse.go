@@ -78,7 +78,7 @@ func (v Values) checkMisspelt(variable string, known map[string]Definition) erro
 	if _, given := v[name]; !isSetting || given {
 		return nil
 	}
-	return fmt.Errorf("%s%s: the variable is spelt %+q, so it would be ignored; write it exactly, with a zero", Prefix, name, variable)
+	return fmt.Errorf("%s%s: the variable is spelt %+q, so it would be ignored; write it in capitals, with the digit 0 in SIG0PROXY", Prefix, name, variable)
 }
 
 // Has reports whether a setting has a value. An empty one, quoted or not, means the default.
@@ -99,7 +99,7 @@ func (v Values) addFlags(flags *flag.FlagSet, settings []Definition) {
 	for _, d := range settings {
 		help := d.Help
 		if d.choices != nil {
-			help += ": " + strings.Join(d.choices, ", ")
+			help += "\none of: " + strings.Join(d.choices, ", ")
 		}
 		flags.Var(&flagValue{v, d}, strings.ToLower(strings.ReplaceAll(d.Name, "_", "-")), help)
 	}
@@ -210,7 +210,7 @@ func (d Definition) check(written string) (string, error) {
 	value := one.Elem().Field(0)
 	switch {
 	case err == nil && value.IsZero() && d.field.Tag.Get("zero") == "refuse":
-		return "", errors.New("0 would let nothing through; give more, or leave it unset")
+		return "", errors.New("0 would let nothing through; give a larger value, or leave it unset")
 	case err == nil && (!value.CanInt() || value.Int() >= 0):
 		return text, nil
 	case d.field.Type == reflect.TypeFor[time.Duration]():
@@ -219,7 +219,7 @@ func (d Definition) check(written string) (string, error) {
 		return "", fmt.Errorf("%q is neither true nor false", text)
 	case d.field.Type == reflect.TypeFor[Size](): // Its own error says what it takes.
 	case value.CanInt() || value.CanUint():
-		return "", fmt.Errorf("%q is not a whole number in range; write it in digits alone", text)
+		return "", fmt.Errorf("%q is not a whole number, or is out of range; write it with digits only", text)
 	}
 	return "", parseCause(err)
 }

@@ -15,7 +15,7 @@ import (
 
 // These do not show the value, which may be a secret.
 var (
-	errQuotes  = errors.New("the value has quotes that are not one plain pair around all of it; remove the quotes")
+	errQuotes  = errors.New("the value has stray quotes; remove the quotes")
 	errJoined  = errors.New("the value has another setting in it; give each a line of its own")
 	errComment = errors.New(`the value has a "#" comment in it; put the comment on a line of its own`)
 )

@@ -176,7 +176,7 @@ func TestANameThatCanNeverMatchStopsStartUp(t *testing.T) {
 		}
 	}
 	for _, c := range [][3]string{
-		{"ROUTES_0_ZONES", "*.a.test", "in full"},
+		{"ROUTES_0_ZONES", "*.a.test", `without the "*"`},
 		{"ROUTES_0_ZONES", "bücher.test", "xn--"},
 		{"RESERVED_NAMES", "defaults,www", "write default"},
 		{"RESERVED_NAMES", "www,Dfeault", "write default"},

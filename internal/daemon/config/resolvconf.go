@@ -65,7 +65,7 @@ func readNameservers(path string) (servers []resolverclient.Address, err error) 
 		servers = append(servers, server)
 	}
 	if len(servers) == 0 {
-		return nil, &textfile.Error{File: path, Err: errors.New("no nameserver line; it has yet to be written, or is not a resolv.conf")}
+		return nil, &textfile.Error{File: path, Err: errors.New("no nameserver line; the file is not written yet, or is not a resolv.conf")}
 	}
 	return servers, nil
 }

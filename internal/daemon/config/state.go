@@ -35,7 +35,7 @@ func (s *Size) UnmarshalText(text []byte) error {
 	shift, known := map[string]int{"": 0, "Ki": 10, "Mi": 20, "Gi": 30}[strings.TrimSuffix(string(text[len(digits):]), "B")]
 	n, err := strconv.Atoi(digits)
 	if err != nil || !known || n < 0 || n > math.MaxInt>>shift {
-		return fmt.Errorf("%q is not a size in range; write it as 64MiB or 1GiB", text)
+		return fmt.Errorf("%q is not a size, or is out of range; write it as 64MiB or 1GiB", text)
 	}
 	*s = Size(n << shift)
 	return nil
@@ -102,7 +102,7 @@ func (s *Settings) validateStore() error {
 		return Fault{"REPLAY_STORE_NAMESPACE", err}
 	}
 	return cmp.Or(
-		faultIf(s.StateMaxSize < statefile.MinSize, "STATE_MAX_SIZE", "less than 1MiB; give more, or leave it unset"),
+		faultIf(s.StateMaxSize < statefile.MinSize, "STATE_MAX_SIZE", "less than 1MiB; give a larger size, or leave it unset"),
 		faultIf(plain && s.ReplayStoreCAFile != "", "REPLAY_STORE_CA_FILE", notEncrypted),
 		faultIf(plain && s.ReplayStoreCert != "", "REPLAY_STORE_CERT", notEncrypted),
 		faultIf(s.ReplayStoreCert != "" && s.ReplayStoreKey == "", "REPLAY_STORE_CERT", "it needs REPLAY_STORE_KEY, the file of its private key"),

@@ -94,7 +94,7 @@ func (s *Settings) validate() error {
 		validateTLS(s.KeyResolver, s.KeyResolverCAFile, s.KeyResolverServerName, "KEY_RESOLVER"),
 		faultIf(s.HTTPListen != "" && httpErr != nil, "HTTP_LISTEN", "not host:port; write it as 127.0.0.1:8080 or :8080"),
 		faultIf(len(s.Algorithms) == 0, "ALGORITHMS", "the list is empty; leave it unset for the default"),
-		faultIf(s.ClockSkew > maxClockSkew, "CLOCK_SKEW", "more than 5m; set the clocks instead"),
+		faultIf(s.ClockSkew > maxClockSkew, "CLOCK_SKEW", "more than 5m; correct the clocks instead"),
 		faultIf(!metaType, "SIGZERO_TYPE", "that number may belong to another type; use 129 to 248, or 65280 to 65534"),
 		s.validateIssuers(),
 		faultIf(len(s.Issuers) > 0 && !encrypted, "LISTEN", "tokens come only over tls://, https:// or quic://; add such an address"),

@@ -60,7 +60,7 @@ func (n *Networks) UnmarshalText(text []byte) error {
 		case err != nil:
 			return network, fmt.Errorf("%q is not a network; write it as 192.0.2.0/24 or 2001:db8::/32", s)
 		case network.Addr().Is4In6():
-			return network, fmt.Errorf("%q is IPv4 in IPv6 clothing; write it as IPv4", s)
+			return network, fmt.Errorf("%q is an IPv4-mapped IPv6 address; write it as IPv4", s)
 		}
 		return network.Masked(), nil
 	})

@@ -17,7 +17,7 @@ const (
 	ForceImport = "force-import"
 )
 
-var errUnknownRequest = errors.New("the proxy does not know that request; is it of the same release?")
+var errUnknownRequest = errors.New("the proxy does not know that request; use the same release for this command and the proxy")
 
 // Call is [Admin.Call]. Each verb has a case here.
 func (d Direct) Call(ctx context.Context, verb string, in io.Reader, out io.Writer) error {

@@ -218,7 +218,7 @@ func (r Remote) ExamineStore(ctx context.Context) (fault, err error) {
 	case err != nil && last.Error == "":
 		return nil, err
 	case last.Store == nil: // An earlier release does not know the request.
-		return nil, errors.New("the proxy cannot tell how its store is")
+		return nil, errors.New("the proxy cannot report on its store")
 	case last.Store.Cause == "":
 		return nil, nil
 	case last.Store.Crowded:

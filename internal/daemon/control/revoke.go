@@ -150,7 +150,7 @@ func (d Direct) chooseByFingerprint(ctx context.Context, req KeyRequest) (report
 	case req.Force:
 		report.add(KeyResult{Key: keylist.Key{Fingerprint: req.Fingerprint}})
 	default:
-		return report, cmp.Or(err, fmt.Errorf("the store knows no key %s; if that is no typing error, add --force", req.Fingerprint))
+		return report, cmp.Or(err, fmt.Errorf("the store knows no key %s; check the fingerprint, or add --force", req.Fingerprint))
 	}
 	return report, nil
 }

@@ -45,14 +45,14 @@ func Warnings(s *config.Settings, files *config.Files) (warnings []string) {
 	sigZeroClients := len(files.TrustedKeys) > 0 || len(s.KeyZones) > 0 || len(s.Issuers) > 0
 	onlyToken := !sigZeroClients && slices.ContainsFunc(s.AllRoutes(), func(r config.Route) bool { return r.TokenFile != "" })
 	if files.HostKey == nil && s.SignReplies != "never" && !onlyToken {
-		warnings = append(warnings, "no HOST_KEY: SIG(0) and SIGZERO clients get unsigned replies; SIGN_REPLIES=never says that this is meant")
+		warnings = append(warnings, "no HOST_KEY: SIG(0) and SIGZERO clients get unsigned replies; if you want that, set SIGN_REPLIES=never")
 	}
 	if s.RequireSigned && !sigZeroClients && len(files.TSIGKeys) == 0 {
 		warnings = append(warnings, "REQUIRE_SIGNED is set, but no client can be verified; set TRUSTED_KEYS, TSIG_KEYS or KEY_ZONES")
 	}
 	weak := func(key *tsig.Key) {
 		if key != nil && key.Weak() {
-			warnings = append(warnings, fmt.Sprintf("the TSIG key %s uses HMAC-MD5, which RFC 8945 retires; move to hmac-sha256", key.Name()))
+			warnings = append(warnings, fmt.Sprintf("the TSIG key %s uses HMAC-MD5, which RFC 8945 says not to use; move to hmac-sha256", key.Name()))
 		}
 	}
 	for _, key := range files.TSIGKeys {

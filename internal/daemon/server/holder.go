@@ -19,7 +19,7 @@ func (s *Server) watchHolder() {
 		switch err := queue.Down(); {
 		case err != nil && err.Error() != failure:
 			failure = err.Error()
-			s.log.Error().AnErr("cause", err).Msg("the host key cannot sign; what needs it will fail until it can")
+			s.log.Error().AnErr("cause", err).Msg("the host key cannot sign; requests that need it will fail")
 		case err == nil && failure != "":
 			failure = ""
 			s.log.Info().Msg("the host key signs again")

@@ -21,7 +21,7 @@ import (
 var keepingNames = []string{"register ::1 iot.test;", "claim ::1 dyn.test;", "grant *.lab.test keyowner;"}
 
 func TestNamesNeedAStoreThatLasts(t *testing.T) {
-	const cause = "need a store that outlives the process"
+	const cause = "need a store that survives a restart"
 	policies := t.TempDir()
 	f := start(t, settings{"POLICY_FILE": testpeer.WriteFile(t, policies, "policy", "# None yet."), "RELOAD_INTERVAL": "0"})
 	for _, rule := range keepingNames {
@@ -85,7 +85,7 @@ func TestOnlyLeasesNeedTheWiderAccessList(t *testing.T) {
 	testpeer.Eventually(t, "a warning", func() bool { return f.logged("access list") > 0 })
 	tell("acl setuser proxy +hget +hset +hdel +hscan +zadd +zrem +zrangebyscore\nconfig set maxmemory-policy allkeys-lru")
 	f.awaitStore(t, 1, 1)
-	if f.logged("and leases, whose records then stay") != 1 {
+	if f.logged("and leased records never expire") != 1 {
 		t.Error("no warning says that leases can be lost")
 	}
 }

@@ -29,7 +29,7 @@ func leftBehind(s *config.Settings) (warnings []string) {
 	default:
 		return nil
 	}
-	return []string{fmt.Sprintf(`the state file %s is left behind, since REPLAY_STORE is set, and %s: its leases never end, and its revocations do not hold; `+
-		`move them with "sig0proxy state export --from-dir %s > state.jsonl" and "sig0proxy state import state.jsonl", and then remove the file`,
+	return []string{fmt.Sprintf(`the state file %s is left behind: %s, but it is not used, because REPLAY_STORE is set. Its leases never end, and its revocations have no effect. `+
+		`Move them with "sig0proxy state export --from-dir %s > state.jsonl" and "sig0proxy state import state.jsonl", and then remove the file`,
 		statefile.Path(dir), has, dir)}
 }

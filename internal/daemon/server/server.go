@@ -184,7 +184,7 @@ func (s *Server) Shutdown() {
 	defer cancel()
 	s.listeners.Stop(ctx)
 	if s.proxy.Drain(ctx) != nil {
-		s.log.Warn().Msg("cutting off requests that have outlasted SHUTDOWN_TIMEOUT")
+		s.log.Warn().Msg("cutting off the requests that are still in progress after SHUTDOWN_TIMEOUT")
 	}
 	s.stop()
 	s.log.Info().Msg("stopped")

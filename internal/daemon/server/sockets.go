@@ -55,6 +55,6 @@ func planSockets(s *config.Settings, limit int) socketPlan {
 func (p socketPlan) announce(log *zerolog.Logger) {
 	if p.limit < p.wanted {
 		log.Warn().Int("descriptors", p.limit).Int("wanted", p.wanted).Int("connections", p.connections).Int("sockets_per_route", p.perClient).
-			Msg("the limits are lowered to fit the file descriptors; raise ulimit -n or LimitNOFILE to have them whole")
+			Msg("the limits are lowered to fit the file descriptors; to get the full limits, raise ulimit -n or LimitNOFILE")
 	}
 }

@@ -30,16 +30,16 @@ const (
 )
 
 // ForgetfulStore is the warning for a policy that grants signed updates on the memory store.
-const ForgetfulStore = "signed updates are remembered only in memory: after a restart, one that was captured " +
-	"can be applied again; set STATE_DIR, or REPLAY_STORE to a Redis"
+const ForgetfulStore = "signed updates are remembered only in memory, so a captured update can be replayed " +
+	"after a restart; set STATE_DIR, or set REPLAY_STORE to a Redis"
 
 // SharedLedger is the warning for gateways that have different upstreams and one ledger.
-const SharedLedger = "a gateway with other upstreams uses the same ledger in Redis: one can send the other's expiry " +
-	"to its own primary, and the records then stay; give each gateway its own REPLAY_STORE_NAMESPACE"
+const SharedLedger = "a gateway with other upstreams uses the same ledger in Redis, so expired records may be deleted " +
+	"at the wrong primary, and stay in their zone; give each gateway its own REPLAY_STORE_NAMESPACE"
 
 // CrowdedLedger is the warning for a state file in which the ledger has all the room that it may.
-const CrowdedLedger = "leases and owners fill their three quarters of the state file: no name can be taken or grow, " +
-	"but holders can still renew, change their address and remove; raise STATE_MAX_SIZE"
+const CrowdedLedger = "the state file has no more room for leases and owners, so clients cannot take names or add records; " +
+	"they can still renew, change an address and delete; raise STATE_MAX_SIZE"
 
 // storeHealth is what the last examination of the replay store found.
 type storeHealth struct {

@@ -281,7 +281,7 @@ func (u *Upstreams) health() map[string][]resolverclient.Health {
 func (u *Upstreams) logHealth(upstream string, cause error) {
 	switch {
 	case errors.Is(cause, resolverclient.ErrLoop):
-		u.log.Error().Str("upstream", upstream).Msg(cause.Error() + "; it is out of use until that is mended")
+		u.log.Error().Str("upstream", upstream).Msg(cause.Error() + "; it is not used until that is fixed")
 	case cause != nil:
 		u.log.Warn().Str("upstream", upstream).AnErr("cause", cause).Msg("upstream is down")
 	default:

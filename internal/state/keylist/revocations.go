@@ -33,7 +33,7 @@ func (r Revocation) Check() error {
 	case r.Time.IsZero():
 		return fmt.Errorf("the revocation of %s has no time", r.Fingerprint)
 	case name.String() != r.Name:
-		return fmt.Errorf("the revocation of %s has the name %.300q, which is not one in lower case with its final dot", r.Fingerprint, r.Name)
+		return fmt.Errorf("the revocation of %s has the name %.300q, which must be in lower case and end with a dot", r.Fingerprint, r.Name)
 	}
 	return nil
 }

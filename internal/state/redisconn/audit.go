@@ -21,12 +21,12 @@ func (c *Conn) Audit(ctx context.Context) (warnings []string, known bool) {
 		info[name] = value
 	}
 	if policy := info["maxmemory_policy"]; policy != "" && policy != "noeviction" {
-		warnings = append(warnings, fmt.Sprintf("the replay store has maxmemory-policy %q: when it is full "+
-			"it forgets updates, which can then be replayed, and leases, whose records then stay; set it to noeviction", policy))
+		warnings = append(warnings, fmt.Sprintf("the replay store has maxmemory-policy %q, so it forgets data when it is full. "+
+			"Updates can then be replayed, and leased records never expire; set it to noeviction", policy))
 	}
 	if info["aof_enabled"] == "0" {
-		warnings = append(warnings, "the replay store has appendonly off: when it restarts "+
-			"it forgets recent updates, which can then be replayed, and leases, whose records then stay; set appendonly yes")
+		warnings = append(warnings, "the replay store has appendonly off, so it forgets recent data when it restarts. "+
+			"Updates can then be replayed, and leased records never expire; set appendonly yes")
 	}
 	return warnings, err == nil
 }

@@ -34,13 +34,13 @@ var remedies = []struct {
 	{[]string{"READONLY"}, "this is a replica, so name the primary, or use redis+sentinel://"},
 	{[]string{"MOVED ", "ASK "}, "this is a node of a cluster, so use redis+cluster://"},
 	{[]string{"unknown command 'eval", "unknown command `eval"}, "if this is a Sentinel, use redis+sentinel://"},
-	{notPermitted, "docs/reference/state.md has the access list that is needed"},
+	{notPermitted, "give our Redis user the access list in docs/reference/state.md#what-redis-needs"},
 	{wrongPassword, "put the user and password that Redis expects in REPLAY_STORE"},
 	{[]string{"NOREPLICAS"}, "bring Redis's replicas back, or lower its min-replicas-to-write"},
 	{[]string{"MISCONF"}, "Redis cannot write its files, so make room on its disk, or see its log"},
 	{[]string{"LOADING"}, "wait until Redis has loaded its data"},
 	{[]string{"CLUSTERDOWN"}, "bring the cluster's primaries back, until every slot is served"},
-	{wrongCertificate, "mend REPLAY_STORE_CA_FILE, or REPLAY_STORE_CERT if Redis asks for one"},
+	{wrongCertificate, "correct REPLAY_STORE_CA_FILE, or REPLAY_STORE_CERT if Redis asks for one"},
 	{[]string{"unknown version"}, "run one release on all replicas"},
 }
 
@@ -71,7 +71,7 @@ func (c *Conn) Explain(err error) error {
 		return remedy.With(fmt.Errorf("%w: the cluster is moving our slot: %s", storeerr.ErrUnavailable, text),
 			`wait until that ends; if it has been interrupted, run "redis-cli --cluster fix"`)
 	case errors.Is(err, errSentinels):
-		return remedy.With(cause, "start a Sentinel, or mend the hosts, the name, sentinel_username or sentinel_password in REPLAY_STORE")
+		return remedy.With(cause, "start a Sentinel, or correct the hosts, the name, sentinel_username or sentinel_password in REPLAY_STORE")
 	}
 	for _, r := range remedies {
 		if slices.ContainsFunc(r.signs, shows) {

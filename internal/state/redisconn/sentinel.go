@@ -179,7 +179,7 @@ func (a *answer) read(ctx context.Context, sentinel *redis.SentinelClient, name 
 	addr, err := sentinel.GetMasterAddrByName(ctx, name).Result()
 	switch {
 	case errors.Is(err, redis.Nil), err == nil && len(addr) != 2:
-		return fmt.Errorf("%s watches none with the name %q", a.host, name)
+		return fmt.Errorf("%s watches no primary with the name %q", a.host, name)
 	case err != nil:
 		return err
 	}

@@ -22,8 +22,8 @@ const (
 
 // ErrForgotten means that the store cannot tell a signature from a replay.
 var ErrForgotten = remedy.With(
-	errors.New("the clock has gone back, to a time whose marks the replay store has dropped"),
-	"set the clock right; if it is right now, signed updates work again once it has passed the times that it showed before")
+	errors.New("the clock has gone back, and the replay store has already dropped the marks for this time"),
+	"correct the clock; if it is correct already, signed updates fail until it passes the latest time that it showed before")
 
 // An instant is a reading of two clocks, in milliseconds.
 type instant struct {

@@ -14,13 +14,13 @@ import (
 )
 
 const (
-	losses = "its leases and owners go with it, so their records stay in the zone until someone renews or removes them, " +
-		"and updates can be replayed until their signatures have expired"
-	moveAway = "move it away, and the proxy starts with a new one; " + losses
-	restart  = "restart the proxy, and if that refuses the file, move it away; " + losses
+	losses = "Without the old file, its leases and owners are lost: their records stay in the zone until someone renews or removes them. " +
+		"Recent updates can also be replayed until their signatures expire"
+	moveAway = "move it away, and the proxy starts with a new one. " + losses
+	restart  = "restart the proxy; if it then refuses the file, move it away. " + losses
 )
 
-var errReplaced = remedy.With(errors.New("it was removed or replaced while in use"), "put it back, or restart the proxy without it; "+losses)
+var errReplaced = remedy.With(errors.New("it was removed or replaced while in use"), "put it back, or restart the proxy without it. "+losses)
 
 // damage says what is wrong with a file.
 type damage string

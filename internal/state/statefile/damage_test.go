@@ -68,7 +68,7 @@ func TestDamageWhileInUse(t *testing.T) {
 			if err := first(f); !errors.Is(err, ErrDamaged) {
 				t.Errorf("%s: got %v", cause, err)
 			}
-			refuses(t, f, cause, "leases and owners go with it")
+			refuses(t, f, cause, "leases and owners are lost")
 		}
 	}
 }

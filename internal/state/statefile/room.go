@@ -24,7 +24,7 @@ const (
 )
 
 // ErrCrowded means that lasting records may grow only through [File.Amend].
-var ErrCrowded = remedy.With(fmt.Errorf("%w for leases and owners, which is three quarters of the whole", ErrFull), raiseCap)
+var ErrCrowded = remedy.With(fmt.Errorf("%w for leases and owners, which is three quarters of STATE_MAX_SIZE", ErrFull), raiseCap)
 
 var (
 	errFull  = remedy.With(ErrFull, raiseCap)

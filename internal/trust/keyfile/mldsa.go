@@ -12,7 +12,7 @@ import (
 var (
 	oidMLDSA44 = asn1.ObjectIdentifier{2, 16, 840, 1, 101, 3, 4, 3, 17}
 
-	errNoSeed = errors.New(`the ML-DSA key has no seed, which DNS keeps it as; run "sig0proxy keygen" for a new pair`)
+	errNoSeed = errors.New(`the ML-DSA key has no seed, and DNS key files store only the seed; run "sig0proxy keygen" for a new pair`)
 )
 
 func newMLDSAKey(seed []byte) *mldsa44.PrivateKey {

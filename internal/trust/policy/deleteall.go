@@ -24,7 +24,7 @@ const maxNarrowed = 50
 // and maxNarrowed deletions must still fit in a message.
 const maxGuarded = 3
 
-var errTooManyNarrowed = fmt.Errorf("a list of types allows deleting at most %d whole names at once; split the update", maxNarrowed)
+var errTooManyNarrowed = fmt.Errorf("under a rule that lists types, one update can delete at most %d whole names; split the update", maxNarrowed)
 
 // isServerMade reports whether the server adds and removes records of a type by itself.
 func isServerMade(rrtype uint16) bool {
@@ -88,7 +88,7 @@ func (u *update) narrow(ctx context.Context, c *Change) error {
 		return err
 	}
 	if found.Hidden {
-		c.Why = "a delegation or DNAME hides what the name holds"
+		c.Why = "a delegation or DNAME hides the name's records"
 		return nil
 	}
 	if u.narrowed++; u.narrowed > maxNarrowed {

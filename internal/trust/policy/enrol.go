@@ -70,9 +70,9 @@ func (r *Rule) parseEnrolment(op operation, verb string, words []string) (err er
 	case op == opRegister && len(words) != 2:
 		return errors.New("expected register NETWORK ZONE")
 	case len(words) < 2 || isType(words[1]):
-		return errors.New("expected claim NETWORK DOMAIN, and then record types if any")
+		return errors.New("expected claim NETWORK DOMAIN, and optionally record types")
 	case r.zone != zone{}:
-		return fmt.Errorf("%s is not BIND's; write it outside the zone's block", verb)
+		return fmt.Errorf("BIND has no %s rule; write it outside the zone's block", verb)
 	}
 	if r.who.network, err = parseNetwork(words[0]); err != nil {
 		return err
@@ -117,7 +117,7 @@ func (p *Policy) indexEnrolment(rules []*Rule) {
 	}
 	for _, r := range rules {
 		if i := slices.IndexFunc(e.rules, r.expectsKeysFrom); i >= 0 {
-			p.warnings = append(p.warnings, fmt.Sprintf("%s:%d: %s matches no KEY that is looked up below %s, where strangers can take names; pin such keys, or name each",
+			p.warnings = append(p.warnings, fmt.Sprintf("%s:%d: %s does not match looked-up KEYs below %s, because anyone can take a name there; pin those keys, or write a rule for each name",
 				r.file, r.line, r.who.name, e.rules[i].anchor))
 		}
 	}

@@ -105,7 +105,7 @@ func (r *Rule) parseKeyScope(ruleType string, words []string) error {
 	case r.who.name == "":
 		return fmt.Errorf("%s needs a signer's name as its identity, not a network", ruleType)
 	case !r.grant:
-		return fmt.Errorf("%s can only grant; to shut a key out, write deny IDENTITY zonesub ANY", ruleType)
+		return fmt.Errorf("%s can only grant; to refuse a key, write deny IDENTITY zonesub ANY", ruleType)
 	}
 	r.span, r.owning = keyScope, ruleType == "keyowner"
 	return r.parseTypes(words)
@@ -139,7 +139,7 @@ func (r *Rule) parsePass(words []string) (err error) {
 		return err
 	}
 	if r.anchor.IsWildcard() {
-		return fmt.Errorf("pass covers all that is below its zone; write %s", r.anchor.Parent())
+		return fmt.Errorf("pass already covers all names below its zone; write %s", r.anchor.Parent())
 	}
 	r.op, r.span = opPass, atOrBelow
 	return nil
@@ -224,7 +224,7 @@ func parseName(word string) (wire.Name, error) {
 		// A device chooses its first label, and the audit line shows these two as they are.
 		logged := (c == ',' || c == '`') && i < strings.IndexByte(word, '.') && strings.HasSuffix(word, ".")
 		if c < ' ' || c > '~' || !escaped && !logged && strings.IndexByte(" ',;`", c) >= 0 {
-			return "", fmt.Errorf(`%+q has a stray character; use plain double quotes, xn-- for other scripts, or \DDD`, word)
+			return "", fmt.Errorf(`%+q has a stray character; use only plain double quotes; write an international name in its xn-- form, and any other byte as \DDD`, word)
 		}
 	}
 	if word == "@" {

@@ -66,7 +66,7 @@ func (p parser) include(s namedconf.Statement, handle handler) error {
 	}
 	for _, path := range p.expand(s.Words[1].Text) {
 		if slices.Contains(p.including, path) || len(p.included) == maxIncludes {
-			return p.errorf(s.Line, "the includes go round in a circle, or are more than %d", maxIncludes)
+			return p.errorf(s.Line, "the includes form a loop, or there are more than %d", maxIncludes)
 		}
 		p.included = append(p.included, path)
 		text, err := readRegular(path)

@@ -65,7 +65,7 @@ func TestWarningsOfMistakes(t *testing.T) {
 		register + "deny lamp.default.service.arpa zonesub ANY;":                   "",
 		"grant * zonesub ANY; deny * name lamp.iot.test; claim ::/0 iot.test A;  ": "",
 	} {
-		got := slices.DeleteFunc(mustParse(t, text).Warnings(), func(w string) bool { return strings.Contains(w, "matches no KEY") })
+		got := slices.DeleteFunc(mustParse(t, text).Warnings(), func(w string) bool { return strings.Contains(w, "does not match looked-up KEYs") })
 		if len(got) != min(1, len(want)) || !strings.Contains(strings.Join(got, ""), want) {
 			t.Errorf("%s\n got %q\nwant %s", text, got, want)
 		}

@@ -62,7 +62,7 @@ func (p *parseState) checkGaps() error {
 		case hasPolicy && g.mistake != nil: // The file may be meant to limit the block's own grants.
 			return g.mistake
 		case !hasPolicy && i >= 0:
-			return textfile.Errorf(g.file, g.line, "%s, and any deny rules there would not hold back the grant at %s:%d; paste the rules here, or remove this line",
+			return textfile.Errorf(g.file, g.line, "%s, so any deny rules there could not limit the grant at %s:%d; paste the rules here, or remove this line",
 				g.what, p.rules[i].file, p.rules[i].line)
 		}
 		p.warn("gap", g.file, g.line, "%s, so any rules there are left out", g.what)
@@ -82,9 +82,9 @@ func (r *Rule) isBareGrantIn(apex wire.Name) bool {
 var accessLists = map[string]struct{ harmless, consequence string }{
 	"allow-update":       {"none", "write grant and deny rules for it"},
 	"allow-transfer":     {"none", "write transfer rules for it"},
-	"allow-query":        {"any", "it does not keep anyone from updating, as it does in BIND"},
-	"match-clients":      {"any", "the view's rules hold for every client"},
-	"match-destinations": {"any", "the view's rules hold on every listener"},
+	"allow-query":        {"any", "in BIND it also limits who may update, but here it does not"},
+	"match-clients":      {"any", "the view's rules apply to every client"},
+	"match-destinations": {"any", "the view's rules apply to every LISTEN address"},
 }
 
 // ignore skips a statement that only BIND needs. It fails if the statement contains rules
@@ -109,7 +109,7 @@ func containsRule(s namedconf.Statement) bool {
 // checkTypes refuses types that no update can change. BIND accepts them, to no effect, so
 // in a zone block they cause only a warning.
 func (p parser) checkTypes(r *Rule) error {
-	const advice = "%s is not a type that an update can change; transfers have the rule type transfer"
+	const advice = "%s is not a type that an update can change; to allow transfers, use the rule type transfer"
 	for _, rrtype := range r.types {
 		switch {
 		case !isMeta(rrtype) || rrtype == dns.TypeANY:

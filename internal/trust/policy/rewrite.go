@@ -10,7 +10,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
 
-var errTooLong = errors.New("with its deletions of whole names spelled out, the update is too long; split the update")
+var errTooLong = errors.New("the update is too long after each deletion of a whole name is rewritten type by type; split the update")
 
 // rewrite returns an unsigned copy of the update with each change's Only and Absent
 // applied, or nil if m needs no change.

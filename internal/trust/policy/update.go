@@ -121,10 +121,10 @@ func (u *update) decideChange(ctx context.Context, c *Change) error {
 	case c.covers != 0:
 		return u.decideDataSignature(ctx, c)
 	case c.Type == dns.TypeNSEC || c.Type == dns.TypeNSEC3: // RFC 3007, 3.1.1
-		c.Why = "NSEC and NSEC3 records are the server's own"
+		c.Why = "only the server may change NSEC and NSEC3 records"
 		return nil
 	case len(u.requesters) == 0 && u.message.Signatures == 0:
-		c.Why = "unsigned, and over UDP the source address proves nothing"
+		c.Why = "the update is unsigned, and a source address is not trusted over UDP"
 	}
 	var failure error
 	for _, who := range u.requesters {

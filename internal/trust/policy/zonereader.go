@@ -17,7 +17,7 @@ var (
 	errOffline        = errors.New("the upstream is not asked yet")
 	errRcode          = errors.New("the reply has RCODE")
 	errNoUpstream     = errors.New("there is no upstream to ask")
-	errClass          = errors.New("it depends on what the zone holds, which can be asked only in class IN")
+	errClass          = errors.New("it depends on what the zone holds, and the proxy can look that up only in class IN")
 	errTooManyQueries = fmt.Errorf("checking it would take more than %d queries; split the update", maxQueries)
 )
 

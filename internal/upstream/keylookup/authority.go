@@ -37,7 +37,7 @@ func (x *exchange) confirmAuthority(ctx context.Context) error {
 	case err != nil:
 		return fmt.Errorf("the AA of %s, which offers recursion, could not be confirmed (%w)", x.upstream, err)
 	case !probe.answer.Protected || !wire.Has(probe.answer.Message, wire.FlagAA):
-		return fmt.Errorf("%s sets AA on what it has only cached, as CoreDNS does (point KEY_RESOLVER at the zone's own server)", x.upstream)
+		return fmt.Errorf("%s sets AA on cached answers, as CoreDNS does (point KEY_RESOLVER at the zone's own server)", x.upstream)
 	}
 	return nil
 }

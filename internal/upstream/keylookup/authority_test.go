@@ -17,7 +17,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/keycache"
 )
 
-const cachedAA = "sets AA on what it has only cached"
+const cachedAA = "sets AA on cached answers"
 
 // findKeys looks a name up several times, each with an empty key cache, as replicas
 // would. It returns what the last found, and fails if they differ in that.

@@ -227,7 +227,7 @@ func (c *claim) add(r wire.RR) error {
 	case z.hidden && same == nil && !c.hidesOnlyOwn(r.RRset()):
 		return errNotOwn(r.RRset())
 	case same == nil && (r.Type == dns.TypeNS || r.Type == dns.TypeDNAME) && c.wouldHideOthers(r.Name()):
-		return refusal.NotOwner.Because(fmt.Errorf("others have records at or below %s, which that would hide", r.Name()))
+		return refusal.NotOwner.Because(fmt.Errorf("an NS or DNAME at %s would hide records of other signers", r.Name()))
 	}
 	if err := c.checkAlias(r, z); err != nil {
 		return err

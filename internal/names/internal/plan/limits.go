@@ -152,7 +152,7 @@ func (s *Settings) quota(account string) (limit int, text string) {
 	case entry.ServiceAccount:
 		return mostSetBytes / entry.ServiceUnit, "the service has as many instances as fit in a reply"
 	case entry.ShareAccount:
-		return mostShareBytes / entry.ServiceUnit, "the source has its whole share of the service's instances"
+		return mostShareBytes / entry.ServiceUnit, "this source has as many instances of the service as one source may have"
 	}
 	return s.MaxNames, fmt.Sprint("MAX_NAMES allows ", s.MaxNames)
 }

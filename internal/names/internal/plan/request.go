@@ -57,7 +57,7 @@ func (s *Settings) checkRegistration(req Request) error {
 	case names > s.MaxNamesPerKey:
 		return s.OverQuota(string(entry.KeyAccount))
 	case len(req.Grant.Message().Bytes)+keys > wire.MaxSize:
-		return refusal.RequestTooLarge.Because(fmt.Errorf("with the KEY at each of its %d names, it could not be renewed", names))
+		return refusal.RequestTooLarge.Because(fmt.Errorf("a renewal would be too long, because it needs the KEY at each of its %d names", names))
 	}
 	return nil
 }

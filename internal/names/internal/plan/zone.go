@@ -115,7 +115,7 @@ func (p *planning) wrongZone(name, zone wire.Name) error {
 }
 
 func errHidden(name wire.Name) error {
-	return refusal.Denied.Because(fmt.Errorf("a delegation or DNAME hides what %s holds", name))
+	return refusal.Denied.Because(fmt.Errorf("a delegation or DNAME hides the records of %s", name))
 }
 
 // ownKeys finds out whether e's name is a key's own or free, and has the update rely on that. It
