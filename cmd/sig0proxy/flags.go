@@ -68,8 +68,26 @@ func printFlags(fs *flag.FlagSet) {
 			usage += " (default: " + f.DefValue + ")"
 		}
 		head := strings.TrimSpace(shorts[f.Name] + "--" + f.Name + " " + placeholder)
-		fmt.Fprintf(fs.Output(), "  %s\n        %s\n", head, strings.ReplaceAll(usage, "\n", "\n        "))
+		fmt.Fprintf(fs.Output(), "  %s\n", head)
+		for _, line := range wrap(usage) {
+			fmt.Fprintf(fs.Output(), "        %s\n", line)
+		}
 	}
+}
+
+// wrap breaks a flag's description into lines that fit in 80 columns once they are indented.
+func wrap(text string) (lines []string) {
+	const width = 72
+	for paragraph := range strings.Lines(text) {
+		for i, word := range strings.Fields(paragraph) {
+			if last := len(lines) - 1; i > 0 && len(lines[last])+1+len(word) <= width {
+				lines[last] += " " + word
+			} else {
+				lines = append(lines, word)
+			}
+		}
+	}
+	return lines
 }
 
 func isHelp(arg string) bool { return arg == "-h" || arg == "-help" || arg == "--help" }

@@ -27,11 +27,11 @@ Examples:
 func runKeygen(ctx context.Context, std stdio, args []string) error {
 	var o keygen.Options
 	fs := newFlagSet(std, "keygen", keygenUsage)
-	fs.StringVar(&o.Algorithm, "algorithm", "", "`ALGORITHM`, by name or number: ED25519 (the default), ED448, ECDSAP256SHA256,\nECDSAP384SHA384, RSASHA256, RSASHA512 or MLDSA44")
+	fs.StringVar(&o.Algorithm, "algorithm", "", "`ALGORITHM`, by name or number: ED25519 (the default), ED448, ECDSAP256SHA256, ECDSAP384SHA384, RSASHA256, RSASHA512 or MLDSA44")
 	fs.IntVar(&o.Bits, "bits", 0, "size `N` of an RSA key, from 1024 to 4096 (default: 2048)")
 	fs.StringVar(&o.Dir, "dir", ".", "`FOLDER` for the key files; it is made if it is missing")
 	fs.StringVar(&o.Kind, "kind", "host", "`KIND` of key: host, user or zone")
-	fs.StringVar(&o.Signatory, "signatory", "0", "the key's `RIGHTS` under a keyscope rule: general; or any of zone-control, strong\nand unique, with commas between; or a number up to 15")
+	fs.StringVar(&o.Signatory, "signatory", "0", "the key's `RIGHTS` under a keyscope rule: general; or any of zone-control, strong and unique, with commas between; or a number up to 15")
 	fs.StringVar(&o.Import, "import", "", "use the PEM key or OpenSSH public key in `FILE`, instead of making a key")
 	fs.BoolVar(&o.Agent, "agent", false, "use the key that the SSH agent holds, instead of making a key")
 	fs.StringVar(&o.AgentKey, "agent-key", "", "use the agent's key that has this `COMMENT` or fingerprint")

@@ -64,12 +64,12 @@ func runRegister(ctx context.Context, std stdio, args []string) error {
 
 func (f *registerFlags) define(fs *flag.FlagSet) {
 	addClientFlags(fs, &f.Client)
-	fs.Lookup("key").Usage = "sign with the key in `FILE`: a key pair, a PEM key, agent:FILE or tpm:FILE\n(default: " + register.KeyFile + " in --dir)"
+	fs.Lookup("key").Usage = "sign with the key in `FILE`: a key pair, a PEM key, agent:FILE or tpm:FILE (default: " + register.KeyFile + " in --dir)"
 	fs.Lookup("tsig").Usage = "cannot be used here, because a registration needs a key pair"
 	fs.Lookup("tcp").Usage = "use TCP, which is the default"
-	fs.StringVar(&f.Dir, "dir", "", "`FOLDER` of the key (default: systemd's STATE_DIRECTORY, or else sig0proxy in your\nconfiguration folder)")
+	fs.StringVar(&f.Dir, "dir", "", "`FOLDER` of the key (default: systemd's STATE_DIRECTORY, or else sig0proxy in your configuration folder)")
 	fs.BoolVar(&f.UDP, "udp", false, "use UDP for a request of up to 512 bytes")
-	fs.Func("address", "`ADDRESS` to publish; may be repeated (default: the address from which this\nhost reaches the server)", appendAddress(&f.Addresses))
+	fs.Func("address", "`ADDRESS` to publish; may be repeated (default: the address from which this host reaches the server)", appendAddress(&f.Addresses))
 	fs.Func("service", "publish a service of `TYPE:PORT`, such as _http._tcp:80; may be repeated", f.addService)
 	fs.Func("instance", "`NAME` that people see for the service (default: the host's label)",
 		f.describe(func(s *register.Service, text string) { s.Instance = text }))
@@ -87,8 +87,8 @@ func (f *registerFlags) define(fs *flag.FlagSet) {
 	fs.BoolVar(&f.Once, "once", false, "register and exit; the records stay until their lease ends")
 	fs.BoolVar(&f.Withdraw, "withdraw", false, "withdraw the records and exit")
 	fs.BoolVar(&f.Discover, "discover", false, "find the registrar in the DNS; SERVER is then the resolver")
-	fs.Func("search", "with --discover, look for the registration domain in `DOMAIN`; may be repeated\n(default: the search list, and this machine's subnets)", appendName(&f.Search))
-	fs.StringVar(&f.ResolvConf, "resolv-conf", "", "with --discover, the `FILE` of the resolvers and the search list\n(default: "+register.SystemResolvConf+", unless you give a SERVER)")
+	fs.Func("search", "with --discover, look for the registration domain in `DOMAIN`; may be repeated (default: the search list, and this machine's subnets)", appendName(&f.Search))
+	fs.StringVar(&f.ResolvConf, "resolv-conf", "", "with --discover, the `FILE` of the resolvers and the search list (default: "+register.SystemResolvConf+", unless you give a SERVER)")
 	addShort(fs, "a", "address")
 	addShort(fs, "s", "service")
 	addShort(fs, "K", "dir")

@@ -92,7 +92,7 @@ func addExplainFlags(fs *flag.FlagSet, o *explain.Options) (enabled *bool) {
 	fs.StringVar(&o.PolicyFile, "policy", "", "policy `FILE` for --explain")
 	fs.Func("signer", "explain as if `NAME` had signed; may be repeated", appendName(&o.Signers))
 	fs.Func("signer-key", "explain as if the KEY in `FILE` had signed; keyscope rules need this; may be repeated", appendTo(&o.KeyFiles))
-	fs.Func("identity", "explain as if the gateway had an issuer with this IDENTITY `TEMPLATE`; use it with\n--token-file, or with a --signer that a token would give", func(text string) error {
+	fs.Func("identity", "explain as if the gateway had an issuer with this IDENTITY `TEMPLATE`; use it with --token-file, or give a token's name with --signer", func(text string) error {
 		return o.Identity.UnmarshalText([]byte(text))
 	})
 	fs.Func("from", "explain as if the update came from `ADDRESS`, over UDP unless you give --tcp", func(text string) error {

@@ -189,7 +189,7 @@ func TestHoldersWorkInACrowdedStateFile(t *testing.T) {
 	if len(answersOf(bind, holder.Name, dns.TypeAAAA)) != 1 || len(answersOf(bind, "new.dyn.example.test.", dns.TypeKEY)) != 0 {
 		t.Error("the zone is not as the replies say")
 	}
-	const warning = "no more room for leases and owners"
+	const warning = "the state file has no more room for leases and owners"
 	proxy.Await(t, "a warning", func() bool {
 		return examined(gateway).Sum("sig0proxy_replay_store_up") == 1 && strings.Contains(proxy.Log(), warning)
 	})

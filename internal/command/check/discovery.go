@@ -227,7 +227,7 @@ func (d *discoveryTest) print() {
 	case len(d.faults) == 0:
 		d.ok(subject, fmt.Sprintf("%s has the records that lead hosts to the registrar", d.subject))
 	default:
-		d.warn(subject, fmt.Sprintf("at %s, %s; Thread devices need no discovery", d.subject, strings.Join(d.faults, "; ")))
+		d.warn(subject, fmt.Sprintf("at %s, %s; ignore this if only Thread devices register there", d.subject, strings.Join(d.faults, "; ")))
 		for _, line := range d.lines {
 			fmt.Fprintf(d.out, "      add: %s\n", printable.ASCII(line))
 		}

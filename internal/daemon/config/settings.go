@@ -46,9 +46,9 @@ type Settings struct {
 	AllowFrom     Networks `env:"ALLOW_FROM" envDefault:"127.0.0.0/8,::1,10.0.0.0/8,172.16.0.0/12,192.168.0.0/16,fc00::/7,100.64.0.0/10,169.254.0.0/16,fe80::/10" help:"networks that may send requests without a verified signature, or none"`
 
 	StateDir             string `env:"STATE_DIR" help:"folder of the state file; the file is not used if you set REPLAY_STORE (default: systemd's STATE_DIRECTORY)"`
-	StateMaxSize         Size   `env:"STATE_MAX_SIZE" envDefault:"256MiB" help:"largest size of the state file"`
+	StateMaxSize         Size   `env:"STATE_MAX_SIZE" envDefault:"256MiB" help:"maximum size of the state file"`
 	ReplayStore          string `env:"REPLAY_STORE" envDefault:"memory" help:"the store to use instead of the state file: memory, or a redis://, redis+sentinel:// or redis+cluster:// URL; write rediss for TLS"`
-	ReplayCapacity       int    `env:"REPLAY_CAPACITY" envDefault:"200000" zero:"refuse" help:"most replay marks in memory or in the state file"`
+	ReplayCapacity       int    `env:"REPLAY_CAPACITY" envDefault:"200000" zero:"refuse" help:"maximum number of replay marks in memory or in the state file"`
 	ReplayStoreCAFile    string `env:"REPLAY_STORE_CA_FILE" help:"file of CA certificates for Redis over TLS (default: the system's)"`
 	ReplayStoreCert      string `env:"REPLAY_STORE_CERT" help:"PEM file of the client certificate chain for Redis"`
 	ReplayStoreKey       string `env:"REPLAY_STORE_KEY" help:"PEM file of the private key for REPLAY_STORE_CERT"`
@@ -60,10 +60,10 @@ type Settings struct {
 	LeaseMax          time.Duration `env:"LEASE_MAX" envDefault:"2h" help:"longest lease to grant"`
 	KeyLeaseMax       time.Duration `env:"KEY_LEASE_MAX" envDefault:"336h" help:"longest lease of a KEY; a name stays taken until this lease ends"`
 	ClaimLease        time.Duration `env:"CLAIM_LEASE" envDefault:"0" help:"a claim that asks for no lease ends this long after its holder's last update; 0 turns it off"`
-	MaxNames          int           `env:"MAX_NAMES" envDefault:"200000" zero:"refuse" help:"most names that clients may hold in all; each full KiB of a name's records counts as one more"`
-	MaxNamesPerSource int           `env:"MAX_NAMES_PER_SOURCE" envDefault:"10000" zero:"refuse" help:"most names that one source may take, counted as for MAX_NAMES"`
-	MaxNamesPerKey    int           `env:"MAX_NAMES_PER_KEY" envDefault:"100" zero:"refuse" help:"most names that one key may hold, counted as for MAX_NAMES"`
-	MaxRecordsPerType int           `env:"MAX_RECORDS_PER_TYPE" envDefault:"100" zero:"refuse" help:"most records of one type that a holder may have at one name"`
+	MaxNames          int           `env:"MAX_NAMES" envDefault:"200000" zero:"refuse" help:"maximum number of names that clients may hold in all; each full KiB of a name's records counts as one more"`
+	MaxNamesPerSource int           `env:"MAX_NAMES_PER_SOURCE" envDefault:"10000" zero:"refuse" help:"maximum number of names that one source may take, counted as for MAX_NAMES"`
+	MaxNamesPerKey    int           `env:"MAX_NAMES_PER_KEY" envDefault:"100" zero:"refuse" help:"maximum number of names that one key may hold, counted as for MAX_NAMES"`
+	MaxRecordsPerType int           `env:"MAX_RECORDS_PER_TYPE" envDefault:"100" zero:"refuse" help:"maximum number of records of one type that a holder may have at one name"`
 	ReservedNames     Labels        `env:"RESERVED_NAMES" envDefault:"default" help:"labels that nobody may register or claim, or none; the word default stands for wpad, autodiscover and similar labels"`
 
 	ClockSkew   time.Duration `env:"CLOCK_SKEW" envDefault:"5s" help:"how far in the future a SIG(0) or SIGZERO may become valid"`
@@ -75,15 +75,15 @@ type Settings struct {
 	HTTPSOrigins      Origins  `env:"HTTPS_ORIGINS" help:"origins of the web pages that may send queries over https://, or *"`
 	ProxyProtocolFrom Networks `env:"PROXY_PROTOCOL_FROM" help:"networks of the load balancers that send the PROXY protocol v2"`
 
-	CryptoRate             int           `env:"CRYPTO_RATE" envDefault:"0" help:"most public-key work each second for all clients, counted in Ed25519 verifications; 0 means 4000 for each CPU"`
-	CryptoRatePerSource    int           `env:"CRYPTO_RATE_PER_SOURCE" envDefault:"2000" zero:"refuse" help:"most public-key work each second for one source, counted as for CRYPTO_RATE"`
-	KeyLookupRate          int           `env:"KEY_LOOKUP_RATE" envDefault:"100" zero:"refuse" help:"most lookups of clients' KEYs each second"`
-	KeyLookupRatePerSource int           `env:"KEY_LOOKUP_RATE_PER_SOURCE" envDefault:"50" zero:"refuse" help:"most lookups of clients' KEYs each second for one source"`
-	UDPReplyRate           int           `env:"UDP_REPLY_RATE" envDefault:"1000" help:"most UDP replies each second to one network; only replies longer than their requests count; 0 turns the limit off"`
+	CryptoRate             int           `env:"CRYPTO_RATE" envDefault:"0" help:"limit on the public-key work each second for all clients, counted in Ed25519 verifications; 0 means 4000 for each CPU"`
+	CryptoRatePerSource    int           `env:"CRYPTO_RATE_PER_SOURCE" envDefault:"2000" zero:"refuse" help:"limit on the public-key work each second for one source, counted as for CRYPTO_RATE"`
+	KeyLookupRate          int           `env:"KEY_LOOKUP_RATE" envDefault:"100" zero:"refuse" help:"maximum number of lookups of clients' KEYs each second"`
+	KeyLookupRatePerSource int           `env:"KEY_LOOKUP_RATE_PER_SOURCE" envDefault:"50" zero:"refuse" help:"maximum number of lookups of clients' KEYs each second for one source"`
+	UDPReplyRate           int           `env:"UDP_REPLY_RATE" envDefault:"1000" help:"maximum number of UDP replies each second to one network; only replies longer than their requests count; 0 turns the limit off"`
 	UDPReplyExempt         Exemptions    `env:"UDP_REPLY_EXEMPT" envDefault:"default" help:"networks to which UDP_REPLY_RATE does not apply, or none; the word default stands for the private networks, and those in ALLOW_FROM no wider than an IPv4 /8 or an IPv6 /32"`
-	MaxInFlight            int           `env:"MAX_IN_FLIGHT" envDefault:"4096" zero:"refuse" help:"most requests in progress; each KiB of a request counts as one more"`
-	MaxConnections         int           `env:"MAX_CONNECTIONS" envDefault:"1024" zero:"refuse" help:"most open connections from clients; a TLS connection counts twice, and an HTTPS or QUIC connection four times"`
-	MaxTransfers           int           `env:"MAX_TRANSFERS" envDefault:"32" zero:"refuse" help:"most zone transfers in progress"`
+	MaxInFlight            int           `env:"MAX_IN_FLIGHT" envDefault:"4096" zero:"refuse" help:"maximum number of requests in progress; each KiB of a request counts as one more"`
+	MaxConnections         int           `env:"MAX_CONNECTIONS" envDefault:"1024" zero:"refuse" help:"maximum number of open connections from clients; a TLS connection counts twice, and an HTTPS or QUIC connection four times"`
+	MaxTransfers           int           `env:"MAX_TRANSFERS" envDefault:"32" zero:"refuse" help:"maximum number of zone transfers in progress"`
 	IdleTimeout            time.Duration `env:"IDLE_TIMEOUT" envDefault:"30s" zero:"refuse" help:"how long a connection may take to send a message, or to read one"`
 	TransferTimeout        time.Duration `env:"TRANSFER_TIMEOUT" envDefault:"1h" zero:"refuse" help:"time for a whole zone transfer"`
 

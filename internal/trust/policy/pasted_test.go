@@ -78,7 +78,7 @@ func TestDifferencesFromBINDAreReported(t *testing.T) {
 		`include "absent";`:                      "error: f:1: open absent",
 		`include ".";`:                           "error: not a regular file",
 		`include "circle";`:                      "error: circle:1: the includes form a loop",
-		`zone a { include "circle"; };`:          "warning: go round",
+		`zone a { include "circle"; };`:          "warning: form a loop",
 		`zone a { include "local"; };`:           "warning: local:1: \"update-policy local\"",
 		`zone a { include "half"; };`:            "warning: half:1:",
 		`zone a { include "address"; };`:         "warning: address:1: to BIND, 127.0.0.1 is the name of a key",
