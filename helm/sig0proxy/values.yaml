@@ -19,7 +19,7 @@ image:
 # required. Settings that have a value of their own in this file are refused here.
 settings: {}
 
-# The zones of the cluster's own DNS, which no chain of trust leads to. With settings.DNSSEC
+# The zones of the cluster's own DNS, which DNSSEC cannot prove. With settings.DNSSEC
 # set to validate they are added to DNSSEC_INSECURE_ZONES. Change them if the cluster has
 # another domain, or addresses outside 10.0.0.0/8.
 clusterZones: [cluster.local, 10.in-addr.arpa]
@@ -138,7 +138,8 @@ securityContext:
   seccompProfile:
     type: RuntimeDefault
 
-# A setting can use these, as $(NAME). That ends at the first one that itself uses a setting.
+# A setting can use these variables, as $(NAME). If one of them itself uses a setting, no
+# setting can use that variable or those after it.
 extraEnv: []
 # For files that other settings name: routes' keys, CA files, trust anchors. Mount whole
 # folders, outside /etc/sig0proxy: Kubernetes never updates a subPath.
@@ -153,7 +154,7 @@ checks:
   # Flags for the "sig0proxy check" that "helm test" runs, such as --unpublished.
   testArgs: []
 
-# The rest applies to a Deployment only, and what concerns pods to those of the checks too.
+# The values below apply only to mode: deployment. Those about pods also apply to the checks' pods.
 
 replicaCount: 1
 # How long a new pod must stay ready before the next old one is stopped.

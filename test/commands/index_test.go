@@ -22,11 +22,12 @@ func TestEveryPageInTheManualIsInItsIndex(t *testing.T) {
 
 func TestEveryAlertIsInTheManual(t *testing.T) {
 	t.Parallel()
-	var alerts []string
-	for _, match := range regexp.MustCompile(`- alert: (\w+)`).FindAllStringSubmatch(testpeer.ReadFile(t, root, "helm/sig0proxy/alerts.yaml"), -1) {
-		alerts = append(alerts, match[1])
+	rules := map[string]string{}
+	for _, rule := range strings.Split(testpeer.ReadFile(t, root, "helm/sig0proxy/alerts.yaml"), "- alert: ")[1:] {
+		alert, _, _ := strings.Cut(rule, "\n")
+		rules[alert] = rule
 	}
-	if len(alerts) == 0 {
+	if len(rules) == 0 {
 		t.Fatal("no alert was found")
 	}
 	index := testpeer.ReadFile(t, root, "docs/README.md")
@@ -39,13 +40,16 @@ func TestEveryAlertIsInTheManual(t *testing.T) {
 		for _, match := range heading.FindAllStringSubmatch(text, -1) {
 			alert := match[1]
 			explained = append(explained, alert)
-			if !slices.Contains(alerts, alert) {
+			runbook := "runbook: " + name + "#" + strings.ToLower(alert)
+			if rule, found := rules[alert]; !found {
 				t.Errorf("%s explains %s, which is no alert", name, alert)
+			} else if !strings.Contains(rule, runbook+"\n") {
+				t.Errorf("%s lacks the annotation %q", alert, runbook)
 			}
 			testpeer.Contains(t, testpeer.Section(t, text, "## "+alert), "**What you see.**", "**Why.**", "**What to do.**")
 		}
 	}
-	for _, alert := range alerts {
+	for alert := range rules {
 		if !slices.Contains(explained, alert) {
 			t.Errorf("%s has no heading in docs/troubleshooting", alert)
 		}
