@@ -52,6 +52,7 @@ func FuzzTakeToken(f *testing.F) {
 	}
 	c := testpeer.NewCredential("b.test", wire.SIGZERO)
 	f.Add(c.Sign(c.SignWithToken(update, "a.b.c")), true)
+	f.Add(append(testpeer.Query("a.test", dns.TypeA), 0), false)
 	verifier := &sigzero.Verifier{Type: sigzero.DefaultType}
 	f.Fuzz(func(t *testing.T, msg []byte, encrypted bool) {
 		var r Request
@@ -59,6 +60,7 @@ func FuzzTakeToken(f *testing.F) {
 			return
 		}
 		_, had := r.Message().Option(bearer.Option)
+		msg = bytes.Clone(r.Message().Bytes) // An unsigned query has lost its padding.
 		before := allButTheToken(t, r.Message())
 		err := r.TakeToken(encrypted, verifier)
 		if errors.Is(err, refusal.TokenInClear) != (had && !encrypted) || err != nil && !had {
