@@ -26,20 +26,22 @@ func Path(t testing.TB, program string) string {
 
 func peersRequired() bool { return os.Getenv("CI") != "" || os.Getenv("REQUIRE_PEERS") != "" }
 
+const installedBy = `"make test", "make check" and "make bench" each install what they need`
+
 // Missing skips or fails a test that cannot run without what.
 func Missing(t testing.TB, what string) {
 	t.Helper()
 	if peersRequired() {
-		t.Fatalf(`%s is not installed; "make peers" installs it`, what)
+		t.Fatalf("%s is not installed; %s", what, installedBy)
 	}
 	// "go test ./..." hides the output of packages that pass, so tell the terminal too.
 	if _, told := announced.LoadOrStore(what, true); !told {
 		if tty, err := os.OpenFile("/dev/tty", os.O_WRONLY, 0); err == nil {
-			_, _ = fmt.Fprintf(tty, "skipping tests that need %s; \"make test\" installs it\n", what)
+			_, _ = fmt.Fprintf(tty, "skipping tests that need %s; %s\n", what, installedBy)
 			_ = tty.Close()
 		}
 	}
-	t.Skipf(`%s is not installed; "make test" installs it`, what)
+	t.Skipf("%s is not installed; %s", what, installedBy)
 }
 
 // Run runs a program to its end, and returns all that it printed.

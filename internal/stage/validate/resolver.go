@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/miekg/dns"
 
@@ -17,7 +16,6 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/trust/dnssec"
 	"github.com/sig0proxy/sig0proxy/internal/upstream/route"
 	"github.com/sig0proxy/sig0proxy/originalid"
-	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 
 // A resolver fetches what a validation needs, on behalf of a request.
@@ -73,38 +71,30 @@ func (r resolver) read(m *wire.Message) (*dnssec.Reply, error) {
 	return reply, cmp.Or(err, r.Work(reply.Size/bytesPerUnit, nil))
 }
 
-// exchange tries each upstream that is up once, until judge accepts a reply. If it accepts none,
-// exchange returns the first objection at once, without waiting for the timeout.
+// exchange is [prove.Request.Exchange] for another target. Once a reply has been found bogus, only an
+// answer from another upstream takes that back, and not an error.
 func (r resolver) exchange(ctx context.Context, h *hop.Hop, target hop.Target, query []byte, judge func(hop.Reply) error) error {
 	var m wire.Message
 	if err := m.Scan(query, target.Verifier.Type); err != nil {
 		return refusal.Malformed.Because(err)
 	}
-	ctx, giveUp := context.WithCancel(ctx)
-	defer giveUp()
-	var (
-		objection, last error
-		tried           []string
-	)
-	untried := func(u resolverclient.Health) bool { return u.Down == nil && !slices.Contains(tried, u.Upstream) }
-	h.Query(target, &m, r.Verified || target.Route.SignQueries)
-	err := h.Vet(ctx, func(reply hop.Reply, upstream string) error {
-		if slices.Contains(tried, upstream) {
-			return objection
+	var objection error
+	r.Target = target
+	err := r.Exchange(ctx, h, &m, func(reply hop.Reply) error {
+		err := judge(reply)
+		switch why, _ := refusal.Of(err); {
+		case blamesReply(err):
+			objection = cmp.Or(objection, err)
+		case err == nil && dnssec.Conclusive(reply.Rcode()):
+			objection = nil
+		case why.Outcome() == outcome.Shed: // A validation that overload has stopped must not be cached as bogus.
+			objection = nil
 		}
-		last = judge(reply)
-		if !errors.Is(last, dnssec.ErrBogus) && !errors.Is(last, errUnreadable) {
-			// A validation that was stopped by overload must not be cached as bogus.
-			if why, _ := refusal.Of(last); last == nil && dnssec.Conclusive(reply.Rcode()) || why.Outcome() == outcome.Shed {
-				objection = nil
-			}
-			return nil // Another upstream would do no better.
-		}
-		objection, tried = cmp.Or(objection, last), append(tried, upstream)
-		if !slices.ContainsFunc(target.Route.Client.Health(), untried) {
-			giveUp()
-		}
-		return last
-	})
-	return cmp.Or(objection, last, err)
+		return err
+	}, blamesReply)
+	return cmp.Or(objection, err)
+}
+
+func blamesReply(err error) bool {
+	return errors.Is(err, dnssec.ErrBogus) || errors.Is(err, errUnreadable)
 }
