@@ -19,7 +19,7 @@ func addClientFlags(fs *flag.FlagSet, o *client.Options) {
 		return err
 	})
 	fs.BoolVar(&o.TCP, "tcp", false, "use TCP from the start")
-	fs.Func("timeout", "`TIME` to wait for each reply (default "+client.DefaultTimeout.String()+")", o.SetTimeout)
+	fs.Func("timeout", "`TIME` to wait for each reply (default: "+client.DefaultTimeout.String()+")", o.SetTimeout)
 	fs.Func("key", "sign with the key in `FILE`: a key pair, a PEM key, a TSIG key, agent:FILE or tpm:FILE; repeat it to sign with several key pairs", appendTo(&o.Keys))
 	fs.StringVar(&o.KeyName, "key-name", "", "`NAME` of a PEM or OpenSSH key")
 	addHolderFlags(fs, &o.Holders)
