@@ -52,9 +52,9 @@ func TestPersistMovesWhatHasBeenHandedOut(t *testing.T) {
 func TestAudit(t *testing.T) {
 	for args, want := range map[string]string{
 		"--appendonly yes": "^$",
-		"--appendonly no":  "^[^|]*appendonly off[^|]*leases[^|]*$",
+		"--appendonly no":  "^[^|]*appendonly off[^|]*leased records[^|]*$",
 		"--appendonly yes --maxmemory-policy volatile-ttl": `^[^|]*"volatile-ttl"[^|]*$`,
-		"--maxmemory-policy allkeys-lru":                   `allkeys-lru.*leases.*\|.*appendonly`,
+		"--maxmemory-policy allkeys-lru":                   `allkeys-lru.*leased records.*\|.*appendonly`,
 		"--rename-command INFO hidden":                     "^$",
 	} {
 		s := open(t, "redis://"+testpeer.Redis(t, strings.Fields(args)...).Addr.String()+redistest.LongTimeouts)
