@@ -119,7 +119,7 @@ func (c *Client) authenticate(ctx context.Context, s *session) error {
 	case s.channel.Certified, !isHTTPS && c.config.AcceptAnyKey:
 		return nil
 	case byKey:
-		return fmt.Errorf("its certificate holds no trusted KEY of the signer, and: %w", err)
+		return fmt.Errorf("its certificate holds no trusted KEY of the signer; if an authority should vouch for it instead: %w", err)
 	}
 	return err
 }

@@ -114,7 +114,7 @@ func TestCheckOfflineAsksNobody(t *testing.T) {
 		code int
 		part string
 	}{
-		{nil, 0, "1 rules"},
+		{nil, 0, "1 rule\n"},
 		{settings{"REPLAY_STORE": "redis://" + peer.Addr.String()}, 0, "not tested"},
 		{settings{"POLICY": "grnat * self . A;"}, 1, "POLICY:1: expected grant"},
 		{settings{"REPLAY_STORE": "redis://a,b"}, 1, "REPLAY_STORE"},

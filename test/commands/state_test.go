@@ -135,7 +135,7 @@ func TestTheGuideMovesTheState(t *testing.T) {
 	s.work()
 	run("sig0proxy keys revoke stolen.example.test")
 	run(testpeer.Fences(testpeer.Section(t, page, "## Back up"), "sh")[0])
-	follow("## Restore", "1 revocations imported")
+	follow("## Restore", "1 revocation imported")
 	follow("## Move to Redis", "into redis://")
 	follow("## Move back to the file", "from redis://", "systemctl start\n2\n")
 
@@ -183,8 +183,8 @@ func TestTheStateMovesWhileTheProxyRuns(t *testing.T) {
 		if left := leases(to); len(left) > 0 {
 			t.Fatalf("a cut-off export left %+v", left)
 		}
-		pipeInto(t, pod, export, 0, "5 names imported\n", "1 revocations imported")
-		pipeInto(t, pod, export, 0, "5 names not changed: the store already has them", "0 revocations imported")
+		pipeInto(t, pod, export, 0, "5 names imported\n", "1 revocation imported")
+		pipeInto(t, pod, export, 0, "5 names not changed: already in the store", "0 revocations imported")
 		restart(to)
 		s.expectIntact(before, leases(to))
 		s.work()
@@ -198,7 +198,7 @@ func TestTheStateMovesWhileTheProxyRuns(t *testing.T) {
 	warning := []string{"is left behind", "it has 5 names, and revocations", "state export --from-dir " + dir, "state import"}
 	testpeer.Contains(t, s.proxy.Log(), warning...)
 	wantCheck(t, testpeer.Merged(s.gateway, inRedis), 0, warning...)
-	wantReport(t, inRedis.Command(t, "state", "export", "--from-dir", dir), 0, "exported 5 names, 1 revocations", filepath.Join(dir, "state.db"))
+	wantReport(t, inRedis.Command(t, "state", "export", "--from-dir", dir), 0, "exported 5 names, 1 revocation", filepath.Join(dir, "state.db"))
 
 	move(inRedis, settings{"STATE_DIR": t.TempDir()})
 }
@@ -222,7 +222,7 @@ func TestAnOldBackupTakesNothingAway(t *testing.T) {
 
 	restored := testpeer.Merged(s.gateway, settings{"STATE_DIR": filepath.Join(t.TempDir(), "new")})
 	wantReport(t, restored.Command(t, "state", "import", backup), 0,
-		"lamp.iot.example.test.: the zone no longer has its KEY", "1 names imported\n", "2 names skipped: their KEY differs", "1 names skipped: leases without a KEY need --force")
+		"lamp.iot.example.test.: the zone no longer has its KEY", "1 name imported\n", "2 names skipped: the KEY differs", "1 name skipped: leases without a KEY need --force")
 	wantReport(t, restored.Command(t, "state", "import", "--force", "--json", backup), 0, `"names":{"gone":1,"imported":1,"kept":1,"key_differs":2}`)
 	s.proxy = testpeer.Proxy(t, restored)
 	s.send(s.laptop.Sign(exampleUpdate("delete laptop.dyn A 192.0.2.88")), "NOERROR")

@@ -195,7 +195,7 @@ func TestTheManual(t *testing.T) {
 		out, _ := shell.Run(strings.Replace(step, "sig0proxy serve", "sig0proxy check --zone "+zone, 1))
 		return out
 	}
-	testpeer.Contains(t, check(pod+steps[0]), "ok    issuer for prod.example.test.: 1 keys of "+cluster.URL)
+	testpeer.Contains(t, check(pod+steps[0]), "ok    issuer for prod.example.test.: 1 key of "+cluster.URL)
 	if out := check(steps[2]); !strings.Contains(out, "it accepts our token") || strings.Contains(out, "FAIL") {
 		t.Error(out)
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/sig0proxy/sig0proxy/internal/base/plural"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/server"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
@@ -72,9 +73,10 @@ func (c *checker) loadFiles() bool {
 		c.fail("files", err.Error(), "correct that, and run the check again")
 		return false
 	}
-	c.ok("files", fmt.Sprintf("%d trusted KEYs, %d clients' TSIG keys", len(c.files.TrustedKeys), len(c.files.TSIGKeys)))
+	c.ok("files", fmt.Sprintf("all can be read; TRUSTED_KEYS has %s, and TSIG_KEYS has %s",
+		plural.Of(len(c.files.TrustedKeys), "key"), plural.Of(len(c.files.TSIGKeys), "key")))
 	if n := c.files.Policy.Len(); n > 0 {
-		c.ok("policy", fmt.Sprintf("%d rules", n))
+		c.ok("policy", plural.Of(n, "rule"))
 	} else {
 		c.skip("policy", "no rules, so every update, transfer and notify is refused")
 	}
@@ -122,7 +124,7 @@ func (c *checker) signers(ctx context.Context, all *server.Upstreams) {
 		case !slices.ContainsFunc(keys, (*sigzero.PublicKey).Usable):
 			c.fail("signer "+name, "it has no KEY that we can trust", fix)
 		default:
-			c.ok("signer "+name, fmt.Sprintf("%d trusted KEYs", len(keys)))
+			c.ok("signer "+name, plural.Of(len(keys), "trusted KEY"))
 		}
 	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/sig0proxy/sig0proxy/internal/base/plural"
 	"github.com/sig0proxy/sig0proxy/internal/format/bearer"
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 )
@@ -23,7 +24,7 @@ func (c *checker) issuers(ctx context.Context) {
 		case i.Keys == 0:
 			c.fail(subject, "it has no keys, so every token is refused", "publish its signing keys")
 		default:
-			c.ok(subject, fmt.Sprintf("%d keys of %s", i.Keys, i.Issuer))
+			c.ok(subject, plural.Of(i.Keys, "key")+" of "+i.Issuer)
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/base/plural"
 	"github.com/sig0proxy/sig0proxy/internal/base/remedy"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/control"
@@ -93,7 +94,7 @@ func (c *checker) ledger(ctx context.Context, opened *store.Store) {
 	case usage >= c.settings.MaxNames:
 		c.warn(subject, fmt.Sprintf("%d names are held, and no more can be taken; raise MAX_NAMES", names))
 	default:
-		c.ok(subject, fmt.Sprintf("they can be stored; %d names are held", names))
+		c.ok(subject, "they can be stored; the store has "+plural.Of(names, "name"))
 	}
 }
 

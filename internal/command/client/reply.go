@@ -54,7 +54,7 @@ func (o Origin) String() string {
 	case o.Verified:
 		return fmt.Sprintf("%s by %s (%s, tag %d), verified", o.Proof, o.Signer, o.Algorithm, o.KeyTag)
 	}
-	return fmt.Sprintf("%s claiming %s (%s, tag %d), NOT checked", o.Proof, o.Signer, o.Algorithm, o.KeyTag)
+	return fmt.Sprintf("%s claiming %s (%s, tag %d), NOT checked; to check it, give --trust", o.Proof, o.Signer, o.Algorithm, o.KeyTag)
 }
 
 // Err returns nil for NOERROR, and otherwise an [ErrRefused] with the status.

@@ -61,7 +61,7 @@ func (x *exchange) failure(ctx context.Context, err error) error {
 		err = call.Err
 	}
 	if certificate, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
-		err = distrust{fmt.Errorf("its certificate holds no trusted KEY, and %w", escapedError{certificate.Err})}
+		err = distrust{fmt.Errorf("its certificate holds no trusted KEY; if an authority should vouch for it instead: %w", escapedError{certificate.Err})}
 	}
 	switch cause, distrusted := errors.AsType[distrust](err); {
 	case distrusted:

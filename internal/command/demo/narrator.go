@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 	"sync"
+
+	"github.com/sig0proxy/sig0proxy/internal/base/plural"
 )
 
 // A hop is a place that a request passes, in order.
@@ -118,7 +120,7 @@ func (r logReader) tell(line logLine) {
 	case line.Cause != "":
 		r.narrator.say(expiryHop, "cannot end the lease of "+line.Name+": "+line.Cause)
 	default:
-		r.narrator.say(expiryHop, fmt.Sprintf("the lease of %s has ended: deleted %d records", line.Name, len(line.Changes)))
+		r.narrator.say(expiryHop, fmt.Sprintf("the lease of %s has ended: deleted %s", line.Name, plural.Of(len(line.Changes), "record")))
 		select {
 		case r.expired <- struct{}{}:
 		default: // Only the tour listens.

@@ -8,6 +8,7 @@ import (
 	"io"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/base/plural"
 	"github.com/sig0proxy/sig0proxy/internal/command/admin"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/backup"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
@@ -36,7 +37,7 @@ func Export(ctx context.Context, settings *config.Settings, out, summary io.Writ
 }
 
 func count(c backup.Contents) string {
-	return fmt.Sprintf("%d names, %d revocations and %d marks", c.Names, c.Revocations, c.Marks)
+	return fmt.Sprintf("%s, %s and %s", plural.Of(c.Names, "name"), plural.Of(c.Revocations, "revocation"), plural.Of(c.Marks, "mark"))
 }
 
 func describeStore(s *config.Settings) string {

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/sig0proxy/sig0proxy/internal/base/plural"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/backup"
 	"github.com/sig0proxy/sig0proxy/internal/names"
 )
@@ -19,9 +20,9 @@ var outcomes = []struct {
 }{
 	{names.Imported, "imported"},
 	{names.Unchecked, "imported, but not compared with the zone; the proxy will do that later"},
-	{names.Kept, "not changed: the store already has them"},
-	{names.Gone, "skipped: the zone no longer has their records"},
-	{names.KeyDiffers, "skipped: their KEY differs from the zone's"},
+	{names.Kept, "not changed: already in the store"},
+	{names.Gone, "skipped: the records are no longer in the zone"},
+	{names.KeyDiffers, "skipped: the KEY differs from the zone's"},
 	{names.NeedsForce, "skipped: leases without a KEY need --force, because the export is over 15 minutes old"},
 }
 
@@ -89,12 +90,12 @@ func (r *report) print() error {
 		return json.NewEncoder(r.out).Encode(r.summary)
 	}
 	var text strings.Builder
-	fmt.Fprintf(&text, "the export of %s has %s\ninto %s:\n", r.Export.Time.Format(time.RFC3339), count(r.Export), r.Store)
+	fmt.Fprintf(&text, "the export of %s has %s\nimporting it into %s:\n", r.Export.Time.Format(time.RFC3339), count(r.Export), r.Store)
 	for _, o := range outcomes {
 		if n := r.Names[o.Outcome]; n > 0 {
-			fmt.Fprintf(&text, "  %d names %s\n", n, o.text)
+			fmt.Fprintf(&text, "  %s %s\n", plural.Of(n, "name"), o.text)
 		}
 	}
-	_, err := fmt.Fprintf(r.out, "%s  %d revocations imported\n  %d marks imported\n", &text, r.Revocations, r.Marks)
+	_, err := fmt.Fprintf(r.out, "%s  %s imported\n  %s imported\n", &text, plural.Of(r.Revocations, "revocation"), plural.Of(r.Marks, "mark"))
 	return err
 }

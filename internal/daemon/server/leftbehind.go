@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 
+	"github.com/sig0proxy/sig0proxy/internal/base/plural"
 	"github.com/sig0proxy/sig0proxy/internal/daemon/config"
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 	"github.com/sig0proxy/sig0proxy/internal/state/store"
@@ -23,9 +24,9 @@ func leftBehind(s *config.Settings) (warnings []string) {
 	case err != nil:
 		has = fmt.Sprintf("it cannot be read (%v)", errors.Unwrap(err))
 	case revocations:
-		has = fmt.Sprintf("it has %d names, and revocations", entries)
+		has = "it has " + plural.Of(entries, "name") + ", and revocations"
 	case entries > 0:
-		has = fmt.Sprintf("it has %d names", entries)
+		has = "it has " + plural.Of(entries, "name")
 	default:
 		return nil
 	}

@@ -25,7 +25,7 @@ const (
 
 var mismatches = [mismatchCount]struct{ label, fix string }{
 	otherMismatch:     {"other", ""},
-	keyMismatch:       {"key", "check that both sides have the key, under the same name and algorithm"},
+	keyMismatch:       {"key", "check that both sides have the key, under the same name and algorithm, and on Knot that the zone's ACL names it"},
 	signatureMismatch: {"signature", "check that both sides have the same secret or key, and that nothing alters messages between them"},
 	clockMismatch:     {"clock", "set the clocks of this machine and the upstream"},
 }

@@ -187,7 +187,7 @@ func TestEditsGiveAnRRsetAsItWillBe(t *testing.T) {
 }
 
 func FuzzStored(f *testing.F) {
-	key, set := newKey("a.example.", host), records("a.example. 60 A 192.0.2.1")
+	key, set := fixedKey("a.example.", host), records("a.example. 60 A 192.0.2.1")
 	f.Add(sign(key, set).Stored(set[0].Name()).Data)
 	f.Fuzz(func(t *testing.T, data string) {
 		for _, s := range datasig.ReadStored([]wire.RR{{Data: data}}) {
