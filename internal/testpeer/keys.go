@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"fmt"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 )
@@ -41,4 +42,17 @@ func NewKeyPair(t testing.TB, name, algorithm string) KeyPair {
 	out := MustRun(t, "", "dnssec-keygen", "-q", "-K", dir, "-T", "KEY", "-n", "HOST", "-a", algorithm, name)
 	base := filepath.Join(dir, strings.TrimSpace(out))
 	return KeyPair{Private: base + ".private", Public: base + ".key", Record: ReadFile(t, base+".key")}
+}
+
+// ForPerl returns the path of a private file that Net::DNS::SEC reads rightly. dnssec-keygen leaves out the
+// leading zeros of an ECDSA key, and Net::DNS::SEC 1.20 then adds them at the end. That spoils one key in 256.
+func (p KeyPair) ForPerl(t testing.TB) string {
+	t.Helper()
+	text := ReadFile(t, p.Private)
+	if found := regexp.MustCompile(`ECDSAP(256|384)SHA.*\nPrivateKey: (.*)`).FindStringSubmatch(text); found != nil {
+		short := Must(base64.StdEncoding.DecodeString(found[2]))
+		zeros := make([]byte, map[string]int{"256": 32, "384": 48}[found[1]]-len(short))
+		text = strings.Replace(text, found[2], base64.StdEncoding.EncodeToString(append(zeros, short...)), 1)
+	}
+	return WriteFile(t, t.TempDir(), filepath.Base(p.Private), text)
 }

@@ -87,7 +87,7 @@ func TestNetDNSWithEachAlgorithm(t *testing.T) {
 		all, records := hosts(t)
 		server, proxy := startWithHosts(t, a, records)
 		for _, h := range all {
-			testpeer.Contains(t, testpeer.MustRun(t, netDNSUpdate, "perl", "-", proxy.Port(), h.Private, h.name), "NOERROR")
+			testpeer.Contains(t, testpeer.MustRun(t, netDNSUpdate, "perl", "-", proxy.Port(), h.ForPerl(t), h.name), "NOERROR")
 			holds(t, server, h.name, dns.TypeA, "192.0.2.3")
 		}
 		testpeer.Contains(t, testpeer.MustRun(t, netDNSUpdate, "perl", "-", proxy.Port(), all[0].Private, "www"), "REFUSED")

@@ -141,7 +141,7 @@ func TestSignaturesToAndFromNetDNSSEC(t *testing.T) {
 	}
 	for name, pair := range pairs {
 		first, second, third := name+" 60 SRV 0 0 20 B.example.test.", name+" 60 SRV 0 0 10 a.example.test.", name+" 60 SRV 0 0 5 c.example.test."
-		theirs := perl(perlSigns, pair.Private, first, second)
+		theirs := perl(perlSigns, pair.ForPerl(t), first, second)
 		sig := fmt.Sprintf(`add %s 60 SIG \# %d %s`, name, len(theirs)/2, theirs)
 		send(t, s.plainly(operator), update("add "+first, sig), refused(refusal.DataWrong))
 		apply(t, s.plainly(operator), "add "+first, "add "+second, sig)
