@@ -25,11 +25,15 @@ build: ## Build a static bin/sig0proxy
 peers: ## Install the Debian packages that the tests run against
 	@tools/install-packages.sh tools/peers.txt
 
+# Many tests wait for a peer or a timer, so more packages run at once than there are cores.
+# "make lint" runs vet.
+TEST = go test -vet=off -timeout 30m -p $$(($$(getconf _NPROCESSORS_ONLN) + 2)) $(TESTFLAGS)
+
 # The race detector allocates, so the tests that count allocations need a run without it.
-test: peers ## Run unit and integration tests, with the race detector
-	GORACE=atexit_sleep_ms=0 go test -race -timeout 30m ./...
-	go test -tags portable ./internal/socket/datagram ./internal/listener
-	go test -run Allocat $$(grep -rl --include='*_test.go' '^func Test.*Allocat' . | xargs -n1 dirname | sort -u)
+test: peers ## Run unit and integration tests, with the race detector; TESTFLAGS adds flags
+	GORACE=atexit_sleep_ms=0 $(TEST) -race ./...
+	$(TEST) -tags portable ./internal/socket/datagram ./internal/listener
+	$(TEST) -run Allocat $$(grep -rl --include='*_test.go' '^func Test.*Allocat' . | xargs -n1 dirname | sort -u)
 
 lint: bin/golangci-lint ## Lint every module, and build for macOS and Windows
 	set -e; for module in $(MODULES); do \

@@ -183,7 +183,10 @@ func TestLosingOneOfTwoQUICUpstreamsLosesNoQuery(t *testing.T) {
 	})
 }
 
-func TestAMillionRecordsOverQUICKeyedByKEY(t *testing.T) {
+func TestAMillionRecordsOverQUICAllocateLittle(t *testing.T) {
+	if testpeer.RaceEnabled() {
+		t.Skip("the race detector makes QUIC too slow for this")
+	}
 	t.Parallel()
 	// The zone is over 100 MiB.
 	const perMessage, messages, mostGrowth = 500, 2000, 32 << 20
