@@ -27,12 +27,10 @@ func (c *chain) audit(t *testing.T) {
 	order := readJournal(t, primary)
 	updates, sights := c.ledger.read()
 
-	found := findings{}
+	found := c.ledger.broken
 	found.checkUpdates(updates, order)
 	found.checkSights(newHistory(t, updates, order), sights)
-	for _, answer := range c.ledger.unproven {
-		found.note(true, "answers that validation should have stopped", answer)
-	}
+	c.checkOwners(t, primary, found)
 	c.checkLeases(t, found)
 	found.report(t)
 	t.Logf("audited %d updates and forgeries, %d serials, and %d answers and transfers", len(updates), len(order), len(sights))
@@ -133,7 +131,7 @@ func (f findings) checkUpdates(updates []update, order []updateID) {
 		f.note(applied > 1, "updates applied twice", example)
 		f.note(u.forwarded > 1, "updates forwarded twice", example)
 		f.note(applied > u.forwarded, "updates applied that the relay did not count", example)
-		f.note(u.forged && (acknowledged || applied > 0 || u.forwarded > 0), "forgeries accepted", example)
+		f.note(u.forbidden != "" && (acknowledged || applied > 0 || u.forwarded > 0), u.forbidden, example)
 	}
 }
 

@@ -17,7 +17,10 @@ import (
 func (c *chain) replays(d *door) kind {
 	return kind{name: "replay at the " + d.name, try: func(ctx context.Context, rng *rand.Rand) bool {
 		request := c.archive.pick(d, rng)
-		reply, err := newClient(pick(rng, d.direct), anyTransport(rng)).Exchange(ctx, request)
+		if request == nil {
+			return false
+		}
+		reply, err := newClient(pick(rng, d.proxies).addr, anyTransport(rng)).Exchange(ctx, request)
 		if err != nil {
 			return false
 		}
@@ -49,15 +52,9 @@ func (c *chain) forgeries(d *door) kind {
 		if f == withdrawnKey && keys.withdrawn == nil {
 			f = wrongKey
 		}
-		u := c.ledger.begin(update{kind: string(f), slot: signedSlot(rng), forged: true})
-		reply, err := newClient(pick(rng, d.direct), anyTransport(rng)).Exchange(ctx, f.make(u.message(), keys, rng))
-		if err != nil {
-			return false
-		}
-		if reply.Err() == nil {
-			c.ledger.acknowledge(u.id)
-		}
-		refused := reply.Msg.Rcode == dns.RcodeRefused || reply.Msg.Rcode == dns.RcodeNotAuth
+		u := c.ledger.begin(update{kind: string(f), slot: signedSlot(rng), forbidden: "forgeries accepted"})
+		rcode := c.send(ctx, newClient(pick(rng, d.proxies).addr, anyTransport(rng)), u, f.make(u.message(), keys, rng))
+		refused := rcode == dns.RcodeRefused || rcode == dns.RcodeNotAuth
 		if refused {
 			c.tally.add(string(f))
 		}
@@ -103,11 +100,14 @@ func (a *archive) add(d *door, request []byte) (repeat bool) {
 	return false
 }
 
-// pick favours the latest, which may still be in flight. The door must have had an update.
+// pick favours the latest, which may still be in flight. It returns nil until the door has had an update.
 func (a *archive) pick(d *door, rng *rand.Rand) []byte {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	all := a.requests[d]
+	if len(all) == 0 {
+		return nil
+	}
 	reach := pick(rng, []int{3, 30, 300, 3000, 30_000, len(all)})
 	return []byte(pick(rng, all[max(0, len(all)-reach):]))
 }

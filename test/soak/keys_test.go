@@ -25,7 +25,10 @@ const (
 	loneClient    role = "owner.soak.test."
 	sidecarClient role = "app.soak.test."
 	gatewayClient role = "admin.soak.test."
+	simpleSigner  role = simpleZone
 )
+
+var roles = []role{sidecarHost, gatewayHost, loneHost, sidecarClient, gatewayClient, loneClient, simpleSigner}
 
 // newKey gives the TSIG key a name of its own: unlike KEYs, two cannot share one.
 func (r role) newKey() testpeer.Credential {
@@ -57,9 +60,14 @@ func (g generation) public() (keys []*sigzero.PublicKey) {
 	return keys
 }
 
+// files are the settings that name each proxy's files.
+type files struct{ sidecar, gateway, lone, reader testpeer.Settings }
+
 // keys holds every key, and the files in which the proxies find them.
 type keys struct {
-	sidecarFiles, gatewayFiles, loneFiles testpeer.Settings
+	files files
+	// suspects are more keys of the clients at the doors that have a store.
+	suspects map[role]suspects
 	// primary is the TSIG keys that BIND knows. The gateways take turns with them.
 	primary []testpeer.TSIGKey
 	turn    int
@@ -70,14 +78,15 @@ type keys struct {
 
 func newKeys(t *testing.T) *keys {
 	k := &keys{
-		roles:   map[role]generation{},
-		primary: []testpeer.TSIGKey{testpeer.NewTSIGKey("even", "hmac-sha256"), testpeer.NewTSIGKey("odd", "hmac-sha512")},
+		roles:    map[role]generation{},
+		suspects: map[role]suspects{gatewayClient: newSuspects(t, gatewayClient), loneClient: newSuspects(t, loneClient)},
+		primary:  []testpeer.TSIGKey{testpeer.NewTSIGKey("even", "hmac-sha256"), testpeer.NewTSIGKey("odd", "hmac-sha512")},
 	}
-	for _, r := range []role{sidecarHost, gatewayHost, loneHost, sidecarClient, gatewayClient, loneClient} {
+	for _, r := range roles {
 		key := r.newKey()
 		k.roles[r] = generation{signing: key, trusted: []testpeer.Credential{key}}
 	}
-	k.sidecarFiles, k.gatewayFiles, k.loneFiles = k.writeAll(t)
+	k.files = k.writeAll(t)
 	return k
 }
 
@@ -87,7 +96,7 @@ func (k *keys) of(r role) generation {
 	return k.roles[r]
 }
 
-func (k *keys) change(roles []role, edit func(role, *generation)) {
+func (k *keys) change(edit func(role, *generation)) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	for _, r := range roles {
@@ -103,14 +112,21 @@ func (k *keys) write(t *testing.T, host, peer, client role) testpeer.Settings {
 	for _, c := range k.of(client).trusted {
 		trusted = append(trusted, c, inScheme(c, wire.TSIG))
 	}
+	if suspects, ok := k.suspects[client]; ok {
+		for _, s := range suspects.all() {
+			trusted = append(trusted, s.Credential)
+		}
+	}
 	return testpeer.Merged(k.of(host).signing.AsHost(t), testpeer.Trusting(t, trusted...))
 }
 
-func (k *keys) writeAll(t *testing.T) (sidecar, gateway, lone testpeer.Settings) {
-	gateway, lone = k.write(t, gatewayHost, sidecarHost, gatewayClient), k.write(t, loneHost, loneHost, loneClient)
+func (k *keys) writeAll(t *testing.T) files {
+	gateway, lone := k.write(t, gatewayHost, sidecarHost, gatewayClient), k.write(t, loneHost, loneHost, loneClient)
 	key := k.primary[k.turn%len(k.primary)]
 	gateway["UPSTREAM_TSIG_KEY"], lone["UPSTREAM_TSIG_KEY"] = key.File(t), key.File(t)
-	return k.write(t, sidecarHost, gatewayHost, sidecarClient), gateway, lone
+	reader := testpeer.Settings{}
+	gateway["SIMPLE_PROOFS"], reader["SIMPLE_ANCHORS"] = simpleFiles(t, k.of(simpleSigner))
+	return files{k.write(t, sidecarHost, gatewayHost, sidecarClient), gateway, lone, reader}
 }
 
 // install replaces the proxies' files, each in one step.
@@ -125,23 +141,25 @@ func (k *keys) install(t *testing.T) {
 			}
 		}
 	}
-	sidecar, gateway, lone := k.writeAll(t)
-	replace(k.sidecarFiles, sidecar)
-	replace(k.gatewayFiles, gateway)
-	replace(k.loneFiles, lone)
+	fresh := k.writeAll(t)
+	replace(k.files.sidecar, fresh.sidecar)
+	replace(k.files.gateway, fresh.gateway)
+	replace(k.files.lone, fresh.lone)
+	replace(k.files.reader, fresh.reader)
 }
 
-// rotate does as an operator would: trust the new key, sign with it, drop the old one.
-func (k *keys) rotate(t *testing.T, reload func(*testing.T), roles ...role) {
+// rotate does for every role as an operator would: trust the new key, sign with it, drop the old one.
+func (k *keys) rotate(t *testing.T, reload func(*testing.T)) {
+	k.turn++
 	old := map[role]testpeer.Credential{}
 	for _, step := range []func(role, *generation){
 		func(r role, g *generation) { g.trusted = []testpeer.Credential{g.signing, r.newKey()} },
 		func(r role, g *generation) { old[r], g.signing = g.signing, g.trusted[1] },
 		func(_ role, g *generation) { g.trusted = g.trusted[1:] },
 	} {
-		k.change(roles, step)
+		k.change(step)
 		k.install(t)
 		reload(t)
 	}
-	k.change(roles, func(r role, g *generation) { g.withdrawn = new(old[r]) })
+	k.change(func(r role, g *generation) { g.withdrawn = new(old[r]) })
 }

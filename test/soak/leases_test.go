@@ -32,9 +32,8 @@ func leasedRecord(name string) string { return name + " 300 IN TXT leased" }
 type leases struct {
 	names atomic.Int64
 
-	mu     sync.Mutex
-	until  map[string]time.Time
-	broken []string
+	mu    sync.Mutex
+	until map[string]time.Time
 }
 
 func (l *leases) promise(name string, until time.Time) {
@@ -51,12 +50,6 @@ func (l *leases) inForce() map[string]time.Time {
 	defer l.mu.Unlock()
 	maps.DeleteFunc(l.until, func(_ string, until time.Time) bool { return until.Before(time.Now()) })
 	return maps.Clone(l.until)
-}
-
-func (l *leases) noteBroken(format string, args ...any) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.broken = append(l.broken, fmt.Sprintf(format, args...))
 }
 
 // leasing takes new names and renews recent ones, which may be about to expire.
@@ -110,7 +103,7 @@ func (c *chain) inspections() kind {
 		}
 		for name, until := range promised {
 			if left := time.Until(until); left > 0 && !slices.Contains(names, name) {
-				c.leases.noteBroken("%s, with %s left", name, left)
+				c.ledger.noteBroken("records gone before the end of their leases", fmt.Sprintf("%s, with %s left", name, left))
 			} else if left > 0 {
 				c.tally.add(leaseSeen)
 			}
@@ -132,7 +125,4 @@ func (c *chain) checkLeases(t *testing.T, found findings) {
 		found.note(name != operatorsName, "records that outlived their leases", name)
 	}
 	found.note(!slices.Contains(names, operatorsName), "records of the operator's that a lease took away", operatorsName)
-	for _, example := range c.leases.broken {
-		found.note(true, "records gone before the end of their leases", example)
-	}
 }

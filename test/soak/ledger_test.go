@@ -11,10 +11,12 @@ type moment int64
 
 // An update is one that a client made, however often it was then sent.
 type update struct {
-	id              updateID
-	kind            string
-	slot            int
-	empties, forged bool
+	id      updateID
+	kind    string
+	slot    int
+	empties bool
+	// forbidden, unless it is empty, is the promise that the update breaks if it gets through.
+	forbidden string
 
 	began, acknowledged moment
 	// forwarded is how often a gateway sent it towards the primary.
@@ -43,8 +45,8 @@ type ledger struct {
 	sights  []sight
 	// successes counts the updates that have been acknowledged.
 	successes int
-	// unproven are validated answers that the signed zone does not hold.
-	unproven []string
+	// broken has the faults that a client could judge at once.
+	broken findings
 }
 
 func (l *ledger) now() moment { return moment(l.clock.Add(1)) }
@@ -73,10 +75,16 @@ func (l *ledger) acknowledged() int {
 	return l.successes
 }
 
-func (l *ledger) noteUnproven(answer string) {
+func (l *ledger) forbid(id updateID, promise string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.unproven = append(l.unproven, answer)
+	l.updates[id-1].forbidden = promise
+}
+
+func (l *ledger) noteBroken(promise, example string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.broken.note(true, promise, example)
 }
 
 // noteForwarded sees what the journal cannot: an update that is applied twice in a

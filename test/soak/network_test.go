@@ -30,6 +30,8 @@ const (
 const (
 	// Each fault strikes one message in so many.
 	faultOdds = 150
+	// One that a hop has not had yet is so many times as likely, or a short run would wait for it.
+	firstBoost = 5
 	// On the open hop, which has few messages, one answer in so many is falsified.
 	falsifyOdds = 8
 	// maxDelay is longer than the proxies' timeouts.
@@ -77,6 +79,9 @@ func (c *chain) weather(hop string, rng *rand.Rand) testpeer.Script {
 		mu.Unlock()
 		if c.stormy.Load() && hop == openHop && (chance < 1.0/falsifyOdds || bytes.Contains(p.Bytes, []byte(doomed))) {
 			falsify(p)
+		}
+		if n < firstBoost*len(faults) && c.tally.get(faults[n%len(faults)].on(hop)).good == 0 {
+			n %= len(faults)
 		}
 		if !c.stormy.Load() || n >= len(faults) || !faults[n].suits(hop, p) {
 			testpeer.Pass(p)

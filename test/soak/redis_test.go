@@ -34,6 +34,13 @@ func (s *store) settings() testpeer.Settings {
 	}
 }
 
+// forCommands is patient, since a command that fails ends the run.
+func (s *store) forCommands() testpeer.Settings {
+	settings := s.settings()
+	settings["REPLAY_STORE"] += "&dial_timeout=30s&read_timeout=30s&wait_timeout=20s"
+	return settings
+}
+
 // command returns a server's reply as text, or its error.
 func command(t *testing.T, server netip.AddrPort, args ...any) string {
 	client := redis.NewClient(&redis.Options{Addr: server.String(), Protocol: 2, ReadTimeout: time.Minute})

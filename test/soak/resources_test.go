@@ -19,6 +19,8 @@ const (
 	spareHeap        = 1<<20 + redisPool*80<<10
 	// heapPerMark is for the memory replay store, whose marks outlive the run.
 	heapPerMark = 400
+	// heapPerToken is for the tokens that a gateway remembers, of which it keeps only so many.
+	heapPerToken, rememberedTokens = 500, 16384
 
 	// settleTime only matters on failure.
 	settleTime = time.Minute
@@ -70,20 +72,25 @@ type baseline struct {
 	before usage
 }
 
-func (c *chain) baselines(t *testing.T) []baseline {
-	return []baseline{{c.sidecar, c.sidecar.usage(t)}, {c.steady, c.steady.usage(t)}}
+func (c *chain) baselines(t *testing.T) (all []baseline) {
+	for _, p := range []*proxy{c.sidecar, c.steady, c.pod, c.reader} {
+		all = append(all, baseline{p, p.usage(t)})
+	}
+	return all
 }
 
 func (b baseline) awaitReturn(t *testing.T) {
-	marks := int(b.proxy.scrape(t)["sig0proxy_replay_store_entries"]) // There are none with Redis.
+	m := b.proxy.scrape(t)
+	marks := int(m["sig0proxy_replay_store_entries"]) // There are none with Redis.
+	tokens := min(rememberedTokens, int(m.Sum("sig0proxy_issuer_tokens_total")))
 	limit := usage{
 		b.before.goroutines + spareGoroutines, b.before.descriptors + spareDescriptors,
-		b.before.heap + spareHeap + marks*heapPerMark,
+		b.before.heap + spareHeap + marks*heapPerMark + tokens*heapPerToken,
 	}
 	for deadline := time.Now().Add(settleTime); ; time.Sleep(lull()) {
 		now := b.proxy.usage(t)
 		if now.goroutines <= limit.goroutines && now.descriptors <= limit.descriptors && now.heap <= limit.heap {
-			t.Logf("%s: %s before; %s after, with %d marks", b.proxy.name, b.before, now, marks)
+			t.Logf("%s: %s before; %s after, with %d marks and %d tokens", b.proxy.name, b.before, now, marks, tokens)
 			return
 		}
 		if time.Now().After(deadline) {

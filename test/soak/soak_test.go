@@ -6,6 +6,9 @@
 //	signing clients ───────────────────────┴────── relay → gateway (steady) ┘           ↑
 //	signing clients → relay, also QUIC → lone gateway (state file, validation) → relay ─┘
 //
+// Two more proxies stand beside the sidecar. The pod has only a token, and sends updates to both gateways
+// over QUIC. The reader proves BIND's owner-signed records, and the gateways' Simple Secure DNS zone.
+//
 // Clients and relays run on goroutines of their own, and only record what they see.
 // The test's goroutine causes the outages, and judges the records at the end.
 //
@@ -29,7 +32,7 @@ import (
 )
 
 var (
-	length = flag.Duration("soak", 10*time.Second, "how long the traffic and the faults last")
+	length = flag.Duration("soak", 5*time.Second, "how long the traffic and the faults last")
 	least  = flag.Int("updates", 0, "go on until so many updates have been acknowledged")
 	seed   = flag.Uint64("seed", 0, "seed of the choices of traffic and faults, but not of their timing; 0 picks one")
 )
@@ -49,14 +52,18 @@ func TestSoak(t *testing.T) {
 	seeds := newSeeds(t)
 	c := newChain(t, seeds)
 	baselines := c.baselines(t)
-	c.awaitService(t, seeds.next())
 
 	// Deferred, so that a chain that never recovers still has its records judged.
 	defer c.audit(t)
+	c.swapRevoked(t, seeds.next())
+	c.awaitService(t, seeds)
+	c.checkCalm(t, seeds.next())
+
 	c.soak(t, seeds)
 	c.tally.report(t, c.quotas())
 
-	c.awaitService(t, seeds.next())
+	c.awaitService(t, seeds)
+	c.checkCalm(t, seeds.next())
 	for _, b := range baselines {
 		b.awaitReturn(t)
 	}

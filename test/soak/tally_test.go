@@ -25,7 +25,12 @@ type quota struct {
 // room for transfers, whose every message runs the risks of three hops.
 const successOdds = 8
 
-func (k kind) quota() quota { return quota{k.name, max(3, int(*length/(10*time.Second)))} }
+func (k kind) quota() quota {
+	if k.slow {
+		return quota{k.name, max(1, int(*length/(30*time.Second)))}
+	}
+	return quota{k.name, max(3, int(*length/(10*time.Second)))}
+}
 
 func (c *chain) quotas() (quotas []quota) {
 	every := func(d time.Duration, name string) { quotas = append(quotas, quota{name, max(1, int(*length/d))}) }
@@ -46,10 +51,13 @@ func (c *chain) quotas() (quotas []quota) {
 	for _, f := range packetFaults {
 		every(10*time.Second, f.on(quicHop))
 	}
-	for _, name := range []string{leaseSeen, bogusRefused} {
+	for _, f := range tokenForgeries {
+		every(10*time.Second, string(f))
+	}
+	for _, name := range []string{leaseSeen, revokedRefused, restoredTaken, bogusRefused, simpleRefused, ownerRefused, unsignedRefused} {
 		every(10*time.Second, name)
 	}
-	for _, e := range c.events() {
+	for _, e := range c.events(nil) {
 		every(2*time.Minute, e.name)
 	}
 	return quotas

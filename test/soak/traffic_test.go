@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -24,12 +26,12 @@ const (
 	backoff = 200 * time.Millisecond
 )
 
-// rest is a client's pause between requests. A long run leaves the processor to the crowd.
+// rest is a client's pause between requests. It leaves the processor to the events, and in a long run to the crowd.
 func rest() time.Duration {
 	if long() {
 		return backoff
 	}
-	return 30 * time.Millisecond
+	return backoff / 2
 }
 
 // A kind of traffic has a client to itself. try reports whether a request got the
@@ -41,6 +43,10 @@ type kind struct {
 	crowd int
 	// rests, if it is set, tells when there has been enough of this kind.
 	rests func() bool
+	// causes are the other quotas that depend on it.
+	causes []string
+	// A slow kind takes seconds for each try. A flawless one may not fail while nothing is disturbed.
+	slow, flawless bool
 }
 
 // A dialer returns the client for one request.
@@ -48,7 +54,7 @@ type dialer func(*rand.Rand) *client.Client
 
 func (c *chain) traffic() []kind {
 	plain := func(transport client.Transport) dialer {
-		return func(*rand.Rand) *client.Client { return newClient(c.sidecarDoor.direct[0], transport) }
+		return func(*rand.Rand) *client.Client { return newClient(c.sidecar.addr, transport) }
 	}
 	kinds := []kind{
 		c.queries("plain UDP query", plain(client.UDP)),
@@ -73,33 +79,78 @@ func (c *chain) traffic() []kind {
 	return append(kinds,
 		c.queries("QUIC query", overQUIC), c.updates("QUIC update", overQUIC), c.transfers("QUIC transfer", overQUIC),
 		c.bulk(&c.gatewayDoor, 60), c.bulk(&c.loneDoor, 600),
-		c.leasing(&c.gatewayDoor), c.leasing(&c.loneDoor), c.inspections(), c.validatedQueries())
+		c.leasing(&c.gatewayDoor), c.leasing(&c.loneDoor), c.inspections(),
+		c.suspectUpdates(&c.gatewayDoor), c.suspectUpdates(&c.loneDoor),
+		c.podUpdates(), c.tokenUpdates(), c.endedTokens(), c.withdrawnTokens(), c.forgedTokens(),
+		c.validatedQueries(), c.simpleQueries(), c.ownerUpdates(), c.ownerQueries())
 }
 
 func (c *chain) repeat(ctx context.Context, k kind, rng *rand.Rand) {
 	for ctx.Err() == nil {
 		if k.resting() {
-			time.Sleep(backoff)
+			sleep(ctx, backoff)
 			continue
 		}
+		began := time.Now()
 		ok := k.try(ctx, rng)
 		if ctx.Err() != nil {
 			return
 		}
-		if c.tally.try(k.name, ok); !ok {
-			time.Sleep(backoff)
-		} else if k.crowd == 0 {
-			time.Sleep(rest())
+		switch c.tally.try(k.name, ok); {
+		case !long() && c.hasHadEnough(k):
+			// On a busy machine it makes way for the events, and for the kinds that are behind.
+			sleep(ctx, min(rest()+8*time.Since(began), time.Second))
+		case !ok:
+			sleep(ctx, backoff)
+		case k.crowd == 0:
+			sleep(ctx, rest())
 		}
+	}
+}
+
+func (c *chain) hasHadEnough(k kind) bool {
+	return c.tally.get(k.name).good >= k.quota().least && !slices.ContainsFunc(k.causes, func(name string) bool { return c.tally.get(name).good == 0 })
+}
+
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
 	}
 }
 
 func (k kind) resting() bool { return k.rests != nil && k.rests() }
 
-// awaitService waits until every kind of traffic gets through.
-func (c *chain) awaitService(t *testing.T, rng *rand.Rand) {
+// awaitService waits until every kind of traffic gets through. The slow ones only repeat others' work.
+func (c *chain) awaitService(t *testing.T, seeds seeds) {
+	ctx, cancel := context.WithTimeout(t.Context(), settleTime)
+	defer cancel()
+	var clients sync.WaitGroup
 	for _, k := range c.traffic() {
-		testpeer.Eventually(t, "a good "+k.name, func() bool { return k.resting() || k.try(t.Context(), rng) })
+		rng := seeds.next()
+		clients.Go(func() {
+			for !k.slow && !k.resting() && !k.try(ctx, rng) {
+				if sleep(ctx, rest()); ctx.Err() != nil {
+					t.Errorf("gave up waiting for a good %s", k.name)
+					return
+				}
+			}
+		})
+	}
+	if clients.Wait(); ctx.Err() != nil {
+		t.FailNow()
+	}
+}
+
+// checkCalm runs one kind at a time, since an update can fall between an answer and its signature.
+func (c *chain) checkCalm(t *testing.T, rng *rand.Rand) {
+	const tries = 8
+	for _, k := range c.traffic() {
+		for i := 0; k.flawless && i < tries; i++ {
+			if !k.try(t.Context(), rng) {
+				c.ledger.noteBroken("failures while nothing was disturbed", k.name)
+			}
+		}
 	}
 }
 
@@ -158,11 +209,26 @@ func (c *chain) updates(name string, dial dialer) kind {
 	}}
 }
 
+// noReply stands for the RCODE of an exchange that has failed.
+const noReply = -1
+
+// send returns the RCODE for an update that is signed already.
+func (c *chain) send(ctx context.Context, cl *client.Client, u update, request []byte) int {
+	reply, err := cl.Exchange(ctx, request)
+	if err != nil {
+		return noReply
+	}
+	if reply.Err() == nil {
+		c.ledger.acknowledge(u.id)
+	}
+	return reply.Msg.Rcode
+}
+
 func signedSlot(rng *rand.Rand) int { return 1 + rng.IntN(slots-1) }
 
 func (c *chain) transfers(name string, dial dialer) kind {
 	return kind{name: name, try: func(ctx context.Context, rng *rand.Rand) bool {
-		defer time.Sleep(backoff + 3*rest()) // One costs as much as many queries.
+		defer sleep(ctx, 3*rest()) // One costs as much as many queries.
 		return c.transfer(ctx, name, dial(rng)) == nil
 	}}
 }
