@@ -55,7 +55,7 @@ func printFlags(fs *flag.FlagSet) {
 	fs.VisitAll(func(f *flag.Flag) {
 		if short, ok := f.Value.(*shortFlag); ok {
 			shorts[short.long] = "-" + f.Name + ", "
-		} else {
+		} else if f.Usage != "" {
 			flags = append(flags, f)
 		}
 	})

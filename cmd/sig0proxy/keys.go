@@ -23,9 +23,10 @@ KEY is a fingerprint, a file of KEY records, or a DNS name. A name stands for th
 keys that it has now. Given a name, revoke skips a key that belongs to the proxy
 or to another name.
 
-Tell it where the store is: give the proxy's --state-dir or --replay-store, or the
-same SIG0PROXY_ variables. The proxy may be running or stopped. With a state file,
-run this as root or as the proxy's user.
+Give it the same flags or SIG0PROXY_ variables as the proxy. It needs those of the
+store, which are listed below. To revoke a name, it also needs the upstream, where it
+finds the name's KEY records. If a proxy is running on the state file, --state-dir
+is enough. With a state file, run this as root or as the proxy's user.
 
 Examples:
   sig0proxy keys --state-dir /var/lib/sig0proxy hosts.example.test

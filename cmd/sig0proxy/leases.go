@@ -23,9 +23,9 @@ The proxy deletes the records of a released name. If the proxy is stopped, it do
 so when it next starts. To release a name that the store has lost, the proxy must
 be running.
 
-Tell it where the store is: give the proxy's --state-dir or --replay-store, or the
-same SIG0PROXY_ variables. The proxy may be running or stopped. With a state file,
-run this as root or as the proxy's user.
+Give it the same flags or SIG0PROXY_ variables as the proxy. Those of the store,
+which are listed below, are enough. The proxy may be running or stopped. With a
+state file, run this as root or as the proxy's user.
 
 Examples:
   sig0proxy leases --state-dir /var/lib/sig0proxy iot.example.test

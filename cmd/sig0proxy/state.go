@@ -28,9 +28,9 @@ const exportUsage = `Usage: sig0proxy state export [--from-dir FOLDER] [FLAGS] >
 Writes the state to standard output, as JSON Lines. The state is the leases, owners,
 revocations and replay marks. A summary goes to standard error.
 
-Tell it where the store is: give the proxy's --state-dir or --replay-store, or the
-same SIG0PROXY_ variables. The proxy may be running or stopped. With a state file,
-run this as root or as the proxy's user.
+Give it the same flags or SIG0PROXY_ variables as the proxy. Those of the store,
+which are listed below, are enough. The proxy may be running or stopped. With a
+state file, run this as root or as the proxy's user.
 
 Example:
   sig0proxy state export --state-dir /var/lib/sig0proxy > state.jsonl

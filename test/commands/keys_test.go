@@ -24,6 +24,22 @@ func eachStore(t *testing.T, test func(*testing.T, settings)) {
 	})
 }
 
+// A thief may have added a KEY that has not signed yet, so only the zone knows it.
+func TestRevokingANameFailsUntilTheZoneIsAsked(t *testing.T) {
+	t.Parallel()
+	used, spare := testpeer.NewCredential(laptop, wire.SIG0), testpeer.NewCredential(laptop, wire.SIG0)
+	_, toBIND := primary(t, testpeer.Zone{Name: "example.test", Records: keyOf(used) + "\n" + keyOf(spare)})
+	store := settings{"REPLAY_STORE": "redis://" + testpeer.Redis(t).Addr.String() + "?dial_timeout=30s&read_timeout=30s"}
+	proxy := testpeer.Proxy(t, testpeer.Merged(toBIND, store, settings{"KEY_ZONES": "example.test", "UPSTREAM_TIMEOUT": "30s"}))
+	expect(t, proxy.Addr, used.Sign(testpeer.Query("example.test", dns.TypeSOA)), "NOERROR")
+	testpeer.Eventually(t, "the key's use", func() bool { return strings.Contains(wantReport(t, store.Command(t, "keys"), 0), fingerprintOf(used)) })
+
+	wantReport(t, store.Command(t, "keys", "revoke", laptop), 1, "revoked "+fingerprintOf(used), "those still work")
+	flags := []string{"--upstream", toBIND["UPSTREAM"], "--upstream-tsig-key", toBIND["UPSTREAM_TSIG_KEY"], "--key-zones", "example.test", "--upstream-timeout", "30s"}
+	wantReport(t, store.Command(t, append([]string{"keys", "revoke", laptop}, flags...)...), 0, "revoked "+fingerprintOf(spare))
+	wantReport(t, store.Command(t, append([]string{"leases"}, flags...)...), 0)
+}
+
 func TestKeysWhileTheProxyIsStopped(t *testing.T) {
 	eachStore(t, func(t *testing.T, store settings) {
 		pinned, host := testpeer.NewCredential("pinned.example.test", wire.SIG0), testpeer.NewCredential("gateway.example.test", wire.SIG0)

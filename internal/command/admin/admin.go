@@ -52,7 +52,7 @@ func With(ctx context.Context, settings *config.Settings, use func(control.Admin
 	case errors.Is(err, fs.ErrPermission), errors.Is(unreachable, fs.ErrPermission) && err != nil:
 		return fmt.Errorf("no permission to use the state in %s; run this as root or as the proxy's user", settings.StateDir)
 	case errors.Is(err, fs.ErrNotExist):
-		return fmt.Errorf("there is no state file in %s; is that the proxy's STATE_DIR?", settings.StateDir)
+		return fmt.Errorf("there is no state file in %s; give the proxy's STATE_DIR, or its REPLAY_STORE if it uses Redis", settings.StateDir)
 	case errors.Is(err, statefile.ErrLocked):
 		return fmt.Errorf("another process holds the state file, and does not answer (%w); if it is the proxy, its log says why", unreachable)
 	case err != nil:

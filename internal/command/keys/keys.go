@@ -124,7 +124,8 @@ func Change(ctx context.Context, out Output, admin control.Admin, verb string, r
 		fmt.Fprintln(out.Notes, "Every replica refuses a revoked key within a second. Replicas of earlier releases ignore revocations: upgrade or stop them.")
 	}
 	if report.ZoneUnasked {
-		fmt.Fprintln(out.Notes, "The zone may have other KEYs of that name. To ask it too, set SIG0PROXY_UPSTREAM and the proxy's other settings.")
+		faults = append(faults, errors.New("the zone may have other KEYs of that name, and those still work; "+
+			"run this again with all of the proxy's flags or SIG0PROXY_ variables, so that it can ask the upstream"))
 	}
 	if report.ZoneError != "" {
 		faults = append(faults, fmt.Errorf("the zone may have other KEYs of that name: %s", report.ZoneError))

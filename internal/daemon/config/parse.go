@@ -93,17 +93,17 @@ func injected(name, value string) bool {
 }
 
 // AddFlags defines a flag for each setting. One that is given overrides its value in v.
-func (v Values) AddFlags(flags *flag.FlagSet) { v.addFlags(flags, Definitions()) }
-
-func (v Values) addFlags(flags *flag.FlagSet, settings []Definition) {
-	for _, d := range settings {
+func (v Values) AddFlags(flags *flag.FlagSet) {
+	for _, d := range Definitions() {
 		help := d.Help
 		if d.choices != nil {
 			help += "\none of: " + strings.Join(d.choices, ", ")
 		}
-		flags.Var(&flagValue{v, d}, strings.ToLower(strings.ReplaceAll(d.Name, "_", "-")), help)
+		flags.Var(&flagValue{v, d}, flagName(d.Name), help)
 	}
 }
+
+func flagName(setting string) string { return strings.ToLower(strings.ReplaceAll(setting, "_", "-")) }
 
 type flagValue struct {
 	values Values

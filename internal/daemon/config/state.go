@@ -8,7 +8,6 @@ import (
 	"math"
 	"os"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -70,9 +69,15 @@ func isStoreSetting(name string) bool {
 	return name == systemdStateDirKey || strings.HasPrefix(name, "STATE_") || strings.HasPrefix(name, "REPLAY_STORE")
 }
 
-// AddStoreFlags is [Values.AddFlags] for a command that needs only the store.
+// AddStoreFlags is [Values.AddFlags] for a command that works on the store. It takes all of the proxy's
+// flags, so that an operator can copy them, but only those of the store have a description.
 func (v Values) AddStoreFlags(flags *flag.FlagSet) {
-	v.addFlags(flags, slices.DeleteFunc(Definitions(), func(d Definition) bool { return !isStoreSetting(d.Name) }))
+	v.AddFlags(flags)
+	for _, d := range Definitions() {
+		if !isStoreSetting(d.Name) {
+			flags.Lookup(flagName(d.Name)).Usage = ""
+		}
+	}
 }
 
 // ParseStore is [Values.Parse] for such a command. All other settings get their defaults.

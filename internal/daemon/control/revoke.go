@@ -206,7 +206,7 @@ func (d Direct) addPublished(ctx context.Context, name wire.Name, report *KeyRep
 func (r *KeyReport) zoneNote() string {
 	switch {
 	case r.ZoneUnasked:
-		return " in the store, and without SIG0PROXY_UPSTREAM the zone cannot be asked"
+		return " in the store, and without the proxy's UPSTREAM the zone cannot be asked"
 	case r.ZoneError != "":
 		return " in the store, and the zone gave no answer (" + r.ZoneError + ")"
 	}
