@@ -44,11 +44,15 @@ func manyServices(d testpeer.Device, n int) []byte {
 
 func TestDevicesCannotOutgrowAServicesSet(t *testing.T) {
 	t.Parallel()
-	site := newRealSite(t, knot, layout{}, testpeer.Settings{"UPDATE_TIMEOUT": "1m"})
+	site := newRealSite(t, knot, layout{}, testpeer.Settings{"UPDATE_TIMEOUT": "1m", "UPSTREAM_TIMEOUT": "1m"})
 	s := site.story()
 	var devices sync.WaitGroup
 	for i := range 14 {
-		devices.Go(func() { site.send(manyServices(device(fmt.Sprint("d", i)), 99)) })
+		devices.Go(func() {
+			if got := site.send(manyServices(device(fmt.Sprint("d", i)), 99)); got.rcode != dns.RcodeSuccess && got.rcode != dns.RcodeRefused {
+				t.Errorf("device %d: %+v", i, got)
+			}
+		})
 	}
 	devices.Wait()
 	pointers := func() int { return len(s.all().at(name("_hap._udp.iot"), dns.TypePTR)) }

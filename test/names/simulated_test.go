@@ -222,7 +222,9 @@ func (r *replica) admit(update []byte) (req names.Request, err error) {
 	if err := in.Verify(candidates, match.Enrolment); err != nil {
 		return req, err
 	}
-	req.Key = in.Senders()[0].Key
+	if senders := in.Senders(); len(senders) > 0 { // Otherwise the key is unknown, and the policy refuses it.
+		req.Key = senders[0].Key
+	}
 	ctx, cancel := context.WithTimeout(r.Context(), updateTimeout)
 	defer cancel()
 	req.Ruling, err = permit.Decide(ctx, permit.Case{

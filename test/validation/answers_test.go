@@ -22,6 +22,11 @@ var stripping = editing(func(m *dns.Msg) {
 	m.Answer, m.Ns = slices.DeleteFunc(m.Answer, isProof), slices.DeleteFunc(m.Ns, isProof)
 })
 
+// overTCP is for tests that count queries. Over UDP, the proxy sends one again if its reply is late.
+func overTCP(relay *testpeer.Relay) settings {
+	return settings{"UPSTREAM": "tcp://" + relay.Addr.String()}
+}
+
 func asked(relay *testpeer.Relay, name string) (n int) {
 	for _, p := range relay.Requests() {
 		if q := testpeer.Unpack(p.Bytes).Question[0]; q.Name == name && q.Qtype == dns.TypeA {
@@ -36,7 +41,7 @@ func TestWhatClientsSee(t *testing.T) {
 	tr := signedTree(t)
 	relay, web := testpeer.NewRelay(t, tr.serve(t).Addr), testpeer.FreeAddr(t).String()
 	relay.OnReply(editing(func(m *dns.Msg) { m.AuthenticatedData = true }))
-	proxy := testpeer.Proxy(t, tr.validating(t, relay.Addr, settings{
+	proxy := testpeer.Proxy(t, tr.validating(t, relay.Addr, overTCP(relay), settings{
 		"CACHE_SIZE": "100", "DNSSEC_INSECURE_ZONES": "badkeys.test", "HTTP_LISTEN": web,
 	}))
 

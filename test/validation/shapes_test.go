@@ -131,7 +131,7 @@ func TestWeAgreeWithUnboundOnUnusualShapes(t *testing.T) {
 
 	t.Run("the queries that it takes", func(t *testing.T) {
 		relay := testpeer.NewRelay(t, server.Addr)
-		proxy := testpeer.Proxy(t, tr.validating(t, relay.Addr))
+		proxy := testpeer.Proxy(t, tr.validating(t, relay.Addr, overTCP(relay)))
 		for _, c := range []struct {
 			name, want string
 			queries    int
