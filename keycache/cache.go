@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -19,10 +20,15 @@ var ErrThrottled = errors.New("too many key lookups")
 
 var errClosed = errors.New("the key cache is closed")
 
+// A name's share of the memory holds an ML-DSA key and a small one. Without a limit, whoever may publish
+// KEYs could fill each place with sixteen long ones.
+const bytesPerName, minKeyBytes = 2 << 10, 1 << 20
+
 // Options tune a Cache. A field that is not positive takes its default.
 type Options struct {
 	// Size is how many names with keys are kept (10,000). A separate table of the same size
-	// keeps names without keys, and failures.
+	// keeps names without keys, and failures. Fewer names are kept if their keys take more
+	// than 2 KiB for each, and more than 1 MiB in all.
 	Size int
 	// KeysPerName is how many of a name's keys are kept (16).
 	KeysPerName int
@@ -66,6 +72,8 @@ type Cache struct {
 	limiter limiter
 	closed  bool
 	running sync.WaitGroup
+	// room is the bytes that are left for the keys in known.
+	room int64
 
 	hits, misses, throttled, lookups, failures atomic.Uint64
 }
@@ -76,13 +84,14 @@ func New(o Options) *Cache {
 		o.Now = time.Now
 	}
 	size := positiveOr(o.Size, 10_000)
-	known, _ := lru.New[string, *entry](size) // It fails only for a size below 1.
-	unknown, _ := lru.New[string, *entry](size)
-	return &Cache{
+	c := &Cache{
 		now: o.Now, timeout: positiveOr(o.Timeout, 3*time.Second), keysPerName: positiveOr(o.KeysPerName, maxKeys), guard: o.OnPanic,
-		known: known, unknown: unknown,
+		room:    max(int64(min(size, math.MaxInt32))*bytesPerName, minKeyBytes),
 		flights: map[string]*flight{}, limiter: newLimiter(positiveOr(o.LookupRate, 100), o.Now()),
 	}
+	c.unknown, _ = lru.New[string, *entry](size) // It fails only for a size below 1.
+	c.known, _ = lru.NewWithEvict(size, func(_ string, e *entry) { c.room += e.keyBytes() })
+	return c
 }
 
 func positiveOr[T int | time.Duration](value, otherwise T) T {
@@ -128,7 +137,7 @@ func (c *Cache) forget(name string) {
 	c.cancelFlight(name)
 	c.unknown.Remove(name)
 	if e, ok := c.known.Peek(name); ok {
-		c.known.Add(name, &entry{renewals: e.renewals})
+		c.putKnown(name, &entry{renewals: e.renewals})
 	}
 }
 
@@ -156,8 +165,20 @@ func (c *Cache) put(name string, e *entry) {
 		c.unknown.Add(name, e)
 		return
 	}
-	c.known.Add(name, e)
+	c.putKnown(name, e)
 	c.unknown.Remove(name)
+}
+
+// putKnown needs c.mu. It evicts other names until the keys fit.
+func (c *Cache) putKnown(name string, e *entry) {
+	if old, ok := c.known.Peek(name); ok {
+		c.room += old.keyBytes()
+	}
+	c.room -= e.keyBytes()
+	c.known.Add(name, e)
+	for c.room < 0 && c.known.Len() > 1 {
+		c.known.RemoveOldest()
+	}
 }
 
 // A flight is one lookup, shared by all who want its name.

@@ -45,6 +45,15 @@ type entry struct {
 	renewals *budget.Bucket
 }
 
+// keyBytes is about the memory that the keys take. Each has its name twice.
+func (e *entry) keyBytes() (n int64) {
+	const overhead = 200
+	for _, key := range e.keys {
+		n += int64(overhead + 2*len(key.Name()) + len(key.Data()))
+	}
+	return n
+}
+
 func (e *entry) isKnown() bool { return e != nil && e.renewals != nil }
 
 func (e *entry) isFresh(anchors fingerprint, now time.Time) bool {
