@@ -19,6 +19,9 @@ const (
 	MaxSize = 8 << 10
 	// maxTries is the most keys that are tried for one token.
 	maxTries = 8
+	// maxRememberedSubject bounds the memory of the remembered tokens. OpenID Connect Core 1.0, 2 allows a sub
+	// of 255 bytes, and that of a Kubernetes service account can have 339.
+	maxRememberedSubject = 512
 	// keyWait is the longest that a token waits for its issuer's keys.
 	keyWait = 5 * time.Second
 )
@@ -102,7 +105,9 @@ func (s *Issuers) Identify(ctx context.Context, token []byte, work Work) (*Ident
 		return nil, err
 	}
 	id.issuer.accepted.Add(1)
-	s.seen.Add(hash, id)
+	if len(id.Subject) <= maxRememberedSubject {
+		s.seen.Add(hash, id)
+	}
 	return id, nil
 }
 
