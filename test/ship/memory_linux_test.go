@@ -20,12 +20,14 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
 // The defaults that the trial fills, and the cache of the resolver's guide.
 const (
 	replayCapacity = 200_000
 	keyCacheSize   = 10_000
+	keysPerName    = 16
 	maxQUIC        = 1024 / 4
 	maxTransfers   = 32
 	digestMemory   = 64 << 20
@@ -54,24 +56,28 @@ func TestStatedMemoryLimitsHold(t *testing.T) {
 	type load = func(*trial)
 	tables := []load{(*trial).fillReplayStore, (*trial).fillKeyCache}
 	strangers := []load{(*trial).fillRequests, (*trial).fillConnections}
-	extras := []load{(*trial).fillAnswerCache, (*trial).fillDigests}
+	features := []load{(*trial).fillTokens, (*trial).fillProvers, (*trial).fillRevocations}
+	extras := []load{(*trial).fillAnswerCache, (*trial).expireAnswers, (*trial).fillDigests}
 	for _, c := range []struct {
 		name     string
 		limit    int
+		features bool
 		settings testpeer.Settings
 		loads    []load
 	}{
-		{"sidecar", sidecar, nil, append(tables, (*trial).fillRequests)},
-		{"chart", chart, nil, slices.Concat(tables, strangers)},
+		{"sidecar", sidecar, false, nil, append(tables, (*trial).fillRequests)},
+		{"chart", chart, false, nil, slices.Concat(tables, strangers)},
+		// This has no connections of strangers. No limit yet counts the long replies that a prover copies for them.
+		{"features", chart * 3 / 2, true, nil, slices.Concat(tables, features, []load{(*trial).fillRequests})},
 		{
-			"cache and digests", 2 * chart,
-			testpeer.Settings{"CACHE_SIZE": strconv.Itoa(cacheSize), "TRANSFER_DIGEST": "verify", "STATE_DIR": t.TempDir()},
+			"cache and digests", 2 * chart, false,
+			testpeer.Settings{"CACHE_SIZE": strconv.Itoa(cacheSize), "TRANSFER_DIGEST": "verify", "SERVE_EXPIRED": "24h", "STATE_DIR": t.TempDir()},
 			slices.Concat(tables, extras, strangers),
 		},
-		{"QUIC", chart, nil, slices.Concat(tables, []load{(*trial).fillQUIC}, strangers)},
+		{"QUIC", chart, false, nil, slices.Concat(tables, []load{(*trial).fillQUIC}, strangers)},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			tr := newTrial(t, newMemoryCap(t, c.limit), c.settings)
+			tr := newTrial(t, newMemoryCap(t, c.limit), c.features, c.settings)
 			for _, fill := range c.loads {
 				fill(tr)
 			}
@@ -95,16 +101,23 @@ type trial struct {
 	ca      *testpeer.CA
 	metrics string
 	client  testpeer.Credential
-	keys    sync.Map // KEY records, by name
-	limit   int
-	peak    atomic.Int64
+	keys    sync.Map // the data of KEY records, by name
+	// features is nil unless they are on. failing makes the upstream fail the queries that fill the cache.
+	features *features
+	failing  atomic.Bool
+	limit    int
+	peak     atomic.Int64
 }
 
-func newTrial(t *testing.T, limit memoryCap, more testpeer.Settings) *trial {
+func newTrial(t *testing.T, limit memoryCap, withFeatures bool, more testpeer.Settings) *trial {
 	limit.prove(t)
 	tr := &trial{t: t, ca: testpeer.NewCA(t), metrics: testpeer.FreeAddr(t).String(), client: testpeer.NewCredential("client.test", wire.TSIG), limit: limit.bytes}
 	tr.at = map[string]netip.AddrPort{"tcp": testpeer.FreeAddr(t), "tls": testpeer.FreeAddr(t), "https": testpeer.FreeAddr(t), "quic": testpeer.FreeAddr(t)}
 	certificate := tr.ca.Issue(t, "dns.test")
+	if withFeatures {
+		tr.features = newFeatures(t, tr.client)
+		more = testpeer.Merged(tr.features.settings, more)
+	}
 	var env []string
 	for name, value := range testpeer.Merged(testpeer.Trusting(t, tr.client), more, testpeer.Settings{
 		"LISTEN":   fmt.Sprintf("%s,tls://%s,https://%s,quic://%s", tr.at["tcp"], tr.at["tls"], tr.at["https"], tr.at["quic"]),
@@ -153,11 +166,11 @@ func (tr *trial) answer(p *testpeer.Packet) {
 	case m.IsTransfer():
 		sendMostOfAZone(p)
 	case m.QType == dns.TypeKEY:
-		if record, found := tr.keys.Load(m.QName().String()); found {
-			p.Send(testpeer.Reply(p.Bytes, dns.RcodeSuccess, record.(string)))
-		} else {
-			p.Send(testpeer.Reply(p.Bytes, dns.RcodeNameError))
-		}
+		p.Send(tr.keysOf(m.QName(), p))
+	case tr.features != nil && m.QName().Within(provenNames):
+		p.Send(tr.features.answer(m))
+	case bytes.Contains(m.RawQName(), []byte("cached")) && tr.failing.Load():
+		p.Send(testpeer.Reply(p.Bytes, dns.RcodeServerFailure))
 	case bytes.Contains(m.RawQName(), []byte("cached")):
 		p.Send(largestToCache(p.Bytes))
 	default:
@@ -165,11 +178,37 @@ func (tr *trial) answer(p *testpeer.Packet) {
 	}
 }
 
+func (tr *trial) keysOf(name wire.Name, p *testpeer.Packet) []byte {
+	keys, found := tr.keys.Load(name.String())
+	if !found {
+		return testpeer.Reply(p.Bytes, dns.RcodeNameError)
+	}
+	reply := testpeer.Reply(p.Bytes, dns.RcodeSuccess)
+	if !p.Stream {
+		return testpeer.WithFlags(reply, wire.FlagTC)
+	}
+	for _, data := range keys.([][]byte) {
+		reply = withAnswer(reply, dns.TypeKEY, data)
+	}
+	return reply
+}
+
+// withAnswer appends a record at the question's name.
+func withAnswer(reply []byte, rrtype uint16, data []byte) []byte {
+	reply = append(wire.AppendFixed(append(reply, 0xC0, wire.HeaderSize), rrtype, dns.ClassINET, 3600, len(data)), data...)
+	wire.AddCount(reply, wire.Answer, 1)
+	return reply
+}
+
 // pipeline sends so many requests on one connection, and wants a reply to each.
 func (tr *trial) pipeline(count int, nth func(int) []byte) {
 	tr.t.Helper()
+	tr.pipelineOn(testpeer.Dial(tr.t, "tcp", tr.at["tcp"]), count, nth)
+}
+
+func (tr *trial) pipelineOn(line testpeer.Line, count int, nth func(int) []byte) {
+	tr.t.Helper()
 	const window = 200 // No more than the key cache looks up at once.
-	line := testpeer.Dial(tr.t, "tcp", tr.at["tcp"])
 	defer line.Close()
 	for i := range count + window {
 		if i < count {
@@ -194,31 +233,63 @@ func (tr *trial) fillReplayStore() {
 	tr.wantFull("replay_store_entries", replayCapacity)
 }
 
+// fillKeyCache fills its bytes with few names, and then its places too. Each name signs with an Ed25519
+// key, and its other keys are of ML-DSA, the longest.
 func (tr *trial) fillKeyCache() {
-	tr.pipeline(keyCacheSize, func(i int) []byte {
-		signer := testpeer.NewCredential(fmt.Sprintf("signer%d.%s", i, zone), wire.SIG0)
-		tr.keys.Store(signer.Name, signer.Key.Public().String())
-		return signer.Sign(testpeer.Query("www."+zone, dns.TypeA))
-	})
-	tr.wantFull(`requests_total{class="verified",outcome="forwarded",scheme="sig0"}`, keyCacheSize)
+	const crowdedNames, mldsaSize = 1200, 1312
+	var long [][]byte
+	for i := range keysPerName - 1 {
+		long = append(long, append([]byte{2, 0, 3, byte(sigzero.MLDSA44)}, bytes.Repeat([]byte{byte(i)}, mldsaSize)...))
+	}
+	fill := func(label string, count int, others [][]byte) {
+		tr.pipeline(count, func(i int) []byte {
+			signer := testpeer.NewCredential(fmt.Sprintf("%s%d.%s", label, i, zone), wire.SIG0)
+			tr.keys.Store(signer.Name, append([][]byte{signer.Key.Public().Data()}, others...))
+			return signer.Sign(testpeer.Query("www."+zone, dns.TypeA))
+		})
+	}
+	if fill("crowded", crowdedNames, long); tr.metric("key_cache_entries") >= crowdedNames {
+		tr.t.Error("the key cache has kept every name with sixteen keys")
+	}
+	fill("signer", keyCacheSize, long[:1])
+	tr.wantFull("key_cache_entries", keyCacheSize)
 }
 
-// largestToCache returns an answer of 4 KiB, with as many owners as the cache will note.
+// largestToCache returns an answer of 4 KiB, with as many owners as the cache will note. It expires in a second.
 func largestToCache(request []byte) []byte {
 	reply := testpeer.Answer(request)
 	for owner := range 30 {
 		reply = append(reply, 2, 'a'+byte(owner/10), '0'+byte(owner%10), 0xC0, wire.HeaderSize)
-		reply = append(wire.AppendFixed(reply, dns.TypeA, dns.ClassINET, 3600, 4), 192, 0, 2, 1)
+		reply = append(wire.AppendFixed(reply, dns.TypeA, dns.ClassINET, 1, 4), 192, 0, 2, 1)
 		wire.AddCount(reply, wire.Answer, 1)
 	}
 	return testpeer.WithSize(reply, wire.Answer, 4096)
 }
 
+// longLabels leave room in a name for a few short ones.
+var longLabels = strings.Repeat(strings.Repeat("x", 55)+".", 4)
+
+// cachedQueries are more than the cache holds, since its parts fill unevenly.
+const cachedQueries = cacheSize * 5 / 4
+
+func cachedQuery(i int) []byte {
+	return testpeer.Query(fmt.Sprintf("cached%d.%stest", i, longLabels), dns.TypeA)
+}
+
 func (tr *trial) fillAnswerCache() {
-	long := strings.Repeat(strings.Repeat("x", 55)+".", 4)
-	// Its parts fill unevenly.
-	tr.pipeline(cacheSize*5/4, func(i int) []byte { return testpeer.Query(fmt.Sprintf("cached%d.%stest", i, long), dns.TypeA) })
+	tr.pipeline(cachedQueries, cachedQuery)
 	tr.wantFull("answer_cache_entries", cacheSize*99/100)
+}
+
+// expireAnswers has the latest answers served after their TTL. Those are sure to be in the cache.
+func (tr *trial) expireAnswers() {
+	const count = cacheSize * 3 / 4
+	tr.failing.Store(true)
+	tr.Await(tr.t, "the answers to expire", func() bool {
+		tr.pipeline(count, func(i int) []byte { return cachedQuery(cachedQueries - count + i) })
+		return tr.metric("answer_cache_expired_total") >= count
+	})
+	tr.report("expired answers")
 }
 
 // Each record of an unfinished zone counts as 112 bytes, its data and twice its name.
