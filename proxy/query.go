@@ -132,7 +132,7 @@ func (q *query) prove(prover prove.Prover) {
 	})
 }
 
-// Hold is called before a reply waits for the pool to verify it.
+// Hold is called before a reply is copied, to wait for the pool to verify it.
 func (q *query) Hold(size int) error { return q.p.buffer(q.r, size) }
 
 // Arrived is called once a plain hop has ended.

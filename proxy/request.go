@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"errors"
+	"sync"
 	"time"
 
 	"github.com/sig0proxy/sig0proxy/internal/base/budget"
@@ -19,11 +20,11 @@ const (
 	// A request weighs 1 against MaxInFlight, and 1 more for each bytesPerWeight,
 	// so that the limit bounds memory too.
 	bytesPerWeight = 1024
-	// maxBufferedReplies is the most bytes in long replies that wait for the pool.
+	// maxBufferedReplies is the most bytes in long replies that wait for a proof or for the pool.
 	maxBufferedReplies = 8 << 20
 )
 
-var errNoRoom = refusal.Overloaded.Because(errors.New("too many long replies are waiting for public-key work"))
+var errNoRoom = refusal.Overloaded.Because(errors.New("too many long replies are waiting to be checked or signed"))
 
 // A request is one exchange with a client: where it came from, and the three stages that
 // have state of their own. It is pooled, and nothing may touch it after conclude.
@@ -35,6 +36,8 @@ type request struct {
 	weight int
 	// inFlight and buffered are its shares of [Proxy.inFlight] and [Proxy.bufferedReplies].
 	inFlight, buffered budget.Share
+	// buffering guards buffered, which the readers of the upstreams' sockets also grow.
+	buffering sync.Mutex
 	// auditRoom is the room for its audit line.
 	auditRoom auditlog.Reservation
 	// reserved means that its public-key work is paid from the reserve.
@@ -141,9 +144,11 @@ func (p *Proxy) concludeOnPool(r *request, reply answer.Draft) {
 	})
 }
 
-// buffer makes room for a long reply, which may have to wait for the pool. Short ones are
+// buffer makes room for a long reply, which may have to wait for a proof or for the pool. Short ones are
 // covered by the weight of their requests.
 func (p *Proxy) buffer(r *request, size int) error {
+	r.buffering.Lock()
+	defer r.buffering.Unlock()
 	more := size - r.buffered.Size()
 	if size <= wire.KeptBuffer || more <= 0 {
 		return nil

@@ -39,6 +39,8 @@ func (c *Client) exchange(ctx context.Context, q Query, probed *upstream, judge 
 			e.err = &Error{Err: ctx.Err(), mayHaveLeft: s.abandon(&w.call)}
 		}
 		switch {
+		case e.noRoom != nil:
+			return Reply{}, &Error{Err: e.noRoom, mayHaveLeft: true}
 		case e.err != nil && rejection != nil:
 			return Reply{}, &Error{Err: fmt.Errorf("%w (%w)", rejection, e.err), mayHaveLeft: true}
 		case e.err != nil:
@@ -78,17 +80,27 @@ type waiter struct {
 	events chan event
 }
 
-// An event is a reply to judge, or the end of the call.
+// An event is a reply to judge, the error of [Query.Hold], or the end of the call.
 type event struct {
-	reply Reply
-	err   error
+	reply       Reply
+	noRoom, err error
 }
 
 func (w *waiter) Accept(r Reply) bool {
 	if len(w.events) < maxCandidates { // The last slot is kept for Done.
-		w.events <- event{reply: Reply{bytes.Clone(r.Message), r.Channel}}
+		w.events <- w.keep(r)
 	}
 	return false
+}
+
+// keep asks before it copies, because a socket can bring replies faster than their goroutines take them.
+func (w *waiter) keep(r Reply) event {
+	if hold := w.call.Hold; hold != nil {
+		if err := hold(len(r.Message)); err != nil {
+			return event{noRoom: err}
+		}
+	}
+	return event{reply: Reply{bytes.Clone(r.Message), r.Channel}}
 }
 
 func (w *waiter) Done(_ Reply, err error) { w.events <- event{err: err} }

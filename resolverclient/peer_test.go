@@ -263,7 +263,7 @@ func begin(c *Client, q Query) result {
 func (result) Accept(Reply) bool { return true }
 
 func (r result) Done(reply Reply, err error) {
-	r <- event{Reply{bytes.Clone(reply.Message), reply.Channel}, err}
+	r <- event{reply: Reply{bytes.Clone(reply.Message), reply.Channel}, err: err}
 }
 
 func (r result) reply(t *testing.T) Reply {

@@ -124,7 +124,7 @@ resources:
     cpu: 50m
     memory: 64Mi
   limits:
-    # Enough for the default limits. A large CACHE_SIZE, or TRANSFER_DIGEST, needs more.
+    # Enough for the default limits. A cache, digests or validation need more: see docs/reference/limits.md.
     memory: 256Mi
 
 securityContext:

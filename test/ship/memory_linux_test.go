@@ -67,8 +67,7 @@ func TestStatedMemoryLimitsHold(t *testing.T) {
 	}{
 		{"sidecar", sidecar, false, nil, append(tables, (*trial).fillRequests)},
 		{"chart", chart, false, nil, slices.Concat(tables, strangers)},
-		// This has no connections of strangers. No limit yet counts the long replies that a prover copies for them.
-		{"features", chart * 3 / 2, true, nil, slices.Concat(tables, features, []load{(*trial).fillRequests})},
+		{"features", 2 * chart, true, nil, slices.Concat(tables, features, strangers)},
 		{
 			"cache and digests", 2 * chart, false,
 			testpeer.Settings{"CACHE_SIZE": strconv.Itoa(cacheSize), "TRANSFER_DIGEST": "verify", "SERVE_EXPIRED": "24h", "STATE_DIR": t.TempDir()},

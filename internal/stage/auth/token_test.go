@@ -30,7 +30,7 @@ func allButTheToken(t *testing.T, m *wire.Message) (parts []string) {
 	}
 	for code, value := range m.Options() {
 		if code != bearer.Option {
-			parts = append(parts, fmt.Sprint(code, value))
+			parts = append(parts, fmt.Sprintf("%d %x", code, value))
 		}
 	}
 	return parts

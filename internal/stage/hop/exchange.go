@@ -23,17 +23,12 @@ func (h *Hop) exchange(ctx context.Context) (Reply, error) {
 		return Reply{}, err
 	}
 	h.call.LowPriority = h.isUntouched() // What a pass rule lets through must not hold up what is granted.
+	h.call.Hold = h.target.Hold
 	for {
-		var noRoom error
 		_, err := h.target.Route.Client.Exchange(ctx, h.call.Query, func(reply resolverclient.Reply) error {
-			if h.waiter != nil {
-				if noRoom = h.waiter.Hold(len(reply.Message)); noRoom != nil {
-					return nil //nolint:nilerr // It ends the wait, and is returned below.
-				}
-			}
 			return h.judgeAndVet(ctx, reply)
 		})
-		switch err = cmp.Or(err, noRoom); {
+		switch {
 		case err != nil:
 			return Reply{}, h.target.failure(err)
 		case h.last.next == retryOnStream:
@@ -50,7 +45,7 @@ func (h *Hop) exchange(ctx context.Context) (Reply, error) {
 // A Waiter is a request that has no goroutine to wait on. Its methods must not block, and
 // Arrived must recover its own panics.
 type Waiter interface {
-	// Hold makes room for a reply that may have to wait for the pool, or refuses.
+	// Hold is [Target.Hold].
 	Hold(size int) error
 	// Arrived is called once. The reply is valid until it returns, and the Hop is no
 	// longer in use.
@@ -62,6 +57,7 @@ type Waiter interface {
 func (h *Hop) Start(ctx context.Context, w Waiter) {
 	switch h.waiter = w; {
 	case h.needsSigner() || h.treatment == signedIfNeeded:
+		h.target.Hold = w.Hold
 		go func() { w.Arrived(h.Exchange(ctx)) }()
 	case h.scheme.PublicKey():
 		h.target.Host.Go(h.target.Pool, h.target.Urgent, h.launch)

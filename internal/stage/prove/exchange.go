@@ -7,6 +7,7 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
+	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/resolverclient"
 )
 
@@ -37,5 +38,8 @@ func (r Request) Exchange(ctx context.Context, h *hop.Hop, query *wire.Message, 
 		}
 		return err
 	})
+	if refusal.IsShed(err) { // The next upstream's reply may have been good.
+		return err
+	}
 	return cmp.Or(verdict, err)
 }

@@ -17,10 +17,16 @@ type Request struct {
 	Verified bool
 	// Pay, if set, takes units of public-key work from the source's budget, or refuses.
 	Pay func(units int) error
-	// Buffer, if set, makes room for a reply that is kept while its proof is fetched.
-	Buffer func(size int) error
 	// MayLookUp, if set, charges the source for the lookup of a KEY.
 	MayLookUp func() bool
+}
+
+// Buffer makes room for what is kept of a reply while its proof is fetched.
+func (r Request) Buffer(size int) error {
+	if r.Target.Hold == nil {
+		return nil
+	}
+	return r.Target.Hold(size)
 }
 
 // Work charges for public-key work, and does it on the pool. do may be nil.

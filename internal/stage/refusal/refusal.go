@@ -327,3 +327,9 @@ func Of(err error) (_ Reason, cause error) {
 	}
 	return NoReply, err
 }
+
+// IsShed reports whether an error comes from a limit or a budget, and so says nothing about the request or its reply.
+func IsShed(err error) bool {
+	why, _ := Of(err)
+	return err != nil && why.Outcome() == outcome.Shed
+}

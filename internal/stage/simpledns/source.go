@@ -76,10 +76,8 @@ func (s *source) charge(size int) error {
 	if size < bytesPerUnit {
 		return nil
 	}
-	if s.Buffer != nil {
-		if err := s.Buffer(size); err != nil {
-			return err
-		}
+	if err := s.Buffer(size); err != nil {
+		return err
 	}
 	return s.Work(size/bytesPerUnit, nil)
 }

@@ -10,7 +10,6 @@ import (
 
 	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/stage/hop"
-	"github.com/sig0proxy/sig0proxy/internal/stage/outcome"
 	"github.com/sig0proxy/sig0proxy/internal/stage/prove"
 	"github.com/sig0proxy/sig0proxy/internal/stage/refusal"
 	"github.com/sig0proxy/sig0proxy/internal/trust/dnssec"
@@ -65,10 +64,8 @@ func (r resolver) read(m *wire.Message) (*dnssec.Reply, error) {
 		return nil, refusal.BadReply.Because(fmt.Errorf("%w: %w", errUnreadable, err))
 	case err != nil || reply.Size < bytesPerUnit:
 		return reply, err
-	case r.Buffer != nil:
-		err = r.Buffer(reply.Size)
 	}
-	return reply, cmp.Or(err, r.Work(reply.Size/bytesPerUnit, nil))
+	return reply, cmp.Or(r.Buffer(reply.Size), r.Work(reply.Size/bytesPerUnit, nil))
 }
 
 // exchange is [prove.Request.Exchange] for another target. Once a reply has been found bogus, only an
@@ -82,16 +79,17 @@ func (r resolver) exchange(ctx context.Context, h *hop.Hop, target hop.Target, q
 	r.Target = target
 	err := r.Exchange(ctx, h, &m, func(reply hop.Reply) error {
 		err := judge(reply)
-		switch why, _ := refusal.Of(err); {
+		switch {
 		case blamesReply(err):
 			objection = cmp.Or(objection, err)
 		case err == nil && dnssec.Conclusive(reply.Rcode()):
 			objection = nil
-		case why.Outcome() == outcome.Shed: // A validation that overload has stopped must not be cached as bogus.
-			objection = nil
 		}
 		return err
 	}, blamesReply)
+	if refusal.IsShed(err) { // A validation that overload has stopped must not be cached as bogus.
+		return err
+	}
 	return cmp.Or(objection, err)
 }
 
