@@ -173,7 +173,7 @@ func (c claimUpdate) add(r wire.RR) {
 	case isNew, c.adopted, !p.may.Equal(forever):
 		p.tie = c.name
 		p.set(c.answer, t)
-	case !p.sure(c.ended): // It is there for good, unless the name had ended just before.
+	case !p.sure(c.ended), p.mayBeImplied: // It is there for good, unless the name had just ended, or it has CLAIM_LEASE.
 		p.set(c.answer, term{t.must, forever})
 	}
 }
@@ -184,7 +184,7 @@ func (c claimUpdate) implyLease() {
 		return
 	}
 	implied := c.answer.lease(uint32(c.claimLease / time.Second))
-	for _, p := range c.where(func(p *promise) bool { return p.tie == c.name && p.Type != dns.TypeKEY && !p.may.Equal(forever) }) {
+	for _, p := range c.where(func(p *promise) bool { return p.tie == c.name && !p.implied && !p.may.Equal(forever) }) {
 		implied.may = last(implied.may, p.may)
 	}
 	for _, key := range c.deletedBy(wire.RR{Owner: string(c.name), Type: dns.TypeKEY, Class: dns.ClassANY}) {

@@ -109,7 +109,11 @@ type registration struct {
 func (r registration) describe(key wire.RR, records zoneData) {
 	name, own := key.Name(), holderOf(r.host)
 	owned := r.checkTaking(r.answer, key)
-	adopted := owned && r.byID[key.ID()].lost
+	adopted, surelyAdopted := owned && r.byID[key.ID()].lost, false
+	if adopted {
+		p := r.byID[key.ID()]
+		surelyAdopted, p.mayBeKnown = !p.mayBeKnown, p.mayBeKnown || r.open
+	}
 	if r.lease[0] == 0 {
 		records = nil
 	}
@@ -125,7 +129,7 @@ func (r registration) describe(key wire.RR, records zoneData) {
 				p.dispute(r.termFor(p.RR, r.lease))
 			}
 		case p.owner != own, records.has(p.RR):
-		case p.lost && (!adopted || subtype): // Nothing shows that it is the device's.
+		case p.lost && (!surelyAdopted || subtype): // Nothing shows that it is the device's.
 			p.must = time.Time{}
 		default:
 			p.end(r.answer)
@@ -138,10 +142,11 @@ func (r registration) describe(key wire.RR, records zoneData) {
 			p.dispute(t)
 		case p.owner != own:
 			p.share(t)
-		case p.lost && !adopted:
+		case p.lost && !adopted, p.lost && !surelyAdopted && record.Type != dns.TypeKEY:
 			p.must = t.must
 		case record.Type == dns.TypeKEY && name != r.host && len(records) == 1 && !p.sure(r.ended): // A removal takes no name.
 			p.term = term{may: last(p.may, t.may)}
+			p.lost = p.lost && (!adopted || r.open) // But the store now knows a KEY that it had lost.
 		default:
 			p.set(r.answer, t)
 		}

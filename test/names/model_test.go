@@ -69,7 +69,15 @@ func layoutFor(seed uint64, unit time.Duration) layout {
 func TestTheModel(t *testing.T) {
 	const steps = 300
 	seen := map[string]int{}
-	for seed := *firstSeed; seed < *firstSeed+*seeds && !t.Failed(); seed++ {
+	// These have found faults: a release that left an unknown KEY, and a renewal that took a signer's PTR record.
+	chosen := []uint64{114, 276}
+	for seed := range *seeds {
+		chosen = append(chosen, *firstSeed+seed)
+	}
+	for _, seed := range chosen {
+		if t.Failed() {
+			break
+		}
 		l := layoutFor(seed, simulatedPace.unit)
 		simulate(t, l, func(s *simulated) {
 			m := newModel(s, s, l, simulatedPace, rand.New(rand.NewPCG(seed, 9664)))
@@ -178,7 +186,7 @@ func (m *model) forget() {
 	m.loseStore()
 	m.troubled, m.listExcused = time.Now(), forever
 	for _, p := range m.byID {
-		if p.lost = true; p.Type == dns.TypeKEY {
+		if p.lost, p.mayBeKnown = true, false; p.Type == dns.TypeKEY {
 			m.adopted[p.Name()] = true
 		}
 	}

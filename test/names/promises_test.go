@@ -44,6 +44,9 @@ type promise struct {
 	tie wire.Name
 	// lost means that the store has lost it, so that it may stay until it is renewed or removed.
 	lost bool
+	// mayBeKnown is for a lost KEY whose renewal has had no outcome. The store may know it again, and still
+	// not know the records beside it.
+	mayBeKnown bool
 	// disputed means that we cannot tell whose it is, so that no term is sure from then on.
 	disputed bool
 	// implied means that a KEY's term is CLAIM_LEASE's, and mayBeImplied that it can be.
@@ -138,7 +141,7 @@ func (ps promises) lifeOf(p *promise) (life term) {
 		return ps.hostLeases[p.tie].term
 	}
 	for _, key := range ps.deletedBy(wire.RR{Owner: string(p.tie), Type: dns.TypeKEY, Class: dns.ClassANY}) {
-		life = life.both(key.term)
+		life = life.both(term{key.must, ps.latest(key)})
 	}
 	return life
 }

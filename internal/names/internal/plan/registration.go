@@ -131,7 +131,9 @@ func (g registration) adopt(e *entry.Entry) {
 	types := []uint16{dns.TypeA, dns.TypeAAAA}
 	if e.Kind == entry.Instance {
 		types = []uint16{dns.TypeSRV, dns.TypeTXT}
-		g.change(pointerTo(e.Name).Deletion())
+		if pointer := pointerTo(e.Name); !g.isOthers(e, pointer) {
+			g.change(pointer.Deletion())
+		}
 	}
 	for _, rrtype := range types {
 		g.change(deleteAll(e.Name, rrtype))
@@ -141,6 +143,15 @@ func (g registration) adopt(e *entry.Entry) {
 			}
 		}
 	}
+}
+
+// isOthers reports whether the ledger has an instance's PTR record as that of another writer. If that came
+// before the instance, it is in the entry of the service.
+func (g registration) isOthers(instance *entry.Entry, pointer wire.RR) bool {
+	if same := instance.Find(pointer); same != nil {
+		return same.Writer != entry.Holder
+	}
+	return g.peek(pointer.Name()).Find(pointer) != nil
 }
 
 // records returns all that the device asks a name to hold.

@@ -170,7 +170,11 @@ func (r release) deleteKeys() {
 func (r release) clear() {
 	name := r.e.Name
 	found, answered := r.lookUp(name, dns.TypeKEY)
-	if unheld, _ := r.test(absent(name, dns.TypeKEY)); !answered || !unheld || r.isFree(name, found) {
+	switch unheld, tested := r.test(absent(name, dns.TypeKEY)); {
+	case tested && !unheld && len(r.e.Keys()) == 0: // Whoever takes a name is in the ledger, so this KEY is an unknown one.
+		r.deleteKeys()
+		return
+	case !answered || !unheld || r.isFree(name, found):
 		r.end()
 		return
 	}
