@@ -125,7 +125,7 @@ resources:
     memory: 64Mi
   limits:
     # Enough for the default limits. A cache, digests or validation need more: see docs/reference/limits.md.
-    memory: 256Mi
+    memory: 320Mi
 
 securityContext:
   runAsNonRoot: true

@@ -18,7 +18,7 @@ func TestWorstClientsAllocateLessThanASmallContainerHas(t *testing.T) {
 	if testpeer.RaceEnabled() || testing.Short() {
 		t.Skip("it is slow, and the race detector multiplies memory")
 	}
-	// This is the cap that docs/reference/limits.md asks for where strangers can connect. Under half
+	// This is the cap that docs/reference/limits.md asks for, less the tables that stay empty here. Under half
 	// of it the collector runs at its limit of CPU, and the peak depends on who else wants some.
 	const limit, maxQueued = 256 << 20, 48 << 20
 	const maxResident = limit - maxQueued

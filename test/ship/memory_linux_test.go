@@ -53,6 +53,7 @@ func TestStatedMemoryLimitsHold(t *testing.T) {
 	runsNoProxy := func(file string) bool { return strings.Contains(file, "pod-names") } // It runs publish.
 	sidecar := statedLimit(t, slices.DeleteFunc(glob(t, checkout, "examples", "*", "*.yaml"), runsNoProxy)...)
 	chart := statedLimit(t, glob(t, checkout, "helm", "sig0proxy", "values.yaml")...)
+	const withExtras = 512 << 20
 	type load = func(*trial)
 	tables := []load{(*trial).fillReplayStore, (*trial).fillKeyCache}
 	strangers := []load{(*trial).fillRequests, (*trial).fillConnections}
@@ -67,9 +68,9 @@ func TestStatedMemoryLimitsHold(t *testing.T) {
 	}{
 		{"sidecar", sidecar, false, nil, append(tables, (*trial).fillRequests)},
 		{"chart", chart, false, nil, slices.Concat(tables, strangers)},
-		{"features", 2 * chart, true, nil, slices.Concat(tables, features, strangers)},
+		{"features", withExtras, true, nil, slices.Concat(tables, features, strangers)},
 		{
-			"cache and digests", 2 * chart, false,
+			"cache and digests", withExtras, false,
 			testpeer.Settings{"CACHE_SIZE": strconv.Itoa(cacheSize), "TRANSFER_DIGEST": "verify", "SERVE_EXPIRED": "24h", "STATE_DIR": t.TempDir()},
 			slices.Concat(tables, extras, strangers),
 		},
