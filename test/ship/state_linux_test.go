@@ -71,13 +71,14 @@ func TestOnlyOnePodGetsTheStateFile(t *testing.T) {
 
 // "helm upgrade --reuse-values" renders a chart with the defaults of the one that was installed.
 func TestTheDefaultsOfEachReleaseSuffice(t *testing.T) {
+	const theirMemory = "--set=resources.limits.memory=256Mi" // That default has grown, and reused values keep the old one.
 	for _, release := range []string{"da70f2c", "67990ca"} {
 		reused := t.TempDir()
 		testpeer.NoError(t, os.CopyFS(reused, os.DirFS(chart)))
 		writeFile(t, filepath.Join(reused, "values.yaml"), output(t, checkout, nil, "git", "show", release+":helm/sig0proxy/values.yaml"), 0o644)
 
 		for _, change := range []string{"--is-upgrade", persistent, "--set=service.type=NodePort"} {
-			if got, want := render(t, reused, gatewayValues, change), render(t, chart, gatewayValues, change); !reflect.DeepEqual(got, want) {
+			if got, want := render(t, reused, gatewayValues, change), render(t, chart, gatewayValues, change, theirMemory); !reflect.DeepEqual(got, want) {
 				t.Errorf("with %s, those of %s render\n%+v, not\n%+v", change, release, got, want)
 			}
 		}
