@@ -70,7 +70,9 @@ func (r *record) offer(figure float64, holder string) {
 }
 
 func BenchmarkCostliest(b *testing.B) {
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1)) // An idle processor spins, and that would count.
+	// The process's CPU clock lacks the latest work of a thread that is running on another core. And an
+	// idle processor spins, which would count.
+	pinSelf(b)
 	var table strings.Builder
 	table.WriteString("| Sent as | Most CPU, ms | Most on the listener, ms | Most growth |\n|---|--:|--:|--:|\n")
 	for _, use := range costlyUses {
