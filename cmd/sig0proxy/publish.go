@@ -60,19 +60,15 @@ func addPublishFlags(fs *flag.FlagSet, o *publish.Options) {
 	addTokenFlag(fs, &o.Client)
 	addSignDataFlags(fs, &o.Client)
 	fs.Lookup("key").Usage += " (default: " + publish.KeyFile + " in --dir)"
-	fs.Lookup("tcp").Usage = "use TCP, which is the default"
-	fs.StringVar(&o.Dir, "dir", "", "`FOLDER` of the key (default: systemd's STATE_DIRECTORY, or else sig0proxy in your configuration folder)")
+	addHostFlags(fs, &o.Dir, &o.Addresses)
 	fs.Func("zone", "`NAME` of the zone (default: ask the server)", func(text string) (err error) {
 		o.Zone, err = wire.ParseName(text)
 		return err
 	})
-	fs.Func("address", "`ADDRESS` to publish; may be repeated (default: the address from which this host reaches the server)", appendAddress(&o.Addresses))
 	fs.BoolVar(&o.Outside, "outside", false, "publish the address that the gateway sees; use this behind NAT")
 	fs.DurationVar(&o.Lease.Records, "lease", time.Hour, "ask for a lease of this `TIME` on the addresses")
 	fs.DurationVar(&o.Lease.Key, "key-lease", 14*24*time.Hour, "ask for a lease of this `TIME` on a claimed name")
 	fs.DurationVar(&o.TTL, "ttl", time.Minute, "`TIME` for which the records may be cached")
 	fs.DurationVar(&o.Interval, "interval", renew.DefaultInterval, "`TIME` between checks of the address")
 	fs.BoolVar(&o.Once, "once", false, "publish and exit; the addresses stay until their lease ends")
-	addShort(fs, "a", "address")
-	addShort(fs, "K", "dir")
 }

@@ -66,10 +66,8 @@ func (f *registerFlags) define(fs *flag.FlagSet) {
 	addClientFlags(fs, &f.Client)
 	fs.Lookup("key").Usage = "sign with the key in `FILE`: a key pair, a PEM key, agent:FILE or tpm:FILE (default: " + register.KeyFile + " in --dir)"
 	fs.Lookup("tsig").Usage = "cannot be used here, because a registration needs a key pair"
-	fs.Lookup("tcp").Usage = "use TCP, which is the default"
-	fs.StringVar(&f.Dir, "dir", "", "`FOLDER` of the key (default: systemd's STATE_DIRECTORY, or else sig0proxy in your configuration folder)")
+	addHostFlags(fs, &f.Dir, &f.Addresses)
 	fs.BoolVar(&f.UDP, "udp", false, "use UDP for a request of up to 512 bytes")
-	fs.Func("address", "`ADDRESS` to publish; may be repeated (default: the address from which this host reaches the server)", appendAddress(&f.Addresses))
 	fs.Func("service", "publish a service of `TYPE:PORT`, such as _http._tcp:80; may be repeated", f.addService)
 	fs.Func("instance", "`NAME` that people see for the service (default: the host's label)",
 		f.describe(func(s *register.Service, text string) { s.Instance = text }))
@@ -89,8 +87,15 @@ func (f *registerFlags) define(fs *flag.FlagSet) {
 	fs.BoolVar(&f.Discover, "discover", false, "find the registrar in the DNS; SERVER is then the resolver")
 	fs.Func("search", "with --discover, look for the registration domain in `DOMAIN`; may be repeated (default: the search list, and this machine's subnets)", appendName(&f.Search))
 	fs.StringVar(&f.ResolvConf, "resolv-conf", "", "with --discover, the `FILE` of the resolvers and the search list (default: "+register.SystemResolvConf+", unless you give a SERVER)")
-	addShort(fs, "a", "address")
 	addShort(fs, "s", "service")
+}
+
+// addHostFlags is for the commands that publish this host's addresses. It follows addClientFlags.
+func addHostFlags(fs *flag.FlagSet, dir *string, addresses *[]netip.Addr) {
+	fs.Lookup("tcp").Usage = "use TCP, which is the default"
+	fs.StringVar(dir, "dir", "", "`FOLDER` of the key (default: systemd's STATE_DIRECTORY, or else sig0proxy in your configuration folder)")
+	fs.Func("address", "`ADDRESS` to publish; may be repeated (default: the address from which this host reaches the server)", appendAddress(addresses))
+	addShort(fs, "a", "address")
 	addShort(fs, "K", "dir")
 }
 
