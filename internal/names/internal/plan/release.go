@@ -171,7 +171,9 @@ func (r release) clear() {
 	name := r.e.Name
 	found, answered := r.lookUp(name, dns.TypeKEY)
 	switch unheld, tested := r.test(absent(name, dns.TypeKEY)); {
-	case tested && !unheld && len(r.e.Keys()) == 0: // Whoever takes a name is in the ledger, so this KEY is an unknown one.
+	case tested && !unheld && len(r.e.Keys()) == 0:
+		// Whoever takes the name through us is in the ledger. A KEY that has come any other way, even
+		// during the release, cannot be told from one that the store has lost.
 		r.deleteKeys()
 		return
 	case !answered || !unheld || r.isFree(name, found):
