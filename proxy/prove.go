@@ -13,7 +13,7 @@ var errValidationOverBudget = refusal.OverBudget.Because(errors.New("validation 
 // proofRequest tells a prover how to reach the upstream, and charges its work to the request's source.
 func (p *Proxy) proofRequest(r *request) prove.Request {
 	target := p.target(r)
-	target.Hold = func(size int) error { return p.buffer(r, size) }
+	target.MakeRoom = func(size int) error { return p.makeRoom(r, size) }
 	return prove.Request{
 		Target: target, Routes: r.rules.Routes, Source: r.source.payer(), Verified: r.in.Class() == auth.Verified,
 		MayLookUp: func() bool { return p.lookups.Take(r.source.payer(), 1) },

@@ -132,8 +132,8 @@ func (q *query) prove(prover prove.Prover) {
 	})
 }
 
-// Hold is called before a reply is copied, to wait for the pool to verify it.
-func (q *query) Hold(size int) error { return q.p.buffer(q.r, size) }
+// MakeRoom is called before a reply is copied, to wait for the pool to verify it.
+func (q *query) MakeRoom(size int) error { return q.p.makeRoom(q.r, size) }
 
 // Arrived is called once a plain hop has ended.
 func (q *query) Arrived(reply hop.Reply, err error) {

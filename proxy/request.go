@@ -133,7 +133,7 @@ func (p *Proxy) signAndWait(r *request, reply answer.Draft) answer.Draft {
 // concludeOnPool is a separate function because its closure puts the arguments on the heap.
 func (p *Proxy) concludeOnPool(r *request, reply answer.Draft) {
 	if !r.in.Privileged() { // A granted request's outcome must not be lost for want of room.
-		if err := p.buffer(r, len(reply.Bytes)); err != nil {
+		if err := p.makeRoom(r, len(reply.Bytes)); err != nil {
 			reply = r.out.Refuse(err)
 		}
 	}
@@ -144,9 +144,9 @@ func (p *Proxy) concludeOnPool(r *request, reply answer.Draft) {
 	})
 }
 
-// buffer makes room for a long reply, which may have to wait for a proof or for the pool. Short ones are
+// makeRoom counts a long reply, which may have to wait for a proof or for the pool. Short ones are
 // covered by the weight of their requests.
-func (p *Proxy) buffer(r *request, size int) error {
+func (p *Proxy) makeRoom(r *request, size int) error {
 	r.buffering.Lock()
 	defer r.buffering.Unlock()
 	more := size - r.buffered.Size()

@@ -29,9 +29,9 @@ type Query struct {
 	// Repeat, with Once, sends a datagram again at this interval from the same port, as
 	// a stub resolver does. The upstream may then get several.
 	Repeat time.Duration
-	// Hold, if set, is asked before [Client.Exchange] copies a reply of that size for its judge. An
-	// error ends the exchange. Hold runs as [Handler.Accept] does, so it must not block.
-	Hold func(size int) error
+	// MakeRoom, if set, is called before [Client.Exchange] copies a reply of that size for its judge. An
+	// error ends the exchange. MakeRoom runs as [Handler.Accept] does, so it must not block.
+	MakeRoom func(size int) error
 }
 
 // A Reply came from an upstream and has the ID, opcode and question of the query.

@@ -128,11 +128,11 @@ func TestAReplyThatFindsNoRoomIsNotJudged(t *testing.T) {
 	testpeer.Each(t, transports, func(t *testing.T, transport string) {
 		c, q, full := newClient(t, Config{}, newPeer(t, transport, answer)), query("a.test"), errors.New("full")
 		var asked atomic.Int64
-		q.Hold = func(size int) error { asked.Store(int64(size)); return nil }
+		q.MakeRoom = func(size int) error { asked.Store(int64(size)); return nil }
 		if reply, err := c.Exchange(t.Context(), q, acceptAll); err != nil || int(asked.Load()) != len(reply.Message) {
 			t.Errorf("room for %d bytes was asked for, and %d came: %v", asked.Load(), len(reply.Message), err)
 		}
-		q.Hold = func(int) error { return full }
+		q.MakeRoom = func(int) error { return full }
 		_, err := c.Exchange(t.Context(), q, func(Reply) error { t.Error("it was judged"); return nil })
 		if !errors.Is(err, full) || errors.Is(err, ErrNotSent) || c.Health()[0].Down != nil {
 			t.Errorf("got %v, and the upstream is %+v", err, c.Health()[0])

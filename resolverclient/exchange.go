@@ -80,7 +80,7 @@ type waiter struct {
 	events chan event
 }
 
-// An event is a reply to judge, the error of [Query.Hold], or the end of the call.
+// An event is a reply to judge, the error of [Query.MakeRoom], or the end of the call.
 type event struct {
 	reply       Reply
 	noRoom, err error
@@ -95,8 +95,8 @@ func (w *waiter) Accept(r Reply) bool {
 
 // keep asks before it copies, because a socket can bring replies faster than their goroutines take them.
 func (w *waiter) keep(r Reply) event {
-	if hold := w.call.Hold; hold != nil {
-		if err := hold(len(r.Message)); err != nil {
+	if w.call.MakeRoom != nil {
+		if err := w.call.MakeRoom(len(r.Message)); err != nil {
 			return event{noRoom: err}
 		}
 	}

@@ -23,7 +23,7 @@ func (h *Hop) exchange(ctx context.Context) (Reply, error) {
 		return Reply{}, err
 	}
 	h.call.LowPriority = h.isUntouched() // What a pass rule lets through must not hold up what is granted.
-	h.call.Hold = h.target.Hold
+	h.call.MakeRoom = h.target.MakeRoom
 	for {
 		_, err := h.target.Route.Client.Exchange(ctx, h.call.Query, func(reply resolverclient.Reply) error {
 			return h.judgeAndVet(ctx, reply)
@@ -45,8 +45,8 @@ func (h *Hop) exchange(ctx context.Context) (Reply, error) {
 // A Waiter is a request that has no goroutine to wait on. Its methods must not block, and
 // Arrived must recover its own panics.
 type Waiter interface {
-	// Hold is [Target.Hold].
-	Hold(size int) error
+	// MakeRoom is [Target.MakeRoom].
+	MakeRoom(size int) error
 	// Arrived is called once. The reply is valid until it returns, and the Hop is no
 	// longer in use.
 	Arrived(Reply, error)
@@ -57,7 +57,7 @@ type Waiter interface {
 func (h *Hop) Start(ctx context.Context, w Waiter) {
 	switch h.waiter = w; {
 	case h.needsSigner() || h.treatment == signedIfNeeded:
-		h.target.Hold = w.Hold
+		h.target.MakeRoom = w.MakeRoom
 		go func() { w.Arrived(h.Exchange(ctx)) }()
 	case h.scheme.PublicKey():
 		h.target.Host.Go(h.target.Pool, h.target.Urgent, h.launch)

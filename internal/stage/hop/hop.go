@@ -55,8 +55,8 @@ type Target struct {
 	Stream bool
 	// Urgent puts its public-key work ahead of what may be a flood.
 	Urgent bool
-	// Hold, if set, makes room for a reply that has to wait for a goroutine, or refuses. It must not block.
-	Hold func(size int) error
+	// MakeRoom, if set, counts a reply that has to wait for a goroutine, or refuses. It must not block.
+	MakeRoom func(size int) error
 }
 
 // A treatment is what is done to a request's signatures.

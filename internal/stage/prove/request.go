@@ -21,12 +21,12 @@ type Request struct {
 	MayLookUp func() bool
 }
 
-// Buffer makes room for what is kept of a reply while its proof is fetched.
-func (r Request) Buffer(size int) error {
-	if r.Target.Hold == nil {
+// MakeRoom counts what is kept of a reply while its proof is fetched, or refuses.
+func (r Request) MakeRoom(size int) error {
+	if r.Target.MakeRoom == nil {
 		return nil
 	}
-	return r.Target.Hold(size)
+	return r.Target.MakeRoom(size)
 }
 
 // Work charges for public-key work, and does it on the pool. do may be nil.

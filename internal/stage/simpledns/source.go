@@ -76,7 +76,7 @@ func (s *source) charge(size int) error {
 	if size < bytesPerUnit {
 		return nil
 	}
-	if err := s.Buffer(size); err != nil {
+	if err := s.MakeRoom(size); err != nil {
 		return err
 	}
 	return s.Work(size/bytesPerUnit, nil)

@@ -65,7 +65,7 @@ func (r resolver) read(m *wire.Message) (*dnssec.Reply, error) {
 	case err != nil || reply.Size < bytesPerUnit:
 		return reply, err
 	}
-	return reply, cmp.Or(r.Buffer(reply.Size), r.Work(reply.Size/bytesPerUnit, nil))
+	return reply, cmp.Or(r.MakeRoom(reply.Size), r.Work(reply.Size/bytesPerUnit, nil))
 }
 
 // exchange is [prove.Request.Exchange] for another target. Once a reply has been found bogus, only an
