@@ -33,7 +33,7 @@ const (
 	KeyDiffers Outcome = "key_differs"
 	// Gone means that the zone has none of the entry's records.
 	Gone Outcome = "gone"
-	// NeedsForce is for leases without a KEY, unless [Importer.Keyless] is set.
+	// NeedsForce is for leases without a KEY, unless [Importer.Current] is set.
 	NeedsForce Outcome = "needs_force"
 )
 
@@ -50,8 +50,9 @@ type Importer struct {
 	Registrar *Registrar
 	// Exported is when the entries were current.
 	Exported time.Time
-	// Keyless allows leases without a KEY, though they may have been made permanent since.
-	Keyless bool
+	// Current says that no client has changed its records since the export. Otherwise a lease may have been
+	// made permanent, and a holder may have added records.
+	Current bool
 	// Replace says that all that the ledger has is older than the export.
 	Replace bool
 	// Ask leads to a zone's server. It is nil if there is none to ask.
@@ -172,7 +173,7 @@ func (im *Importer) prepare(ctx context.Context, c *candidate, x Exported) {
 			return
 		}
 	}
-	if keyless := plan.KeylessLeases(e); len(keyless) > 0 && !im.Keyless {
+	if keyless := plan.KeylessLeases(e); len(keyless) > 0 && !im.Current {
 		if e.Kind == entry.Ordinary {
 			c.skip(NeedsForce, "its leases have no KEY, and may have been made permanent since the export")
 			e.Records, c.write = entry.Records{}, e.Version != 0 // The outdated entry must not end them either.
@@ -182,6 +183,9 @@ func (im *Importer) prepare(ctx context.Context, c *candidate, x Exported) {
 			r.Expires, r.OwnEnd = entry.Never, entry.Never
 		}
 		c.Note = "records that other signers had leased there no longer expire, because they may have been made permanent since the export"
+	}
+	if e.Kind == entry.Claim && !im.Current { // Else what the holder has added since would count as the operator's.
+		e.Adopted = true
 	}
 	if x.Released { // The order could hit a name that has been taken again.
 		c.Note = "its release was not yet done; release it again"

@@ -209,10 +209,7 @@ func TestAnOldBackupTakesNothingAway(t *testing.T) {
 	s, old := newStateSite(t), settings{"STATE_DIR": t.TempDir()}
 	s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, old))
 	s.work()
-	s.proxy.Stop()
-	hourAgo := time.Now().Add(-time.Hour)
-	testpeer.NoError(t, os.Chtimes(filepath.Join(old["STATE_DIR"], "state.db"), hourAgo, hourAgo))
-	backup := testpeer.WriteFile(t, t.TempDir(), "state.jsonl", string(testpeer.Must(old.Command(t, "state", "export").Output())))
+	backup := s.stopAndExportAsOfAnHourAgo(old)
 
 	s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, old))
 	s.send(s.laptop.Sign(exampleUpdate("delete laptop.dyn A 192.0.2.8", "add laptop.dyn A 192.0.2.88")), "NOERROR")
@@ -240,6 +237,40 @@ func TestAnOldBackupTakesNothingAway(t *testing.T) {
 		return !strings.Contains(list, "lamp.iot") && !strings.Contains(list, "?")
 	})
 	testpeer.Contains(t, testpeer.MustDig(t, s.bind.Addr, "lamp.iot.example.test"), "192.0.2.7")
+}
+
+func TestAHolderChangesWhatItAddedAfterTheBackup(t *testing.T) {
+	testpeer.Each(t, []string{"compared with the zone", "unchecked"}, func(t *testing.T, how string) {
+		s := newStateSite(t)
+		old, restored := settings{"STATE_DIR": t.TempDir()}, settings{"STATE_DIR": t.TempDir()}
+		s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, old))
+		s.work()
+		backup := s.stopAndExportAsOfAnHourAgo(old)
+
+		s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, old))
+		s.send(s.laptop.Sign(exampleUpdate("delete laptop.dyn A 192.0.2.8", "add laptop.dyn A 192.0.2.88", "add laptop.dyn AAAA 2001:db8::88")), "NOERROR")
+		s.proxy.Stop()
+
+		importer := restored
+		if how != "unchecked" {
+			importer = testpeer.Merged(s.gateway, restored)
+		}
+		wantReport(t, importer.Command(t, "state", "import", backup), 0)
+		s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, restored))
+		s.send(s.laptop.Sign(exampleUpdate("delete laptop.dyn A 192.0.2.88", "delete laptop.dyn AAAA 2001:db8::88", "add laptop.dyn A 192.0.2.89")), "NOERROR")
+		if got := testpeer.MustDig(t, s.bind.Addr, "+short", "laptop.dyn.example.test", "A", "laptop.dyn.example.test", "AAAA"); strings.TrimSpace(got) != "192.0.2.89" {
+			t.Errorf("the laptop has %s", got)
+		}
+	})
+}
+
+// stopAndExportAsOfAnHourAgo returns the path of the export.
+func (s *stateSite) stopAndExportAsOfAnHourAgo(store settings) string {
+	s.Helper()
+	s.proxy.Stop()
+	hourAgo := time.Now().Add(-time.Hour)
+	testpeer.NoError(s, os.Chtimes(filepath.Join(store["STATE_DIR"], "state.db"), hourAgo, hourAgo))
+	return testpeer.WriteFile(s, s.TempDir(), "state.jsonl", string(testpeer.Must(store.Command(s, "state", "export").Output())))
 }
 
 func TestStateSaysWhatIsWrong(t *testing.T) {

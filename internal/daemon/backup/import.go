@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	// Fresh is how old an export may be before its leases without a KEY need force. It leaves
+	// Fresh is how old an export may be, and still count as current without force. It leaves
 	// time to restart a gateway.
 	Fresh = 15 * time.Minute
 	// fileTimeStep is the coarsest step of a file's times.
@@ -43,7 +43,7 @@ func (s Store) Import(ctx context.Context, in io.Reader, out io.Writer, force bo
 	}
 	m := merger{Store: s, progress: json.NewEncoder(out), queued: map[wire.Name]bool{}, importer: &names.Importer{
 		Registrar: s.Registrar, Ask: s.Ask, Guard: s.Guard, Exported: r.Time,
-		Keyless: force || time.Since(r.Time).Abs() < Fresh,
+		Current: force || time.Since(r.Time).Abs() < Fresh,
 		Replace: !s.IdleSince.IsZero() && s.IdleSince.Add(fileTimeStep).Before(r.Time),
 	}}
 	if _, _, err := s.Ledger.Count(ctx); err != nil { // An empty export must not hide that the store is away.

@@ -43,6 +43,9 @@ func TestWhatAnImportMakesOfAName(t *testing.T) {
 	claim := func(expires time.Time) *names.Exported { return new(entryOf("a", "claim", expires, keyA, old)) }
 	keyless := new(entryOf("a", "records", soon, old))
 	others := func(x *names.Exported) { x.Records[1].Writer = "o" }
+	adopted := func(x *names.Exported) *names.Exported {
+		return changed(x, func(x *names.Exported) { x.Adopted = true })
+	}
 	same := []string{"a " + keyA, "a " + old}
 
 	for name, c := range map[string]struct {
@@ -54,9 +57,10 @@ func TestWhatAnImportMakesOfAName(t *testing.T) {
 		outcome   names.Outcome
 		note      string
 	}{
-		"a lease that has passed starts again": {exported: claim(epoch.Add(-day)), age: day + time.Minute, zone: same, outcome: names.Imported, want: renewed("claim", keyA, old)},
-		"a longer lease keeps what was left":   {exported: claim(epoch.Add(9 * day)), age: day, zone: same, outcome: names.Imported, want: claim(epoch.Add(10 * day))},
-		"what is permanent stays so":           {exported: claim(never), age: day, zone: same, outcome: names.Imported, want: claim(never)},
+		"a lease that has passed starts again": {exported: claim(epoch.Add(-day)), age: day + time.Minute, zone: same, outcome: names.Imported, want: adopted(renewed("claim", keyA, old))},
+		"a longer lease keeps what was left":   {exported: claim(epoch.Add(9 * day)), age: day, zone: same, outcome: names.Imported, want: adopted(claim(epoch.Add(10 * day)))},
+		"what is permanent stays so":           {exported: claim(never), age: day, zone: same, outcome: names.Imported, want: adopted(claim(never))},
+		"a forced claim is not adopted":        {exported: claim(never), age: day, zone: same, force: true, outcome: names.Imported, want: claim(never)},
 		"another key has the name":             {exported: claim(soon), zone: []string{"a " + keyB, "a " + old}, force: true, outcome: names.KeyDiffers, note: "its KEY"},
 		"the name was released":                {exported: claim(soon), zone: []string{}, outcome: names.KeyDiffers, note: "its KEY"},
 		"the holder has moved":                 {exported: claim(soon), zone: []string{"a " + keyA, "a " + moved}, outcome: names.Imported, want: renewed("claim", keyA, moved)},
@@ -68,7 +72,7 @@ func TestWhatAnImportMakesOfAName(t *testing.T) {
 		"no KEY, forced":                       {exported: keyless, age: time.Hour, zone: same, force: true, outcome: names.Imported, want: renewed("records", old)},
 		"another's lease, not fresh": {
 			exported: changed(claim(never), func(x *names.Exported) { others(x); x.Records[1].Expires = soon }), age: day, zone: same,
-			outcome: names.Imported, note: "no longer expire", want: changed(claim(never), others),
+			outcome: names.Imported, note: "no longer expire", want: adopted(changed(claim(never), others)),
 		},
 		"a release is not carried out": {
 			exported: changed(claim(epoch), func(x *names.Exported) { x.Released = true }), zone: same,
