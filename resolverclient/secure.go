@@ -107,6 +107,9 @@ func (c *Client) register(ctx context.Context, s *session, handshake tls.Connect
 
 // authenticate decides who vouches for the key that the handshake has proved.
 func (c *Client) authenticate(ctx context.Context, s *session) error {
+	if c.rejects(s) {
+		return errRejected
+	}
 	isHTTPS := s.upstream.address.protocol == overHTTPS
 	byKey := (!isHTTPS || c.config.TrustKeyOverHTTPS) && c.config.TrustKey != nil
 	s.channel.Keyed = byKey && c.config.TrustKey(ctx, s.channel.PeerKey)
@@ -122,6 +125,12 @@ func (c *Client) authenticate(ctx context.Context, s *session) error {
 		return fmt.Errorf("its certificate holds no trusted KEY of the signer; if an authority should vouch for it instead: %w", err)
 	}
 	return err
+}
+
+var errRejected = errors.New("its certificate holds a key that is revoked")
+
+func (c *Client) rejects(s *session) bool {
+	return c.config.RejectKey != nil && c.config.RejectKey(s.channel.PeerKey)
 }
 
 // verifyChain returns nil if an authority vouches for the peer.
@@ -148,11 +157,12 @@ func (e certificateError) Error() string { return e.cause.Err.Error() }
 func (e certificateError) Unwrap() error { return e.cause }
 
 // Recheck closes the connections for which [Config.Roots] or [Config.TrustKey] no
-// longer vouches. Call it when the result of either may have changed.
+// longer vouches, and those that [Config.RejectKey] turns away. Call it when the result
+// of any of them may have changed.
 func (c *Client) Recheck() {
 	c.rechecks.Add(1)
 	for _, s := range c.openSessions() {
-		if s.channel.Certified && c.verifyChain(s) != nil {
+		if c.rejects(s) || s.channel.Certified && c.verifyChain(s) != nil {
 			s.withdraw()
 		}
 	}

@@ -16,11 +16,13 @@ func (s *Server) keepOwnKeysListed() {
 	ring := s.upstreams.Rules().Keys
 	for _, route := range s.settings.AllRoutes() {
 		for _, signer := range route.Signers {
+			// A pinned key is among our configured keys, but gateways in other namespaces see only the uses.
+			origin := keylist.LookedUp
 			if len(ring.Pinned(signer.String())) > 0 {
-				continue
+				origin = keylist.Pinned
 			}
 			for _, key := range ring.Peek(signer.String()) {
-				s.keys.uses.Note(keylist.Use{Key: keylist.Describe(key), Origin: keylist.LookedUp, Time: time.Now()})
+				s.keys.uses.Note(keylist.Use{Key: keylist.Describe(key), Origin: origin, Time: time.Now()})
 			}
 		}
 	}

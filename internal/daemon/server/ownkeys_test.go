@@ -44,8 +44,11 @@ func (f *fixture) revokeName(t *testing.T, name string) (results []string) {
 		out    bytes.Buffer
 		report control.KeyReport
 	)
-	proxy := control.Remote{StateDir: f.settings.StateDir}
-	testpeer.NoError(t, proxy.Call(t.Context(), control.VerbRevoke, strings.NewReader(fmt.Sprintf(`{"name":%q}`, name)), &out))
+	var admin control.Admin = control.Remote{StateDir: f.settings.StateDir}
+	if f.store.Shared() {
+		admin = control.Direct{Ledger: f.store.Ledger(), Keys: f.store.Keys(), LookUp: f.upstreams.KeysOf}
+	}
+	testpeer.NoError(t, admin.Call(t.Context(), control.VerbRevoke, strings.NewReader(fmt.Sprintf(`{"name":%q}`, name)), &out))
 	testpeer.NoError(t, json.Unmarshal(out.Bytes(), &report))
 	for _, r := range report.Results {
 		results = append(results, r.Result)
@@ -79,6 +82,24 @@ func TestAThiefDoesNotGetTheUpstreamsKeyRevoked(t *testing.T) {
 		return len(testpeer.Must(f.store.Keys().Uses(t.Context()))) > 0
 	})
 	if got := f.revokeName(t, stolen.Name); !slices.Equal(got, []string{control.Revoked, control.Skipped}) || f.keys.revoked.Has(planted) {
+		t.Errorf("got %v", got)
+	}
+}
+
+func TestAThiefDoesNotGetAnotherGatewaysUpstreamRevoked(t *testing.T) {
+	t.Parallel()
+	peer, stolen := testpeer.NewCredential("peer.test", wire.SIGZERO), testpeer.NewCredential("a.test", wire.SIG0)
+	planted := testpeer.Must(sigzero.NewPublicKey(stolen.Name, sigzero.FlagsHost, sigzero.ED25519, peer.Key.Signer().Public()))
+	redis := settings{"REPLAY_STORE": "redis://" + testpeer.Redis(t).Addr.String() + "?dial_timeout=30s&read_timeout=30s"}
+	east, _ := listening(t, redis, publishing(t, stolen.Key.Public(), planted), settings{"REPLAY_STORE_NAMESPACE": "east"})
+	west, _ := listening(t, redis, testpeer.Trusting(t, peer), testpeer.NewCredential("west.test", wire.SIGZERO).AsSigner(t), settings{
+		"REPLAY_STORE_NAMESPACE": "west", "UPSTREAM": testpeer.FreeAddr(t).String(), "UPSTREAM_SIGNER": peer.Name,
+	})
+	testpeer.Eventually(t, "the upstream's key to be listed", func() bool {
+		west.storeState()
+		return len(testpeer.Must(east.store.Keys().Uses(t.Context()))) > 0
+	})
+	if got := east.revokeName(t, stolen.Name); !slices.Equal(got, []string{control.Revoked, control.Skipped}) {
 		t.Errorf("got %v", got)
 	}
 }

@@ -68,6 +68,21 @@ func TestARevokedKeyNoLongerVouchesForAnUpstream(t *testing.T) {
 	})
 }
 
+func TestNoAuthorityVouchesForARevokedKey(t *testing.T) {
+	t.Parallel()
+	ca := testpeer.NewCA(t)
+	certificate, query := ca.Issue(t, "127.0.0.1").TLS, testpeer.Query("www.example.test", dns.TypeA)
+	upstream := testpeer.ServeTLS(t, certificate, func(request []byte, _ bool) [][]byte { return [][]byte{testpeer.Answer(request)} })
+	f, addr := listening(t, settings{"UPSTREAM": "tls://" + upstream.String(), "UPSTREAM_CA_FILE": ca.File})
+	testpeer.Eventually(t, "an answer", func() bool { return status(addr, query) == "NOERROR" })
+
+	f.revoke(t, testpeer.Must(sigzero.NewPublicKey("gateway.test", sigzero.FlagsHost, sigzero.ECDSAP256SHA256, certificate.Leaf.PublicKey)))
+	testpeer.Eventually(t, "the open connection to go", func() bool { return status(addr, query) == "SERVFAIL" })
+	if got := status(addr, query); got != "SERVFAIL" {
+		t.Errorf("on a new connection: %s", got)
+	}
+}
+
 func TestARevokedKeyIsNotPassed(t *testing.T) {
 	t.Parallel()
 	pinned, unknown := testpeer.NewCredential("pinned.test", wire.SIG0), testpeer.NewCredential("unknown.test", wire.SIGZERO)

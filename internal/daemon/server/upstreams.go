@@ -178,7 +178,7 @@ func countClients(s *config.Settings) int {
 }
 
 func (u *Upstreams) newClient(c resolverclient.Config) (*resolverclient.Client, error) {
-	c.Timeout, c.MaxSockets, c.OnPanic = u.settings.UpstreamTimeout, u.maxSockets, u.guard
+	c.Timeout, c.MaxSockets, c.OnPanic, c.RejectKey = u.settings.UpstreamTimeout, u.maxSockets, u.guard, u.isRevokedPeer
 	client, err := resolverclient.New(c)
 	if err == nil {
 		u.clients = append(u.clients, client)
@@ -191,9 +191,6 @@ func (u *Upstreams) trusts(ctx context.Context, signers []string, key crypto.Pub
 	select {
 	case <-u.loaded:
 	case <-ctx.Done():
-		return false
-	}
-	if u.isRevokedPeer(key) {
 		return false
 	}
 	ring := u.Rules().Keys

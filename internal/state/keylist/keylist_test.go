@@ -19,6 +19,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/state/statefile"
 	"github.com/sig0proxy/sig0proxy/internal/state/storeerr"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
+	"github.com/sig0proxy/sig0proxy/sigzero"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -58,6 +59,7 @@ type fixture struct {
 func TestConformance(t *testing.T) {
 	for name, behaviour := range map[string]func(fixture){
 		"the later of a revocation and a restore counts": fixture.laterCounts,
+		"a fingerprint gains its name":                   fixture.gainsName,
 		"writers at once lose nothing":                   fixture.writersAtOnce,
 		"a full list changes nothing":                    fixture.fullList,
 		"keys that are made for one page do not fill it": fixture.crowdedPage,
@@ -119,6 +121,19 @@ func (f fixture) laterCounts() {
 		}
 	}
 	f.expect(later)
+}
+
+func (f fixture) gainsName() {
+	ctx, revoked := f.Context(), NewRevoked(f.Lists, func(News) {})
+	key := Describe(testpeer.NewCredential("laptop.test", wire.SIG0).Key.Public())
+	bare := Key{Fingerprint: key.Fingerprint}
+	for i, known := range []Key{bare, key, bare} {
+		testpeer.Must(f.Revoke(ctx, []Key{known}, epoch))
+		testpeer.NoError(f, revoked.Refresh(ctx))
+		if _, found := revoked.Signer(&sigzero.Signature{Signer: key.Name, Algorithm: key.Algorithm, KeyTag: key.Tag}); found != (i > 0) {
+			f.Errorf("after revocation %d, its signature is recognised: %t", i+1, found)
+		}
+	}
 }
 
 func (f fixture) writersAtOnce() {

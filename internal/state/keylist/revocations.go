@@ -56,7 +56,7 @@ func (l *Lists) Merge(ctx context.Context, revocations []Revocation) (stored []R
 	return l.revise(ctx, revocations, func(old, next Revocation) (Revocation, bool) { return next, next.Time.After(old.Time) })
 }
 
-// Revoke revokes keys, all or none. It returns those that were not revoked before.
+// Revoke revokes keys, all or none. It returns those that were not revoked before, or only by fingerprint.
 func (l *Lists) Revoke(ctx context.Context, keys []Key, now time.Time) ([]Revocation, error) {
 	return l.set(ctx, keys, now, false)
 }
@@ -78,7 +78,9 @@ func (l *Lists) set(ctx context.Context, keys []Key, now time.Time, restored boo
 		if next.Name == "" && old.Name != "" {
 			next.Key = old.Key
 		}
-		return next, old.inForce() != next.inForce()
+		// Without its name, a key is not recognised in the signatures that a pass rule would forward.
+		gainsName := next.inForce() && old.Name == "" && next.Name != ""
+		return next, old.inForce() != next.inForce() || gainsName
 	})
 }
 

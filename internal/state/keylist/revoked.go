@@ -117,7 +117,7 @@ func (r *Revoked) learn(stored []Revocation) (changes []Revocation) {
 	for _, next := range stored {
 		if old := r.known[next.Fingerprint]; !old.Time.After(next.Time) {
 			r.known[next.Fingerprint] = next
-			if old.inForce() != next.inForce() {
+			if old.inForce() != next.inForce() || next.inForce() && old.Key != next.Key {
 				changes = append(changes, next)
 			}
 		}
