@@ -43,22 +43,29 @@ type KeySelector struct {
 	Records []keylist.Key `json:"records,omitempty"`
 }
 
-// selects reports whether the selector names a key. An empty one names all.
-func (s KeySelector) selects(k keylist.Key) bool {
+// filter returns the test of whether the selector names a key. An empty one names all.
+func (s KeySelector) filter() func(keylist.Key) bool {
 	switch {
 	case s.Name != "":
-		return k.Name == s.Name
+		return func(k keylist.Key) bool { return k.Name == s.Name }
 	case s.Records != nil:
-		return slices.ContainsFunc(s.Records, func(r keylist.Key) bool { return r.Fingerprint == k.Fingerprint })
+		inFile := map[fingerprint.Fingerprint]bool{}
+		for _, r := range s.Records {
+			inFile[r.Fingerprint] = true
+		}
+		return func(k keylist.Key) bool { return inFile[k.Fingerprint] }
 	}
-	return s.Fingerprint == fingerprint.Fingerprint{} || k.Fingerprint == s.Fingerprint
+	return func(k keylist.Key) bool {
+		return s.Fingerprint == fingerprint.Fingerprint{} || k.Fingerprint == s.Fingerprint
+	}
 }
 
 // listKeys shows the keys that a selector names, and for a name also those below it.
 func (d Direct) listKeys(ctx context.Context, s KeySelector, show func(KeyEntry) error) error {
 	domain, _ := wire.ParseName(s.Name)
+	selects := s.filter()
 	return d.eachKey(ctx, func(k KeyEntry) error {
-		if name, _ := wire.ParseName(k.Name); s.selects(k.Key) || name.Within(domain) {
+		if name, _ := wire.ParseName(k.Name); selects(k.Key) || name.Within(domain) {
 			return show(k)
 		}
 		return nil

@@ -39,6 +39,9 @@ type KeyReport struct {
 	// asking has failed.
 	ZoneUnasked bool   `json:"zone_unasked,omitempty"`
 	ZoneError   string `json:"zone_error,omitempty"`
+
+	// has is true of the keys in Results.
+	has map[fingerprint.Fingerprint]bool
 }
 
 // The results.
@@ -122,28 +125,28 @@ func (d Direct) revoke(ctx context.Context, req KeyRequest) (report KeyReport, e
 		}
 	}
 	stored, err := d.Keys.Revoke(ctx, keys, time.Now())
+	results := map[fingerprint.Fingerprint]string{}
+	for _, r := range stored {
+		results[r.Fingerprint] = Revoked
+	}
 	for i, r := range report.Results {
-		report.Results[i].Result = cmp.Or(r.Result, AlreadyRevoked)
-		if slices.ContainsFunc(stored, func(s keylist.Revocation) bool { return s.Fingerprint == r.Fingerprint }) {
-			report.Results[i].Result = Revoked
-		}
+		report.Results[i].Result = cmp.Or(r.Result, results[r.Fingerprint], AlreadyRevoked)
 	}
 	return report, err
 }
 
-func (r *KeyReport) has(f fingerprint.Fingerprint) bool {
-	return slices.ContainsFunc(r.Results, func(result KeyResult) bool { return result.Fingerprint == f })
-}
-
 // add keeps the first result for each key.
 func (r *KeyReport) add(result KeyResult) {
-	if !r.has(result.Fingerprint) {
-		r.Results = append(r.Results, result)
+	if r.has == nil {
+		r.has = map[fingerprint.Fingerprint]bool{}
+	}
+	if !r.has[result.Fingerprint] {
+		r.Results, r.has[result.Fingerprint] = append(r.Results, result), true
 	}
 }
 
 func (d Direct) chooseByFingerprint(ctx context.Context, req KeyRequest) (report KeyReport, _ error) {
-	found, err := d.findKeys(ctx, req.selects)
+	found, err := d.findKeys(ctx, req.filter())
 	switch {
 	case len(found) > 0:
 		report.add(KeyResult{Key: found[0].Key})
@@ -162,7 +165,7 @@ func (d Direct) chooseByName(ctx context.Context, s KeySelector) (report KeyRepo
 	if err != nil {
 		return report, err
 	}
-	known, err := d.findKeys(ctx, s.selects)
+	known, err := d.findKeys(ctx, s.filter())
 	if err != nil {
 		return report, err
 	}
@@ -178,7 +181,7 @@ func (d Direct) chooseByName(ctx context.Context, s KeySelector) (report KeyRepo
 	if len(report.Results) == 0 {
 		return report, fmt.Errorf("no key of %s is found%s; give a file with its KEY record, or its fingerprint", name, report.zoneNote())
 	}
-	everywhere, err := d.findKeys(ctx, func(k keylist.Key) bool { return report.has(k.Fingerprint) })
+	everywhere, err := d.findKeys(ctx, func(k keylist.Key) bool { return report.has[k.Fingerprint] })
 	for i := range report.Results {
 		r := &report.Results[i]
 		if r.Why = whySkipped(r.Key, everywhere); r.Why != "" {
@@ -230,7 +233,7 @@ func whySkipped(key keylist.Key, entries []KeyEntry) string {
 }
 
 func (d Direct) restore(ctx context.Context, req KeyRequest) (report KeyReport, _ error) {
-	found, err := d.findKeys(ctx, req.selects)
+	found, err := d.findKeys(ctx, req.filter())
 	if err != nil {
 		return report, err
 	}
@@ -239,7 +242,7 @@ func (d Direct) restore(ctx context.Context, req KeyRequest) (report KeyReport, 
 		texts []string
 	)
 	for _, k := range found {
-		if !k.Revoked.IsZero() && !report.has(k.Fingerprint) {
+		if !k.Revoked.IsZero() && !report.has[k.Fingerprint] {
 			report.add(KeyResult{Key: k.Key, Result: Restored})
 			keys, texts = append(keys, k.Key), append(texts, k.Fingerprint.String())
 		}
