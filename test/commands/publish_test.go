@@ -5,6 +5,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/miekg/dns"
+
+	"github.com/sig0proxy/sig0proxy/internal/format/wire"
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
@@ -78,6 +81,24 @@ func TestPublishUnderAGrantLeavesTheKEYAlone(t *testing.T) {
 	r.once("example.test -a 192.0.2.9 -k "+shared.File(t), 0)
 	testpeer.Contains(t, testpeer.MustDig(t, r.bind.Addr, "+short", "example.test"), "192.0.2.9")
 	r.once("example.test --outside -k "+shared.File(t), 1, seesLoopback)
+}
+
+// The policy would let the key write its KEY record, as a claim does.
+func TestPublishDoesNotTakeABusyGatewayForOneWithoutAGrant(t *testing.T) {
+	testpeer.Each(t, []int{dns.RcodeServerFailure, dns.RcodeRefused}, func(t *testing.T, rcode int) {
+		key := testpeer.NewKeyPair(t, "pinned.example.test", "ED25519")
+		r := startRoaming(t, "", settings{"TRUSTED_KEYS": key.Public, "POLICY": "grant pinned.example.test self . ANY;"})
+		relay := testpeer.NewRelay(t, r.gateway.Addr)
+		relay.OnReply(func(p *testpeer.Packet) {
+			relay.OnReply(testpeer.Pass)
+			p.Send(testpeer.Scan(p.Bytes).Reply(nil, rcode, 0, wire.ExtendedError{Code: dns.ExtendedErrorCodeNotReady, Text: "try later"}))
+		})
+		r.gateway = &testpeer.Server{Addr: relay.Addr}
+		running := testpeer.Start(t, r.command("pinned.example.test --zone example.test -a 192.0.2.7 -k "+key.Private+" --trust "+r.host.Public))
+		running.AwaitLog(t, "published")
+		r.holds("pinned", "KEY", "")
+		r.holds("pinned", "A", "192.0.2.7")
+	})
 }
 
 func TestPublishClaimsAName(t *testing.T) {

@@ -116,7 +116,7 @@ func (x *exchange) accept(r resolverclient.Reply) (*Reply, error) {
 	}
 	if err != nil {
 		if reply.Msg.Rcode != dns.RcodeSuccess { // Often the only clue to what is wrong.
-			err = fmt.Errorf("%w; the unverified reply says %s", err, reply.Status())
+			err = reply.markIfBusy(fmt.Errorf("%w; the unverified reply says %s", err, reply.Status()))
 		}
 		return nil, distrust{err}
 	}

@@ -1,7 +1,9 @@
 package client
 
 import (
+	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -62,7 +64,29 @@ func (r *Reply) Err() error {
 	if r.Msg.Rcode == dns.RcodeSuccess {
 		return nil
 	}
-	return fmt.Errorf("%w %s", ErrRefused, r.Status())
+	return r.markIfBusy(fmt.Errorf("%w %s", ErrRefused, r.Status()))
+}
+
+type busyError struct{ error }
+
+func (e busyError) Unwrap() error { return e.error }
+
+// IsBusy reports whether err is that of a reply which says only "try later": SERVFAIL, or the Extended
+// DNS Error "Not Ready". Such a reply may be unverified, since a server that sheds load does not sign.
+func IsBusy(err error) bool {
+	_, busy := errors.AsType[busyError](err)
+	return busy
+}
+
+func (r *Reply) markIfBusy(err error) error {
+	isNotReady := func(option dns.EDNS0) bool {
+		e, ok := option.(*dns.EDNS0_EDE)
+		return ok && e.InfoCode == dns.ExtendedErrorCodeNotReady
+	}
+	if opt := r.Msg.IsEdns0(); r.Msg.Rcode == dns.RcodeServerFailure || opt != nil && slices.ContainsFunc(opt.Option, isNotReady) {
+		return busyError{err}
+	}
+	return err
 }
 
 // Status returns the RCODE with the server's reasons, safe to print.

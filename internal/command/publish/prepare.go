@@ -66,6 +66,9 @@ func (p *publisher) claimUnlessGranted(ctx context.Context) (*client.Reply, erro
 	}
 	key.Header().Ttl, p.claim = renew.Seconds(p.ttl()), key
 	reply, err := p.send(ctx, p.newUpdate())
+	if err != nil { // A withdrawal may follow, and by then the key may have a grant.
+		p.claim = nil
+	}
 	if isRefusal(err) && !errors.Is(err, renew.ErrTaken) {
 		err = fmt.Errorf("the server refused both to update %s and to let us claim it: %w", p.name, err)
 	}

@@ -118,5 +118,5 @@ func (p *publisher) send(ctx context.Context, m *dns.Msg) (*client.Reply, error)
 
 // isRefusal includes a reply that cannot be checked: a gateway signs none for a key that it does not know.
 func isRefusal(err error) bool {
-	return errors.Is(err, client.ErrUntrusted) || errors.Is(err, client.ErrRefused) && !errors.Is(err, renew.ErrServerFailure)
+	return (errors.Is(err, client.ErrUntrusted) || errors.Is(err, client.ErrRefused)) && !client.IsBusy(err)
 }

@@ -105,7 +105,7 @@ func (l *Loop) isFinal(err error) bool {
 }
 
 func isTemporary(err error) bool {
-	return errors.Is(err, client.ErrNoReply) || errors.Is(err, ErrServerFailure)
+	return errors.Is(err, client.ErrNoReply) || errors.Is(err, ErrServerFailure) || client.IsBusy(err)
 }
 
 // awaitRenewal returns at 80 to 85% of the lease (RFC 9664, 5.2), or once the addresses have changed.
