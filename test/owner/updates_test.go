@@ -105,11 +105,13 @@ func (w world) refusals(t *testing.T) {
 		send(t, c, update(test.changes...), refused(test.why))
 	}
 	send(t, w.plainly(w.guest), update(addSIG(w.wild, time.Minute, one, two)), refused(refusal.Denied))
-	var many []string
+	var many, ofNoRecords []string
 	for i := range 33 {
-		many = append(many, fmt.Sprintf(`add r.hosts 60 TYPE%d \# 1 00`, 65280+i))
+		record := fmt.Sprintf(`r.hosts 60 TYPE%d \# 1 00`, 65280+i)
+		many, ofNoRecords = append(many, "add "+record), append(ofNoRecords, addSIG(w.wild, time.Minute, record))
 	}
 	send(t, w.as(w.wild), update(many...), refused(refusal.DataTooLarge))
+	send(t, c, update(ofNoRecords...), refused(refusal.DataTooLarge))
 	expect(t, w.gateway, "r.hosts", dns.TypeA, "192.0.2.1 192.0.2.2")
 	if after := w.storedAt(t, "r.hosts"); !slices.Equal(before, after) {
 		t.Errorf("the signatures have become %v", after)
@@ -249,8 +251,13 @@ func TestTheZoneKeyGivesTheMode(t *testing.T) {
 		}
 		s.behind(t, changes...)
 	}
+	expectRefusals := func(why refusal.Reason) { // The last three need no signature.
+		for _, change := range []string{"add a.hosts 60 A 192.0.2.1", "delete a.hosts", "add " + weak.Public().String(), "add sub.a.hosts 60 NS ns"} {
+			send(t, s.as(weak), update(change), refused(why))
+		}
+	}
 	advertise(0)
-	send(t, s.as(weak), update("add a.hosts 60 TXT x"), refused(refusal.DataZoneStatic))
+	expectRefusals(refusal.DataZoneStatic)
 	advertise(general)
 	apply(t, s.as(weak), "add a.hosts 60 TXT x")
 	send(t, s.plainly(weak), update("add a.hosts 60 TXT y"), refused(refusal.DataUnsigned))
@@ -259,7 +266,7 @@ func TestTheZoneKeyGivesTheMode(t *testing.T) {
 	s.expectStored(t, "a.hosts", "")
 	expect(t, s.gateway, "a.hosts", dns.TypeTXT, failed(refusal.OwnerUnsigned))
 	advertise(strong)
-	send(t, s.as(weak), update("add a.hosts 60 A 192.0.2.1"), refused(refusal.DataZoneBits))
+	expectRefusals(refusal.DataZoneBits)
 	apply(t, s.as(lab), "add x.lab.hosts 60 TXT x")
 	apply(t, s.as(one), "add x.one.hosts 60 TXT x")
 	advertise(unique)

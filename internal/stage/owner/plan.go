@@ -27,7 +27,7 @@ type plan struct {
 	// required has the RRsets whose contents the update's own prerequisites give.
 	required map[wire.RRset][]wire.RR
 	queries  int
-	// mode is nil until it is needed.
+	// mode is nil until checkMode has passed.
 	mode *datasig.Mode
 
 	prerequisites, stored []wire.RR
@@ -64,6 +64,11 @@ type name struct {
 
 // planName works out the signatures that a name will have, and adds the changes that store them.
 func (p *plan) planName(ctx context.Context, edits *datasig.Edits) error {
+	if !p.upkeep {
+		if err := p.checkMode(ctx); err != nil {
+			return err
+		}
+	}
 	at := datasig.StoredAt(edits.Name)
 	signable := func(t uint16) bool { return !datasig.Exempt(t) }
 	if at == "" || !edits.Deletes(dns.TypeKEY) && !slices.ContainsFunc(edits.Types(), signable) {
@@ -103,7 +108,11 @@ func (p *plan) planName(ctx context.Context, edits *datasig.Edits) error {
 
 // sortSignatures applies the update's own changes of SIG records, and those of its KEYs.
 func (p *plan) sortSignatures(ctx context.Context, n *name) error {
-	for _, r := range n.Added(dns.TypeSIG) {
+	added := n.Added(dns.TypeSIG)
+	if len(added) > datasig.MaxPerName {
+		return refusal.DataTooLarge.Because(fmt.Errorf("the update has more than %d signatures for %s", datasig.MaxPerName, n.Name))
+	}
+	for _, r := range added {
 		s, err := datasig.Parse(r.Data)
 		if err != nil {
 			return refusal.BadUpdate.Because(fmt.Errorf("%s SIG: %w", n.Name, err))
@@ -167,9 +176,8 @@ func (p *plan) planSet(ctx context.Context, n *name, rrtype uint16) (_ []datasig
 	if p.upkeep {
 		return kept, nil
 	}
-	mode, err := p.checkMode(ctx)
-	if err != nil || len(records) == 0 {
-		return nil, err
+	if len(records) == 0 {
+		return nil, nil
 	}
 	if kept, err = p.admit(ctx, kept, fresh, records); err != nil {
 		return nil, err
@@ -177,7 +185,7 @@ func (p *plan) planSet(ctx context.Context, n *name, rrtype uint16) (_ []datasig
 	// A key may always be withdrawn. But where another follows it, that has to take the data over.
 	lost := len(covering(n.before, rrtype)) > 0 && !n.keyless
 	switch added := len(n.Added(rrtype)); {
-	case len(kept) == 0 && (changed || lost) && !mode.B:
+	case len(kept) == 0 && (changed || lost) && !p.mode.B:
 		return nil, errUnsigned(set)
 	case len(kept) > 0 && p.leased && added > 0 && added < len(records):
 		return nil, refusal.DataLease.Because(fmt.Errorf("%s has records that the update does not lease", datasig.Describe(set)))

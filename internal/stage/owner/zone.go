@@ -85,24 +85,24 @@ func (p *plan) require(set wire.RRset, records []wire.RR) {
 	}
 }
 
-// checkMode returns the zone's mode, unless that forbids the update (RFC 2137, 3.2). A pinned zone
+// checkMode notes the zone's mode, unless that forbids the update (RFC 2137, 3.2). A pinned zone
 // key counts in place of those in the zone.
-func (p *plan) checkMode(ctx context.Context) (datasig.Mode, error) {
+func (p *plan) checkMode(ctx context.Context) error {
 	if p.mode != nil {
-		return *p.mode, nil
+		return nil
 	}
 	ring := p.Request.Target.Keys()
 	keys := ring.Pinned(p.zone.String())
 	if !slices.ContainsFunc(keys, datasig.IsZoneKey) {
 		found, err := p.find(ctx, wire.RRset{Name: p.zone, Type: dns.TypeKEY})
 		if err != nil {
-			return datasig.Mode{}, err
+			return err
 		}
 		keys = datasig.KeysIn(found.Records)
 	}
 	mode := datasig.ModeOf(ring.Trusted(keys))
 	if mode.Static {
-		return mode, refusal.DataZoneStatic
+		return refusal.DataZoneStatic
 	}
 	for _, c := range p.Changes {
 		if c.Key == nil || c.Rule.Owning() || !p.Domains.Contain(c.Name) {
@@ -110,9 +110,9 @@ func (p *plan) checkMode(ctx context.Context) (datasig.Mode, error) {
 		}
 		// Only keyowner keeps track of who wrote what.
 		if strong, unique := policy.Ownership(c.Key); mode.Strong && !strong || mode.Unique && unique && c.Signer.IsWildcard() {
-			return mode, refusal.DataZoneBits.Because(errors.New(c.String() + ": it is not granted by a keyowner rule"))
+			return refusal.DataZoneBits.Because(errors.New(c.String() + ": it is not granted by a keyowner rule"))
 		}
 	}
 	p.mode = &mode
-	return mode, nil
+	return nil
 }
