@@ -51,7 +51,7 @@ lab        DS     1 15 2 ` + strings.Repeat("ab", 32) + `
 ns.lab     A      127.0.0.1
 plain      NS     ns
 ` + strings.Join(forty("host%[1]d A 192.0.2.%[1]d\n"), "") + strings.Join(forty("big TXT "+bigText+"\n"), "")}
-	child   = testpeer.Zone{Name: "lab.example.test.", Records: "www A 192.0.2.20\n@ A 192.0.2.21"}
+	child   = testpeer.Zone{Name: "lab.example.test.", Records: "www A 192.0.2.20\n@ A 192.0.2.21\n" + strings.Join(forty("big TXT "+bigText+"\n"), "")}
 	partner = testpeer.Zone{Name: "partner.test.", Records: "www A 192.0.2.30"}
 	other   = testpeer.Zone{Name: "other.test.", Records: "www A 192.0.2.40\nin CNAME alias.example.test.\n"}
 )
@@ -159,6 +159,7 @@ var truths = map[string]string{
 	"www.plain.example.test. A":  "SERVFAIL",
 	"plain.example.test. DS":     "NOERROR",
 	"big.example.test. TXT":      "NOERROR " + strings.Join(forty(bigText), " "),
+	"big.lab.example.test. TXT":  "NOERROR " + strings.Join(forty(bigText), " "),
 	"out.example.test. A":        "NOERROR 192.0.2.40 www.other.test.",
 	"www.other.test. A":          "NOERROR 192.0.2.40",
 	"in.other.test. A":           "NOERROR " + www + " alias.example.test. www.example.test.",

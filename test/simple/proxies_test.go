@@ -176,6 +176,16 @@ func TestResolversInARowOverSignedHops(t *testing.T) {
 	})
 }
 
+func TestSignaturesThatLeaveNoRoomForProofs(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	s.MustRun("sig0proxy keygen resolver.test -a mldsa44 --dir resolver > resolver.key")
+	nameServer := s.nameServer(t, serveAll(t).Addr, settings{"TRUSTED_KEYS": s.path("resolver.key")})
+	expectTruths(t, s.resolver(t, nameServer.Addr, settings{
+		"HOST_KEY": testpeer.Must(filepath.Glob(s.path("resolver/*.private")))[0], "UPSTREAM_SIGN": "sig0", "UPSTREAM_SIGN_QUERIES": "true",
+	}).Addr)
+}
+
 func TestTheCacheKeepsNothingBeyondItsProofOrItsAnchor(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)

@@ -40,7 +40,9 @@ func (s *Server) Answer(ctx context.Context, req prove.Request, h *hop.Hop, quer
 	// Proofs that were not asked for must not send a client to TCP (7). Our signature will be about as
 	// long as the client's.
 	room := min(query.UDPSize(), wire.OwnUDPSize) - (len(query.Bytes) - query.BodyEnd)
-	if wanted {
+	// A query for RRD at a delegation gets the child's proof, so that of a DS can only come along. A
+	// Resolver sets CD.
+	if wanted || query.QType == dns.TypeDS && wire.Has(query.Bytes, wire.FlagCD) {
 		room = wire.MaxSize
 	}
 	reply, err := s.Next.Answer(ctx, req, h, query)

@@ -106,6 +106,12 @@ func (p *proof) locate(name wire.Name, qtype uint16) (match, error) {
 	return m, nil
 }
 
+// showsDelegation reports whether the proof says only that a zone below has the answer.
+func (p *proof) showsDelegation(name wire.Name, qtype uint16) bool {
+	m, _ := p.locate(name, qtype)
+	return m.kind == delegation
+}
+
 func (p *proof) records() (records []wire.RR) {
 	for _, l := range p.lists {
 		records = append(records, record(l.signer, TypeZL, uint32(l.negativeTTL), l.Data))

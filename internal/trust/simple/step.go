@@ -75,7 +75,8 @@ func (l *Lookup) step(ctx context.Context, a anchor, name wire.Name, qtype uint1
 	}
 	err := l.fetch(ctx, Question{Name: name, Type: qtype}, func(records []wire.RR) error {
 		p, err := l.checkProof(ctx, a, home(name, qtype), records)
-		if p == nil && err == nil { // 7: it comes along only if there is room.
+		// 7: it comes along only if there is room. A parent's server may then have put in its own.
+		if err == nil && (p == nil || p.showsDelegation(name, qtype)) {
 			p, err = l.fetchProof(ctx, a, name)
 		}
 		if err == nil {
