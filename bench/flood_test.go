@@ -210,7 +210,7 @@ func BenchmarkFlood(b *testing.B) {
 			})
 		})
 	}
-	notes := fmt.Sprintf("\nFloods send %d requests a second, ten times what the machine verifies.\n", rate/1000*1000)
+	notes := fmt.Sprintf("\nThe first four floods send %d requests a second, which is ten times as many as the machine can verify.\n", rate/1000*1000)
 	b.Run("names", func(b *testing.B) {
 		// With the default budgets, few of the names would get as far as the key cache.
 		row, note := newSiege(b, testpeer.Settings{"CRYPTO_RATE": "1000000"}).floodNames(b)
@@ -238,6 +238,7 @@ func (s *siege) floodNames(b *testing.B) (row, notes string) {
 		})
 	})
 	b.Logf("%.0f names reached the key cache; resident after each quarter: %s MB", s.metric(`key_cache_requests_total{result="miss"}`), strings.Join(resident, ", "))
-	return row, fmt.Sprintf("The names, at %d with `CRYPTO_RATE` raised, caused %.0f lookups a second, in %.0f MB.\n",
+	return row, fmt.Sprintf("The flood of signer names sends %d requests a second, with `CRYPTO_RATE` raised so that they reach the key cache.\n"+
+		"It caused %.0f KEY lookups a second, and the proxy's memory peaked at %.0f MB.\n",
 		rate, (s.metric("key_lookups_total")-lookups)/time.Since(start).Seconds(), memory(s.PID(), "VmHWM"))
 }
