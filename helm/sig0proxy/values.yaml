@@ -139,7 +139,7 @@ securityContext:
     type: RuntimeDefault
 
 # A setting can use these variables, as $(NAME). If one of them itself uses a setting, no
-# setting can use that variable or those after it.
+# setting can use that variable or those after it. A SIG0PROXY_ variable here wins over settings.
 extraEnv: []
 # For files that other settings name: routes' keys, CA files, trust anchors. Mount whole
 # folders, outside /etc/sig0proxy: Kubernetes never updates a subPath.

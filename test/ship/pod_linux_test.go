@@ -58,6 +58,15 @@ func TestVariablesComeBeforeThoseThatUseThem(t *testing.T) {
 	}
 }
 
+func TestExtraEnvWinsOverASetting(t *testing.T) {
+	m := render(t, chart, gatewayValues, valuesFlag(t, "settings: {DNSSEC: validate}\nextraEnv: [{name: SIG0PROXY_DNSSEC_INSECURE_ZONES, value: corp.test}]"))
+	env := proxyContainer(t, only(t, m.deployments).Spec.Template.Spec).Env
+	env = slices.DeleteFunc(env, func(v corev1.EnvVar) bool { return v.Name != "SIG0PROXY_DNSSEC_INSECURE_ZONES" })
+	if len(env) != 1 || env[0].Value != "corp.test" {
+		t.Errorf("got %v", env)
+	}
+}
+
 func TestChecksCanRunBesideThePods(t *testing.T) {
 	const apart = "affinity: {podAntiAffinity: {requiredDuringSchedulingIgnoredDuringExecution: [{topologyKey: a}]}}"
 	m := render(t, chart, gatewayValues, persistent, valuesFlag(t, apart), "--is-upgrade", "--skip-tests=false", "--set=serviceAccount.create=true")

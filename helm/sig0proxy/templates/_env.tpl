@@ -74,14 +74,16 @@ the pod's address. It is stopped after its clients, and so has nobody to wait fo
   {{- $_ := set $settings "DNSSEC_INSECURE_ZONES" (compact $zones) }}
 {{- end }}
 
-{{- /* $(NAME) can only refer to a variable that comes earlier. */}}
+{{- /* $(NAME) can only refer to a variable that comes earlier. extraEnv wins over a setting of its name. */}}
 {{- $before := list }}
 {{- $after := list }}
+{{- $overridden := list }}
 {{- range .Values.extraEnv }}
   {{- if or $after (contains "$(SIG0PROXY_" (toString .value)) }}
     {{- $after = append $after . }}
   {{- else }}
     {{- $before = append $before . }}
+    {{- $overridden = append $overridden .name }}
   {{- end }}
 {{- end }}
 {{- with $before }}
@@ -91,6 +93,9 @@ the pod's address. It is stopped after its clients, and so has nobody to wait fo
 {{- range $name, $value := merge $settings (include "sig0proxy.leaseSettings" . | fromYaml) (include "sig0proxy.clusterIssuerSettings" . | fromYaml) $given }}
 {{- if and (eq (toJson $value) "false") (regexMatch $takesOff $name) }}
   {{- $value = "off" }}
+{{- end }}
+{{- if has (print "SIG0PROXY_" $name) $overridden }}
+  {{- $value = "" }}
 {{- end }}
 {{- with include "sig0proxy.text" $value }}
 - name: SIG0PROXY_{{ $name }}
