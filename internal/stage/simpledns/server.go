@@ -41,8 +41,8 @@ func (s *Server) Answer(ctx context.Context, req prove.Request, h *hop.Hop, quer
 	// long as the client's.
 	room := min(query.UDPSize(), wire.OwnUDPSize) - (len(query.Bytes) - query.BodyEnd)
 	// A query for RRD at a delegation gets the child's proof, so that of a DS can only come along. A
-	// Resolver sets CD.
-	if wanted || query.QType == dns.TypeDS && wire.Has(query.Bytes, wire.FlagCD) {
+	// Resolver sets CD, and unlike a DNSSEC validator it does not set DO.
+	if wanted || query.QType == dns.TypeDS && wire.Has(query.Bytes, wire.FlagCD) && !query.DO() {
 		room = wire.MaxSize
 	}
 	reply, err := s.Next.Answer(ctx, req, h, query)
