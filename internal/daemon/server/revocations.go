@@ -135,9 +135,12 @@ func (u *Upstreams) forgetKeysFrom(changes []keylist.Revocation) {
 	}
 }
 
+// certificateAlgorithms has one for each kind of key that both a certificate and a KEY record can hold.
+var certificateAlgorithms = []sigzero.Algorithm{sigzero.RSASHA256, sigzero.ECDSAP256SHA256, sigzero.ECDSAP384SHA384, sigzero.ED25519}
+
 // isRevokedPeer needs no lookup, which the peer could hold up.
 func (u *Upstreams) isRevokedPeer(peer crypto.PublicKey) bool {
-	return slices.ContainsFunc(u.settings.Algorithms, func(algorithm sigzero.Algorithm) bool {
+	return slices.ContainsFunc(certificateAlgorithms, func(algorithm sigzero.Algorithm) bool {
 		key, err := sigzero.NewPublicKey(".", sigzero.FlagsHost, algorithm, peer)
 		return err == nil && u.revoked.Has(key)
 	})

@@ -73,7 +73,7 @@ func TestNoAuthorityVouchesForARevokedKey(t *testing.T) {
 	ca := testpeer.NewCA(t)
 	certificate, query := ca.Issue(t, "127.0.0.1").TLS, testpeer.Query("www.example.test", dns.TypeA)
 	upstream := testpeer.ServeTLS(t, certificate, func(request []byte, _ bool) [][]byte { return [][]byte{testpeer.Answer(request)} })
-	f, addr := listening(t, settings{"UPSTREAM": "tls://" + upstream.String(), "UPSTREAM_CA_FILE": ca.File})
+	f, addr := listening(t, settings{"UPSTREAM": "tls://" + upstream.String(), "UPSTREAM_CA_FILE": ca.File, "ALGORITHMS": "ED25519"})
 	testpeer.Eventually(t, "an answer", func() bool { return status(addr, query) == "NOERROR" })
 
 	f.revoke(t, testpeer.Must(sigzero.NewPublicKey("gateway.test", sigzero.FlagsHost, sigzero.ECDSAP256SHA256, certificate.Leaf.PublicKey)))
