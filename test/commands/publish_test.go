@@ -1,7 +1,9 @@
 package commands
 
 import (
+	"maps"
 	"os/exec"
+	"slices"
 	"strings"
 	"testing"
 
@@ -85,19 +87,21 @@ func TestPublishUnderAGrantLeavesTheKEYAlone(t *testing.T) {
 
 // The policy would let the key write its KEY record, as a claim does.
 func TestPublishDoesNotTakeABusyGatewayForOneWithoutAGrant(t *testing.T) {
-	testpeer.Each(t, []int{dns.RcodeServerFailure, dns.RcodeRefused}, func(t *testing.T, rcode int) {
-		key := testpeer.NewKeyPair(t, "pinned.example.test", "ED25519")
-		r := startRoaming(t, "", settings{"TRUSTED_KEYS": key.Public, "POLICY": "grant pinned.example.test self . ANY;"})
+	// The first request is an update if the zone is given, and otherwise the query for the zone.
+	rcodes := map[string]int{"--zone=example.test": dns.RcodeServerFailure, "--ttl=1m": dns.RcodeRefused}
+	testpeer.Each(t, slices.Sorted(maps.Keys(rcodes)), func(t *testing.T, flag string) {
+		key := testpeer.NewKeyPair(t, "a.hosts.example.test", "ED25519")
+		r := startRoaming(t, "", settings{"TRUSTED_KEYS": key.Public, "POLICY": "grant a.hosts.example.test self . ANY;"})
 		relay := testpeer.NewRelay(t, r.gateway.Addr)
 		relay.OnReply(func(p *testpeer.Packet) {
 			relay.OnReply(testpeer.Pass)
-			p.Send(testpeer.Scan(p.Bytes).Reply(nil, rcode, 0, wire.ExtendedError{Code: dns.ExtendedErrorCodeNotReady, Text: "try later"}))
+			p.Send(testpeer.Scan(p.Bytes).Reply(nil, rcodes[flag], 0, wire.ExtendedError{Code: dns.ExtendedErrorCodeNotReady, Text: "try later"}))
 		})
 		r.gateway = &testpeer.Server{Addr: relay.Addr}
-		running := testpeer.Start(t, r.command("pinned.example.test --zone example.test -a 192.0.2.7 -k "+key.Private+" --trust "+r.host.Public))
+		running := testpeer.Start(t, r.command("a.hosts.example.test "+flag+" -a 192.0.2.7 -k "+key.Private+" --trust "+r.host.Public))
 		running.AwaitLog(t, "published")
-		r.holds("pinned", "KEY", "")
-		r.holds("pinned", "A", "192.0.2.7")
+		r.holds("a.hosts", "KEY", "")
+		r.holds("a.hosts", "A", "192.0.2.7")
 	})
 }
 

@@ -40,7 +40,7 @@ func (p *publisher) findZone(ctx context.Context) (guessed bool, _ error) {
 	}
 	zone, err := p.client.FindZone(ctx, p.name, dns.ClassINET)
 	switch {
-	case errors.Is(err, client.ErrRefused), errors.Is(err, client.ErrUntrusted):
+	case isRefusal(err):
 		zone, guessed = p.name.Parent(), true
 	case err != nil:
 		return false, err
