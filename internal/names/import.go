@@ -173,6 +173,14 @@ func (im *Importer) prepare(ctx context.Context, c *candidate, x Exported) {
 			return
 		}
 	}
+	// An address that counted as the operator's would keep a roaming host from ever renewing.
+	switch {
+	case !im.mayLackAddress(e):
+	case zone == nil:
+		e.Adopted = true
+	case plan.LacksAddress(e, zone):
+		e.Adopted, c.Note = true, "the zone has an address that the export lacks, so all records at and below the name now count as the holder's"
+	}
 	if keyless := plan.KeylessLeases(e); len(keyless) > 0 && !im.Current {
 		if e.Kind == entry.Ordinary {
 			c.skip(NeedsForce, "its leases have no KEY, and may have been made permanent since the export")
@@ -184,9 +192,6 @@ func (im *Importer) prepare(ctx context.Context, c *candidate, x Exported) {
 		}
 		c.Note = "records that other signers had leased there no longer expire, because they may have been made permanent since the export"
 	}
-	if e.Kind == entry.Claim && !im.Current { // Else what the holder has added since would count as the operator's.
-		e.Adopted = true
-	}
 	if x.Released { // The order could hit a name that has been taken again.
 		c.Note = "its release was not yet done; release it again"
 	}
@@ -197,6 +202,11 @@ func (im *Importer) prepare(ctx context.Context, c *candidate, x Exported) {
 	}
 }
 
+// mayLackAddress reports whether a holder may have added an address that would not count as its own.
+func (im *Importer) mayLackAddress(e *entry.Entry) bool {
+	return e.Kind == entry.Claim && !e.Adopted && !im.Current
+}
+
 // lookUp returns what the zone shows of an entry's RRsets. It returns nil if the zone is not asked,
 // with an error if it has just failed.
 func (im *Importer) lookUp(ctx context.Context, e *entry.Entry) (map[wire.RRset][]wire.RR, error) {
@@ -204,7 +214,14 @@ func (im *Importer) lookUp(ctx context.Context, e *entry.Entry) (map[wire.RRset]
 		return nil, nil
 	}
 	ask, zone := im.Ask(e.Zone), map[wire.RRset][]wire.RR{}
-	for _, set := range plan.Comparisons(e) {
+	sets := plan.Comparisons(e)
+	if im.mayLackAddress(e) {
+		sets = append(sets, plan.Addresses(e)...)
+	}
+	for _, set := range sets {
+		if _, asked := zone[set]; asked {
+			continue
+		}
 		found, err := ask.Find(ctx, e.Zone, set.Name, set.Type)
 		if err != nil {
 			if _, known := im.failed.LoadOrStore(e.Zone, true); known {

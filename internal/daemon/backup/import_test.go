@@ -57,10 +57,9 @@ func TestWhatAnImportMakesOfAName(t *testing.T) {
 		outcome   names.Outcome
 		note      string
 	}{
-		"a lease that has passed starts again": {exported: claim(epoch.Add(-day)), age: day + time.Minute, zone: same, outcome: names.Imported, want: adopted(renewed("claim", keyA, old))},
-		"a longer lease keeps what was left":   {exported: claim(epoch.Add(9 * day)), age: day, zone: same, outcome: names.Imported, want: adopted(claim(epoch.Add(10 * day)))},
-		"what is permanent stays so":           {exported: claim(never), age: day, zone: same, outcome: names.Imported, want: adopted(claim(never))},
-		"a forced claim is not adopted":        {exported: claim(never), age: day, zone: same, force: true, outcome: names.Imported, want: claim(never)},
+		"a lease that has passed starts again": {exported: claim(epoch.Add(-day)), age: day + time.Minute, zone: same, outcome: names.Imported, want: renewed("claim", keyA, old)},
+		"a longer lease keeps what was left":   {exported: claim(epoch.Add(9 * day)), age: day, zone: same, outcome: names.Imported, want: claim(epoch.Add(10 * day))},
+		"what is permanent stays so":           {exported: claim(never), age: day, zone: same, outcome: names.Imported, want: claim(never)},
 		"another key has the name":             {exported: claim(soon), zone: []string{"a " + keyB, "a " + old}, force: true, outcome: names.KeyDiffers, note: "its KEY"},
 		"the name was released":                {exported: claim(soon), zone: []string{}, outcome: names.KeyDiffers, note: "its KEY"},
 		"the holder has moved":                 {exported: claim(soon), zone: []string{"a " + keyA, "a " + moved}, outcome: names.Imported, want: renewed("claim", keyA, moved)},
@@ -72,7 +71,14 @@ func TestWhatAnImportMakesOfAName(t *testing.T) {
 		"no KEY, forced":                       {exported: keyless, age: time.Hour, zone: same, force: true, outcome: names.Imported, want: renewed("records", old)},
 		"another's lease, not fresh": {
 			exported: changed(claim(never), func(x *names.Exported) { others(x); x.Records[1].Expires = soon }), age: day, zone: same,
-			outcome: names.Imported, note: "no longer expire", want: adopted(changed(claim(never), others)),
+			outcome: names.Imported, note: "no longer expire", want: changed(claim(never), others),
+		},
+		"an address may have been added since": {
+			exported: claim(never), age: day, zone: append([]string{"a AAAA 2001:db8::1"}, same...),
+			outcome: names.Imported, note: "count as the holder's", want: adopted(claim(never)),
+		},
+		"force says that none has been added": {
+			exported: claim(never), age: day, zone: append([]string{"a AAAA 2001:db8::1"}, same...), force: true, outcome: names.Imported, want: claim(never),
 		},
 		"a release is not carried out": {
 			exported: changed(claim(epoch), func(x *names.Exported) { x.Released = true }), zone: same,

@@ -25,6 +25,18 @@ func Comparisons(e *entry.Entry) (sets []wire.RRset) {
 	return sets
 }
 
+// Addresses returns the RRsets that a roaming host replaces at each renewal.
+func Addresses(e *entry.Entry) []wire.RRset {
+	return []wire.RRset{{Name: e.Name, Type: dns.TypeA}, {Name: e.Name, Type: dns.TypeAAAA}}
+}
+
+// LacksAddress reports whether the zone shows an address at the name that the entry does not have.
+func LacksAddress(e *entry.Entry, zone map[wire.RRset][]wire.RR) bool {
+	return slices.ContainsFunc(Addresses(e), func(set wire.RRset) bool {
+		return slices.ContainsFunc(zone[set], func(r wire.RR) bool { return e.Find(r) == nil })
+	})
+}
+
 // KeyDiffers reports whether the entry has KEYs, and the zone shows none of them.
 func KeyDiffers(e *entry.Entry, zone map[wire.RRset][]wire.RR) bool {
 	found, visible := zone[wire.RRset{Name: e.Name, Type: dns.TypeKEY}]
