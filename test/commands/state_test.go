@@ -148,6 +148,28 @@ func TestTheGuideMovesTheState(t *testing.T) {
 	}
 }
 
+func TestTheGuideMovesAGatewayThatIsStartedByHand(t *testing.T) {
+	t.Parallel()
+	s, redis := newStateSite(t), "redis://"+testpeer.Redis(t).Addr.String()+"?read_timeout=30s"
+	shell := testpeer.NewShell(t, testpeer.Binary(t),
+		"redis://redis.example.test", "'"+redis+"'", "127.0.0.1:5353", s.bind.Addr.String(), "gateway.key", s.gateway["UPSTREAM_TSIG_KEY"])
+	inFile := settings{"STATE_DIR": filepath.Join(shell.Dir, "state")}
+	inRedis := testpeer.Merged(inFile, settings{"REPLAY_STORE": redis})
+	leases := func(store settings) []control.Entry {
+		return parseLeases(t, wantReport(t, store.Command(t, "leases", "--json"), 0))
+	}
+	s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, inFile))
+	s.work()
+	wantReport(t, inFile.Command(t, "keys", "revoke", "stolen.example.test"), 0)
+	before := leases(inFile)
+	s.stopAndExportAsOfAnHourAgo(inFile) // A quiet gateway's file is old, however quick the move.
+
+	page := testpeer.ReadFile(t, root, "docs/guides/move-state.md")
+	shell.MustRun(testpeer.Fences(testpeer.Section(t, page, "## A gateway that you start by hand"), "sh")[0])
+	s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, inRedis))
+	s.expectIntact(before, leases(inRedis))
+}
+
 // pipeInto imports from standard input as kubectl exec does, in a container with no writable folder.
 func pipeInto(t *testing.T, store settings, export string, code int, want ...string) {
 	t.Helper()
