@@ -16,7 +16,7 @@ import (
 	"github.com/sig0proxy/sig0proxy/internal/testpeer"
 )
 
-// newJob returns a job's own folder, with what its CI service would set, and its repository's host.key.
+// newJob returns a job's own folder, with what its CI service would set, and its repository's gateway-public.key.
 func newJob(t *testing.T, operator *testpeer.Shell, issuer *testpeer.Issuer, repository string) (job *testpeer.Shell, variables string) {
 	t.Helper()
 	service := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -34,7 +34,7 @@ func newJob(t *testing.T, operator *testpeer.Shell, issuer *testpeer.Issuer, rep
 	job = testpeer.NewShell(t, testpeer.Binary(t), slices.Concat(operator.Local, []string{
 		"127.0.0.1:5300", testpeer.FreeAddr(t).String(), "127.0.0.1:8053", testpeer.FreeAddr(t).String(),
 	})...)
-	testpeer.WriteFile(t, job.Dir, "host.key", testpeer.ReadFile(t, operator.Dir, "host.key"))
+	testpeer.WriteFile(t, job.Dir, "gateway-public.key", testpeer.ReadFile(t, operator.Dir, "gateway-public.key"))
 	return job, "ACTIONS_ID_TOKEN_REQUEST_TOKEN=of-this-job ACTIONS_ID_TOKEN_REQUEST_URL='" + service.URL + "/?version=2' no_proxy='*'\n" +
 		"SIG0PROXY_UPSTREAM_TIMEOUT=30s SIG0PROXY_UPDATE_TIMEOUT=30s\n"
 }
