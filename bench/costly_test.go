@@ -39,22 +39,29 @@ func threadTime() time.Duration {
 	return time.Duration(t.Nano())
 }
 
-// costs returns the least of several costs of each exchange, since other work on the machine
-// only adds to them. The exchanges take turns.
-func (r *costlyRig) costs(exchanges ...costlyExchange) []cost {
+// costOf needs its goroutine to be locked to a thread.
+func (r *costlyRig) costOf(x costlyExchange) cost {
+	before, own := cpuTime(os.Getpid()), threadTime()
+	replies := r.send(x)
+	listener := threadTime() - own
+	<-replies
+	return cost{cpuTime(os.Getpid()) - before, listener}
+}
+
+// compare returns the least cost of the large exchange, since other work on the machine only adds to
+// it. Growth is the median of each round's own ratio, because a shared core can change its speed
+// twofold from one round to the next.
+func (r *costlyRig) compare(small, large costlyExchange) (least cost, growth float64) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	least := slices.Repeat([]cost{{time.Hour, time.Hour}}, len(exchanges))
+	least = cost{time.Hour, time.Hour}
+	var ratios []float64
 	for range min(*rounds, costlyRounds) {
-		for i, x := range exchanges {
-			before, own := cpuTime(os.Getpid()), threadTime()
-			replies := r.send(x)
-			least[i].listener = min(least[i].listener, threadTime()-own)
-			<-replies
-			least[i].total = min(least[i].total, cpuTime(os.Getpid())-before)
-		}
+		base, c := r.costOf(small), r.costOf(large)
+		least = cost{min(least.total, c.total), min(least.listener, c.listener)}
+		ratios = append(ratios, c.total.Seconds()/base.total.Seconds())
 	}
-	return least
+	return least, median(ratios)
 }
 
 // A record is the highest figure so far, and the message that has set it.
@@ -82,12 +89,12 @@ func BenchmarkCostliest(b *testing.B) {
 				rig := newCostlyRig(b, use)
 				for _, shape := range testpeer.Shapes {
 					name := form.Name + ", " + shape.String()
-					c := rig.costs(use.build(form, shape, smallSize), use.build(form, shape, largeSize))
-					total.offer(c[1].total.Seconds()*1000, name)
-					listener.offer(c[1].listener.Seconds()*1000, name)
-					growth.offer(c[1].total.Seconds()/c[0].total.Seconds(), name)
+					c, times := rig.compare(use.build(form, shape, smallSize), use.build(form, shape, largeSize))
+					total.offer(c.total.Seconds()*1000, name)
+					listener.offer(c.listener.Seconds()*1000, name)
+					growth.offer(times, name)
 					if testing.Verbose() {
-						fmt.Printf("%s: %s: %v and %v, %v on the listener\n", use.name, name, c[0].total, c[1].total, c[1].listener)
+						fmt.Printf("%s: %s: %v, %v on the listener, %.1f times\n", use.name, name, c.total, c.listener, times)
 					}
 				}
 				rig.Close()
