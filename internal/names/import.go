@@ -133,7 +133,16 @@ func endsSooner(stored, exported *entry.Entry) bool {
 }
 
 func (c *candidate) skip(outcome Outcome, note string) {
-	c.Outcome, c.Note, c.write = outcome, note, false
+	c.Outcome, c.write = outcome, false
+	c.note(note)
+}
+
+// note adds to what the operator is told about the name.
+func (c *candidate) note(text string) {
+	if c.Note != "" && text != "" {
+		c.Note += "; "
+	}
+	c.Note += text
 }
 
 func (im *Importer) prepareAll(ctx context.Context, candidates []*candidate, batch []Exported) error {
@@ -161,7 +170,7 @@ func (im *Importer) prepare(ctx context.Context, c *candidate, x Exported) {
 	zone, err := im.lookUp(ctx, e)
 	switch {
 	case err != nil:
-		c.Note = fmt.Sprintf("its zone %s is not asked again: %v", e.Zone, err)
+		c.note(fmt.Sprintf("its zone %s is not asked again: %v", e.Zone, err))
 	case zone == nil:
 	case plan.KeyDiffers(e, zone):
 		c.skip(KeyDiffers, "the zone no longer has its KEY")
@@ -178,8 +187,9 @@ func (im *Importer) prepare(ctx context.Context, c *candidate, x Exported) {
 	case !im.mayLackAddress(e):
 	case zone == nil:
 		e.Adopted = true
-	case plan.LacksAddress(e, zone):
-		e.Adopted, c.Note = true, "the zone has an address that the export lacks, so all records at and below the name now count as the holder's"
+		c.note("it could not be compared with the zone, so all records at and below it now count as the holder's")
+	case plan.TakeOverAddresses(e, zone):
+		c.note("the zone's addresses that the export lacks now count as the holder's")
 	}
 	if keyless := plan.KeylessLeases(e); len(keyless) > 0 && !im.Current {
 		if e.Kind == entry.Ordinary {
@@ -190,10 +200,10 @@ func (im *Importer) prepare(ctx context.Context, c *candidate, x Exported) {
 		for _, r := range keyless {
 			r.Expires, r.OwnEnd = entry.Never, entry.Never
 		}
-		c.Note = "records that other signers had leased there no longer expire, because they may have been made permanent since the export"
+		c.note("records that other signers had leased there no longer expire, because they may have been made permanent since the export")
 	}
 	if x.Released { // The order could hit a name that has been taken again.
-		c.Note = "its release was not yet done; release it again"
+		c.note("its release was not yet done, so release it again")
 	}
 	now := im.Registrar.clock.now()
 	im.Registrar.settings.Prolong(e, entry.At(im.Exported), now)
@@ -214,14 +224,11 @@ func (im *Importer) lookUp(ctx context.Context, e *entry.Entry) (map[wire.RRset]
 		return nil, nil
 	}
 	ask, zone := im.Ask(e.Zone), map[wire.RRset][]wire.RR{}
-	sets := plan.Comparisons(e)
+	var addresses []wire.RRset
 	if im.mayLackAddress(e) {
-		sets = append(sets, plan.Addresses(e)...)
+		addresses = plan.Addresses(e)
 	}
-	for _, set := range sets {
-		if _, asked := zone[set]; asked {
-			continue
-		}
+	for _, set := range plan.Comparisons(e, addresses...) {
 		found, err := ask.Find(ctx, e.Zone, set.Name, set.Type)
 		if err != nil {
 			if _, known := im.failed.LoadOrStore(e.Zone, true); known {

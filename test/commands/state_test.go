@@ -95,6 +95,11 @@ func parseLeases(t *testing.T, lines string) (entries []control.Entry) {
 	return entries
 }
 
+func (s *stateSite) leases(store settings) []control.Entry {
+	s.Helper()
+	return parseLeases(s.T, wantReport(s.T, store.Command(s, "leases", "--json"), 0))
+}
+
 func TestTheGuideMovesTheState(t *testing.T) {
 	t.Parallel()
 	s, redis, dir := newStateSite(t), testpeer.Redis(t), t.TempDir()
@@ -155,19 +160,16 @@ func TestTheGuideMovesAGatewayThatIsStartedByHand(t *testing.T) {
 		"redis://redis.example.test", "'"+redis+"'", "127.0.0.1:5353", s.bind.Addr.String(), "gateway.key", s.gateway["UPSTREAM_TSIG_KEY"])
 	inFile := settings{"STATE_DIR": filepath.Join(shell.Dir, "state")}
 	inRedis := testpeer.Merged(inFile, settings{"REPLAY_STORE": redis})
-	leases := func(store settings) []control.Entry {
-		return parseLeases(t, wantReport(t, store.Command(t, "leases", "--json"), 0))
-	}
 	s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, inFile))
 	s.work()
 	wantReport(t, inFile.Command(t, "keys", "revoke", "stolen.example.test"), 0)
-	before := leases(inFile)
+	before := s.leases(inFile)
 	s.stopAndExportAsOfAnHourAgo(inFile) // A quiet gateway's file is old, however quick the move.
 
 	page := testpeer.ReadFile(t, root, "docs/guides/move-state.md")
 	shell.MustRun(testpeer.Fences(testpeer.Section(t, page, "## A gateway that you start by hand"), "sh")[0])
 	s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, inRedis))
-	s.expectIntact(before, leases(inRedis))
+	s.expectIntact(before, s.leases(inRedis))
 }
 
 // pipeInto imports from standard input as kubectl exec does, in a container with no writable folder.
@@ -192,23 +194,20 @@ func TestTheStateMovesWhileTheProxyRuns(t *testing.T) {
 		s.proxy = testpeer.Proxy(t, all)
 		return all
 	}
-	leases := func(store settings) []control.Entry {
-		return parseLeases(t, wantReport(t, store.Command(t, "leases", "--json"), 0))
-	}
 	move := func(from, to settings) {
 		t.Helper()
-		before, paused := leases(from), settings{"POLICY": ""}
+		before, paused := s.leases(from), settings{"POLICY": ""}
 		export := string(testpeer.Must(restart(from, paused).Command(t, "state", "export").Output()))
 		pod := restart(to, paused)
 		s.send(s.replays[0], "REFUSED")
 		pipeInto(t, pod, export[:len(export)-100], 1, "standard input", "cut off", "nothing was imported")
-		if left := leases(to); len(left) > 0 {
+		if left := s.leases(to); len(left) > 0 {
 			t.Fatalf("a cut-off export left %+v", left)
 		}
 		pipeInto(t, pod, export, 0, "5 names imported\n", "1 revocation imported")
 		pipeInto(t, pod, export, 0, "5 names not changed: already in the store", "0 revocations imported")
 		restart(to)
-		s.expectIntact(before, leases(to))
+		s.expectIntact(before, s.leases(to))
 		s.work()
 	}
 
@@ -284,6 +283,26 @@ func TestAHolderChangesWhatItAddedAfterTheBackup(t *testing.T) {
 			t.Errorf("the laptop has %s", got)
 		}
 	})
+}
+
+func TestAnOldBackupLeavesTheOperatorsOtherRecordsTheirs(t *testing.T) {
+	t.Parallel()
+	s, old := newStateSite(t), settings{"STATE_DIR": t.TempDir()}
+	s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, old))
+	s.work()
+	backup := s.stopAndExportAsOfAnHourAgo(old)
+	direct := testpeer.Proxy(t, testpeer.Merged(s.gateway, settings{"POLICY": "grant admin.example.test zonesub ANY;", "LEASES": "false"}))
+	expect(t, direct.Addr, update(s.admin, "add laptop.dyn AAAA 2001:db8::88", "add laptop.dyn TXT operator"), "NOERROR")
+
+	restored := testpeer.Merged(s.gateway, settings{"STATE_DIR": t.TempDir()})
+	wantReport(t, restored.Command(t, "state", "import", backup), 0, "laptop.dyn.example.test.: the zone's addresses")
+	s.proxy = testpeer.Proxy(t, restored)
+	s.send(s.laptop.Sign(exampleUpdate("delete laptop.dyn TXT operator")), "REFUSED")
+	wantReport(t, restored.Command(t, "leases", "release", "laptop.dyn.example.test"), 0)
+	left := testpeer.MustDig(t, s.bind.Addr, "+short", "laptop.dyn.example.test", "TXT", "laptop.dyn.example.test", "AAAA", "laptop.dyn.example.test", "KEY")
+	if left != "\"operator\"\n" {
+		t.Errorf("the release leaves %q", left)
+	}
 }
 
 // stopAndExportAsOfAnHourAgo returns the path of the export.

@@ -25,7 +25,7 @@ import (
 var epoch = time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
 
 func TestWhatAnImportMakesOfAName(t *testing.T) {
-	const old, moved, day = "A 192.0.2.1", "A 192.0.2.2", 24 * time.Hour
+	const old, moved, added, day = "A 192.0.2.1", "A 192.0.2.2", "AAAA 2001:db8::1", 24 * time.Hour
 	var never time.Time
 	soon := epoch.Add(time.Minute)
 	// renewed is an entry whose leases began just now.
@@ -43,9 +43,6 @@ func TestWhatAnImportMakesOfAName(t *testing.T) {
 	claim := func(expires time.Time) *names.Exported { return new(entryOf("a", "claim", expires, keyA, old)) }
 	keyless := new(entryOf("a", "records", soon, old))
 	others := func(x *names.Exported) { x.Records[1].Writer = "o" }
-	adopted := func(x *names.Exported) *names.Exported {
-		return changed(x, func(x *names.Exported) { x.Adopted = true })
-	}
 	same := []string{"a " + keyA, "a " + old}
 
 	for name, c := range map[string]struct {
@@ -74,11 +71,23 @@ func TestWhatAnImportMakesOfAName(t *testing.T) {
 			outcome: names.Imported, note: "no longer expire", want: changed(claim(never), others),
 		},
 		"an address may have been added since": {
-			exported: claim(never), age: day, zone: append([]string{"a AAAA 2001:db8::1"}, same...),
-			outcome: names.Imported, note: "count as the holder's", want: adopted(claim(never)),
+			exported: claim(never), age: day, zone: append([]string{"a " + added}, same...),
+			outcome: names.Imported, note: "addresses that the export lacks now count as the holder's", want: new(entryOf("a", "claim", never, keyA, old, added)),
+		},
+		"that address gets no lease, since it may be the operator's": {
+			exported: claim(epoch.Add(-day)), age: day, zone: append([]string{"a " + added}, same...), outcome: names.Imported, note: "addresses",
+			want: changed(renewed("claim", keyA, old, added), func(x *names.Exported) { x.Records[2].Expires = never }),
+		},
+		"no zone shows whether one has been added": {
+			exported: claim(never), age: day, outcome: names.Unchecked, note: "all records at and below",
+			want: changed(claim(never), func(x *names.Exported) { x.Adopted, x.Unsettled = true, true }),
+		},
+		"one note does not hide another": {
+			exported: changed(claim(never), func(x *names.Exported) { x.Released = true }), age: day, zone: append([]string{"a " + added}, same...),
+			outcome: names.Imported, note: "count as the holder's; its release", want: new(entryOf("a", "claim", never, keyA, old, added)),
 		},
 		"force says that none has been added": {
-			exported: claim(never), age: day, zone: append([]string{"a AAAA 2001:db8::1"}, same...), force: true, outcome: names.Imported, want: claim(never),
+			exported: claim(never), age: day, zone: append([]string{"a " + added}, same...), force: true, outcome: names.Imported, want: claim(never),
 		},
 		"a release is not carried out": {
 			exported: changed(claim(epoch), func(x *names.Exported) { x.Released = true }), zone: same,

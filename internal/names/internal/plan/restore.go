@@ -13,16 +13,18 @@ import (
 // An entry from an export is as it was then. Its holder may have renewed or changed its records since,
 // or another key may have the name. These functions make it safe to store.
 
-// Comparisons returns the RRsets to ask the zone for. A service's PTR set is not among them, since it is
-// large and shared.
-func Comparisons(e *entry.Entry) (sets []wire.RRset) {
-	seen := map[wire.RRset]bool{}
+// Comparisons returns the RRsets to ask the zone for: the entry's, and more. A service's PTR set is not
+// among them, since it is large and shared.
+func Comparisons(e *entry.Entry, more ...wire.RRset) (sets []wire.RRset) {
 	for _, r := range e.All() {
-		if set := r.RRset(); set.Name.Within(e.Name) && !seen[set] {
-			seen[set], sets = true, append(sets, set)
-		}
+		sets = append(sets, r.RRset())
 	}
-	return sets
+	seen := map[wire.RRset]bool{}
+	return slices.DeleteFunc(append(sets, more...), func(set wire.RRset) bool {
+		repeated := seen[set]
+		seen[set] = true
+		return repeated || !set.Name.Within(e.Name)
+	})
 }
 
 // Addresses returns the RRsets that a roaming host replaces at each renewal.
@@ -30,11 +32,14 @@ func Addresses(e *entry.Entry) []wire.RRset {
 	return []wire.RRset{{Name: e.Name, Type: dns.TypeA}, {Name: e.Name, Type: dns.TypeAAAA}}
 }
 
-// LacksAddress reports whether the zone shows an address at the name that the entry does not have.
-func LacksAddress(e *entry.Entry, zone map[wire.RRset][]wire.RR) bool {
-	return slices.ContainsFunc(Addresses(e), func(set wire.RRset) bool {
-		return slices.ContainsFunc(zone[set], func(r wire.RR) bool { return e.Find(r) == nil })
-	})
+// TakeOverAddresses gives the holder the zone's addresses that the entry lacks, and reports whether
+// there were any. They get no lease, since they may be the operator's.
+func TakeOverAddresses(e *entry.Entry, zone map[wire.RRset][]wire.RR) bool {
+	before := e.Len()
+	for _, set := range Addresses(e) {
+		takeOver(e, zone[set], entry.Record{Writer: entry.Holder, Expires: entry.Never})
+	}
+	return e.Len() > before
 }
 
 // KeyDiffers reports whether the entry has KEYs, and the zone shows none of them.
