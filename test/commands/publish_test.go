@@ -1,9 +1,7 @@
 package commands
 
 import (
-	"maps"
 	"os/exec"
-	"slices"
 	"strings"
 	"testing"
 
@@ -87,18 +85,20 @@ func TestPublishUnderAGrantLeavesTheKEYAlone(t *testing.T) {
 
 // The policy would let the key write its KEY record, as a claim does.
 func TestPublishDoesNotTakeABusyGatewayForOneWithoutAGrant(t *testing.T) {
-	// The first request is an update if the zone is given, and otherwise the query for the zone.
-	rcodes := map[string]int{"--zone=example.test": dns.RcodeServerFailure, "--ttl=1m": dns.RcodeRefused}
-	testpeer.Each(t, slices.Sorted(maps.Keys(rcodes)), func(t *testing.T, flag string) {
+	testpeer.Each(t, []string{"the update", "the query for the zone"}, func(t *testing.T, busyAt string) {
+		zone, rcode := "", dns.RcodeRefused
+		if busyAt == "the update" { // It is the first request if the zone is given.
+			zone, rcode = " --zone example.test", dns.RcodeServerFailure
+		}
 		key := testpeer.NewKeyPair(t, "a.hosts.example.test", "ED25519")
 		r := startRoaming(t, "", settings{"TRUSTED_KEYS": key.Public, "POLICY": "grant a.hosts.example.test self . ANY;"})
 		relay := testpeer.NewRelay(t, r.gateway.Addr)
 		relay.OnReply(func(p *testpeer.Packet) {
 			relay.OnReply(testpeer.Pass)
-			p.Send(testpeer.Scan(p.Bytes).Reply(nil, rcodes[flag], 0, wire.ExtendedError{Code: dns.ExtendedErrorCodeNotReady, Text: "try later"}))
+			p.Send(testpeer.Scan(p.Bytes).Reply(nil, rcode, 0, wire.ExtendedError{Code: dns.ExtendedErrorCodeNotReady, Text: "try later"}))
 		})
 		r.gateway = &testpeer.Server{Addr: relay.Addr}
-		running := testpeer.Start(t, r.command("a.hosts.example.test "+flag+" -a 192.0.2.7 -k "+key.Private+" --trust "+r.host.Public))
+		running := testpeer.Start(t, r.command("a.hosts.example.test"+zone+" -a 192.0.2.7 -k "+key.Private+" --trust "+r.host.Public))
 		running.AwaitLog(t, "published")
 		r.holds("a.hosts", "KEY", "")
 		r.holds("a.hosts", "A", "192.0.2.7")

@@ -79,14 +79,22 @@ func IsBusy(err error) bool {
 }
 
 func (r *Reply) markIfBusy(err error) error {
-	isNotReady := func(option dns.EDNS0) bool {
-		e, ok := option.(*dns.EDNS0_EDE)
-		return ok && e.InfoCode == dns.ExtendedErrorCodeNotReady
-	}
-	if opt := r.Msg.IsEdns0(); r.Msg.Rcode == dns.RcodeServerFailure || opt != nil && slices.ContainsFunc(opt.Option, isNotReady) {
+	isNotReady := func(e *dns.EDNS0_EDE) bool { return e.InfoCode == dns.ExtendedErrorCodeNotReady }
+	if r.Msg.Rcode == dns.RcodeServerFailure || slices.ContainsFunc(r.extendedErrors(), isNotReady) {
 		return busyError{err}
 	}
 	return err
+}
+
+func (r *Reply) extendedErrors() (all []*dns.EDNS0_EDE) {
+	if opt := r.Msg.IsEdns0(); opt != nil {
+		for _, option := range opt.Option {
+			if e, ok := option.(*dns.EDNS0_EDE); ok {
+				all = append(all, e)
+			}
+		}
+	}
+	return all
 }
 
 // Status returns the RCODE with the server's reasons, safe to print.
@@ -101,21 +109,15 @@ func (r *Reply) Reasons() []string {
 	if r.rejection != 0 {
 		reasons = append(reasons, "SIGZERO error: "+wire.ErrorName(r.rejection))
 	}
-	opt := r.Msg.IsEdns0()
-	if opt == nil {
-		return reasons
-	}
-	for _, option := range opt.Option {
-		if e, ok := option.(*dns.EDNS0_EDE); ok {
-			reason := fmt.Sprintf("EDE: %d", e.InfoCode)
-			if name, ok := dns.ExtendedErrorCodeToString[e.InfoCode]; ok {
-				reason += " (" + name + ")"
-			}
-			if e.ExtraText != "" {
-				reason += ": " + printable.ASCII(e.ExtraText)
-			}
-			reasons = append(reasons, reason)
+	for _, e := range r.extendedErrors() {
+		reason := fmt.Sprintf("EDE: %d", e.InfoCode)
+		if name, ok := dns.ExtendedErrorCodeToString[e.InfoCode]; ok {
+			reason += " (" + name + ")"
 		}
+		if e.ExtraText != "" {
+			reason += ": " + printable.ASCII(e.ExtraText)
+		}
+		reasons = append(reasons, reason)
 	}
 	return reasons
 }

@@ -77,7 +77,7 @@ func (d *Discovery) Send(ctx context.Context, key *sigzero.PrivateKey, update []
 	if err := d.refresh(ctx); err != nil {
 		return nil, err
 	}
-	var unanswered error
+	var temporary error
 	for i, t := range d.targets {
 		reply, err = d.sendTo(ctx, t, key, update)
 		failure := err
@@ -90,17 +90,15 @@ func (d *Discovery) Send(ctx context.Context, key *sigzero.PrivateKey, update []
 		case failure == nil:
 			d.use(t)
 			return reply, nil
-		case err == nil && reply.Msg.Rcode == dns.RcodeServerFailure:
-			unanswered = fmt.Errorf("%w: %w", renew.ErrServerFailure, failure)
-		case errors.Is(err, client.ErrNoReply):
-			unanswered = err
+		case renew.IsTemporary(failure):
+			temporary = failure
 		}
 		if i+1 < len(d.targets) {
 			fmt.Fprintf(d.Warnings, "%s: %v; trying %s\n", d.server(t), failure, d.server(d.targets[i+1]))
 		}
 	}
-	if unanswered != nil { // That one may have applied it, and may work the next time.
-		return nil, unanswered
+	if temporary != nil { // That target may have applied it, and may work the next time.
+		return nil, temporary
 	}
 	return reply, err
 }

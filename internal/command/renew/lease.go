@@ -17,8 +17,6 @@ import (
 var (
 	// ErrTaken is YXDOMAIN. Its errors match [client.ErrRefused] too.
 	ErrTaken = errors.New("is taken")
-	// ErrServerFailure is SERVFAIL, the one error RCODE that does not mean that the request is wrong.
-	ErrServerFailure = errors.New("the server cannot apply the update now")
 	// ErrZeroLease is a NOERROR that has published nothing.
 	ErrZeroLease = fmt.Errorf("%w with a lease of 0", client.ErrRefused)
 	// ErrKeyLease is for flags that fail [Lease.KeyFits].
@@ -31,7 +29,7 @@ func Refusal(reply *client.Reply, name string) error {
 	case dns.RcodeYXDomain:
 		return fmt.Errorf("%s %w: %w", name, ErrTaken, reply.Err())
 	case dns.RcodeServerFailure:
-		return fmt.Errorf("%w: %w", ErrServerFailure, reply.Err())
+		return fmt.Errorf("the server cannot apply the update now: %w", reply.Err())
 	}
 	return reply.Err()
 }
