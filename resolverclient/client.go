@@ -46,8 +46,8 @@ type Config struct {
 	TrustKey func(context.Context, crypto.PublicKey) bool
 	// TrustKeyOverHTTPS lets TrustKey accept an https:// upstream too.
 	TrustKeyOverHTTPS bool
-	// RejectKey, if set, turns an upstream away by its certificate's public key, whoever vouches
-	// for it. It must not block.
+	// RejectKey, if set, reports whether the public key in an upstream's certificate is revoked. The
+	// client then turns the upstream away, whoever vouches for it. It must not block.
 	RejectKey func(crypto.PublicKey) bool
 	// AcceptAnyKey uses a tls:// or quic:// upstream that could not be authenticated.
 	// The caller must then look at each reply's [Channel].

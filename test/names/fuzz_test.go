@@ -71,7 +71,7 @@ func (m *model) intrude(request []byte) {
 		}
 	}
 	a := m.ask("intrude", d.Credential(), msg.QName(), all, []uint32{60})
-	if a.rcode != dns.RcodeSuccess && !a.open { // It must have changed nothing, so every promise stands.
+	if !a.acknowledged() && !a.open { // It must have changed nothing, so every promise stands.
 		return
 	}
 	for _, zone := range m.zones() { // The zone is the judge.

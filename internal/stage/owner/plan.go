@@ -27,8 +27,7 @@ type plan struct {
 	// required has the RRsets whose contents the update's own prerequisites give.
 	required map[wire.RRset][]wire.RR
 	queries  int
-	// mode is nil until checkMode has passed.
-	mode *datasig.Mode
+	mode     datasig.Mode
 
 	prerequisites, stored []wire.RR
 	// after has the signatures that each name will have.
@@ -64,11 +63,6 @@ type name struct {
 
 // planName works out the signatures that a name will have, and adds the changes that store them.
 func (p *plan) planName(ctx context.Context, edits *datasig.Edits) error {
-	if !p.upkeep {
-		if err := p.checkMode(ctx); err != nil {
-			return err
-		}
-	}
 	at := datasig.StoredAt(edits.Name)
 	signable := func(t uint16) bool { return !datasig.Exempt(t) }
 	if at == "" || !edits.Deletes(dns.TypeKEY) && !slices.ContainsFunc(edits.Types(), signable) {

@@ -124,11 +124,17 @@ func (u Update) plan(ctx context.Context, grant *permit.Grant) (*plan, *permit.G
 		}
 		changes = append(changes, signatures...)
 	}
-	for _, edits := range datasig.EditsOf(changes) {
-		if u.Domains.Contain(edits.Name) && !u.Domains.Reserve(edits.Name) {
-			if err := p.planName(ctx, edits); err != nil {
-				return nil, nil, err
-			}
+	names := slices.DeleteFunc(datasig.EditsOf(changes), func(edits *datasig.Edits) bool {
+		return !u.Domains.Contain(edits.Name) || u.Domains.Reserve(edits.Name)
+	})
+	if len(names) > 0 && !p.upkeep {
+		if err := p.checkMode(ctx); err != nil {
+			return nil, nil, err
+		}
+	}
+	for _, edits := range names {
+		if err := p.planName(ctx, edits); err != nil {
+			return nil, nil, err
 		}
 	}
 	if len(p.prerequisites)+len(p.stored) == 0 {

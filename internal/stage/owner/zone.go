@@ -88,9 +88,6 @@ func (p *plan) require(set wire.RRset, records []wire.RR) {
 // checkMode notes the zone's mode, unless that forbids the update (RFC 2137, 3.2). A pinned zone
 // key counts in place of those in the zone.
 func (p *plan) checkMode(ctx context.Context) error {
-	if p.mode != nil {
-		return nil
-	}
 	ring := p.Request.Target.Keys()
 	keys := ring.Pinned(p.zone.String())
 	if !slices.ContainsFunc(keys, datasig.IsZoneKey) {
@@ -113,6 +110,6 @@ func (p *plan) checkMode(ctx context.Context) error {
 			return refusal.DataZoneBits.Because(errors.New(c.String() + ": it is not granted by a keyowner rule"))
 		}
 	}
-	p.mode = &mode
+	p.mode = mode
 	return nil
 }

@@ -40,8 +40,8 @@ func (s *Server) Answer(ctx context.Context, req prove.Request, h *hop.Hop, quer
 	// Proofs that were not asked for must not send a client to TCP (7). Our signature will be about as
 	// long as the client's.
 	room := min(query.UDPSize(), wire.OwnUDPSize) - (len(query.Bytes) - query.BodyEnd)
-	// A query for RRD at a delegation gets the child's proof, so that of a DS can only come along. A
-	// Resolver sets CD, and unlike a DNSSEC validator it does not set DO.
+	// A Resolver cannot ask for the proof of a DS separately, because a query for RRD at a delegation gets
+	// the child's proof. So we always send it that proof. Its queries have CD, and unlike a DNSSEC validator's, no DO.
 	if wanted || query.QType == dns.TypeDS && wire.Has(query.Bytes, wire.FlagCD) && !query.DO() {
 		room = wire.MaxSize
 	}
