@@ -31,7 +31,11 @@ func pages(t *testing.T) map[string]string {
 	return all
 }
 
-var assignment = regexp.MustCompile(`SIG0PROXY_(\w+)=(?:'([^']*)'|"([^"]*)"|(\S*))`)
+var (
+	assignment = regexp.MustCompile(`SIG0PROXY_(\w+)=(?:'([^']*)'|"([^"]*)"|(\S*))`)
+	// neededByIssuers finds the flags without which an issuer's variables are an error.
+	neededByIssuers = regexp.MustCompile(`--(listen|host-key) (\S+)`)
+)
 
 func TestSettingsInTheManualParse(t *testing.T) {
 	examples := 0
@@ -45,6 +49,9 @@ func TestSettingsInTheManualParse(t *testing.T) {
 				continue
 			}
 			examples++
+			for _, flag := range neededByIssuers.FindAllStringSubmatch(block, -1) {
+				values[strings.ToUpper(strings.ReplaceAll(flag[1], "-", "_"))] = flag[2]
+			}
 			// An example may leave the upstream out, and this machine's resolv.conf is not ours to use.
 			if values["UPSTREAM"] == "" || strings.HasSuffix(values["UPSTREAM"], "resolv.conf") {
 				values["UPSTREAM"] = "192.0.2.53"

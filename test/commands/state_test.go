@@ -111,27 +111,21 @@ func TestTheGuideMovesTheState(t *testing.T) {
 	shell := testpeer.NewShell(t, testpeer.Binary(t),
 		"/etc/sig0proxy/sig0proxy.env", testpeer.WriteFile(t, t.TempDir(), "sig0proxy.env", text), "/var/lib/sig0proxy", dir,
 		"='redis://redis.example.test", "='redis://"+redis.Addr.String()+"?read_timeout=30s&dial_timeout=30s", "redis.example.test", redis.Addr.String())
-	page := testpeer.ReadFile(t, root, "docs/guides/move-state.md")
-	setUp := testpeer.Fences(page, "sh")[0]
+	page := func(name string) string { return testpeer.ReadFile(t, root, "docs/guides", name) }
+	setUp := testpeer.Fences(page("backup.md"), "sh")[0]
 	run := func(script string) string { t.Helper(); return shell.MustRun(setUp + script) }
 	start := func() { s.proxy.Process = shell.Serve(setUp+"sig0proxy", nil) }
-	// follow runs a section of the guide, and stands in for systemd.
-	follow := func(heading string, want ...string) {
+	// follow runs the commands in a part of a guide, and stands in for systemd.
+	follow := func(prelude, text string, want ...string) {
 		t.Helper()
 		before := parseLeases(t, run("sig0proxy leases --json"))
 		s.proxy.Stop()
-		if heading == "## Restore" {
-			testpeer.NoError(t, os.Remove(filepath.Join(dir, "state.db")))
-		}
-		var out string
-		for _, block := range testpeer.Fences(testpeer.Section(t, page, heading), "sh") {
-			out += run("systemctl() { echo \"systemctl $1\"; }\n" + block)
-		}
+		out := shell.MustRun("systemctl() { echo \"systemctl $1\"; }\n" + prelude + strings.Join(testpeer.Fences(text, "sh"), ""))
 		testpeer.Contains(t, out, append(want, "systemctl stop", "5 names imported\n", "systemctl start")...)
 		start()
 		s.expectIntact(before, parseLeases(t, run("sig0proxy leases --json")))
 		if log := s.proxy.Log(); strings.Contains(log, "left behind") {
-			t.Errorf("after %s:\n%s", heading, log)
+			t.Errorf("after\n%s\nthe log has\n%s", out, log)
 		}
 		s.work()
 	}
@@ -139,10 +133,10 @@ func TestTheGuideMovesTheState(t *testing.T) {
 	start()
 	s.work()
 	run("sig0proxy keys revoke stolen.example.test")
-	run(testpeer.Fences(testpeer.Section(t, page, "## Back up"), "sh")[0])
-	follow("## Restore", "1 revocation imported")
-	follow("## Move to Redis", "into redis://")
-	follow("## Move back to the file", "from redis://", "systemctl start\n2\n")
+	run(testpeer.Fences(testpeer.Section(t, page("backup.md"), "## Back up"), "sh")[0])
+	follow(setUp, testpeer.Section(t, page("backup.md"), "## Restore"), "1 revocation imported")
+	follow("", testpeer.Section(t, page("move-to-redis.md"), "## With the Debian package"), "into redis://")
+	follow("", page("move-from-redis.md"), "from redis://", "systemctl start\n2\n")
 
 	// The ledger still knows every record, since it can take them out of the zone.
 	run("sig0proxy leases release lamp.iot.example.test laptop.dyn.example.test bench.lab.example.test")
@@ -156,20 +150,23 @@ func TestTheGuideMovesTheState(t *testing.T) {
 func TestTheGuideMovesAGatewayThatIsStartedByHand(t *testing.T) {
 	t.Parallel()
 	s, redis := newStateSite(t), "redis://"+testpeer.Redis(t).Addr.String()+"?read_timeout=30s"
-	shell := testpeer.NewShell(t, testpeer.Binary(t),
-		"redis://redis.example.test", "'"+redis+"'", "127.0.0.1:5353", s.bind.Addr.String(), "gateway.key", s.gateway["UPSTREAM_TSIG_KEY"])
-	inFile := settings{"STATE_DIR": filepath.Join(shell.Dir, "state")}
-	inRedis := testpeer.Merged(inFile, settings{"REPLAY_STORE": redis})
+	g := follow(t, "guides/move-to-redis.md",
+		"redis://redis.example.test", "'"+redis+"'", "127.0.0.1:5353", s.bind.Addr.String(), "gateway.key", s.gateway["UPSTREAM_TSIG_KEY"],
+		"grant *.hosts.example.test self . A AAAA;", s.gateway["POLICY"])
+	g.MustRun("sig0proxy keygen gateway.example.test --dir host")
+	inFile := settings{"STATE_DIR": filepath.Join(g.Dir, "state")}
 	s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, inFile))
 	s.work()
 	wantReport(t, inFile.Command(t, "keys", "revoke", "stolen.example.test"), 0)
 	before := s.leases(inFile)
-	s.stopAndExportAsOfAnHourAgo(inFile) // A quiet gateway's file is old, however quick the move.
+	s.proxy.Stop()
 
-	page := testpeer.ReadFile(t, root, "docs/guides/move-state.md")
-	shell.MustRun(testpeer.Fences(testpeer.Section(t, page, "## A gateway that you start by hand"), "sh")[0])
-	s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, inRedis))
-	s.expectIntact(before, s.leases(inRedis))
+	testpeer.Contains(t, g.MustRun(g.under("## 2. Export the state")), "exported 5 names, 1 revocation and ")
+	testpeer.Contains(t, g.MustRun(g.under("## 3. Import the state into Redis")), "5 names imported\n", "1 revocation imported")
+	s.proxy = &testpeer.Server{Addr: g.proxy, Process: g.serve(g.under("## 4. Start the gateway on Redis"), s.gateway)}
+	s.proxy.AwaitLog(t, "an operator has imported state")
+	s.expectIntact(before, s.leases(settings{"REPLAY_STORE": redis}))
+	testpeer.Contains(t, g.MustRun(g.under("## 5. See that it worked")), fingerprintOf(s.stolen), "bench.lab.example.test.")
 }
 
 // pipeInto imports from standard input as kubectl exec does, in a container with no writable folder.

@@ -30,15 +30,15 @@ const (
 const (
 	nameStore = iota
 	revokeByName
-	revokeByFingerprint
 	findChanges
 	undoChanges
 	makeNewKey
 	replaceAtServer
+	listZone
+	revokeByFingerprint
+	restoreKey
 	claimAgain
 	releaseOwned
-	listZone
-	restoreKey
 )
 
 func fingerprintOf(c testpeer.Credential) string { return fingerprint.Of(c.Key.Public()).String() }
@@ -88,6 +88,12 @@ func (s theft) do(step int) string {
 	return s.MustRun(s.step(nameStore) + s.step(step))
 }
 
+// list runs "sig0proxy keys" or "sig0proxy leases".
+func (s theft) list(command string) string {
+	s.t.Helper()
+	return s.MustRun(s.step(nameStore) + "sig0proxy " + command)
+}
+
 // awaitUse waits until the proxy has stored a key's use.
 func (s theft) awaitUse(c testpeer.Credential) {
 	s.t.Helper()
@@ -119,7 +125,8 @@ func TestTheGuideToAStolenKeyThatIsLookedUp(t *testing.T) {
 	}
 	s.daemon.AwaitLog(t, `"reason":"revoked_key","cause":"the key `+fingerprintOf(stolen))
 	testpeer.WriteFile(t, s.Dir, "sig0proxy.log", s.daemon.Log())
-	testpeer.Contains(t, s.do(findChanges), " looked-up ", `"changes":["add `+laptop, revokedLine)
+	testpeer.Contains(t, s.list("keys"), " looked-up ")
+	testpeer.Contains(t, s.do(findChanges), `"changes":["add `+laptop, revokedLine)
 
 	testpeer.Contains(t, s.do(listZone), "192.0.2.66")
 	s.do(undoChanges)
@@ -147,8 +154,7 @@ func TestTheGuideToAStolenKeyThatHasClaimed(t *testing.T) {
 	testpeer.Contains(t, s.do(revokeByName), "revoked "+fingerprintOf(stolen),
 		"has signed as desk.hosts.example.test.", "pinned for admin.example.test.", "the proxy's own key")
 	expect(t, s.proxy, update(neighbour, "add desk.hosts A 192.0.2.1"), "NOERROR")
-	testpeer.WriteFile(t, s.Dir, "sig0proxy.log", s.daemon.Log())
-	if found := s.do(findChanges); !regexp.MustCompile(laptop + `\. +claim .*` + fingerprintOf(stolen)).MatchString(found) {
+	if found := s.list("leases"); !regexp.MustCompile(laptop + `\. +claim .*` + fingerprintOf(stolen)).MatchString(found) {
 		t.Errorf("leases does not show the fingerprint:\n%s", found)
 	}
 
@@ -180,8 +186,8 @@ func TestTheGuideToAStolenKeyThatOwnsNames(t *testing.T) {
 	expect(t, s.proxy, update(stolen, "add bench.lab A 192.0.2.66"), "NOERROR")
 	s.awaitUse(stolen)
 	s.do(revokeByFingerprint)
-	testpeer.WriteFile(t, s.Dir, "sig0proxy.log", s.daemon.Log())
-	testpeer.Contains(t, s.do(findChanges), " pinned ", "bench.lab.example.test.  records")
+	testpeer.Contains(t, s.list("keys"), " pinned ")
+	testpeer.Contains(t, s.list("leases"), "bench.lab.example.test.  records")
 
 	expect(t, s.proxy, update(replacement, "add bench.lab A 192.0.2.9"), "REFUSED")
 	s.do(releaseOwned)

@@ -72,10 +72,7 @@ func TestACIJobGetsACertificate(t *testing.T) {
 	if err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}
-	issued := filepath.Join(folder, ".lego", "certificates", "www.example.test")
-	if names := testpeer.Must(tls.LoadX509KeyPair(issued+".crt", issued+".key")).Leaf.DNSNames; !slices.Equal(names, []string{"www.example.test"}) {
-		t.Errorf("the certificate is for %q", names)
-	}
+	wantCertificate(t, folder)
 	if count(bind.Addr, "_acme-challenge.www."+zone, dns.TypeTXT) > 0 {
 		t.Error("the challenge is still there")
 	}
@@ -85,6 +82,42 @@ func TestACIJobGetsACertificate(t *testing.T) {
 	_, out, err = order("9999")
 	if testpeer.Contains(t, out, "REFUSED"); err == nil || testpeer.MustDig(t, bind.Addr, "+short", zone, "SOA") != serial {
 		t.Error("a job of another repository has changed the zone")
+	}
+}
+
+// This runs the text of docs/guides/ci-job-trial.md, in which OpenSSL signs the token.
+func TestTheCIJobOnOneMachine(t *testing.T) {
+	t.Parallel()
+	testpeer.Path(t, "curl")
+	testpeer.Path(t, "openssl")
+	job := testpeer.Fences(testpeer.ReadFile(t, "../../docs/guides/ci-job.md"), "sh")
+	trial := testpeer.Fences(testpeer.ReadFile(t, "../../docs/guides/ci-job-trial.md"), "sh")
+	startSidecar, _, found := strings.Cut(job[2], "\nlego ")
+	if !found || len(trial) != 4 || !strings.Contains(trial[1], "_0_KEYS=issuer.json") || !strings.Contains(trial[3], "--server https://127.0.0.1:14000/dir --dns.resolvers 127.0.0.1:5300 --dns.disable-cp") {
+		t.Fatal("the guides have changed, and might reach the Internet")
+	}
+
+	bind, access := startBIND(t, "")
+	directory, caFile := testpeer.Pebble(t, bind.Addr)
+	listen := testpeer.FreeAddr(t).String()
+	shell := testpeer.NewShell(t, testpeer.Binary(t),
+		"127.0.0.1:5353", bind.Addr.String(), "https://127.0.0.1:14000/dir", directory, "pebble-ca.pem", caFile,
+		"127.0.0.1:8853", listen, "192.0.2.10:853", listen,
+		"127.0.0.1:5300", testpeer.FreeAddr(t).String(), "127.0.0.1:8053", testpeer.FreeAddr(t).String())
+	shell.Wrap("lego", `RFC2136_DNS_TIMEOUT=60 RFC2136_POLLING_INTERVAL=0 exec "$program" "$@"`)
+	testpeer.WriteFile(t, shell.Dir, "gateway.key", testpeer.ReadFile(t, access["UPSTREAM_TSIG_KEY"]))
+	gateway := shell.Serve(trial[0]+trial[1], patient)
+	shell.MustRun("no_proxy='*' SIG0PROXY_UPSTREAM_TIMEOUT=30s SIG0PROXY_UPDATE_TIMEOUT=30s\n" + trial[2] + startSidecar + "\n" + trial[3])
+
+	wantCertificate(t, shell.Dir)
+	gateway.AwaitLog(t, `"sub":"trial"`)
+}
+
+func wantCertificate(t *testing.T, folder string) {
+	t.Helper()
+	issued := filepath.Join(folder, ".lego", "certificates", "www.example.test")
+	if names := testpeer.Must(tls.LoadX509KeyPair(issued+".crt", issued+".key")).Leaf.DNSNames; !slices.Equal(names, []string{"www.example.test"}) {
+		t.Errorf("the certificate is for %q", names)
 	}
 }
 
