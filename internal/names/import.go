@@ -133,13 +133,12 @@ func endsSooner(stored, exported *entry.Entry) bool {
 }
 
 func (c *candidate) skip(outcome Outcome, note string) {
-	c.Outcome, c.write = outcome, false
-	c.note(note)
+	c.Outcome, c.Note, c.write = outcome, note, false
 }
 
 // note adds to what the operator is told about the name.
 func (c *candidate) note(text string) {
-	if c.Note != "" && text != "" {
+	if c.Note != "" {
 		c.Note += "; "
 	}
 	c.Note += text
@@ -182,18 +181,21 @@ func (im *Importer) prepare(ctx context.Context, c *candidate, x Exported) {
 			return
 		}
 	}
-	// An address that counted as the operator's would keep a roaming host from ever renewing.
+	// An address that counted as the operator's would keep a roaming host from ever renewing. It is not
+	// put in the entry, because it may be the operator's, and would then be deleted when the claim ends.
 	switch {
 	case !im.mayLackAddress(e):
 	case zone == nil:
 		e.Adopted = true
 		c.note("it could not be compared with the zone, so all records at and below it now count as the holder's")
-	case plan.TakeOverAddresses(e, zone):
-		c.note("the zone's addresses that the export lacks now count as the holder's")
+	case plan.LacksAddress(e, zone):
+		e.Adopted = true
+		c.note("the zone has an address that the export lacks, so all records at and below the name now count as the holder's")
 	}
 	if keyless := plan.KeylessLeases(e); len(keyless) > 0 && !im.Current {
 		if e.Kind == entry.Ordinary {
-			c.skip(NeedsForce, "its leases have no KEY, and may have been made permanent since the export")
+			c.Outcome = NeedsForce
+			c.note("its leases have no KEY, and may have been made permanent since the export")
 			e.Records, c.write = entry.Records{}, e.Version != 0 // The outdated entry must not end them either.
 			return
 		}

@@ -159,7 +159,7 @@ func TestTheGuideMovesAGatewayThatIsStartedByHand(t *testing.T) {
 	s.work()
 	wantReport(t, inFile.Command(t, "keys", "revoke", "stolen.example.test"), 0)
 	before := s.leases(inFile)
-	s.proxy.Stop()
+	s.stopAndExportAsOfAnHourAgo(inFile) // The reader may take a break between the steps.
 
 	testpeer.Contains(t, g.MustRun(g.under("## 2. Export the state")), "exported 5 names, 1 revocation and ")
 	testpeer.Contains(t, g.MustRun(g.under("## 3. Import the state into Redis")), "5 names imported\n", "1 revocation imported")
@@ -282,24 +282,24 @@ func TestAHolderChangesWhatItAddedAfterTheBackup(t *testing.T) {
 	})
 }
 
-func TestAnOldBackupLeavesTheOperatorsOtherRecordsTheirs(t *testing.T) {
+// The import cannot tell who added an address after the backup. It must be right for either.
+func TestAnAddressThatAnOldBackupLacks(t *testing.T) {
 	t.Parallel()
 	s, old := newStateSite(t), settings{"STATE_DIR": t.TempDir()}
 	s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, old))
 	s.work()
 	backup := s.stopAndExportAsOfAnHourAgo(old)
-	direct := testpeer.Proxy(t, testpeer.Merged(s.gateway, settings{"POLICY": "grant admin.example.test zonesub ANY;", "LEASES": "false"}))
-	expect(t, direct.Addr, update(s.admin, "add laptop.dyn AAAA 2001:db8::88", "add laptop.dyn TXT operator"), "NOERROR")
+	const holders, operators = "2001:db8::1", "2001:db8::2"
+	stateless := testpeer.Proxy(t, testpeer.Merged(s.gateway, settings{"POLICY": "grant admin.example.test zonesub ANY;", "LEASES": "false"}))
+	expect(t, stateless.Addr, update(s.admin, "add laptop.dyn AAAA "+holders, "add laptop.dyn AAAA "+operators), "NOERROR")
 
-	restored := testpeer.Merged(s.gateway, settings{"STATE_DIR": t.TempDir()})
-	wantReport(t, restored.Command(t, "state", "import", backup), 0, "laptop.dyn.example.test.: the zone's addresses")
+	restored := testpeer.Merged(s.gateway, settings{"STATE_DIR": t.TempDir(), "LEASE_MIN": "1s"})
+	wantReport(t, restored.Command(t, "state", "import", backup), 0, "laptop.dyn.example.test.: the zone has an address")
 	s.proxy = testpeer.Proxy(t, restored)
-	s.send(s.laptop.Sign(exampleUpdate("delete laptop.dyn TXT operator")), "REFUSED")
-	wantReport(t, restored.Command(t, "leases", "release", "laptop.dyn.example.test"), 0)
-	left := testpeer.MustDig(t, s.bind.Addr, "+short", "laptop.dyn.example.test", "TXT", "laptop.dyn.example.test", "AAAA", "laptop.dyn.example.test", "KEY")
-	if left != "\"operator\"\n" {
-		t.Errorf("the release leaves %q", left)
-	}
+	s.send(s.laptop.Sign(testpeer.WithLease(exampleUpdate("add "+keyOf(s.laptop), "add laptop.dyn AAAA "+holders), 1)), "NOERROR")
+	testpeer.Eventually(t, "the claim to end, and to leave only the operator's address", func() bool {
+		return testpeer.MustDig(t, s.bind.Addr, "+short", "laptop.dyn.example.test", "KEY", "laptop.dyn.example.test", "AAAA") == operators+"\n"
+	})
 }
 
 // stopAndExportAsOfAnHourAgo returns the path of the export.

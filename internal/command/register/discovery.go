@@ -77,7 +77,7 @@ func (d *Discovery) Send(ctx context.Context, key *sigzero.PrivateKey, update []
 	if err := d.refresh(ctx); err != nil {
 		return nil, err
 	}
-	var temporary error
+	var unanswered error
 	for i, t := range d.targets {
 		reply, err = d.sendTo(ctx, t, key, update)
 		failure := err
@@ -90,15 +90,17 @@ func (d *Discovery) Send(ctx context.Context, key *sigzero.PrivateKey, update []
 		case failure == nil:
 			d.use(t)
 			return reply, nil
-		case renew.IsTemporary(failure):
-			temporary = failure
+		case err == nil && reply.Msg.Rcode == dns.RcodeServerFailure:
+			unanswered = renew.ServerFailure(reply)
+		case errors.Is(err, client.ErrNoReply):
+			unanswered = err
 		}
 		if i+1 < len(d.targets) {
 			fmt.Fprintf(d.Warnings, "%s: %v; trying %s\n", d.server(t), failure, d.server(d.targets[i+1]))
 		}
 	}
-	if temporary != nil { // That target may have applied it, and may work the next time.
-		return nil, temporary
+	if unanswered != nil { // That one may have applied it, and may work the next time.
+		return nil, unanswered
 	}
 	return reply, err
 }

@@ -29,9 +29,14 @@ func Refusal(reply *client.Reply, name string) error {
 	case dns.RcodeYXDomain:
 		return fmt.Errorf("%s %w: %w", name, ErrTaken, reply.Err())
 	case dns.RcodeServerFailure:
-		return fmt.Errorf("the server cannot apply the update now: %w", reply.Err())
+		return ServerFailure(reply)
 	}
 	return reply.Err()
+}
+
+// ServerFailure returns the error for SERVFAIL, the one error RCODE that does not mean that the request is wrong.
+func ServerFailure(reply *client.Reply) error {
+	return fmt.Errorf("the server cannot apply the update now: %w", reply.Err())
 }
 
 // A Lease is how long records are published, and how long the KEY reserves their names.

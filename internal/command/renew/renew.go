@@ -91,7 +91,7 @@ func (l *Loop) Once(ctx context.Context) error {
 	sent := time.Now()
 	lease, err := l.Send(ctx, addresses)
 	// Only a refusal shows that nothing was published.
-	l.published = l.published || err == nil || IsTemporary(err) || errors.Is(err, client.ErrUntrusted)
+	l.published = l.published || err == nil || isTemporary(err) || errors.Is(err, client.ErrUntrusted)
 	if err == nil {
 		l.current = accepted{addresses, lease, sent}
 	}
@@ -101,11 +101,10 @@ func (l *Loop) Once(ctx context.Context) error {
 // isFinal reports whether trying again would be of no use. Records that were accepted
 // once are not given up for what may be a temporary mistake at the server.
 func (l *Loop) isFinal(err error) bool {
-	return errors.Is(err, ErrTaken) || !IsTemporary(err) && l.current.sent.IsZero()
+	return errors.Is(err, ErrTaken) || !isTemporary(err) && l.current.sent.IsZero()
 }
 
-// IsTemporary reports whether the server was silent or busy, so that the same request may work later.
-func IsTemporary(err error) bool {
+func isTemporary(err error) bool {
 	return errors.Is(err, client.ErrNoReply) || client.IsBusy(err)
 }
 

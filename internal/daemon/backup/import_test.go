@@ -43,6 +43,9 @@ func TestWhatAnImportMakesOfAName(t *testing.T) {
 	claim := func(expires time.Time) *names.Exported { return new(entryOf("a", "claim", expires, keyA, old)) }
 	keyless := new(entryOf("a", "records", soon, old))
 	others := func(x *names.Exported) { x.Records[1].Writer = "o" }
+	adopted := func(x *names.Exported) *names.Exported {
+		return changed(x, func(x *names.Exported) { x.Adopted = true })
+	}
 	same := []string{"a " + keyA, "a " + old}
 
 	for name, c := range map[string]struct {
@@ -72,11 +75,7 @@ func TestWhatAnImportMakesOfAName(t *testing.T) {
 		},
 		"an address may have been added since": {
 			exported: claim(never), age: day, zone: append([]string{"a " + added}, same...),
-			outcome: names.Imported, note: "addresses that the export lacks now count as the holder's", want: new(entryOf("a", "claim", never, keyA, old, added)),
-		},
-		"that address gets no lease, since it may be the operator's": {
-			exported: claim(epoch.Add(-day)), age: day, zone: append([]string{"a " + added}, same...), outcome: names.Imported, note: "addresses",
-			want: changed(renewed("claim", keyA, old, added), func(x *names.Exported) { x.Records[2].Expires = never }),
+			outcome: names.Imported, note: "count as the holder's", want: adopted(claim(never)),
 		},
 		"no zone shows whether one has been added": {
 			exported: claim(never), age: day, outcome: names.Unchecked, note: "all records at and below",
@@ -84,7 +83,7 @@ func TestWhatAnImportMakesOfAName(t *testing.T) {
 		},
 		"one note does not hide another": {
 			exported: changed(claim(never), func(x *names.Exported) { x.Released = true }), age: day, zone: append([]string{"a " + added}, same...),
-			outcome: names.Imported, note: "count as the holder's; its release", want: new(entryOf("a", "claim", never, keyA, old, added)),
+			outcome: names.Imported, note: "count as the holder's; its release", want: adopted(claim(never)),
 		},
 		"force says that none has been added": {
 			exported: claim(never), age: day, zone: append([]string{"a " + added}, same...), force: true, outcome: names.Imported, want: claim(never),

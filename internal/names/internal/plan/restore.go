@@ -32,14 +32,11 @@ func Addresses(e *entry.Entry) []wire.RRset {
 	return []wire.RRset{{Name: e.Name, Type: dns.TypeA}, {Name: e.Name, Type: dns.TypeAAAA}}
 }
 
-// TakeOverAddresses gives the holder the zone's addresses that the entry lacks, and reports whether
-// there were any. They get no lease, since they may be the operator's.
-func TakeOverAddresses(e *entry.Entry, zone map[wire.RRset][]wire.RR) bool {
-	before := e.Len()
-	for _, set := range Addresses(e) {
-		takeOver(e, zone[set], entry.Record{Writer: entry.Holder, Expires: entry.Never})
-	}
-	return e.Len() > before
+// LacksAddress reports whether the zone shows an address at the name that the entry does not have.
+func LacksAddress(e *entry.Entry, zone map[wire.RRset][]wire.RR) bool {
+	return slices.ContainsFunc(Addresses(e), func(set wire.RRset) bool {
+		return slices.ContainsFunc(zone[set], func(r wire.RR) bool { return e.Find(r) == nil })
+	})
 }
 
 // KeyDiffers reports whether the entry has KEYs, and the zone shows none of them.
