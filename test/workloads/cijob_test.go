@@ -4,6 +4,7 @@ import (
 	"crypto/tls"
 	"encoding/json"
 	"fmt"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"path/filepath"
@@ -90,24 +91,31 @@ func TestTheCIJobOnOneMachine(t *testing.T) {
 	t.Parallel()
 	testpeer.Path(t, "curl")
 	testpeer.Path(t, "openssl")
+	testpeer.Path(t, "pebble")
 	job := testpeer.Fences(testpeer.ReadFile(t, "../../docs/guides/ci-job.md"), "sh")
 	trial := testpeer.Fences(testpeer.ReadFile(t, "../../docs/guides/ci-job-trial.md"), "sh")
 	startSidecar, _, found := strings.Cut(job[2], "\nlego ")
-	if !found || len(trial) != 4 || !strings.Contains(trial[1], "_0_KEYS=issuer.json") || !strings.Contains(trial[3], "--server https://127.0.0.1:14000/dir --dns.resolvers 127.0.0.1:5300 --dns.disable-cp") {
+	if !found || len(trial) != 5 || !strings.Contains(trial[1], "_0_KEYS=issuer.json") || !strings.Contains(trial[3], "-dnsserver 127.0.0.1:5353") ||
+		!strings.Contains(trial[4], "--server https://127.0.0.1:14000/dir --dns.resolvers 127.0.0.1:5300 --dns.disable-cp") {
 		t.Fatal("the guides have changed, and might reach the Internet")
 	}
 
 	bind, access := startBIND(t, "")
-	directory, caFile := testpeer.Pebble(t, bind.Addr)
-	listen := testpeer.FreeAddr(t).String()
+	listen, pebble := testpeer.FreeAddr(t).String(), testpeer.FreeAddr(t).String()
 	shell := testpeer.NewShell(t, testpeer.Binary(t),
-		"127.0.0.1:5353", bind.Addr.String(), "https://127.0.0.1:14000/dir", directory, "pebble-ca.pem", caFile,
+		"127.0.0.1:5353", bind.Addr.String(), "127.0.0.1:14000", pebble,
 		"127.0.0.1:8853", listen, "192.0.2.10:853", listen,
 		"127.0.0.1:5300", testpeer.FreeAddr(t).String(), "127.0.0.1:8053", testpeer.FreeAddr(t).String())
 	shell.Wrap("lego", `RFC2136_DNS_TIMEOUT=60 RFC2136_POLLING_INTERVAL=0 exec "$program" "$@"`)
 	testpeer.WriteFile(t, shell.Dir, "gateway.key", testpeer.ReadFile(t, access["UPSTREAM_TSIG_KEY"]))
+	// The test ends Pebble by the shell's process ID. By default it fails at random, to try its clients.
+	startPebble := "PEBBLE_WFE_NONCEREJECT=0\n" + strings.Replace(trial[3], " pebble -config", "; exec pebble -config", 1)
+	testpeer.Start(t, shell.Command(startPebble, nil)).Await(t, "its port to open", func() bool {
+		conn, err := net.Dial("tcp", pebble)
+		return err == nil && conn.Close() == nil
+	})
 	gateway := shell.Serve(trial[0]+trial[1], patient)
-	shell.MustRun("no_proxy='*' SIG0PROXY_UPSTREAM_TIMEOUT=30s SIG0PROXY_UPDATE_TIMEOUT=30s\n" + trial[2] + startSidecar + "\n" + trial[3])
+	shell.MustRun("no_proxy='*' SIG0PROXY_UPSTREAM_TIMEOUT=30s SIG0PROXY_UPDATE_TIMEOUT=30s\n" + trial[2] + startSidecar + "\n" + trial[4])
 
 	wantCertificate(t, shell.Dir)
 	gateway.AwaitLog(t, `"sub":"trial"`)

@@ -90,7 +90,7 @@ func (c *checker) ledger(ctx context.Context, opened *store.Store) {
 	names, usage, err := opened.Ledger().Count(ctx)
 	switch err = cmp.Or(err, opened.ProbeLedger(ctx)); {
 	case err != nil:
-		c.failWithRemedy(subject, err, "allow our Redis user the commands in docs/reference/state.md#what-redis-needs, and run one release on all replicas")
+		c.failWithRemedy(subject, err, "allow our Redis user the commands in docs/reference/redis.md#what-redis-needs, and run one release on all replicas")
 	case usage >= c.settings.MaxNames:
 		c.warn(subject, fmt.Sprintf("%d names are held, and no more can be taken; raise MAX_NAMES", names))
 	default:

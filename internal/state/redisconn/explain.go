@@ -34,7 +34,7 @@ var remedies = []struct {
 	{[]string{"READONLY"}, "this is a replica, so name the primary, or use redis+sentinel://"},
 	{[]string{"MOVED ", "ASK "}, "this is a node of a cluster, so use redis+cluster://"},
 	{[]string{"unknown command 'eval", "unknown command `eval"}, "if this is a Sentinel, use redis+sentinel://"},
-	{notPermitted, "give our Redis user the access list in docs/reference/state.md#what-redis-needs"},
+	{notPermitted, "give our Redis user the access list in docs/reference/redis.md#what-redis-needs"},
 	{wrongPassword, "put the user and password that Redis expects in REPLAY_STORE"},
 	{[]string{"NOREPLICAS"}, "bring Redis's replicas back, or lower its min-replicas-to-write"},
 	{[]string{"MISCONF"}, "Redis cannot write its files, so make room on its disk, or see its log"},
