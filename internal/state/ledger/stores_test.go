@@ -217,7 +217,7 @@ func TestASaveThatIsSentTwiceSucceeds(t *testing.T) {
 }
 
 func TestDocumentedAccessListForLeases(t *testing.T) {
-	page, err := os.ReadFile("../../../docs/reference/state.md")
+	page, err := os.ReadFile("../../../docs/reference/redis.md")
 	if err != nil {
 		t.Fatal(err)
 	}
