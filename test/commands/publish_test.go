@@ -105,6 +105,32 @@ func TestPublishDoesNotTakeABusyGatewayForOneWithoutAGrant(t *testing.T) {
 	})
 }
 
+// By the time of the withdrawal the key may have a grant, under which the KEY would be written.
+func TestPublishWithdrawsWithoutAClaimThatFailed(t *testing.T) {
+	t.Parallel()
+	withdrawals := make(chan []dns.RR, 1)
+	gateway := testpeer.NewMock(t, func(p *testpeer.Packet) {
+		changes, rcode := testpeer.Unpack(p.Bytes).Ns, dns.RcodeSuccess
+		switch len(changes) {
+		case 0: // It asks whether it has a grant.
+			rcode = dns.RcodeRefused
+		case 1: // It claims the name.
+			rcode = dns.RcodeServerFailure
+		default:
+			withdrawals <- changes
+		}
+		p.Send(testpeer.Scan(p.Bytes).Reply(nil, rcode, 0, wire.ExtendedError{}))
+	})
+	r := roaming{T: t, gateway: &testpeer.Server{Addr: gateway.Addr}}
+	running := testpeer.Start(t, r.command("a.hosts.example.test --zone example.test -a 192.0.2.7 --dir "+t.TempDir()))
+	running.AwaitLog(t, "trying again")
+	running.Stop()
+	testpeer.Contains(t, running.Log(), "withdrew")
+	if len(withdrawals) == 0 || len(<-withdrawals) != 2 {
+		t.Error("the withdrawal does more than delete the A and AAAA records")
+	}
+}
+
 func TestPublishClaimsAName(t *testing.T) {
 	t.Parallel()
 	r := startRoaming(t, "", settings{"POLICY": "claim 127.0.0.0/8 roaming.hosts.example.test A AAAA;", "LEASE_MIN": "1s"})

@@ -186,6 +186,25 @@ func TestSignaturesThatLeaveNoRoomForProofs(t *testing.T) {
 	}).Addr)
 }
 
+// Only our own resolver needs the proof of a DS so much that it may be sent to TCP for it.
+func TestADNSSECValidatorGetsNoProofThatDoesNotFit(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	s.MustRun("sig0proxy keygen resolver.test -a mldsa44 --dir resolver > resolver.key")
+	key := testpeer.Must(keyfile.ReadPrivateKey(testpeer.Must(filepath.Glob(s.path("resolver/*.private")))[0], ""))
+	client := testpeer.Credential{Name: key.Public().Name(), Scheme: wire.SIG0, Key: key}
+	nameServer := s.nameServer(t, serveAll(t).Addr, settings{"TRUSTED_KEYS": s.path("resolver.key")})
+	for _, validator := range []bool{false, true} {
+		m := new(dns.Msg).SetQuestion(child.Name, dns.TypeDS).SetEdns0(1232, validator)
+		m.CheckingDisabled = true
+		reply := testpeer.Unpack(testpeer.Must(testpeer.Exchange("tcp", nameServer.Addr, client.Sign(testpeer.Must(m.Pack())))))
+		proven := slices.ContainsFunc(reply.Extra, func(r dns.RR) bool { return simple.IsProof(r.Header().Rrtype) })
+		if len(reply.Answer) == 0 || proven == validator {
+			t.Errorf("with DO=%v:\n%v", validator, reply)
+		}
+	}
+}
+
 func TestTheCacheKeepsNothingBeyondItsProofOrItsAnchor(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)
