@@ -92,19 +92,16 @@ func TestTheCIJobOnOneMachine(t *testing.T) {
 	testpeer.Path(t, "curl")
 	testpeer.Path(t, "openssl")
 	testpeer.Path(t, "pebble")
-	job := testpeer.Fences(testpeer.ReadFile(t, "../../docs/guides/ci-job.md"), "sh")
 	trial := testpeer.Fences(testpeer.ReadFile(t, "../../docs/guides/ci-job-trial.md"), "sh")
-	startSidecar, _, found := strings.Cut(job[2], "\nlego ")
-	if !found || len(trial) != 5 || !strings.Contains(trial[1], "_0_KEYS=issuer.json") || !strings.Contains(trial[3], "-dnsserver 127.0.0.1:5353") ||
+	if len(trial) != 5 || !strings.Contains(trial[1], "_0_KEYS=issuer.json") || !strings.Contains(trial[3], "-dnsserver 127.0.0.1:5353") ||
 		!strings.Contains(trial[4], "--server https://127.0.0.1:14000/dir --dns.resolvers 127.0.0.1:5300 --dns.disable-cp") {
-		t.Fatal("the guides have changed, and might reach the Internet")
+		t.Fatal("the guide has changed, and might reach the Internet")
 	}
 
 	bind, access := startBIND(t, "")
-	listen, pebble := testpeer.FreeAddr(t).String(), testpeer.FreeAddr(t).String()
+	pebble := testpeer.FreeAddr(t).String()
 	shell := testpeer.NewShell(t, testpeer.Binary(t),
-		"127.0.0.1:5353", bind.Addr.String(), "127.0.0.1:14000", pebble,
-		"127.0.0.1:8853", listen, "192.0.2.10:853", listen,
+		"127.0.0.1:5353", bind.Addr.String(), "127.0.0.1:14000", pebble, "127.0.0.1:8853", testpeer.FreeAddr(t).String(),
 		"127.0.0.1:5300", testpeer.FreeAddr(t).String(), "127.0.0.1:8053", testpeer.FreeAddr(t).String())
 	shell.Wrap("lego", `RFC2136_DNS_TIMEOUT=60 RFC2136_POLLING_INTERVAL=0 exec "$program" "$@"`)
 	testpeer.WriteFile(t, shell.Dir, "gateway.key", testpeer.ReadFile(t, access["UPSTREAM_TSIG_KEY"]))
@@ -115,7 +112,7 @@ func TestTheCIJobOnOneMachine(t *testing.T) {
 		return err == nil && conn.Close() == nil
 	})
 	gateway := shell.Serve(trial[0]+trial[1], patient)
-	shell.MustRun("no_proxy='*' SIG0PROXY_UPSTREAM_TIMEOUT=30s SIG0PROXY_UPDATE_TIMEOUT=30s\n" + trial[2] + startSidecar + "\n" + trial[4])
+	shell.MustRun("no_proxy='*' SIG0PROXY_UPSTREAM_TIMEOUT=30s SIG0PROXY_UPDATE_TIMEOUT=30s\n" + trial[2] + trial[4])
 
 	wantCertificate(t, shell.Dir)
 	gateway.AwaitLog(t, `"sub":"trial"`)
