@@ -29,6 +29,7 @@ func follow(t *testing.T, page string, local ...string) guide {
 	g := guide{t: t, page: testpeer.ReadFile(t, root, "docs", page), proxy: testpeer.FreeAddr(t)}
 	g.Shell = testpeer.NewShell(t, testpeer.Binary(t), local...)
 	g.Local = append(g.Local, "5300", fmt.Sprint(g.proxy.Port()), "/var/lib/sig0proxy", "state", "/etc/sig0proxy", g.Dir)
+	g.Local = append(g.Local, " 2>> sig0proxy.log", "") // The tests read the log from the process.
 	return g
 }
 
