@@ -158,6 +158,8 @@ func TestTheGuideMovesAGatewayThatIsStartedByHand(t *testing.T) {
 	s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, inFile))
 	s.work()
 	wantReport(t, inFile.Command(t, "keys", "revoke", "stolen.example.test"), 0)
+	backup := follow(t, "guides/backup.md")
+	testpeer.Contains(t, g.MustRun(backup.step(1)+backup.under("## Back up")), "exported 5 names, 1 revocation and ")
 	before := s.leases(inFile)
 	s.stopAndExportAsOfAnHourAgo(inFile) // The reader may take a break between the steps.
 
