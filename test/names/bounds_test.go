@@ -128,10 +128,14 @@ func TestQuotasCountSize(t *testing.T) {
 	}
 }
 
-// The limits are a hundredth of their defaults, and then too large for the file.
+// The limits and the file are a hundredth of their defaults. Then the limits are too large for the file.
 func TestHoldersChangeTheirAddressesInAFullStateFile(t *testing.T) {
 	testpeer.Each(t, []layout{{maxNames: 2000, perSource: 100}, {}}, func(t *testing.T, l layout) {
-		site := newRealSite(t, bind, l, testpeer.Settings{"STATE_MAX_SIZE": "2621KiB"})
+		size := "2621KiB"
+		if l.perSource == 0 {
+			size = "8MiB" // A smaller file that is full of large entries may have too few free pages in a row to rewrite one.
+		}
+		site := newRealSite(t, bind, l, testpeer.Settings{"STATE_MAX_SIZE": size})
 		s, me := site.story(), claimant("me")
 		other := func() testpeer.Line {
 			return testpeer.NewLine(t, testpeer.Must(from(2).Dial("tcp", site.proxy.Addr.String())))
