@@ -133,8 +133,10 @@ func TestTheGuideMovesTheState(t *testing.T) {
 	start()
 	s.work()
 	run("sig0proxy keys revoke stolen.example.test")
-	run(testpeer.Fences(testpeer.Section(t, page("backup.md"), "## Back up"), "sh")[0])
-	follow(setUp, testpeer.Section(t, page("backup.md"), "## Restore"), "1 revocation imported")
+	for _, loss := range []string{"rm /var/lib/sig0proxy/state.db\n", "echo damaged > /var/lib/sig0proxy/state.db\n"} {
+		run(testpeer.Fences(testpeer.Section(t, page("backup.md"), "## Back up"), "sh")[0])
+		follow(setUp+loss, testpeer.Section(t, page("backup.md"), "## Restore"), "1 revocation imported")
+	}
 	follow("", testpeer.Section(t, page("move-to-redis.md"), "## With the Debian package"), "into redis://")
 	follow("", page("move-from-redis.md"), "from redis://", "systemctl start\n2\n")
 
@@ -227,9 +229,7 @@ func TestTheStateMovesWhileTheProxyRuns(t *testing.T) {
 func TestAnOldBackupTakesNothingAway(t *testing.T) {
 	t.Parallel()
 	s, old := newStateSite(t), settings{"STATE_DIR": t.TempDir()}
-	s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, old))
-	s.work()
-	backup := s.stopAndExportAsOfAnHourAgo(old)
+	backup := s.oldBackup(old)
 
 	s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, old))
 	s.send(s.laptop.Sign(exampleUpdate("delete laptop.dyn A 192.0.2.8", "add laptop.dyn A 192.0.2.88")), "NOERROR")
@@ -263,9 +263,7 @@ func TestAHolderChangesWhatItAddedAfterTheBackup(t *testing.T) {
 	testpeer.Each(t, []string{"compared with the zone", "unchecked"}, func(t *testing.T, how string) {
 		s := newStateSite(t)
 		old, restored := settings{"STATE_DIR": t.TempDir()}, settings{"STATE_DIR": t.TempDir()}
-		s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, old))
-		s.work()
-		backup := s.stopAndExportAsOfAnHourAgo(old)
+		backup := s.oldBackup(old)
 
 		s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, old))
 		s.send(s.laptop.Sign(exampleUpdate("delete laptop.dyn A 192.0.2.8", "add laptop.dyn A 192.0.2.88", "add laptop.dyn AAAA 2001:db8::88")), "NOERROR")
@@ -288,9 +286,7 @@ func TestAHolderChangesWhatItAddedAfterTheBackup(t *testing.T) {
 func TestAnAddressThatAnOldBackupLacks(t *testing.T) {
 	t.Parallel()
 	s, old := newStateSite(t), settings{"STATE_DIR": t.TempDir()}
-	s.proxy = testpeer.Proxy(t, testpeer.Merged(s.gateway, old))
-	s.work()
-	backup := s.stopAndExportAsOfAnHourAgo(old)
+	backup := s.oldBackup(old)
 	const holders, operators = "2001:db8::1", "2001:db8::2"
 	stateless := testpeer.Proxy(t, testpeer.Merged(s.gateway, settings{"POLICY": "grant admin.example.test zonesub ANY;", "LEASES": "false"}))
 	expect(t, stateless.Addr, update(s.admin, "add laptop.dyn AAAA "+holders, "add laptop.dyn AAAA "+operators), "NOERROR")
@@ -302,6 +298,14 @@ func TestAnAddressThatAnOldBackupLacks(t *testing.T) {
 	testpeer.Eventually(t, "the claim to end, and to leave only the operator's address", func() bool {
 		return testpeer.MustDig(t, s.bind.Addr, "+short", "laptop.dyn.example.test", "KEY", "laptop.dyn.example.test", "AAAA") == operators+"\n"
 	})
+}
+
+// oldBackup runs the gateway on a store until every client has its records, and returns the path of an old export.
+func (s *stateSite) oldBackup(store settings) string {
+	s.Helper()
+	s.proxy = testpeer.Proxy(s, testpeer.Merged(s.gateway, store))
+	s.work()
+	return s.stopAndExportAsOfAnHourAgo(store)
 }
 
 // stopAndExportAsOfAnHourAgo returns the path of the export.

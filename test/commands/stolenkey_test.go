@@ -98,7 +98,7 @@ func (s theft) list(command string) string {
 func (s theft) awaitUse(c testpeer.Credential) {
 	s.t.Helper()
 	testpeer.Eventually(s.t, "the key's use", func() bool {
-		return strings.Contains(s.MustRun(s.step(nameStore)+"sig0proxy keys --json "+fingerprintOf(c)), "last_use")
+		return strings.Contains(s.list("keys --json "+fingerprintOf(c)), "last_use")
 	})
 }
 
